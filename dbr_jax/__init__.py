@@ -1,0 +1,1 @@
+"""Deep backward regression for high-dimensional PDEs, BSDEs and optimal stopping."""

@@ -1,0 +1,52 @@
+"""Conversion of users' numbers, with errors that name the argument."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from dbr_jax.errors import InputError
+
+
+def finite_array(name: str, value: Any) -> np.ndarray:
+    """Returns `value` as a float64 array on the host."""
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`{name}` must be a number or an array of numbers: {error}") from error
+    if array.dtype.kind in "OUSc":
+        raise InputError(f"`{name}` must hold real numbers, found {value!r}")
+    array = array.astype(np.float64)
+    if not np.isfinite(array).all():
+        raise InputError(f"`{name}` must be finite, found {array[~np.isfinite(array)].flat[0]}")
+    return array
+
+
+def positive_number(name: str, value: Any) -> float:
+    array = finite_array(name, value)
+    if array.ndim or array <= 0:
+        raise InputError(f"`{name}` must be a positive number, found {value!r}")
+    return float(array)
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    is_whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    if isinstance(value, bool) or not is_whole or value < least:
+        expected = "a positive integer" if least == 1 else f"an integer of at least {least}"
+        raise InputError(f"`{name}` must be {expected}, found {value!r}")
+    return int(value)
+
+
+def per_state(name: str, value: Any, dim: int) -> np.ndarray:
+    """Returns one value for each state, from a scalar or a vector."""
+    array = finite_array(name, value)
+    if array.shape not in ((), (dim,)):
+        raise InputError(
+            f"`{name}` must be a scalar or have shape ({dim},) like `x0`, found shape {array.shape}"
+        )
+    return np.broadcast_to(array, (dim,))
+
+
+def function(name: str, value: Any, arguments: str) -> None:
+    if not callable(value):
+        raise InputError(f"`{name}` must be a function of {arguments}, found {value!r}")
