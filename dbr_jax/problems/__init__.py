@@ -1,0 +1,139 @@
+"""A catalogue of equations with known answers.
+
+>>> from dbr_jax import problems
+>>> benchmark = problems.get("hjb", dim=100, strength=20.0)
+>>> round(benchmark.reference, 4)
+4.3671
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from dbr_jax.problems.benchmark import Benchmark
+from dbr_jax.problems.drivers import (
+    discontinuous_driver,
+    kinked_driver,
+    linear_quadratic,
+    long_horizon,
+    time_dependent_driver,
+)
+from dbr_jax.problems.dynamics import degenerate, extra_noises, square_root, state_dependent
+from dbr_jax.problems.held_out import (
+    HELD_OUT,
+    held_out_a,
+    held_out_b,
+    held_out_c,
+    held_out_d,
+    held_out_e,
+)
+from dbr_jax.problems.paper import example1, example1_authors, example2
+from dbr_jax.problems.pricing import default_risk, two_rates, two_rates_one_asset
+from dbr_jax.problems.radial import allen_cahn, hjb, sine_gordon, system
+from dbr_jax.problems.stopping import (
+    bermudan_basket_put,
+    geometric_basket_put,
+    max_call,
+    product_put,
+    put,
+    put_greeks,
+)
+from dbr_jax.problems.terminals import constant_terminal, digital, heat, kinked_terminal
+
+__all__ = [
+    "HELD_OUT",
+    "Benchmark",
+    "allen_cahn",
+    "bermudan_basket_put",
+    "constant_terminal",
+    "default_risk",
+    "degenerate",
+    "digital",
+    "discontinuous_driver",
+    "example1",
+    "example1_authors",
+    "example2",
+    "extra_noises",
+    "geometric_basket_put",
+    "get",
+    "heat",
+    "held_out_a",
+    "held_out_b",
+    "held_out_c",
+    "held_out_d",
+    "held_out_e",
+    "hjb",
+    "kinked_driver",
+    "kinked_terminal",
+    "linear_quadratic",
+    "long_horizon",
+    "max_call",
+    "names",
+    "product_put",
+    "put",
+    "put_greeks",
+    "sine_gordon",
+    "square_root",
+    "state_dependent",
+    "system",
+    "time_dependent_driver",
+    "two_rates",
+    "two_rates_one_asset",
+]
+
+_CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
+    example1,
+    example1_authors,
+    example2,
+    hjb,
+    allen_cahn,
+    sine_gordon,
+    system,
+    default_risk,
+    two_rates,
+    two_rates_one_asset,
+    heat,
+    kinked_terminal,
+    digital,
+    constant_terminal,
+    kinked_driver,
+    discontinuous_driver,
+    time_dependent_driver,
+    long_horizon,
+    linear_quadratic,
+    state_dependent,
+    degenerate,
+    extra_noises,
+    square_root,
+    max_call,
+    product_put,
+    put,
+    geometric_basket_put,
+    bermudan_basket_put,
+    held_out_a,
+    held_out_b,
+    held_out_c,
+    held_out_d,
+    held_out_e,
+)
+_FACTORIES = {factory.__name__: factory for factory in _CATALOGUE}
+
+
+def names() -> tuple[str, ...]:
+    """The names that `get` accepts."""
+    return tuple(_FACTORIES)
+
+
+def get(name: str, **parameters: Any) -> Benchmark:
+    """Build the problem called `name`. Parameters that are left out keep their defaults."""
+    if name not in _FACTORIES:
+        raise ValueError(f"unknown problem {name!r}; the known ones are {', '.join(names())}")
+    factory = _FACTORIES[name]
+    accepted = inspect.signature(factory).parameters
+    for parameter in parameters:
+        if parameter not in accepted:
+            raise ValueError(
+                f"problem {name!r} has no parameter `{parameter}`; "
+                f"it takes {', '.join(accepted) or 'none'}"
+            )
+    return factory(**parameters)
