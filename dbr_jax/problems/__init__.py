@@ -10,6 +10,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+from dbr_jax.errors import InputError
 from dbr_jax.problems.benchmark import Benchmark
 from dbr_jax.problems.drivers import (
     discontinuous_driver,
@@ -127,12 +128,12 @@ def names() -> tuple[str, ...]:
 def get(name: str, **parameters: Any) -> Benchmark:
     """Build the problem called `name`. Parameters that are left out keep their defaults."""
     if name not in _FACTORIES:
-        raise ValueError(f"unknown problem {name!r}; the known ones are {', '.join(names())}")
+        raise InputError(f"unknown problem {name!r}; the known ones are {', '.join(names())}")
     factory = _FACTORIES[name]
     accepted = inspect.signature(factory).parameters
     for parameter in parameters:
         if parameter not in accepted:
-            raise ValueError(
+            raise InputError(
                 f"problem {name!r} has no parameter `{parameter}`; "
                 f"it takes {', '.join(accepted) or 'none'}"
             )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import numbers
 from collections.abc import Callable
 
 import jax
@@ -58,15 +57,3 @@ class Benchmark:
         if self.compute_z0 is None:
             return None
         return tuple(np.atleast_1d(self.compute_z0()).tolist())
-
-
-def check_count(name: str, value: int, least: int = 1) -> None:
-    """Refuse a parameter that is not an integer of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
-        raise ValueError(f"`{name}` must be an integer of at least {least}, got {value!r}")
-
-
-def check_positive(name: str, value: float) -> None:
-    """Refuse a parameter that is not a finite, positive number."""
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
-        raise ValueError(f"`{name}` must be a finite, positive number, got {value!r}")

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from dbr_jax import checks
 from dbr_jax.equation import Equation
-from dbr_jax.problems.benchmark import Benchmark, Exact, check_count, check_positive
+from dbr_jax.problems.benchmark import Benchmark, Exact
 from dbr_jax.problems.reference.quadrature import hjb_value
 from dbr_jax.problems.reference.radial import radial_value
 from dbr_jax.processes import Brownian
@@ -32,7 +33,7 @@ def _radial_bump(square: np.ndarray) -> np.ndarray:
 def _equation(
     dim: int, horizon: float, terminal: Callable[[Array], Array], driver: Callable[..., Array]
 ) -> Equation:
-    check_count("dim", dim)
+    dim = checks.whole_number("dim", dim)
     return Equation(
         process=Brownian(sigma=2**0.5),
         x0=np.zeros(dim),
@@ -47,7 +48,7 @@ def hjb(dim: int = 100, strength: float = 1.0) -> Benchmark:
 
     At d = 100 and λ = 1 the value is within 0.25% of E g. A larger λ tests the driver.
     """
-    check_positive("strength", strength)
+    strength = checks.positive_number("strength", strength)
     horizon = 1.0
     return Benchmark(
         "hjb",

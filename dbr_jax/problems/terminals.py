@@ -6,16 +6,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from dbr_jax import checks
 from dbr_jax.equation import Equation
 from dbr_jax.problems.basket import unlike_basket
-from dbr_jax.problems.benchmark import Benchmark, check_count
+from dbr_jax.problems.benchmark import Benchmark
 from dbr_jax.problems.formulas import geometric_mean, lognormal_call, ridge, root
 from dbr_jax.processes import Brownian
 
 
 def heat(dim: int = 10) -> Benchmark:
     """No driver, a diagonal σ, and a smooth g: an off-centre, anisotropic bump plus a wave."""
-    check_count("dim", dim)
+    dim = checks.whole_number("dim", dim)
     sigma = np.linspace(0.5, 1.2, dim)
     sharpness = np.linspace(1.8, 0.2, dim) / dim
     centre = 0.5 * np.cos(np.arange(dim))
@@ -60,7 +61,7 @@ def digital(dim: int = 10) -> Benchmark:
 
     The pathwise derivative of g is zero, so a scheme that relies on it loses the z term.
     """
-    check_count("dim", dim)
+    dim = checks.whole_number("dim", dim)
     rate, push, threshold = 0.1, 0.5, 0.2
 
     def exact(t: ArrayLike, x: Array) -> Array:
@@ -80,7 +81,7 @@ def digital(dim: int = 10) -> Benchmark:
 
 def constant_terminal(dim: int = 10) -> Benchmark:
     """g = 1, so all the structure comes from the source k in f = sin y − |z|²/2 + k(t, x)."""
-    check_count("dim", dim)
+    dim = checks.whole_number("dim", dim)
 
     def shape(x: Array) -> Array:  # Its Laplacian is its negative.
         return jnp.sin(ridge(x) + 1) + jnp.mean(jnp.cos(x))

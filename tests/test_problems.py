@@ -1,0 +1,181 @@
+"""The catalogue's interface, and every exact solution against its own equation."""
+
+import dataclasses
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from dbr_jax import problems
+from dbr_jax.errors import InputError
+from dbr_jax.processes import Brownian, Diffusion
+
+WITH_EXACT = [name for name in problems.names() if problems.get(name).exact is not None]
+
+
+def build(name, dim):
+    if "dim" in inspect.signature(getattr(problems, name)).parameters:
+        return problems.get(name, dim=dim)
+    return problems.get(name)
+
+
+def coefficients(process, t, x):
+    """The drift and the full σ, from the process's fields and not from the solver's methods."""
+    if isinstance(process, Diffusion):
+        drift, sigma = process.drift(t, x), process.sigma(t, x)
+    elif isinstance(process, Brownian):
+        drift, sigma = process.drift, process.sigma
+    else:
+        drift, sigma = x * process.drift, x * process.volatility
+        if process.correlation is not None:
+            sigma = jnp.diag(sigma) @ np.linalg.cholesky(np.asarray(process.correlation))
+    if jnp.ndim(sigma) < 2:
+        sigma = jnp.diag(jnp.broadcast_to(sigma, x.shape))
+    return jnp.broadcast_to(drift, x.shape), sigma
+
+
+def residual(equation, u, t, x):
+    drift, sigma = coefficients(equation.process, t, x)
+    rate, gradient = jax.jacfwd(u, (0, 1))(t, x)
+    hessian = jax.jacfwd(jax.jacfwd(u, 1), 1)(t, x)
+    total = rate + gradient @ drift + jnp.tensordot(hessian, sigma @ sigma.T, 2) / 2
+    if equation.driver is None:
+        return total
+    return total + equation.driver(t, x, u(t, x), gradient @ sigma)
+
+
+def points(equation, count=16, spread=1.0):
+    """Times before the horizon, and states around x0 that are positive where they must be."""
+    rng = np.random.default_rng(0)
+    x0 = np.asarray(equation.x0, float)
+    noise = spread * rng.standard_normal((count, x0.size))
+    signed = isinstance(equation.process, Brownian)
+    states = x0 + noise if signed else x0 * np.exp(0.2 * noise)
+    return rng.uniform(0, 0.95 * equation.horizon, count), states
+
+
+def evaluate(function, *batches):
+    # Compilation is nearly all of the cost here, so skip its optimisations.
+    options = {"xla_backend_optimization_level": 0}
+    return jax.jit(jax.vmap(function), compiler_options=options)(*batches)
+
+
+def assert_solves(benchmark):
+    equation, u = benchmark.equation, benchmark.exact
+
+    def errors(t, x):
+        return residual(equation, u, t, x), u(equation.horizon, x) - equation.terminal(x)
+
+    interior, terminal = evaluate(errors, *points(equation))
+    np.testing.assert_allclose(interior, 0, atol=1e-7)
+    np.testing.assert_allclose(terminal, 0, atol=1e-8)
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.mark.parametrize("name", WITH_EXACT)
+def test_exact_solution_solves_its_equation(name, float64):
+    assert_solves(build(name, dim=5))
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters"),
+    [
+        ("hjb", {"dim": 1, "strength": 0.2}),
+        ("hjb", {"dim": 30, "strength": 50.0}),
+        ("degenerate", {"dim": 2}),
+        ("long_horizon", {"dim": 1, "horizon": 25.0}),
+    ],
+)
+def test_exact_solution_holds_at_extreme_parameters(name, parameters, float64):
+    assert_solves(problems.get(name, **parameters))
+
+
+def test_the_check_rejects_the_front_for_the_authors_equation(float64):
+    wrong = dataclasses.replace(problems.example1_authors(5), exact=problems.example1(5).exact)
+    with pytest.raises(AssertionError):
+        assert_solves(wrong)
+
+
+@pytest.mark.parametrize("name", problems.names())
+def test_functions_are_finite_far_from_x0_in_float32(name):
+    benchmark = build(name, dim=50)
+    equation = benchmark.equation
+
+    def outputs(t, x):
+        y = equation.terminal(x)
+        z = jnp.zeros(y.shape + coefficients(equation.process, t, x)[1].shape[1:])
+        values = [y, jax.jacrev(equation.terminal)(x)]
+        if equation.driver is not None:
+            assert equation.driver(t, x, y, z).shape == y.shape
+            values += jax.jacrev(equation.driver, (1, 2, 3))(t, x, y, z)
+        if benchmark.exact is not None:
+            values.append(benchmark.exact(t, x))
+        return jnp.concatenate([jnp.ravel(value) for value in values])
+
+    times, states = points(equation, spread=20.0)
+    times[0] = equation.horizon
+    with jax.enable_x64(False):
+        values = evaluate(outputs, times, states)
+    assert benchmark.name == name
+    assert np.isfinite(values).all()
+
+
+@pytest.mark.parametrize("name", ["max_call", "product_put", "put", "bermudan_basket_put"])
+def test_options_can_be_exercised_for_their_payoff(name):
+    equation = problems.get(name).equation
+    x = jnp.asarray(equation.x0) * (1.2 if name == "max_call" else 0.8)
+    assert equation.obstacle(0.5, x) == equation.terminal(x) > 0
+
+
+def test_exercise_dates():
+    assert problems.put().equation.exercise_times is None
+    np.testing.assert_allclose(problems.put(dates=4).equation.exercise_times, [0.25, 0.5, 0.75, 1])
+    np.testing.assert_allclose(problems.max_call().equation.exercise_times, np.arange(1, 10) / 3)
+
+
+def test_a_reference_is_computed_on_first_use_and_once():
+    calls = []
+    benchmark = dataclasses.replace(
+        problems.heat(), compute_reference=lambda: calls.append(None) or 2.0
+    )
+    assert not calls
+    assert benchmark.reference == benchmark.reference == 2.0
+    assert len(calls) == 1
+
+
+def test_published_values_apply_to_their_own_parameters_only():
+    assert problems.default_risk().reference == 57.3
+    assert problems.default_risk(dim=10).reference is None
+    assert problems.two_rates(dim=10).reference is None
+    assert problems.max_call(5, spot=90.0).reference_range == (16.648, 16.640)
+    assert problems.max_call(5, spot=95.0).reference_range is None
+    assert problems.max_call(3).reference is None
+
+
+def test_held_out_problems_are_in_the_catalogue():
+    assert set(problems.HELD_OUT) < set(WITH_EXACT)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "message"),
+    [
+        ("hbj", {}, "unknown problem 'hbj'.*example1.*hjb"),
+        ("put", {"dim": 3}, "no parameter `dim`; it takes spot, dates"),
+        ("example1", {"dim": 0}, "`dim` must be a positive integer"),
+        ("heat", {"dim": 2.5}, "`dim`.*found 2.5"),
+        ("degenerate", {"dim": 1}, "at least 2"),
+        ("hjb", {"strength": 0.0}, "`strength` must be a positive"),
+        ("max_call", {"spot": float("nan")}, "`spot`"),
+        ("put", {"dates": 0}, "`dates`"),
+    ],
+)
+def test_mistakes_are_named(name, parameters, message):
+    with pytest.raises(InputError, match=message):
+        problems.get(name, **parameters)
