@@ -1,0 +1,1 @@
+"""Commands that run the solver and tabulate the results: `python -m experiments.<name> --help`."""

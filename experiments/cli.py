@@ -1,0 +1,78 @@
+"""Runs a command: its flags, the compilation cache, its report and its exit status."""
+
+import contextlib
+import dataclasses
+import io
+import sys
+from collections.abc import Callable, Sequence
+
+import jax
+
+from dbr_jax.errors import InputError, SolverError
+from experiments import cache
+from experiments.options import Options
+from experiments.study import Study
+
+_HELP = {"--help", "-help", "-h", "--helpfull", "--helpshort"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Command:
+    """Call it with the arguments. It returns 0, 1 if the work broke down, or 2 for a mistake.
+
+    Attributes:
+        expects_failures: A solve that breaks down is one of the outcomes being measured.
+    """
+
+    name: str
+    description: str | None
+    define: Callable[[], Options]
+    body: Callable[[Study], None]
+    expects_failures: bool = False
+
+    def __call__(self, arguments: Sequence[str] | None = None) -> int:
+        arguments = sys.argv[1:] if arguments is None else arguments
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="replace")  # For consoles that lack ± or σ.
+        try:
+            return self._run(arguments)
+        except InputError as error:
+            return self._stop(2, str(error))
+        except (SolverError, OSError) as error:
+            return self._stop(1, str(error))
+        except KeyboardInterrupt:
+            return self._stop(130, "interrupted; with --out, the same command resumes")
+
+    def _run(self, arguments: Sequence[str]) -> int:
+        options = self.define()
+        if _HELP.intersection(arguments):
+            print(f"Usage: python -m experiments.{self.name} [flags]\n")
+            print((self.description or "").strip(), options.help(), sep="\n")
+            return 0
+        options.parse(arguments)
+        if options.cluster:
+            _join_cluster(options.cluster)
+        if options.cache:
+            cache.enable(options.cache_dir)
+        else:
+            cache.disable()
+
+        study = Study(self.name, options)
+        with contextlib.redirect_stdout(sys.stderr):  # No stray print may spoil the JSON.
+            self.body(study)
+        if jax.process_index() == 0:
+            print(study.json() if options.json else study.markdown().rstrip())
+        if study.failures and not self.expects_failures:
+            return self._stop(1, f"{study.failures} of the runs failed")
+        return 0
+
+    def _stop(self, status: int, message: str) -> int:
+        print(f"{self.name}: {' '.join(message.split())}", file=sys.stderr)
+        return status
+
+
+def _join_cluster(launcher: str) -> None:
+    try:
+        jax.distributed.initialize(cluster_detection_method=launcher)
+    except (KeyError, ValueError) as error:
+        raise InputError(f"--cluster={launcher} found no such job: missing {error}") from error

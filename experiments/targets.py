@@ -1,0 +1,161 @@
+"""The accuracy, time and memory that the default scheme aims for, and the choice of rows."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from dbr_jax.errors import InputError
+from experiments import machine
+from experiments.cases import Case, expand
+from experiments.options import Options, one_of
+
+_NOMINAL_GFLOPS = 128.0
+SCALING_NOTE = (
+    f"Time limits are for a CPU whose large float32 product runs at {_NOMINAL_GFLOPS:g} GFlop/s. "
+    "On a CPU they are scaled by the measured rate."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """Upper limits; None sets none. Errors are means over the seeds."""
+
+    absolute: float | None = None
+    relative: float | None = None
+    seconds: float | None = None
+    gigabytes: float | None = 2.0
+    runs: int = 5
+    z0: float | None = None  # Relative.
+    outside_range: float | None = None  # y0 beyond the published range, relative.
+    shortfall: float | None = None  # The lower bound under the published one, relative.
+    gap: float | None = None  # Between the bounds, relative.
+    delta: float | None = None
+    gamma: float | None = None  # Relative.
+
+    def time_limit(self, gflops: float | None) -> float | None:
+        # An accelerator's product says little about a solve, most of which is then compilation.
+        if self.seconds is None or not gflops or machine.hardware()["backend"] != "cpu":
+            return self.seconds
+        return self.seconds * _NOMINAL_GFLOPS / gflops
+
+
+Suites = Mapping[str, Sequence[tuple[Case, Target]]]
+
+
+def _rows(problem: str, dims: Sequence[int | None], target: Target) -> list[tuple[Case, Target]]:
+    return [(Case.parse(problem).at(dim), target) for dim in dims]
+
+
+def _options(problem: str, dims: Sequence[int | None], **limits: Any) -> list[tuple[Case, Target]]:
+    return _rows(problem, dims, Target(gigabytes=None, runs=3, **limits))
+
+
+_KIND_TARGET = Target(relative=3e-3, seconds=120)
+_KINDS = (
+    "heat",
+    "kinked_terminal",
+    "digital",
+    "constant_terminal",
+    "kinked_driver",
+    "discontinuous_driver",
+    "time_dependent_driver",
+    "long_horizon",
+    "linear_quadratic",
+    "state_dependent",
+    "degenerate",
+    "extra_noises",
+    "square_root",
+)
+
+BENCHMARK: Suites = {
+    "core": [
+        *_rows("example1", [100, 50, 80], Target(absolute=0.001, seconds=60)),
+        *_rows("example1", [200], Target(absolute=0.002, seconds=180)),
+        *_rows("hjb:strength=1", [100], Target(relative=1e-4, seconds=20)),
+        *_rows("hjb:strength=20", [100], Target(relative=1e-3, seconds=60)),
+        *_rows("allen_cahn", [100], Target(relative=3e-4, seconds=20)),
+        *_rows("sine_gordon", [100], Target(relative=3e-4, seconds=20)),
+        *_rows("default_risk", [100], Target(relative=1e-3, seconds=45)),
+        *_rows("two_rates", [100], Target(relative=2e-3, seconds=120)),
+        *_rows("two_rates_one_asset", [None], Target(relative=5e-4, z0=5e-3, seconds=20)),
+    ],
+    "kinds": [r for kind in _KINDS for r in _rows(kind, [10, 50], _KIND_TARGET)],
+    "system": _rows("system", [100], Target(relative=1e-3, seconds=60)),
+    "example2": [
+        *_rows("example2", [1, 2], Target(absolute=0.002, seconds=120, runs=10)),
+        *_rows("example2", [8], Target(absolute=0.005, seconds=120, runs=10)),
+        (
+            Case("example2", {"dim": 8}, {"without": ["terminal_input"]}),
+            Target(gigabytes=None, runs=10),
+        ),
+        *_rows("example2", [15, 20], Target(absolute=0.01, seconds=120, runs=10)),
+        *_rows("example2", [30, 50], Target(absolute=0.03, seconds=900, gigabytes=None, runs=10)),
+    ],
+    "large": [
+        *_rows("hjb:strength=1", [1000], Target(relative=1e-4, seconds=60)),
+        *_rows("allen_cahn", [1000], Target(relative=5e-4, gigabytes=None)),
+        *_rows("hjb:strength=1", [10_000], Target(relative=1e-4, seconds=600, gigabytes=8)),
+    ],
+}
+
+_CALLS = [f"max_call:spot={spot}" for spot in (90, 100, 110)]
+_PUTS = [f"put:spot={spot}{dates}" for dates in ("", ":dates=50") for spot in (36, 40, 44)]
+
+AMERICAN: Suites = {
+    "max_call": [
+        row
+        for dim in (2, 5, 10)
+        for call in _CALLS
+        for row in _options(call, [dim], outside_range=1e-3, gap=4e-3, seconds=120)
+    ],
+    "large": _options("max_call:spot=100", [50, 100], shortfall=1e-3, gap=1e-2, seconds=300),
+    "product_put": _options("product_put", [1, 5, 10, 20, 40], relative=2e-3, seconds=120),
+    "put": [
+        row
+        for put in _PUTS
+        for row in _options(put, [None], relative=1e-3, delta=5e-3, gamma=0.05, seconds=30)
+    ],
+    "basket": [
+        *_options("geometric_basket_put", [5, 20], relative=3e-3, seconds=120),
+        *_options("bermudan_basket_put", [5, 20], relative=3e-3, seconds=120),
+    ],
+}
+
+
+def add_selection_flags(options: Options, suites: Suites, default: str) -> None:
+    known = (*suites, "all", "none")
+    options.add_list("suite", default, f"Any of {', '.join(known)}.", one_of(known))
+    text = (
+        "Only the rows that match one of these, such as hjb or hjb:dim=100:strength=20. Unless "
+        "--suite is given, all suites are searched. --dim moves rows to other dimensions."
+    )
+    options.add_list("only", None, text, Case.parse)
+
+
+def select(options: Options, suites: Suites) -> list[tuple[Case, Target]]:
+    """The chosen rows under the flags. A row moved to a dimension without a target has none."""
+    everything = [row for suite in suites.values() for row in suite]
+    rows = [row for name in options.suite for row in suites.get(name, ())]
+    if "all" in options.suite or (options.only and not options.given("suite")):
+        rows = everything
+    if options.only:
+        for pattern in options.only:
+            if not any(_matches(pattern, case) for case, _ in rows):
+                known = ", ".join(dict.fromkeys(case.name for case, _ in rows)) or "none"
+                raise InputError(f"--only={pattern.name} matches no row; the rows are {known}")
+        rows = [row for row in rows if any(_matches(pattern, row[0]) for pattern in options.only)]
+
+    chosen: list[tuple[Case, Target]] = []
+    for row, target in rows:
+        for case in expand(options, [row]):
+            moved = dataclasses.replace(row, parameters=case.parameters)
+            untargeted = Target(gigabytes=None, runs=target.runs)
+            own = next((known for other, known in everything if other == moved), untargeted)
+            if all(case != other for other, _ in chosen):
+                chosen.append((case, own))
+    return chosen
+
+
+def _matches(pattern: Case, case: Case) -> bool:
+    parameters = case.full_parameters().items()
+    return pattern.problem == case.problem and pattern.parameters.items() <= parameters
