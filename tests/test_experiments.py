@@ -1,0 +1,336 @@
+"""The commands' sweeps, files and statistics, with a stand-in whose answers are known."""
+
+import csv
+import dataclasses
+import importlib
+import json
+import os
+import shlex
+import sys
+import types
+import warnings
+
+import jax
+import numpy as np
+import pytest
+
+import dbr_jax as dbr
+from dbr_jax import problems
+from dbr_jax.config import PARTS
+from experiments import cache, calibration, isolation, label_variance, machine, runs, targets
+from experiments.options import Options
+from experiments.store import Store
+from experiments.tables import Column, Table
+
+COMMANDS = (
+    "example1",
+    "example2",
+    "benchmark",
+    "american",
+    "convergence",
+    "calibration",
+    "ablation",
+    "scaling",
+    "throughput",
+    "frontier",
+)
+enable_cache = cache.enable
+
+
+class StandIn:
+    """Takes the place of `solve`. By default y0 is 0.51 for even seeds and 0.47 for odd ones."""
+
+    def __init__(self):
+        self.configs = []
+        self.answer = lambda config: 0.47 if config.seed % 2 else 0.51
+
+    def __call__(self, equation, config):
+        y0 = self.answer(config)
+        self.configs.append(config)
+        print("a stray line")
+        sizes = {name: getattr(config, name) or 16 for name in ("steps", "paths", "iterations")}
+        bounds = types.SimpleNamespace(lower=y0 - 0.01, upper=y0 + 0.01, lower_se=0, upper_se=0)
+        return types.SimpleNamespace(
+            y0=y0,
+            z0=np.zeros(1),
+            error=0.02,
+            error_parts={},
+            status="ok",
+            timings={},
+            config=dataclasses.replace(config, **sizes),
+            u=lambda t, x: 1.1 * jax.nn.sigmoid(t + x.mean(axis=1)),
+            z=lambda t, x: 0 * x,
+            bounds=lambda: bounds,
+            exercise=lambda t, x: x[:, 0] > 150,
+        )
+
+
+@pytest.fixture(autouse=True)
+def solver(monkeypatch, tmp_path):
+    stand_in = StandIn()
+    monkeypatch.setattr(dbr, "solve", stand_in)
+    monkeypatch.setattr(cache, "enable", lambda folder: None)
+    monkeypatch.setattr(machine, "matmul_gflops", lambda: 64.0)
+    monkeypatch.setattr(isolation, "run_in_child", lambda cs, ms: (runs.run(c, ms) for c in cs))
+    monkeypatch.chdir(tmp_path)
+    return stand_in
+
+
+def command(line):
+    name, *arguments = shlex.split(line)
+    return importlib.import_module(f"experiments.{name}").main(arguments)
+
+
+@pytest.fixture
+def report(capsys):
+    def run(line, status=0):
+        capsys.readouterr()
+        assert command(f"{line} --json") == status
+        return json.loads(capsys.readouterr().out)
+
+    return run
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_lists_the_shared_flags_and_no_other_commands(name, capsys):
+    assert command(f"{name} --help") == 0
+    text = capsys.readouterr().out
+    for flag in ("--dim", "--scheme", "--runs", "--out", "--[no]json", "--depth (default: 2)"):
+        assert flag in text
+    assert "Units in each hidden layer" in text
+    assert ("--preset" in text) == name.startswith("example")
+
+
+def test_every_setting_but_the_optimizer_has_a_flag():
+    text = Options().help().replace("[no]", "")
+    missing = [f.name for f in dataclasses.fields(dbr.Config) if f"--{f.name} " not in text]
+    assert missing == ["optimizer"]
+
+
+def test_the_papers_columns_and_nothing_written_without_out(report, tmp_path):
+    result = report("example1 --dim=2,3 --scheme=dbr,dbdp1 --runs=2")
+    rows = result["tables"]["example1"]
+    assert [(r["dim"], r["scheme"]) for r in rows] == [
+        (dim, scheme) for dim in (2, 3) for scheme in ("dbr", "dbdp1")
+    ]
+    assert (result["y0"], result["exact"]) == pytest.approx((0.49, 0.5))
+    assert result["seconds"] > 0
+    assert rows[0]["deviation"] == pytest.approx(0.04 / 2**0.5)
+    assert rows[0]["mean_absolute_error"] == pytest.approx(0.02)
+    assert rows[0]["relative_error_of_mean"] == pytest.approx(0.02)
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_interrupted_sweep_resumes_and_only_matching_runs_are_reused(solver, report, tmp_path):
+    def interrupt(config):
+        if config.seed == 2:
+            raise KeyboardInterrupt
+        return 0.5
+
+    solver.answer = interrupt
+    assert command("example1 --runs=3 --out=o") == 130
+    solver.answer = lambda config: 0.6
+    result = report("example1 --runs=3 --out=o --progress")
+    assert [run["y0"] for run in result["runs"]] == [0.5, 0.5, 0.6]
+    assert result["runs"][0]["versions"]["jax"] == jax.__version__
+    assert json.loads((tmp_path / "o/example1.json").read_text()) == result
+    assert {path.suffix for path in tmp_path.glob("o/*.*")} == {".csv", ".json", ".md", ".tex"}
+    for change in ("--dim=3", "--width=7", "--nodecay", "--equation=authors", "--noresume"):
+        assert report(f"example1 --out=o {change}")["y0"] == 0.6
+    for path in tmp_path.glob("o/runs/*"):
+        path.write_text(path.read_text()[:50])
+    assert report("example1 --seed=1 --out=o")["y0"] == 0.6
+
+
+def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError("no space left")
+
+    store = Store("o")
+    store.write("table.md", "old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError):
+        store.write("table.md", "new")
+    assert [path.read_text() for path in tmp_path.glob("o/*.*")] == ["old"]
+
+
+def test_only_the_first_process_writes(monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(jax, "process_index", lambda: 1)
+    assert command("example1 --out=o --json") == 0
+    assert not capsys.readouterr().out and not list(tmp_path.iterdir())
+
+
+def test_the_preset_yields_to_flags_and_spares_dbr2(solver):
+    command("example1 --preset=paper --dim=50 --paths=99")
+    command("example2 --preset=paper --dim=15 --scheme=dbdp1,dbr2 --decay")
+    first, second, default = solver.configs
+    assert (first.scheme, first.width, first.paths, first.decay) == ("dbr", 160, 99, False)
+    assert (second.steps, second.decay, second.standardize) == (120, True, False)
+    assert default == dbr.Config()
+
+
+def test_each_run_has_its_own_checkpoints(solver):
+    command("example1 --runs=2 --inner_samples=4:8 --scheme=dbr --checkpoint_dir=c")
+    assert len({config.checkpoint_dir for config in solver.configs}) == 2
+    assert solver.configs[0].inner_samples == (4, 8)
+
+
+def test_a_sweep_outlives_a_solve_that_breaks_down(solver, report):
+    def answer(config):
+        if config.steps == 2:
+            raise dbr.SolverError("blew up")
+        return 0.5
+
+    solver.answer = answer
+    rows = report("example1 --steps=2,4", status=1)["tables"]["example1"]
+    assert [(row["failed"], row["y0"]) for row in rows] == [(1, None), (None, 0.5)]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("example1 --dim=2,0", "dim"),
+        ("example1 --dim=two", "'two'"),
+        ("example1 --steps=", "steps"),
+        ("example1 --scheme=dbr2,euler", "dbdp1"),
+        ("example1 --learning_rate=nan", "learning_rate"),
+        ("example1 --runs=0", "runs"),
+        ("example1 --dimm=3", "dimm"),
+        ("example1 100", "100"),
+        ("example1 --figure", "--out"),
+        ("example1 --out=file/below", "--out"),
+        ("example1 --flagfile=absent", "absent"),
+        ("example1 --flagfile=file", "includes itself"),
+        ("benchmark --only=hjb:dim=7", "matches no row"),
+        ("benchmark --peer=nameless", "name=command"),
+        ("ablation --scheme=dbr", "dbr2"),
+        ("calibration --problem=two_rates:dim=3", "no reference"),
+        ("scaling --problem=nothing", "unknown problem"),
+        ("frontier --peer_point=other=12", "seconds"),
+    ],
+)
+def test_a_mistake_gives_one_line_before_any_solve(line, cause, solver, capsys, tmp_path):
+    (tmp_path / "file").write_text("--flagfile=file")
+    assert command(line) == 2
+    out, error = capsys.readouterr()
+    assert not out and error.count("\n") == 1 and cause in error
+    assert not solver.configs
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_flag_files_in_any_unicode_encoding(encoding, solver, tmp_path):
+    text = '--steps=3\r\n# é\r\n\r\n --scheme="dbr" \r\n--paths=5'
+    (tmp_path / "flags").write_bytes(text.encode(encoding))
+    assert command("example1 --flagfile flags --paths=7") == 0
+    assert solver.configs == [dbr.Config(scheme="dbr", steps=3, paths=7)]
+
+
+def test_an_unwritable_cache_is_not_fatal(tmp_path, monkeypatch, capsys):
+    updates = {}
+    monkeypatch.setattr(jax.config, "update", updates.__setitem__)
+    (tmp_path / "file").touch()
+    enable_cache("file/cache")
+    assert updates == {"jax_enable_compilation_cache": False}
+    assert "--cache_dir" in capsys.readouterr().err
+    enable_cache("cache")
+    assert updates["jax_compilation_cache_dir"] == "cache"
+
+
+def test_tables_escape_text():
+    text = 'a|b_c & 5%, "d"\\'
+    table = Table("t", "T", [Column("n", "N"), Column("e", "E", ".0%")], [{"n": text, "e": 0.5}])
+    assert r'| a\|b_c & 5%, "d"\\ |' in table.markdown()
+    assert r'a\textbar{}b\_c \& 5\%, "d"\textbackslash{} & 50\% \\' in table.latex()
+    assert list(csv.reader(table.csv().splitlines())) == [["n", "e"], [text, "0.5"]]
+
+
+def test_every_target_has_a_problem_with_a_reference():
+    for suite in (*targets.BENCHMARK.values(), *targets.AMERICAN.values()):
+        for case, _ in suite:
+            case.checked().require_reference()
+
+
+def test_benchmark_judges_resumes_and_times_a_peer(solver, report, monkeypatch):
+    monkeypatch.setattr(machine, "peak_memory", lambda: {"peak_gb": 1.0})
+    peer = shlex.quote("other=" + shlex.join([sys.executable, "-c", "print(0.51)"]))
+    line = f"benchmark --only=example1:dim=50 --runs=2 --out=o --peer={peer}"
+    solver.answer = lambda config: 0.5005
+    tables = report(line)["tables"]
+    (row,) = tables["benchmark"]
+    assert (row["verdict"], row["time_limit"]) == ("pass", 120)
+    assert (row["u_error"], row["z_error"]) == pytest.approx((0.1, 1.0), rel=1e-4)
+    assert [seed["start"] for seed in tables["benchmark_seeds"]] == ["cold", "warm"]
+    assert tables["benchmark_peers"][0]["error_ratio"] == pytest.approx(20)
+    solver.answer = lambda config: 0.502
+    assert report(line)["tables"] == tables
+    assert report(f"{line} --noresume")["tables"]["benchmark"][0]["verdict"] == "FAIL: error"
+
+
+def test_american_judges_against_the_published_range_and_draws(solver, report, tmp_path):
+    solver.answer = lambda config: 13.91  # In range at spot 100, but not at 90.
+    result = report("american --only=max_call:dim=2:spot=90,max_call:dim=2:spot=100 --out=o")
+    verdicts = [row["verdict"] for row in result["tables"]["american"]]
+    assert verdicts == ["FAIL: outside the range", "pass"]
+    assert (tmp_path / "o/exercise_region_dbr2_100.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_quantlib_prices_the_same_option(report):
+    pytest.importorskip("QuantLib")
+    line = "american --only=max_call:dim=5:spot=100 --quantlib_paths=10000 --quantlib_order=2"
+    theirs = report(line)["tables"]["american_quantlib"][0]
+    assert -0.05 < theirs["relative_error"] < 0.01  # The European call is 12% cheaper.
+
+
+def test_convergence_recovers_known_orders(solver, report):
+    solver.answer = lambda c: 0.5 + c.steps ** (-2.0 if "correction" in c.without else -1.0)
+    tables = report("convergence --problem=example1 --dim=1 --inner_samples=2,4 --out=o")["tables"]
+    slopes = [row["error_slope"] for row in tables["convergence_slopes"]]
+    assert slopes == pytest.approx([-1, 0, -2, 0], abs=1e-6)
+    assert len(tables["label_variance"]) == 2
+
+
+def test_label_variances_of_a_linear_solution():
+    benchmark = dataclasses.replace(problems.example1(dim=1), exact=lambda t, x: x[0])
+    row = label_variance.measure(benchmark, steps=10, inner_samples=8, seed=0)
+    measured = [row[name] for name in ("dbdp1_y", "dbr_y", "dbdp1_z")]
+    assert measured == pytest.approx([0.1, 0.1 / 8, 2], rel=0.1)
+    assert row["dbdp1_residual"] < 1e-10
+
+
+def test_calibration_tells_silent_misses_from_warned_ones(solver, report):
+    def answer(config):
+        if config.steps == 2:
+            warnings.warn("too few steps", dbr.AccuracyWarning, stacklevel=1)
+        return 0.6 if config.steps == 2 or config.paths == 128 else 0.51
+
+    solver.answer = answer
+    total = report("calibration --problem=example1 --starve=all")["tables"]["calibration"][0]
+    assert (total["coverage"], total["warned"], total["silent_misses"]) == (0.5, 5, 5)
+    assert total["verdict"] == "FAIL: coverage, silent misses"
+
+
+def test_a_third_of_the_calibration_is_held_out():
+    options = calibration.main.define()
+    options.parse([])
+    held_out = [case.checked().problem in problems.HELD_OUT for case in options.problem]
+    assert len(held_out) >= 12 and 3 * sum(held_out) >= len(held_out)
+
+
+def test_ablation_switches_off_each_part(solver, report):
+    solver.answer = lambda config: 0.53 if config.without == ("correction",) else 0.51
+    rows = report("ablation --problem=example1:dim=2 --runs=1")["tables"]["ablation"]
+    expected = {part: 1 for part in ("nothing", *PARTS)} | {"correction": 3}
+    assert {row["without"]: row["error_ratio"] for row in rows} == pytest.approx(expected)
+
+
+def test_scaling_grows_one_size_at_a_time(report):
+    rows = report("scaling --dim=2 --paths=3 --inner_samples=4 --steps=5")["tables"]["scaling"]
+    sizes = [[row[key] for key in ("dim", "paths", "inner_samples", "steps")] for row in rows]
+    assert sizes == [[2, 3, 4, 5], [20, 3, 4, 5], [2, 30, 4, 5], [2, 3, 40, 5], [2, 3, 4, 50]]
+
+
+def test_frontier_scales_the_chosen_sizes_and_plots_peers(solver, report, tmp_path):
+    line = "frontier --dim=2 --scheme=dbr --runs=1 --effort=4 '--peer_point=$a_$=9,2%' --out=o"
+    assert report(line)["tables"]["frontier"][0]["mean_relative_error"] == 0.02
+    assert [config.steps for config in solver.configs] == [None, 32]
+    assert (tmp_path / "o/frontier.png").exists()
