@@ -58,7 +58,7 @@ def points(equation, count=16, spread=1.0):
 
 def evaluate(function, *batches):
     # Compilation is nearly all of the cost here, so skip its optimisations.
-    options = {"xla_backend_optimization_level": 0}
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
     return jax.jit(jax.vmap(function), compiler_options=options)(*batches)
 
 

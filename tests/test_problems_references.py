@@ -11,6 +11,21 @@ from dbr_jax.problems.basket import unlike_basket
 from dbr_jax.problems.reference.one_asset import one_asset_value
 from dbr_jax.problems.reference.radial import radial_value
 from dbr_jax.problems.reference.tree import tree_put
+from dbr_jax.problems.reference.two_rates import CallSpread
+
+# For functions that run once, where compilation is nearly all of the cost.
+UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
+def call_spread(benchmark, **terms):
+    equation = benchmark.equation
+    return CallSpread(
+        dim=len(equation.x0),
+        spot=float(equation.x0[0]),
+        volatility=float(equation.process.volatility),
+        horizon=equation.horizon,
+        **terms,
+    )
 
 
 @pytest.mark.parametrize(
@@ -37,7 +52,8 @@ from dbr_jax.problems.reference.tree import tree_put
 def test_reference_and_exact_solution_agree_with_known_figures(name, parameters, expected):
     benchmark = problems.get(name, **parameters)
     assert benchmark.reference == pytest.approx(expected, abs=1e-6)
-    at_x0 = jax.jit(benchmark.exact)(0.0, jnp.asarray(benchmark.equation.x0))
+    exact = jax.jit(benchmark.exact, compiler_options=UNOPTIMISED)
+    at_x0 = exact(0.0, jnp.asarray(benchmark.equation.x0))
     assert float(at_x0) == pytest.approx(expected, abs=5e-6)
 
 
@@ -100,7 +116,24 @@ def test_the_linear_price_bounds_two_rates_from_below():
     payoff = jax.jit(jax.vmap(benchmark.equation.terminal))(np.outer(best, [1.0, 0.5]))
     price = np.exp(-0.03) * integrate.trapezoid(np.asarray(payoff), special.ndtr(normal) ** 100)
     assert price == pytest.approx(21.0932, abs=1e-4)
-    assert price < benchmark.reference
+    assert price < benchmark.reference_range[0]
+    spread = call_spread(benchmark, lending=0.04, borrowing=0.06, strikes=(120, 150))
+    assert spread.linear_price(0.06) == pytest.approx(price, abs=1e-4)
+
+
+def test_the_bracket_holds_the_finite_difference_price_on_one_asset():
+    benchmark = problems.two_rates_one_asset()
+    spread = call_spread(benchmark, lending=0.01, borrowing=0.06, strikes=(95, 105))
+    bracket = spread.bracket(paths=10_000, steps=32)
+    assert bracket.lower < benchmark.reference < bracket.upper < bracket.lower + 0.04
+
+
+def test_the_published_two_rates_price_lies_above_the_upper_bound():
+    benchmark = problems.two_rates()
+    spread = call_spread(benchmark, lending=0.04, borrowing=0.06, strikes=(120, 150))
+    bracket = spread.bracket(paths=800, steps=24)
+    assert benchmark.reference == 21.299 > bracket.upper + 20 * bracket.upper_error
+    assert benchmark.reference_range == pytest.approx((bracket.lower, bracket.upper), abs=0.01)
 
 
 @pytest.mark.parametrize(("y", "intensity"), [(40.0, 0.2), (60.0, 0.11), (80.0, 0.02)])

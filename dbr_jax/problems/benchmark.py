@@ -26,8 +26,9 @@ class Benchmark:
         equation: the equation to solve.
         source: how the reference is computed, or where it is published.
         exact: the solution u(t, x) at one point, differentiable in x, or None.
-        reference_range: published lower and upper estimates of u(0, x0), or None. Both are
-            Monte Carlo means, so the lower one can exceed the upper one slightly.
+        reference_range: lower and upper estimates of u(0, x0), or None. Both are Monte Carlo
+            means, so the lower one can exceed the upper one slightly. A published `reference`
+            can lie outside them, and `source` then says so.
         compute_reference: returns u(0, x0). If None, `exact` is evaluated instead.
         compute_z0: returns Z at (0, x0), or is None.
     """

@@ -43,14 +43,24 @@ def default_risk(dim: int = 100) -> Benchmark:
 def two_rates(dim: int = 100) -> Benchmark:
     """Calls on the dearest asset, long one at 120 and short two at 150.
 
-    The hedger lends at 4% and borrows at 6%. The reference is known for d = 100 only.
+    The hedger lends at 4% and borrows at 6%. The reference is known for d = 100 only. It is
+    the published 21.299, which is about 0.5% too high: judge a solution by `reference_range`.
     """
     dim = checks.whole_number("dim", dim)
     equation = _call_spread(dim, 0.5, drift=0.06, lending=0.04, borrowing=0.06, strikes=(120, 150))
     if dim != 100:
         return Benchmark("two_rates", equation, UNKNOWN)
-    source = "E, Han and Jentzen 2017, multilevel Picard, no error bar"
-    return Benchmark("two_rates", equation, source, compute_reference=lambda: 21.299)
+    return Benchmark(
+        "two_rates",
+        equation,
+        "E, Han and Jentzen 2017, multilevel Picard, no error bar; that figure lies above "
+        "`reference_range`, our own lower and upper bounds, each with a standard error of 0.0007",
+        # Stored, because it takes half a minute. With CallSpread from reference/two_rates.py:
+        # CallSpread(dim=100, spot=100.0, volatility=0.2, horizon=0.5, lending=0.04,
+        #            borrowing=0.06, strikes=(120, 150)).bracket(paths=10_000, steps=64, seed=0)
+        reference_range=(21.1694, 21.1994),
+        compute_reference=lambda: 21.299,
+    )
 
 
 def two_rates_one_asset() -> Benchmark:

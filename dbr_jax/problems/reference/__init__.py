@@ -1,1 +1,1 @@
-"""One-dimensional reference solvers in NumPy and SciPy. They share no code with the solver."""
+"""Reference solvers in NumPy and SciPy. They share no code with the solver."""
