@@ -3,8 +3,9 @@
 import contextlib
 import dataclasses
 import io
+import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 
@@ -57,8 +58,8 @@ class Command:
         else:
             cache.disable()
 
-        study = Study(self.name, options)
-        with contextlib.redirect_stdout(sys.stderr):  # No stray print may spoil the JSON.
+        with _output_to_stderr():
+            study = Study(self.name, options)
             self.body(study)
         if jax.process_index() == 0:
             print(study.json() if options.json else study.markdown().rstrip())
@@ -69,6 +70,20 @@ class Command:
     def _stop(self, status: int, message: str) -> int:
         print(f"{self.name}: {' '.join(message.split())}", file=sys.stderr)
         return status
+
+
+@contextlib.contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Keeps standard output for the report, even from native code such as JAX's collectives."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
 
 
 def _join_cluster(launcher: str) -> None:

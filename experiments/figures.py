@@ -39,6 +39,8 @@ def log_log(panels: Sequence[tuple[str, str, str, Curves]]) -> "Figure":
         axes.set(title=title, xlabel=x_label, ylabel=y_label)
         axes.grid(True, which="both", alpha=0.25)
         if axes.lines:
+            axes.set_xscale("log", base=2)
+            axes.xaxis.set_major_formatter("{x:g}")
             axes.legend(fontsize="small")
     return figure
 

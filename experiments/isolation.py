@@ -21,7 +21,6 @@ def run_in_child(cases: Sequence[Case], measures: Sequence[Measure]) -> Iterator
 
 def _prepare() -> None:
     cache.disable()
-    os.dup2(2, 1)  # Standard output belongs to the parent's report.
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # The parent reports Ctrl-C.
     threading.Thread(target=_end_with_parent, daemon=True).start()
 

@@ -48,6 +48,7 @@ class StandIn:
         y0 = self.answer(config)
         self.configs.append(config)
         print("a stray line")
+        os.write(1, b"and one from native code\n")
         sizes = {name: getattr(config, name) or 16 for name in ("steps", "paths", "iterations")}
         bounds = types.SimpleNamespace(lower=y0 - 0.01, upper=y0 + 0.01, lower_se=0, upper_se=0)
         return types.SimpleNamespace(
@@ -82,19 +83,19 @@ def command(line):
 
 
 @pytest.fixture
-def report(capsys):
+def report(capfd):
     def run(line, status=0):
-        capsys.readouterr()
+        capfd.readouterr()
         assert command(f"{line} --json") == status
-        return json.loads(capsys.readouterr().out)
+        return json.loads(capfd.readouterr().out)
 
     return run
 
 
 @pytest.mark.parametrize("name", COMMANDS)
-def test_help_lists_the_shared_flags_and_no_other_commands(name, capsys):
+def test_help_lists_the_shared_flags_and_no_other_commands(name, capfd):
     assert command(f"{name} --help") == 0
-    text = capsys.readouterr().out
+    text = capfd.readouterr().out
     for flag in ("--dim", "--scheme", "--runs", "--out", "--[no]json", "--depth (default: 2)"):
         assert flag in text
     assert "Units in each hidden layer" in text
@@ -154,10 +155,10 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.glob("o/*.*")] == ["old"]
 
 
-def test_only_the_first_process_writes(monkeypatch, tmp_path, capsys):
+def test_only_the_first_process_writes(monkeypatch, tmp_path, capfd):
     monkeypatch.setattr(jax, "process_index", lambda: 1)
     assert command("example1 --out=o --json") == 0
-    assert not capsys.readouterr().out and not list(tmp_path.iterdir())
+    assert not capfd.readouterr().out and not list(tmp_path.iterdir())
 
 
 def test_the_preset_yields_to_flags_and_spares_dbr2(solver):
@@ -209,10 +210,10 @@ def test_a_sweep_outlives_a_solve_that_breaks_down(solver, report):
         ("frontier --peer_point=other=12", "seconds"),
     ],
 )
-def test_a_mistake_gives_one_line_before_any_solve(line, cause, solver, capsys, tmp_path):
+def test_a_mistake_gives_one_line_before_any_solve(line, cause, solver, capfd, tmp_path):
     (tmp_path / "file").write_text("--flagfile=file")
     assert command(line) == 2
-    out, error = capsys.readouterr()
+    out, error = capfd.readouterr()
     assert not out and error.count("\n") == 1 and cause in error
     assert not solver.configs
 
@@ -225,13 +226,13 @@ def test_flag_files_in_any_unicode_encoding(encoding, solver, tmp_path):
     assert solver.configs == [dbr.Config(scheme="dbr", steps=3, paths=7)]
 
 
-def test_an_unwritable_cache_is_not_fatal(tmp_path, monkeypatch, capsys):
+def test_an_unwritable_cache_is_not_fatal(tmp_path, monkeypatch, capfd):
     updates = {}
     monkeypatch.setattr(jax.config, "update", updates.__setitem__)
     (tmp_path / "file").touch()
     enable_cache("file/cache")
     assert updates == {"jax_enable_compilation_cache": False}
-    assert "--cache_dir" in capsys.readouterr().err
+    assert "--cache_dir" in capfd.readouterr().err
     enable_cache("cache")
     assert updates["jax_compilation_cache_dir"] == "cache"
 

@@ -1,0 +1,51 @@
+"""The commands with the real solver, at tiny sizes."""
+
+import json
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+from experiments import cache, machine, throughput
+
+TINY = ["--dim=1", "--steps=2", "--paths=256", "--iterations=20", "--check_paths=256", "--json"]
+
+
+def run(name, *arguments):
+    command = [sys.executable, "-m", f"experiments.{name}", *TINY, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace")
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout), done.stderr
+
+
+def test_example1_solves_draws_and_fills_the_cache(tmp_path):
+    result, log = run("example1", "--figure", "--out", tmp_path, "--cache_dir", tmp_path / "cache")
+    assert result["y0"] == pytest.approx(result["exact"], abs=0.05)
+    assert "y0 = " in log and result["error"] > 0
+    assert (tmp_path / "example1.png").read_bytes().startswith(b"\x89PNG")
+    assert list((tmp_path / "cache").iterdir())
+
+
+def test_benchmark_is_cold_and_then_warm(tmp_path):
+    result, _ = run("benchmark", "--only=example1", "--runs=2", "--cache_dir", tmp_path)
+    (row,) = result["tables"]["benchmark"]
+    assert row["cold_seconds"] > 2 * row["warm_seconds"]
+    assert 0.05 < row["peak_gb"] < 4 and 0 < row["u_error"] < 0.2
+    assert not list(tmp_path.iterdir())
+
+
+def test_throughput_sees_the_solvers_calls(monkeypatch, capsys):
+    monkeypatch.setattr(cache, "enable", lambda folder: None)
+    monkeypatch.setattr(machine, "matmul_gflops", lambda: 100.0)
+    assert throughput.main([*TINY, "--problem=example1"]) == 0
+    labels, fitting, rest = json.loads(capsys.readouterr().out)["tables"]["throughput"]
+    assert labels["gflops"] > 0 and fitting["gflops"] > 0 and 0 < rest["time_share"] < 1
+
+
+def test_the_meter_counts_every_pass_of_a_loop():
+    power = jax.jit(lambda a, n: jax.lax.fori_loop(0, n, lambda _, b: a @ b, a))
+    meter = throughput.Meter(passes=lambda a, n: int(n))
+    meter.watch(power)(jnp.eye(128), jnp.asarray(7))
+    assert meter.flops == pytest.approx(7 * 2 * 128**3, rel=0.02)
