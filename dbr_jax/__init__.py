@@ -1,1 +1,44 @@
 """Deep backward regression for high-dimensional PDEs, BSDEs and optimal stopping."""
+
+import importlib
+from typing import Any
+
+from dbr_jax.config import Config
+from dbr_jax.equation import Equation
+from dbr_jax.errors import AccuracyWarning, InputError, SolverError
+from dbr_jax.estimate import Bounds
+from dbr_jax.networks import GroupSort
+from dbr_jax.processes import Brownian, Diffusion, GeometricBrownian
+from dbr_jax.residual import residual
+from dbr_jax.schemes.scheme import Scheme, Stage
+from dbr_jax.simulate import simulate
+from dbr_jax.solution import Solution, load
+from dbr_jax.solve import solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "Bounds",
+    "Brownian",
+    "Config",
+    "Diffusion",
+    "Equation",
+    "GeometricBrownian",
+    "GroupSort",
+    "InputError",
+    "Scheme",
+    "Solution",
+    "SolverError",
+    "Stage",
+    "load",
+    "residual",
+    "simulate",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("plot", "problems"):  # Imported on first use, because they are slow to import.
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

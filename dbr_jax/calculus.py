@@ -1,0 +1,37 @@
+"""Small helpers over JAX's derivatives and batching."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+def pull_rows(pullback: Callable[[jax.Array], Any], rows: jax.Array) -> Any:
+    """Applies a pullback to each row. One row skips `vmap`, whose extra axis slows XLA down."""
+    if len(rows) == 1:
+        return jax.tree.map(lambda a: a[None], pullback(rows[0]))
+    return jax.vmap(pullback)(rows)
+
+
+def value_and_jacobian(function: Callable[..., Any], x: jax.Array, has_aux: bool = False) -> Any:
+    """Returns `(value, jacobian)` of a vector function, followed by its auxiliary output."""
+    value, pullback, *aux = jax.vjp(function, x, has_aux=has_aux)  # type: ignore[call-overload]
+    (jacobian,) = pull_rows(pullback, jnp.eye(len(value), dtype=value.dtype))
+    return value, jacobian, *aux
+
+
+def over_paths(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Maps a function of one point over arrays of shape (chunks, points, ...)."""
+    return jax.vmap(jax.vmap(function))
+
+
+def finite_or_zero(array: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def unit(vector: jax.Array) -> jax.Array:
+    """The direction of `vector`, or zero."""
+    largest = jnp.abs(vector).max()
+    scaled = vector / jnp.where(largest > 0, largest, 1)
+    return scaled * jax.lax.rsqrt(jnp.maximum(jnp.sum(scaled**2), 1))

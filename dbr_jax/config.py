@@ -1,0 +1,149 @@
+"""The settings of a solve."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import flax.linen as nn
+import optax
+
+from dbr_jax import checks
+from dbr_jax.errors import InputError
+
+SCHEMES = ("dbr2", "dbr", "rdbr", "dbdp1", "dbdp2")
+NETWORKS = ("mlp", "groupsort")
+PARTS = (
+    "second_order",
+    "gradient_labels",
+    "inner_grid",
+    "steered_paths",
+    "terminal_input",
+    "active_directions",
+    "least_squares",
+    "correction",
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    """How to solve. Fields left as `None` are chosen from the equation.
+
+    `Solution.config` shows the choices that were made.
+
+    Attributes:
+        scheme: `"dbr2"`, `"dbr"`, `"rdbr"`, `"dbdp1"`, `"dbdp2"`, or a subclass of `Scheme`.
+        seed: The same seed gives the same result.
+        steps: The number of time steps, N. Bermudan dates are added to the grid.
+        paths: The number of base points at each step, M.
+        inner_samples: The number of inner samples at each base point, K. `"dbr"` and `"rdbr"`
+            also take one number per step. `"dbr2"` rounds it up to an even number.
+        tolerance: Refine until `Solution.error` is at most this. Sizes that are set are then
+            where the refinement starts.
+        time_limit: Seconds after which refinement towards `tolerance` stops.
+        iterations: Optimiser iterations for each fit.
+        batch_size: Base points in each iteration.
+        learning_rate: Adam's rate, or its first value, when it decays.
+        decay: Lower Adam's rate along a cosine in each fit. The paper keeps it constant.
+        standardize: Centre and scale the inputs and outputs of the networks in the paper's
+            schemes. The paper does not; `"dbr2"` always does.
+        width: Units in each hidden layer.
+        depth: Hidden layers.
+        network: `"mlp"`, `"groupsort"`, or a Flax module that maps an input vector to a vector
+            of hidden features, to which a linear output layer is added.
+        optimizer: An optax optimiser, in place of Adam and `learning_rate`.
+        warm_start: Start each step from the networks of the one after it. On for `"dbr2"`,
+            off for the paper's schemes.
+        check_paths: Fresh paths on which `y0` is checked and its error is measured.
+        without: Parts of `"dbr2"` to switch off: `"second_order"`, `"gradient_labels"`,
+            `"inner_grid"`, `"steered_paths"`, `"terminal_input"`, `"active_directions"`,
+            `"least_squares"`, `"correction"`.
+        checkpoint_dir: A folder for finished steps, from which an interrupted solve resumes.
+        progress: Show a progress bar. By default, when standard error is a terminal.
+    """
+
+    scheme: str | type = "dbr2"
+    seed: int = 0
+    steps: int | None = None
+    paths: int | None = None
+    inner_samples: int | Sequence[int] | None = None
+    tolerance: float | None = None
+    time_limit: float = 600.0
+    iterations: int | None = None
+    batch_size: int | None = None
+    learning_rate: float | None = None
+    decay: bool = True
+    standardize: bool = True
+    width: int | None = None
+    depth: int = 2
+    network: str | nn.Module = "mlp"
+    optimizer: optax.GradientTransformation | None = None
+    warm_start: bool | None = None
+    check_paths: int | None = None
+    without: Sequence[str] = ()
+    checkpoint_dir: str | os.PathLike[str] | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.scheme, type):
+            _one_of("scheme", self.scheme, SCHEMES)
+        if not isinstance(self.network, nn.Module):
+            _one_of("network", self.network, NETWORKS)
+        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            raise InputError(f"`optimizer` must be an optax optimiser, found {self.optimizer!r}")
+        parts = (self.without,) if isinstance(self.without, str) else tuple(self.without)
+        self._set("without", tuple(_one_of("without", part, PARTS) for part in parts))
+
+        self._set("seed", checks.whole_number("seed", self.seed, least=0))
+        self._set("depth", checks.whole_number("depth", self.depth))
+        self._set("time_limit", checks.positive_number("time_limit", self.time_limit))
+        for name in ("steps", "paths", "batch_size", "width", "check_paths"):
+            if getattr(self, name) is not None:
+                self._set(name, checks.whole_number(name, getattr(self, name)))
+        if self.iterations is not None:
+            self._set("iterations", checks.whole_number("iterations", self.iterations, least=0))
+        for name in ("tolerance", "learning_rate"):
+            if getattr(self, name) is not None:
+                self._set(name, checks.positive_number(name, getattr(self, name)))
+        self._check_inner_samples()
+
+    def _check_inner_samples(self) -> None:
+        samples: Any = self.inner_samples
+        if samples is None:
+            return
+        samples = samples.tolist() if hasattr(samples, "tolist") else samples
+        if not isinstance(samples, list | tuple):
+            self._set("inner_samples", checks.whole_number("inner_samples", samples))
+            return
+        counts = tuple(checks.whole_number("inner_samples", count) for count in samples)
+        if not counts or self.steps not in (None, len(counts)):
+            raise InputError(
+                f"`inner_samples` must have one entry for each of the {self.steps} `steps`, "
+                f"found {len(counts)}"
+            )
+        self._set("inner_samples", counts)
+        self._set("steps", len(counts))
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+
+def describe(config: Config) -> dict[str, Any]:
+    """The settings as plain values. The user's own code appears by name, as `{"own": name}`."""
+
+    def plain(value: Any) -> Any:
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        if type(value) is tuple:
+            return list(value)
+        return {"own": getattr(value, "__name__", type(value).__name__)}
+
+    return {field.name: plain(getattr(config, field.name)) for field in dataclasses.fields(config)}
+
+
+def _one_of(name: str, value: Any, known: Sequence[str]) -> str:
+    if value not in known:
+        raise InputError(f"unknown `{name}` {value!r}; the known ones are {', '.join(known)}")
+    return value

@@ -1,0 +1,86 @@
+"""Where arrays live. Paths have shape (chunks, points, ...) and are split along `points`."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import psutil
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The devices of one solve, and how many chunks of paths each pass over them takes."""
+
+    devices: tuple[Any, ...]
+    chunks_at_once: int = 1
+
+    def put(self, tree: Any) -> Any:
+        """Copies host values to every device. All processes must hold the same values."""
+        sharding = self._sharding()
+
+        def place(value: Any) -> jax.Array:
+            if isinstance(value, jax.Array) and value.committed and value.sharding == sharding:
+                return value
+            host = np.asarray(jax.device_get(value))
+            host = host.astype(jax.dtypes.canonicalize_dtype(host.dtype), copy=False)
+            if sharding.is_fully_addressable:
+                return jax.device_put(host, sharding)
+            return jax.make_array_from_callback(host.shape, sharding, lambda index: host[index])
+
+        return jax.tree.map(place, tree)
+
+    def split(self, tree: Any) -> Any:
+        """Inside `jit`: spreads paths over the devices."""
+        return self._constrain(tree, None, "paths")
+
+    def share(self, tree: Any) -> Any:
+        """Inside `jit`: gives every device the whole of each array."""
+        return self._constrain(tree)
+
+    def map_chunks(self, function: Callable[..., Any], *arrays: Any) -> Any:
+        """Inside `jit`: applies `function` chunk by chunk, so that memory stays bounded."""
+        at_once = None if self.chunks_at_once == 1 else self.chunks_at_once
+        return jax.lax.map(lambda chunk: function(*chunk), arrays, batch_size=at_once)
+
+    def _constrain(self, tree: Any, *axes: str | None) -> Any:
+        if len(self.devices) == 1:
+            return tree
+        return jax.lax.with_sharding_constraint(tree, self._sharding(*axes))
+
+    def _sharding(self, *axes: str | None) -> jax.sharding.Sharding:
+        if len(self.devices) == 1:
+            return jax.sharding.SingleDeviceSharding(self.devices[0])
+        mesh = Mesh(np.array(self.devices), ("paths",), axis_types=(AxisType.Auto,))
+        return NamedSharding(mesh, PartitionSpec(*axes))
+
+
+def local_layout() -> Layout:
+    return Layout((jax.local_devices()[0],))
+
+
+def device_memory() -> int:
+    """The bytes that one device can hold."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    return (
+        statistics.get("bytes_limit") or psutil.virtual_memory().total // jax.local_device_count()
+    )
+
+
+def is_lead_process() -> bool:
+    """Whether this process is the one that writes files and progress."""
+    return jax.process_index() == 0
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Labels are small differences, and normal equations square errors: TF32 would ruin both."""
+    with jax.default_matmul_precision("highest"):
+        yield
+
+
+# For functions that run a few times on small arrays, where compiling costs more than running.
+QUICK_COMPILE = {"xla_backend_optimization_level": 0}

@@ -1,0 +1,80 @@
+"""Pictures of a solution. Each function returns a Matplotlib figure: call its `savefig`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from dbr_jax import checks
+from dbr_jax.equation import starting_box, starting_point
+from dbr_jax.errors import InputError
+from dbr_jax.simulate import simulate
+from dbr_jax.solution import Solution
+
+__all__ = ["diagnostics", "slice_of"]
+
+
+def slice_of(
+    solution: Solution,
+    quantity: str = "u",
+    times: Sequence[float] | None = None,
+    axis: int = 0,
+    exact: Callable[..., Any] | None = None,
+) -> Figure:
+    """Draws u or Z as one state varies, through a typical point of the paths at each time.
+
+    Args:
+        solution: The solution. For a system, its first component is drawn.
+        quantity: `"u"`, or `"z"` for the component of Z with the index `axis`.
+        times: By default 0, T/3, 2T/3 and T.
+        axis: The state that varies, over the range that the paths cover.
+        exact: A function of `(t, x)` for the same quantity, drawn dashed.
+    """
+    equation = solution.equation
+    if quantity not in ("u", "z"):
+        raise InputError(f"`quantity` must be 'u' or 'z', found {quantity!r}")
+    if checks.whole_number("axis", axis, least=0) >= equation.dim:
+        raise InputError(f"`axis` must be below the number of states, {equation.dim}, found {axis}")
+    figure, axes = pyplot.subplots(figsize=(6.4, 4), layout="constrained")
+    for t in np.linspace(0, equation.horizon, 4) if times is None else times:
+        x = _line(solution, t, axis)
+        x = x[np.asarray(solution.in_region(t, x))]
+        values = np.asarray(getattr(solution, quantity)(t, x)) if len(x) else np.zeros((0, 1))
+        if quantity == "z":
+            values = values[..., min(axis, values.shape[-1] - 1)]
+        (line,) = axes.plot(
+            x[:, axis], values[:, 0] if values.ndim > 1 else values, label=f"t = {t:.3g}"
+        )
+        if exact is not None:
+            truth = jax.vmap(exact, (None, 0))(t, x)
+            axes.plot(x[:, axis], truth, "--", color=line.get_color(), linewidth=2.5, alpha=0.5)
+    axes.set(xlabel=f"x[{axis}]", ylabel="u" if quantity == "u" else f"Z[{axis}]")
+    axes.legend()
+    return figure
+
+
+def diagnostics(solution: Solution) -> Figure:
+    """Draws each step's final loss, and h ∂f/∂y, which must stay well below 1 in size."""
+    figure, (top, bottom) = pyplot.subplots(
+        2, sharex=True, figsize=(6.4, 4.8), layout="constrained"
+    )
+    times = solution.times
+    top.semilogy(times[:-1], np.maximum(solution.diagnostics["loss"], 1e-12), ".-")
+    top.set(ylabel="relative loss")
+    bottom.plot(times[:-1], np.diff(times) * solution.diagnostics["growth"], ".-")
+    bottom.set(xlabel="t", ylabel="mean of h ∂f/∂y")
+    return figure
+
+
+def _line(solution: Solution, t: float, axis: int) -> np.ndarray:
+    # In many dimensions the mean of the paths is far from every path, so the line follows one.
+    equation = solution.equation
+    through = simulate(equation, t, 256)[0] if t > 0 else starting_point(equation)
+    reached = simulate(equation, max(t, equation.horizon / 10), 256)[:, axis]
+    low, high = (corner[axis] for corner in starting_box(equation))
+    x = np.tile(through, (200, 1))
+    x[:, axis] = np.linspace(min(reached.min(), low), max(reached.max(), high), 200)
+    return x

@@ -1,0 +1,130 @@
+"""An equation with checked shapes, in the form that jitted functions take as an argument."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from dbr_jax import dynamics
+from dbr_jax.calculus import finite_or_zero
+from dbr_jax.equation import Equation, starting_box, starting_point
+from dbr_jax.errors import InputError
+from dbr_jax.processes import GeometricBrownian
+from dbr_jax.tracing import Traced, trace
+
+
+class Problem(struct.PyTreeNode):
+    """Every equation as a system: here y is always (n,) and z is always (n, m)."""
+
+    dynamics: dynamics.Dynamics
+    x0: Any
+    low: Any
+    high: Any
+    horizon: Any
+    terminal: Traced
+    driver: Traced | None
+    obstacle: Traced | None
+
+    @property
+    def dim(self) -> int:
+        return self.x0.shape[0]
+
+    @property
+    def noises(self) -> int:
+        return self.dynamics.noises
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of u as the user sees it."""
+        return self.terminal.shape
+
+    @property
+    def outputs(self) -> int:
+        return self.shape[0] if self.shape else 1
+
+    @property
+    def reads_z(self) -> bool:
+        return self.driver is not None and self.driver.reads(3)
+
+    def g(self, x: jax.Array) -> jax.Array:
+        return self.terminal(x).reshape(-1)
+
+    def f(self, t: Any, x: jax.Array, y: jax.Array, z: jax.Array) -> jax.Array:
+        if self.driver is None:
+            return jnp.zeros_like(y)
+        value = self.driver(t, x, y.reshape(self.shape), z.reshape(*self.shape, -1))
+        return jnp.broadcast_to(value, y.shape)
+
+    def reward(self, t: Any, x: jax.Array) -> jax.Array:
+        """The obstacle, with shape (1,)."""
+        assert self.obstacle is not None
+        return self.obstacle(t, x).reshape(1)
+
+    def slopes(self, t: Any, x: jax.Array, y: jax.Array, z: jax.Array) -> tuple[Any, Any]:
+        """∂f/∂y with shape (n, n), and ∂f/∂z with shape (n, n, m)."""
+        slopes = jax.jacrev(self.f, (2, 3))(t, x, y, z)
+        return jax.tree.map(finite_or_zero, slopes)
+
+
+def common_drift(z_slope: jax.Array) -> jax.Array:
+    """The drift that ∂f/∂z adds to the noise; for a system, its mean over the components."""
+    return jnp.einsum("iim->m", z_slope) / len(z_slope)
+
+
+def bind(equation: Equation) -> Problem:
+    """Traces the user's functions and checks their shapes. The arrays stay on the host."""
+    if not isinstance(equation, Equation):
+        raise InputError(f"`equation` must be an Equation, found {equation!r}")
+    x0 = starting_point(equation)
+    low, high = starting_box(equation)
+    if isinstance(equation.process, GeometricBrownian):
+        for name, values in (("x0", x0), ("region", low)):
+            if values.min() <= 0:
+                raise InputError(
+                    f"`{name}` must be positive for a GeometricBrownian, found {values.min():g}"
+                )
+    process = dynamics.bind(equation.process, len(x0))
+    terminal = trace("terminal", equation.terminal, x=x0.shape)
+    if len(terminal.shape) > 1 or terminal.shape == (0,):
+        raise InputError(
+            f"`terminal` must return a scalar, or shape (n,) for a system, found {terminal.shape}"
+        )
+    problem = Problem(
+        process,
+        x0,
+        low,
+        high,
+        np.asarray(equation.horizon, float),
+        terminal,
+        _trace_driver(equation, terminal.shape, process.noises),
+        _trace_obstacle(equation, terminal.shape),
+    )
+    return jax.tree.map(lambda a: np.asarray(a, jax.dtypes.canonicalize_dtype(a.dtype)), problem)
+
+
+def _trace_driver(equation: Equation, shape: tuple[int, ...], noises: int) -> Traced | None:
+    if equation.driver is None:
+        return None
+    driver = trace("driver", equation.driver, t=(), x=(equation.dim,), y=shape, z=(*shape, noises))
+    single = {driver.shape, shape} <= {(), (1,)}
+    constant = not driver.shape and not any(driver.reads(i) for i in range(4))
+    if driver.shape != shape and not single and not constant:
+        raise InputError(
+            f"`driver` must return shape {shape} like `terminal`, found shape {driver.shape}"
+        )
+    return driver
+
+
+def _trace_obstacle(equation: Equation, shape: tuple[int, ...]) -> Traced | None:
+    if equation.obstacle is None:
+        return None
+    if shape not in ((), (1,)):
+        raise InputError(
+            f"`obstacle` needs a scalar equation, but `terminal` returns a system of shape {shape}"
+        )
+    obstacle = trace("obstacle", equation.obstacle, t=(), x=(equation.dim,))
+    if obstacle.shape not in ((), (1,)):
+        raise InputError(f"`obstacle` must return a scalar, found shape {obstacle.shape}")
+    return obstacle

@@ -1,0 +1,108 @@
+"""The few numbers that sum up a survey. Rates are per unit of time, and free of other units."""
+
+import dataclasses
+
+import numpy as np
+
+from dbr_jax.probe import Survey
+
+
+@dataclasses.dataclass(frozen=True)
+class Profile:
+    y_rate: float  # |∂f/∂y|
+    y_lipschitz: float  # Its largest value.
+    z_rate: float  # |∂f/∂z|²
+    source_rate: float  # How fast f changes along a path, through t and x.
+    process_rate: float
+    terminal_rate: float  # How fast diffusion smooths g.
+    terminal_kinks: bool
+    terminal_jumps: bool
+    driver_jumps: bool
+    pointed_obstacle: bool
+    only_discounts: bool  # f = −r y for a constant r, or there is no driver.
+    affine: bool  # f = c(t, x) − r(t, x) y.
+    nonnegative: bool  # g ≥ 0 and f only discounts, so u ≥ 0.
+    lipschitz: float  # A generous bound on the slope of u, in the networks' units.
+    spread: float  # The standard deviation of g.
+
+    @property
+    def rough(self) -> bool:
+        return self.terminal_kinks or self.terminal_jumps
+
+    @property
+    def rate(self) -> float:
+        """The inverse of the longest step that follows the equation."""
+        return max(self.y_rate, self.z_rate, 1.2 * self.source_rate, 2 * self.process_rate)
+
+
+def summarize(survey: Survey, standardize: bool) -> Profile:
+    reading, shaken = survey.reading, survey.shaken
+    f_y, f_z = _known(reading.f_y), _known(reading.f_z)
+    y_slopes = np.abs(np.linalg.eigvals(f_y)).max(axis=1)
+    affine = (
+        not f_z.any()
+        and not _known(shaken.f_z).any()
+        and not survey.driver_jumps
+        and np.allclose(reading.f_y, shaken.f_y, rtol=1e-5, atol=0)
+    )
+    discount = np.einsum("pij,pj->pi", f_y, reading.g)
+    only_discounts = (
+        affine
+        and np.allclose(f_y, f_y[0], rtol=1e-6, atol=0)
+        and np.allclose(reading.f, discount, rtol=1e-5, atol=0)
+    )
+    slopes = _known(reading.g_x) / (survey.x[:, None] if survey.problem.dynamics.logarithmic else 1)
+    if standardize:
+        scales = network_scales(survey)
+        slopes = slopes * scales["x_scale"] / scales["y_scale"][:, None]
+    return Profile(
+        y_rate=float(np.quantile(y_slopes, 0.99)),
+        y_lipschitz=float(y_slopes.max()),
+        z_rate=float(np.quantile(np.sum(f_z**2, axis=(2, 3)).max(axis=1), 0.9)),
+        source_rate=source_rate(survey),
+        process_rate=survey.process_rate,
+        terminal_rate=_mean_square_ratio(np.sum(_known(reading.g_z) ** 2, axis=2), reading.g) / 2,
+        terminal_kinks=bool(survey.terminal_kinks),
+        terminal_jumps=len(survey.terminal_jumps) > 0,
+        driver_jumps=bool(survey.driver_jumps),
+        pointed_obstacle=bool(survey.pointed_obstacle),
+        only_discounts=bool(only_discounts),
+        affine=bool(affine),
+        nonnegative=bool(only_discounts and reading.g.min() >= 0 and survey.problem.outputs == 1),
+        lipschitz=max(2 * float(np.linalg.norm(slopes, axis=2).max()), 2.0),
+        spread=float(reading.g.std(axis=0, dtype=float).max()),
+    )
+
+
+def source_rate(survey: Survey) -> float:
+    """The rate at which diffusion smooths f in x, plus the frequency of f in t."""
+    reading = survey.reading
+    smoothing = _mean_square_ratio(_known(reading.f_x_noise), reading.f) / 2
+    return smoothing + _mean_square_ratio(_known(reading.f_t) ** 2, reading.f) ** 0.5
+
+
+def network_scales(survey: Survey) -> dict[str, np.ndarray]:
+    """The centres and scales of the inputs and outputs of the paper's networks."""
+    problem, g, x = survey.problem, survey.reading.g.astype(float), survey.x.astype(float)
+    drift = problem.horizon * np.abs(survey.reading.f.mean(axis=0))
+    y_scale = g.std(axis=0) + 0.01 * np.abs(g).mean(axis=0) + 0.3 * drift
+    y_scale = np.where(y_scale > 0, y_scale, 1.0)
+    z_size = np.mean(_known(survey.reading.g_z) ** 2, axis=(0, 2))
+    return {
+        "t_scale": np.asarray(problem.horizon, float),
+        "x_centre": x.mean(axis=0),
+        "x_scale": np.where(x.std(axis=0) > 1e-6 * np.abs(x).max(axis=0), x.std(axis=0), 1.0),
+        "y_centre": g.mean(axis=0),
+        "y_scale": y_scale,
+        "z_scale": np.sqrt(z_size + y_scale**2 / (problem.horizon * problem.noises)),
+    }
+
+
+def _known(slopes: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(slopes.astype(float), posinf=0, neginf=0)
+
+
+def _mean_square_ratio(squared_slopes: np.ndarray, values: np.ndarray) -> float:
+    values = values.astype(float)
+    variance = values.var(axis=0) + 1e-10 * np.mean(values**2, axis=0) + 1e-300
+    return float(np.max(squared_slopes.mean(axis=0) / variance))

@@ -1,0 +1,101 @@
+"""Inner samples: conditional expectations over one step from few, well-placed points."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+
+from dbr_jax.calculus import unit
+from dbr_jax.dynamics import Dynamics
+
+_GRID_REACH = 4.8  # Standard deviations; the variance beyond is 4e-5 of the whole.
+
+Move = Callable[[jax.Array], jax.Array]
+
+
+class Samples(NamedTuple):
+    """Standard normal draws for one base point, with weights that sum to one."""
+
+    noise: jax.Array  # (K, m)
+    bridge: jax.Array  # (K, m): where the noise stands at mid-step. (K, 0) for exact steps.
+    weights: jax.Array  # (K,)
+
+
+def draw(
+    key: jax.Array, dynamics: Dynamics, directions: jax.Array, count: int, on_grid: Any
+) -> Samples:
+    """Draws antithetic samples for a chunk of base points; every field gains a leading axis.
+
+    Along each point's direction the samples lie on a randomly shifted grid with Gaussian weights,
+    which converges exponentially for smooth functions, or in strata of equal weight, which wastes
+    less when the other directions matter too.
+    """
+    points, noises = directions.shape
+    pairs = (count + 1) // 2
+    columns = noises if dynamics.exact else 2 * noises
+    normals = jax.random.normal(key, (points, pairs, columns))
+    noise, bridge = normals[..., :noises], normals[..., noises:]
+
+    along = jnp.sum(noise * directions[:, None], axis=-1)
+    across = noise - along[..., None] * directions[:, None]
+    shift = jax.scipy.special.ndtr(along[:, :1])  # Uniform, and independent of `across`.
+    position = (jnp.arange(pairs)[None] + shift) / pairs
+    strata = -ndtri(jnp.maximum(position, 1e-7) / 2)
+    along = jnp.where(on_grid, _GRID_REACH * (2 * position - 1), strata)
+    weights = jax.nn.softmax(jnp.where(on_grid, -(along**2) / 2, 0), axis=-1)
+
+    if noises > 1:
+        # Matching the second moment over the chunk removes the noise of the Laplacian term.
+        moment = jnp.mean(jnp.sum(weights * jnp.sum(across**2, axis=-1), axis=-1))
+        across *= jnp.sqrt((noises - 1) / moment)
+    noise = across + along[..., None] * directions[:, None]
+    return Samples(
+        jnp.concatenate([noise, -noise], axis=1),
+        jnp.concatenate([bridge, -bridge], axis=1),
+        jnp.concatenate([weights, weights], axis=1) / 2,
+    )
+
+
+def direction(z: jax.Array, fallback: jax.Array) -> jax.Array:
+    """The unit noise along which a function with this z, of shape (n, m), changes fastest."""
+    steepest = z[jnp.argmax(jnp.sum(z**2, axis=1))] if len(z) > 1 else z[0]
+    first_axis = (jnp.arange(len(fallback)) == 0).astype(z.dtype)
+    fallback = jnp.where(jnp.any(fallback != 0), fallback, first_axis)
+    usable = jnp.isfinite(steepest).all() & jnp.any(steepest != 0)
+    return unit(jnp.where(usable, steepest, fallback))
+
+
+def at_next_state(
+    function: Callable[[Move], Any],
+    dynamics: Dynamics,
+    t: jax.Array,
+    h: jax.Array,
+    noise: jax.Array,
+    bridge: jax.Array,
+) -> Any:
+    """Evaluates `function(move)`, where `move` maps x to its next state under one sample.
+
+    An inexact step is extrapolated, as twice two half steps less one whole step. That cancels
+    its first-order bias, whatever the shape of σ.
+    """
+    dw = jnp.sqrt(h) * noise
+    if dynamics.exact:
+        return function(lambda x: dynamics.step(t, h, x, dw))
+    first_half = (dw + jnp.sqrt(h) * bridge) / 2
+
+    def move(x: jax.Array, halved: jax.Array) -> jax.Array:
+        size, increment = jnp.where(halved, h / 2, h), jnp.where(halved, first_half, dw)
+        middle = dynamics.step(t, size, x, increment)
+        return jnp.where(halved, dynamics.step(t + h / 2, h / 2, middle, dw - first_half), middle)
+
+    both = jax.vmap(lambda halved: function(lambda x: move(x, halved)))(jnp.array([True, False]))
+    return jax.tree.map(lambda a: 2 * a[0] - a[1], both)
+
+
+def average(weights: jax.Array, values: Any) -> Any:
+    """The weighted mean over the leading axis of every array in `values`."""
+    return jax.tree.map(
+        lambda a: jnp.sum(a * jnp.expand_dims(weights, range(1, a.ndim)), axis=0), values
+    )

@@ -1,0 +1,122 @@
+"""Decides whether to check further, to solve again with larger sizes, or to stop."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from dbr_jax.audit import GROUPS, Audit
+from dbr_jax.config import Config
+from dbr_jax.estimate import Estimate, conclude
+from dbr_jax.plan import Plan
+
+# Without a tolerance, these shares of the size of u take its place. No decision then depends on
+# the clock, so the same seed gives the same result.
+_SAMPLING_GOAL = 2e-4
+_WORTH_REFINING = 5e-3
+_UNRELIABLE = 5e-2
+_CHECK_BUDGET = 1.5e9  # Inner samples times their cost: some seconds of a small CPU.
+_MOST_DEFAULT_STEPS = 256  # Beyond this, solving again is left to the user's tolerance.
+
+
+@dataclasses.dataclass(frozen=True)
+class Deadline:
+    start: float
+    limit: float
+
+    def allows(self, seconds: float) -> bool:
+        allowed = time.perf_counter() - self.start + seconds < self.limit
+        if jax.process_count() > 1:  # Every process must take the same decision.
+            return bool(multihost_utils.broadcast_one_to_all(np.asarray(allowed)))
+        return allowed
+
+
+def check(audit: Audit, deadline: Deadline | None, on_step: Callable[[], object]) -> Estimate:
+    """Adds rounds of fresh paths for as long as sampling is what limits the error."""
+    plan, problem = audit.surface.plan, audit.surface.scheme.problem
+    config = plan.config
+    budget = _CHECK_BUDGET * (4 if plan.exercise.any() else 1) if plan.corrects else 0
+    most_rounds = min(budget / (audit.evaluations_per_round * (problem.dim + 60)), 32)
+    least_rounds = math.ceil((config.check_paths or 1) / (GROUPS * audit.points))
+    while True:
+        started = time.perf_counter()
+        audit.add_round(on_step)
+        estimate = conclude(audit)
+        sampling = estimate.parts["sampling"]
+        if not np.isfinite(estimate.error):
+            return estimate
+        if audit.rounds < least_rounds:
+            continue
+        if config.tolerance is not None and deadline is not None:
+            rest = estimate.error - sampling
+            hopeless = rest > 0.8 * config.tolerance and rest > sampling
+            in_time = deadline.allows(time.perf_counter() - started)
+            if estimate.error <= config.tolerance or hopeless or not in_time:
+                return estimate
+        elif (
+            config.check_paths
+            or audit.rounds + 1 > most_rounds
+            or sampling < max(_SAMPLING_GOAL * np.abs(estimate.value).max(), estimate.error / 4)
+        ):
+            return estimate
+
+
+def larger_sizes(asked: Config, plan: Plan, estimate: Estimate, attempt: int) -> Config | None:
+    """The sizes that attack the largest part of the error, or `None` if it is small enough."""
+    config, parts = plan.config, estimate.parts
+    assert config.steps and config.paths and config.width and config.iterations is not None
+    steps = len(plan.times) - 1
+    larger = {"steps": 2 * steps}
+    if parts["regression"] > parts["time_step"]:
+        larger = {
+            "iterations": max(2 * config.iterations, 100),
+            "paths": 2 * config.paths,
+            "width": max(min(config.width * 3 // 2, 128), config.width),
+            # The regression part of a first-order scheme holds its bias too.
+            "steps": config.steps
+            if plan.profile.only_discounts and plan.corrects
+            else 3 * steps // 2,
+        }
+    if asked.tolerance is not None:
+        return None if estimate.error <= asked.tolerance else _resize(config, larger)
+
+    larger = {name: size for name, size in larger.items() if getattr(asked, name) is None}
+    bias = estimate.error - parts["sampling"]
+    worthwhile = bias > _WORTH_REFINING * _size(plan, estimate) and steps <= _MOST_DEFAULT_STEPS
+    # Sizes that the user chose are an experiment, which a second solve would spoil.
+    untouched = all(getattr(asked, name) is None for name in ("steps", "paths", "iterations"))
+    return _resize(config, larger) if worthwhile and untouched and attempt < 2 else None
+
+
+def more_steps(asked: Config, plan: Plan, attempt: int) -> Config | None:
+    """The sizes to try after a blow-up, or `None` if there are none."""
+    steps = len(plan.times) - 1
+    fixed = asked.steps is not None and asked.tolerance is None
+    if fixed or attempt >= 3 or steps > _MOST_DEFAULT_STEPS:
+        return None
+    return _resize(plan.config, {"steps": 2 * steps})
+
+
+def doubts(plan: Plan, estimate: Estimate) -> str | None:
+    """Why the error bound itself may not hold, if there is a reason."""
+    if estimate.error > _UNRELIABLE * _size(plan, estimate):
+        return f"the error bound {estimate.error:.3g} is large beside u, so it is itself uncertain"
+    if plan.profile.rate * np.diff(plan.times).max() > 4:
+        needed = math.ceil(plan.profile.rate * plan.times[-1])
+        return f"the equation needs about {needed} steps, and had {len(plan.times) - 1}"
+    return None
+
+
+def _size(plan: Plan, estimate: Estimate) -> float:
+    return max(np.abs(estimate.value).max(), 0.3 * plan.profile.spread, 1e-30)
+
+
+def _resize(config: Config, sizes: dict[str, int]) -> Config:
+    samples = config.inner_samples
+    if isinstance(samples, tuple):
+        samples = max(samples)
+    return dataclasses.replace(config, inner_samples=samples, **sizes)  # type: ignore[arg-type]

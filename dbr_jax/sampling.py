@@ -1,0 +1,153 @@
+"""Base paths: the points on which each step's networks are fitted."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from dbr_jax.calculus import finite_or_zero, over_paths, value_and_jacobian
+from dbr_jax.devices import Layout, device_memory
+from dbr_jax.problem import Problem, common_drift
+from dbr_jax.randomness import Stream, as_key, key_data
+
+_HEAD_START = 0.2  # The longest, as a share of the horizon.
+_MOST_STEERING = 1.2
+_STORED_BYTES = 2**29
+
+
+class TerminalGuess(struct.PyTreeNode):
+    """A rough (y, z) before any solve: g and its slope where one sample of the path ends."""
+
+    reach: Any  # The longest time over which one step of the process can be trusted.
+
+    def __call__(self, problem: Problem, t: Any, x: jax.Array, noise: jax.Array) -> Any:
+        left = jnp.minimum(problem.horizon - t, self.reach)
+        end = problem.dynamics.step(t, left, x, jnp.sqrt(left) * noise)
+        y, gradient = value_and_jacobian(problem.g, end)
+        return y, problem.dynamics.z(t, end, gradient)
+
+
+@dataclasses.dataclass(frozen=True)
+class BasePaths:
+    """Simulates paths forward and hands their points back, last step first.
+
+    Attributes:
+        shape: (chunks, points).
+        widened: Use the process's own step, and give each path a clock that is a little early or
+            late. The points then surround x0 at t = 0, and cover the times between the steps.
+            Otherwise these are the paper's Euler paths.
+        guide: Gives, for a time, an estimate of (y, z). Half the paths then follow a random share
+            of the drift σ ∂f/∂z, because that is where u(0, x0) is decided.
+    """
+
+    problem: Problem
+    layout: Layout
+    times: np.ndarray
+    shape: tuple[int, int]
+    seed: int
+    widened: bool
+    guide: Callable[[float], Any] | None = None
+
+    def backward(self) -> Iterator[tuple[int, jax.Array]]:
+        """Yields (step, points). Paths too large to store are remade from checkpoints."""
+        steps = len(self.times) - 1
+        size = math.prod(self.shape) * self.problem.dim * self.problem.x0.dtype.itemsize
+        budget = min(_STORED_BYTES, device_memory() // 8) * len(self.layout.devices)
+        stride = steps if size * steps <= budget else math.isqrt(steps)
+        x, advance = self._start()
+
+        checkpoints = {0: x}
+        for step in range((steps - 1) // stride * stride):
+            x = advance(step, x)
+            if (step + 1) % stride == 0:
+                checkpoints[step + 1] = x
+        while checkpoints:
+            first, x = checkpoints.popitem()
+            stretch = [x]
+            for step in range(first, min(first + stride, steps) - 1):
+                stretch.append(advance(step, stretch[-1]))
+            while stretch:
+                yield first + len(stretch) - 1, stretch.pop()
+
+    def _start(self) -> tuple[jax.Array, Callable[[int, jax.Array], jax.Array]]:
+        random = np.random.default_rng(key_data(self.seed, Stream.PATHS))
+        longest = np.diff(self.times).max()
+        lead = longest + _HEAD_START * self.times[-1] if self.widened else 0.0
+        lag = longest if self.widened else 0.0
+        head_start = (lead + lag) * random.random(self.shape) ** 2 - lag
+        steering = _MOST_STEERING * np.maximum(2 * random.random(self.shape) - 1, 0)
+        host = jax.device_get(self.problem)
+        x = starting_points(host, random, math.prod(self.shape)).reshape(*self.shape, -1)
+        x, head_start, steering = self.layout.put((x, head_start, steering))
+
+        early_steps = math.ceil(lead / longest)
+        clock = np.concatenate([np.linspace(-lead, 0, early_steps, endpoint=False), self.times])
+
+        def advance(step: int, x: jax.Array) -> jax.Array:
+            start, end = clock[early_steps + step : early_steps + step + 2]
+            key = key_data(self.seed, Stream.PATHS, early_steps + step)
+            guide = self.guide and self.guide(max(start, 0.0))
+            moment = self.layout.put((key, start, end, guide))
+            return _advance(
+                self.problem, self.layout, self.widened, *moment, x, head_start, steering
+            )
+
+        x = _split(self.layout, x)
+        for step in range(-early_steps, 0):
+            x = advance(step, x)
+        return x, advance
+
+
+def starting_points(problem: Problem, random: np.random.Generator, count: int) -> np.ndarray:
+    """x0, or with a region a quarter at x0 and the rest over the box and along its diagonal."""
+    if (problem.low == problem.x0).all() and (problem.high == problem.x0).all():
+        return np.tile(problem.x0, (count, 1))
+    # Uniform points in many dimensions never have all their coordinates high or low together.
+    together = (2 * random.random((count, 1)) - 0.7).clip(0, 1)
+    position = together * random.random((count, 1))
+    position = position + (1 - together) * random.random((count, problem.dim))
+    points = problem.low + (problem.high - problem.low) * (1.2 * position - 0.1).clip(0, 1)
+    points[::4] = problem.x0
+    return points
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _split(layout: Layout, x: jax.Array) -> jax.Array:
+    return layout.split(x)
+
+
+@functools.partial(jax.jit, static_argnames=("layout", "own_step"))
+def _advance(
+    problem: Problem,
+    layout: Layout,
+    own_step: bool,
+    key: jax.Array,
+    start: jax.Array,
+    end: jax.Array,
+    guide: Any,
+    x: jax.Array,
+    head_start: jax.Array,
+    steering: jax.Array,
+) -> jax.Array:
+    t = jnp.maximum(start, 0)
+    step = problem.dynamics.step if own_step else problem.dynamics.euler
+
+    def move(x: jax.Array, noise: jax.Array, head_start: jax.Array, share: jax.Array) -> jax.Array:
+        h = jnp.clip(end + head_start, 0, end - start)
+        dw = jnp.sqrt(h) * noise[0]
+        if guide is not None:
+            y, z = guide(problem, t, x, noise[1])
+            push = finite_or_zero(share * h * common_drift(problem.slopes(t, x, y, z)[1]))
+            # A wild guess must not throw a path further than two deviations in one step.
+            dw += push / jnp.maximum(1, jnp.sqrt(jnp.sum(push**2) / (4 * (end - start))))
+        return step(t, h, x, dw)
+
+    draws = 1 if guide is None else 2
+    noise = layout.split(jax.random.normal(as_key(key), (*x.shape[:2], draws, problem.noises)))
+    return layout.split(over_paths(move)(x, noise, head_start, steering))

@@ -1,0 +1,94 @@
+"""What the backward loop asks of a scheme."""
+
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+
+from dbr_jax.calculus import value_and_jacobian
+from dbr_jax.devices import Layout
+from dbr_jax.problem import Problem
+from dbr_jax.training import Trainer
+
+if TYPE_CHECKING:
+    from dbr_jax.plan import Plan
+
+
+class Level(struct.PyTreeNode):
+    """The solution at one time of the grid."""
+
+    time: Any
+    params: Any
+    terminal: Any  # At the horizon the value is g, and `params` are only a starting point.
+    exercise: Any  # Whether stopping is allowed at this time.
+
+
+class Step(struct.PyTreeNode):
+    """One step of the backward loop.
+
+    Attributes:
+        t: The time of the networks being fitted.
+        h: The distance to the next time.
+        later: The level at `t + h`, for `Scheme.value`.
+        inner_samples: How many inner samples this step asks for.
+    """
+
+    t: Any
+    h: Any
+    later: Level
+    inner_samples: Any
+    key: Any
+    trainer: Trainer
+
+
+class Report(NamedTuple):
+    """The diagnostics of one step."""
+
+    loss: Any
+    growth: Any  # The mean of ∂f/∂y: above 1 / h, the grid cannot follow the solution.
+
+
+class BaseScheme(struct.PyTreeNode):
+    """A way to get the solution at one time from the solution at the next."""
+
+    problem: Problem
+    layout: Layout = struct.field(pytree_node=False)
+
+    reflects: ClassVar[bool] = True
+    widens_paths: ClassVar[bool] = False
+
+    @classmethod
+    def build(cls, problem: Problem, layout: Layout, plan: "Plan") -> Self:
+        raise NotImplementedError
+
+    def initial(self, key: jax.Array) -> Any:
+        """Untrained parameters."""
+        raise NotImplementedError
+
+    def regress(self, step: Step, params: Any, x: jax.Array) -> tuple[Any, Report]:
+        """Fits `params` at time `step.t`, on base points of shape (chunks, points, d)."""
+        raise NotImplementedError
+
+    def y(self, params: Any, t: Any, x: jax.Array) -> jax.Array:
+        """The Y network at one point, with shape (n,)."""
+        raise NotImplementedError
+
+    @property
+    def has_z_network(self) -> bool:
+        return False
+
+    def z(self, params: Any, t: Any, x: jax.Array) -> jax.Array:
+        """The scheme's estimate of σᵀ∇u at one point, with shape (n, m)."""
+        gradient = value_and_jacobian(lambda x: self.y(params, t, x), x)[1]
+        return self.problem.dynamics.z(t, x, gradient)
+
+    def value(self, level: Level, x: jax.Array) -> jax.Array:
+        """u at a level, with shape (n,): g at the horizon, else Y, reflected where it may stop."""
+        # The gate keeps a NaN slope of g out of the gradient at the times when g is not in use.
+        g = self.problem.g(jnp.where(level.terminal, x, jax.lax.stop_gradient(x)))
+        value = jnp.where(level.terminal, g, self.y(level.params, level.time, x))
+        if self.problem.obstacle is None:
+            return value
+        reward = self.problem.reward(level.time, x)
+        return jnp.where(level.exercise & (reward > value), reward, value)

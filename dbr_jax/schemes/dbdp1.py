@@ -1,0 +1,22 @@
+"""DBDP1 of Huré, Pham and Warin: a pathwise loss with a Y and a Z network."""
+
+from typing import Any
+
+import jax
+
+from dbr_jax.schemes.base import Step
+from dbr_jax.schemes.scheme import Scheme, Stage
+
+
+class Dbdp1(Scheme):
+    """Y' ≈ Y − h f(t, x, Y, Z) + Z ΔW, on one increment from each base point."""
+
+    def labels(self, step: Step, key: jax.Array, x: jax.Array) -> Any:
+        dw, later = self.sample(step, key, x, 1)
+        return {"dw": dw[0], "y": later[0]}
+
+    def residual(self, params: Any, step: Step, x: jax.Array, label: Any) -> jax.Array:
+        y, z = self.y(params, step.t, x), self.z(params, step.t, x)
+        return label["y"] + step.h * self.problem.f(step.t, x, y, z) - z @ label["dw"] - y
+
+    stages = (Stage(("y", "z"), residual),)

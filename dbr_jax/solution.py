@@ -1,0 +1,261 @@
+"""What `solve` returns."""
+
+import dataclasses
+import functools
+import os
+import warnings
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dbr_jax import checks, refinement, storage
+from dbr_jax.audit import Audit
+from dbr_jax.devices import full_precision, local_layout
+from dbr_jax.equation import TIME_ROUNDING, Equation
+from dbr_jax.errors import AccuracyWarning, InputError, SolverError
+from dbr_jax.estimate import Bounds, Estimate
+from dbr_jax.field import Field
+from dbr_jax.probe import brief
+from dbr_jax.problem import Problem, bind
+from dbr_jax.record import Record
+from dbr_jax.schemes import scheme_class
+from dbr_jax.schemes.base import Level
+from dbr_jax.surface import Surface
+
+
+class Solution:
+    """u(t, x) for one equation, with its gradient and the error of u(0, x0).
+
+    `u`, `grad`, `z`, `hessian`, `exercise` and `in_region` take a time in [0, T] and one point
+    `(d,)` or a batch `(..., d)`, with one time or one per point. They work under `jit`, `vmap`
+    and `grad`. For a system, results gain an axis of length n after the batch axes.
+
+    Attributes:
+        equation: The equation that was solved.
+        y0: u(0, x0): a float, or shape `(n,)` for a system.
+        config: The settings, with every size filled in.
+        times: The time grid.
+        seconds: The wall time of the solve, compilation included.
+        timings: Its main parts: `"probe"`, `"backward"` and `"check"`.
+        diagnostics: For each step, the final `"loss"` and the `"growth"`, the mean of ∂f/∂y.
+    """
+
+    def __init__(self, equation: Equation, problem: Problem, record: Record) -> None:
+        plan = record.plan
+        self.equation, self.config, self.times = equation, plan.config, plan.times
+        self.seconds, self.timings = record.seconds, record.timings
+        self.diagnostics: dict[str, np.ndarray] = record.reports._asdict()
+        self._problem, self._record = problem, record
+
+        layout = local_layout()
+        at_horizon = np.arange(len(plan.times)) == len(plan.times) - 1
+        self._levels = Level(plan.times, record.params, at_horizon, plan.exercise)
+        stops_at_zero = problem.obstacle is not None and plan.profile.nonnegative
+        field = Field(
+            scheme=scheme_class(plan.config.scheme).build(problem, layout, plan),
+            levels=self._levels,
+            extents=record.extents,
+            correction=np.zeros(problem.outputs)
+            if record.estimate is None
+            else record.estimate.correction,
+            length=plan.features.scale,
+            floor=0.0 if stops_at_zero else -np.inf,
+            american=plan.american,
+        )
+        self._field = layout.put(field)
+        value = (
+            self._at_start("u")
+            if record.estimate is None or not plan.corrects
+            else record.estimate.value
+        )
+        if not np.isfinite(value).all():
+            raise SolverError("the networks at step 0 (t = 0) are not finite at `x0`")
+        self.y0: Any = np.asarray(value, float) if problem.shape else float(value[0])
+
+    @functools.cached_property
+    def z0(self) -> np.ndarray:
+        """σᵀ∇u(0, x0), of shape `(m,)`, or `(n, m)` for a system."""
+        return self._at_start("z").reshape(*self._problem.shape, -1)
+
+    @property
+    def error(self) -> float:
+        """A 95% bound on the absolute error of `y0`; for a system, of its worst component."""
+        return self._estimate().error
+
+    @property
+    def error_parts(self) -> dict[str, float]:
+        """The terms that sum to `error`: `"sampling"`, `"regression"` and `"time_step"`."""
+        return self._estimate().parts
+
+    @property
+    def status(self) -> str:
+        """`"ok"`, `"tolerance_met"`, `"tolerance_not_met"` or `"unreliable"`."""
+        return self._record.status
+
+    def u(self, t: Any, x: Any) -> jax.Array:
+        """The solution."""
+        return self._evaluate("u", t, x)
+
+    def grad(self, t: Any, x: Any) -> jax.Array:
+        """∇u, with a last axis of length d: the deltas of an option."""
+        return self._evaluate("grad", t, x)
+
+    def z(self, t: Any, x: Any) -> jax.Array:
+        """σᵀ∇u, with a last axis of length m."""
+        return self._evaluate("z", t, x)
+
+    def hessian(self, t: Any, x: Any) -> jax.Array:
+        """∇²u, with last axes (d, d): the gammas of an option."""
+        return self._evaluate("hessian", t, x)
+
+    def exercise(self, t: Any, x: Any) -> jax.Array:
+        """Whether the learned policy stops. It is false at times when stopping is not allowed."""
+        self._require_obstacle("exercise")
+        return self._evaluate("exercise", t, x)
+
+    def in_region(self, t: Any, x: Any) -> jax.Array:
+        """Whether the solve saw points like x at time t. Elsewhere u is an extrapolation."""
+        return self._evaluate("in_region", t, x)
+
+    def bounds(self) -> Bounds:
+        """Lower and upper bounds on the price of a stopping problem, valid for any networks.
+
+        Raises:
+            InputError: There is no obstacle, or the driver is not c(t, x) − r(t, x) y.
+        """
+        self._require_obstacle("bounds")
+        if not self._record.plan.profile.affine:
+            raise InputError(
+                "`bounds` need a `driver` of the form c(t, x) − r(t, x) y, and this one reads z or "
+                "is nonlinear in y. `y0` and `error` still apply"
+            )
+        bounds = self._estimate().bounds
+        assert bounds is not None
+        return bounds
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the solution to one file, atomically. `load` reads it."""
+        storage.save(path, self._problem, self._record)
+
+    def __repr__(self) -> str:
+        config, estimate = self.config, self._record.estimate
+        value = brief(self.y0) if self._problem.shape else f"{self.y0:.7g}"
+        lines = [f"u(0, x0) = {value}"]
+        if estimate is not None:
+            lines[0] += f" ± {estimate.error:.2g} (95%), status {self.status}"
+            parts = ", ".join(f"{k.replace('_', ' ')} {v:.2g}" for k, v in estimate.parts.items())
+            lines.append(f"error: {parts}")
+            if estimate.bounds is not None and self._record.plan.profile.affine:
+                lines.append(f"bounds: {estimate.bounds.lower:.7g} to {estimate.bounds.upper:.7g}")
+        scheme = getattr(config.scheme, "__name__", config.scheme)
+        lines.append(
+            f"{scheme}, d = {self._problem.dim}: {len(self.times) - 1} steps, {config.paths} paths, "
+            f"{config.inner_samples} inner samples, seed {config.seed}, {self.seconds:.1f} s"
+        )
+        return "\n  ".join(lines)
+
+    def _estimate(self) -> Estimate:
+        if self._record.estimate is None:
+            plan, scheme = self._record.plan, self._field.scheme
+            levels = [
+                scheme.layout.put(jax.tree.map(lambda array, i=i: array[i], self._levels))
+                for i in range(len(self.times))
+            ]
+            with full_precision():
+                estimate = refinement.check(
+                    Audit(Surface(scheme, plan, levels)), None, lambda: None
+                )
+            if not np.isfinite(estimate.error):
+                estimate = dataclasses.replace(
+                    estimate,
+                    value=np.atleast_1d(self.y0),
+                    **dict.fromkeys(estimate.parts, np.full(self._problem.outputs, np.inf)),  # type: ignore[arg-type]
+                )
+            status = self.status
+            if doubt := refinement.doubts(plan, estimate):
+                status = "unreliable"
+                warnings.warn(doubt, AccuracyWarning, stacklevel=3)
+            self._record = dataclasses.replace(self._record, estimate=estimate, status=status)
+        assert self._record.estimate is not None
+        return self._record.estimate
+
+    def _at_start(self, name: str) -> np.ndarray:
+        t, x = local_layout().put((0.0, self._problem.x0[None]))
+        with full_precision():
+            return jax.device_get(_evaluate(name, self._field, t, x))[0][0]
+
+    def _evaluate(self, name: str, t: Any, x: Any) -> jax.Array:
+        t, x = self._check_point(t, x)
+        batch = jnp.broadcast_shapes(t.shape, x.shape[:-1])
+        x = jnp.broadcast_to(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1])
+        t = jnp.broadcast_to(t, batch).reshape(-1) if t.ndim else t
+        with full_precision():
+            values, all_inside = _evaluate(name, self._field, t, x)
+        if name != "in_region" and not isinstance(all_inside, jax.core.Tracer) and not all_inside:
+            warnings.warn(
+                f"`{name}` is extrapolating: some `x` lie far outside the points that the solve saw "
+                "at that time. `in_region` tells which; give the equation a `region` that holds them",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        if name in ("exercise", "in_region"):
+            return values.reshape(batch)
+        return values.reshape(*batch, *self._problem.shape, *values.shape[2:])
+
+    def _check_point(self, t: Any, x: Any) -> tuple[jax.Array, jax.Array]:
+        dim, horizon = self._problem.dim, self.times[-1]
+        if not _is_traced(t):
+            t = checks.finite_array("t", t)
+            if np.any(np.abs(t - t.clip(0, horizon)) > TIME_ROUNDING * horizon):
+                raise InputError(f"`t` must lie in [0, {horizon:g}], found {brief(t)}")
+        if not _is_traced(x):
+            x = checks.finite_array("x", x)
+            if self._problem.dynamics.logarithmic and np.any(x <= 0):
+                raise InputError(f"`x` must be positive for a GeometricBrownian, found {x.min():g}")
+        t, x = (jnp.asarray(value, self._problem.x0.dtype) for value in (t, x))
+        if dim == 1 and x.shape[-1:] != (1,):
+            x = x[..., None]
+        if x.shape[-1:] != (dim,):
+            raise InputError(f"`x` must have shape ({dim},) or (..., {dim}), found shape {x.shape}")
+        if t.ndim and x.ndim > 1 and t.shape != x.shape[:-1]:
+            raise InputError(f"`t` must be a scalar or have shape {x.shape[:-1]}, found {t.shape}")
+        return t, x
+
+    def _require_obstacle(self, name: str) -> None:
+        if self._problem.obstacle is None:
+            raise InputError(f"`{name}` needs an equation with an `obstacle`")
+
+
+def load(
+    path: str | os.PathLike[str],
+    equation: Equation,
+    *,
+    scheme: type | None = None,
+    network: nn.Module | None = None,
+) -> Solution:
+    """Reads a solution that `Solution.save` wrote.
+
+    Args:
+        path: The file.
+        equation: The equation that was solved. Files hold no code, so it must be given again.
+        scheme: The class, if the solve used a scheme of your own.
+        network: The Flax module, if the solve used one of your own.
+
+    Raises:
+        InputError: The file is damaged, has a newer format, or belongs to another equation.
+    """
+    problem = bind(equation)
+    return Solution(equation, problem, storage.load(path, equation, problem, scheme, network))
+
+
+def _is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate(name: str, field: Field, t: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    axes = (0 if t.ndim else None, 0)
+    return jax.vmap(getattr(field, name), axes)(t, x), jax.vmap(field.in_region, axes)(t, x).all()

@@ -1,0 +1,184 @@
+"""The entry point: probe the equation, regress backwards, check, and refine if need be."""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from dbr_jax import refinement
+from dbr_jax.audit import Audit
+from dbr_jax.backward import Pass, backward
+from dbr_jax.checkpoint import Checkpoint
+from dbr_jax.config import Config
+from dbr_jax.devices import full_precision
+from dbr_jax.diagnosis import Unstable
+from dbr_jax.equation import Equation
+from dbr_jax.errors import AccuracyWarning, InputError
+from dbr_jax.estimate import Estimate
+from dbr_jax.plan import Plan, check_memory, choose_layout, make_plan
+from dbr_jax.probe import Survey, survey
+from dbr_jax.problem import bind
+from dbr_jax.progress import progress_bar
+from dbr_jax.record import Record
+from dbr_jax.sampling import BasePaths, TerminalGuess
+from dbr_jax.schemes import scheme_class
+from dbr_jax.solution import Solution
+
+
+def solve(equation: Equation, config: Config | None = None) -> Solution:
+    """Solves an equation.
+
+    Args:
+        equation: The PDE, BSDE or stopping problem.
+        config: The settings. Whatever is unset is chosen from the equation.
+
+    Returns:
+        The solution, with `y0` = u(0, x0), a bound on its error, and u and its gradient at any
+        time.
+
+    Raises:
+        InputError: An argument is wrong, or the sizes cannot fit in memory.
+        SolverError: A function returned a NaN, or the solution blew up.
+
+    Example:
+        >>> equation = Equation(Brownian(1.0), [0.0, 0.0], 1.0, terminal=lambda x: x @ x)
+        >>> round(solve(equation).y0, 2)
+        2.0
+    """
+    config = Config() if config is None else config
+    if not isinstance(config, Config):
+        raise InputError(f"`config` must be a Config, found {config!r}")
+    with full_precision():
+        solver = _Solver(equation, config)
+        result, estimate = solver.run()
+    status = _status(config, result.surface.plan, estimate)
+    seconds = time.perf_counter() - solver.deadline.start
+    record = Record.of(result, estimate, status, seconds, dict(solver.timings))
+    return Solution(equation, solver.survey.problem, record)
+
+
+class _Solver:
+    def __init__(self, equation: Equation, config: Config) -> None:
+        self.equation, self.asked = equation, config
+        self.deadline = refinement.Deadline(time.perf_counter(), config.time_limit)
+        self.timings: Counter[str] = Counter()
+        # Tracing reads whatever arrays the user's functions close over.
+        with self._timed("probe"), jax.transfer_guard("allow"):
+            self.survey = _survey(equation, config)
+            self.plan = make_plan(equation, self.survey, config)
+            _warn_if_implicit_step_is_ill_posed(self.plan)
+            self.checkpoint = Checkpoint.open(self.survey.problem, self.plan, config)
+
+    def run(self) -> tuple[Pass, Estimate | None]:
+        plan, best = self.plan, None
+        for attempt in itertools.count():
+            started = time.perf_counter()
+            try:
+                result = self._regress(plan, attempt, guide=best and best[0])
+                if not plan.corrects and self.asked.tolerance is None:
+                    return result, None
+                estimate = self._check(result)
+            except Unstable:
+                sizes = refinement.more_steps(self.asked, plan, attempt)
+                if sizes is None and best is None:
+                    raise
+            else:
+                if best is None or estimate.error < best[1].error:
+                    best = result, estimate
+                sizes = refinement.larger_sizes(self.asked, plan, estimate, attempt)
+            if best is not None and not self._can_afford(sizes, time.perf_counter() - started):
+                return best
+            assert sizes is not None
+            plan = make_plan(self.equation, self.survey, sizes)
+        raise AssertionError("unreachable")
+
+    def _regress(self, plan: Plan, attempt: int, guide: Pass | None) -> Pass:
+        problem, config = self.survey.problem, plan.config
+        layout = choose_layout(problem, plan)
+        scheme = layout.put(scheme_class(config.scheme).build(problem, layout, plan))
+        paths = BasePaths(
+            scheme.problem, layout, plan.times, plan.paths_shape, config.seed, scheme.widens_paths
+        )
+        if scheme.widens_paths and problem.reads_z and "steered_paths" not in config.without:
+            guess = TerminalGuess(1 / max(plan.profile.process_rate, 1 / plan.times[-1]))
+            steer = guide.surface.leaving if guide else lambda t: guess
+            paths = dataclasses.replace(paths, guide=steer)
+        with self._timed("backward"), progress_bar(config, "solving", len(plan.times) - 1) as bar:
+            return backward(
+                scheme, plan, paths, self.checkpoint.for_plan(plan, attempt), bar.update
+            )
+
+    def _check(self, result: Pass) -> Estimate:
+        audit = Audit(result.surface)
+        with self._timed("check"), progress_bar(self.asked, "checking", audit.steps) as bar:
+            estimate = refinement.check(audit, self.deadline, bar.update)
+        if not np.isfinite([*estimate.value, estimate.error]).all():
+            raise Unstable(
+                "the check on fresh paths met a non-finite value: `driver`, `terminal` or `sigma` "
+                "is not finite far from x0, or the solution blows up before time 0. Guard "
+                "logarithms and roots with `jnp.maximum`, or shorten the `horizon`"
+            )
+        return estimate
+
+    def _can_afford(self, sizes: Config | None, last_seconds: float) -> bool:
+        if sizes is None:
+            return False
+        try:
+            check_memory(self.survey.problem, sizes)
+        except InputError:
+            return False
+        return self.asked.tolerance is None or self.deadline.allows(1.5 * last_seconds)
+
+    @contextlib.contextmanager
+    def _timed(self, phase: str) -> Iterator[None]:
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.timings[phase] += time.perf_counter() - started  # type: ignore[assignment]
+
+
+def _survey(equation: Equation, config: Config) -> Survey:
+    problem = bind(equation)
+    if problem.obstacle is not None and not scheme_class(config.scheme).reflects:
+        raise InputError(
+            f"the `scheme` {config.scheme!r} cannot handle an `obstacle`; use 'rdbr' or 'dbr2'"
+        )
+    check_memory(problem, config)
+    return survey(problem)
+
+
+def _warn_if_implicit_step_is_ill_posed(plan: Plan) -> None:
+    product = plan.profile.y_lipschitz * np.diff(plan.times).max()
+    if plan.config.scheme != "dbr2" and product >= 1:
+        needed = math.floor(plan.profile.y_lipschitz * plan.times[-1]) + 1
+        warnings.warn(
+            f"the implicit step needs h·L_y < 1, and the probe measured {product:.3g}: "
+            f"use at least {needed} steps",
+            AccuracyWarning,
+            stacklevel=4,
+        )
+
+
+def _status(config: Config, plan: Plan, estimate: Estimate | None) -> str:
+    if estimate is None:
+        return "ok"
+    status, message = "ok" if config.tolerance is None else "tolerance_met", None
+    if config.tolerance is not None and estimate.error > config.tolerance:
+        status = "tolerance_not_met"
+        message = (
+            f"the error bound {estimate.error:.3g} is above the tolerance {config.tolerance:.3g}, "
+            f"and the time limit of {config.time_limit:g} s or the memory allows no more refinement"
+        )
+    elif doubt := refinement.doubts(plan, estimate):
+        status, message = "unreliable", f"{doubt}. Raise the sizes, or set a `tolerance`"
+    if message:
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return status

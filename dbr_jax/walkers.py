@@ -1,0 +1,192 @@
+"""Fresh paths that add up how far a learned solution is from satisfying its own step.
+
+If r is the residual of a step, the error at x0 is E Σ Γ r to first order, where the paths follow
+the drift σ ∂f/∂z and Γ compounds ∂f/∂y. Adding that sum is one step of Newton's method.
+Arrays have shape (groups, points, ...); the groups are independent of each other.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from dbr_jax import quadrature
+from dbr_jax.calculus import finite_or_zero, unit
+from dbr_jax.features import Features
+from dbr_jax.problem import common_drift
+from dbr_jax.randomness import as_key
+from dbr_jax.surface import Slice
+
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+class Walker(NamedTuple):
+    x: Any
+    weight: Any  # Γ, (n, n).
+    steepness: Any  # |z| at the last point.
+    history: Any  # (2, n): the residuals so far, from two independent sets of inner samples.
+
+
+class Tally(NamedTuple):
+    """Sums over one path, each of shape (n,) and relative to the learned value at x0."""
+
+    running: Any  # The residuals, less what the path gave up by not stopping.
+    stopped: Any  # Whether the learned policy has stopped.
+    taken: Any  # The controlled payoff where it stopped.
+    best: Any  # The largest controlled payoff so far, whose mean is the dual bound.
+    margin: Any  # By how much stopping beat continuing, where the policy stopped.
+    curvature: Any  # What the linearisation leaves out, for errors of the expected size.
+
+
+class Visit(NamedTuple):
+    """The start of a step."""
+
+    x: Any
+    y: Any
+    f: Any
+    direction: Any
+    weight: Any
+
+
+class Move(struct.PyTreeNode):
+    """One move of the paths. A step of the grid may take several."""
+
+    key: Any
+    h: Any
+    previous_h: Any
+    step_h: Any
+    starts_step: Any
+    may_stop: Any
+    floor: Any  # Stopping must beat this too.
+    y_error: Any  # (n,): the expected size of the learned solution's errors.
+    z_error: Any
+
+
+@jax.jit
+def advance(
+    here: Slice, features: Features, move: Move, walkers: Walker, tally: Tally
+) -> tuple[Walker, Tally, Visit]:
+    problem, layout, t = here.scheme.problem, here.scheme.layout, here.time
+
+    def walk(walker: Walker, tally: Tally, noise: jax.Array, along: jax.Array) -> Any:
+        x = walker.x
+        lead = quadrature.direction(
+            jnp.zeros((1, len(noise))), features.leading_noise(problem, t, x)
+        )
+        noise += (along - noise @ lead) * lead
+        y, z = here.evaluate(x)
+        y_slope, z_slope = problem.slopes(t, x, y, z)
+        weight = walker.weight @ _exponential(y_slope * move.previous_h / 2)
+        direction = quadrature.direction(z, lead)
+        centred = weight @ _exponential(y_slope * move.step_h / 2)
+        visit = Visit(x, y, problem.f(t, x, y, z), direction, centred)
+
+        if problem.obstacle is not None:
+            tally = _offer_stop(tally, move, weight[0], problem.reward(t, x), y)
+        if problem.driver is not None:
+            shifts = jnp.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
+            z_shift = move.z_error[:, None] * unit(direction + unit(noise))[None]
+            f = jax.vmap(lambda s: problem.f(t, x, y + s[0] * move.y_error, z + s[1] * z_shift))
+            bends = finite_or_zero(f(shifts).reshape(2, 2, -1).mean(axis=1) - visit.f[None])
+            curvature = move.h * jnp.abs(weight) @ jnp.abs(bends).sum(axis=0)
+            tally = tally._replace(curvature=tally.curvature + ~tally.stopped * curvature)
+
+        dw, drift = jnp.sqrt(move.h) * noise, common_drift(z_slope)
+        weight = weight @ _exponential(y_slope * move.h / 2)
+        if problem.outputs > 1:  # One drift cannot serve all components; the rest goes into Γ.
+            weight += weight @ (z_slope @ dw - jnp.eye(problem.outputs) * (drift @ dw))
+        moved = problem.dynamics.step(t, move.h, x, dw + move.h * drift)
+        return Walker(moved, weight, jnp.linalg.norm(z), walker.history), tally, visit
+
+    def group(walkers: Walker, tally: Tally, normals: jax.Array) -> Any:
+        # Sorted along the leading direction, walkers take their noise along it from a randomly
+        # shifted lattice. Each path keeps its law, and together they spread far more evenly.
+        order = jnp.argsort(jax.vmap(lambda x: features.linear(problem, x)[0])(walkers.x))
+        shifts = jax.scipy.special.ndtr(normals[:2, -1])
+        walkers, tally = jax.tree.map(lambda array: array[order], (walkers, tally))
+        if problem.driver is not None and problem.obstacle is None:
+            walkers = _resample(walkers, shifts[0], move.starts_step)
+        lattice = (np.arange(len(order)) * _GOLDEN_RATIO % 1 + shifts[1]) % 1
+        along = jax.scipy.special.ndtri(lattice.clip(1e-7, 1 - 1e-7))
+        return jax.vmap(walk)(walkers, tally, normals[:, :-1], along)
+
+    normals = jax.random.normal(as_key(move.key), (*walkers.x.shape[:2], problem.noises + 1))
+    return layout.split(jax.vmap(group)(walkers, tally, normals))
+
+
+@functools.partial(jax.jit, static_argnames="inner_samples")
+def add_residuals(
+    later: Slice,
+    inner_samples: int,
+    key: jax.Array,
+    rule: tuple[Any, Any, Any, Any],
+    visits: Visit,
+    walkers: Walker,
+    tally: Tally,
+) -> tuple[Walker, Tally]:
+    """Adds the residual of the step from `visits` to `later`, by the trapezoid rule."""
+    problem, layout = later.scheme.problem, later.scheme.layout
+    t, h, later_share, on_grid = rule
+
+    def residual(visit: Visit, samples: quadrature.Samples) -> jax.Array:
+        def label(move: quadrature.Move) -> jax.Array:
+            x = move(visit.x)
+            y, z = later.evaluate(x, with_z=problem.reads_z)
+            # Subtracting before averaging keeps the rounding of a large u out of the sum.
+            return (y - visit.y) + later_share * h * problem.f(later.time, x, y, z)
+
+        labels = jax.vmap(
+            functools.partial(quadrature.at_next_state, label, problem.dynamics, t, h)
+        )
+        mean = quadrature.average(samples.weights, labels(samples.noise, samples.bridge))
+        return mean + (1 - later_share) * h * visit.f
+
+    def group(key: jax.Array, visits: Visit) -> jax.Array:
+        twice = jax.tree.map(lambda array: jnp.repeat(array, 2, axis=0), visits)
+        samples = quadrature.draw(key, problem.dynamics, twice.direction, inner_samples, on_grid)
+        return jax.vmap(residual)(twice, samples).reshape(len(visits.x), 2, -1)
+
+    residuals = layout.map_chunks(group, jax.random.split(as_key(key), len(visits.x)), visits)
+    weighted = jnp.einsum("gpij,gpj->gpi", visits.weight, residuals.mean(axis=2))
+    walkers = walkers._replace(history=walkers.history + residuals)
+    return layout.split((walkers, tally._replace(running=tally.running + weighted)))
+
+
+def _offer_stop(tally: Tally, move: Move, weight: Any, reward: Any, waiting: Any) -> Tally:
+    gain = weight * (reward - waiting)
+    stops = move.may_stop & ~tally.stopped & (reward > jnp.maximum(waiting, move.floor))
+    payoff = tally.running + jnp.minimum(gain, 0)
+    return tally._replace(
+        running=tally.running - move.may_stop * jnp.maximum(gain, 0),
+        stopped=tally.stopped | stops,
+        taken=jnp.where(stops, payoff, tally.taken),
+        best=jnp.where(move.may_stop, jnp.maximum(tally.best, payoff), tally.best),
+        margin=jnp.where(stops, gain, tally.margin),
+    )
+
+
+def _resample(walkers: Walker, shift: jax.Array, allowed: jax.Array) -> Walker:
+    """Splits heavy walkers and drops light ones, since Γ can vary by many orders of magnitude."""
+    count = len(walkers.x)
+    # Residuals arise where u is steep, so walkers there are worth more.
+    interest = 0.5 + walkers.steepness / (walkers.steepness.mean() + 1e-30)
+    sizes = interest * jnp.abs(walkers.weight).sum((1, 2)) + 1e-30
+    shares = sizes / sizes.sum()
+    needed = allowed & (count * jnp.sum(shares**2) > 1.3)
+    marks = (jnp.arange(count) + shift) / count
+    chosen = jnp.minimum(
+        jnp.searchsorted(jnp.cumsum(shares), marks, method="compare_all"), count - 1
+    )
+    factor = jnp.where(needed, 1 / (count * shares), 1)
+    walkers = walkers._replace(weight=walkers.weight * factor[:, None, None])
+    return jax.tree.map(lambda a: a[jnp.where(needed, chosen, jnp.arange(count))], walkers)
+
+
+def _exponential(matrix: jax.Array) -> jax.Array:
+    if len(matrix) == 1:
+        return jnp.exp(matrix)
+    identity = jnp.eye(len(matrix))
+    return identity + matrix @ (identity + matrix @ (identity + matrix / 3) / 2)
