@@ -1,6 +1,7 @@
 """The commands with the real solver, at tiny sizes."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -8,24 +9,30 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from experiments import cache, machine, throughput
+from experiments import throughput
 
 TINY = ["--dim=1", "--steps=2", "--paths=256", "--iterations=20", "--check_paths=256", "--json"]
 
 
 def run(name, *arguments):
     command = [sys.executable, "-m", f"experiments.{name}", *TINY, *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace")
+    quick = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # Compiling is most of the time.
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace", env=quick)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout), done.stderr
 
 
-def test_example1_solves_draws_and_fills_the_cache(tmp_path):
+def test_example1_and_throughput_share_a_cache(tmp_path):
     result, log = run("example1", "--figure", "--out", tmp_path, "--cache_dir", tmp_path / "cache")
     assert result["y0"] == pytest.approx(result["exact"], abs=0.05)
     assert "y0 = " in log and result["error"] > 0
     assert (tmp_path / "example1.png").read_bytes().startswith(b"\x89PNG")
     assert list((tmp_path / "cache").iterdir())
+
+    # The same solve, so its compiled code is in the cache.
+    result, _ = run("throughput", "--problem=example1", "--cache_dir", tmp_path / "cache")
+    labels, fitting, rest = result["tables"]["throughput"]
+    assert labels["gflops"] > 0 and fitting["gflops"] > 0 and 0 < rest["time_share"] < 1
 
 
 def test_benchmark_is_cold_and_then_warm(tmp_path):
@@ -34,14 +41,6 @@ def test_benchmark_is_cold_and_then_warm(tmp_path):
     assert row["cold_seconds"] > 2 * row["warm_seconds"]
     assert 0.05 < row["peak_gb"] < 4 and 0 < row["u_error"] < 0.2
     assert not list(tmp_path.iterdir())
-
-
-def test_throughput_sees_the_solvers_calls(monkeypatch, capsys):
-    monkeypatch.setattr(cache, "enable", lambda folder: None)
-    monkeypatch.setattr(machine, "matmul_gflops", lambda: 100.0)
-    assert throughput.main([*TINY, "--problem=example1"]) == 0
-    labels, fitting, rest = json.loads(capsys.readouterr().out)["tables"]["throughput"]
-    assert labels["gflops"] > 0 and fitting["gflops"] > 0 and 0 < rest["time_share"] < 1
 
 
 def test_the_meter_counts_every_pass_of_a_loop():
