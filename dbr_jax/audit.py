@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax import walkers
+from dbr_jax.compiling import light_kernel
 from dbr_jax.devices import Layout
 from dbr_jax.randomness import Stream, key_data
 from dbr_jax.surface import Surface
@@ -22,16 +23,16 @@ _GROUP_POINTS = 256
 class Sweep(NamedTuple):
     """Means over independent groups of paths, each of shape (groups, n)."""
 
-    lower: np.ndarray  # u(0, x0), for a holder who waits at t = 0 and then follows the policy.
-    upper: np.ndarray  # Its dual bound.
-    margin: np.ndarray
-    curvature: np.ndarray
-    error_variance: np.ndarray  # Of the learned solution's error along a path: E ∫ |δz|² dt.
-    learned: np.ndarray  # The networks' own value at x0.
+    lower: Any  # u(0, x0), for a holder who waits at t = 0 and then follows the policy.
+    upper: Any  # Its dual bound.
+    margin: Any
+    curvature: Any
+    error_variance: Any  # Of the learned solution's error along a path: E ∫ |δz|² dt.
+    learned: Any  # The networks' own value at x0.
 
 
 class Audit:
-    """Sweeps on the solver's grid and on one with half its steps, in rounds that can be added to."""
+    """Sweeps on the solver's grid and on one twice as fine, in rounds that can be added to."""
 
     def __init__(self, surface: Surface) -> None:
         self.surface = surface
@@ -140,19 +141,19 @@ def _inner_samples(surface: Surface) -> int:
         return 64  # Noise in the martingale biases the dual bound upwards.
     if plan.config.scheme != "dbr2":
         return 8
-    return 16 if plan.on_grid else 8
+    return (32 if plan.profile.rough or plan.profile.driver_jumps else 16) if plan.on_grid else 8
 
 
 def _join(sweeps: list[Sweep]) -> Sweep:
     return Sweep(*(np.concatenate(arrays) for arrays in zip(*sweeps, strict=True)))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(light_kernel, static_argnums=(0, 1))
 def _replicate(layout: Layout, shape: tuple[int, int], tree: Any) -> Any:
     return layout.split(jax.tree.map(lambda a: jnp.broadcast_to(a, shape + a.shape), tree))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(light_kernel, static_argnums=0)
 def _means(layout: Layout, state: walkers.Walker, tally: walkers.Tally, learned: Any) -> Sweep:
     history = state.history - state.history.mean((0, 1), keepdims=True)
     per_path = Sweep(

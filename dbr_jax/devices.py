@@ -80,7 +80,3 @@ def full_precision() -> Iterator[None]:
     """Labels are small differences, and normal equations square errors: TF32 would ruin both."""
     with jax.default_matmul_precision("highest"):
         yield
-
-
-# For functions that run a few times on small arrays, where compiling costs more than running.
-QUICK_COMPILE = {"xla_backend_optimization_level": 0}

@@ -32,8 +32,8 @@ def check_step(
         if fault:
             raise SolverError(f"the labels at {where} are not finite: {fault}")
     raise Unstable(
-        f"the solution blew up at {where}: `driver` makes it grow faster than steps of {h:.3g} can "
-        "follow. If u stays finite up to the `horizon`, raise `steps`; if not, shorten the `horizon`"
+        f"the solution blew up at {where}: `driver` makes it grow faster than steps of {h:.3g} "
+        "can follow. If u exists up to the `horizon`, raise `steps`; if not, shorten the `horizon`"
     )
 
 
@@ -59,7 +59,7 @@ def _find_fault(scheme: BaseScheme, step: Step, params: Any, x: np.ndarray) -> s
     attempts = [(step.later, reach) for reach in (0, 1, 1, 2, 3, 5)]
     for level, reach in [*attempts, (Level(t, params, False, False), 0)]:
         dw = reach * np.sqrt(h) * random.normal(size=(len(x), problem.noises))
-        moved = jax.vmap(move, (None, None, 0, 0))(t, h * bool(reach), x, dw.astype(x.dtype))
+        moved = jax.vmap(move, (None, None, 0, 0))(t, h * bool(reach), *map(jnp.asarray, (x, dw)))
         values = jax.device_get(jax.vmap(calls, (None, 0))(level, moved))
         for name in ("drift", "sigma", "terminal", "obstacle", "driver"):
             bad = ~np.isfinite(values.get(name, x)).reshape(len(x), -1).all(axis=1)
@@ -68,5 +68,6 @@ def _find_fault(scheme: BaseScheme, step: Step, params: Any, x: np.ndarray) -> s
             if bad.any():
                 at = bad.argmax()
                 y = f"y = {brief(values['y'][at])}, " if name == "driver" else ""
-                return f"`{name}` returned {brief(values[name][at])} at {y}x = {brief(moved[at])}. {_GUARD}"
+                where = f"{y}x = {brief(moved[at])}"
+                return f"`{name}` returned {brief(values[name][at])} at {where}. {_GUARD}"
     return None

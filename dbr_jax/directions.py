@@ -33,6 +33,8 @@ def choose_features(survey: Survey, without: tuple[str, ...]) -> Features:
     )
     rank = int(np.sum(sizes > _ROUNDING * sizes[0]))
     reduce = "active_directions" not in without
+    seen = sum(np.count_nonzero(rows.any(axis=1)) for rows in slopes)
+    closed &= bool(seen > 4 * rank or len(normal))  # A few slopes span few directions by chance.
     narrow = reduce and closed and 0 < rank <= min(_DIRECTIONS_WHEN_LARGE, max(dim - 1, 1))
     if not narrow:
         rank = min(dim, _MOST_DIRECTIONS) if dim <= 4 * _MOST_DIRECTIONS else _DIRECTIONS_WHEN_LARGE
@@ -41,6 +43,9 @@ def choose_features(survey: Survey, without: tuple[str, ...]) -> Features:
     floor = 1e-3 if closed else 0.3 / dim
     emphasis = np.sqrt(shares[:rank] + floor) if reduce else np.full(rank, rank**-0.5)
     kinds = _nonlinear_kinds(survey, narrow, curved, without)
+    if reduce and {"terminal", "maximum", "minimum"} & set(kinds):
+        # These already carry the slope of g, so scattered directions start with a small say.
+        emphasis *= np.where(shares[:rank] < 0.05, 0.2, 1.0)
     active = axes[:rank].T
     # A narrow model with only linear inputs has no slope in any other direction.
     sketch = active if narrow else _with_sketch(active)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from dbr_jax.audit import Audit
+from dbr_jax.compiling import light_kernel
 from dbr_jax.problem import Problem
 
 # With dates h apart, waiting at the boundary costs k h per step. Dates lose k h / 4 against
@@ -139,7 +140,7 @@ def _immediate_reward(audit: Audit) -> float:
     return float(jax.device_get(_reward_at_start(problem))[0])
 
 
-@jax.jit
+@light_kernel
 def _reward_at_start(problem: Problem) -> jax.Array:
     return problem.reward(0.0, problem.x0)
 

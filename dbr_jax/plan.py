@@ -20,6 +20,7 @@ from dbr_jax.profile import Profile, network_scales, summarize
 
 _MOST_DEFAULT_STEPS = 600
 _AMERICAN_STEPS = 64
+_MOST_BREAKS = 64  # More jumps in time than this are left to average out.
 _LIVE_ARRAYS = 16  # Of the size of one chunk's inner samples, while its labels are built.
 
 
@@ -63,7 +64,8 @@ def make_plan(equation: Equation, survey: Survey, config: Config) -> Plan:
     if is_default:
         # Fronts and sources have large errors of second order, so they get more than the least.
         generous = 3 * profile.y_rate * horizon, min(2.5 * profile.source_rate * horizon, 64)
-        steps = math.ceil(max(steps, *generous))
+        least = 32 if profile.driver_jumps else 16 if ridge or problem.dim <= 20 else 8
+        steps = math.ceil(max(steps, least, *generous))
     # A rough or quickly varying g changes fastest just before the horizon.
     layer = profile.rough or profile.terminal_rate * horizon > 2 * steps
     graded = is_default and layer and problem.obstacle is None
@@ -80,6 +82,12 @@ def make_plan(equation: Equation, survey: Survey, config: Config) -> Plan:
 
     assert config.steps
     times = _time_grid(horizon, config.steps, graded, dates)
+    if graded and problem.reads_z and config.steps >= 24:
+        # A kink of f reaches z0 undamped through the last step, so that one is short too.
+        even = np.linspace(0, 1, config.steps + 1)
+        times = horizon * (even - 0.9 * np.sin(2 * np.pi * even) / (2 * np.pi)).round(12)
+    if is_default and len(survey.breaks) <= _MOST_BREAKS:
+        times = _straddle(times, survey.breaks)
     exercise = stopping_flags(equation, times)
     assert exercise is not None
     if isinstance(config.inner_samples, tuple):
@@ -90,7 +98,9 @@ def make_plan(equation: Equation, survey: Survey, config: Config) -> Plan:
                 f"`inner_samples` has {config.steps} entries, but with the `exercise_times` the "
                 f"grid has {len(times) - 1} steps"
             )
-    on_grid = ridge and np.max(config.inner_samples) >= 16 and "inner_grid" not in config.without
+    on_grid = (
+        ridge and np.max(config.inner_samples or 0) >= 16 and "inner_grid" not in config.without
+    )
     return Plan(
         config=config,
         profile=profile,
@@ -171,6 +181,14 @@ def _time_grid(horizon: float, steps: int, graded: bool, dates: np.ndarray | Non
         for start, end in zip(knots, [*knots[1:], horizon], strict=True)
     ]
     return np.concatenate([*pieces, [horizon]])
+
+
+def _straddle(times: np.ndarray, breaks: np.ndarray) -> np.ndarray:
+    """Puts a time just before and just after each jump, which then spoils only a tiny step."""
+    gap = 2e-5 * times[-1]
+    extra = np.concatenate([breaks - gap, breaks + gap])
+    apart = np.abs(extra[:, None] - times[None]).min(axis=1, initial=np.inf) > gap / 4
+    return np.sort(np.concatenate([times, extra[apart & (extra > 0) & (extra < times[-1])]]))
 
 
 def check_memory(problem: Problem, config: Config) -> None:

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax.calculus import value_and_jacobian
-from dbr_jax.devices import QUICK_COMPILE, local_layout
+from dbr_jax.compiling import light_kernel
+from dbr_jax.devices import local_layout
 from dbr_jax.errors import InputError, SolverError
+from dbr_jax.jumps import find_jumps, neighbours
 from dbr_jax.problem import Problem
 from dbr_jax.randomness import Stream, key_data
 from dbr_jax.sampling import starting_points
-
-_HALVINGS = (9, 13)  # Over the last four, a continuous function's gap shrinks sixteen times.
 
 
 class Reading(NamedTuple):
@@ -33,6 +33,7 @@ class Reading(NamedTuple):
     f_z: Any
     reward: Any
     reward_x: Any
+    coefficients: Any  # One mixture of the entries of μ, and one of σ.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Survey:
     terminal_jumps: np.ndarray  # Points of the chart at which g jumps.
     driver_jumps: bool
     source_kinks: bool
+    breaks: np.ndarray  # Times at which f, μ or σ jumps.
     pointed_obstacle: bool  # It has a jump or a concave kink, where u does not paste smoothly.
 
 
@@ -85,7 +87,7 @@ def survey(problem: Problem) -> Survey:
 
     def jumps(select: Callable[[Reading], np.ndarray]) -> np.ndarray:
         # Time stays fixed: a jump in t does not spoil gradients in x.
-        return _find_jumps(lambda *point: select(read(t, *point)), shaken_point[1:])
+        return find_jumps(lambda *point: select(read(t, *point)), *shaken_point[1:])
 
     line = random.normal(size=problem.dim) * x.std(axis=0) / _chart_unit(problem, x).mean(axis=0)
     terminal_jumps = jumps(lambda r: r.g)
@@ -105,52 +107,37 @@ def survey(problem: Problem) -> Survey:
         driver_jumps=problem.driver is not None and len(jumps(lambda r: r.f)) > 0,
         pointed_obstacle=problem.obstacle is not None
         and (len(jumps(lambda r: r.reward)) > 0 or _has_concave_kink(read, shaken_point, line)),
+        breaks=_find_breaks(problem, read, shaken_point),
         source_kinks=has_source
         and (
             not np.isfinite([start.f_x, read(*fixed).f_x]).all()
-            or len(_find_jumps(lambda x: read(fixed[0], x, *fixed[2:]).f_x @ line, (x,))) > 0
+            or len(find_jumps(lambda x: read(fixed[0], x, *fixed[2:]).f_x @ line, x)) > 0
         ),
     )
+
+
+def _find_breaks(problem: Problem, read: Callable[..., Reading], point: Any) -> np.ndarray:
+    if problem.dynamics.exact and not (problem.driver is not None and problem.driver.reads(0)):
+        return np.zeros(0)
+
+    def values(t: np.ndarray) -> np.ndarray:
+        reading = read(t, *point[1:])
+        return np.concatenate([reading.f, reading.coefficients], axis=1)
+
+    times = np.sort(find_jumps(values, np.linspace(0, problem.horizon, len(point[0])), halvings=10))
+    return times[np.diff(times, prepend=-np.inf) > 1e-4 * problem.horizon]
 
 
 def _has_concave_kink(read: Callable[..., Reading], point: Any, line: np.ndarray) -> bool:
     t, x, *others = point
     t = np.full_like(t, t.max() / 2)
-    kinks = _find_jumps(lambda x: read(t, x, *others).reward_x @ line, (x,))
+    kinks = find_jumps(lambda x: read(t, x, *others).reward_x @ line, x)
     if not len(kinks):
         return False
-    kinks, step = np.resize(kinks, x.shape), 0.01 * (np.roll(x, 2, axis=0) - x)
+    kinks, step = np.resize(kinks, x.shape), 0.01 * (neighbours(x) - x)
     low, middle, high = (read(t, kinks + s * step, *others).reward for s in (-1, 0, 1))
     bend = low + high - 2 * middle
     return bool(np.mean(bend < -0.2 * np.abs(bend).mean()) > 0.02)
-
-
-def _find_jumps(function: Callable[..., np.ndarray], ends: tuple[np.ndarray, ...]) -> np.ndarray:
-    """Bisects the segments between points towards the largest change, which a jump survives."""
-
-    def mix(share: np.ndarray) -> list[np.ndarray]:
-        return [
-            end + share.reshape(-1, *[1] * (end.ndim - 1)) * (np.roll(end, 2, axis=0) - end)
-            for end in ends
-        ]
-
-    low, high = np.zeros(len(ends[0])), np.ones(len(ends[0]))
-    at_low, at_high = function(*mix(low)), function(*mix(high))
-    with np.errstate(invalid="ignore"):
-        known = np.nan_to_num(at_low, posinf=0, neginf=0).astype(float)
-        size = known.std(axis=0) + 1e-2 * np.abs(known).max(axis=0) + 1e-30
-        gaps = []
-        for _ in range(_HALVINGS[1]):
-            middle = (low + high) / 2
-            at_middle = function(*mix(middle))
-            left, right = (np.abs((at_middle - e) / size).max(axis=1) for e in (at_low, at_high))
-            in_left = left > right
-            low, high = np.where(in_left, low, middle), np.where(in_left, middle, high)
-            at_low = np.where(in_left[:, None], at_low, at_middle)
-            at_high = np.where(in_left[:, None], at_middle, at_high)
-            gaps.append(np.maximum(left, right))
-        survives = (gaps[-1] > 0.6 * gaps[_HALVINGS[0] - 1]) & (gaps[-1] > 2e-3)
-    return mix((low + high) / 2)[0][survives]
 
 
 def _simulate(
@@ -173,7 +160,7 @@ def _simulate(
                 break
             if not problem.dynamics.exact and index % 8 == 7:
                 still = step(index * h, h, before, 0 * dw)
-                other = step(index * h, h, np.roll(before, 2, axis=0), dw)
+                other = step(index * h, h, neighbours(before), dw)
                 rates.append(_process_rate(before, still, x, other, h))
         if np.isfinite(x).all() and (max(rates) * h < 0.5 or steps == 512):
             return x, max(rates)
@@ -186,7 +173,7 @@ def _process_rate(
     """Lip(μ) + Lip(σ)², from pairs of paths, in units of each coordinate's spread."""
 
     def gap(array: np.ndarray) -> np.ndarray:
-        return array.astype(float) - np.roll(array, 2, axis=0)
+        return array.astype(float) - neighbours(array)
 
     spread = np.maximum(gap(moved).std(axis=0), 1e-30)
     drift = gap(still) - gap(x)
@@ -203,8 +190,8 @@ def process_fault(problem: Problem, t: float, x: np.ndarray) -> str:
         for name in ("drift", "sigma"):
             if not np.isfinite(getattr(problem.dynamics, name)(t, x)).all():
                 return (
-                    f"`{name}` returned a non-finite value {where}. Paths can overshoot its domain: "
-                    "guard it, as in `jnp.sqrt(jnp.maximum(x, 0))`"
+                    f"`{name}` returned a non-finite value {where}. Paths can overshoot its "
+                    "domain: guard it, as in `jnp.sqrt(jnp.maximum(x, 0))`"
                 )
     return (
         f"the `process` blew up {where}. Check its `drift`, `sigma` and `step`, and the `horizon`"
@@ -223,8 +210,8 @@ def _check_terminal(problem: Problem, x: np.ndarray, reading: Reading) -> None:
     if shortfall.max() > 1e-4 * np.abs([reading.reward, reading.g]).max():
         worst = shortfall.argmax()
         raise InputError(
-            f"`terminal` must not be below `obstacle` at the horizon, found {brief(reading.g[worst])}"
-            f" against {brief(reading.reward[worst])} at x = {brief(x[worst])}"
+            f"`terminal` must not be below `obstacle` at the horizon; at x = {brief(x[worst])} "
+            f"found {brief(reading.g[worst])} against {brief(reading.reward[worst])}"
         )
 
 
@@ -239,6 +226,10 @@ def _check_finite(name: str, values: np.ndarray, **arguments: np.ndarray) -> Non
         )
 
 
+def _mixture(size: int) -> jax.Array:
+    return 1.5 + jnp.cos(jnp.arange(size))
+
+
 def _chart(problem: Problem, x: np.ndarray) -> np.ndarray:
     return np.log(x, dtype=float) if problem.dynamics.logarithmic else x.astype(float)
 
@@ -247,12 +238,12 @@ def _chart_unit(problem: Problem, x: np.ndarray) -> np.ndarray:
     return x if problem.dynamics.logarithmic else np.ones_like(x)
 
 
-@functools.partial(jax.jit, compiler_options=QUICK_COMPILE)
+@light_kernel
 def _step(problem: Problem, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
     return jax.vmap(lambda x, dw: problem.dynamics.step(t, h, x, dw))(x, dw)
 
 
-@jax.jit
+@light_kernel
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0, 0))
 def _read(problem: Problem, t: jax.Array, x: jax.Array, y: jax.Array, z: jax.Array) -> Reading:
     dynamics = problem.dynamics
@@ -274,4 +265,8 @@ def _read(problem: Problem, t: jax.Array, x: jax.Array, y: jax.Array, z: jax.Arr
         f_z=f_z,
         reward=reward,
         reward_x=reward_x * unit,
+        coefficients=jnp.stack(
+            [dynamics.drift(t, x), dynamics.diffuse(t, x, _mixture(problem.noises))]
+        )
+        @ _mixture(len(x)),
     )

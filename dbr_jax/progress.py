@@ -20,6 +20,6 @@ def progress_bar(config: Config, task: str, total: int) -> tqdm:
 
 class _Repeating(tqdm):
     def update(self, n: float | None = 1) -> bool | None:
-        if not self.disable and self.n >= self.total:
+        if not self.disable and self.n == self.total:
             self.reset()
         return super().update(n)

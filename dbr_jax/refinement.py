@@ -19,8 +19,9 @@ from dbr_jax.plan import Plan
 _SAMPLING_GOAL = 2e-4
 _WORTH_REFINING = 5e-3
 _UNRELIABLE = 5e-2
-_CHECK_BUDGET = 1.5e9  # Inner samples times their cost: some seconds of a small CPU.
-_MOST_DEFAULT_STEPS = 256  # Beyond this, solving again is left to the user's tolerance.
+_CHECK_BUDGET = 8e8  # Inner samples times their cost: some seconds of a small CPU.
+_MOST_STEPS_TO_REFINE = 64  # A longer solve is repeated only for the user's tolerance.
+_MOST_STEPS_TO_RETRY = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +41,7 @@ def check(audit: Audit, deadline: Deadline | None, on_step: Callable[[], object]
     plan, problem = audit.surface.plan, audit.surface.scheme.problem
     config = plan.config
     budget = _CHECK_BUDGET * (4 if plan.exercise.any() else 1) if plan.corrects else 0
+    budget /= 1 if problem.dynamics.exact else 3
     most_rounds = min(budget / (audit.evaluations_per_round * (problem.dim + 60)), 32)
     least_rounds = math.ceil((config.check_paths or 1) / (GROUPS * audit.points))
     while True:
@@ -86,7 +88,7 @@ def larger_sizes(asked: Config, plan: Plan, estimate: Estimate, attempt: int) ->
 
     larger = {name: size for name, size in larger.items() if getattr(asked, name) is None}
     bias = estimate.error - parts["sampling"]
-    worthwhile = bias > _WORTH_REFINING * _size(plan, estimate) and steps <= _MOST_DEFAULT_STEPS
+    worthwhile = bias > _WORTH_REFINING * _size(plan, estimate) and steps <= _MOST_STEPS_TO_REFINE
     # Sizes that the user chose are an experiment, which a second solve would spoil.
     untouched = all(getattr(asked, name) is None for name in ("steps", "paths", "iterations"))
     return _resize(config, larger) if worthwhile and untouched and attempt < 2 else None
@@ -96,7 +98,7 @@ def more_steps(asked: Config, plan: Plan, attempt: int) -> Config | None:
     """The sizes to try after a blow-up, or `None` if there are none."""
     steps = len(plan.times) - 1
     fixed = asked.steps is not None and asked.tolerance is None
-    if fixed or attempt >= 3 or steps > _MOST_DEFAULT_STEPS:
+    if fixed or attempt >= 3 or steps > _MOST_STEPS_TO_RETRY:
         return None
     return _resize(plan.config, {"steps": 2 * steps})
 

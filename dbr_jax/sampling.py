@@ -12,6 +12,7 @@ import numpy as np
 from flax import struct
 
 from dbr_jax.calculus import finite_or_zero, over_paths, value_and_jacobian
+from dbr_jax.compiling import kernel, light_kernel
 from dbr_jax.devices import Layout, device_memory
 from dbr_jax.problem import Problem, common_drift
 from dbr_jax.randomness import Stream, as_key, key_data
@@ -83,7 +84,7 @@ class BasePaths:
         head_start = (lead + lag) * random.random(self.shape) ** 2 - lag
         steering = _MOST_STEERING * np.maximum(2 * random.random(self.shape) - 1, 0)
         host = jax.device_get(self.problem)
-        x = starting_points(host, random, math.prod(self.shape)).reshape(*self.shape, -1)
+        x: Any = starting_points(host, random, math.prod(self.shape)).reshape(*self.shape, -1)
         x, head_start, steering = self.layout.put((x, head_start, steering))
 
         early_steps = math.ceil(lead / longest)
@@ -117,12 +118,12 @@ def starting_points(problem: Problem, random: np.random.Generator, count: int) -
     return points
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(light_kernel, static_argnums=0)
 def _split(layout: Layout, x: jax.Array) -> jax.Array:
     return layout.split(x)
 
 
-@functools.partial(jax.jit, static_argnames=("layout", "own_step"))
+@functools.partial(kernel, static_argnames=("layout", "own_step"))
 def _advance(
     problem: Problem,
     layout: Layout,

@@ -15,7 +15,7 @@ from dbr_jax.problem import Problem
 _DIRECT_INPUTS = 8  # The leading linear inputs, which also reach the output directly.
 _PROBED_DIRECTIONS = 6  # Least squares matches the gradient along this many directions a point.
 _KNOTS = 32  # Smooth steps along the leading direction of a ridge.
-_RIDGE = 3e-6  # Just above the rounding of a float32 normal matrix with a unit diagonal.
+_RIDGE = 1e-6  # Relative to the square of each basis function.
 
 Params = dict[str, Any]
 
@@ -51,7 +51,8 @@ class Model(struct.PyTreeNode):
             "readout": jnp.zeros((len(self._basis(steps, inputs, hidden)), len(output))),
             "shift": inputs,
             "gain": inputs,
-            "limits": jnp.zeros((2, self.features.rank)),
+            "edges": jnp.array([-jnp.inf, jnp.inf], output.dtype),
+            "edge_slopes": jnp.zeros((2, len(output))),
             "mean": jnp.zeros_like(output),
             "scale": jnp.ones_like(output),
             "balance": jnp.zeros((), output.dtype),
@@ -59,14 +60,15 @@ class Model(struct.PyTreeNode):
 
     def value(self, problem: Problem, params: Params, t: Any, x: jax.Array) -> jax.Array:
         inputs = (self._raw_inputs(problem, t, x) - params["shift"]) * params["gain"]
-        if problem.reads_z:
-            # Such a driver carries values inwards from the edge of the points. Holding u level
-            # beyond the edge keeps errors of extrapolation from feeding on themselves.
-            rank = self.features.rank
-            inputs = jnp.concatenate([inputs[:rank].clip(*params["limits"]), inputs[rank:]])
-        output, hidden = self.network.apply(params["weights"], inputs)
-        corrected = output + self._basis(params, inputs, hidden) @ params["readout"]
-        return params["mean"] + params["scale"] * corrected
+        beyond = jnp.zeros(2)
+        if problem.reads_z and self.features.is_ridge:
+            # Such a driver carries values inwards from the edge of the points. Continuing u as a
+            # straight line there keeps errors of extrapolation from feeding on themselves.
+            inside = inputs[0].clip(*params["edges"])
+            beyond = (inputs[0] - inside) * (jnp.array([-1, 1]) * (inputs[0] - inside) > 0)
+            inputs = jnp.concatenate([inside[None], inputs[1:]])
+        output = self._evaluate(params, inputs)[1] + beyond @ params["edge_slopes"]
+        return params["mean"] + params["scale"] * output
 
     def standardize(
         self, problem: Problem, params: Params, t: Any, x: jax.Array, labels: Labels
@@ -98,9 +100,6 @@ class Model(struct.PyTreeNode):
             )
         )(raw)
         labels = normalize(params, labels)
-        low, high = inputs.value[..., :rank].min((0, 1)), inputs.value[..., :rank].max((0, 1))
-        margin = 0.01 * (high - low) + 0.01 * features.emphasis
-        params["limits"] = jnp.stack([low - margin, high + margin])
         if features.is_ridge:
             params |= _place_steps(inputs.value[..., 0], labels.gradient[..., 0])
         # Gradients count as much as values do, whatever the length on which u varies.
@@ -117,15 +116,10 @@ class Model(struct.PyTreeNode):
         self, params: Params, inputs: Inputs, labels: Labels
     ) -> tuple[Params, jax.Array]:
         """Fits what is left of the labels by least squares; also returns the mean loss."""
-        chunks, points, _, coordinates = labels.gradient.shape
+        chunks, _, _, coordinates = labels.gradient.shape
         root = jnp.sqrt(params["balance"])
 
         def rows(inputs: Inputs, labels: Labels, directions: jax.Array) -> tuple[Any, Any]:
-            def evaluate(value: jax.Array) -> tuple[jax.Array, jax.Array]:
-                output, hidden = self.network.apply(params["weights"], value)
-                basis = self._basis(params, value, hidden)
-                return basis, output + basis @ params["readout"]
-
             rank = self.features.rank
             tangents = jnp.concatenate(
                 [
@@ -134,7 +128,7 @@ class Model(struct.PyTreeNode):
                 ],
                 axis=1,
             )
-            (basis, output), push = jax.linearize(evaluate, inputs.value)
+            (basis, output), push = jax.linearize(lambda v: self._evaluate(params, v), inputs.value)
             basis_slopes, output_slopes = jax.vmap(push)(tangents)
             slope_gaps = directions @ labels.gradient.T - output_slopes
             return (
@@ -142,21 +136,28 @@ class Model(struct.PyTreeNode):
                 jnp.concatenate([(labels.value - output)[None], root * slope_gaps]),
             )
 
-        def normal_equations(chunk: Any) -> jax.Array:
-            design, gaps = jax.vmap(rows, (0, 0, None))(*chunk)
-            both = jnp.concatenate([design, gaps], axis=-1)
-            return jnp.einsum("pki,pkj->ij", both, both)
+        def chunk_rows(chunk: Any) -> jax.Array:
+            return jnp.concatenate(jax.vmap(rows, (0, 0, None))(*chunk), axis=-1)
 
         directions = jnp.asarray(_probed_directions(chunks, coordinates), labels.value.dtype)
-        sums = jax.lax.map(normal_equations, (inputs, labels, directions)).sum(0)
-        size = len(params["readout"])
-        gram, moments, energy = sums[:size, :size], sums[:size, size:], sums[size:, size:]
-        # The floor keeps a unit that is nearly dead on these points from gaining a huge weight.
-        scale = jax.lax.rsqrt(jnp.diag(gram) + 1e-2 * chunks * points)[:, None]
-        system = gram * scale * scale.T + _RIDGE * jnp.eye(size)
-        change = scale * jnp.linalg.solve(system, scale * moments)
-        loss = jnp.maximum(jnp.trace(energy) - jnp.sum(change * moments), 0) / (chunks * points)
-        return params | {"readout": params["readout"] + change}, loss
+        system = jax.lax.map(chunk_rows, (inputs, labels, directions))
+        change, loss = _least_squares(system.reshape(-1, system.shape[-1]), len(params["readout"]))
+        params = params | {"readout": params["readout"] + change}
+        if self.features.is_ridge:
+            params |= self._measure_edges(params, inputs.value.reshape(-1, inputs.value.shape[-1]))
+        return params, loss * system.shape[2]
+
+    def _evaluate(self, params: Params, inputs: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The basis of the readout, and the standardised output."""
+        output, hidden = self.network.apply(params["weights"], inputs)
+        basis = self._basis(params, inputs, hidden)
+        return basis, output + basis @ params["readout"]
+
+    def _measure_edges(self, params: Params, inputs: jax.Array) -> Params:
+        """The ends of the leading input, and the output's slope along it there."""
+        ends = inputs[jnp.stack([inputs[:, 0].argmin(), inputs[:, 0].argmax()])]
+        slopes = jax.vmap(jax.jacrev(lambda v: self._evaluate(params, v)[1]))(ends)
+        return {"edges": ends[:, 0] + jnp.array([-1e-3, 1e-3]), "edge_slopes": slopes[..., 0]}
 
     def _raw_inputs(self, problem: Problem, t: Any, x: jax.Array) -> jax.Array:
         features = self.features
@@ -183,6 +184,20 @@ def normalize(params: Params, labels: Labels) -> Labels:
     return over_paths(lambda p: Labels((p.value - mean) / scale, p.gradient / scale[:, None]))(
         labels
     )
+
+
+def _least_squares(system: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
+    """Ridge regression of the last columns on the first `size`; also the mean squared residual.
+
+    It uses QR because normal equations in float32 can lose their definiteness.
+    """
+    # The floor keeps a unit that is nearly dead on these points from gaining a huge weight.
+    norms = jnp.sqrt(jnp.sum(system**2, axis=0) + 1e-2 * len(system))
+    ridge = _RIDGE**0.5 * jnp.eye(size, len(norms)) * norms[None]
+    padding = jnp.zeros((len(norms) - size, len(norms)))
+    triangle = jnp.linalg.qr(jnp.concatenate([system, ridge, padding]), mode="r")
+    solution = jax.scipy.linalg.solve_triangular(triangle[:size, :size], triangle[:size, size:])
+    return solution, jnp.sum(triangle[size:, size:] ** 2) / len(system)
 
 
 def _place_steps(position: jax.Array, slope: jax.Array) -> Params:

@@ -152,8 +152,9 @@ class Solution:
                 lines.append(f"bounds: {estimate.bounds.lower:.7g} to {estimate.bounds.upper:.7g}")
         scheme = getattr(config.scheme, "__name__", config.scheme)
         lines.append(
-            f"{scheme}, d = {self._problem.dim}: {len(self.times) - 1} steps, {config.paths} paths, "
-            f"{config.inner_samples} inner samples, seed {config.seed}, {self.seconds:.1f} s"
+            f"{scheme}, d = {self._problem.dim}: {len(self.times) - 1} steps, "
+            f"{config.paths} paths, {config.inner_samples} inner samples, seed {config.seed}, "
+            f"{self.seconds:.1f} s"
         )
         return "\n  ".join(lines)
 
@@ -196,8 +197,8 @@ class Solution:
             values, all_inside = _evaluate(name, self._field, t, x)
         if name != "in_region" and not isinstance(all_inside, jax.core.Tracer) and not all_inside:
             warnings.warn(
-                f"`{name}` is extrapolating: some `x` lie far outside the points that the solve saw "
-                "at that time. `in_region` tells which; give the equation a `region` that holds them",
+                f"`{name}` is extrapolating: some `x` lie far from all that the solve saw at that "
+                "time. `in_region` tells which; give the equation a `region` that holds them",
                 AccuracyWarning,
                 stacklevel=3,
             )

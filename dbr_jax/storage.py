@@ -61,14 +61,19 @@ def load(
         different = "exercise_times"
     if different:
         raise InputError(
-            f"{os.fspath(path)!r} is the solution of a different equation: its `{different}` differs"
+            f"{os.fspath(path)!r} solves a different equation: its `{different}` differs"
         )
     estimate = content["estimate"]
     if estimate is not None:
         bounds = estimate["bounds"] and Bounds(**estimate["bounds"])
         estimate = Estimate(**estimate | {"bounds": bounds})
-    parts = {"reports": Report(**content["reports"]), "extents": Extent(**content["extents"])}
-    return Record(**content | parts | {"plan": plan, "estimate": estimate})
+    content.update(
+        plan=plan,
+        estimate=estimate,
+        reports=Report(**content["reports"]),
+        extents=Extent(**content["extents"]),
+    )
+    return Record(**content)
 
 
 def _restore_config(saved: dict[str, Any], **own_code: Any) -> Config:
@@ -80,7 +85,8 @@ def _restore_config(saved: dict[str, Any], **own_code: Any) -> Config:
                     f"pass it as `load(path, equation, {name}=...)`"
                 )
             saved[name] = given
-    return Config(**saved | {"optimizer": None})
+    saved["optimizer"] = None  # Evaluation does not need it.
+    return Config(**saved)
 
 
 def _fields(instance: Any) -> dict[str, Any]:

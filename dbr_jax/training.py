@@ -8,6 +8,8 @@ import jax
 import optax
 from flax import struct
 
+from dbr_jax.compiling import kernel
+
 Loss = Callable[[Any, Any, Any], jax.Array]
 
 
@@ -32,7 +34,7 @@ class Trainer(struct.PyTreeNode):
         return optax.flatten(optax.adam(rate, b2=0.99))
 
 
-@functools.partial(jax.jit, static_argnames="loss")
+@functools.partial(kernel, static_argnames="loss")
 def fit(
     loss: Loss, trainer: Trainer, weights: Any, context: Any, data: Any
 ) -> tuple[Any, jax.Array]:

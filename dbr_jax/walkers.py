@@ -15,6 +15,7 @@ from flax import struct
 
 from dbr_jax import quadrature
 from dbr_jax.calculus import finite_or_zero, unit
+from dbr_jax.compiling import kernel
 from dbr_jax.features import Features
 from dbr_jax.problem import common_drift
 from dbr_jax.randomness import as_key
@@ -65,7 +66,7 @@ class Move(struct.PyTreeNode):
     z_error: Any
 
 
-@jax.jit
+@kernel
 def advance(
     here: Slice, features: Features, move: Move, walkers: Walker, tally: Tally
 ) -> tuple[Walker, Tally, Visit]:
@@ -108,7 +109,7 @@ def advance(
         shifts = jax.scipy.special.ndtr(normals[:2, -1])
         walkers, tally = jax.tree.map(lambda array: array[order], (walkers, tally))
         if problem.driver is not None and problem.obstacle is None:
-            walkers = _resample(walkers, shifts[0], move.starts_step)
+            walkers = _resample(walkers, shifts[0], move.starts_step, features.is_ridge)
         lattice = (np.arange(len(order)) * _GOLDEN_RATIO % 1 + shifts[1]) % 1
         along = jax.scipy.special.ndtri(lattice.clip(1e-7, 1 - 1e-7))
         return jax.vmap(walk)(walkers, tally, normals[:, :-1], along)
@@ -117,7 +118,7 @@ def advance(
     return layout.split(jax.vmap(group)(walkers, tally, normals))
 
 
-@functools.partial(jax.jit, static_argnames="inner_samples")
+@functools.partial(kernel, static_argnames="inner_samples")
 def add_residuals(
     later: Slice,
     inner_samples: int,
@@ -168,11 +169,11 @@ def _offer_stop(tally: Tally, move: Move, weight: Any, reward: Any, waiting: Any
     )
 
 
-def _resample(walkers: Walker, shift: jax.Array, allowed: jax.Array) -> Walker:
+def _resample(walkers: Walker, shift: jax.Array, allowed: jax.Array, is_ridge: bool) -> Walker:
     """Splits heavy walkers and drops light ones, since Γ can vary by many orders of magnitude."""
     count = len(walkers.x)
-    # Residuals arise where u is steep, so walkers there are worth more.
-    interest = 0.5 + walkers.steepness / (walkers.steepness.mean() + 1e-30)
+    # On a ridge, residuals arise where u is steep, so walkers there are worth more.
+    interest = 0.5 + is_ridge * walkers.steepness / (walkers.steepness.mean() + 1e-30)
     sizes = interest * jnp.abs(walkers.weight).sum((1, 2)) + 1e-30
     shares = sizes / sizes.sum()
     needed = allowed & (count * jnp.sum(shares**2) > 1.3)

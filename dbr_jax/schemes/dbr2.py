@@ -11,6 +11,7 @@ from flax import struct
 
 from dbr_jax import quadrature, sobolev
 from dbr_jax.calculus import finite_or_zero, over_paths, pull_rows, value_and_jacobian
+from dbr_jax.compiling import kernel, light_kernel
 from dbr_jax.devices import Layout
 from dbr_jax.networks import GroupSort, Mlp, Regressor
 from dbr_jax.problem import Problem
@@ -21,8 +22,6 @@ from dbr_jax.training import fit
 
 if TYPE_CHECKING:
     from dbr_jax.plan import Plan
-
-_GRADIENT_WEIGHT = 0.2  # Of the gradients in the loss, each relative to its own size.
 
 
 class Dbr2(BaseScheme):
@@ -54,9 +53,11 @@ class Dbr2(BaseScheme):
         )
         network = Regressor(trunk if config.network == "mlp" else config.network, problem.outputs)  # type: ignore[arg-type]
         groupsort = GroupSort(config.width, config.depth, problem.outputs, lipschitz=8.0)
+        # Along a ridge, values pin u down well; in many directions, the gradients must.
+        gradient_weight = 0.2 if plan.features.is_ridge else 1.0
         model = sobolev.Model(
             plan.features,
-            np.asarray(0.0 if "gradient_labels" in without else _GRADIENT_WEIGHT),
+            np.asarray(0.0 if "gradient_labels" in without else gradient_weight),
             groupsort if config.network == "groupsort" else network,
         )
         corrects = problem.driver is not None and "second_order" not in without
@@ -144,7 +145,7 @@ class Dbr2(BaseScheme):
         return Labels(labels.value, self.model.features.compress(self.problem, x, labels.gradient))
 
 
-@jax.jit
+@kernel
 def make_labels(scheme: Dbr2, step: Step, x: jax.Array, directions: jax.Array) -> Any:
     def chunk(key: jax.Array, x: jax.Array, directions: jax.Array) -> Any:
         dynamics = scheme.problem.dynamics
@@ -155,7 +156,7 @@ def make_labels(scheme: Dbr2, step: Step, x: jax.Array, directions: jax.Array) -
     return scheme.layout.split(scheme.layout.map_chunks(chunk, keys, x, directions))
 
 
-@jax.jit
+@light_kernel
 def evaluate_driver(scheme: Dbr2, level: Level, x: jax.Array) -> tuple[Labels, Any, Any]:
     """At the base points: f with its gradient, the steepest noise, and the mean of ∂f/∂y."""
     problem, t = scheme.problem, level.time
@@ -171,7 +172,7 @@ def evaluate_driver(scheme: Dbr2, level: Level, x: jax.Array) -> tuple[Labels, A
     return *scheme.layout.split((driver, directions)), scheme.layout.share(growth.mean())
 
 
-@jax.jit
+@light_kernel
 def _predictor(
     scheme: Dbr2, step: Step, params: Any, x: jax.Array, later: Labels, driver: Labels
 ) -> Any:
@@ -180,7 +181,7 @@ def _predictor(
     return scheme.layout.share(params), *scheme.layout.split((inputs, labels))
 
 
-@jax.jit
+@light_kernel
 def _corrector(
     scheme: Dbr2, step: Step, params: Any, later: Labels, driver: Labels, own_driver: Labels
 ) -> Labels:
@@ -196,6 +197,6 @@ def _loss(weights: Any, context: Any, point: Any) -> jax.Array:
     return model.loss(weights, params, *point)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(kernel, static_argnums=0)
 def _solve_readout(layout: Layout, model: sobolev.Model, *arguments: Any) -> Any:
     return layout.share(model.solve_readout(*arguments))

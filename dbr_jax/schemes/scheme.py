@@ -12,6 +12,7 @@ import numpy as np
 from flax import struct
 
 from dbr_jax.calculus import over_paths
+from dbr_jax.compiling import kernel, light_kernel
 from dbr_jax.devices import Layout
 from dbr_jax.networks import GroupSort, Mlp, Regressor
 from dbr_jax.problem import Problem
@@ -129,7 +130,7 @@ class Scheme(BaseScheme):
         return jnp.concatenate([time, (x - self.scales["x_centre"]) / self.scales["x_scale"]])
 
 
-@jax.jit
+@kernel
 def make_labels(scheme: Scheme, step: Step, x: jax.Array) -> Any:
     keys = jax.random.split(as_key(step.key), x.shape[:2])
     chunk = jax.vmap(functools.partial(scheme.labels, step))
@@ -143,7 +144,7 @@ def _stage_loss(weights: Any, context: Any, point: Any) -> jax.Array:
     return jnp.sum((residual / scheme.scales["y_scale"].max()) ** 2)
 
 
-@jax.jit
+@light_kernel
 def _report(scheme: Scheme, step: Step, params: Any, x: jax.Array, labels: Any) -> Report:
     def at_point(x: jax.Array, label: Any) -> Report:
         loss = _stage_loss({}, (scheme, scheme.stages[-1], params, step), (x, label))

@@ -1,0 +1,26 @@
+site_name: dbr-jax
+theme: readthedocs
+nav:
+  - index.md
+  - equations.md
+  - stopping.md
+  - error.md
+  - schemes.md
+  - saving.md
+  - devices.md
+  - Examples:
+      - examples/funding.md
+      - examples/control.md
+      - examples/bermudan.md
+  - commands.md
+  - benchmarks.md
+  - extending.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false

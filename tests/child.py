@@ -1,0 +1,47 @@
+"""A solve in a process of its own: `child.py TASK FOLDER [ARGUMENT ...]` prints JSON."""
+
+import json
+import os
+import pathlib
+import signal
+import sys
+
+import jax
+
+task, folder, *arguments = sys.argv[1:]
+folder = pathlib.Path(folder)
+if task == "devices":
+    jax.config.update("jax_num_cpu_devices", 4)
+if task == "hosts":
+    jax.distributed.initialize(f"127.0.0.1:{arguments[0]}", 2, int(arguments[1]))
+
+from conftest import small, wave  # noqa: E402
+
+import dbr_jax as dbr  # noqa: E402
+from dbr_jax import backward  # noqa: E402
+
+if task == "load":
+    solution = dbr.load(folder / "wave.dbr", wave())
+elif task == "killed":
+    replace = pathlib.Path.replace
+
+    def die_while_writing(draft, path):
+        if path.name == "step4.dbr":
+            os.kill(os.getpid(), signal.SIGKILL)
+        return replace(draft, path)
+
+    pathlib.Path.replace = die_while_writing
+    solution = dbr.solve(wave(), small(checkpoint_dir=folder))
+else:
+    check_step, pieces = backward.check_step, set()
+
+    def note_sharding(scheme, index, step, params, x, report):
+        pieces.add(x.size // x.addressable_shards[0].data.size)
+        check_step(scheme, index, step, params, x, report)
+
+    backward.check_step = note_sharding
+    solution = dbr.solve(wave(), small(checkpoint_dir=folder / "steps", progress=True))
+    solution.save(folder / f"from{jax.process_index()}.dbr")
+    assert pieces == {jax.device_count()}
+
+print(json.dumps([solution.y0, solution.error, float(solution.u(0.4, [0.3, 0.1]))]))

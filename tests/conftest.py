@@ -1,0 +1,57 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import dbr_jax as dbr
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+SMALL = dbr.Config(steps=8, paths=1024, iterations=100, check_paths=2048)
+
+
+def small(**changes):
+    """Sizes that keep their shapes, so that tests share compiled code."""
+    return dataclasses.replace(SMALL, **changes)
+
+
+def wave(rate=0.5, push=0.3, height=1.0, level=2.0, length=1.0, horizon=1.0):
+    """A linear equation in two states whose numbers can change without a new compilation."""
+    direction = jnp.array([0.6, 0.8])
+    return dbr.Equation(
+        process=dbr.Brownian(length),
+        x0=[0.2 * length, 0.1 * length],
+        horizon=horizon,
+        terminal=lambda x: level + height * jnp.cos(direction @ x / length),
+        driver=lambda t, x, y, z: -rate * y + push * direction @ z,
+    )
+
+
+def wave_solution(t, x, rate=0.5, push=0.3, height=1.0, level=2.0, length=1.0, horizon=1.0):
+    left = horizon - t
+    phase = jnp.asarray(x) @ jnp.array([0.6, 0.8]) / length + push * left
+    return jnp.exp(-rate * left) * (level + height * jnp.exp(-left / 2) * jnp.cos(phase))
+
+
+def wave_y0(**numbers):
+    return float(wave_solution(0.0, wave(**numbers).x0, **numbers))
+
+
+@pytest.fixture(scope="session")
+def solved_wave():
+    return dbr.solve(wave(), small())
+
+
+@pytest.fixture
+def compilations():
+    """The names of the functions that XLA compiles during a test."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)

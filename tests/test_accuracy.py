@@ -1,0 +1,85 @@
+"""The default scheme, untuned, on each kind of equation that has a closed-form answer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import dbr_jax as dbr
+from dbr_jax import problems
+
+KINDS = [
+    ("heat", 3),
+    ("kinked_terminal", 3),
+    ("digital", 3),
+    ("constant_terminal", 2),
+    ("kinked_driver", 3),
+    ("discontinuous_driver", 2),
+    ("time_dependent_driver", 2),
+    ("long_horizon", 2),
+    ("state_dependent", 2),
+    ("degenerate", 2),
+    ("extra_noises", 2),
+    ("square_root", 2),
+    ("system", 10),
+]
+
+
+@pytest.mark.parametrize(("name", "dim"), KINDS)
+def test_closed_form(name, dim):
+    benchmark = problems.get(name, dim=dim)
+    solution = dbr.solve(benchmark.equation, dbr.Config(check_paths=2048))
+    np.testing.assert_allclose(solution.y0, benchmark.reference, rtol=3e-3)
+    assert np.abs(solution.y0 - np.array(benchmark.reference)).max() <= 3 * solution.error
+    assert solution.status == "ok"
+
+
+def test_a_strong_driver_in_many_dimensions():
+    benchmark = problems.hjb(dim=100, strength=20.0)
+    solution = dbr.solve(benchmark.equation)
+    assert solution.y0 == pytest.approx(4.367139, rel=1e-3)
+    x = dbr.simulate(benchmark.equation, 0.5, 64)
+    exact = jax.vmap(benchmark.exact, (None, 0))(0.5, x)
+    np.testing.assert_allclose(solution.u(0.5, x), exact, rtol=0.01)
+
+
+def test_coefficients_that_jump_in_time():
+    equation = dbr.Equation(
+        dbr.Diffusion(lambda t, x: 0.0, lambda t, x: jnp.where(t < 0.3, 2.0, 0.5)),
+        x0=0.0,
+        horizon=1.0,
+        terminal=lambda x: jnp.cos(x[0]),
+        driver=lambda t, x, y, z: jnp.where(t < 0.5, -y, y / 2),
+    )
+    exact = np.exp(-(4 * 0.3 + 0.25 * 0.7) / 2 - 0.5 + 0.25)
+    assert dbr.solve(equation).y0 == pytest.approx(exact, rel=5e-4)
+
+
+def test_units_and_rotation_do_not_matter():
+    """A kinked ridge under unequal noises, rotated and in units 1e4 and 1e-6 times as large."""
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    weights, sigma = np.array([1.0, -2.0, 0.5]), np.diag([1.0, 0.1, 3.0])
+    for turn, length, worth in [(np.eye(3), 1.0, 1.0), (rotation, 1e4, 1e-6)]:
+        direction = jnp.asarray(turn @ weights / length)
+        equation = dbr.Equation(
+            dbr.Brownian(length * turn @ sigma),
+            x0=np.zeros(3),
+            horizon=1.0,
+            terminal=lambda x, d=direction, w=worth: w * jnp.maximum(d @ x, 0),
+        )
+        solution = dbr.solve(equation)
+        exact = np.linalg.norm(weights @ sigma) / np.sqrt(2 * np.pi)
+        assert solution.y0 / worth == pytest.approx(exact, rel=1e-3)
+        np.testing.assert_allclose(solution.z0 / worth, weights @ sigma / 2, rtol=0.01)
+
+
+def test_a_diffusion_step_has_second_order():
+    """Euler's error in E X² of dX = X dt + X dW / 2 halves with h; this one falls by nearly 4."""
+    process = dbr.Diffusion(lambda t, x: x, lambda t, x: x / 2)
+    equation = dbr.Equation(process, 1.0, 0.5, lambda x: x[0] ** 2)
+    config = {"without": ("correction",), "inner_samples": 32}
+    errors = [
+        abs(dbr.solve(equation, dbr.Config(steps=steps, **config)).y0 / np.exp(1.125) - 1)
+        for steps in (1, 2, 4)
+    ]
+    assert np.log2(errors[0] / errors[2]) / 2 > 1.5

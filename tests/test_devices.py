@@ -1,0 +1,37 @@
+"""One solve over several devices, and over several processes on loopback."""
+
+import json
+import pathlib
+import socket
+import subprocess
+import sys
+
+CHILD = pathlib.Path(__file__).with_name("child.py")
+
+
+def run_together(*commands):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    children = [subprocess.Popen([sys.executable, CHILD, *c], **pipes) for c in commands]
+    try:
+        outputs = [child.communicate(timeout=400) for child in children]
+    finally:
+        for child in children:
+            child.kill()
+    assert [child.returncode for child in children] == [0] * len(children), outputs
+    return [(json.loads(out.splitlines()[-1]), log) for out, log in outputs]
+
+
+def test_four_devices(solved_wave, tmp_path):
+    (((y0, error, _), _),) = run_together(["devices", tmp_path])
+    assert abs(y0 - solved_wave.y0) <= error < 2e-3
+
+
+def test_two_processes(solved_wave, tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = str(free.getsockname()[1])
+    (first, log), (second, quiet) = run_together(*(["hosts", tmp_path, port, i] for i in "01"))
+    assert first == second
+    assert abs(first[0] - solved_wave.y0) <= first[1] < 2e-3
+    assert "solving" in log and "solving" not in quiet
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["from0.dbr", "steps"]

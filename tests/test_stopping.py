@@ -1,0 +1,110 @@
+"""American and Bermudan options."""
+
+import dataclasses
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import dbr_jax as dbr
+from dbr_jax import problems
+
+
+def option(spot=36.0, rate=0.06, sign=-1.0, dates=None):
+    def payoff(x):
+        return jnp.maximum(sign * (x[0] - 40.0), 0.0)
+
+    return dbr.Equation(
+        dbr.GeometricBrownian(rate, 0.2),
+        x0=spot,
+        horizon=1.0,
+        terminal=payoff,
+        driver=lambda t, x, y, z: -rate * y,
+        obstacle=lambda t, x: payoff(x),
+        exercise_times=dates,
+    )
+
+
+def european(spot, rate, sign):
+    d1 = (np.log(spot / 40) + rate + 0.02) / 0.2
+    return sign * (spot * norm.cdf(sign * d1) - 40 * np.exp(-rate) * norm.cdf(sign * (d1 - 0.2)))
+
+
+FIFTY = np.arange(1, 51) / 50
+QUICK = dbr.Config(steps=24)
+
+
+def test_an_american_put_and_its_greeks():
+    solution, tree = dbr.solve(option()), problems.put_greeks(36.0, None)
+    bounds = solution.bounds()
+    assert solution.y0 == pytest.approx(4.4867, rel=1e-3)
+    assert bounds.lower <= solution.y0 <= bounds.upper
+    assert bounds.lower - 3 * bounds.lower_se < 4.4867 < bounds.upper + 3 * bounds.upper_se
+    assert solution.grad(0, 36.0)[0] == pytest.approx(tree.delta, abs=5e-3)
+    assert solution.hessian(0, 36.0)[0, 0] == pytest.approx(tree.gamma, rel=0.05)
+    assert solution.exercise(0.5, [30.0, 38.0, 48.0]).tolist() == [True, False, False]
+
+
+def test_a_bermudan_put_over_a_region():
+    solution = dbr.solve(dataclasses.replace(option(40.0, dates=FIFTY), region=(35, 45)))
+    prices = solution.u(0, [35.5, 36, 40, 44])
+    np.testing.assert_allclose(prices, [4.8367, 4.4778, 2.3141, 1.1099], rtol=1e-3)
+    assert solution.exercise(0.5, 30.0) and not solution.exercise(0.51, 30.0)
+
+
+@pytest.mark.parametrize("rate", [0.06, 0.0, -0.03])
+def test_more_dates_are_worth_more(rate):
+    american = dbr.solve(option(rate=rate), QUICK)
+    bermudan = dbr.solve(option(rate=rate, dates=[0.13, 0.7, 0.71]))
+    assert american.y0 >= bermudan.y0 - american.error - bermudan.error
+    assert bermudan.y0 >= european(36, rate, -1) - bermudan.error
+    if rate <= 0:  # Early exercise then never pays.
+        assert american.y0 == pytest.approx(european(36, rate, -1), rel=1e-3)
+    else:
+        assert american.y0 - 0.05 > bermudan.y0 > european(36, rate, -1) + 0.3
+
+
+def test_a_call_without_dividends_is_european():
+    assert dbr.solve(option(sign=1.0), QUICK).y0 == pytest.approx(european(36, 0.06, 1), rel=1e-3)
+
+
+def test_far_from_the_money():
+    assert dbr.solve(option(spot=20.0), QUICK).y0 == 20.0
+    assert 0 <= dbr.solve(option(spot=70.0), QUICK).y0 < 5e-3
+
+
+def test_bounds_hold_for_untrained_networks():
+    config = dbr.Config(iterations=0, without=("least_squares",))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", dbr.AccuracyWarning)
+        solution = dbr.solve(option(dates=FIFTY), config)
+    bounds = solution.bounds()
+    assert bounds.lower - 3 * bounds.lower_se < 4.4778 < bounds.upper + 3 * bounds.upper_se
+    assert bounds.upper - bounds.lower > 0.2 and abs(solution.y0 - 4.4778) <= solution.error
+
+
+def test_a_max_call():
+    solution = dbr.solve(problems.max_call(dim=2).equation, dbr.Config(check_paths=4096))
+    assert solution.y0 == pytest.approx(13.902, rel=1.5e-3)
+    assert solution.bounds().upper - solution.bounds().lower < 0.004 * 13.902
+
+
+def test_a_nonlinear_driver_has_a_price_and_no_bounds():
+    """A put's hedge lends, so with a dearer borrowing rate its price does not change."""
+
+    def driver(t, x, y, z):
+        return -0.06 * y + 0.04 * jnp.maximum(z[0] / 0.2 - y, 0)
+
+    solution = dbr.solve(dataclasses.replace(option(), driver=driver), QUICK)
+    assert solution.y0 == pytest.approx(4.4867, rel=2e-3)
+    with pytest.raises(dbr.InputError, match="driver"):
+        solution.bounds()
+
+
+def test_a_singular_correlation_is_valid():
+    process = dbr.GeometricBrownian(0.0, 0.2, correlation=np.ones((3, 3)))
+    x = dbr.simulate(dbr.Equation(process, [1, 1, 1], 1.0, jnp.sum), 1.0, 4000)
+    np.testing.assert_allclose(x[:, 0], x[:, 2], rtol=1e-5)
+    assert np.log(x[:, 0]).std() == pytest.approx(0.2, rel=0.05)
