@@ -56,7 +56,7 @@ class Survey:
 
 def survey(problem: Problem) -> Survey:
     """Probes a problem whose arrays are on the host."""
-    random = np.random.default_rng(key_data(0, Stream.PROBE))
+    random = np.random.default_rng(key_data(0, Stream.PROBE)[:1])
     count = 2048 if problem.dim <= 512 else 256
     layout = local_layout()
     device_problem = layout.put(problem)

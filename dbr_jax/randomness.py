@@ -17,9 +17,11 @@ class Stream(enum.IntEnum):
 
 def key_data(seed: int, *place: int) -> np.ndarray:
     """Host data for the key at `place` under `seed`."""
-    return np.random.SeedSequence(seed, spawn_key=place).generate_state(1)
+    # On a CPU, Philox draws normals twice as fast as Threefry, and compiles faster too. Its key is
+    # one word. JAX cannot yet partition it over several devices.
+    words = 1 if jax.device_count() == 1 else 2
+    return np.random.SeedSequence(seed, spawn_key=place).generate_state(words)
 
 
 def as_key(data: jax.Array) -> jax.Array:
-    # On a CPU, Philox draws normals twice as fast as the default, and compiles faster too.
-    return jax.random.wrap_key_data(data, impl="philox2x32")
+    return jax.random.wrap_key_data(data, impl="philox2x32" if len(data) == 1 else "threefry2x32")

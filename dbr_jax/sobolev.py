@@ -216,7 +216,8 @@ def _spread(value: jax.Array, gradient: jax.Array) -> jax.Array:
     size = jnp.maximum(jnp.abs(value).max((0, 1)), 1e-30)
     value, gradient = value / size[None, None], gradient / size[None, None, :, None]
     steepness = jnp.sum(gradient**2, axis=-1).mean((0, 1))
-    return size * jnp.sqrt(value.var((0, 1)) + 1e-4 * steepness + 1e-10)
+    rounding = 100 * jnp.finfo(value.dtype).eps
+    return size * jnp.sqrt(value.var((0, 1)) + 1e-4 * steepness + rounding**2)
 
 
 def _probed_directions(chunks: int, coordinates: int) -> np.ndarray:

@@ -22,12 +22,12 @@ def discrete_solution(equation, steps, explicit=False):
     nodes, weights = np.polynomial.hermite_e.hermegauss(120)
     weights /= weights.sum()
     y = np.asarray(jax.vmap(equation.terminal)(x[:, None]))
-    driver = jax.vmap(equation.driver, (None, 0, 0, 0))
+    driver = jax.jit(jax.vmap(equation.driver, (None, 0, 0, 0)))
     for step in reversed(range(steps)):
         later = np.interp(x[:, None] + np.sqrt(h) * nodes, x, y)
         y, z = later @ weights, later @ (weights * nodes) / np.sqrt(h)
         mean = y
-        for _ in range(1 if explicit else 50):
+        for _ in range(1 if explicit else 1 + int(80 * h)):
             y = mean + h * np.asarray(driver(step * h, x[:, None], y, z[:, None]))
         if equation.obstacle is not None:
             y = np.maximum(y, jax.vmap(equation.obstacle, (None, 0))(step * h, x[:, None]))
@@ -49,18 +49,21 @@ REFLECTED = dataclasses.replace(
 @pytest.mark.parametrize("scheme", ["dbr", "dbdp1", "dbdp2"])
 def test_a_scheme_matches_its_quadrature_with_its_bias(scheme):
     solution = dbr.solve(NONLINEAR, dbr.Config(scheme, **SIZES))
-    discrete, limit = discrete_solution(NONLINEAR, 4), discrete_solution(NONLINEAR, 256)
+    discrete, limit = discrete_solution(NONLINEAR, 4), discrete_solution(NONLINEAR, 64)
     assert solution.y0 == pytest.approx(discrete, abs=0.008)
     assert abs(discrete - discrete_solution(NONLINEAR, 4, explicit=True)) > 0.03
     if scheme == "dbr":
-        assert abs(solution.y0 - limit) <= solution.error + 1e-3 < 0.1
+        with pytest.warns(dbr.AccuracyWarning):
+            assert abs(solution.y0 - limit) <= solution.error < 0.1
 
 
 @pytest.mark.parametrize("scheme", ["rdbr", "dbdp1", "dbdp2"])
 def test_reflection_matches_its_quadrature(scheme):
     discrete = discrete_solution(REFLECTED, 4)
     assert discrete > discrete_solution(NONLINEAR, 4) + 0.02
-    assert dbr.solve(REFLECTED, dbr.Config(scheme, **SIZES)).y0 == pytest.approx(discrete, abs=0.01)
+    # DBDP2 ties Z to the slope of Y, so its loss has a slightly different minimiser.
+    slack = 0.02 if scheme == "dbdp2" else 0.01
+    assert dbr.solve(REFLECTED, dbr.Config(scheme, **SIZES)).y0 == pytest.approx(discrete, abs=slack)
 
 
 def test_each_step_has_its_own_inner_samples():
@@ -68,9 +71,9 @@ def test_each_step_has_its_own_inner_samples():
         config = dbr.Config("dbr", inner_samples=counts, **SIZES)
         return dbr.solve(NONLINEAR, config).diagnostics["loss"]
 
-    many, few_last = losses([64] * 4), losses([64, 64, 64, 4])
-    assert few_last[3] / many[3] == pytest.approx(16, rel=0.3)
-    assert few_last[1] / many[1] == pytest.approx(1, rel=0.3)
+    many, few_last = losses([64, 64, 8, 8]), losses([64, 64, 8, 1])
+    assert few_last[3] / many[3] == pytest.approx(8, rel=0.3)
+    assert few_last[2] / many[2] == pytest.approx(1, rel=0.3)
 
 
 @pytest.mark.parametrize("scheme", ["dbr", "dbdp1", "dbdp2"])

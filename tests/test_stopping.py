@@ -33,7 +33,7 @@ def european(spot, rate, sign):
 
 
 FIFTY = np.arange(1, 51) / 50
-QUICK = dbr.Config(steps=24)
+QUICK = dbr.Config(steps=24, check_paths=2048)
 
 
 def test_an_american_put_and_its_greeks():
