@@ -125,10 +125,11 @@ class Audit:
         return sweep._replace(lower=sweep.lower + sweep.learned, upper=sweep.upper + sweep.learned)
 
     def _start(self) -> tuple[walkers.Walker, walkers.Tally]:
-        n = self.surface.scheme.problem.outputs
+        problem = self.surface.scheme.problem
+        n = problem.outputs
         zeros = np.zeros(n)
         start = (
-            walkers.Walker(self._x0, np.eye(n), 0.0, np.zeros((2, n))),
+            walkers.Walker(self._x0, np.eye(n), np.zeros(problem.noises), 0.0, np.zeros((2, n))),
             walkers.Tally(zeros, zeros > 0, zeros, zeros - np.inf, zeros, zeros),
         )
         layout = self.surface.scheme.layout

@@ -66,12 +66,13 @@ def conclude(audit: Audit) -> Estimate:
     lower_se = _combined_error(audit, coarse.lower, fine.lower)
     sampling = special.stdtrit(len(fine.lower) - 1, 0.975) * lower_se
     # The correction is right to first order, and its weights Γ are themselves approximate.
-    regression = fine.curvature.mean(axis=0) + audit.halves_steps * 0.02 * np.abs(lower - learned)
+    regression = fine.curvature.mean(axis=0) + audit.halves_steps * 0.05 * np.abs(lower - learned)
     regression += 4 * np.finfo(problem.x0.dtype).eps * np.abs(lower)
 
     if problem.obstacle is None:
-        # A correction that is lost in its own noise would only add that noise.
-        value = lower - (lower - learned) / (1 + ((lower - learned) / (2 * lower_se + 1e-70)) ** 4)
+        # A correction that is lost in its own uncertainty would only add that uncertainty.
+        doubt = np.hypot(2 * lower_se, fine.curvature.mean(axis=0)) + 1e-70
+        value = lower - (lower - learned) / (1 + ((lower - learned) / doubt) ** 4)
         estimate = Estimate(
             value, value - learned, np.hypot(sampling, value - lower), regression, time_step, None
         )

@@ -20,8 +20,7 @@ _SAMPLING_GOAL = 2e-4
 _WORTH_REFINING = 5e-3
 _UNRELIABLE = 5e-2
 _CHECK_BUDGET = 8e8  # Inner samples times their cost: some seconds of a small CPU.
-_MOST_STEPS_TO_REFINE = 64  # A longer solve is repeated only for the user's tolerance.
-_MOST_STEPS_TO_RETRY = 256
+_MOST_STEPS_TO_RETRY = 256  # A longer solve is repeated only for the user's tolerance.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +87,9 @@ def larger_sizes(asked: Config, plan: Plan, estimate: Estimate, attempt: int) ->
 
     larger = {name: size for name, size in larger.items() if getattr(asked, name) is None}
     bias = estimate.error - parts["sampling"]
-    worthwhile = bias > _WORTH_REFINING * _size(plan, estimate) and steps <= _MOST_STEPS_TO_REFINE
+    # The longer a solve, the worse it must be to be worth repeating.
+    threshold = _WORTH_REFINING * max(1, steps / 32) * _size(plan, estimate)
+    worthwhile = bias > threshold and steps <= _MOST_STEPS_TO_RETRY
     # Sizes that the user chose are an experiment, which a second solve would spoil.
     untouched = all(getattr(asked, name) is None for name in ("steps", "paths", "iterations"))
     return _resize(config, larger) if worthwhile and untouched and attempt < 2 else None

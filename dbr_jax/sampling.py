@@ -18,7 +18,6 @@ from dbr_jax.problem import Problem, common_drift
 from dbr_jax.randomness import Stream, as_key, key_data
 
 _HEAD_START = 0.2  # The longest, as a share of the horizon.
-_MOST_STEERING = 1.2
 _STORED_BYTES = 2**29
 
 
@@ -45,6 +44,7 @@ class BasePaths:
             Otherwise these are the paper's Euler paths.
         guide: Gives, for a time, an estimate of (y, z). Half the paths then follow a random share
             of the drift σ ∂f/∂z, because that is where u(0, x0) is decided.
+        most_steering: The largest such share.
     """
 
     problem: Problem
@@ -54,6 +54,7 @@ class BasePaths:
     seed: int
     widened: bool
     guide: Callable[[float], Any] | None = None
+    most_steering: float = 1.2
 
     def backward(self) -> Iterator[tuple[int, jax.Array]]:
         """Yields (step, points). Paths too large to store are remade from checkpoints."""
@@ -82,7 +83,7 @@ class BasePaths:
         lead = longest + _HEAD_START * self.times[-1] if self.widened else 0.0
         lag = longest if self.widened else 0.0
         head_start = (lead + lag) * random.random(self.shape) ** 2 - lag
-        steering = _MOST_STEERING * np.maximum(2 * random.random(self.shape) - 1, 0)
+        steering = self.most_steering * np.maximum(2 * random.random(self.shape) - 1, 0)
         host = jax.device_get(self.problem)
         x: Any = starting_points(host, random, math.prod(self.shape)).reshape(*self.shape, -1)
         x, head_start, steering = self.layout.put((x, head_start, steering))

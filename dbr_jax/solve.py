@@ -109,7 +109,9 @@ class _Solver:
         if scheme.widens_paths and problem.reads_z and "steered_paths" not in config.without:
             guess = TerminalGuess(1 / max(plan.profile.process_rate, 1 / plan.times[-1]))
             steer = guide.surface.leaving if guide else lambda t: guess
-            paths = dataclasses.replace(paths, guide=steer)
+            # In many directions, g's slope at the end of a path understates the true drift.
+            most = 1.2 if guide or plan.features.is_ridge else 2.5
+            paths = dataclasses.replace(paths, guide=steer, most_steering=most)
         with self._timed("backward"), progress_bar(config, "solving", len(plan.times) - 1) as bar:
             return backward(
                 scheme, plan, paths, self.checkpoint.for_plan(plan, attempt), bar.update

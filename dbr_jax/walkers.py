@@ -27,6 +27,7 @@ _GOLDEN_RATIO = (1 + 5**0.5) / 2
 class Walker(NamedTuple):
     x: Any
     weight: Any  # Γ, (n, n).
+    drift: Any  # ∂f/∂z at the last point, (m,).
     steepness: Any  # |z| at the last point.
     history: Any  # (2, n): the residuals so far, from two independent sets of inner samples.
 
@@ -99,8 +100,10 @@ def advance(
         weight = weight @ _exponential(y_slope * move.h / 2)
         if problem.outputs > 1:  # One drift cannot serve all components; the rest goes into Γ.
             weight += weight @ (z_slope @ dw - jnp.eye(problem.outputs) * (drift @ dw))
-        moved = problem.dynamics.step(t, move.h, x, dw + move.h * drift)
-        return Walker(moved, weight, jnp.linalg.norm(z), walker.history), tally, visit
+        # The last term completes the previous move to a trapezoid rule, for weak order two.
+        push = move.h * drift + move.previous_h * (drift - walker.drift) / 2
+        moved = problem.dynamics.step(t, move.h, x, dw + push)
+        return Walker(moved, weight, drift, jnp.linalg.norm(z), walker.history), tally, visit
 
     def group(walkers: Walker, tally: Tally, normals: jax.Array) -> Any:
         # Sorted along the leading direction, walkers take their noise along it from a randomly

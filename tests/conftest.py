@@ -1,4 +1,6 @@
 import dataclasses
+import os
+import pathlib
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,12 @@ import pytest
 import dbr_jax as dbr
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Compiling is most of the time of these tests, so workers and child processes share the work.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+cache = pathlib.Path(__file__).parents[1] / ".pytest_cache" / "xla"
+jax.config.update("jax_compilation_cache_dir", str(cache))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 SMALL = dbr.Config(steps=8, paths=1024, iterations=100, check_paths=2048)
 

@@ -104,9 +104,10 @@ def test_a_blow_up_is_an_error_and_its_approach_is_not():
     def equation(horizon):  # u = 1 / (1 − (T − t))
         return dbr.Equation(dbr.Brownian(2**0.5), 0, horizon, lambda x: 1, lambda t, x, y, z: y**2)
 
-    assert dbr.solve(equation(0.5)).y0 == pytest.approx(2.0, rel=1e-3)
+    config = dbr.Config(paths=256, iterations=10, check_paths=256)
+    assert dbr.solve(equation(0.5), config).y0 == pytest.approx(2.0, rel=1e-3)
     with pytest.raises(dbr.SolverError, match=r"blew up at step \d+ \(t = .*`driver`"):
-        dbr.solve(equation(1.2))
+        dbr.solve(equation(1.2), config)
 
 
 def test_plain_python_input():

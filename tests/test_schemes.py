@@ -63,7 +63,9 @@ def test_reflection_matches_its_quadrature(scheme):
     assert discrete > discrete_solution(NONLINEAR, 4) + 0.02
     # DBDP2 ties Z to the slope of Y, so its loss has a slightly different minimiser.
     slack = 0.02 if scheme == "dbdp2" else 0.01
-    assert dbr.solve(REFLECTED, dbr.Config(scheme, **SIZES)).y0 == pytest.approx(discrete, abs=slack)
+    assert dbr.solve(REFLECTED, dbr.Config(scheme, **SIZES)).y0 == pytest.approx(
+        discrete, abs=slack
+    )
 
 
 def test_each_step_has_its_own_inner_samples():

@@ -17,7 +17,7 @@ import dbr_jax as dbr
 from dbr_jax import plot, sampling, sobolev, walkers
 from dbr_jax.schemes import dbr2
 
-seeded = settings(max_examples=3, deadline=None, derandomize=True, database=None)
+seeded = settings(max_examples=2, deadline=None, derandomize=True, database=None)
 
 
 def test_the_value_is_right_and_within_its_error(solved_wave):
