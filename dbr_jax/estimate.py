@@ -58,52 +58,59 @@ class Estimate:
 
 
 def conclude(audit: Audit) -> Estimate:
-    plan, problem = audit.surface.plan, audit.surface.scheme.problem
-    coarse, fine = audit.coarse, audit.fine
+    plan, problem, fine = audit.surface.plan, audit.surface.scheme.problem, audit.fine
     learned = fine.learned.mean(axis=0)
     shift, time_step = _extrapolate(audit)
-    lower = fine.lower.mean(axis=0) + shift
-    lower_se = _combined_error(audit, coarse.lower, fine.lower)
-    sampling = special.stdtrit(len(fine.lower) - 1, 0.975) * lower_se
+    value = fine.lower.mean(axis=0) + shift
+    standard_error = _combined_error(audit, fine.lower)
+    sampling = special.stdtrit(len(fine.lower) - 1, 0.975) * standard_error
     # The correction is right to first order, and its weights Γ are themselves approximate.
-    regression = fine.curvature.mean(axis=0) + audit.halves_steps * 0.05 * np.abs(lower - learned)
-    regression += 4 * np.finfo(problem.x0.dtype).eps * np.abs(lower)
+    regression = fine.curvature.mean(axis=0) + audit.halves_steps * 0.05 * np.abs(value - learned)
+    regression += 4 * np.finfo(problem.x0.dtype).eps * np.abs(value)
+    estimate = Estimate(value, value - learned, sampling, regression, time_step, None)
 
     if problem.obstacle is None:
-        # A correction that is lost in its own uncertainty would only add that uncertainty.
-        doubt = np.hypot(2 * lower_se, fine.curvature.mean(axis=0)) + 1e-70
-        value = lower - (lower - learned) / (1 + ((lower - learned) / doubt) ** 4)
-        estimate = Estimate(
-            value, value - learned, np.hypot(sampling, value - lower), regression, time_step, None
-        )
-        return estimate if plan.corrects else _uncorrected(estimate, learned, coarse.lower)
+        estimate = _damp(estimate, np.hypot(2 * standard_error, fine.curvature.mean(axis=0)))
+    else:
+        least = max(_immediate_reward(audit), 0.0 if plan.profile.nonnegative else -np.inf)
+        estimate, learned = _price(audit, estimate, least), np.maximum(learned, least)
+    return estimate if plan.corrects else _uncorrected(estimate, learned, audit.coarse.lower)
 
+
+def _damp(estimate: Estimate, doubt: np.ndarray) -> Estimate:
+    """A correction that is lost in its own uncertainty would only add that uncertainty."""
+    withheld = estimate.correction / (1 + (estimate.correction / (doubt + 1e-70)) ** 4)
+    return dataclasses.replace(
+        estimate,
+        value=estimate.value - withheld,
+        correction=estimate.correction - withheld,
+        sampling=np.hypot(estimate.sampling, withheld),
+    )
+
+
+def _price(audit: Audit, policy: Estimate, least: float) -> Estimate:
+    """From the value of the learned policy to a price and its bounds, none below `least`."""
+    plan, fine = audit.surface.plan, audit.fine
     gap = (fine.upper - fine.lower).mean(axis=0)
     date_bias = plan.american * _DATE_BIAS_PER_MARGIN * fine.margin.mean(axis=0)
     # Without smooth pasting the dates lose O(√h), which is several times the formula's figure.
     date_error = date_bias * (4.0 if plan.profile.pointed_obstacle else 0.15)
-    time_step += date_error
-    least = max(_immediate_reward(audit), 0.0 if plan.profile.nonnegative else -np.inf)
-    value = np.maximum(lower + _POLICY_SHARE_OF_GAP * gap + date_bias, least)
-    slack = time_step - date_error
-    bounds = Bounds(
-        lower=max((lower - slack).item(), least),
-        upper=max((lower + gap + date_bias + 3 * date_error + slack).item(), least),
-        lower_se=lower_se.item(),
-        upper_se=_combined_error(audit, coarse.lower, fine.upper).item(),
+    dual = policy.value + gap + date_bias
+    waiting = policy.value + _POLICY_SHARE_OF_GAP * gap + date_bias
+    value = np.maximum(waiting, least)
+    return Estimate(
+        value=value,
+        correction=np.where(waiting > least, policy.correction + waiting - policy.value, 0),
+        sampling=policy.sampling,
+        regression=policy.regression + np.maximum(dual, least) - value,
+        time_step=policy.time_step + date_error,
+        bounds=Bounds(
+            lower=max((policy.value - policy.time_step).item(), least),
+            upper=max((dual + 3 * date_error + policy.time_step).item(), least),
+            lower_se=_combined_error(audit, fine.lower).item(),
+            upper_se=_combined_error(audit, fine.upper).item(),
+        ),
     )
-    regression += np.maximum(np.maximum(lower + gap + date_bias, least) - value, 0)
-    estimate = Estimate(
-        value,
-        value - learned if value > least else np.minimum(value - learned, 0),
-        sampling,
-        regression,
-        time_step,
-        bounds,
-    )
-    if plan.corrects:
-        return estimate
-    return _uncorrected(estimate, np.maximum(learned, least), coarse.lower)
 
 
 def _extrapolate(audit: Audit) -> tuple[np.ndarray, np.ndarray]:
@@ -146,10 +153,10 @@ def _reward_at_start(problem: Problem) -> jax.Array:
     return problem.reward(0.0, problem.x0)
 
 
-def _combined_error(audit: Audit, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+def _combined_error(audit: Audit, fine: np.ndarray) -> np.ndarray:
     if not audit.halves_steps:
         return _standard_error(fine)
-    return np.hypot(4 * _standard_error(fine), _standard_error(coarse)) / 3
+    return np.hypot(4 * _standard_error(fine), _standard_error(audit.coarse.lower)) / 3
 
 
 def _standard_error(groups: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ class Profile:
 def summarize(survey: Survey, standardize: bool) -> Profile:
     reading, shaken = survey.reading, survey.shaken
     f_y, f_z = _known(reading.f_y), _known(reading.f_z)
-    y_slopes = np.abs(np.linalg.eigvals(f_y)).max(axis=1)
+    y_slopes = _radius(f_y)
     affine = (
         not f_z.any()
         and not _known(shaken.f_z).any()
@@ -55,13 +55,14 @@ def summarize(survey: Survey, standardize: bool) -> Profile:
     if standardize:
         scales = network_scales(survey)
         slopes = slopes * scales["x_scale"] / scales["y_scale"][:, None]
+    terminal_steepness = np.sum(_known(reading.g_z) ** 2, axis=2).mean(axis=0)
     return Profile(
-        y_rate=float(np.quantile(y_slopes, 0.99)),
+        y_rate=float(max(np.quantile(y_slopes, 0.99), np.quantile(_radius(shaken.f_y), 0.75))),
         y_lipschitz=float(y_slopes.max()),
         z_rate=float(np.quantile(np.sum(f_z**2, axis=(2, 3)).max(axis=1), 0.9)),
         source_rate=source_rate(survey),
         process_rate=survey.process_rate,
-        terminal_rate=_mean_square_ratio(np.sum(_known(reading.g_z) ** 2, axis=2), reading.g) / 2,
+        terminal_rate=float(np.max(terminal_steepness / _variance(reading.g))) / 2,
         terminal_kinks=bool(survey.terminal_kinks),
         terminal_jumps=len(survey.terminal_jumps) > 0,
         driver_jumps=bool(survey.driver_jumps),
@@ -77,8 +78,10 @@ def summarize(survey: Survey, standardize: bool) -> Profile:
 def source_rate(survey: Survey) -> float:
     """The rate at which diffusion smooths f in x, plus the frequency of f in t."""
     reading = survey.reading
-    smoothing = _mean_square_ratio(_known(reading.f_x_noise), reading.f) / 2
-    return smoothing + _mean_square_ratio(_known(reading.f_t) ** 2, reading.f) ** 0.5
+    # A driver such as g(x) − y vanishes where y = g, so its size is also read with y disturbed.
+    variance = np.maximum(_variance(reading.f), _variance(_known(survey.shaken.f)))
+    smoothing = np.max(_known(reading.f_x_noise).mean(axis=0) / variance) / 2
+    return float(smoothing + np.max(np.mean(_known(reading.f_t) ** 2, axis=0) / variance) ** 0.5)
 
 
 def network_scales(survey: Survey) -> dict[str, np.ndarray]:
@@ -102,7 +105,10 @@ def _known(slopes: np.ndarray) -> np.ndarray:
     return np.nan_to_num(slopes.astype(float), posinf=0, neginf=0)
 
 
-def _mean_square_ratio(squared_slopes: np.ndarray, values: np.ndarray) -> float:
+def _radius(matrices: np.ndarray) -> np.ndarray:
+    return np.abs(np.linalg.eigvals(_known(matrices))).max(axis=1)
+
+
+def _variance(values: np.ndarray) -> np.ndarray:
     values = values.astype(float)
-    variance = values.var(axis=0) + 1e-10 * np.mean(values**2, axis=0) + 1e-300
-    return float(np.max(squared_slopes.mean(axis=0) / variance))
+    return values.var(axis=0) + 1e-10 * np.mean(values**2, axis=0) + 1e-100

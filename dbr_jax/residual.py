@@ -11,6 +11,7 @@ from dbr_jax import checks
 from dbr_jax.devices import full_precision
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
+from dbr_jax.grid import is_american
 from dbr_jax.problem import Problem, bind
 from dbr_jax.simulate import simulate
 from dbr_jax.tracing import Traced, trace
@@ -56,7 +57,6 @@ def residual(
         raise InputError(
             f"`candidate` must return shape {problem.shape} like `terminal`, found shape {u.shape}"
         )
-    american = equation.obstacle is not None and equation.exercise_times is None
     times = float(equation.horizon) * np.array([0.13, 0.47, 0.83, 1.0])
     *inside, end = (simulate(equation, t, points, seed) for t in times)
     with full_precision():
@@ -64,7 +64,7 @@ def residual(
         terms, slack = jax.device_get(_terms(problem, u, t, np.concatenate(inside)))
         g, at_end = jax.vmap(lambda x: (problem.g(x), u(times[-1], x).reshape(-1)))(end)
     values = terms.sum(axis=1)
-    if american:
+    if is_american(equation):
         values = np.maximum(values, -slack)
     pde = _size(values) / max(*(_size(term) for term in terms.swapaxes(0, 1)), 1e-300)
     terminal = _size(at_end - g) / max(_size(g), _size(at_end), 1e-300)

@@ -22,7 +22,8 @@ from dbr_jax.diagnosis import Unstable
 from dbr_jax.equation import Equation
 from dbr_jax.errors import AccuracyWarning, InputError
 from dbr_jax.estimate import Estimate
-from dbr_jax.plan import Plan, check_memory, choose_layout, make_plan
+from dbr_jax.memory import check_memory, choose_layout
+from dbr_jax.plan import Plan, make_plan
 from dbr_jax.probe import Survey, survey
 from dbr_jax.problem import bind
 from dbr_jax.progress import progress_bar
@@ -101,7 +102,7 @@ class _Solver:
 
     def _regress(self, plan: Plan, attempt: int, guide: Pass | None) -> Pass:
         problem, config = self.survey.problem, plan.config
-        layout = choose_layout(problem, plan)
+        layout = choose_layout(problem, config, chunks=plan.paths_shape[0])
         scheme = layout.put(scheme_class(config.scheme).build(problem, layout, plan))
         paths = BasePaths(
             scheme.problem, layout, plan.times, plan.paths_shape, config.seed, scheme.widens_paths

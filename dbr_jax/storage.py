@@ -15,7 +15,8 @@ from dbr_jax.errors import InputError
 from dbr_jax.estimate import Bounds, Estimate
 from dbr_jax.extent import Extent
 from dbr_jax.features import Features
-from dbr_jax.plan import Plan, stopping_flags
+from dbr_jax.grid import stopping_flags
+from dbr_jax.plan import Plan
 from dbr_jax.problem import Problem
 from dbr_jax.profile import Profile
 from dbr_jax.record import Record

@@ -15,6 +15,9 @@ from hypothesis import strategies as st
 
 import dbr_jax as dbr
 from dbr_jax import plot, sampling, sobolev, walkers
+from dbr_jax.plan import make_plan
+from dbr_jax.probe import survey
+from dbr_jax.problem import bind
 from dbr_jax.schemes import dbr2
 
 seeded = settings(max_examples=2, deadline=None, derandomize=True, database=None)
@@ -101,6 +104,12 @@ def test_the_order_in_h(without, order):
     ]
     slope = np.polyfit(-np.log(steps), np.log(np.abs(np.array(values) - exact)), 1)[0]
     assert slope == pytest.approx(order, abs=0.3)
+
+
+def test_a_driver_that_vanishes_on_g_gets_few_steps():
+    equation = dbr.Equation(dbr.Brownian(1), 0, 1, jnp.cos, lambda t, x, y, z: jnp.cos(x) - y)
+    plan = make_plan(equation, survey(bind(equation)), dbr.Config())
+    assert 8 <= plan.config.steps <= 32
 
 
 def test_a_tolerance_refines_a_starved_start():

@@ -37,7 +37,7 @@ class Dbr2(BaseScheme):
     on_grid: Any
     implicit_start: Any  # Leave F out at the horizon, where a rough g has no usable z.
     inner_samples: int = struct.field(pytree_node=False)
-    terminal_jumps: bool = struct.field(pytree_node=False)
+    value_jumps: bool = struct.field(pytree_node=False)  # Where u is g, or may be the obstacle.
     driver_jumps: bool = struct.field(pytree_node=False)
     corrections: int = struct.field(pytree_node=False)
     least_squares: bool = struct.field(pytree_node=False)
@@ -68,7 +68,7 @@ class Dbr2(BaseScheme):
             on_grid=np.asarray(plan.on_grid),
             implicit_start=np.asarray(plan.implicit_start),
             inner_samples=config.inner_samples,
-            terminal_jumps=profile.terminal_jumps,
+            value_jumps=profile.terminal_jumps or profile.pointed_obstacle,
             # Where stopping starts to pay, z jumps, and so does a driver that reads it.
             driver_jumps=profile.driver_jumps or (problem.obstacle is not None and problem.reads_z),
             corrections=int(corrects),
@@ -135,9 +135,9 @@ class Dbr2(BaseScheme):
 
         each = jax.vmap(at_sample)(samples.noise, samples.bridge)
         later, driver = quadrature.average(samples.weights, each)
-        if self.terminal_jumps:
-            later = add_jumps(each[0].value, later, step.later.terminal)
-        if self.terminal_jumps or self.driver_jumps:
+        if self.value_jumps:
+            later = add_jumps(each[0].value, later, step.later.terminal | step.later.exercise)
+        if self.value_jumps or self.driver_jumps:
             driver = add_jumps(each[1].value, driver, step.later.terminal | self.driver_jumps)
         return self._compress(x, later), self._compress(x, driver)
 
