@@ -97,10 +97,7 @@ def judge(case: Case, target: targets.Target, records: Sequence[Record]) -> Row:
     row["total_seconds"] = max(record["seconds"] + record["bounds_seconds"] for record in records)
     row["time_limit"] = target.time_limit(row["matmul_gflops"])
     if published:
-        y0 = np.array([record["y0"] for record in records])
-        row["outside_range"] = (
-            np.abs(y0 - y0.clip(min(published), max(published))).mean() / row["exact"]
-        )
+        row["outside_range"] = summaries.outside_range(records, published)
         row["shortfall"] = 1 - row["lower"] / published[0]
     checks = {
         "relative error": (row.get("mean_relative_error"), target.relative),

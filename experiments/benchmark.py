@@ -27,6 +27,7 @@ _COLUMNS = (
     summaries.FAILED,
     summaries.ABSOLUTE_ERROR,
     summaries.RELATIVE_ERROR,
+    Column("outside_range", "Outside bracket", ".4%"),
     Column("error_limit", "Error limit"),
     Column("z0_error", "Z0", ".2%"),
     summaries.U_ERROR,
@@ -74,6 +75,8 @@ def judge(case: Case, target: targets.Target, records: Sequence[Record]) -> Row:
     row["time_limit"] = target.time_limit(row["matmul_gflops"])
     if target.absolute or target.relative:
         row["error_limit"] = f"{target.absolute:g}" if target.absolute else f"{target.relative:.2%}"
+    if not row["failed"] and (bracket := case.build().reference_range):
+        row["outside_range"] = summaries.outside_range(records, bracket)
     checks = {
         "error": (row.get("mean_absolute_error"), target.absolute),
         "relative error": (row.get("mean_relative_error"), target.relative),

@@ -68,6 +68,12 @@ def summarize(case: Case, records: Sequence[Record]) -> Row:
     return row
 
 
+def outside_range(records: Sequence[Record], ends: Sequence[float]) -> float:
+    """The mean distance of y0 from an interval, relative to its middle."""
+    y0 = np.array([record["y0"] for record in records])
+    return float(np.abs(y0 - y0.clip(min(ends), max(ends))).mean() / np.mean(ends))
+
+
 def cold_and_warm(records: Sequence[Record]) -> Row:
     """For runs made in one fresh process, where only the first one compiles."""
     cold = records[0]
