@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax import walkers
-from dbr_jax.compiling import light_kernel
+from dbr_jax.compiling import kernel
 from dbr_jax.devices import Layout
 from dbr_jax.randomness import Stream, key_data
 from dbr_jax.surface import Surface
@@ -40,9 +40,14 @@ class Audit:
         # Constant discounting of exact steps has a time-step error that is known, and tiny.
         self.halves_steps = not (plan.profile.only_discounts and problem.dynamics.exact)
         devices = len(surface.scheme.layout.devices)
-        points = min(_GROUP_POINTS, -(-(plan.config.check_paths or 10**9) // GROUPS))
+        # Smooth equations in many directions often need few paths, so their rounds are halved.
+        self.is_brief = not (plan.features.is_ridge or plan.profile.rough or plan.exercise.any())
+        points = _GROUP_POINTS // (1 + self.is_brief)
+        points = min(points, -(-(plan.config.check_paths or 10**9) // GROUPS))
         self.points = -(-max(points, 8) // devices) * devices
-        self.inner_samples = _inner_samples(surface)
+        # A second set tells error from noise. A grid along the only direction has little noise.
+        sets = 1 if plan.on_grid and plan.features.rank == 1 and problem.dynamics.exact else 2
+        self.samples_shape = (sets, _inner_samples(surface))
         self._features = surface.scheme.layout.put(plan.features)
         self._x0 = jax.device_get(problem.x0)
         self._coarse: list[Sweep] = []
@@ -67,7 +72,7 @@ class Audit:
 
     @property
     def evaluations_per_round(self) -> int:
-        return self.steps * GROUPS * self.points * 2 * self.inner_samples
+        return self.steps * GROUPS * self.points * math.prod(self.samples_shape)
 
     def add_round(self, on_step: Callable[[], object]) -> None:
         times, round_ = self.surface.plan.times, self.rounds
@@ -114,7 +119,7 @@ class Audit:
                 if index == 0:
                     rule = layout.put((next(keys), (start, end - start, later_share, plan.on_grid)))
                     state, tally = walkers.add_residuals(
-                        surface.arriving(end), self.inner_samples, *rule, visits, state, tally
+                        surface.arriving(end), self.samples_shape, *rule, visits, state, tally
                     )
             # Waiting bounds the queue of pending work, and the memory that it holds.
             jax.block_until_ready(visits)
@@ -149,12 +154,12 @@ def _join(sweeps: list[Sweep]) -> Sweep:
     return Sweep(*(np.concatenate(arrays) for arrays in zip(*sweeps, strict=True)))
 
 
-@functools.partial(light_kernel, static_argnums=(0, 1))
+@functools.partial(kernel, static_argnums=(0, 1))
 def _replicate(layout: Layout, shape: tuple[int, int], tree: Any) -> Any:
     return layout.split(jax.tree.map(lambda a: jnp.broadcast_to(a, shape + a.shape), tree))
 
 
-@functools.partial(light_kernel, static_argnums=0)
+@functools.partial(kernel, static_argnums=0)
 def _means(layout: Layout, state: walkers.Walker, tally: walkers.Tally, learned: Any) -> Sweep:
     history = state.history - state.history.mean((0, 1), keepdims=True)
     per_path = Sweep(

@@ -8,7 +8,7 @@ import numpy as np
 
 from dbr_jax import extent
 from dbr_jax.checkpoint import Checkpoint
-from dbr_jax.compiling import light_kernel
+from dbr_jax.compiling import kernel
 from dbr_jax.diagnosis import check_step
 from dbr_jax.plan import Plan
 from dbr_jax.randomness import Stream, as_key, key_data
@@ -62,7 +62,7 @@ def backward(
     return Pass(Surface(scheme, plan, levels[::-1]), reports[::-1], extents[::-1])
 
 
-@light_kernel
+@kernel
 def initial_params(scheme: BaseScheme, key: jax.Array) -> Any:
     return scheme.layout.share(scheme.initial(as_key(key)))
 

@@ -2,13 +2,16 @@
 
 import functools
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 # These options are not a stable part of XLA, so they apply only to the release that they were
 # measured on. There they cut a third of the time to compile for a CPU, and speed up the labels.
 _TUNED: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
@@ -17,7 +20,16 @@ _OPTIONS = _TUNED if jax.__version_info__[:2] == (0, 10) else {}
 
 kernel: Any = functools.partial(jax.jit, compiler_options=_OPTIONS)
 
-# For functions that do so little work that optimising them costs more than it saves.
-light_kernel: Any = functools.partial(
-    jax.jit, compiler_options=_OPTIONS | {"xla_backend_optimization_level": 1}
-)
+
+def stored(compute: Callable[[], Any]) -> Any:
+    """Inside `jit`: `compute()`, kept in memory instead of being fused into each of its users.
+
+    For a CPU, XLA repeats cheap operations in every user, even all the rounds of a random number
+    generator, and drops optimisation barriers first. It does not fuse across a conditional.
+    """
+
+    def fenced() -> Any:
+        zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(compute))
+        return jax.lax.cond(jax.lax.optimization_barrier(True), compute, lambda: zeros)
+
+    return jax.lax.platform_dependent(cpu=fenced, default=compute)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from dbr_jax.audit import Audit
-from dbr_jax.compiling import light_kernel
+from dbr_jax.compiling import kernel
 from dbr_jax.problem import Problem
 
 # With dates h apart, waiting at the boundary costs k h per step. Dates lose k h / 4 against
@@ -70,7 +70,7 @@ def conclude(audit: Audit) -> Estimate:
     estimate = Estimate(value, value - learned, sampling, regression, time_step, None)
 
     if problem.obstacle is None:
-        estimate = _damp(estimate, np.hypot(2 * standard_error, fine.curvature.mean(axis=0)))
+        estimate = _damp(estimate, np.hypot(3 * standard_error, fine.curvature.mean(axis=0)))
     else:
         least = max(_immediate_reward(audit), 0.0 if plan.profile.nonnegative else -np.inf)
         estimate, learned = _price(audit, estimate, least), np.maximum(learned, least)
@@ -148,7 +148,7 @@ def _immediate_reward(audit: Audit) -> float:
     return float(jax.device_get(_reward_at_start(problem))[0])
 
 
-@light_kernel
+@kernel
 def _reward_at_start(problem: Problem) -> jax.Array:
     return problem.reward(0.0, problem.x0)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from dbr_jax.calculus import finite_or_zero
-from dbr_jax.compiling import light_kernel
+from dbr_jax.compiling import kernel
 from dbr_jax.devices import Layout
 from dbr_jax.dynamics import Dynamics
 
@@ -28,7 +28,7 @@ class Extent(NamedTuple):
         return in_box & (jnp.sqrt(jnp.mean(distances**2)) <= _MARGIN * self.radius + 0.1)
 
 
-@functools.partial(light_kernel, static_argnums=0)
+@functools.partial(kernel, static_argnums=0)
 def measure(layout: Layout, dynamics: Dynamics, x: jax.Array) -> Extent:
     points = finite_or_zero(dynamics.chart(x))
     centre = points.mean((0, 1), keepdims=True)

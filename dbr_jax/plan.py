@@ -50,8 +50,8 @@ def make_plan(equation: Equation, survey: Survey, config: Config) -> Plan:
     features = choose_features(survey, tuple(config.without))
     is_default, ridge = config.scheme == "dbr2", features.is_ridge
     if is_default:
-        sizes = _default_sizes(problem, profile, ridge)
-        sizes["steps"] = grid.default_steps(equation, profile, ridge)
+        steps = config.steps or grid.default_steps(equation, profile, ridge)
+        sizes = _default_sizes(problem, profile, ridge, steps)
     else:
         sizes = _paper_sizes(problem) | {"steps": grid.paper_steps(equation, profile)}
     config = _fill(problem, config, sizes)
@@ -87,12 +87,15 @@ def make_plan(equation: Equation, survey: Survey, config: Config) -> Plan:
     )
 
 
-def _default_sizes(problem: Problem, profile: Profile, ridge: bool) -> dict[str, Any]:
+def _default_sizes(problem: Problem, profile: Profile, ridge: bool, steps: int) -> dict[str, Any]:
     hard = profile.rough or problem.obstacle is not None
     inner_samples = 16 if hard or ridge else 8
-    if hard and (ridge or problem.dim <= 20):
+    # A step that is long for a front spans its whole width, which a coarse grid would miss.
+    long_steps = profile.y_rate * problem.horizon > 0.6 * steps
+    if (hard and problem.dim <= 20) or (ridge and (hard or long_steps)):
         inner_samples = 32
     return {
+        "steps": steps,
         "paths": 4096 if hard and not ridge else 2048,
         "inner_samples": inner_samples,
         "iterations": 60 if ridge else 300 if hard else 150,

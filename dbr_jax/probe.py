@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax.calculus import value_and_jacobian
-from dbr_jax.compiling import light_kernel
+from dbr_jax.compiling import kernel
 from dbr_jax.devices import local_layout
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.jumps import find_jumps, neighbours
@@ -238,12 +238,12 @@ def _chart_unit(problem: Problem, x: np.ndarray) -> np.ndarray:
     return x if problem.dynamics.logarithmic else np.ones_like(x)
 
 
-@light_kernel
+@kernel
 def _step(problem: Problem, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
     return jax.vmap(lambda x, dw: problem.dynamics.step(t, h, x, dw))(x, dw)
 
 
-@light_kernel
+@kernel
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0, 0))
 def _read(problem: Problem, t: jax.Array, x: jax.Array, y: jax.Array, z: jax.Array) -> Reading:
     dynamics = problem.dynamics

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
 
 from dbr_jax.calculus import unit
+from dbr_jax.compiling import stored
 from dbr_jax.dynamics import Dynamics
+from dbr_jax.randomness import normal_quantile, normal_share, normals
 
 _GRID_REACH = 4.8  # Standard deviations; the variance beyond is 4e-5 of the whole.
 
@@ -35,15 +36,15 @@ def draw(
     points, noises = directions.shape
     pairs = (count + 1) // 2
     columns = noises if dynamics.exact else 2 * noises
-    normals = jax.random.normal(key, (points, pairs, columns))
-    noise, bridge = normals[..., :noises], normals[..., noises:]
+    draws = normals(key, (points, pairs, columns))
+    noise, bridge = draws[..., :noises], draws[..., noises:]
 
     along = jnp.sum(noise * directions[:, None], axis=-1)
     across = noise - along[..., None] * directions[:, None]
-    shift = jax.scipy.special.ndtr(along[:, :1])  # Uniform, and independent of `across`.
+    shift = normal_share(along[:, :1])  # Uniform, and independent of `across`.
     position = (jnp.arange(pairs)[None] + shift) / pairs
-    strata = -ndtri(jnp.maximum(position, 1e-7) / 2)
-    along = jnp.where(on_grid, _GRID_REACH * (2 * position - 1), strata)
+    grid = _GRID_REACH * (2 * position - 1)
+    along = stored(lambda: jnp.where(on_grid, grid, -normal_quantile(position / 2)))
     weights = jax.nn.softmax(jnp.where(on_grid, -(along**2) / 2, 0), axis=-1)
 
     if noises > 1:

@@ -3,7 +3,10 @@
 import enum
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from dbr_jax.compiling import stored
 
 
 class Stream(enum.IntEnum):
@@ -25,3 +28,18 @@ def key_data(seed: int, *place: int) -> np.ndarray:
 
 def as_key(data: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(data, impl="philox2x32" if len(data) == 1 else "threefry2x32")
+
+
+def normals(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    shares = stored(lambda: jax.random.uniform(key, shape))
+    return stored(lambda: normal_quantile(shares))
+
+
+def normal_quantile(share: jax.Array) -> jax.Array:
+    """As `ndtri` out to five deviations, from a quarter of the code."""
+    edge = 1 - jnp.finfo(share.dtype).eps
+    return 2**0.5 * jax.lax.erf_inv(jnp.clip(2 * share - 1, -edge, edge))
+
+
+def normal_share(value: jax.Array) -> jax.Array:
+    return (1 + jax.lax.erf(value / 2**0.5)) / 2

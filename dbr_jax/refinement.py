@@ -42,6 +42,7 @@ def check(audit: Audit, deadline: Deadline | None, on_step: Callable[[], object]
     budget = _CHECK_BUDGET * (4 if plan.exercise.any() else 1) if plan.corrects else 0
     budget /= 1 if problem.dynamics.exact else 3
     most_rounds = min(budget / (audit.evaluations_per_round * (problem.dim + 60)), 32)
+    most_rounds = max(most_rounds, 1 + (audit.is_brief and plan.corrects))
     least_rounds = math.ceil((config.check_paths or 1) / (GROUPS * audit.points))
     while True:
         started = time.perf_counter()

@@ -12,10 +12,10 @@ import numpy as np
 from flax import struct
 
 from dbr_jax.calculus import finite_or_zero, over_paths, value_and_jacobian
-from dbr_jax.compiling import kernel, light_kernel
+from dbr_jax.compiling import kernel
 from dbr_jax.devices import Layout, device_memory
 from dbr_jax.problem import Problem, common_drift
-from dbr_jax.randomness import Stream, as_key, key_data
+from dbr_jax.randomness import Stream, as_key, key_data, normals
 
 _HEAD_START = 0.2  # The longest, as a share of the horizon.
 _STORED_BYTES = 2**29
@@ -119,7 +119,7 @@ def starting_points(problem: Problem, random: np.random.Generator, count: int) -
     return points
 
 
-@functools.partial(light_kernel, static_argnums=0)
+@functools.partial(kernel, static_argnums=0)
 def _split(layout: Layout, x: jax.Array) -> jax.Array:
     return layout.split(x)
 
@@ -151,5 +151,5 @@ def _advance(
         return step(t, h, x, dw)
 
     draws = 1 if guide is None else 2
-    noise = layout.split(jax.random.normal(as_key(key), (*x.shape[:2], draws, problem.noises)))
+    noise = layout.split(normals(as_key(key), (*x.shape[:2], draws, problem.noises)))
     return layout.split(over_paths(move)(x, noise, head_start, steering))

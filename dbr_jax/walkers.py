@@ -18,7 +18,7 @@ from dbr_jax.calculus import finite_or_zero, unit
 from dbr_jax.compiling import kernel
 from dbr_jax.features import Features
 from dbr_jax.problem import common_drift
-from dbr_jax.randomness import as_key
+from dbr_jax.randomness import as_key, normal_quantile, normal_share, normals
 from dbr_jax.surface import Slice
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -105,33 +105,36 @@ def advance(
         moved = problem.dynamics.step(t, move.h, x, dw + push)
         return Walker(moved, weight, drift, jnp.linalg.norm(z), walker.history), tally, visit
 
-    def group(walkers: Walker, tally: Tally, normals: jax.Array) -> Any:
+    def group(walkers: Walker, tally: Tally, draws: jax.Array) -> Any:
         # Sorted along the leading direction, walkers take their noise along it from a randomly
         # shifted lattice. Each path keeps its law, and together they spread far more evenly.
         order = jnp.argsort(jax.vmap(lambda x: features.linear(problem, x)[0])(walkers.x))
-        shifts = jax.scipy.special.ndtr(normals[:2, -1])
+        shifts = normal_share(draws[:2, -1])
         walkers, tally = jax.tree.map(lambda array: array[order], (walkers, tally))
         if problem.driver is not None and problem.obstacle is None:
             walkers = _resample(walkers, shifts[0], move.starts_step, features.is_ridge)
         lattice = (np.arange(len(order)) * _GOLDEN_RATIO % 1 + shifts[1]) % 1
-        along = jax.scipy.special.ndtri(lattice.clip(1e-7, 1 - 1e-7))
-        return jax.vmap(walk)(walkers, tally, normals[:, :-1], along)
+        return jax.vmap(walk)(walkers, tally, draws[:, :-1], normal_quantile(lattice))
 
-    normals = jax.random.normal(as_key(move.key), (*walkers.x.shape[:2], problem.noises + 1))
-    return layout.split(jax.vmap(group)(walkers, tally, normals))
+    draws = normals(as_key(move.key), (*walkers.x.shape[:2], problem.noises + 1))
+    return layout.split(jax.vmap(group)(walkers, tally, draws))
 
 
-@functools.partial(kernel, static_argnames="inner_samples")
+@functools.partial(kernel, static_argnames="samples_shape")
 def add_residuals(
     later: Slice,
-    inner_samples: int,
+    samples_shape: tuple[int, int],
     key: jax.Array,
     rule: tuple[Any, Any, Any, Any],
     visits: Visit,
     walkers: Walker,
     tally: Tally,
 ) -> tuple[Walker, Tally]:
-    """Adds the residual of the step from `visits` to `later`, by the trapezoid rule."""
+    """Adds the residual of the step from `visits` to `later`, by the trapezoid rule.
+
+    `samples_shape` is the number of independent sets of inner samples, one or two, and their size.
+    """
+    sets, inner_samples = samples_shape
     problem, layout = later.scheme.problem, later.scheme.layout
     t, h, later_share, on_grid = rule
 
@@ -149,9 +152,9 @@ def add_residuals(
         return mean + (1 - later_share) * h * visit.f
 
     def group(key: jax.Array, visits: Visit) -> jax.Array:
-        twice = jax.tree.map(lambda array: jnp.repeat(array, 2, axis=0), visits)
-        samples = quadrature.draw(key, problem.dynamics, twice.direction, inner_samples, on_grid)
-        return jax.vmap(residual)(twice, samples).reshape(len(visits.x), 2, -1)
+        copies = jax.tree.map(lambda array: jnp.repeat(array, sets, axis=0), visits)
+        samples = quadrature.draw(key, problem.dynamics, copies.direction, inner_samples, on_grid)
+        return jax.vmap(residual)(copies, samples).reshape(len(visits.x), sets, -1)
 
     residuals = layout.map_chunks(group, jax.random.split(as_key(key), len(visits.x)), visits)
     weighted = jnp.einsum("gpij,gpj->gpi", visits.weight, residuals.mean(axis=2))

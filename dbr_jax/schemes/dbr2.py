@@ -11,7 +11,7 @@ from flax import struct
 
 from dbr_jax import quadrature, sobolev
 from dbr_jax.calculus import finite_or_zero, over_paths, pull_rows, value_and_jacobian
-from dbr_jax.compiling import kernel, light_kernel
+from dbr_jax.compiling import kernel
 from dbr_jax.devices import Layout
 from dbr_jax.networks import GroupSort, Mlp, Regressor
 from dbr_jax.problem import Problem
@@ -156,7 +156,7 @@ def make_labels(scheme: Dbr2, step: Step, x: jax.Array, directions: jax.Array) -
     return scheme.layout.split(scheme.layout.map_chunks(chunk, keys, x, directions))
 
 
-@light_kernel
+@kernel
 def evaluate_driver(scheme: Dbr2, level: Level, x: jax.Array) -> tuple[Labels, Any, Any]:
     """At the base points: f with its gradient, the steepest noise, and the mean of ∂f/∂y."""
     problem, t = scheme.problem, level.time
@@ -172,7 +172,7 @@ def evaluate_driver(scheme: Dbr2, level: Level, x: jax.Array) -> tuple[Labels, A
     return *scheme.layout.split((driver, directions)), scheme.layout.share(growth.mean())
 
 
-@light_kernel
+@kernel
 def _predictor(
     scheme: Dbr2, step: Step, params: Any, x: jax.Array, later: Labels, driver: Labels
 ) -> Any:
@@ -181,7 +181,7 @@ def _predictor(
     return scheme.layout.share(params), *scheme.layout.split((inputs, labels))
 
 
-@light_kernel
+@kernel
 def _corrector(
     scheme: Dbr2, step: Step, params: Any, later: Labels, driver: Labels, own_driver: Labels
 ) -> Labels:

@@ -12,11 +12,11 @@ import numpy as np
 from flax import struct
 
 from dbr_jax.calculus import over_paths
-from dbr_jax.compiling import kernel, light_kernel
+from dbr_jax.compiling import kernel
 from dbr_jax.devices import Layout
 from dbr_jax.networks import GroupSort, Mlp, Regressor
 from dbr_jax.problem import Problem
-from dbr_jax.randomness import as_key
+from dbr_jax.randomness import as_key, normals
 from dbr_jax.schemes.base import BaseScheme, Report, Step
 from dbr_jax.training import fit
 
@@ -60,7 +60,7 @@ class Scheme(BaseScheme):
 
     def sample(self, step: Step, key: jax.Array, x: jax.Array, count: int) -> tuple[Any, Any]:
         """Takes `count` Euler steps from `x`: returns ΔW (count, m) and u there (count, n)."""
-        dw = jnp.sqrt(step.h) * jax.random.normal(key, (count, self.problem.noises))
+        dw = jnp.sqrt(step.h) * normals(key, (count, self.problem.noises))
         moved = jax.vmap(lambda dw: self.problem.dynamics.euler(step.t, step.h, x, dw))(dw)
         return dw, jax.vmap(lambda x: self.value(step.later, x))(moved)
 
@@ -144,7 +144,7 @@ def _stage_loss(weights: Any, context: Any, point: Any) -> jax.Array:
     return jnp.sum((residual / scheme.scales["y_scale"].max()) ** 2)
 
 
-@light_kernel
+@kernel
 def _report(scheme: Scheme, step: Step, params: Any, x: jax.Array, labels: Any) -> Report:
     def at_point(x: jax.Array, label: Any) -> Report:
         loss = _stage_loss({}, (scheme, scheme.stages[-1], params, step), (x, label))
