@@ -11,10 +11,16 @@ import dbr_jax as dbr
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # Compiling is most of the time of these tests, so workers and child processes share the work.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 cache = pathlib.Path(__file__).parents[1] / ".pytest_cache" / "xla"
 jax.config.update("jax_compilation_cache_dir", str(cache))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+# XLA starts a thread for each core that it may use, and idle ones spin: workers get their own.
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    workers = int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    cores = sorted(os.sched_getaffinity(0))
+    own = cores[int(os.environ.pop("PYTEST_XDIST_WORKER").removeprefix("gw")) :: workers]
+    os.sched_setaffinity(0, own or cores)
 
 SMALL = dbr.Config(steps=8, paths=1024, iterations=100, check_paths=2048)
 

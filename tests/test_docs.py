@@ -42,7 +42,7 @@ def test_python_blocks(page, tmp_path, monkeypatch):
 
 def test_the_commands_exist_with_their_flags(capsys):
     text = "\n".join(page.read_text() for page in PAGES)
-    commands = re.findall(r"python -m (experiments\.\w+)([^\n`|#]*)", text)
+    commands = re.findall(r"python -m (experiments\.[a-z]\w*)([^\n`|#]*)", text)
     assert commands
     for module, arguments in commands:
         assert importlib.import_module(module).main(["--help"]) in (0, None)
