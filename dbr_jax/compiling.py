@@ -11,7 +11,7 @@ import jax.numpy as jnp
 # These options are not a stable part of XLA, so they apply only to the release that they were
 # measured on. There they cut a third of the time to compile for a CPU, and speed up the labels.
 _TUNED: dict[str, Any] = {
-    "xla_backend_optimization_level": 1,
+    "xla_backend_optimization_level": 1 - jax.config.read("jax_disable_most_optimizations"),
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),

@@ -65,7 +65,10 @@ def conclude(audit: Audit) -> Estimate:
     standard_error = _combined_error(audit, fine.lower)
     sampling = special.stdtrit(len(fine.lower) - 1, 0.975) * standard_error
     # The correction is right to first order, and its weights Γ are themselves approximate.
-    regression = fine.curvature.mean(axis=0) + audit.halves_steps * 0.05 * np.abs(value - learned)
+    from_grid, from_fit = _causes(learned, value, audit.coarse.lower)
+    doubt = 0.05 * audit.halves_steps
+    time_step = time_step + doubt * from_grid
+    regression = fine.curvature.mean(axis=0) + doubt * from_fit
     regression += 4 * np.finfo(problem.x0.dtype).eps * np.abs(value)
     estimate = Estimate(value, value - learned, sampling, regression, time_step, None)
 
@@ -130,15 +133,23 @@ def _extrapolate(audit: Audit) -> tuple[np.ndarray, np.ndarray]:
 
 def _uncorrected(best: Estimate, learned: np.ndarray, on_grid: np.ndarray) -> Estimate:
     """The error of the networks' own value: its distance from the best value, and that one's."""
-    distance = np.abs(learned - best.value)
-    from_grid = np.minimum(np.abs(best.value - on_grid.mean(axis=0)), distance)
+    from_grid, from_fit = _causes(learned, best.value, on_grid)
     return dataclasses.replace(
         best,
         value=learned,
         correction=0 * learned,
-        regression=best.regression + distance - from_grid,
+        regression=best.regression + from_fit,
         time_step=best.time_step + from_grid,
     )
+
+
+def _causes(
+    learned: np.ndarray, best: np.ndarray, on_grid: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Splits the networks' distance from the best value between the grid and the fit."""
+    distance = np.abs(learned - best)
+    from_grid = np.minimum(np.abs(best - on_grid.mean(axis=0)), distance)
+    return from_grid, distance - from_grid
 
 
 def _immediate_reward(audit: Audit) -> float:

@@ -20,6 +20,7 @@ _SAMPLING_GOAL = 2e-4
 _WORTH_REFINING = 5e-3
 _UNRELIABLE = 5e-2
 _CHECK_BUDGET = 8e8  # Inner samples times their cost: some seconds of a small CPU.
+_MOST_ROUNDS = 32  # Beyond this, only a tolerance that a new solve has no time to meet adds more.
 _MOST_STEPS_TO_RETRY = 256  # A longer solve is repeated only for the user's tolerance.
 
 
@@ -41,7 +42,7 @@ def check(audit: Audit, deadline: Deadline | None, on_step: Callable[[], object]
     config = plan.config
     budget = _CHECK_BUDGET * (4 if plan.exercise.any() else 1) if plan.corrects else 0
     budget /= 1 if problem.dynamics.exact else 3
-    most_rounds = min(budget / (audit.evaluations_per_round * (problem.dim + 60)), 32)
+    most_rounds = min(budget / (audit.evaluations_per_round * (problem.dim + 60)), _MOST_ROUNDS)
     most_rounds = max(most_rounds, 1 + (audit.is_brief and plan.corrects))
     least_rounds = math.ceil((config.check_paths or 1) / (GROUPS * audit.points))
     while True:
@@ -55,7 +56,11 @@ def check(audit: Audit, deadline: Deadline | None, on_step: Callable[[], object]
             continue
         if config.tolerance is not None and deadline is not None:
             rest = estimate.error - sampling
-            hopeless = rest > 0.8 * config.tolerance and rest > sampling
+            # A new solve shrinks the residuals, and with them their sampling error too.
+            hopeless = (rest > 0.8 * config.tolerance and rest > sampling) or (
+                _rounds_needed(audit, sampling, config.tolerance - rest) > _MOST_ROUNDS
+                and deadline.allows(3 * (started - deadline.start))
+            )
             in_time = deadline.allows(time.perf_counter() - started)
             if estimate.error <= config.tolerance or hopeless or not in_time:
                 return estimate
@@ -72,8 +77,10 @@ def larger_sizes(asked: Config, plan: Plan, estimate: Estimate, attempt: int) ->
     config, parts = plan.config, estimate.parts
     assert config.steps and config.paths and config.width and config.iterations is not None
     steps = len(plan.times) - 1
-    larger = {"steps": 2 * steps}
-    if parts["regression"] > parts["time_step"]:
+    # A second-order error falls fourfold when the steps double.
+    far_off = asked.tolerance is not None and parts["time_step"] > 8 * asked.tolerance
+    larger = {"steps": (4 if far_off else 2) * steps}
+    if parts["regression"] > max(parts["time_step"], parts["sampling"] / 10):
         larger = {
             "iterations": max(2 * config.iterations, 100),
             "paths": 2 * config.paths,
@@ -113,6 +120,10 @@ def doubts(plan: Plan, estimate: Estimate) -> str | None:
         needed = math.ceil(plan.profile.rate * plan.times[-1])
         return f"the equation needs about {needed} steps, and had {len(plan.times) - 1}"
     return None
+
+
+def _rounds_needed(audit: Audit, sampling: float, room: float) -> float:
+    return audit.rounds * (sampling / room) ** 2 if room > 0 else math.inf
 
 
 def _size(plan: Plan, estimate: Estimate) -> float:

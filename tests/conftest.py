@@ -15,10 +15,12 @@ cache = pathlib.Path(__file__).parents[1] / ".pytest_cache" / "xla"
 jax.config.update("jax_compilation_cache_dir", str(cache))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
+ALL_CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+
 # XLA starts a thread for each core that it may use, and idle ones spin: workers get their own.
-if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+if "PYTEST_XDIST_WORKER" in os.environ and ALL_CORES:
     workers = int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
-    cores = sorted(os.sched_getaffinity(0))
+    cores = sorted(ALL_CORES)
     own = cores[int(os.environ.pop("PYTEST_XDIST_WORKER").removeprefix("gw")) :: workers]
     os.sched_setaffinity(0, own or cores)
 

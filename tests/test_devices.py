@@ -1,10 +1,13 @@
 """One solve over several devices, and over several processes on loopback."""
 
 import json
+import os
 import pathlib
 import socket
 import subprocess
 import sys
+
+from conftest import ALL_CORES
 
 CHILD = pathlib.Path(__file__).with_name("child.py")
 
@@ -12,6 +15,8 @@ CHILD = pathlib.Path(__file__).with_name("child.py")
 def run_together(*commands):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     children = [subprocess.Popen([sys.executable, CHILD, *c], **pipes) for c in commands]
+    for child in children if ALL_CORES else ():  # They wait for each other, so one core is slow.
+        os.sched_setaffinity(child.pid, ALL_CORES)
     try:
         outputs = [child.communicate(timeout=400) for child in children]
     finally:

@@ -115,6 +115,7 @@ def test_a_driver_that_vanishes_on_g_gets_few_steps():
 def test_a_tolerance_refines_a_starved_start():
     solution = dbr.solve(wave(rate=2.0), small(steps=2, tolerance=3e-4))
     assert solution.status == "tolerance_met" and solution.config.steps > 2
+    assert solution.config.paths <= 2048  # The steps were at fault, so they took the effort.
     assert abs(solution.y0 - wave_y0(rate=2.0)) <= solution.error <= 3e-4
 
 
