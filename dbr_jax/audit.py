@@ -88,6 +88,20 @@ class Audit:
             halved = np.sort(np.concatenate([times, (times[:-1] + times[1:]) / 2]))
             self._fine.append(self._sweep(halved, (round_, 1), on_step, y_error, z_error))
 
+    def lower(self) -> list[jax.stages.Lowered]:
+        """The large kernels of a sweep on one device. They depend on shapes, not on training."""
+        surface, layout = self.surface, self.surface.scheme.layout
+        key, no_error = key_data(0, Stream.CHECK), np.zeros(surface.scheme.problem.outputs)
+        move = layout.put(walkers.Move(key, 0.0, 0.0, 0.0, True, True, 0.0, no_error, no_error))
+        here, start = surface.leaving(0.0), self._start()
+        advance = walkers.advance.lower(here, self._features, move, *start)
+        visits = layout.put(jax.tree.map(lambda a: np.zeros(a.shape), advance.out_info[-1]))
+        rule = layout.put((key, (0.0, 0.0, 0.0, True)))
+        return [
+            advance,
+            walkers.add_residuals.lower(here, self.samples_shape, *rule, visits, *start),
+        ]
+
     def _sweep(
         self,
         times: np.ndarray,

@@ -37,17 +37,13 @@ def backward(
 ) -> Pass:
     """Fits one level after another, from the horizon back to time zero."""
     put, times, last = scheme.layout.put, plan.times, len(plan.times) - 1
-
-    def untrained(index: int) -> Any:
-        return initial_params(scheme, put(key_data(plan.config.seed, Stream.WEIGHTS, index)))
-
-    level = put(Level(times[last], untrained(last), terminal=True, exercise=False))
+    level = _untrained(scheme, plan, last)
     levels, reports, extents = [level], [], []
     for index, x in paths.backward():
         finished = checkpoint.load(index)
         if finished is None:
             step = put(_describe_step(plan, index, later=level))
-            params = level.params if plan.config.warm_start else untrained(index)
+            params = (level if plan.config.warm_start else _untrained(scheme, plan, index)).params
             params, report = scheme.regress(step, params, x)
             report = jax.device_get(report)
             check_step(scheme, index, step, params, x, report)
@@ -60,6 +56,17 @@ def backward(
         extents.append(extent.measure(scheme.layout, scheme.problem.dynamics, x))
         on_step()
     return Pass(Surface(scheme, plan, levels[::-1]), reports[::-1], extents[::-1])
+
+
+def untrained_surface(scheme: BaseScheme, plan: Plan) -> Surface:
+    """A surface with the shapes of the one that `backward` returns."""
+    return Surface(scheme, plan, [_untrained(scheme, plan, 0)] * len(plan.times))
+
+
+def _untrained(scheme: BaseScheme, plan: Plan, index: int) -> Level:
+    put = scheme.layout.put
+    params = initial_params(scheme, put(key_data(plan.config.seed, Stream.WEIGHTS, index)))
+    return put(Level(plan.times[index], params, index == len(plan.times) - 1, exercise=False))
 
 
 @kernel

@@ -1,8 +1,10 @@
 """`jax.jit` with the compiler settings that suit the solver's small, often repeated kernels."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -19,6 +21,22 @@ _TUNED: dict[str, Any] = {
 _OPTIONS = _TUNED if jax.__version_info__[:2] == (0, 10) else {}
 
 kernel: Any = functools.partial(jax.jit, compiler_options=_OPTIONS)
+
+
+@contextlib.contextmanager
+def compiling_meanwhile(kernels: Sequence[jax.stages.Lowered]) -> Iterator[None]:
+    """Compiles on another core while the block runs, so that later calls find the code ready."""
+    precision = jax.config.jax_default_matmul_precision
+
+    def compile_(lowered: jax.stages.Lowered) -> None:
+        # The setting belongs to a thread, and is part of the key of JAX's cache.
+        with jax.default_matmul_precision(precision):
+            lowered.compile()
+
+    with ThreadPoolExecutor(1) as pool:
+        for lowered in kernels:
+            pool.submit(compile_, lowered)  # A failure shows again when the kernel is called.
+        yield
 
 
 def stored(compute: Callable[[], Any]) -> Any:

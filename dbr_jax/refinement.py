@@ -17,6 +17,7 @@ from dbr_jax.plan import Plan
 # Without a tolerance, these shares of the size of u take its place. No decision then depends on
 # the clock, so the same seed gives the same result.
 _SAMPLING_GOAL = 2e-4
+_WORTH_CONFIRMING = 2e-3
 _WORTH_REFINING = 5e-3
 _UNRELIABLE = 5e-2
 _CHECK_BUDGET = 8e8  # Inner samples times their cost: some seconds of a small CPU.
@@ -64,6 +65,8 @@ def check(audit: Audit, deadline: Deadline | None, on_step: Callable[[], object]
             in_time = deadline.allows(time.perf_counter() - started)
             if estimate.error <= config.tolerance or hopeless or not in_time:
                 return estimate
+        elif audit.rounds == 1 and not config.check_paths and _is_surprising(plan, estimate):
+            continue
         elif (
             config.check_paths
             or audit.rounds + 1 > most_rounds
@@ -120,6 +123,12 @@ def doubts(plan: Plan, estimate: Estimate) -> str | None:
         needed = math.ceil(plan.profile.rate * plan.times[-1])
         return f"the equation needs about {needed} steps, and had {len(plan.times) - 1}"
     return None
+
+
+def _is_surprising(plan: Plan, estimate: Estimate) -> bool:
+    """Whether a large correction could still be a rare draw, which a second round would undo."""
+    correction = np.abs(estimate.correction).max()
+    return _WORTH_CONFIRMING * _size(plan, estimate) < correction < 3 * estimate.parts["sampling"]
 
 
 def _rounds_needed(audit: Audit, sampling: float, room: float) -> float:

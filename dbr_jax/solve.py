@@ -14,8 +14,9 @@ import numpy as np
 
 from dbr_jax import refinement
 from dbr_jax.audit import Audit
-from dbr_jax.backward import Pass, backward
+from dbr_jax.backward import Pass, backward, untrained_surface
 from dbr_jax.checkpoint import Checkpoint
+from dbr_jax.compiling import compiling_meanwhile
 from dbr_jax.config import Config
 from dbr_jax.devices import full_precision
 from dbr_jax.diagnosis import Unstable
@@ -113,10 +114,12 @@ class _Solver:
             # In many directions, g's slope at the end of a path understates the true drift.
             most = 1.2 if guide or plan.features.is_ridge else 2.5
             paths = dataclasses.replace(paths, guide=steer, most_steering=most)
+        checkpoint = self.checkpoint.for_plan(plan, attempt)
         with self._timed("backward"), progress_bar(config, "solving", len(plan.times) - 1) as bar:
-            return backward(
-                scheme, plan, paths, self.checkpoint.for_plan(plan, attempt), bar.update
-            )
+            ahead = plan.corrects and len(layout.devices) == 1
+            kernels = Audit(untrained_surface(scheme, plan)).lower() if ahead else []
+            with compiling_meanwhile(kernels):
+                return backward(scheme, plan, paths, checkpoint, bar.update)
 
     def _check(self, result: Pass) -> Estimate:
         audit = Audit(result.surface)
