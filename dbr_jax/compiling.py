@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from dbr_jax.devices import full_precision
+
 # These options are not a stable part of XLA, so they apply only to the release that they were
 # measured on. There they cut a third of the time to compile for a CPU, and speed up the labels.
 _TUNED: dict[str, Any] = {
@@ -26,11 +28,10 @@ kernel: Any = functools.partial(jax.jit, compiler_options=_OPTIONS)
 @contextlib.contextmanager
 def compiling_meanwhile(kernels: Sequence[jax.stages.Lowered]) -> Iterator[None]:
     """Compiles on another core while the block runs, so that later calls find the code ready."""
-    precision = jax.config.jax_default_matmul_precision
 
     def compile_(lowered: jax.stages.Lowered) -> None:
         # The setting belongs to a thread, and is part of the key of JAX's cache.
-        with jax.default_matmul_precision(precision):
+        with full_precision():
             lowered.compile()
 
     with ThreadPoolExecutor(1) as pool:

@@ -3,6 +3,8 @@
 import dataclasses
 import subprocess
 import sys
+import threading
+from unittest import mock
 
 import chex
 import jax
@@ -14,7 +16,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dbr_jax as dbr
-from dbr_jax import plot, sampling, sobolev, walkers
+from dbr_jax import plot, refinement, sampling, sobolev, walkers
+from dbr_jax.estimate import Estimate
 from dbr_jax.plan import make_plan
 from dbr_jax.probe import survey
 from dbr_jax.problem import bind
@@ -75,6 +78,21 @@ def test_new_numbers_compile_nothing(solved_wave, compilations):
     assert solution.y0 == pytest.approx(wave_y0(**numbers), abs=2e-3)
 
 
+def test_the_check_compiles_once_and_beside_the_loop(solved_wave):
+    threads = []
+
+    def listen(event, duration, fun_name="", **details):
+        if event.endswith("backend_compile_duration") and "add_residuals" in fun_name:
+            threads.append(threading.current_thread())
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        dbr.solve(wave(), small(check_paths=72))
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert len(threads) == 1 and threads[0] is not threading.current_thread()
+
+
 def test_a_changed_global_is_not_stale(solved_wave):
     numbers = {}
     direction = jnp.array([0.6, 0.8])
@@ -117,6 +135,18 @@ def test_a_tolerance_refines_a_starved_start():
     assert solution.status == "tolerance_met" and solution.config.steps > 2
     assert solution.config.paths <= 2048  # The steps were at fault, so they took the effort.
     assert abs(solution.y0 - wave_y0(rate=2.0)) <= solution.error <= 3e-4
+
+
+@pytest.mark.parametrize("correction, rounds", [(1e-4, 1), (0.02, 2), (0.5, 1)])
+def test_only_a_large_and_doubtful_correction_is_confirmed(correction, rounds, monkeypatch):
+    audit = mock.Mock(rounds=0, points=256, evaluations_per_round=10**12, is_brief=False)
+    audit.add_round = lambda on_step: setattr(audit, "rounds", audit.rounds + 1)
+    audit.surface.scheme.problem = problem = bind(wave())
+    audit.surface.plan = make_plan(wave(), survey(problem), dbr.Config())
+    estimate = Estimate(*np.array([[1.0], [correction], [0.01], [0.0], [0.0]]), bounds=None)
+    monkeypatch.setattr(refinement, "conclude", lambda audit: estimate)
+    refinement.check(audit, None, lambda: None)
+    assert audit.rounds == rounds
 
 
 def test_the_time_limit_returns_the_best_so_far():
