@@ -23,6 +23,7 @@ _UNRELIABLE = 5e-2
 _CHECK_BUDGET = 8e8  # Inner samples times their cost: some seconds of a small CPU.
 _MOST_ROUNDS = 32  # Beyond this, only a tolerance that a new solve has no time to meet adds more.
 _MOST_STEPS_TO_RETRY = 256  # A longer solve is repeated only for the user's tolerance.
+_LEAST_ROUGH_STEPS = 4  # With fewer, errors of different orders can make the two grids agree.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,11 +118,14 @@ def more_steps(asked: Config, plan: Plan, attempt: int) -> Config | None:
 
 def doubts(plan: Plan, estimate: Estimate) -> str | None:
     """Why the error bound itself may not hold, if there is a reason."""
+    steps = len(plan.times) - 1
     if estimate.error > _UNRELIABLE * _size(plan, estimate):
         return f"the error bound {estimate.error:.3g} is large beside u, so it is itself uncertain"
     if plan.profile.rate * np.diff(plan.times).max() > 4:
         needed = math.ceil(plan.profile.rate * plan.times[-1])
-        return f"the equation needs about {needed} steps, and had {len(plan.times) - 1}"
+        return f"the equation needs about {needed} steps, and had {steps}"
+    if plan.profile.rough and not plan.profile.only_discounts and steps < _LEAST_ROUGH_STEPS:
+        return f"a kink or jump in g needs at least {_LEAST_ROUGH_STEPS} steps, and had {steps}"
     return None
 
 

@@ -34,6 +34,13 @@ def test_closed_form(name, dim):
     assert solution.status == "ok"
 
 
+def test_a_jump_in_g_crossed_in_two_steps_is_not_trusted():
+    equation = problems.get("digital", dim=3).equation
+    with pytest.warns(dbr.AccuracyWarning, match="at least 4 steps"):
+        solution = dbr.solve(equation, dbr.Config(steps=2, check_paths=2048))
+    assert solution.status == "unreliable"
+
+
 def test_a_strong_driver_in_many_dimensions():
     benchmark = problems.hjb(dim=100, strength=20.0)
     solution = dbr.solve(benchmark.equation)
