@@ -209,6 +209,7 @@ def test_the_steps_lower_for_cuda(monkeypatch, module, name):
             exports.append(jax.export.export(jitted, platforms=["cuda"])(*arguments))
         return jitted(*arguments)
 
+    export_once.lower = jitted.lower
     monkeypatch.setattr(module, name, export_once)
     dbr.solve(wave(), small(steps=3))
     assert exports[0].platforms == ("cuda",)
