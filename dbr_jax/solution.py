@@ -93,6 +93,7 @@ class Solution:
     @property
     def status(self) -> str:
         """`"ok"`, `"tolerance_met"`, `"tolerance_not_met"` or `"unreliable"`."""
+        self._estimate()  # A solve that is not yet checked must not be called "ok".
         return self._record.status
 
     def u(self, t: Any, x: Any) -> jax.Array:
@@ -175,7 +176,7 @@ class Solution:
                     value=np.atleast_1d(self.y0),
                     **dict.fromkeys(estimate.parts, np.full(self._problem.outputs, np.inf)),  # type: ignore[arg-type]
                 )
-            status = self.status
+            status = self._record.status
             if doubt := refinement.doubts(plan, estimate):
                 status = "unreliable"
                 warnings.warn(doubt, AccuracyWarning, stacklevel=3)

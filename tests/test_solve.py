@@ -161,6 +161,12 @@ def test_too_few_steps_are_not_trusted():
         assert dbr.solve(wave(rate=6.0), small(steps=1)).status == "unreliable"
 
 
+def test_the_status_of_a_first_order_scheme_waits_for_its_check():
+    solution = dbr.solve(wave(), small(scheme="dbr", iterations=0))
+    with pytest.warns(dbr.AccuracyWarning, match="large beside u"):
+        assert solution.status == "unreliable"
+
+
 @seeded
 @given(st.floats(-3, 3).filter(lambda h: abs(h) > 0.1), st.floats(-3, 3))
 def test_a_linear_driver_is_linear_in_g(height, level):
