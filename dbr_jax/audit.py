@@ -1,5 +1,6 @@
 """Checks a learned solution on fresh paths, without any reference value."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -14,6 +15,7 @@ from dbr_jax import walkers
 from dbr_jax.compiling import kernel
 from dbr_jax.devices import Layout
 from dbr_jax.randomness import Stream, key_data
+from dbr_jax.schemes.base import BaseScheme, Level
 from dbr_jax.surface import Surface
 
 GROUPS = 8
@@ -35,7 +37,13 @@ class Audit:
     """Sweeps on the solver's grid and on one twice as fine, in rounds that can be added to."""
 
     def __init__(self, surface: Surface) -> None:
-        self.surface = surface
+        self.surface, self._own_start = surface, None
+        if not surface.scheme.widens_paths:
+            # Fitted at x0 alone, the first network has an arbitrary slope, which the driver would
+            # turn into a first-order bias of the check. Any guess may be checked in its place.
+            first, *later = surface.levels
+            self.surface = dataclasses.replace(surface, levels=[later[0], *later])
+            self._own_start = jax.device_get(_value_at_start(surface.scheme, first))
         plan, problem = surface.plan, surface.scheme.problem
         # Constant discounting of exact steps has a time-step error that is known, and tiny.
         self.halves_steps = not (plan.profile.only_discounts and problem.dynamics.exact)
@@ -141,7 +149,10 @@ class Audit:
         sweep = Sweep(
             *(np.asarray(a, float) for a in jax.device_get(_means(layout, state, tally, learned)))
         )
-        return sweep._replace(lower=sweep.lower + sweep.learned, upper=sweep.upper + sweep.learned)
+        sweep = sweep._replace(lower=sweep.lower + sweep.learned, upper=sweep.upper + sweep.learned)
+        if self._own_start is None:
+            return sweep
+        return sweep._replace(learned=np.full_like(sweep.learned, self._own_start))
 
     def _start(self) -> tuple[walkers.Walker, walkers.Tally]:
         problem = self.surface.scheme.problem
@@ -166,6 +177,11 @@ def _inner_samples(surface: Surface) -> int:
 
 def _join(sweeps: list[Sweep]) -> Sweep:
     return Sweep(*(np.concatenate(arrays) for arrays in zip(*sweeps, strict=True)))
+
+
+@kernel
+def _value_at_start(scheme: BaseScheme, level: Level) -> jax.Array:
+    return scheme.layout.share(scheme.y(level.params, level.time, scheme.problem.x0))
 
 
 @functools.partial(kernel, static_argnums=(0, 1))

@@ -161,6 +161,13 @@ def test_too_few_steps_are_not_trusted():
         assert dbr.solve(wave(rate=6.0), small(steps=1)).status == "unreliable"
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_bound_of_a_first_order_scheme_is_tight_when_f_reads_z(seed):
+    solution = dbr.solve(wave(push=1.5), small(scheme="dbr", iterations=200, seed=seed))
+    error = abs(solution.y0 - wave_y0(push=1.5))
+    assert error <= solution.error <= error + 0.015
+
+
 def test_the_status_of_a_first_order_scheme_waits_for_its_check():
     solution = dbr.solve(wave(), small(scheme="dbr", iterations=0))
     with pytest.warns(dbr.AccuracyWarning, match="large beside u"):
