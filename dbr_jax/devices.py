@@ -53,7 +53,7 @@ class Layout:
 
     def _sharding(self, *axes: str | None) -> jax.sharding.Sharding:
         if len(self.devices) == 1:
-            return jax.sharding.SingleDeviceSharding(self.devices[0])
+            return jax.sharding.make_single_device_sharding(self.devices[0])
         mesh = Mesh(np.array(self.devices), ("paths",), axis_types=(AxisType.Auto,))
         return NamedSharding(mesh, PartitionSpec(*axes))
 

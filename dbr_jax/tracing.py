@@ -37,7 +37,7 @@ _REWRITES = (
 @dataclasses.dataclass(frozen=True)
 class _Program:
     digest: str
-    jaxpr: Any = dataclasses.field(compare=False, repr=False)
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)  # Takes the numbers first.
 
 
 class Traced(struct.PyTreeNode):
@@ -47,11 +47,9 @@ class Traced(struct.PyTreeNode):
     program: _Program = struct.field(pytree_node=False)
 
     def __call__(self, *arguments: Any) -> jax.Array:
-        jaxpr = self.program.jaxpr
-        arrays = [
-            jnp.asarray(a, v.aval.dtype) for a, v in zip(arguments, jaxpr.invars, strict=True)
-        ]
-        return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, self.numbers))(*arrays)[0]
+        pairs = zip(arguments, self._parameters, strict=True)
+        arrays = [jnp.asarray(argument, variable.aval.dtype) for argument, variable in pairs]
+        return jax.core.eval_jaxpr(self.program.jaxpr, (), *self.numbers, *arrays)[0]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -61,7 +59,11 @@ class Traced(struct.PyTreeNode):
         """Whether the function touches its argument at this position."""
         jaxpr = self.program.jaxpr
         inputs = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
-        return any(v is jaxpr.invars[position] for v in inputs)
+        return any(v is self._parameters[position] for v in inputs)
+
+    @property
+    def _parameters(self) -> list[core.Var]:
+        return self.program.jaxpr.invars[len(self.numbers) :]
 
 
 def trace(name: str, function: Callable[..., Any], **shapes: tuple[int, ...]) -> Traced:
@@ -94,6 +96,7 @@ def trace(name: str, function: Callable[..., Any], **shapes: tuple[int, ...]) ->
 
 
 def _lift_literals(closed: Any) -> tuple[core.Jaxpr, list[np.ndarray]]:
+    """Turns constants and real literals into leading inputs, and returns their values too."""
     variables = list(closed.jaxpr.constvars)
     numbers = [np.asarray(n, v.aval.dtype) for n, v in zip(closed.consts, variables, strict=True)]
 
@@ -106,4 +109,6 @@ def _lift_literals(closed: Any) -> tuple[core.Jaxpr, list[np.ndarray]]:
 
     equations = [e.replace(invars=[lift(v) for v in e.invars]) for e in closed.jaxpr.eqns]
     outputs = [lift(v) for v in closed.jaxpr.outvars]
-    return closed.jaxpr.replace(constvars=variables, eqns=equations, outvars=outputs), numbers
+    inputs = [*variables, *closed.jaxpr.invars]
+    lifted = closed.jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=outputs)
+    return lifted, numbers
