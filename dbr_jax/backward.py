@@ -46,7 +46,7 @@ def backward(
             params = (level if plan.config.warm_start else _untrained(scheme, plan, index)).params
             params, report = scheme.regress(step, params, x)
             report = jax.device_get(report)
-            check_step(scheme, index, step, params, x, report)
+            check_step(scheme, plan, index, step, params, x, report)
             checkpoint.save(index, params, report)
         else:
             params, report = finished

@@ -8,6 +8,7 @@ import numpy as np
 
 from dbr_jax.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.errors import SolverError
+from dbr_jax.plan import Plan
 from dbr_jax.probe import brief
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
 
@@ -20,10 +21,18 @@ class Unstable(SolverError):
 
 
 def check_step(
-    scheme: BaseScheme, index: int, step: Step, params: Any, x: jax.Array, report: Report
+    scheme: BaseScheme,
+    plan: Plan,
+    index: int,
+    step: Step,
+    params: Any,
+    x: jax.Array,
+    report: Report,
 ) -> None:
     t, h = jax.device_get((step.t, step.h))
-    if np.isfinite(report.loss) and not h * report.growth > 1:
+    # Steps known from the start to be too long, as the paper's are, have had their warning.
+    is_expected = plan.implicit_stiffness >= 1 and plan.config.tolerance is None
+    if np.isfinite(report.loss) and (is_expected or not h * report.growth > 1):
         return
     where = f"step {index} (t = {t:.4g})"
     if not np.isfinite(report.loss) and x.is_fully_addressable:

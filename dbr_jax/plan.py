@@ -39,6 +39,12 @@ class Plan:
         return self.config.scheme == "dbr2" and "correction" not in self.config.without
 
     @property
+    def implicit_stiffness(self) -> float:
+        """h·L_y of a first-order scheme. From 1 up, its implicit step has no unique solution."""
+        is_implicit = self.config.scheme != "dbr2"
+        return is_implicit * self.profile.y_lipschitz * float(np.diff(self.times).max())
+
+    @property
     def paths_shape(self) -> tuple[int, int]:
         assert self.config.paths and self.config.batch_size
         return -(-self.config.paths // self.config.batch_size), self.config.batch_size

@@ -121,6 +121,8 @@ def doubts(plan: Plan, estimate: Estimate) -> str | None:
     steps = len(plan.times) - 1
     if estimate.error > _UNRELIABLE * _size(plan, estimate):
         return f"the error bound {estimate.error:.3g} is large beside u, so it is itself uncertain"
+    if plan.implicit_stiffness >= 1:
+        return f"the implicit step is ill-posed, with h·L_y = {plan.implicit_stiffness:.3g}"
     if plan.profile.rate * np.diff(plan.times).max() > 4:
         needed = math.ceil(plan.profile.rate * plan.times[-1])
         return f"the equation needs about {needed} steps, and had {steps}"

@@ -162,8 +162,7 @@ def _survey(equation: Equation, config: Config) -> Survey:
 
 
 def _warn_if_implicit_step_is_ill_posed(plan: Plan) -> None:
-    product = plan.profile.y_lipschitz * np.diff(plan.times).max()
-    if plan.config.scheme != "dbr2" and product >= 1:
+    if (product := plan.implicit_stiffness) >= 1:
         needed = math.floor(plan.profile.y_lipschitz * plan.times[-1]) + 1
         warnings.warn(
             f"the implicit step needs h·L_y < 1, and the probe measured {product:.3g}: "

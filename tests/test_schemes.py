@@ -97,6 +97,17 @@ def test_an_ill_posed_implicit_step_is_named():
         dbr.solve(NONLINEAR, dbr.Config("dbr", **SIZES | {"steps": 2}))
 
 
+def test_steps_known_to_be_too_long_are_run_and_not_trusted():
+    growing = dataclasses.replace(
+        NONLINEAR, driver=lambda t, x, y, z: 3 * y + z[0] * jnp.cos(y) + t
+    )
+    with pytest.warns(dbr.AccuracyWarning, match="at least [4-9] steps"):
+        solution = dbr.solve(growing, dbr.Config("dbr", **SIZES | {"steps": 2}))
+    assert solution.diagnostics["growth"].max() / 2 > 1
+    with pytest.warns(dbr.AccuracyWarning):
+        assert solution.status == "unreliable"
+
+
 def test_example1_is_outside_the_assumptions_at_ten_steps():
     equation = problems.example1(dim=100).equation
     x = jnp.full(100, -1.0)  # The front, where g is steepest.
