@@ -35,9 +35,9 @@ elif task == "killed":
 else:
     check_step, pieces = backward.check_step, set()
 
-    def note_sharding(scheme, index, step, params, x, report):
+    def note_sharding(scheme, plan, index, step, params, x, report):
         pieces.add(x.size // x.addressable_shards[0].data.size)
-        check_step(scheme, index, step, params, x, report)
+        check_step(scheme, plan, index, step, params, x, report)
 
     backward.check_step = note_sharding
     solution = dbr.solve(wave(), small(checkpoint_dir=folder / "steps", progress=True))

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from dbr_jax import problems
+from dbr_jax.compiling import kernel
 from dbr_jax.errors import InputError
 from dbr_jax.processes import Brownian, Diffusion
 
@@ -57,9 +58,7 @@ def points(equation, count=16, spread=1.0):
 
 
 def evaluate(function, *batches):
-    # Compilation is nearly all of the cost here, so skip its optimisations.
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    return jax.jit(jax.vmap(function), compiler_options=options)(*batches)
+    return kernel(jax.vmap(function))(*batches)
 
 
 def assert_solves(benchmark):

@@ -7,14 +7,12 @@ import pytest
 from scipy import integrate, special
 
 from dbr_jax import problems
+from dbr_jax.compiling import kernel
 from dbr_jax.problems.basket import unlike_basket
 from dbr_jax.problems.reference.one_asset import one_asset_value
 from dbr_jax.problems.reference.radial import radial_value
 from dbr_jax.problems.reference.tree import tree_put
 from dbr_jax.problems.reference.two_rates import CallSpread
-
-# For functions that run once, where compilation is nearly all of the cost.
-UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 def call_spread(benchmark, **terms):
@@ -52,7 +50,7 @@ def call_spread(benchmark, **terms):
 def test_reference_and_exact_solution_agree_with_known_figures(name, parameters, expected):
     benchmark = problems.get(name, **parameters)
     assert benchmark.reference == pytest.approx(expected, abs=1e-6)
-    exact = jax.jit(benchmark.exact, compiler_options=UNOPTIMISED)
+    exact = kernel(benchmark.exact)
     at_x0 = exact(0.0, jnp.asarray(benchmark.equation.x0))
     assert float(at_x0) == pytest.approx(expected, abs=5e-6)
 
