@@ -115,6 +115,12 @@ def test_example1_is_outside_the_assumptions_at_ten_steps():
     assert 0.1 * jax.grad(equation.driver, 2)(1.0, x, 0.5, z) == pytest.approx(2.5, rel=1e-3)
 
 
+def test_a_first_order_step_is_biased_on_example2():
+    benchmark = problems.example2(dim=1)
+    values = np.ravel([discrete_solution(benchmark.equation, steps) for steps in (10, 20, 30)])
+    np.testing.assert_allclose(values - benchmark.reference, [0.048, 0.024, 0.016], atol=5e-4)
+
+
 def test_groupsort_is_lipschitz_for_any_weights():
     for group_size in (2, 4):
         network = dbr.GroupSort(width=8, depth=3, outputs=2, lipschitz=1.5, group_size=group_size)
