@@ -62,7 +62,7 @@ class Traced(struct.PyTreeNode):
         return any(v is self._parameters[position] for v in inputs)
 
     @property
-    def _parameters(self) -> list[core.Var]:
+    def _parameters(self) -> list[Any]:
         return self.program.jaxpr.invars[len(self.numbers) :]
 
 

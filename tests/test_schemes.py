@@ -12,6 +12,7 @@ from conftest import small, wave, wave_y0
 
 import dbr_jax as dbr
 from dbr_jax import problems
+from dbr_jax.schemes import scheme_class
 
 SIZES = {"steps": 4, "paths": 4096, "iterations": 600}
 
@@ -66,6 +67,15 @@ def test_reflection_matches_its_quadrature(scheme):
     assert dbr.solve(REFLECTED, dbr.Config(scheme, **SIZES)).y0 == pytest.approx(
         discrete, abs=slack
     )
+
+
+def test_schemes_never_share_compiled_code():
+    class Own(scheme_class("dbr")):
+        pass
+
+    kinds = [Own, *map(scheme_class, ["dbr", "rdbr", "dbdp1", "dbdp2"])]
+    structures = [jax.tree.structure(kind(None, None, {}, None, None, 8)) for kind in kinds]
+    assert [structures.count(structure) for structure in structures] == [1] * len(kinds)
 
 
 def test_each_step_has_its_own_inner_samples():

@@ -54,9 +54,14 @@ class BaseScheme(struct.PyTreeNode):
 
     problem: Problem
     layout: Layout = struct.field(pytree_node=False)
+    # JAX finds two dataclasses with the same fields equal, and may then swap their compiled code.
+    kind: type | None = struct.field(pytree_node=False, default=None, kw_only=True)
 
     reflects: ClassVar[bool] = True
     widens_paths: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kind", type(self))
 
     @classmethod
     def build(cls, problem: Problem, layout: Layout, plan: "Plan") -> Self:
