@@ -14,6 +14,7 @@ nav:
       - examples/bermudan.md
   - commands.md
   - benchmarks.md
+  - paper.md
   - extending.md
   - api.md
 plugins:
