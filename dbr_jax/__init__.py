@@ -3,10 +3,10 @@
 import importlib
 from typing import Any
 
+from dbr_jax.checking.estimate import Bounds
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
-from dbr_jax.estimate import Bounds
 from dbr_jax.networks import GroupSort
 from dbr_jax.processes import Brownian, Diffusion, GeometricBrownian
 from dbr_jax.residual import residual

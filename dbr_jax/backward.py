@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from dbr_jax import extent
-from dbr_jax.checkpoint import Checkpoint
-from dbr_jax.compiling import kernel
-from dbr_jax.diagnosis import check_step
-from dbr_jax.plan import Plan
-from dbr_jax.randomness import Stream, as_key, key_data
-from dbr_jax.sampling import BasePaths
+from dbr_jax.planning.plan import Plan
+from dbr_jax.regression.training import Trainer
+from dbr_jax.runtime.compiling import kernel
+from dbr_jax.sampling import extent
+from dbr_jax.sampling.paths import BasePaths
+from dbr_jax.sampling.randomness import Stream, as_key, key_data
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
+from dbr_jax.schemes.diagnosis import check_step
+from dbr_jax.storage.checkpoint import Checkpoint
 from dbr_jax.surface import Surface
-from dbr_jax.training import Trainer
 
 _COLD_START = 4  # With warm starts, the first fit gets this many times the iterations.
 

@@ -8,7 +8,7 @@ from typing import Any
 import flax.linen as nn
 import optax
 
-from dbr_jax import checks
+from dbr_jax import validation
 from dbr_jax.errors import InputError
 
 SCHEMES = ("dbr2", "dbr", "rdbr", "dbdp1", "dbdp2")
@@ -94,17 +94,17 @@ class Config:
         parts = (self.without,) if isinstance(self.without, str) else tuple(self.without)
         self._set("without", tuple(_one_of("without", part, PARTS) for part in parts))
 
-        self._set("seed", checks.whole_number("seed", self.seed, least=0))
-        self._set("depth", checks.whole_number("depth", self.depth))
-        self._set("time_limit", checks.positive_number("time_limit", self.time_limit))
+        self._set("seed", validation.whole_number("seed", self.seed, least=0))
+        self._set("depth", validation.whole_number("depth", self.depth))
+        self._set("time_limit", validation.positive_number("time_limit", self.time_limit))
         for name in ("steps", "paths", "batch_size", "width", "check_paths"):
             if getattr(self, name) is not None:
-                self._set(name, checks.whole_number(name, getattr(self, name)))
+                self._set(name, validation.whole_number(name, getattr(self, name)))
         if self.iterations is not None:
-            self._set("iterations", checks.whole_number("iterations", self.iterations, least=0))
+            self._set("iterations", validation.whole_number("iterations", self.iterations, least=0))
         for name in ("tolerance", "learning_rate"):
             if getattr(self, name) is not None:
-                self._set(name, checks.positive_number(name, getattr(self, name)))
+                self._set(name, validation.positive_number(name, getattr(self, name)))
         self._check_inner_samples()
 
     def _check_inner_samples(self) -> None:
@@ -113,9 +113,9 @@ class Config:
             return
         samples = samples.tolist() if hasattr(samples, "tolist") else samples
         if not isinstance(samples, list | tuple):
-            self._set("inner_samples", checks.whole_number("inner_samples", samples))
+            self._set("inner_samples", validation.whole_number("inner_samples", samples))
             return
-        counts = tuple(checks.whole_number("inner_samples", count) for count in samples)
+        counts = tuple(validation.whole_number("inner_samples", count) for count in samples)
         if not counts or self.steps not in (None, len(counts)):
             raise InputError(
                 f"`inner_samples` must have one entry for each of the {self.steps} `steps`, "

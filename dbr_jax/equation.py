@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dbr_jax import checks
+from dbr_jax import validation
 from dbr_jax.errors import InputError
 from dbr_jax.processes import Process
 
@@ -47,12 +47,12 @@ class Equation:
                 "`process` must be a Brownian, a GeometricBrownian or a Diffusion, "
                 f"found {self.process!r}"
             )
-        checks.positive_number("horizon", self.horizon)
-        checks.function("terminal", self.terminal, "x")
+        validation.positive_number("horizon", self.horizon)
+        validation.function("terminal", self.terminal, "x")
         if self.driver is not None:
-            checks.function("driver", self.driver, "(t, x, y, z)")
+            validation.function("driver", self.driver, "(t, x, y, z)")
         if self.obstacle is not None:
-            checks.function("obstacle", self.obstacle, "(t, x)")
+            validation.function("obstacle", self.obstacle, "(t, x)")
         starting_box(self)
         exercise_dates(self)
 
@@ -63,7 +63,7 @@ class Equation:
 
 
 def starting_point(equation: Equation) -> np.ndarray:
-    x0 = np.atleast_1d(checks.finite_array("x0", equation.x0))
+    x0 = np.atleast_1d(validation.finite_array("x0", equation.x0))
     if x0.ndim != 1 or not x0.size:
         raise InputError(f"`x0` must be a scalar or have shape (d,), found shape {x0.shape}")
     return x0
@@ -78,7 +78,7 @@ def starting_box(equation: Equation) -> tuple[np.ndarray, np.ndarray]:
         low, high = equation.region
     except (TypeError, ValueError) as error:
         raise InputError(f"`region` must be (low, high), found {equation.region!r}") from error
-    low, high = (checks.per_state("region", corner, len(x0)) for corner in (low, high))
+    low, high = (validation.per_state("region", corner, len(x0)) for corner in (low, high))
     if (low > high).any():
         raise InputError(f"`region` must have low <= high, found low {low} and high {high}")
     return low, high
@@ -90,7 +90,7 @@ def exercise_dates(equation: Equation) -> np.ndarray | None:
         return None
     if equation.obstacle is None:
         raise InputError("`exercise_times` needs an `obstacle`, the reward for stopping")
-    dates = np.atleast_1d(checks.finite_array("exercise_times", equation.exercise_times))
+    dates = np.atleast_1d(validation.finite_array("exercise_times", equation.exercise_times))
     if dates.ndim != 1 or not dates.size:
         raise InputError(f"`exercise_times` must list at least one time, found shape {dates.shape}")
     horizon = float(equation.horizon)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from flax import struct
 
 from dbr_jax.equation import TIME_ROUNDING
-from dbr_jax.extent import Extent
+from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import BaseScheme, Level
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from dbr_jax import checks
+from dbr_jax import validation
 from dbr_jax.equation import starting_box, starting_point
 from dbr_jax.errors import InputError
 from dbr_jax.simulate import simulate
@@ -36,7 +36,7 @@ def slice_of(
     equation = solution.equation
     if quantity not in ("u", "z"):
         raise InputError(f"`quantity` must be 'u' or 'z', found {quantity!r}")
-    if checks.whole_number("axis", axis, least=0) >= equation.dim:
+    if validation.whole_number("axis", axis, least=0) >= equation.dim:
         raise InputError(f"`axis` must be below the number of states, {equation.dim}, found {axis}")
     figure, axes = pyplot.subplots(figsize=(6.4, 4), layout="constrained")
     for t in np.linspace(0, equation.horizon, 4) if times is None else times:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dbr_jax import checks
+from dbr_jax import validation
 from dbr_jax.errors import InputError
 
 _CORRELATION_ROUNDING = 1e-6
@@ -25,8 +25,8 @@ class Brownian:
     drift: Any = 0.0
 
     def __post_init__(self) -> None:
-        checks.finite_array("sigma", self.sigma)
-        checks.finite_array("drift", self.drift)
+        validation.finite_array("sigma", self.sigma)
+        validation.finite_array("drift", self.drift)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,8 +48,8 @@ class GeometricBrownian:
     correlation: Any = None
 
     def __post_init__(self) -> None:
-        checks.finite_array("drift", self.drift)
-        if (checks.finite_array("volatility", self.volatility) < 0).any():
+        validation.finite_array("drift", self.drift)
+        if (validation.finite_array("volatility", self.volatility) < 0).any():
             raise InputError(f"`volatility` must not be negative, found {self.volatility}")
         if self.correlation is not None:
             correlation_root(self.correlation)
@@ -73,10 +73,10 @@ class Diffusion:
     step: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
-        checks.function("drift", self.drift, "(t, x)")
-        checks.function("sigma", self.sigma, "(t, x)")
+        validation.function("drift", self.drift, "(t, x)")
+        validation.function("sigma", self.sigma, "(t, x)")
         if self.step is not None:
-            checks.function("step", self.step, "(t, h, x, dw)")
+            validation.function("step", self.step, "(t, h, x, dw)")
 
 
 Process = Brownian | GeometricBrownian | Diffusion
@@ -84,7 +84,7 @@ Process = Brownian | GeometricBrownian | Diffusion
 
 def correlation_root(correlation: Any) -> np.ndarray:
     """Checks a correlation matrix and returns L with L Lᵀ equal to it."""
-    matrix = checks.finite_array("correlation", correlation)
+    matrix = validation.finite_array("correlation", correlation)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"`correlation` must be a square matrix, found shape {matrix.shape}")
     if np.abs(matrix - matrix.T).max() > _CORRELATION_ROUNDING:

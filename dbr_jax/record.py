@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from dbr_jax.backward import Pass
-from dbr_jax.estimate import Estimate
-from dbr_jax.extent import Extent
-from dbr_jax.plan import Plan
+from dbr_jax.checking.estimate import Estimate
+from dbr_jax.planning.plan import Plan
+from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import Report
 
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import checks
-from dbr_jax.devices import full_precision
+from dbr_jax import validation
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
-from dbr_jax.grid import is_american
-from dbr_jax.problem import Problem, bind
+from dbr_jax.planning.grid import is_american
+from dbr_jax.runtime.devices import full_precision
 from dbr_jax.simulate import simulate
-from dbr_jax.tracing import Traced, trace
+from dbr_jax.traced.problem import Problem, bind
+from dbr_jax.traced.tracing import Traced, trace
 
 
 class Residual(float):
@@ -51,7 +51,7 @@ def residual(
         seed: The seed of those points.
     """
     problem = bind(equation)
-    checks.function("candidate", candidate, "(t, x)")
+    validation.function("candidate", candidate, "(t, x)")
     u = trace("candidate", candidate, t=(), x=(problem.dim,))
     if np.prod(u.shape) != problem.outputs:
         raise InputError(

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import checks
-from dbr_jax.devices import full_precision
+from dbr_jax import validation
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
-from dbr_jax.problem import Problem, bind
-from dbr_jax.randomness import Stream, as_key, key_data
+from dbr_jax.runtime.devices import full_precision
+from dbr_jax.sampling.randomness import Stream, as_key, key_data
+from dbr_jax.traced.problem import Problem, bind
 
 _INEXACT_STEPS = 256
 
@@ -25,10 +25,10 @@ def simulate(equation: Equation, t: float, paths: int = 1000, seed: int = 0) -> 
         Points of shape `(paths, d)`.
     """
     problem = bind(equation)
-    if not 0 <= checks.finite_array("t", t) <= equation.horizon:
+    if not 0 <= validation.finite_array("t", t) <= equation.horizon:
         raise InputError(f"`t` must lie in [0, {equation.horizon:g}], found {t!r}")
-    start = np.tile(problem.x0, (checks.whole_number("paths", paths), 1))
-    key = key_data(checks.whole_number("seed", seed, least=0), Stream.SIMULATION)
+    start = np.tile(problem.x0, (validation.whole_number("paths", paths), 1))
+    key = key_data(validation.whole_number("seed", seed, least=0), Stream.SIMULATION)
     with full_precision():
         return np.asarray(_simulate(problem, key, np.asarray(t, start.dtype), start))
 

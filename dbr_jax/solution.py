@@ -11,19 +11,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import checks, refinement, storage
-from dbr_jax.audit import Audit
-from dbr_jax.devices import full_precision, local_layout
+from dbr_jax import validation
+from dbr_jax.checking import refinement
+from dbr_jax.checking.audit import Audit
+from dbr_jax.checking.estimate import Bounds, Estimate
 from dbr_jax.equation import TIME_ROUNDING, Equation
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
-from dbr_jax.estimate import Bounds, Estimate
 from dbr_jax.field import Field
-from dbr_jax.probe import brief
-from dbr_jax.problem import Problem, bind
+from dbr_jax.planning.probe import brief
 from dbr_jax.record import Record
+from dbr_jax.runtime.devices import full_precision, local_layout
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.base import Level
+from dbr_jax.storage import solutions
 from dbr_jax.surface import Surface
+from dbr_jax.traced.problem import Problem, bind
 
 
 class Solution:
@@ -139,7 +141,7 @@ class Solution:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the solution to one file, atomically. `load` reads it."""
-        storage.save(path, self._problem, self._record)
+        solutions.save(path, self._problem, self._record)
 
     def __repr__(self) -> str:
         config, estimate = self.config, self._record.estimate
@@ -210,11 +212,11 @@ class Solution:
     def _check_point(self, t: Any, x: Any) -> tuple[jax.Array, jax.Array]:
         dim, horizon = self._problem.dim, self.times[-1]
         if not _is_traced(t):
-            t = checks.finite_array("t", t)
+            t = validation.finite_array("t", t)
             if np.any(np.abs(t - t.clip(0, horizon)) > TIME_ROUNDING * horizon):
                 raise InputError(f"`t` must lie in [0, {horizon:g}], found {brief(t)}")
         if not _is_traced(x):
-            x = checks.finite_array("x", x)
+            x = validation.finite_array("x", x)
             if self._problem.dynamics.logarithmic and np.any(x <= 0):
                 raise InputError(f"`x` must be positive for a GeometricBrownian, found {x.min():g}")
         t, x = (jnp.asarray(value, self._problem.x0.dtype) for value in (t, x))
@@ -250,7 +252,7 @@ def load(
         InputError: The file is damaged, has a newer format, or belongs to another equation.
     """
     problem = bind(equation)
-    return Solution(equation, problem, storage.load(path, equation, problem, scheme, network))
+    return Solution(equation, problem, solutions.load(path, equation, problem, scheme, network))
 
 
 def _is_traced(value: Any) -> bool:

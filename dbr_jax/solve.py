@@ -12,26 +12,26 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from dbr_jax import refinement
-from dbr_jax.audit import Audit
 from dbr_jax.backward import Pass, backward, untrained_surface
-from dbr_jax.checkpoint import Checkpoint
-from dbr_jax.compiling import compiling_meanwhile
+from dbr_jax.checking import refinement
+from dbr_jax.checking.audit import Audit
+from dbr_jax.checking.estimate import Estimate
 from dbr_jax.config import Config
-from dbr_jax.devices import full_precision
-from dbr_jax.diagnosis import Unstable
 from dbr_jax.equation import Equation
 from dbr_jax.errors import AccuracyWarning, InputError
-from dbr_jax.estimate import Estimate
-from dbr_jax.memory import check_memory, choose_layout
-from dbr_jax.plan import Plan, make_plan
-from dbr_jax.probe import Survey, survey
-from dbr_jax.problem import bind
-from dbr_jax.progress import progress_bar
+from dbr_jax.planning.memory import check_memory, choose_layout
+from dbr_jax.planning.plan import Plan, make_plan
+from dbr_jax.planning.probe import Survey, survey
 from dbr_jax.record import Record
-from dbr_jax.sampling import BasePaths, TerminalGuess
+from dbr_jax.runtime.compiling import compiling_meanwhile
+from dbr_jax.runtime.devices import full_precision
+from dbr_jax.runtime.progress import progress_bar
+from dbr_jax.sampling.paths import BasePaths, TerminalGuess
 from dbr_jax.schemes import scheme_class
+from dbr_jax.schemes.diagnosis import Unstable
 from dbr_jax.solution import Solution
+from dbr_jax.storage.checkpoint import Checkpoint
+from dbr_jax.traced.problem import bind
 
 
 def solve(equation: Equation, config: Config | None = None) -> Solution:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax.calculus import finite_or_zero, value_and_jacobian
-from dbr_jax.plan import Plan
+from dbr_jax.planning.plan import Plan
 from dbr_jax.schemes.base import BaseScheme, Level
+from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
 
 
 class Slice(struct.PyTreeNode):

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.problem import bind
 from dbr_jax.problems import Benchmark
+from dbr_jax.traced.problem import bind
 from experiments import measures
 from experiments.tables import Column, Row
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 import dbr_jax as dbr
-from dbr_jax.problem import bind
 from dbr_jax.problems import Benchmark
+from dbr_jax.traced.problem import bind
 from experiments import machine
 from experiments.runs import Record, Solved
 

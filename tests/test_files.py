@@ -13,8 +13,8 @@ import pytest
 from conftest import small, wave
 
 import dbr_jax as dbr
-from dbr_jax import files
 from dbr_jax.schemes.dbr2 import Dbr2
+from dbr_jax.storage import files
 
 HERE = pathlib.Path(__file__).parent
 

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from dbr_jax import problems
-from dbr_jax.compiling import kernel
 from dbr_jax.errors import InputError
 from dbr_jax.processes import Brownian, Diffusion
+from dbr_jax.runtime.compiling import kernel
 
 WITH_EXACT = [name for name in problems.names() if problems.get(name).exact is not None]
 

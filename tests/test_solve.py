@@ -16,12 +16,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dbr_jax as dbr
-from dbr_jax import plot, refinement, sampling, sobolev, walkers
-from dbr_jax.estimate import Estimate
-from dbr_jax.plan import make_plan
-from dbr_jax.probe import survey
-from dbr_jax.problem import bind
+from dbr_jax import plot
+from dbr_jax.checking import refinement, walkers
+from dbr_jax.checking.estimate import Estimate
+from dbr_jax.planning.plan import make_plan
+from dbr_jax.planning.probe import survey
+from dbr_jax.regression import sobolev
+from dbr_jax.sampling import paths
 from dbr_jax.schemes import dbr2
+from dbr_jax.traced.problem import bind
 
 seeded = settings(max_examples=2, deadline=None, derandomize=True, database=None)
 
@@ -200,7 +203,7 @@ def test_units_change_nothing(solved_wave, length, worth):
 
 
 def test_paths_remade_from_checkpoints_are_the_same(solved_wave, monkeypatch):
-    monkeypatch.setattr(sampling, "_STORED_BYTES", 1)
+    monkeypatch.setattr(paths, "_STORED_BYTES", 1)
     assert dbr.solve(wave(), small()).y0 == solved_wave.y0
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbr_jax import checks
+from dbr_jax import validation
 from dbr_jax.processes import GeometricBrownian
 
 
@@ -20,7 +20,7 @@ class Basket(NamedTuple):
 
 def unlike_basket(dim: int, rate: float) -> Basket:
     """Assets that differ in spot, dividend and volatility. Neighbours are the most correlated."""
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     position = (np.arange(dim) + 0.5) / dim
     x0 = 100 * np.exp(0.2 * np.cos(np.pi * position))
     drift = rate - 0.03 * position

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dbr_jax import checks
+from dbr_jax import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import Benchmark
 from dbr_jax.problems.formulas import ridge, root
@@ -18,7 +18,7 @@ def kinked_driver(dim: int = 10) -> Benchmark:
 
     Any error of z across the ridge lengthens z, and so biases u upwards.
     """
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
 
     def exact(t: ArrayLike, x: Array) -> Array:
         return jax.scipy.special.ndtr((ridge(x) + (1 - t) / 2) / jnp.sqrt(2 - t))
@@ -38,7 +38,7 @@ def discontinuous_driver(dim: int = 10) -> Benchmark:
 
     The pathwise derivative of the payment is zero, but it does contribute to z.
     """
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     push = 0.5
 
     def distance(t: ArrayLike, x: Array) -> Array:
@@ -65,7 +65,7 @@ def discontinuous_driver(dim: int = 10) -> Benchmark:
 
 def time_dependent_driver(dim: int = 10) -> Benchmark:
     """A linear f whose discount rate, drift and source all vary with t, none symmetrically."""
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
 
     def discount(t: ArrayLike) -> Array:  # exp(−∫ sin 4s ds) over [t, 1]
         return jnp.exp((jnp.cos(4.0) - jnp.cos(4 * t)) / 4)
@@ -92,8 +92,8 @@ def long_horizon(dim: int = 10, horizon: float = 10.0) -> Benchmark:
 
     Nothing pulls a displaced wave back, so errors in its speed add up over the whole horizon.
     """
-    dim = checks.whole_number("dim", dim)
-    horizon = checks.positive_number("horizon", horizon)
+    dim = validation.whole_number("dim", dim)
+    horizon = validation.positive_number("horizon", horizon)
     equation = Equation(
         process=Brownian(sigma=1.0),
         x0=np.zeros(dim),
@@ -113,7 +113,7 @@ def linear_quadratic(dim: int = 10) -> Benchmark:
 
     σ, q and p differ by coordinate. The best control is a = −∇u.
     """
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     sigma = np.linspace(0.5, 1.0, dim)
     running = np.geomspace(2.0, 0.2, dim)
     final = 0.6 + 0.4 * np.cos(np.arange(dim))

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dbr_jax import checks
+from dbr_jax import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import Benchmark
 from dbr_jax.processes import Brownian, Diffusion
@@ -16,7 +16,7 @@ def state_dependent(dim: int = 10) -> Benchmark:
 
     The start is far from the mean, which gives Euler paths a bias of several percent at N = 10.
     """
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     speed, level, noise, rate = 2.0, 0.5, 0.6, 0.1
     decay = 2 * speed - noise**2
     limit = (2 * speed * level**2 + noise**2) / decay
@@ -47,7 +47,7 @@ def degenerate(dim: int = 10) -> Benchmark:
 
     With f = |z|²/2, exp(u) solves the linear equation. For odd d one velocity has no position.
     """
-    dim = checks.whole_number("dim", dim, least=2)
+    dim = validation.whole_number("dim", dim, least=2)
     positions = dim // 2
     noises = dim - positions
     sigma = np.eye(dim, noises)
@@ -80,7 +80,7 @@ def extra_noises(dim: int = 10) -> Benchmark:
 
     f = b·z + |z|²/2 weighs the noises unequally, and exp(u) solves a linear equation.
     """
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     sigma = np.column_stack([0.5 * np.eye(dim), np.full(dim, 0.4), np.linspace(-0.2, 0.6, dim)])
     push = np.concatenate([np.full(dim, 0.2), [0.5, -0.3]])
     loading = 2 * sigma.mean(axis=0)  # of the phase, 2 mean x, on each noise
@@ -105,7 +105,7 @@ def square_root(dim: int = 10) -> Benchmark:
 
     The Feller condition fails, so the factors reach zero, where σ has an infinite slope.
     """
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     speed, level, noise, horizon = 0.5, 0.2, 0.8, 2.0
     growth = (speed**2 + 2 * noise**2 / dim) ** 0.5
     excess = growth - speed

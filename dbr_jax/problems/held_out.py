@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dbr_jax import checks
+from dbr_jax import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import Benchmark
 from dbr_jax.problems.formulas import geometric_mean, lognormal_call, ridge, safe_log
@@ -15,7 +15,7 @@ from dbr_jax.processes import Brownian, Diffusion, GeometricBrownian
 
 def held_out_a(dim: int = 12) -> Benchmark:
     """An option to exchange the geometric mean of half the assets for that of the others."""
-    dim = checks.whole_number("dim", dim, least=2)
+    dim = validation.whole_number("dim", dim, least=2)
     rate, half = 0.03, dim // 2
     volatility = np.linspace(0.5, 0.2, dim)
     legs = (volatility[:half], volatility[half:])
@@ -40,7 +40,7 @@ def held_out_a(dim: int = 12) -> Benchmark:
 
 def held_out_b(dim: int = 20) -> Benchmark:
     """A Gaussian population with Gompertz growth, f = −y ln y."""
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     sharpness, log_peak = 2 / dim, 1.5
 
     def exact(t: ArrayLike, x: Array) -> Array:
@@ -61,7 +61,7 @@ def held_out_b(dim: int = 20) -> Benchmark:
 
 def held_out_c(dim: int = 6) -> Benchmark:
     """Steering towards any of three targets: f = −|z|²/2, and g is a soft minimum of bowls."""
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     targets = 2 * np.cos(np.outer([1.0, 2.3, 4.1], np.arange(1, dim + 1))) / dim**0.5
     fees = np.array([0.0, 0.3, 0.6])
 
@@ -84,7 +84,7 @@ def held_out_c(dim: int = 6) -> Benchmark:
 
 def held_out_d(dim: int = 30) -> Benchmark:
     """Mean reversion with growing noise, and f = −|z|²/(4y), for which √u is a martingale."""
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
 
     def exact(t: ArrayLike, x: Array) -> Array:
         variance = 0.64 * (jnp.exp(1.0) - jnp.exp(3 * t - 2)) / 3
@@ -103,7 +103,7 @@ def held_out_d(dim: int = 30) -> Benchmark:
 
 def held_out_e(dim: int = 15) -> Benchmark:
     """A Ginzburg–Landau system: a plane wave that rotates while its amplitude saturates."""
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     wavenumbers = np.linspace(-0.5, 1.5, dim)
     wavenumbers /= np.linalg.norm(wavenumbers)
     gain, spin, start = 1.5, 0.8, 0.5

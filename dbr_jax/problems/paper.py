@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dbr_jax import checks
+from dbr_jax import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import Benchmark
 from dbr_jax.problems.formulas import root
@@ -25,7 +25,7 @@ def example1(dim: int = 100) -> Benchmark:
 
     The paper leaves σ open. Its solution solves its equation only for σ = d.
     """
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     level = (dim + 2) / (2 * dim)
     equation = Equation(
         process=Brownian(sigma=float(dim)),
@@ -42,7 +42,7 @@ def example1_authors(dim: int = 100) -> Benchmark:
 
     In m = mean x this is Burgers' equation with viscosity d/4, and u(0, 0) is not 0.5.
     """
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     sigma, level, viscosity = dim / 2**0.5, (dim + 2) / (2 * dim), dim / 4
     # The sigmoid has unit width in m, so the nodes get denser as the noise grows.
     normal = np.linspace(-9.0, 9.0, 41 + int(24 * np.sqrt(2 * viscosity * _HORIZON)))
@@ -76,7 +76,7 @@ def example2(dim: int = 8) -> Benchmark:
     u = (T − t) mean φ(xᵢ) + cos Σ i·xᵢ, where φ is the sine below zero and the identity above.
     The source k is derived here from u and f, because the printed one does not match them.
     """
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     frequencies = np.arange(1.0, dim + 1)
     frequency_sum = dim * (dim + 1) / 2
     decay = (dim + 1) * (2 * dim + 1) / 12  # Σ i² / (2d)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dbr_jax import checks
+from dbr_jax import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import UNKNOWN, Benchmark
 from dbr_jax.problems.reference.one_asset import one_asset_value
@@ -21,7 +21,7 @@ def default_risk(dim: int = 100) -> Benchmark:
     The intensity falls linearly from 0.2 at y = 50 to 0.02 at y = 70, and a default loses a
     third of the value. The reference is known for d = 100 only.
     """
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
 
     def driver(t: Array, x: Array, y: Array, z: Array) -> Array:
         intensity = jnp.clip(0.2 - 0.009 * (y - 50), 0.02, 0.2)
@@ -46,7 +46,7 @@ def two_rates(dim: int = 100) -> Benchmark:
     The hedger lends at 4% and borrows at 6%. The reference is known for d = 100 only. It is
     the published 21.299, which is about 0.5% too high: judge a solution by `reference_range`.
     """
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     equation = _call_spread(dim, 0.5, drift=0.06, lending=0.04, borrowing=0.06, strikes=(120, 150))
     if dim != 100:
         return Benchmark("two_rates", equation, UNKNOWN)

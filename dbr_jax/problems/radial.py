@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dbr_jax import checks
+from dbr_jax import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import Benchmark, Exact
 from dbr_jax.problems.reference.quadrature import hjb_value
@@ -33,7 +33,7 @@ def _radial_bump(square: np.ndarray) -> np.ndarray:
 def _equation(
     dim: int, horizon: float, terminal: Callable[[Array], Array], driver: Callable[..., Array]
 ) -> Equation:
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     return Equation(
         process=Brownian(sigma=2**0.5),
         x0=np.zeros(dim),
@@ -48,7 +48,7 @@ def hjb(dim: int = 100, strength: float = 1.0) -> Benchmark:
 
     At d = 100 and λ = 1 the value is within 0.25% of E g. A larger λ tests the driver.
     """
-    strength = checks.positive_number("strength", strength)
+    strength = validation.positive_number("strength", strength)
     horizon = 1.0
     return Benchmark(
         "hjb",

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dbr_jax import checks
+from dbr_jax import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.basket import unlike_basket
 from dbr_jax.problems.benchmark import UNKNOWN, Benchmark
@@ -36,8 +36,8 @@ def max_call(dim: int = 5, spot: float = 100.0) -> Benchmark:
     Strike 100, rate 5%, dividend 10%, volatility 20%. Estimates are published for d = 2, 5, 10,
     50, 100 and 500 at spots 90, 100 and 110; `reference` is the middle of `reference_range`.
     """
-    dim = checks.whole_number("dim", dim)
-    spot = checks.positive_number("spot", spot)
+    dim = validation.whole_number("dim", dim)
+    spot = validation.positive_number("spot", spot)
     equation = _option(
         GeometricBrownian(drift=-0.05, volatility=0.2),
         np.full(dim, float(spot)),
@@ -60,7 +60,7 @@ def max_call(dim: int = 5, spot: float = 100.0) -> Benchmark:
 
 def product_put(dim: int = 5) -> Benchmark:
     """An American put (1 − Πxᵢ)⁺ on independent assets: x0 = 1, rate 5%, volatility 20%, T = 1."""
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     equation = _option(
         GeometricBrownian(drift=0.05, volatility=0.2),
         np.ones(dim),
@@ -80,7 +80,7 @@ def put(spot: float = 36.0, dates: int | None = None) -> Benchmark:
 
     It is American, or Bermudan with `dates` evenly spaced dates that end at T.
     """
-    spot = checks.positive_number("spot", spot)
+    spot = validation.positive_number("spot", spot)
     equation = _option(
         GeometricBrownian(drift=0.06, volatility=0.2),
         np.full(1, float(spot)),
@@ -99,7 +99,7 @@ def put(spot: float = 36.0, dates: int | None = None) -> Benchmark:
 
 def put_greeks(spot: float = 36.0, dates: int | None = None) -> Greeks:
     """The tree's `price`, `delta` and `gamma` for `put(spot, dates)`."""
-    spot = checks.positive_number("spot", spot)
+    spot = validation.positive_number("spot", spot)
     return _tree(spot, 40.0, 0.06, 0.06, 0.2, _even_dates(dates, 1.0))
 
 
@@ -153,7 +153,7 @@ def _option(
 def _even_dates(dates: int | None, horizon: float) -> Dates:
     if dates is None:
         return None
-    dates = checks.whole_number("dates", dates)
+    dates = validation.whole_number("dates", dates)
     return tuple(horizon * n / dates for n in range(1, dates + 1))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dbr_jax import checks
+from dbr_jax import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.basket import unlike_basket
 from dbr_jax.problems.benchmark import Benchmark
@@ -16,7 +16,7 @@ from dbr_jax.processes import Brownian
 
 def heat(dim: int = 10) -> Benchmark:
     """No driver, a diagonal σ, and a smooth g: an off-centre, anisotropic bump plus a wave."""
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     sigma = np.linspace(0.5, 1.2, dim)
     sharpness = np.linspace(1.8, 0.2, dim) / dim
     centre = 0.5 * np.cos(np.arange(dim))
@@ -61,7 +61,7 @@ def digital(dim: int = 10) -> Benchmark:
 
     The pathwise derivative of g is zero, so a scheme that relies on it loses the z term.
     """
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
     rate, push, threshold = 0.1, 0.5, 0.2
 
     def exact(t: ArrayLike, x: Array) -> Array:
@@ -81,7 +81,7 @@ def digital(dim: int = 10) -> Benchmark:
 
 def constant_terminal(dim: int = 10) -> Benchmark:
     """g = 1, so all the structure comes from the source k in f = sin y − |z|²/2 + k(t, x)."""
-    dim = checks.whole_number("dim", dim)
+    dim = validation.whole_number("dim", dim)
 
     def shape(x: Array) -> Array:  # Its Laplacian is its negative.
         return jnp.sin(ridge(x) + 1) + jnp.mean(jnp.cos(x))

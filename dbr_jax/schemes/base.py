@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
-from dbr_jax.calculus import value_and_jacobian
-from dbr_jax.devices import Layout
-from dbr_jax.problem import Problem
-from dbr_jax.training import Trainer
+from dbr_jax.regression.training import Trainer
+from dbr_jax.runtime.devices import Layout
+from dbr_jax.traced.calculus import value_and_jacobian
+from dbr_jax.traced.problem import Problem
 
 if TYPE_CHECKING:
-    from dbr_jax.plan import Plan
+    from dbr_jax.planning.plan import Plan
 
 
 class Level(struct.PyTreeNode):

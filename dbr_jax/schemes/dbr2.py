@@ -9,19 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax import quadrature, sobolev
-from dbr_jax.calculus import finite_or_zero, over_paths, pull_rows, value_and_jacobian
-from dbr_jax.compiling import kernel
-from dbr_jax.devices import Layout
 from dbr_jax.networks import GroupSort, Mlp, Regressor
-from dbr_jax.problem import Problem
-from dbr_jax.randomness import as_key
+from dbr_jax.regression import sobolev
+from dbr_jax.regression.sobolev import Labels
+from dbr_jax.regression.training import fit
+from dbr_jax.runtime.compiling import kernel
+from dbr_jax.runtime.devices import Layout
+from dbr_jax.sampling import quadrature
+from dbr_jax.sampling.randomness import as_key
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
-from dbr_jax.sobolev import Labels
-from dbr_jax.training import fit
+from dbr_jax.traced.calculus import finite_or_zero, over_paths, pull_rows, value_and_jacobian
+from dbr_jax.traced.problem import Problem
 
 if TYPE_CHECKING:
-    from dbr_jax.plan import Plan
+    from dbr_jax.planning.plan import Plan
 
 
 class Dbr2(BaseScheme):

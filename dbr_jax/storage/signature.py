@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from dbr_jax.devices import full_precision
-from dbr_jax.probe import Survey
-from dbr_jax.problem import Problem
+from dbr_jax.planning.probe import Survey
+from dbr_jax.runtime.devices import full_precision
+from dbr_jax.traced.problem import Problem
 
 Arrays = dict[str, Any]
 

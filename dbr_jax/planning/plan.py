@@ -6,16 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from dbr_jax import grid, signature
 from dbr_jax.config import Config
-from dbr_jax.directions import choose_features
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
-from dbr_jax.features import Features
-from dbr_jax.memory import check_memory
-from dbr_jax.probe import Survey
-from dbr_jax.problem import Problem
-from dbr_jax.profile import Profile, network_scales, summarize
+from dbr_jax.planning import grid
+from dbr_jax.planning.directions import choose_features
+from dbr_jax.planning.memory import check_memory
+from dbr_jax.planning.probe import Survey
+from dbr_jax.planning.profile import Profile, network_scales, summarize
+from dbr_jax.regression.features import Features
+from dbr_jax.storage import signature
+from dbr_jax.traced.problem import Problem
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from dbr_jax.equation import TIME_ROUNDING, Equation, exercise_dates
-from dbr_jax.probe import Survey
-from dbr_jax.profile import Profile
+from dbr_jax.planning.probe import Survey
+from dbr_jax.planning.profile import Profile
 
 _MOST_DEFAULT_STEPS = 600
 _MOST_BREAKS = 64  # More jumps in time than this are left to average out.

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from dbr_jax.probe import Survey
+from dbr_jax.planning.probe import Survey
 
 
 @dataclasses.dataclass(frozen=True)

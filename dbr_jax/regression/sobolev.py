@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax.calculus import finite_or_zero, over_paths, value_and_jacobian
-from dbr_jax.features import Features
-from dbr_jax.problem import Problem
+from dbr_jax.regression.features import Features
+from dbr_jax.traced.calculus import finite_or_zero, over_paths, value_and_jacobian
+from dbr_jax.traced.problem import Problem
 
 _DIRECT_INPUTS = 8  # The leading linear inputs, which also reach the output directly.
 _PROBED_DIRECTIONS = 6  # Least squares matches the gradient along this many directions a point.

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.calculus import value_and_jacobian
-from dbr_jax.compiling import kernel
-from dbr_jax.devices import local_layout
 from dbr_jax.errors import InputError, SolverError
-from dbr_jax.jumps import find_jumps, neighbours
-from dbr_jax.problem import Problem
-from dbr_jax.randomness import Stream, key_data
-from dbr_jax.sampling import starting_points
+from dbr_jax.planning.discontinuities import find_jumps, neighbours
+from dbr_jax.runtime.compiling import kernel
+from dbr_jax.runtime.devices import local_layout
+from dbr_jax.sampling.paths import starting_points
+from dbr_jax.sampling.randomness import Stream, key_data
+from dbr_jax.traced.calculus import value_and_jacobian
+from dbr_jax.traced.problem import Problem
 
 
 class Reading(NamedTuple):

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import walkers
-from dbr_jax.compiling import kernel
-from dbr_jax.devices import Layout
-from dbr_jax.randomness import Stream, key_data
+from dbr_jax.checking import walkers
+from dbr_jax.runtime.compiling import kernel
+from dbr_jax.runtime.devices import Layout
+from dbr_jax.sampling.randomness import Stream, key_data
 from dbr_jax.schemes.base import BaseScheme, Level
 from dbr_jax.surface import Surface
 

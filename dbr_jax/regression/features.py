@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
-from dbr_jax.problem import Problem
+from dbr_jax.traced.problem import Problem
 
 _SHARPNESS_LEVELS = 4
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.calculus import unit
-from dbr_jax.compiling import stored
-from dbr_jax.dynamics import Dynamics
-from dbr_jax.randomness import normal_quantile, normal_share, normals
+from dbr_jax.runtime.compiling import stored
+from dbr_jax.sampling.randomness import normal_quantile, normal_share, normals
+from dbr_jax.traced.calculus import unit
+from dbr_jax.traced.dynamics import Dynamics
 
 _GRID_REACH = 4.8  # Standard deviations; the variance beyond is 4e-5 of the whole.
 

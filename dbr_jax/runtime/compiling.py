@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.devices import full_precision
+from dbr_jax.runtime.devices import full_precision
 
 # These options are not a stable part of XLA, so they apply only to the release that they were
 # measured on. There they cut a third of the time to compile for a CPU, and speed up the labels.

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax.calculus import finite_or_zero, over_paths, value_and_jacobian
-from dbr_jax.compiling import kernel
-from dbr_jax.devices import Layout, device_memory
-from dbr_jax.problem import Problem, common_drift
-from dbr_jax.randomness import Stream, as_key, key_data, normals
+from dbr_jax.runtime.compiling import kernel
+from dbr_jax.runtime.devices import Layout, device_memory
+from dbr_jax.sampling.randomness import Stream, as_key, key_data, normals
+from dbr_jax.traced.calculus import finite_or_zero, over_paths, value_and_jacobian
+from dbr_jax.traced.problem import Problem, common_drift
 
 _HEAD_START = 0.2  # The longest, as a share of the horizon.
 _STORED_BYTES = 2**29

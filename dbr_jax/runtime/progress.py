@@ -3,7 +3,7 @@
 from tqdm import tqdm
 
 from dbr_jax.config import Config
-from dbr_jax.devices import is_lead_process
+from dbr_jax.runtime.devices import is_lead_process
 
 
 def progress_bar(config: Config, task: str, total: int) -> tqdm:

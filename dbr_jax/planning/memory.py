@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from dbr_jax.config import Config
-from dbr_jax.devices import Layout, device_memory
 from dbr_jax.errors import InputError
-from dbr_jax.problem import Problem
+from dbr_jax.runtime.devices import Layout, device_memory
+from dbr_jax.traced.problem import Problem
 
 _LIVE_ARRAYS = 16  # Of the size of one chunk's inner samples, while its labels are built.
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax import dynamics
-from dbr_jax.calculus import finite_or_zero
 from dbr_jax.equation import Equation, starting_box, starting_point
 from dbr_jax.errors import InputError
 from dbr_jax.processes import GeometricBrownian
-from dbr_jax.tracing import Traced, trace
+from dbr_jax.traced import dynamics
+from dbr_jax.traced.calculus import finite_or_zero
+from dbr_jax.traced.tracing import Traced, trace
 
 
 class Problem(struct.PyTreeNode):

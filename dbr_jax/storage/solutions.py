@@ -7,20 +7,20 @@ from typing import Any
 import flax.linen as nn
 import numpy as np
 
-from dbr_jax import files, signature
+from dbr_jax.checking.estimate import Bounds, Estimate
 from dbr_jax.config import Config, describe
-from dbr_jax.devices import is_lead_process
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
-from dbr_jax.estimate import Bounds, Estimate
-from dbr_jax.extent import Extent
-from dbr_jax.features import Features
-from dbr_jax.grid import stopping_flags
-from dbr_jax.plan import Plan
-from dbr_jax.problem import Problem
-from dbr_jax.profile import Profile
+from dbr_jax.planning.grid import stopping_flags
+from dbr_jax.planning.plan import Plan
+from dbr_jax.planning.profile import Profile
 from dbr_jax.record import Record
+from dbr_jax.regression.features import Features
+from dbr_jax.runtime.devices import is_lead_process
+from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import Report
+from dbr_jax.storage import files, signature
+from dbr_jax.traced.problem import Problem
 
 
 def save(path: str | os.PathLike[str], problem: Problem, record: Record) -> None:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dbr_jax.features import Features
-from dbr_jax.probe import Survey
-from dbr_jax.profile import source_rate
+from dbr_jax.planning.probe import Survey
+from dbr_jax.planning.profile import source_rate
+from dbr_jax.regression.features import Features
 
 _MOST_DIRECTIONS = 128
 _DIRECTIONS_WHEN_LARGE = 16  # When d exceeds the above by far, more would be mostly noise.

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.errors import SolverError
-from dbr_jax.plan import Plan
-from dbr_jax.probe import brief
+from dbr_jax.planning.plan import Plan
+from dbr_jax.planning.probe import brief
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
+from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
 
 _HUGE = 1e9  # Squares of larger values come close to overflowing in the loss.
 _GUARD = "Guard it, for example with `jnp.maximum` inside a logarithm or a root"

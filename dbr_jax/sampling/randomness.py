@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.compiling import stored
+from dbr_jax.runtime.compiling import stored
 
 
 class Stream(enum.IntEnum):

@@ -8,7 +8,7 @@ import jax
 import optax
 from flax import struct
 
-from dbr_jax.compiling import kernel
+from dbr_jax.runtime.compiling import kernel
 
 Loss = Callable[[Any, Any, Any], jax.Array]
 

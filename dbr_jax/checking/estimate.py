@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from scipy import special
 
-from dbr_jax.audit import Audit
-from dbr_jax.compiling import kernel
-from dbr_jax.problem import Problem
+from dbr_jax.checking.audit import Audit
+from dbr_jax.runtime.compiling import kernel
+from dbr_jax.traced.problem import Problem
 
 # With dates h apart, waiting at the boundary costs k h per step. Dates lose k h / 4 against
 # continuous exercise, and the path overshoots so that stopping then wins by k h / 2 on average.

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax import quadrature
-from dbr_jax.calculus import finite_or_zero, unit
-from dbr_jax.compiling import kernel
-from dbr_jax.features import Features
-from dbr_jax.problem import common_drift
-from dbr_jax.randomness import as_key, normal_quantile, normal_share, normals
+from dbr_jax.regression.features import Features
+from dbr_jax.runtime.compiling import kernel
+from dbr_jax.sampling import quadrature
+from dbr_jax.sampling.randomness import as_key, normal_quantile, normal_share, normals
 from dbr_jax.surface import Slice
+from dbr_jax.traced.calculus import finite_or_zero, unit
+from dbr_jax.traced.problem import common_drift
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 

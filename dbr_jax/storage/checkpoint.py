@@ -8,13 +8,13 @@ from typing import Any, Self
 
 import jax
 
-from dbr_jax import files, signature
 from dbr_jax.config import Config, describe
-from dbr_jax.devices import is_lead_process
 from dbr_jax.errors import InputError
-from dbr_jax.plan import Plan
-from dbr_jax.problem import Problem
+from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime.devices import is_lead_process
 from dbr_jax.schemes.base import Report
+from dbr_jax.storage import files, signature
+from dbr_jax.traced.problem import Problem
 
 _NO_EFFECT_ON_STEPS = ("checkpoint_dir", "progress", "time_limit", "tolerance", "check_paths")
 

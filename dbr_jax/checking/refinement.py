@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from dbr_jax.audit import GROUPS, Audit
+from dbr_jax.checking.audit import GROUPS, Audit
+from dbr_jax.checking.estimate import Estimate, conclude
 from dbr_jax.config import Config
-from dbr_jax.estimate import Estimate, conclude
-from dbr_jax.plan import Plan
+from dbr_jax.planning.plan import Plan
 
 # Without a tolerance, these shares of the size of u take its place. No decision then depends on
 # the clock, so the same seed gives the same result.

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax import checks, processes
-from dbr_jax.calculus import finite_or_zero
+from dbr_jax import processes, validation
 from dbr_jax.errors import InputError
-from dbr_jax.tracing import Traced, trace
+from dbr_jax.traced.calculus import finite_or_zero
+from dbr_jax.traced.tracing import Traced, trace
 
 
 class Dynamics(struct.PyTreeNode):
@@ -125,8 +125,8 @@ finite_slope.defvjp(lambda x: (x, None), lambda _, slope: (finite_or_zero(slope)
 def bind(process: processes.Process, dim: int) -> Dynamics:
     """Checks the shapes of `process` against the number of states."""
     if isinstance(process, processes.Brownian):
-        sigma = checks.finite_array("sigma", process.sigma)
-        drift = checks.per_state("drift", process.drift, dim)
+        sigma = validation.finite_array("sigma", process.sigma)
+        drift = validation.per_state("drift", process.drift, dim)
         return _Constant(_count_noises(sigma.shape, dim), drift, sigma)
     if isinstance(process, processes.GeometricBrownian):
         return _bind_geometric(process, dim)
@@ -147,8 +147,8 @@ def bind(process: processes.Process, dim: int) -> Dynamics:
 
 
 def _bind_geometric(process: processes.GeometricBrownian, dim: int) -> Dynamics:
-    rate = checks.per_state("drift", process.drift, dim)
-    sigma = volatility = checks.per_state("volatility", process.volatility, dim)
+    rate = validation.per_state("drift", process.drift, dim)
+    sigma = volatility = validation.per_state("volatility", process.volatility, dim)
     if process.correlation is not None:
         root = processes.correlation_root(process.correlation)
         if len(root) != dim:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.calculus import finite_or_zero
-from dbr_jax.compiling import kernel
-from dbr_jax.devices import Layout
-from dbr_jax.dynamics import Dynamics
+from dbr_jax.runtime.compiling import kernel
+from dbr_jax.runtime.devices import Layout
+from dbr_jax.traced.calculus import finite_or_zero
+from dbr_jax.traced.dynamics import Dynamics
 
 _MARGIN = 1.25
 

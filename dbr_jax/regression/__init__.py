@@ -1,0 +1,1 @@
+"""The models that hold u at one time, and their fits."""

@@ -1,0 +1,1 @@
+"""Base paths, inner samples and random numbers."""

@@ -1,0 +1,1 @@
+"""The equation as data: programs, their numbers, and the step of each process."""
