@@ -15,6 +15,8 @@ from dbr_jax.runtime.compiling import kernel
 
 WITH_EXACT = [name for name in problems.names() if problems.get(name).exact is not None]
 
+WITH_BATCH = [name for name in problems.names() if problems.get(name).exact_batch is not None]
+
 
 def build(name, dim):
     if "dim" in inspect.signature(getattr(problems, name)).parameters:
@@ -96,6 +98,44 @@ def test_exact_solution_holds_at_extreme_parameters(name, parameters, float64):
     assert_solves(problems.get(name, **parameters))
 
 
+@pytest.mark.parametrize("name", WITH_BATCH)
+def test_batch_solution_solves_its_equation(name, float64):
+    benchmark = problems.get(name, dim=3, seed=1)
+    equation, field = benchmark.equation, benchmark.field
+    t, h, x = 0.4, 1e-4, points(equation, count=6)[1]
+    u, gradient = field(t, x)
+    rate = (field(t + h, x)[0] - field(t - h, x)[0]) / (2 * h)
+    nearby = x[:, None, None] + h * np.stack([np.eye(3), -np.eye(3)])
+    values, gradients = field(t, nearby.reshape(-1, 3))
+    slope = -np.diff(values.reshape(-1, 2, 3), axis=1)[:, 0] / (2 * h)
+    hessian = -np.diff(gradients.reshape(-1, 2, 3, 3), axis=1)[:, 0] / (2 * h)
+
+    def other_terms(x, u, gradient, hessian):
+        drift, sigma = coefficients(equation.process, t, x)
+        generator = gradient @ drift + jnp.vdot(hessian, sigma @ sigma.T) / 2
+        return generator + equation.driver(t, x, u, gradient @ sigma), equation.terminal(x)
+
+    others, terminal = evaluate(other_terms, x, u, gradient, hessian)
+    np.testing.assert_allclose(slope, gradient, atol=1e-6)
+    np.testing.assert_allclose(rate + others, 0, atol=1e-5)
+    np.testing.assert_allclose(field(1.0, x)[0], terminal, atol=1e-8)
+    np.testing.assert_allclose(field(1 - 1e-7, x)[0], terminal, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", WITH_BATCH)
+def test_the_seed_chooses_the_instance(name):
+    first, again, other = (problems.get(name, dim=2, seed=seed).reference for seed in (0, 0, 1))
+    assert first == again != other
+
+
+def test_field_differentiates_a_closed_form():
+    values, gradients = problems.long_horizon(dim=4).field(10.0, np.zeros((3, 4)))
+    np.testing.assert_allclose(values, np.full(3, 0.5))
+    np.testing.assert_allclose(gradients, np.full((3, 4), 0.125))
+    with pytest.raises(InputError, match="'put' has no exact solution"):
+        problems.put().field(0.0, [[36.0]])
+
+
 def test_the_check_rejects_the_front_for_the_authors_equation(float64):
     wrong = dataclasses.replace(problems.example1_authors(5), exact=problems.example1(5).exact)
     with pytest.raises(AssertionError):
@@ -156,6 +196,8 @@ def test_published_values_apply_to_their_own_parameters_only():
     assert problems.max_call(5, spot=90.0).reference_range == (16.648, 16.640)
     assert problems.max_call(5, spot=95.0).reference_range is None
     assert problems.max_call(3).reference is None
+    assert problems.asymmetric_max_call(50).reference_range == (227.386, 228.386)
+    assert problems.asymmetric_max_call(3).reference is None
 
 
 def test_held_out_problems_are_in_the_catalogue():
@@ -172,6 +214,7 @@ def test_held_out_problems_are_in_the_catalogue():
         ("degenerate", {"dim": 1}, "at least 2"),
         ("hjb", {"strength": 0.0}, "`strength` must be a positive"),
         ("max_call", {"spot": float("nan")}, "`spot`"),
+        ("book", {"seed": -1}, "`seed`"),
         ("put", {"dates": 0}, "`dates`"),
     ],
 )

@@ -7,10 +7,10 @@ import pytest
 from scipy import integrate, special
 
 from dbr_jax import problems
-from dbr_jax.problems.basket import unlike_basket
-from dbr_jax.problems.reference.one_asset import one_asset_value
-from dbr_jax.problems.reference.radial import radial_value
-from dbr_jax.problems.reference.tree import tree_put
+from dbr_jax.problems.lognormal_basket import unlike_basket
+from dbr_jax.problems.reference.binomial_tree import tree_put
+from dbr_jax.problems.reference.one_asset_differences import one_asset_value
+from dbr_jax.problems.reference.radial_differences import radial_value
 from dbr_jax.problems.reference.two_rates import CallSpread
 from dbr_jax.runtime.compiling import kernel
 

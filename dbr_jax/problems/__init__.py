@@ -12,14 +12,22 @@ from typing import Any
 
 from dbr_jax.errors import InputError
 from dbr_jax.problems.benchmark import Benchmark
-from dbr_jax.problems.drivers import (
+from dbr_jax.problems.driver_kinds import (
     discontinuous_driver,
     kinked_driver,
     linear_quadratic,
     long_horizon,
     time_dependent_driver,
 )
-from dbr_jax.problems.dynamics import degenerate, extra_noises, square_root, state_dependent
+from dbr_jax.problems.early_exercise import (
+    asymmetric_max_call,
+    bermudan_basket_put,
+    geometric_basket_put,
+    max_call,
+    product_put,
+    put,
+    put_greeks,
+)
 from dbr_jax.problems.held_out import (
     HELD_OUT,
     held_out_a,
@@ -28,24 +36,21 @@ from dbr_jax.problems.held_out import (
     held_out_d,
     held_out_e,
 )
-from dbr_jax.problems.paper import example1, example1_authors, example2
-from dbr_jax.problems.pricing import default_risk, two_rates, two_rates_one_asset
+from dbr_jax.problems.many_directions import book, chain, mixture, tracker, wells
+from dbr_jax.problems.nonlinear_pricing import default_risk, two_rates, two_rates_one_asset
+from dbr_jax.problems.paper_examples import example1, example1_authors, example2
+from dbr_jax.problems.process_kinds import degenerate, extra_noises, square_root, state_dependent
 from dbr_jax.problems.radial import allen_cahn, hjb, sine_gordon, system
-from dbr_jax.problems.stopping import (
-    bermudan_basket_put,
-    geometric_basket_put,
-    max_call,
-    product_put,
-    put,
-    put_greeks,
-)
-from dbr_jax.problems.terminals import constant_terminal, digital, heat, kinked_terminal
+from dbr_jax.problems.terminal_kinds import constant_terminal, digital, heat, kinked_terminal
 
 __all__ = [
     "HELD_OUT",
     "Benchmark",
     "allen_cahn",
+    "asymmetric_max_call",
     "bermudan_basket_put",
+    "book",
+    "chain",
     "constant_terminal",
     "default_risk",
     "degenerate",
@@ -69,6 +74,7 @@ __all__ = [
     "linear_quadratic",
     "long_horizon",
     "max_call",
+    "mixture",
     "names",
     "product_put",
     "put",
@@ -78,8 +84,10 @@ __all__ = [
     "state_dependent",
     "system",
     "time_dependent_driver",
+    "tracker",
     "two_rates",
     "two_rates_one_asset",
+    "wells",
 ]
 
 _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
@@ -116,6 +124,12 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     held_out_c,
     held_out_d,
     held_out_e,
+    book,
+    chain,
+    mixture,
+    tracker,
+    wells,
+    asymmetric_max_call,
 )
 _FACTORIES = {factory.__name__: factory for factory in _CATALOGUE}
 

@@ -10,9 +10,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dbr_jax.equation import Equation
+from dbr_jax.errors import InputError
 
 Value = float | tuple[float, ...]
 Exact = Callable[[ArrayLike, jax.Array], jax.Array]
+ValuesAndGradients = tuple[np.ndarray, np.ndarray]
+ExactBatch = Callable[[float, np.ndarray], ValuesAndGradients]
 
 UNKNOWN = "no value is known for these parameters"
 
@@ -29,8 +32,9 @@ class Benchmark:
         reference_range: lower and upper estimates of u(0, x0), or None. Both are Monte Carlo
             means, so the lower one can exceed the upper one slightly. A published `reference`
             can lie outside them, and `source` then says so.
-        compute_reference: returns u(0, x0). If None, `exact` is evaluated instead.
+        compute_reference: returns u(0, x0). If None, the exact solution is evaluated instead.
         compute_z0: returns Z at (0, x0), or is None.
+        exact_batch: in place of `exact`, a NumPy function from t and points (count, d) to u and ∇u.
     """
 
     name: str
@@ -40,6 +44,23 @@ class Benchmark:
     reference_range: tuple[float, float] | None = None
     compute_reference: Callable[[], ArrayLike] | None = dataclasses.field(default=None, repr=False)
     compute_z0: Callable[[], ArrayLike] | None = dataclasses.field(default=None, repr=False)
+    exact_batch: ExactBatch | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def knows_field(self) -> bool:
+        """Whether u is known everywhere, so that `field` can be called."""
+        return self.exact is not None or self.exact_batch is not None
+
+    def field(self, t: float, points: ArrayLike) -> ValuesAndGradients:
+        """The exact u and ∇u at time t, on points of shape (count, d)."""
+        if self.exact_batch is not None:
+            return self.exact_batch(float(t), np.asarray(points, float))
+        if self.exact is None:
+            raise InputError(f"problem {self.name!r} has no exact solution away from x0")
+        exact, slope = self.exact, jax.jacrev(self.exact, 1)
+        at_points = jax.jit(jax.vmap(lambda x: (exact(t, x), slope(t, x))))
+        values, gradients = at_points(jnp.asarray(points, float))
+        return np.asarray(values, float), np.asarray(gradients, float)
 
     @functools.cached_property
     def reference(self) -> Value | None:
@@ -48,6 +69,8 @@ class Benchmark:
             value = np.asarray(self.compute_reference())
         elif self.exact is not None:
             value = np.asarray(jax.jit(self.exact)(0.0, jnp.asarray(self.equation.x0)))
+        elif self.exact_batch is not None:
+            value = self.field(0.0, np.asarray(self.equation.x0)[None])[0][0]
         else:
             return None
         return tuple(value.tolist()) if value.ndim else float(value)

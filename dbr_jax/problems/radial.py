@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from dbr_jax import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import Benchmark, Exact
-from dbr_jax.problems.reference.quadrature import hjb_value
-from dbr_jax.problems.reference.radial import radial_value
+from dbr_jax.problems.reference.hjb_quadrature import hjb_value
+from dbr_jax.problems.reference.radial_differences import radial_value
 from dbr_jax.processes import Brownian
 
 _SOURCE = "radial finite differences"

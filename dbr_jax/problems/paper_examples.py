@@ -10,7 +10,7 @@ from dbr_jax import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import Benchmark
 from dbr_jax.problems.formulas import root
-from dbr_jax.problems.reference.quadrature import burgers_value
+from dbr_jax.problems.reference.hjb_quadrature import burgers_value
 from dbr_jax.processes import Brownian
 
 _HORIZON = 1.0

@@ -8,9 +8,9 @@ from jax.typing import ArrayLike
 
 from dbr_jax import validation
 from dbr_jax.equation import Equation
-from dbr_jax.problems.basket import unlike_basket
 from dbr_jax.problems.benchmark import Benchmark
 from dbr_jax.problems.formulas import geometric_mean, lognormal_call, ridge, root
+from dbr_jax.problems.lognormal_basket import unlike_basket
 from dbr_jax.processes import Brownian
 
 

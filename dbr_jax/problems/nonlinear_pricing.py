@@ -9,7 +9,7 @@ from jax import Array
 from dbr_jax import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import UNKNOWN, Benchmark
-from dbr_jax.problems.reference.one_asset import one_asset_value
+from dbr_jax.problems.reference.one_asset_differences import one_asset_value
 from dbr_jax.processes import GeometricBrownian
 
 _VOLATILITY = 0.2

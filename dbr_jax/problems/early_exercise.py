@@ -9,10 +9,10 @@ from jax import Array
 
 from dbr_jax import validation
 from dbr_jax.equation import Equation
-from dbr_jax.problems.basket import unlike_basket
 from dbr_jax.problems.benchmark import UNKNOWN, Benchmark
 from dbr_jax.problems.formulas import geometric_mean
-from dbr_jax.problems.reference.tree import Greeks, tree_put
+from dbr_jax.problems.lognormal_basket import unlike_basket
+from dbr_jax.problems.reference.binomial_tree import Greeks, tree_put
 from dbr_jax.processes import GeometricBrownian
 
 Dates = tuple[float, ...] | None
@@ -26,6 +26,8 @@ _MAX_CALL_RANGES: dict[int, dict[float, tuple[float, float]]] = {
     100: {90: (66.342, 66.771), 100: (83.380, 83.787), 110: (100.420, 100.906)},
     500: {90: (95.956, 96.337), 100: (116.235, 116.616), 110: (136.547, 136.983)},
 }
+# The same paper, table 2: dim → (lower, upper).
+_ASYMMETRIC_RANGES = {10: (104.692, 104.791), 50: (227.386, 228.386), 100: (302.090, 303.441)}
 _UNEVEN_DATES = (0.07, 0.2, 0.26, 0.55, 0.9, 1.0)
 _REDUCED = "binomial tree on the one-dimensional reduction"
 
@@ -38,21 +40,43 @@ def max_call(dim: int = 5, spot: float = 100.0) -> Benchmark:
     """
     dim = validation.whole_number("dim", dim)
     spot = validation.positive_number("spot", spot)
+    published = _MAX_CALL_RANGES.get(dim, {}).get(spot)
+    return _max_call("max_call", np.full(dim, spot), 0.2, published, table=1)
+
+
+def asymmetric_max_call(dim: int = 10) -> Benchmark:
+    """`max_call` at spot 100 with the volatility 0.1 + i/(2d) for asset i = 1, …, d.
+
+    Estimates are published for d = 10, 50 and 100.
+    """
+    dim = validation.whole_number("dim", dim)
+    volatility = 0.1 + np.arange(1, dim + 1) / (2 * dim)
+    published = _ASYMMETRIC_RANGES.get(dim)
+    return _max_call("asymmetric_max_call", np.full(dim, 100.0), volatility, published, table=2)
+
+
+def _max_call(
+    name: str,
+    x0: np.ndarray,
+    volatility: float | np.ndarray,
+    published: tuple[float, float] | None,
+    table: int,
+) -> Benchmark:
     equation = _option(
-        GeometricBrownian(drift=-0.05, volatility=0.2),
-        np.full(dim, float(spot)),
+        GeometricBrownian(drift=-0.05, volatility=volatility),
+        x0,
         lambda x: jnp.maximum(jnp.max(x) - 100, 0.0),
         rate=0.05,
         horizon=3.0,
         dates=_even_dates(9, 3.0),
     )
-    published = _MAX_CALL_RANGES.get(dim, {}).get(spot)
     if published is None:
-        return Benchmark("max_call", equation, UNKNOWN)
+        return Benchmark(name, equation, UNKNOWN)
+    paper = 'Becker, Cheridito and Jentzen, "Deep optimal stopping"'
     return Benchmark(
-        "max_call",
+        name,
         equation,
-        'Becker, Cheridito and Jentzen, "Deep optimal stopping", table 1: middle of the range',
+        f"{paper}, table {table}: middle of the range",
         reference_range=published,
         compute_reference=lambda: sum(published) / 2,
     )
