@@ -1,11 +1,12 @@
 """The backward loop."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 
+from dbr_jax.field import Field
 from dbr_jax.planning.plan import Plan
 from dbr_jax.regression.training import Trainer
 from dbr_jax.runtime.compiling import kernel
@@ -14,31 +15,29 @@ from dbr_jax.sampling.paths import BasePaths
 from dbr_jax.sampling.randomness import Stream, as_key, key_data
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
 from dbr_jax.schemes.diagnosis import check_step
-from dbr_jax.storage.checkpoint import Checkpoint
-from dbr_jax.surface import Surface
 
 _COLD_START = 4  # With warm starts, the first fit gets this many times the iterations.
 
 
-class Pass(NamedTuple):
-    """The outcome of the loop, with one report and one extent for each step."""
+class FinishedSteps(Protocol):
+    """Where the loop keeps each step that it ends, and finds those of an earlier run."""
 
-    surface: Surface
-    reports: list[Report]
-    extents: list[extent.Extent]
+    def load(self, index: int) -> tuple[Any, Report] | None: ...
+
+    def save(self, index: int, params: Any, report: Report) -> None: ...
 
 
 def backward(
     scheme: BaseScheme,
     plan: Plan,
     paths: BasePaths,
-    checkpoint: Checkpoint,
+    checkpoint: FinishedSteps,
     on_step: Callable[[], Any],
-) -> Pass:
-    """Fits one level after another, from the horizon back to time zero."""
+) -> tuple[Field, Report]:
+    """Fits one level after another, from the horizon back to time zero. Reports are stacked."""
     put, times, last = scheme.layout.put, plan.times, len(plan.times) - 1
     level = _untrained(scheme, plan, last)
-    levels, reports, extents = [level], [], []
+    fitted, reports, extents = [level.params], [], []
     for index, x in paths.backward():
         finished = checkpoint.load(index)
         if finished is None:
@@ -51,16 +50,23 @@ def backward(
         else:
             params, report = finished
         level = put(Level(times[index], params, terminal=False, exercise=plan.exercise[index]))
-        levels.append(level)
+        fitted.append(level.params)
         reports.append(report)
         extents.append(extent.measure(scheme.layout, scheme.problem.dynamics, x))
         on_step()
-    return Pass(Surface(scheme, plan, levels[::-1]), reports[::-1], extents[::-1])
+    field = Field.of(scheme, plan, _stack(fitted[::-1]), _stack(extents[::-1]))
+    return field, _stack(reports[::-1])
 
 
-def untrained_surface(scheme: BaseScheme, plan: Plan) -> Surface:
-    """A surface with the shapes of the one that `backward` returns."""
-    return Surface(scheme, plan, [_untrained(scheme, plan, 0)] * len(plan.times))
+def untrained_field(scheme: BaseScheme, plan: Plan) -> Field:
+    """A field whose views have the shapes of those that `backward` leads to."""
+    params = jax.device_get(_untrained(scheme, plan, 0).params)
+    repeated = jax.tree.map(lambda a: np.broadcast_to(a, (len(plan.times), *a.shape)), params)
+    return Field.of(scheme, plan, repeated, extents=None)
+
+
+def _stack(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *jax.device_get(trees))
 
 
 def _untrained(scheme: BaseScheme, plan: Plan, index: int) -> Level:

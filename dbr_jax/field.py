@@ -1,26 +1,109 @@
-"""The learned u as a pure function of (t, x), for users to evaluate and differentiate."""
+"""The learned u at all times: a pure function of (t, x), and views of it for kernels."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 
 from dbr_jax.equation import TIME_ROUNDING
+from dbr_jax.planning.plan import Plan
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import BaseScheme, Level
+from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
+
+
+class View(struct.PyTreeNode):
+    """Two neighbouring levels of a field, so that a kernel's shapes do not depend on N."""
+
+    scheme: BaseScheme
+    early: Level
+    late: Level
+    lateness: Any
+    time: Any
+
+    def evaluate(self, x: jax.Array, with_z: bool = True) -> tuple[jax.Array, jax.Array]:
+        """Returns (y, z) at one point, with z = σᵀ∇y, or zero if it is not wanted."""
+
+        def add(index: jax.Array, sums: Any) -> Any:
+            level = jax.tree.map(lambda *both: jnp.where(index == 0, *both), self.early, self.late)
+            share = jnp.where(index == 0, 1 - self.lateness, self.lateness)
+            terms = value_and_jacobian(lambda x: self.scheme.value(level, x), x)
+            return tuple(total + share * term for total, term in zip(sums, terms, strict=False))
+
+        # A loop compiles the network once, and skips the second level at a time of the grid.
+        problem = self.scheme.problem
+        zeros = jnp.zeros(problem.outputs), jnp.zeros((problem.outputs, problem.dim))
+        y, *gradient = jax.lax.fori_loop(0, 1 + (self.lateness > 0), add, zeros[: 1 + with_z])
+        if not with_z:
+            return y, jnp.zeros((problem.outputs, problem.noises))
+        return y, problem.dynamics.z(self.time, x, finite_or_zero(*gradient))
+
+    def __call__(self, problem: Any, t: Any, x: jax.Array, noise: jax.Array) -> Any:
+        """Serves as a guide for base paths."""
+        return self.evaluate(x)
 
 
 class Field(struct.PyTreeNode):
-    """All methods take one point. Between the times of the grid, u is linear in t."""
+    """u at all times, linear in t between those of the grid. Methods take one point.
+
+    `of` leaves the levels on the host, where `leaving` and `arriving` need them. To evaluate the
+    field itself under `jit`, put it on a device first.
+    """
 
     scheme: BaseScheme
+    times: Any
     levels: Level  # Stacked over the times.
-    extents: Extent  # Stacked over the steps.
+    extents: Any  # An `Extent`, stacked over the steps.
     correction: Any  # y0 less the networks' own value at x0.
     length: Any  # (d,): how far from x0, in the chart, that correction says anything.
     floor: Any  # A value that u is known not to fall below.
     american: Any
+    rough: Any  # Whether g has a kink or a jump.
+
+    @classmethod
+    def of(cls, scheme: BaseScheme, plan: Plan, params: Any, extents: Extent | None) -> Self:
+        """From parameters on the host, stacked over the times."""
+        at_horizon = np.arange(len(plan.times)) == len(plan.times) - 1
+        stops_at_zero = scheme.problem.obstacle is not None and plan.profile.nonnegative
+        return cls(
+            scheme=scheme,
+            times=plan.times,
+            levels=Level(plan.times, params, at_horizon, plan.exercise),
+            extents=extents,
+            correction=np.zeros(scheme.problem.outputs),
+            length=plan.features.scale,
+            floor=0.0 if stops_at_zero else -np.inf,
+            american=plan.american,
+            rough=plan.profile.rough,
+        )
+
+    def leaving(self, t: float) -> View:
+        """u just after t, for a path that has not stopped at t."""
+        times, put = self.times, self.scheme.layout.put
+        index = min(int(np.searchsorted(times, t, side="right")) - 1, len(times) - 2)
+        lateness = (t - times[index]) / (times[index + 1] - times[index])
+        if index == len(times) - 2 and self.rough:
+            lateness = 0.0  # A rough g says nothing of z just before the horizon.
+        early = self.placed_level(index).replace(exercise=put(False))
+        return View(self.scheme, early, self.placed_level(index + 1), *put((lateness, t)))
+
+    def arriving(self, t: float) -> View:
+        """u at t, for a path that may still stop at t."""
+        index = int(np.searchsorted(self.times, t))
+        if self.times[index] != t:
+            return self.leaving(t)
+        level = self.placed_level(index)
+        return View(self.scheme, level, level, *self.scheme.layout.put((0.0, t)))
+
+    @functools.cached_property
+    def placed_level(self) -> Callable[[int], Level]:
+        """Gives the level at an index, copied to the devices once."""
+        levels, put = self.levels, self.scheme.layout.put
+        return functools.cache(lambda index: put(jax.tree.map(lambda a: a[index], levels)))
 
     def u(self, t: jax.Array, x: jax.Array) -> jax.Array:
         value = self._waiting(t, x)
@@ -46,14 +129,14 @@ class Field(struct.PyTreeNode):
 
     def exercise(self, t: jax.Array, x: jax.Array) -> jax.Array:
         reward = self.scheme.problem.reward(t, x)[0]
-        at_time = jnp.abs(self.levels.time - t) <= self._rounding
+        at_time = jnp.abs(self.times - t) <= self._rounding
         allowed = self.american | jnp.any(at_time & self.levels.exercise)
         # At the horizon, waiting is worth g, which the reward can equal but not beat.
         return allowed & (reward >= self._waiting(t, x)[0]) & (reward > self.floor)
 
     def in_region(self, t: jax.Array, x: jax.Array) -> jax.Array:
         index, lateness = self._locate(t)
-        index = jnp.minimum(index + (lateness > 0), len(self.levels.time) - 2)
+        index = jnp.minimum(index + (lateness > 0), len(self.times) - 2)
         extent = jax.tree.map(lambda array: array[index], self.extents)
         return extent.contains(self.scheme.problem.dynamics, x) | self._at_horizon(t)
 
@@ -78,7 +161,7 @@ class Field(struct.PyTreeNode):
         return self._at_horizon(t) | stops
 
     def _locate(self, t: jax.Array) -> tuple[jax.Array, jax.Array]:
-        times = self.levels.time
+        times = self.times
         index = jnp.clip(jnp.sum(times <= t + self._rounding) - 1, 0, len(times) - 2)
         return index, (t - times[index]) / (times[index + 1] - times[index])
 
@@ -86,8 +169,8 @@ class Field(struct.PyTreeNode):
         return jax.tree.map(lambda array: array[index], self.levels)
 
     def _at_horizon(self, t: jax.Array) -> jax.Array:
-        return t >= self.levels.time[-1] - self._rounding
+        return t >= self.times[-1] - self._rounding
 
     @property
     def _rounding(self) -> jax.Array:
-        return TIME_ROUNDING * self.levels.time[-1]
+        return TIME_ROUNDING * self.times[-1]

@@ -19,12 +19,10 @@ from dbr_jax.equation import TIME_ROUNDING, Equation
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
 from dbr_jax.field import Field
 from dbr_jax.planning.probe import brief
-from dbr_jax.record import Record
 from dbr_jax.runtime.devices import full_precision, local_layout
 from dbr_jax.schemes import scheme_class
-from dbr_jax.schemes.base import Level
 from dbr_jax.storage import solutions
-from dbr_jax.surface import Surface
+from dbr_jax.storage.record import Record
 from dbr_jax.traced.problem import Problem, bind
 
 
@@ -53,20 +51,10 @@ class Solution:
         self._problem, self._record = problem, record
 
         layout = local_layout()
-        at_horizon = np.arange(len(plan.times)) == len(plan.times) - 1
-        self._levels = Level(plan.times, record.params, at_horizon, plan.exercise)
-        stops_at_zero = problem.obstacle is not None and plan.profile.nonnegative
-        field = Field(
-            scheme=scheme_class(plan.config.scheme).build(problem, layout, plan),
-            levels=self._levels,
-            extents=record.extents,
-            correction=np.zeros(problem.outputs)
-            if record.estimate is None
-            else record.estimate.correction,
-            length=plan.features.scale,
-            floor=0.0 if stops_at_zero else -np.inf,
-            american=plan.american,
-        )
+        scheme = layout.put(scheme_class(plan.config.scheme).build(problem, layout, plan))
+        field = Field.of(scheme, plan, record.params, record.extents)
+        if record.estimate is not None:
+            field = field.replace(correction=record.estimate.correction)
         self._field = layout.put(field)
         value = (
             self._at_start("u")
@@ -163,15 +151,10 @@ class Solution:
 
     def _estimate(self) -> Estimate:
         if self._record.estimate is None:
-            plan, scheme = self._record.plan, self._field.scheme
-            levels = [
-                scheme.layout.put(jax.tree.map(lambda array, i=i: array[i], self._levels))
-                for i in range(len(self.times))
-            ]
+            plan = self._record.plan
+            field = Field.of(self._field.scheme, plan, self._record.params, self._record.extents)
             with full_precision():
-                estimate = refinement.check(
-                    Audit(Surface(scheme, plan, levels)), None, lambda: None
-                )
+                estimate = refinement.check(Audit(field, plan), None, lambda: None)
             if not np.isfinite(estimate.error):
                 estimate = dataclasses.replace(
                     estimate,

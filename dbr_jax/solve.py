@@ -12,25 +12,27 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from dbr_jax.backward import Pass, backward, untrained_surface
+from dbr_jax.backward import backward, untrained_field
 from dbr_jax.checking import refinement
 from dbr_jax.checking.audit import Audit
 from dbr_jax.checking.estimate import Estimate
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import AccuracyWarning, InputError
+from dbr_jax.field import Field
 from dbr_jax.planning.memory import check_memory, choose_layout
 from dbr_jax.planning.plan import Plan, make_plan
 from dbr_jax.planning.probe import Survey, survey
-from dbr_jax.record import Record
 from dbr_jax.runtime.compiling import compiling_meanwhile
 from dbr_jax.runtime.devices import full_precision
 from dbr_jax.runtime.progress import progress_bar
 from dbr_jax.sampling.paths import BasePaths, TerminalGuess
 from dbr_jax.schemes import scheme_class
+from dbr_jax.schemes.base import Report
 from dbr_jax.schemes.diagnosis import Unstable
 from dbr_jax.solution import Solution
 from dbr_jax.storage.checkpoint import Checkpoint
+from dbr_jax.storage.record import Record
 from dbr_jax.traced.problem import bind
 
 
@@ -59,10 +61,13 @@ def solve(equation: Equation, config: Config | None = None) -> Solution:
         raise InputError(f"`config` must be a Config, found {config!r}")
     with full_precision():
         solver = _Solver(equation, config)
-        result, estimate = solver.run()
-    status = _status(config, result.surface.plan, estimate)
-    seconds = time.perf_counter() - solver.deadline.start
-    record = Record.of(result, estimate, status, seconds, dict(solver.timings))
+        record = solver.run()
+    record = dataclasses.replace(
+        record,
+        status=_status(config, record.plan, record.estimate),
+        seconds=time.perf_counter() - solver.deadline.start,
+        timings=dict(solver.timings),
+    )
     return Solution(equation, solver.survey.problem, record)
 
 
@@ -78,22 +83,24 @@ class _Solver:
             _warn_if_implicit_step_is_ill_posed(self.plan)
             self.checkpoint = Checkpoint.open(self.survey.problem, self.plan, config)
 
-    def run(self) -> tuple[Pass, Estimate | None]:
-        plan, best = self.plan, None
+    def run(self) -> Record:
+        plan, best, guide, least_error = self.plan, None, None, math.inf
         for attempt in itertools.count():
             started = time.perf_counter()
             try:
-                result = self._regress(plan, attempt, guide=best and best[0])
+                field, reports = self._regress(plan, attempt, guide)
+                record = Record(plan, field.levels.params, reports, field.extents)
                 if not plan.corrects and self.asked.tolerance is None:
-                    return result, None
-                estimate = self._check(result)
+                    return record
+                estimate = self._check(field, plan)
             except Unstable:
                 sizes = refinement.more_steps(self.asked, plan, attempt)
                 if sizes is None and best is None:
                     raise
             else:
-                if best is None or estimate.error < best[1].error:
-                    best = result, estimate
+                if estimate.error < least_error:
+                    best = dataclasses.replace(record, estimate=estimate)
+                    guide, least_error = field, estimate.error
                 sizes = refinement.larger_sizes(self.asked, plan, estimate, attempt)
             if best is not None and not self._can_afford(sizes, time.perf_counter() - started):
                 return best
@@ -101,7 +108,7 @@ class _Solver:
             plan = make_plan(self.equation, self.survey, sizes)
         raise AssertionError("unreachable")
 
-    def _regress(self, plan: Plan, attempt: int, guide: Pass | None) -> Pass:
+    def _regress(self, plan: Plan, attempt: int, guide: Field | None) -> tuple[Field, Report]:
         problem, config = self.survey.problem, plan.config
         layout = choose_layout(problem, config, chunks=plan.paths_shape[0])
         scheme = layout.put(scheme_class(config.scheme).build(problem, layout, plan))
@@ -110,19 +117,19 @@ class _Solver:
         )
         if scheme.widens_paths and problem.reads_z and "steered_paths" not in config.without:
             guess = TerminalGuess(1 / max(plan.profile.process_rate, 1 / plan.times[-1]))
-            steer = guide.surface.leaving if guide else lambda t: guess
+            steer = guide.leaving if guide else lambda t: guess
             # In many directions, g's slope at the end of a path understates the true drift.
             most = 1.2 if guide or plan.features.is_ridge else 2.5
             paths = dataclasses.replace(paths, guide=steer, most_steering=most)
         checkpoint = self.checkpoint.for_plan(plan, attempt)
         with self._timed("backward"), progress_bar(config, "solving", len(plan.times) - 1) as bar:
             ahead = plan.corrects and len(layout.devices) == 1
-            kernels = Audit(untrained_surface(scheme, plan)).lower() if ahead else []
+            kernels = Audit(untrained_field(scheme, plan), plan).lower() if ahead else []
             with compiling_meanwhile(kernels):
                 return backward(scheme, plan, paths, checkpoint, bar.update)
 
-    def _check(self, result: Pass) -> Estimate:
-        audit = Audit(result.surface)
+    def _check(self, field: Field, plan: Plan) -> Estimate:
+        audit = Audit(field, plan)
         with self._timed("check"), progress_bar(self.asked, "checking", audit.steps) as bar:
             estimate = refinement.check(audit, self.deadline, bar.update)
         if not np.isfinite([*estimate.value, estimate.error]).all():

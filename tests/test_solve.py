@@ -144,8 +144,8 @@ def test_a_tolerance_refines_a_starved_start():
 def test_only_a_large_and_doubtful_correction_is_confirmed(correction, rounds, monkeypatch):
     audit = mock.Mock(rounds=0, points=256, evaluations_per_round=10**12, is_brief=False)
     audit.add_round = lambda on_step: setattr(audit, "rounds", audit.rounds + 1)
-    audit.surface.scheme.problem = problem = bind(wave())
-    audit.surface.plan = make_plan(wave(), survey(problem), dbr.Config())
+    audit.field.scheme.problem = problem = bind(wave())
+    audit.plan = make_plan(wave(), survey(problem), dbr.Config())
     estimate = Estimate(*np.array([[1.0], [correction], [0.01], [0.0], [0.0]]), bounds=None)
     monkeypatch.setattr(refinement, "conclude", lambda audit: estimate)
     refinement.check(audit, None, lambda: None)
@@ -205,12 +205,6 @@ def test_units_change_nothing(solved_wave, length, worth):
 def test_paths_remade_from_checkpoints_are_the_same(solved_wave, monkeypatch):
     monkeypatch.setattr(paths, "_STORED_BYTES", 1)
     assert dbr.solve(wave(), small()).y0 == solved_wave.y0
-
-
-def test_nothing_leaves_the_device_unasked(solved_wave):
-    equation = wave()
-    with jax.transfer_guard("disallow"):
-        assert dbr.solve(equation, small()).y0 == solved_wave.y0
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """Checks a learned solution on fresh paths, without any reference value."""
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -12,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax.checking import walkers
+from dbr_jax.field import Field
+from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.sampling.randomness import Stream, key_data
 from dbr_jax.schemes.base import BaseScheme, Level
-from dbr_jax.surface import Surface
 
 GROUPS = 8
 _GROUP_POINTS = 256
@@ -36,18 +36,18 @@ class Sweep(NamedTuple):
 class Audit:
     """Sweeps on the solver's grid and on one twice as fine, in rounds that can be added to."""
 
-    def __init__(self, surface: Surface) -> None:
-        self.surface, self._own_start = surface, None
-        if not surface.scheme.widens_paths:
+    def __init__(self, field: Field, plan: Plan) -> None:
+        self.field, self.plan, self._own_start = field, plan, None
+        if not field.scheme.widens_paths:
             # Fitted at x0 alone, the first network has an arbitrary slope, which the driver would
             # turn into a first-order bias of the check. Any guess may be checked in its place.
-            first, *later = surface.levels
-            self.surface = dataclasses.replace(surface, levels=[later[0], *later])
-            self._own_start = jax.device_get(_value_at_start(surface.scheme, first))
-        plan, problem = surface.plan, surface.scheme.problem
+            order = np.maximum(np.arange(len(plan.times)), 1)
+            self.field = field.replace(levels=jax.tree.map(lambda a: a[order], field.levels))
+            self._own_start = jax.device_get(_value_at_start(field.scheme, field.placed_level(0)))
+        problem = field.scheme.problem
         # Constant discounting of exact steps has a time-step error that is known, and tiny.
         self.halves_steps = not (plan.profile.only_discounts and problem.dynamics.exact)
-        devices = len(surface.scheme.layout.devices)
+        devices = len(field.scheme.layout.devices)
         # Smooth equations in many directions often need few paths, so their rounds are halved.
         self.is_brief = not (plan.features.is_ridge or plan.profile.rough or plan.exercise.any())
         points = _GROUP_POINTS // (1 + self.is_brief)
@@ -55,8 +55,8 @@ class Audit:
         self.points = -(-max(points, 8) // devices) * devices
         # A second set tells error from noise. A grid along the only direction has little noise.
         sets = 1 if plan.on_grid and plan.features.rank == 1 and problem.dynamics.exact else 2
-        self.samples_shape = (sets, _inner_samples(surface))
-        self._features = surface.scheme.layout.put(plan.features)
+        self.samples_shape = (sets, _inner_samples(plan))
+        self._features = field.scheme.layout.put(plan.features)
         self._x0 = jax.device_get(problem.x0)
         self._coarse: list[Sweep] = []
         self._fine: list[Sweep] = []
@@ -76,15 +76,15 @@ class Audit:
     @property
     def steps(self) -> int:
         """The most steps in one round."""
-        return (len(self.surface.plan.times) - 1) * (3 if self.halves_steps else 1)
+        return (len(self.plan.times) - 1) * (3 if self.halves_steps else 1)
 
     @property
     def evaluations_per_round(self) -> int:
         return self.steps * GROUPS * self.points * math.prod(self.samples_shape)
 
     def add_round(self, on_step: Callable[[], object]) -> None:
-        times, round_ = self.surface.plan.times, self.rounds
-        no_error = np.zeros(self.surface.scheme.problem.outputs)
+        times, round_ = self.plan.times, self.rounds
+        no_error = np.zeros(self.field.scheme.problem.outputs)
         # The coarse sweep counts a quarter as much in the extrapolation, so it needs fewer paths.
         if not self.halves_steps or round_ % 3 == 0:
             self._coarse.append(self._sweep(times, (round_, 0), on_step, no_error, no_error))
@@ -98,10 +98,10 @@ class Audit:
 
     def lower(self) -> list[jax.stages.Lowered]:
         """The large kernels of a sweep on one device. They depend on shapes, not on training."""
-        surface, layout = self.surface, self.surface.scheme.layout
-        key, no_error = key_data(0, Stream.CHECK), np.zeros(surface.scheme.problem.outputs)
+        field, layout = self.field, self.field.scheme.layout
+        key, no_error = key_data(0, Stream.CHECK), np.zeros(field.scheme.problem.outputs)
         move = layout.put(walkers.Move(key, 0.0, 0.0, 0.0, True, True, 0.0, no_error, no_error))
-        here, start = surface.leaving(0.0), self._start()
+        here, start = field.leaving(0.0), self._start()
         advance = walkers.advance.lower(here, self._features, move, *start)
         visits = layout.put(jax.tree.map(lambda a: np.zeros(a.shape), advance.out_info[-1]))
         rule = layout.put((key, (0.0, 0.0, 0.0, True)))
@@ -117,8 +117,8 @@ class Audit:
         on_step: Callable[[], object],
         *errors: np.ndarray,
     ) -> Sweep:
-        surface, plan = self.surface, self.surface.plan
-        layout = surface.scheme.layout
+        field, plan = self.field, self.plan
+        layout = field.scheme.layout
         stopping_times = set(plan.times[1:][plan.exercise[1:]])
         floor = 0.0 if plan.profile.nonnegative else -np.inf
         keys = (key_data(plan.config.seed, Stream.CHECK, *place, i) for i in itertools.count())
@@ -132,7 +132,7 @@ class Audit:
             for index in range(moves):
                 flags = (index == 0, index == 0 and start in stopping_times)
                 move = walkers.Move(next(keys), h, previous_h, end - start, *flags, floor, *errors)
-                here = surface.leaving(start + index * h)
+                here = field.leaving(start + index * h)
                 state, tally, visits = walkers.advance(
                     here, self._features, layout.put(move), state, tally
                 )
@@ -141,7 +141,7 @@ class Audit:
                 if index == 0:
                     rule = layout.put((next(keys), (start, end - start, later_share, plan.on_grid)))
                     state, tally = walkers.add_residuals(
-                        surface.arriving(end), self.samples_shape, *rule, visits, state, tally
+                        field.arriving(end), self.samples_shape, *rule, visits, state, tally
                     )
             # Waiting bounds the queue of pending work, and the memory that it holds.
             jax.block_until_ready(visits)
@@ -155,19 +155,18 @@ class Audit:
         return sweep._replace(learned=np.full_like(sweep.learned, self._own_start))
 
     def _start(self) -> tuple[walkers.Walker, walkers.Tally]:
-        problem = self.surface.scheme.problem
+        problem = self.field.scheme.problem
         n = problem.outputs
         zeros = np.zeros(n)
         start = (
             walkers.Walker(self._x0, np.eye(n), np.zeros(problem.noises), 0.0, np.zeros((2, n))),
             walkers.Tally(zeros, zeros > 0, zeros, zeros - np.inf, zeros, zeros),
         )
-        layout = self.surface.scheme.layout
+        layout = self.field.scheme.layout
         return _replicate(layout, (GROUPS, self.points), layout.put(start))
 
 
-def _inner_samples(surface: Surface) -> int:
-    plan = surface.plan
+def _inner_samples(plan: Plan) -> int:
     if plan.exercise.any() and not plan.on_grid:
         return 64  # Noise in the martingale biases the dual bound upwards.
     if plan.config.scheme != "dbr2":

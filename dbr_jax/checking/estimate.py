@@ -58,7 +58,7 @@ class Estimate:
 
 
 def conclude(audit: Audit) -> Estimate:
-    plan, problem, fine = audit.surface.plan, audit.surface.scheme.problem, audit.fine
+    plan, problem, fine = audit.plan, audit.field.scheme.problem, audit.fine
     learned = fine.learned.mean(axis=0)
     shift, time_step = _extrapolate(audit)
     value = fine.lower.mean(axis=0) + shift
@@ -93,7 +93,7 @@ def _damp(estimate: Estimate, doubt: np.ndarray) -> Estimate:
 
 def _price(audit: Audit, policy: Estimate, least: float) -> Estimate:
     """From the value of the learned policy to a price and its bounds, none below `least`."""
-    plan, fine = audit.surface.plan, audit.fine
+    plan, fine = audit.plan, audit.fine
     gap = (fine.upper - fine.lower).mean(axis=0)
     date_bias = plan.american * _DATE_BIAS_PER_MARGIN * fine.margin.mean(axis=0)
     # Without smooth pasting the dates lose O(√h), which is several times the formula's figure.
@@ -118,7 +118,7 @@ def _price(audit: Audit, policy: Estimate, least: float) -> Estimate:
 
 def _extrapolate(audit: Audit) -> tuple[np.ndarray, np.ndarray]:
     """Richardson's shift of the fine sweep, and a bound on the time-step error that is left."""
-    plan, coarse, fine = audit.surface.plan, audit.coarse.lower, audit.fine.lower
+    plan, coarse, fine = audit.plan, audit.coarse.lower, audit.fine.lower
     shift = (fine.mean(axis=0) - coarse.mean(axis=0)) / 3
     if not audit.halves_steps:
         discounting = np.sum((plan.profile.y_lipschitz * np.diff(plan.times)) ** 3) / 12
@@ -153,9 +153,9 @@ def _causes(
 
 
 def _immediate_reward(audit: Audit) -> float:
-    if not audit.surface.plan.exercise[0]:
+    if not audit.plan.exercise[0]:
         return -np.inf
-    problem = audit.surface.scheme.problem
+    problem = audit.field.scheme.problem
     return float(jax.device_get(_reward_at_start(problem))[0])
 
 

@@ -40,7 +40,7 @@ class Deadline:
 
 def check(audit: Audit, deadline: Deadline | None, on_step: Callable[[], object]) -> Estimate:
     """Adds rounds of fresh paths for as long as sampling is what limits the error."""
-    plan, problem = audit.surface.plan, audit.surface.scheme.problem
+    plan, problem = audit.plan, audit.field.scheme.problem
     config = plan.config
     budget = _CHECK_BUDGET * (4 if plan.exercise.any() else 1) if plan.corrects else 0
     budget /= 1 if problem.dynamics.exact else 3

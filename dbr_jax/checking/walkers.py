@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
+from dbr_jax.field import View
 from dbr_jax.regression.features import Features
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.sampling import quadrature
 from dbr_jax.sampling.randomness import as_key, normal_quantile, normal_share, normals
-from dbr_jax.surface import Slice
 from dbr_jax.traced.calculus import finite_or_zero, unit
 from dbr_jax.traced.problem import common_drift
 
@@ -69,7 +69,7 @@ class Move(struct.PyTreeNode):
 
 @kernel
 def advance(
-    here: Slice, features: Features, move: Move, walkers: Walker, tally: Tally
+    here: View, features: Features, move: Move, walkers: Walker, tally: Tally
 ) -> tuple[Walker, Tally, Visit]:
     problem, layout, t = here.scheme.problem, here.scheme.layout, here.time
 
@@ -122,7 +122,7 @@ def advance(
 
 @functools.partial(kernel, static_argnames="samples_shape")
 def add_residuals(
-    later: Slice,
+    later: View,
     samples_shape: tuple[int, int],
     key: jax.Array,
     rule: tuple[Any, Any, Any, Any],

@@ -15,7 +15,6 @@ from dbr_jax.planning.memory import check_memory
 from dbr_jax.planning.probe import Survey
 from dbr_jax.planning.profile import Profile, network_scales, summarize
 from dbr_jax.regression.features import Features
-from dbr_jax.storage import signature
 from dbr_jax.traced.problem import Problem
 
 
@@ -90,8 +89,23 @@ def make_plan(equation: Equation, survey: Survey, config: Config) -> Plan:
         american=grid.is_american(equation),
         on_grid=bool(on_grid),
         implicit_start=profile.rough and problem.reads_z,
-        witnesses=signature.choose_points(survey),
+        witnesses=_witnesses(survey),
     )
+
+
+def _witnesses(survey: Survey) -> dict[str, np.ndarray]:
+    """Points at which to compare equations, from where the paths go."""
+    problem, random = survey.problem, np.random.default_rng(0)
+    count = int(np.clip(2**14 // (problem.outputs * max(problem.dim, problem.noises)), 4, 128))
+    y, z = survey.reading.g[:count], np.nan_to_num(survey.reading.g_z[:count], posinf=0, neginf=0)
+    points = {
+        "t": problem.horizon * random.random(count),
+        "x": survey.x[:count],
+        "y": y + (y.std() or 1) * random.normal(size=y.shape) / 2,
+        "z": z + (z.std() or 1) * random.normal(size=z.shape) / 2,
+        "dw": np.sqrt(problem.horizon) * random.normal(size=(count, problem.noises)) / 4,
+    }
+    return {name: np.asarray(array, np.float32) for name, array in points.items()}
 
 
 def _default_sizes(problem: Problem, profile: Profile, ridge: bool, steps: int) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from dbr_jax.traced.calculus import value_and_jacobian
 from dbr_jax.traced.problem import Problem
 
 
-class Reading(NamedTuple):
+class _Values(NamedTuple):
     """The user's functions and their slopes at many points. Slopes in x refer to the chart."""
 
     g: Any
@@ -38,13 +38,13 @@ class Reading(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Survey:
-    """What the probe saw. It uses no seed, so every seed gets the same plan."""
+    """The raw readings of the probe. It uses no seed, so every seed gets the same plan."""
 
     problem: Problem
     x: np.ndarray  # (points, d), at the horizon.
     chart: np.ndarray
-    reading: Reading  # At random times, with y and z from g.
-    shaken: Reading  # The same with y and z disturbed, to find what that choice hides.
+    reading: _Values  # At random times, with y and z from g.
+    shaken: _Values  # The same with y and z disturbed, to find what that choice hides.
     process_rate: float  # How fast the drift and σ change along a path.
     terminal_kinks: bool
     terminal_jumps: np.ndarray  # Points of the chart at which g jumps.
@@ -62,7 +62,7 @@ def survey(problem: Problem) -> Survey:
     device_problem = layout.put(problem)
     x, process_rate = _simulate(problem, device_problem, random, count)
 
-    def read(*point: np.ndarray) -> Reading:
+    def read(*point: np.ndarray) -> _Values:
         return jax.device_get(_read(device_problem, *layout.put(point)))
 
     t = problem.horizon * random.random(count)
@@ -85,7 +85,7 @@ def survey(problem: Problem) -> Survey:
     )
     start = read(np.zeros(count), np.tile(problem.x0, (count, 1)), y, z)
 
-    def jumps(select: Callable[[Reading], np.ndarray]) -> np.ndarray:
+    def jumps(select: Callable[[_Values], np.ndarray]) -> np.ndarray:
         # Time stays fixed: a jump in t does not spoil gradients in x.
         return find_jumps(lambda *point: select(read(t, *point)), *shaken_point[1:])
 
@@ -116,7 +116,7 @@ def survey(problem: Problem) -> Survey:
     )
 
 
-def _find_breaks(problem: Problem, read: Callable[..., Reading], point: Any) -> np.ndarray:
+def _find_breaks(problem: Problem, read: Callable[..., _Values], point: Any) -> np.ndarray:
     if problem.dynamics.exact and not (problem.driver is not None and problem.driver.reads(0)):
         return np.zeros(0)
 
@@ -128,7 +128,7 @@ def _find_breaks(problem: Problem, read: Callable[..., Reading], point: Any) -> 
     return times[np.diff(times, prepend=-np.inf) > 1e-4 * problem.horizon]
 
 
-def _has_concave_kink(read: Callable[..., Reading], point: Any, line: np.ndarray) -> bool:
+def _has_concave_kink(read: Callable[..., _Values], point: Any, line: np.ndarray) -> bool:
     t, x, *others = point
     t = np.full_like(t, t.max() / 2)
     kinks = find_jumps(lambda x: read(t, x, *others).reward_x @ line, x)
@@ -202,7 +202,7 @@ def brief(array: Any) -> str:
     return np.array2string(np.squeeze(array), precision=4, threshold=6, edgeitems=2)
 
 
-def _check_terminal(problem: Problem, x: np.ndarray, reading: Reading) -> None:
+def _check_terminal(problem: Problem, x: np.ndarray, reading: _Values) -> None:
     _check_finite("terminal", reading.g, x=x)
     if problem.obstacle is None:
         return
@@ -245,7 +245,7 @@ def _step(problem: Problem, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> jax.
 
 @kernel
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0, 0))
-def _read(problem: Problem, t: jax.Array, x: jax.Array, y: jax.Array, z: jax.Array) -> Reading:
+def _read(problem: Problem, t: jax.Array, x: jax.Array, y: jax.Array, z: jax.Array) -> _Values:
     dynamics = problem.dynamics
     unit = dynamics.chart_unit(x)[None]
     g, g_x = value_and_jacobian(problem.g, x)
@@ -253,7 +253,7 @@ def _read(problem: Problem, t: jax.Array, x: jax.Array, y: jax.Array, z: jax.Arr
     reward, reward_x = jnp.zeros(0), jnp.zeros((0, len(x)))
     if problem.obstacle is not None:
         reward, reward_x = value_and_jacobian(lambda x: problem.reward(t, x), x)
-    return Reading(
+    return _Values(
         g=g,
         g_x=g_x * unit,
         g_z=dynamics.z(t, x, g_x),

@@ -9,6 +9,8 @@ from dbr_jax.planning.probe import Survey
 
 @dataclasses.dataclass(frozen=True)
 class Profile:
+    """The part of a plan that says what its decisions were based on."""
+
     y_rate: float  # |∂f/∂y|
     y_lipschitz: float  # Its largest value.
     z_rate: float  # |∂f/∂z|²

@@ -1,18 +1,16 @@
 """What the backward loop asks of a scheme."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from flax import struct
 
+from dbr_jax.planning.plan import Plan
 from dbr_jax.regression.training import Trainer
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.traced.calculus import value_and_jacobian
 from dbr_jax.traced.problem import Problem
-
-if TYPE_CHECKING:
-    from dbr_jax.planning.plan import Plan
 
 
 class Level(struct.PyTreeNode):
@@ -64,7 +62,7 @@ class BaseScheme(struct.PyTreeNode):
         object.__setattr__(self, "kind", type(self))
 
     @classmethod
-    def build(cls, problem: Problem, layout: Layout, plan: "Plan") -> Self:
+    def build(cls, problem: Problem, layout: Layout, plan: Plan) -> Self:
         raise NotImplementedError
 
     def initial(self, key: jax.Array) -> Any:

@@ -1,7 +1,7 @@
 """The default scheme: a trapezoid step, fitted on values and gradients together."""
 
 import functools
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import flax.linen as nn
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from flax import struct
 
 from dbr_jax.networks import GroupSort, Mlp, Regressor
+from dbr_jax.planning.plan import Plan
 from dbr_jax.regression import sobolev
 from dbr_jax.regression.sobolev import Labels
 from dbr_jax.regression.training import fit
@@ -20,9 +21,6 @@ from dbr_jax.sampling.randomness import as_key
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
 from dbr_jax.traced.calculus import finite_or_zero, over_paths, pull_rows, value_and_jacobian
 from dbr_jax.traced.problem import Problem
-
-if TYPE_CHECKING:
-    from dbr_jax.planning.plan import Plan
 
 
 class Dbr2(BaseScheme):
@@ -46,7 +44,7 @@ class Dbr2(BaseScheme):
     widens_paths = True
 
     @classmethod
-    def build(cls, problem: Problem, layout: Layout, plan: "Plan") -> Self:
+    def build(cls, problem: Problem, layout: Layout, plan: Plan) -> Self:
         config, profile, without = plan.config, plan.profile, plan.config.without
         assert config.width and isinstance(config.inner_samples, int)
         trunk: Any = Mlp(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import flax.linen as nn
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from flax import struct
 
 from dbr_jax.networks import GroupSort, Mlp, Regressor
+from dbr_jax.planning.plan import Plan
 from dbr_jax.regression.training import fit
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import Layout
@@ -19,9 +20,6 @@ from dbr_jax.sampling.randomness import as_key, normals
 from dbr_jax.schemes.base import BaseScheme, Report, Step
 from dbr_jax.traced.calculus import over_paths
 from dbr_jax.traced.problem import Problem
-
-if TYPE_CHECKING:
-    from dbr_jax.planning.plan import Plan
 
 
 @jax.tree_util.register_static
@@ -65,7 +63,7 @@ class Scheme(BaseScheme):
         return dw, jax.vmap(lambda x: self.value(step.later, x))(moved)
 
     @classmethod
-    def build(cls, problem: Problem, layout: Layout, plan: "Plan") -> Self:
+    def build(cls, problem: Problem, layout: Layout, plan: Plan) -> Self:
         config, n = plan.config, problem.outputs
         assert config.width and config.steps and config.inner_samples
 

@@ -5,26 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from dbr_jax.planning.probe import Survey
 from dbr_jax.runtime.devices import full_precision
 from dbr_jax.traced.problem import Problem
 
 Arrays = dict[str, Any]
-
-
-def choose_points(survey: Survey) -> Arrays:
-    """Points at which to compare equations, from where the paths go."""
-    problem, random = survey.problem, np.random.default_rng(0)
-    count = int(np.clip(2**14 // (problem.outputs * max(problem.dim, problem.noises)), 4, 128))
-    y, z = survey.reading.g[:count], np.nan_to_num(survey.reading.g_z[:count], posinf=0, neginf=0)
-    points = {
-        "t": problem.horizon * random.random(count),
-        "x": survey.x[:count],
-        "y": y + (y.std() or 1) * random.normal(size=y.shape) / 2,
-        "z": z + (z.std() or 1) * random.normal(size=z.shape) / 2,
-        "dw": np.sqrt(problem.horizon) * random.normal(size=(count, problem.noises)) / 4,
-    }
-    return {name: np.asarray(array, np.float32) for name, array in points.items()}
 
 
 def sign(problem: Problem, points: Arrays) -> Arrays:

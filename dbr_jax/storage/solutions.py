@@ -14,12 +14,12 @@ from dbr_jax.errors import InputError
 from dbr_jax.planning.grid import stopping_flags
 from dbr_jax.planning.plan import Plan
 from dbr_jax.planning.profile import Profile
-from dbr_jax.record import Record
 from dbr_jax.regression.features import Features
 from dbr_jax.runtime.devices import is_lead_process
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import Report
 from dbr_jax.storage import files, signature
+from dbr_jax.storage.record import Record
 from dbr_jax.traced.problem import Problem
 
 
