@@ -5,7 +5,6 @@ code. Tracing afresh at each solve also means that a changed global variable is 
 """
 
 import dataclasses
-import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,8 @@ from flax import struct
 from jax.extend import core
 
 from dbr_jax.errors import InputError
+from dbr_jax.traced.identity import Identity, identify, is_key
+from dbr_jax.traced.modes import first_line, in_both_modes
 
 _REWRITES = (
     (
@@ -36,12 +37,16 @@ _REWRITES = (
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
-    digest: str
+    identity: Identity
     jaxpr: Any = dataclasses.field(compare=False, repr=False)  # Takes the numbers first.
+    evaluate: Callable[..., jax.Array] = dataclasses.field(compare=False, repr=False)
 
 
 class Traced(struct.PyTreeNode):
-    """A function of arrays that can be an argument of a jitted function."""
+    """A function of arrays that can be an argument of a jitted function.
+
+    It can be differentiated in forward and in reverse mode, to any order that its rules allow.
+    """
 
     numbers: list[Any]
     program: _Program = struct.field(pytree_node=False)
@@ -49,7 +54,7 @@ class Traced(struct.PyTreeNode):
     def __call__(self, *arguments: Any) -> jax.Array:
         pairs = zip(arguments, self._parameters, strict=True)
         arrays = [jnp.asarray(argument, variable.aval.dtype) for argument, variable in pairs]
-        return jax.core.eval_jaxpr(self.program.jaxpr, (), *self.numbers, *arrays)[0]
+        return self.program.evaluate(*self.numbers, *arrays)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -57,9 +62,7 @@ class Traced(struct.PyTreeNode):
 
     def reads(self, position: int) -> bool:
         """Whether the function touches its argument at this position."""
-        jaxpr = self.program.jaxpr
-        inputs = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
-        return any(v is self._parameters[position] for v in inputs)
+        return _reads(self.program.jaxpr, self._parameters[position])
 
     @property
     def _parameters(self) -> list[Any]:
@@ -84,21 +87,48 @@ def trace(name: str, function: Callable[..., Any], **shapes: tuple[int, ...]) ->
             if isinstance(error, kind):
                 raise InputError(f"`{name}` {advice}") from error
         given = ", ".join(f"{argument} of shape {shape}" for argument, shape in shapes.items())
-        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        raise InputError(f"`{name}` failed when called with {given}: {cause}") from error
+        raise InputError(
+            f"`{name}` failed when called with {given}: {first_line(error)}"
+        ) from error
 
-    jaxpr, numbers = _lift_literals(closed)
-    draft = Traced(numbers, _Program("", jaxpr))
-    # The lowered text also spells out constants inside nested functions, which stay in place.
-    lowered = jax.jit(lambda n, a: draft.replace(numbers=n)(*a), keep_unused=True)
-    text = lowered.lower(numbers, arguments).as_text()
-    return Traced(numbers, _Program(hashlib.sha256(text.encode()).hexdigest(), jaxpr))
+    jaxpr, numbers = _lift_literals(_with_keys_as_integers(closed))
+
+    def evaluate(*values: jax.Array) -> jax.Array:
+        return jax.core.eval_jaxpr(jaxpr, (), *values)[0]
+
+    identity = identify(jaxpr)
+    inputs = [variable.aval for variable in jaxpr.invars]
+    read = [i for i in range(len(numbers), len(inputs)) if _reads(jaxpr, jaxpr.invars[i])]
+    differentiable = in_both_modes(name, evaluate, inputs, identity.differentiated, read)
+    return Traced(numbers, _Program(identity, jaxpr, differentiable))
+
+
+def _reads(jaxpr: core.Jaxpr, variable: core.Var) -> bool:
+    inputs = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
+    return any(v is variable for v in inputs)
+
+
+def _with_keys_as_integers(closed: Any) -> Any:
+    """NumPy cannot hold a PRNG key, so the program makes each one from its integers."""
+    if not any(map(is_key, closed.consts)):
+        return closed
+    plain = [jax.random.key_data(c) if is_key(c) else c for c in closed.consts]
+
+    def evaluate(*arguments: jax.Array) -> jax.Array:
+        constants = [
+            jax.random.wrap_key_data(data, impl=jax.random.key_impl(c)) if is_key(c) else c
+            for c, data in zip(closed.consts, plain, strict=True)
+        ]
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *arguments)[0]
+
+    return jax.make_jaxpr(evaluate)(*closed.in_avals)
 
 
 def _lift_literals(closed: Any) -> tuple[core.Jaxpr, list[np.ndarray]]:
     """Turns constants and real literals into leading inputs, and returns their values too."""
     variables = list(closed.jaxpr.constvars)
-    numbers = [np.asarray(n, v.aval.dtype) for n, v in zip(closed.consts, variables, strict=True)]
+    pairs = zip(jax.device_get(closed.consts), variables, strict=True)
+    numbers = [np.array(n, v.aval.dtype) for n, v in pairs]  # Copies: the user may change theirs.
 
     def lift(atom: Any) -> Any:
         if isinstance(atom, core.Var) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):

@@ -1,0 +1,149 @@
+"""When two programs may share compiled code: only if nothing that they compute can differ.
+
+Neither the printed nor the lowered text tells. Both leave out derivative rules and callbacks, and
+abbreviate constants. So this reads the program itself, and traces each rule to see what it does.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+# A rule can call a function that has a rule, for ever. The solver needs two orders, and the third
+# is for users who differentiate a Hessian.
+_RULE_ORDERS = 3
+CUSTOM_JVP, CUSTOM_VJP = "custom_jvp_call", "custom_vjp_call"
+
+
+@dataclasses.dataclass(frozen=True)
+class Identity:
+    """Equal for programs that compute the same values and derivatives.
+
+    Attributes:
+        digest: a hash of the structure and of every constant.
+        objects: what has no text, such as callbacks. They compare as in JAX's own caches.
+        differentiated: the names of the primitives that derivatives of the program pass through.
+    """
+
+    digest: str
+    objects: tuple[Hashable, ...] = dataclasses.field(hash=False, repr=False)
+    differentiated: frozenset[str] = dataclasses.field(compare=False, repr=False)
+
+
+def identify(program: Any) -> Identity:
+    """The identity of a jaxpr, open or closed."""
+    reader = _Reader()
+    reader.read(program, _RULE_ORDERS)
+    return Identity(reader.hash.hexdigest(), tuple(reader.objects), frozenset(reader.primitives))
+
+
+def is_key(array: Any) -> bool:
+    return jnp.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self.hash = hashlib.sha256()
+        self.objects: dict[Hashable, int] = {}
+        self.primitives: set[str] = set()
+
+    def read(self, value: Any, orders: int) -> None:
+        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            self._read_program(value, orders)
+        elif isinstance(value, tuple | list):
+            self._write(type(value).__name__, len(value))
+            for item in value:
+                self.read(item, orders)
+        elif value is None or type(value) in (bool, int, float, complex, str):
+            self._write(value)
+        elif isinstance(value, np.ndarray | np.generic | jax.Array):
+            self._read_constant(value)
+        else:
+            self._set_aside(value)
+
+    def _read_program(self, program: Any, orders: int) -> None:
+        jaxpr = getattr(program, "jaxpr", program)
+        places: dict[core.Var, int] = {}
+
+        def mention(atoms: Any) -> None:
+            self._write(len(atoms))
+            for atom in atoms:
+                self._write(atom.aval.str_short(), getattr(atom.aval, "weak_type", None))
+                if isinstance(atom, core.Literal):
+                    self._read_constant(atom.val)
+                else:
+                    self._write(places.setdefault(atom, len(places)))
+
+        for constant in getattr(program, "consts", ()):
+            self._read_constant(constant)
+        mention([*jaxpr.constvars, *jaxpr.invars])
+        self._write(len(jaxpr.eqns))
+        for equation in jaxpr.eqns:
+            self.primitives.add(equation.primitive.name)
+            self._set_aside(equation.primitive)
+            self._set_aside(equation.ctx)
+            mention(equation.invars)
+            mention(equation.outvars)
+            if equation.primitive.name in (CUSTOM_JVP, CUSTOM_VJP):
+                self._read_custom_call(jaxpr, equation, orders)
+            else:
+                self.read(sorted(equation.params.items()), orders)
+        mention(jaxpr.outvars)
+
+    def _read_custom_call(self, parent: core.Jaxpr, equation: core.JaxprEqn, orders: int) -> None:
+        outside = set(self.primitives)
+        self.read(equation.params["call_jaxpr"], 0)
+        self.primitives = outside  # Derivatives pass through the rule instead.
+        if orders:
+            try:
+                rule = _trace_rule(parent, equation)
+            except Exception:  # It may never be needed. If it is, JAX raises this again.
+                self._set_aside(object())
+            else:
+                self.read(rule, orders - 1)
+
+    def _read_constant(self, value: Any) -> None:
+        if isinstance(value, jax.core.Tracer):
+            return self._set_aside(object())
+        array = np.asarray(jax.device_get(jax.random.key_data(value) if is_key(value) else value))
+        self._write(array.dtype, array.shape)
+        self.hash.update(array.tobytes())
+
+    def _set_aside(self, value: Any) -> None:
+        try:
+            place = self.objects.setdefault((type(value), value), len(self.objects))
+        except TypeError:  # What cannot be hashed equals nothing.
+            place = self.objects.setdefault(object(), len(self.objects))
+        self._write("object", place)
+
+    def _write(self, *words: Any) -> None:
+        self.hash.update(repr(words).encode())
+
+
+def _trace_rule(parent: core.Jaxpr, equation: core.JaxprEqn) -> Any:
+    """The derivative of one call of a `custom_jvp` or `custom_vjp` function, as a program."""
+    inputs = [core.Var(atom.aval) for atom in equation.invars]
+    outputs = [core.Var(atom.aval) for atom in equation.outvars]
+    alone = equation.replace(invars=inputs, outvars=outputs)
+    jaxpr = parent.replace(constvars=[], invars=inputs, eqns=[alone], outvars=outputs)
+    places = range(equation.params["num_consts"], len(inputs))
+    moving = [i for i in places if jnp.issubdtype(inputs[i].aval.dtype, jnp.inexact)]
+
+    def derivative(*values: jax.Array) -> Any:
+        def call(*moved: jax.Array) -> list[jax.Array]:
+            arguments = dict(enumerate(values)) | dict(zip(moving, moved, strict=True))
+            results = jax.core.eval_jaxpr(jaxpr, (), *arguments.values())
+            return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
+
+        point = [values[i] for i in moving]
+        if equation.primitive.name == CUSTOM_JVP:
+            return jax.jvp(call, point, point)
+        results, pullback = jax.vjp(call, *point)
+        return results, pullback(results)
+
+    return jax.make_jaxpr(derivative)(*(variable.aval for variable in inputs))
