@@ -12,17 +12,52 @@ import jax.numpy as jnp
 
 from dbr_jax.runtime.devices import full_precision
 
-# These options are not a stable part of XLA, so they apply only to the release that they were
-# measured on. There they cut a third of the time to compile for a CPU, and speed up the labels.
-_TUNED: dict[str, Any] = {
-    "xla_backend_optimization_level": 1 - jax.config.read("jax_disable_most_optimizations"),
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
-}
-_OPTIONS = _TUNED if jax.__version_info__[:2] == (0, 10) else {}
 
-kernel: Any = functools.partial(jax.jit, compiler_options=_OPTIONS)
+class _Kernel:
+    """A jitted function that chooses its options when first used: that starts JAX's backend."""
+
+    def __init__(self, function: Callable[..., Any], settings: dict[str, Any]) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self._for_backend = functools.cache(
+            lambda backend: jax.jit(function, compiler_options=_options(backend), **settings)
+        )
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self._jitted(*arguments, **named)
+
+    def trace(self, *arguments: Any, **named: Any) -> jax.stages.Traced:
+        return self._jitted.trace(*arguments, **named)
+
+    def lower(self, *arguments: Any, **named: Any) -> jax.stages.Lowered:
+        return self._jitted.lower(*arguments, **named)
+
+    def eval_shape(self, *arguments: Any, **named: Any) -> Any:
+        return self._jitted.eval_shape(*arguments, **named)
+
+    @property
+    def _jitted(self) -> Any:
+        return self._for_backend(jax.default_backend())
+
+
+def kernel(function: Callable[..., Any], **settings: Any) -> Any:
+    """Like `jax.jit`, whose settings it takes. It must not be called inside another `jit`."""
+    return _Kernel(function, settings)
+
+
+def _options(backend: str) -> dict[str, Any]:
+    """These cut a third of the time to compile for a CPU, and speed up the labels.
+
+    They are not a stable part of XLA, so they apply only to the release that they were measured
+    on. A GPU's compiler reads the optimisation level too, and would emit slower code.
+    """
+    if backend != "cpu" or jax.__version_info__[:2] != (0, 10):
+        return {}
+    return {
+        "xla_backend_optimization_level": 1 - jax.config.read("jax_disable_most_optimizations"),
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+    }
 
 
 @contextlib.contextmanager

@@ -7,8 +7,9 @@ from typing import Any
 
 import jax
 import numpy as np
-import psutil
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from dbr_jax.runtime.host_memory import host_memory
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,9 +66,7 @@ def local_layout() -> Layout:
 def device_memory() -> int:
     """The bytes that one device can hold."""
     statistics = jax.local_devices()[0].memory_stats() or {}
-    return (
-        statistics.get("bytes_limit") or psutil.virtual_memory().total // jax.local_device_count()
-    )
+    return statistics.get("bytes_limit") or host_memory() // jax.local_device_count()
 
 
 def is_lead_process() -> bool:
