@@ -18,7 +18,8 @@ def host_memory() -> int:
 
 def _control_groups() -> Iterator[Path]:
     """The folders of this process's groups and of their ancestors, whose limits bind it too."""
-    memberships = {}  # By controller. Version 2 has one hierarchy, which has no name.
+    # By controller. Version 2 has one hierarchy, which has no name.
+    memberships: dict[str, PurePosixPath] = {}
     for line in _text(_OWN_PROCESS / "cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
         memberships |= dict.fromkeys(controllers.split(","), PurePosixPath(group))

@@ -49,7 +49,7 @@ def is_key(array: Any) -> bool:
 class _Reader:
     def __init__(self) -> None:
         self.hash = hashlib.sha256()
-        self.objects: dict[Hashable, int] = {}
+        self.objects: dict[Any, int] = {}
         self.primitives: set[str] = set()
 
     def read(self, value: Any, orders: int) -> None:
@@ -127,7 +127,7 @@ class _Reader:
 
 def _trace_rule(parent: core.Jaxpr, equation: core.JaxprEqn) -> Any:
     """The derivative of one call of a `custom_jvp` or `custom_vjp` function, as a program."""
-    inputs = [core.Var(atom.aval) for atom in equation.invars]
+    inputs: list[Any] = [core.Var(atom.aval) for atom in equation.invars]
     outputs = [core.Var(atom.aval) for atom in equation.outvars]
     alone = equation.replace(invars=inputs, outvars=outputs)
     jaxpr = parent.replace(constvars=[], invars=inputs, eqns=[alone], outvars=outputs)

@@ -55,8 +55,12 @@ def in_both_modes(
         matrix = in_both_modes(name, _as_function(jacobian), inputs, inside, arguments, orders - 1)
         return lambda tangent, *values: jnp.tensordot(matrix(*values), tangent, tangent.ndim)
 
+    @jax.custom_jvp
+    def with_rule(*values: jax.Array) -> jax.Array:
+        return evaluate(*values)
+
     def rule(values: Sequence[jax.Array], tangents: Sequence[Any]) -> tuple[jax.Array, jax.Array]:
-        value = function(*values)
+        value = with_rule(*values)
         terms = [
             push_along(place)(tangent, *values)
             for place, tangent in enumerate(tangents)
@@ -64,13 +68,12 @@ def in_both_modes(
         ]
         return value, functools.reduce(jnp.add, terms) if terms else jnp.zeros_like(value)
 
-    function = jax.custom_jvp(lambda *values: evaluate(*values))
-    function.defjvp(rule, symbolic_zeros=True)
+    with_rule.defjvp(rule, symbolic_zeros=True)
     if orders > 0 and CUSTOM_VJP in primitives:
         for place in arguments:
             with contextlib.suppress(InputError):  # Raised again if this derivative is needed.
                 push_along(place)
-    return function
+    return with_rule
 
 
 def _transposed_pullback(evaluate: Function, inputs: Sequence[Any], place: int) -> Function | None:
