@@ -9,12 +9,12 @@ import numpy as np
 
 from dbr_jax.config import PARTS
 from dbr_jax.errors import InputError
-from experiments import measures, summaries
-from experiments.cases import add_problem_flag, expand
-from experiments.cli import Command
-from experiments.options import Options, one_of
-from experiments.study import Study
-from experiments.tables import Column, Row, Table
+from experiments.harness import measures, summaries
+from experiments.harness.cases import add_problem_flag, expand
+from experiments.harness.cli import Command
+from experiments.harness.options import Options, one_of
+from experiments.harness.study import Study
+from experiments.harness.tables import Column, Row, Table
 
 _PROBLEMS = "example1:dim=100,hjb:dim=100:strength=20,example2:dim=8,two_rates:dim=100"
 _COLUMNS = (
@@ -50,7 +50,7 @@ def _body(study: Study) -> None:
         full: Row = {}
         for part in (None, *study.options.parts):
             variant = case.using(without=[part]) if part else case
-            records = study.solve(variant, [measures.stated_error, measures.whole_solution])
+            records = study.solve(variant, [measures.stated_error, measures.field_errors])
             row = summaries.summarize(variant, records)
             row |= {"settings": case.label(), "without": part or "nothing"}
             row["least_seconds"] = summaries.over(records, "seconds", np.min)

@@ -15,14 +15,14 @@ import numpy as np
 
 from dbr_jax import problems
 from dbr_jax.errors import InputError
-from experiments import figures, longstaff_schwartz, measures, summaries, targets
-from experiments.cases import Case
-from experiments.cli import Command
-from experiments.options import Options
-from experiments.runs import Measure, Record, Solved
-from experiments.study import Study
-from experiments.summaries import over, ratio
-from experiments.tables import Column, Row, Table
+from experiments.harness import figures, longstaff_schwartz, measures, summaries, targets
+from experiments.harness.cases import Case
+from experiments.harness.cli import Command
+from experiments.harness.options import Options
+from experiments.harness.runs import Measure, Record, Solved
+from experiments.harness.study import Study
+from experiments.harness.summaries import over, ratio
+from experiments.harness.tables import Column, Row, Table
 
 _COMPARED = Case("max_call", {"dim": 5, "spot": 100})
 _MAP_RANGE, _MAP_POINTS = (60.0, 180.0), 120

@@ -12,13 +12,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from dbr_jax import problems
-from experiments import measures, summaries
-from experiments.cases import Case, add_problem_flag, expand
-from experiments.cli import Command
-from experiments.options import Options
-from experiments.runs import Record
-from experiments.study import Study
-from experiments.tables import Column, Row, Table
+from experiments.harness import measures, summaries
+from experiments.harness.cases import Case, add_problem_flag, expand
+from experiments.harness.cli import Command
+from experiments.harness.options import Options
+from experiments.harness.runs import Record
+from experiments.harness.study import Study
+from experiments.harness.tables import Column, Row, Table
 
 _SEEN = (
     "example1:dim=10",

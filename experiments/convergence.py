@@ -14,12 +14,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from dbr_jax.errors import InputError
-from experiments import figures, label_variance, summaries
-from experiments.cases import Case, add_problem_flag, expand
-from experiments.cli import Command
-from experiments.options import Options
-from experiments.study import Study
-from experiments.tables import Column, Row, Table
+from experiments.harness import figures, label_variance, summaries
+from experiments.harness.cases import Case, add_problem_flag, expand
+from experiments.harness.cli import Command
+from experiments.harness.options import Options
+from experiments.harness.study import Study
+from experiments.harness.tables import Column, Row, Table
 
 _AXES = {"steps": "N", "inner_samples": "K"}
 _SERIES = (summaries.PROBLEM, summaries.SETTINGS, Column("against", "Against"))

@@ -5,10 +5,10 @@ python -m experiments.example1 --dim=50,80,100 --scheme=dbr2,dbr --runs=10 --out
 
 import sys
 
-from experiments import examples
-from experiments.cli import Command
-from experiments.options import Options, Settings
-from experiments.study import Study
+from experiments.harness import examples
+from experiments.harness.cli import Command
+from experiments.harness.options import Options, Settings
+from experiments.harness.study import Study
 
 _EQUATIONS = {
     "paper": ("Example 1", "example1"),

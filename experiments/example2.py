@@ -5,10 +5,10 @@ python -m experiments.example2 --preset=paper --dim=2 --steps=10,20,30 --scheme=
 
 import sys
 
-from experiments import examples
-from experiments.cli import Command
-from experiments.options import Options, Settings
-from experiments.study import Study
+from experiments.harness import examples
+from experiments.harness.cli import Command
+from experiments.harness.options import Options, Settings
+from experiments.harness.study import Study
 
 _FEWEST_STEPS = {1: 10, 2: 10, 8: 70, 15: 120, 20: 90}  # In the paper's table for each d.
 

@@ -11,12 +11,12 @@ import functools
 import sys
 
 from dbr_jax.errors import InputError
-from experiments import figures, summaries
-from experiments.cases import Case, add_problem_flag, expand
-from experiments.cli import Command
-from experiments.options import Options, Settings, positive
-from experiments.study import Study
-from experiments.tables import Column, Row, Table
+from experiments.harness import figures, summaries
+from experiments.harness.cases import Case, add_problem_flag, expand
+from experiments.harness.cli import Command
+from experiments.harness.options import Options, Settings, positive
+from experiments.harness.study import Study
+from experiments.harness.tables import Column, Row, Table
 
 _COLUMNS = (
     Column("solver", "Solver"),

@@ -6,12 +6,12 @@ python -m experiments.scaling --out=results/scaling
 import sys
 
 from dbr_jax.errors import InputError
-from experiments import summaries
-from experiments.cases import Case, add_problem_flag, expand
-from experiments.cli import Command
-from experiments.options import Options, one_of
-from experiments.study import Study
-from experiments.tables import Column, Row, Table
+from experiments.harness import summaries
+from experiments.harness.cases import Case, add_problem_flag, expand
+from experiments.harness.cli import Command
+from experiments.harness.options import Options, one_of
+from experiments.harness.study import Study
+from experiments.harness.tables import Column, Row, Table
 
 _AXES = {"dim": "d", "paths": "M", "inner_samples": "K", "steps": "N"}
 _COLUMNS = (

@@ -17,14 +17,14 @@ import jax
 
 import dbr_jax as dbr
 from dbr_jax.schemes import dbr2, scheme
-from experiments import measures, summaries
-from experiments.cases import add_problem_flag, expand
-from experiments.cli import Command
-from experiments.options import Options
-from experiments.runs import Record, Solved
-from experiments.study import Study
-from experiments.summaries import over, ratio
-from experiments.tables import Column, Row, Table
+from experiments.harness import measures, summaries
+from experiments.harness.cases import add_problem_flag, expand
+from experiments.harness.cli import Command
+from experiments.harness.options import Options
+from experiments.harness.runs import Record, Solved
+from experiments.harness.study import Study
+from experiments.harness.summaries import over, ratio
+from experiments.harness.tables import Column, Row, Table
 
 _COLUMNS = (
     summaries.PROBLEM,

@@ -6,10 +6,12 @@ import importlib
 import json
 import os
 import shlex
+import stat
 import sys
 import types
 import warnings
 
+import interface
 import jax
 import numpy as np
 import pytest
@@ -17,10 +19,11 @@ import pytest
 import dbr_jax as dbr
 from dbr_jax import problems
 from dbr_jax.config import PARTS
-from experiments import cache, calibration, isolation, label_variance, machine, runs, targets
-from experiments.options import Options
-from experiments.store import Store
-from experiments.tables import Column, Table
+from experiments import calibration
+from experiments.harness import cache, isolation, label_variance, machine, measures, runs, targets
+from experiments.harness.options import Options
+from experiments.harness.store import Store
+from experiments.harness.tables import Column, Table
 
 COMMANDS = (
     "example1",
@@ -42,6 +45,7 @@ class StandIn:
 
     def __init__(self):
         self.configs = []
+        self.fields = lambda config: {}
         self.answer = lambda config: 0.47 if config.seed % 2 else 0.51
 
     def __call__(self, equation, config):
@@ -51,7 +55,7 @@ class StandIn:
         os.write(1, b"and one from native code\n")
         sizes = {name: getattr(config, name) or 16 for name in ("steps", "paths", "iterations")}
         bounds = types.SimpleNamespace(lower=y0 - 0.01, upper=y0 + 0.01, lower_se=0, upper_se=0)
-        return types.SimpleNamespace(
+        solution = types.SimpleNamespace(
             y0=y0,
             z0=np.zeros(1),
             error=0.02,
@@ -61,9 +65,12 @@ class StandIn:
             config=dataclasses.replace(config, **sizes),
             u=lambda t, x: 1.1 * jax.nn.sigmoid(t + x.mean(axis=1)),
             z=lambda t, x: 0 * x,
+            grad=lambda t, x: 0 * x,
             bounds=lambda: bounds,
             exercise=lambda t, x: x[:, 0] > 150,
         )
+        vars(solution).update(self.fields(config))
+        return solution
 
 
 @pytest.fixture(autouse=True)
@@ -100,6 +107,55 @@ def test_help_lists_the_shared_flags_and_no_other_commands(name, capfd):
         assert flag in text
     assert "Units in each hidden layer" in text
     assert ("--preset" in text) == name.startswith("example")
+
+
+RELEASED_FLAGS = json.loads(interface.PINNED.read_text())["flags"]
+FLAG_VALUES = {
+    **{"problem": "example1", "dim": 1, "seed": 1, "runs": 1, "out": "o", "cache_dir": "c"},
+    **{"flagfile": "flags", "scheme": "dbr2", "steps": 2, "paths": 300, "inner_samples": 4},
+    **{"tolerance": 0.5, "time_limit": 6, "iterations": 7, "batch_size": 8, "learning_rate": 0.9},
+    **{"width": 10, "depth": 3, "network": "groupsort", "check_paths": 512},
+    **{"without": "inner_grid", "checkpoint_dir": "k", "parts": "correction", "suite": "all"},
+    **{"quantlib_paths": 1000, "quantlib_order": 2, "effort": 4},
+    **{"peer_point": "other=9,2%", "grow": "dim", "factor": 2},
+    "peer": "other=" + shlex.join([sys.executable, "-c", "print(0.5)"]),
+}
+
+
+def spellings(flag):
+    """Each way to give a flag that the help shows as `[no]name`, `name=a|b` or `name`."""
+    name, _, choices = flag.removeprefix("[no]").partition("=")
+    if flag.startswith("[no]"):
+        return [f"--{name}", f"--no{name}"]
+    return [f"--{name}={value}" for value in choices.split("|") if value] or [
+        f"--{name}={FLAG_VALUES[name]}"
+    ]
+
+
+@pytest.mark.parametrize("name", RELEASED_FLAGS)
+def test_every_released_flag_works(name, solver, tmp_path, monkeypatch):
+    def break_down(config):
+        solver.configs.append(config)
+        raise dbr.SolverError("the flags have reached the solver")
+
+    solver.answer = break_down
+    monkeypatch.setattr(jax.distributed, "initialize", lambda **launcher: None)
+    monkeypatch.setitem(FLAG_VALUES, "only", "max_call" if name == "american" else "example1")
+    (tmp_path / "flags").write_text("--runs=1")
+    main = importlib.import_module(f"experiments.{name}").main
+    ways = [spellings(flag) for flag in RELEASED_FLAGS[name]]
+    for turn in range(max(map(len, ways))):
+        main.define().parse([way[turn % len(way)] for way in ways])
+
+    assert main([way[0] for way in ways]) in (0, 1)
+    config = solver.configs[0]
+    assert (config.seed, config.width, config.depth, config.network) == (1, 10, 3, "groupsort")
+    assert (config.batch_size, config.tolerance, config.warm_start) == (8, 0.5, True)
+
+
+def test_every_released_suite_remains():
+    assert targets.BENCHMARK.keys() >= {"core", "kinds", "system", "example2", "large"}
+    assert targets.AMERICAN.keys() >= {"max_call", "large", "product_put", "put", "basket"}
 
 
 def test_every_setting_but_the_optimizer_has_a_flag():
@@ -237,6 +293,44 @@ def test_an_unwritable_cache_is_not_fatal(tmp_path, monkeypatch, capfd):
     assert updates["jax_compilation_cache_dir"] == "cache"
 
 
+@pytest.fixture
+def cache_settings(monkeypatch):
+    updates = {}
+    monkeypatch.setattr(jax.config, "update", updates.__setitem__)
+    return updates
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows has no such permissions")
+def test_a_new_cache_folder_is_private(cache_settings, tmp_path):
+    tmp_path.chmod(0o755)
+    usual = os.umask(0)
+    try:
+        enable_cache("new/cache")
+    finally:
+        os.umask(usual)
+    modes = [stat.S_IMODE(os.stat(name).st_mode) for name in (".", "new", "new/cache")]
+    assert modes == [0o755, 0o700, 0o700]
+
+
+@pytest.mark.parametrize("from_flag", [True, False])
+def test_a_cache_url_passes_unchanged(from_flag, cache_settings, tmp_path, monkeypatch):
+    url = "memory://bucket/cache/"
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "other" if from_flag else url)
+    enable_cache(url if from_flag else None)
+    assert cache_settings["jax_compilation_cache_dir"] == url
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_spreadsheet_runs_no_cell():
+    formulas = ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=A1", ["=A1", 2]]
+    harmless = [-0.5, -1e-7, -3, [-1.0, 2.0], "a=b"]
+    table = Table("t", "T", [Column("c", "C")], [{"c": cell} for cell in formulas + harmless])
+    assert [cell for (cell,) in csv.reader(table.csv().splitlines())] == [
+        *("c", "'=1+1", "'+A1", "'-2+3", "'@SUM(A1)", "'=A1", "'=A1, 2"),
+        *("-0.5", "-1e-07", "-3", "-1.0, 2.0", "a=b"),
+    ]
+
+
 def test_tables_escape_text():
     text = 'a|b_c & 5%, "d"\\'
     table = Table("t", "T", [Column("n", "N"), Column("e", "E", ".0%")], [{"n": text, "e": 0.5}])
@@ -259,12 +353,48 @@ def test_benchmark_judges_resumes_and_times_a_peer(solver, report, monkeypatch):
     tables = report(line)["tables"]
     (row,) = tables["benchmark"]
     assert (row["verdict"], row["time_limit"]) == ("pass", 120)
-    assert (row["u_error"], row["z_error"]) == pytest.approx((0.1, 1.0), rel=1e-4)
+    u = jax.nn.sigmoid(0.5 + measures.fresh_points(problems.example1(50), 0.5, 2048).mean(axis=1))
+    u_error = float(0.1 * np.sqrt(np.mean(u**2)) / u.std())
+    assert (row["u_error"], row["z_error"]) == pytest.approx((u_error, 1.0), rel=1e-4)
     assert [seed["start"] for seed in tables["benchmark_seeds"]] == ["cold", "warm"]
     assert tables["benchmark_peers"][0]["error_ratio"] == pytest.approx(20)
     solver.answer = lambda config: 0.502
     assert report(line)["tables"] == tables
     assert report(f"{line} --noresume")["tables"]["benchmark"][0]["verdict"] == "FAIL: error"
+
+
+def test_the_whole_solution_is_judged_for_each_instance_and_over_them(solver, report, monkeypatch):
+    def fields(config):
+        instance = len(solver.configs) - 1
+        benchmark = problems.chain(dim=3, seed=4 + instance)
+        slip = (0.0, 0.003, 0.009)[instance]
+
+        def u(t, x):
+            exact = benchmark.field(t, x)[0]
+            return exact + slip * exact.std()
+
+        def grad(t, x):
+            return (1.002 if t else 1.001) * benchmark.field(t, np.atleast_2d(x))[1]
+
+        stated = {"u": 0.25, "grad": 0.5}
+        return {"y0": benchmark.reference * 1.0001, "u": u, "grad": grad, "field_error": stated}
+
+    solver.fields = fields
+    monkeypatch.setattr(machine, "peak_memory", lambda: {"peak_gb": 1.0})
+    tables = report("benchmark --suite=general --only=chain:dim=3 --runs=1")["tables"]
+    assert [row["verdict"] for row in tables["benchmark"]] == ["pass", "pass", "FAIL: u"]
+    assert [tables["benchmark"][0][f"stated_{name}_error"] for name in ("u", "grad")] == [0.25, 0.5]
+    (pooled,) = tables["benchmark_instances"]
+    errors = [pooled[f"{name}_error"] for name in ("mean_scaled", "grad0", "u", "grad")]
+    assert errors == pytest.approx([1e-4, 0.001, 0.004, 0.002], rel=1e-3)
+    assert (pooled["problem"], pooled["verdict"]) == ("chain:dim=3", "pass")
+
+
+def test_a_lower_bound_must_beat_the_published_one(solver, report):
+    for y0, verdict in ((104.71, "pass"), (104.69, "FAIL: lower bound")):
+        solver.answer = lambda config, y0=y0: y0
+        rows = report("american --only=asymmetric_max_call:dim=10 --runs=1")["tables"]["american"]
+        assert rows[0]["verdict"] == verdict
 
 
 def test_american_judges_against_the_published_range_and_draws(solver, report, tmp_path):

@@ -59,7 +59,8 @@ class Benchmark:
             raise InputError(f"problem {self.name!r} has no exact solution away from x0")
         exact, slope = self.exact, jax.jacrev(self.exact, 1)
         at_points = jax.jit(jax.vmap(lambda x: (exact(t, x), slope(t, x))))
-        values, gradients = at_points(jnp.asarray(points, float))
+        with jax.default_matmul_precision("highest"):
+            values, gradients = at_points(jnp.asarray(points, float))
         return np.asarray(values, float), np.asarray(gradients, float)
 
     @functools.cached_property

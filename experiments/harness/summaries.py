@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from experiments.cases import Case
-from experiments.runs import Record
-from experiments.tables import Column, Row
+from experiments.harness.cases import Case
+from experiments.harness.runs import Record
+from experiments.harness.tables import Column, Row
 
 PROBLEM = Column("problem", "Problem")
 SETTINGS = Column("settings", "Settings")
@@ -22,13 +22,27 @@ RELATIVE_ERROR = Column("mean_relative_error", "Mean rel. error", ".4%")
 STATED_ERROR = Column("error", "Stated error", ".2e")
 U_ERROR = Column("u_error", "u at T/2", ".2%")
 Z_ERROR = Column("z_error", "Z at T/2", ".2%")
+GRAD0_ERROR = Column("grad0_error", "Grad at x0", ".2%")
+GRAD_ERROR = Column("grad_error", "Grad at T/2", ".2%")
 SECONDS = Column("seconds", "Seconds", ".1f")
 COLD = Column("cold_seconds", "Cold s", ".1f")
 WARM = Column("warm_seconds", "Warm s", ".1f")
 PEAK = Column("peak_gb", "Peak GB", ".2f")
 VERDICT = Column("verdict", "Target")
 
-_AVERAGED = ("y0", "seconds", "error", "u_error", "z_error", "z0_error", "matmul_gflops")
+_AVERAGED = (
+    "y0",
+    "seconds",
+    "error",
+    "u_error",
+    "z_error",
+    "z0_error",
+    "grad0_error",
+    "grad_error",
+    "stated_u_error",
+    "stated_grad_error",
+    "matmul_gflops",
+)
 
 
 def over(records: Sequence[Record], key: str, reduce: Callable[..., Any] = np.mean) -> Any:
@@ -62,6 +76,10 @@ def summarize(case: Case, records: Sequence[Record]) -> Row:
     if exact is not None:
         absolute = np.abs(y0 - np.asarray(exact)).mean(axis=0)
         row["mean_absolute_error"] = float(absolute.max())
+        # A y0 near zero, as of a hedged book, is no scale for its error.
+        scale = np.maximum(np.abs(exact), over(finished, "u_spread") or 0)
+        if np.all(scale):
+            row["mean_scaled_error"] = float((absolute / scale).max())
         if np.all(exact):
             row["mean_relative_error"] = float((absolute / np.abs(exact)).max())
             row["relative_error_of_mean"] = float(np.abs(y0.mean(axis=0) / exact - 1).max())

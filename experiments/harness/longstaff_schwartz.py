@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dbr_jax.problems import Benchmark
-from experiments.runs import Record
+from experiments.harness.runs import Record
 
 _STRIKE, _RATE = 100.0, 0.05  # Of `problems.max_call`; the equation holds them inside functions.
 

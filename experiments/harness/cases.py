@@ -10,7 +10,7 @@ import jax
 from dbr_jax import problems
 from dbr_jax.config import Config
 from dbr_jax.errors import InputError
-from experiments.options import Options, Settings
+from experiments.harness.options import Options, Settings
 
 _NO_EFFECT = ("progress", "checkpoint_dir")  # On the result.
 
@@ -61,7 +61,7 @@ class Case:
 
     def require_reference(self) -> None:
         benchmark = self.build()
-        if benchmark.compute_reference is None and benchmark.exact is None:
+        if benchmark.compute_reference is None and not benchmark.knows_field:
             raise InputError(f"{self.name} has no reference value to measure an error against")
 
     def using(self, **settings: Any) -> Self:

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from dbr_jax.errors import InputError
-from experiments import isolation, machine, runs
-from experiments.cases import Case
-from experiments.options import Options
-from experiments.runs import Measure, Record
-from experiments.store import Store, plain
-from experiments.summaries import summarize
-from experiments.tables import Row, Table
+from experiments.harness import isolation, machine, runs
+from experiments.harness.cases import Case
+from experiments.harness.options import Options
+from experiments.harness.runs import Measure, Record
+from experiments.harness.store import Store, plain
+from experiments.harness.summaries import summarize
+from experiments.harness.tables import Row, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,7 +14,7 @@ from absl import flags
 
 from dbr_jax.config import Config
 from dbr_jax.errors import InputError
-from experiments import flagfile
+from experiments.harness import flagfile
 
 Settings = dict[str, Any]  # Arguments of `Config`.
 

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from dbr_jax.errors import InputError
-from experiments import figures, measures, summaries
-from experiments.cases import Case, expand
-from experiments.options import Options, Settings
-from experiments.runs import Measure, Record, Solved
-from experiments.study import Study
-from experiments.tables import Column, Table
+from experiments.harness import figures, measures, summaries
+from experiments.harness.cases import Case, expand
+from experiments.harness.options import Options, Settings
+from experiments.harness.runs import Measure, Record, Solved
+from experiments.harness.study import Study
+from experiments.harness.tables import Column, Table
 
 _FIGURE_TIMES = {
     "example1": (0.2, 0.4, 0.6, 0.8),

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator, Sequence
 import jax
 
 from dbr_jax.errors import InputError, SolverError
-from experiments import cache
-from experiments.options import Options
-from experiments.study import Study
+from experiments.harness import cache
+from experiments.harness.options import Options
+from experiments.harness.study import Study
 
 _HELP = {"--help", "-help", "-h", "--helpfull", "--helpshort"}
 

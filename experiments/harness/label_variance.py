@@ -5,8 +5,8 @@ import jax.numpy as jnp
 
 from dbr_jax.problems import Benchmark
 from dbr_jax.traced.problem import bind
-from experiments import measures
-from experiments.tables import Column, Row
+from experiments.harness import measures
+from experiments.harness.tables import Column, Row
 
 _POINTS, _REPEATS = 128, 64
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import psutil
 
 from dbr_jax.errors import InputError
-from experiments.runs import Record
+from experiments.harness.runs import Record
 
 _SAMPLING_SECONDS = 0.2
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dbr_jax.errors import InputError
-from experiments import machine
-from experiments.cases import Case, expand
-from experiments.options import Options, one_of
+from experiments.harness import machine
+from experiments.harness.cases import Case, expand
+from experiments.harness.options import Options, one_of
 
 _NOMINAL_GFLOPS = 128.0
 SCALING_NOTE = (
@@ -31,6 +31,10 @@ class Target:
     gap: float | None = None  # Between the bounds, relative.
     delta: float | None = None
     gamma: float | None = None  # Relative.
+    scaled: float | None = None  # Of y0, over the larger of |y0| and the spread of u at T/2.
+    grad0: float | None = None  # Relative, at x0.
+    u: float | None = None  # At T/2, over the spread of u.
+    grad: float | None = None  # Relative, at T/2.
 
     def time_limit(self, gflops: float | None) -> float | None:
         # An accelerator's product says little about a solve, most of which is then compilation.
@@ -50,6 +54,17 @@ def _options(problem: str, dims: Sequence[int | None], **limits: Any) -> list[tu
     return _rows(problem, dims, Target(gigabytes=None, runs=3, **limits))
 
 
+def _instances(problem: str, dim: int, target: Target) -> list[tuple[Case, Target]]:
+    """Three random instances, the first of which is the catalogue's default."""
+    first = Case(problem).full_parameters()["seed"]
+    return [(Case(problem, {"dim": dim, "seed": first + i}), target) for i in range(3)]
+
+
+def _whole(grad0: float, u: float, grad: float) -> Target:
+    return Target(scaled=5e-4, grad0=grad0, u=u, grad=grad, seconds=90, runs=3)
+
+
+_LARGE_BOOK = Target(scaled=1e-3, grad0=0.03, u=0.03, grad=0.05, seconds=600, gigabytes=8, runs=3)
 _KIND_TARGET = Target(relative=3e-3, seconds=120)
 _KINDS = (
     "heat",
@@ -91,10 +106,20 @@ BENCHMARK: Suites = {
         *_rows("example2", [15, 20], Target(absolute=0.01, seconds=120, runs=10)),
         *_rows("example2", [30, 50], Target(absolute=0.03, seconds=900, gigabytes=None, runs=10)),
     ],
+    "general": [
+        *_instances("book", 40, _whole(grad0=0.01, u=0.01, grad=0.02)),
+        *_instances("tracker", 30, _whole(grad0=0.01, u=0.01, grad=0.02)),
+        *_instances("wells", 20, _whole(grad0=0.01, u=0.01, grad=0.02)),
+        *_instances("chain", 50, _whole(grad0=0.02, u=0.02, grad=0.03)),
+        *_instances("mixture", 50, _whole(grad0=0.02, u=0.02, grad=0.03)),
+        *_instances("tracker", 3, _whole(grad0=0.005, u=0.005, grad=0.01)),
+        *_instances("chain", 3, _whole(grad0=0.005, u=0.005, grad=0.01)),
+    ],
     "large": [
         *_rows("hjb:strength=1", [1000], Target(relative=1e-4, seconds=60)),
         *_rows("allen_cahn", [1000], Target(relative=5e-4, gigabytes=None)),
         *_rows("hjb:strength=1", [10_000], Target(relative=1e-4, seconds=600, gigabytes=8)),
+        *_instances("book", 1000, _LARGE_BOOK),
     ],
 }
 
@@ -109,6 +134,9 @@ AMERICAN: Suites = {
         for row in _options(call, [dim], outside_range=1e-3, gap=4e-3, seconds=120)
     ],
     "large": _options("max_call:spot=100", [50, 100], shortfall=1e-3, gap=1e-2, seconds=300),
+    "asymmetric": _options(
+        "asymmetric_max_call", [10, 50, 100], shortfall=0.0, gap=3e-3, seconds=120
+    ),
     "product_put": _options("product_put", [1, 5, 10, 20, 40], relative=2e-3, seconds=120),
     "put": [
         row

@@ -22,6 +22,9 @@ _LATEX = str.maketrans(
         "*": "{*}",
     }
 )
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_NUMBER = r"[+-]?(\d+\.?\d*|\.\d+|inf)([eE][+-]?\d+)?"
+_NUMBERS = re.compile(rf"{_NUMBER}(, {_NUMBER})*")
 
 
 class Column(NamedTuple):
@@ -57,7 +60,7 @@ class Table:
         writer = csv.writer(text, lineterminator="\n")
         writer.writerow(column.key for column in self.columns)
         for row in self.rows:
-            writer.writerow(_format(row.get(column.key), "") for column in self.columns)
+            writer.writerow(_inert(_format(row.get(c.key), "")) for c in self.columns)
         return text.getvalue()
 
     def latex(self) -> str:
@@ -72,6 +75,12 @@ class Table:
         columns = [c for c in self.columns if any(_format(r.get(c.key), "") for r in self.rows)]
         lines = [[_format(row.get(c.key), c.spec) for c in columns] for row in self.rows]
         return columns, [[column.heading for column in columns], *lines]
+
+
+def _inert(cell: str) -> str:
+    """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    is_formula = cell.startswith(_FORMULA_STARTS) and not _NUMBERS.fullmatch(cell)
+    return f"'{cell}" if is_formula else cell
 
 
 def _format(value: Any, spec: str) -> str:

@@ -9,8 +9,8 @@ import numpy as np
 import dbr_jax as dbr
 from dbr_jax.problems import Benchmark
 from dbr_jax.traced.problem import bind
-from experiments import machine
-from experiments.runs import Record, Solved
+from experiments.harness import machine
+from experiments.harness.runs import Record, Solved
 
 _FRESH_POINTS = 2048
 _FRESH_SEED = 987_654  # The same points for every run, so that seeds and schemes compare.
@@ -32,19 +32,27 @@ def machine_speed(solved: Solved) -> Record:
     return {"matmul_gflops": machine.matmul_gflops()}
 
 
-def whole_solution(solved: Solved) -> Record:
-    """Relative errors of Z at the start, and of u and Z on fresh points at T/2, where known."""
+def field_errors(solved: Solved) -> Record:
+    """Relative errors at the start and on fresh points at T/2, and the solver's own estimates."""
     benchmark, solution = solved.benchmark, solved.solution
-    record = {}
+    stated = getattr(solution, "field_error", None) or {}
+    record = {"stated_u_error": stated.get("u"), "stated_grad_error": stated.get("grad")}
     if benchmark.reference_z0 is not None:
         record["z0_error"] = _relative_l2(solution.z0, benchmark.reference_z0)
-    if benchmark.exact is not None:
-        t = benchmark.equation.horizon / 2
-        x = fresh_points(benchmark, t, _FRESH_POINTS)
-        u, z = exact_values(benchmark, t, x)
-        record["u_error"] = _relative_l2(solution.u(t, x), u)
-        record["z_error"] = _relative_l2(solution.z(t, x), z)
-    return record
+    if not benchmark.knows_field:
+        return record
+    x0, t = np.asarray(benchmark.equation.x0), benchmark.equation.horizon / 2
+    x = fresh_points(benchmark, t, _FRESH_POINTS)
+    u, gradient = benchmark.field(t, x)
+    # The mean of u is the easy part of it, so its error is measured against what is left.
+    mean = u.mean(axis=0)
+    return record | {
+        "u_spread": u.std(axis=0),
+        "u_error": _relative_l2(np.asarray(solution.u(t, x), float) - mean, u - mean),
+        "z_error": _relative_l2(solution.z(t, x), _as_z(benchmark, t, x, gradient)),
+        "grad_error": _relative_l2(solution.grad(t, x), gradient),
+        "grad0_error": _relative_l2(solution.grad(0.0, x0), benchmark.field(0.0, x0[None])[1]),
+    }
 
 
 def fresh_points(benchmark: Benchmark, t: float, count: int) -> np.ndarray:
@@ -53,15 +61,15 @@ def fresh_points(benchmark: Benchmark, t: float, count: int) -> np.ndarray:
 
 def exact_values(benchmark: Benchmark, t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The exact u with shape (points, n), and σᵀ∇u with shape (points, n, m)."""
-    exact, dynamics = benchmark.exact, bind(benchmark.equation).dynamics
-    assert exact is not None
+    u, gradient = benchmark.field(t, x)
+    return u.reshape(len(x), -1), _as_z(benchmark, t, x, gradient)
 
-    def at_point(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        gradient = jax.jacrev(exact, 1)(t, x).reshape(-1, len(x))
-        return exact(t, x).reshape(-1), dynamics.z(t, x, gradient)
 
+def _as_z(benchmark: Benchmark, t: float, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    dynamics = bind(benchmark.equation).dynamics
+    at_points = jax.jit(jax.vmap(lambda x, rows: dynamics.z(t, x, rows)))
     with jax.default_matmul_precision("highest"):
-        return jax.device_get(jax.jit(jax.vmap(at_point))(x))
+        return np.asarray(at_points(x, gradient.reshape(len(x), -1, x.shape[1])))
 
 
 def _relative_l2(estimate: Any, exact: Any) -> float | None:

@@ -7,9 +7,9 @@ import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 
-from experiments import cache
-from experiments.cases import Case
-from experiments.runs import Measure, Record, run
+from experiments.harness import cache
+from experiments.harness.cases import Case
+from experiments.harness.runs import Measure, Record, run
 
 
 def run_in_child(cases: Sequence[Case], measures: Sequence[Measure]) -> Iterator[Record]:

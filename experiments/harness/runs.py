@@ -12,9 +12,9 @@ import numpy as np
 import dbr_jax as dbr
 from dbr_jax.config import Config
 from dbr_jax.problems import Benchmark
-from experiments import machine
-from experiments.cases import Case
-from experiments.store import fingerprint, plain
+from experiments.harness import machine
+from experiments.harness.cases import Case
+from experiments.harness.store import fingerprint, plain
 
 Record = dict[str, Any]
 

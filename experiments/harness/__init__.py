@@ -1,0 +1,1 @@
+"""What the commands share: flags, runs, measurements, targets, tables and figures."""
