@@ -41,6 +41,7 @@ WRONG_EQUATIONS = [
 ]
 
 
+@pytest.mark.core
 @pytest.mark.parametrize(("change", "message"), WRONG_EQUATIONS)
 def test_a_wrong_equation(change, message):
     with pytest.raises(dbr.InputError, match=message):

@@ -98,6 +98,7 @@ def test_exact_solution_holds_at_extreme_parameters(name, parameters, float64):
     assert_solves(problems.get(name, **parameters))
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("name", WITH_BATCH)
 def test_batch_solution_solves_its_equation(name, float64):
     benchmark = problems.get(name, dim=3, seed=1)
