@@ -1,11 +1,13 @@
 """The backward loop."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
 import numpy as np
 
+from dbr_jax import hosts
 from dbr_jax.field import Field
 from dbr_jax.planning.plan import Plan
 from dbr_jax.regression.training import Trainer
@@ -41,11 +43,13 @@ def backward(
     for index, x in paths.backward():
         finished = checkpoint.load(index)
         if finished is None:
-            step = put(_describe_step(plan, index, later=level))
+            step = put(describe_step(plan, index, later=level))
             params = (level if plan.config.warm_start else _untrained(scheme, plan, index)).params
             params, report = scheme.regress(step, params, x)
             report = jax.device_get(report)
-            check_step(scheme, plan, index, step, params, x, report)
+            hosts.decide(
+                functools.partial(check_step, scheme, plan, index, step, params, x, report)
+            )
             checkpoint.save(index, params, report)
         else:
             params, report = finished
@@ -80,7 +84,7 @@ def initial_params(scheme: BaseScheme, key: jax.Array) -> Any:
     return scheme.layout.share(scheme.initial(as_key(key)))
 
 
-def _describe_step(plan: Plan, index: int, later: Level) -> Step:
+def describe_step(plan: Plan, index: int, later: Level) -> Step:
     config, times = plan.config, plan.times
     assert config.iterations is not None and config.inner_samples is not None
     is_cold = config.warm_start and index == len(times) - 2

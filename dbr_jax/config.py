@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import flax.linen as nn
@@ -85,14 +85,24 @@ class Config:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
+        # Every field becomes a plain Python value, so that a file can hold it exactly.
         if not isinstance(self.scheme, type):
-            _one_of("scheme", self.scheme, SCHEMES)
+            self._set("scheme", _one_of("scheme", self.scheme, SCHEMES))
         if not isinstance(self.network, nn.Module):
-            _one_of("network", self.network, NETWORKS)
-        if self.optimizer is not None and not hasattr(self.optimizer, "update"):
+            self._set("network", _one_of("network", self.network, NETWORKS))
+        is_optimizer = hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")
+        if self.optimizer is not None and not is_optimizer:
             raise InputError(f"`optimizer` must be an optax optimiser, found {self.optimizer!r}")
-        parts = (self.without,) if isinstance(self.without, str) else tuple(self.without)
+        is_one = isinstance(self.without, str) or not isinstance(self.without, Iterable)
+        parts = (self.without,) if is_one else self.without
         self._set("without", tuple(_one_of("without", part, PARTS) for part in parts))
+        if self.checkpoint_dir is not None:
+            self._set("checkpoint_dir", validation.path("checkpoint_dir", self.checkpoint_dir))
+        for name in ("decay", "standardize"):
+            self._set(name, validation.flag(name, getattr(self, name)))
+        for name in ("warm_start", "progress"):
+            if getattr(self, name) is not None:
+                self._set(name, validation.flag(name, getattr(self, name)))
 
         self._set("seed", validation.whole_number("seed", self.seed, least=0))
         self._set("depth", validation.whole_number("depth", self.depth))
@@ -112,7 +122,7 @@ class Config:
         if samples is None:
             return
         samples = samples.tolist() if hasattr(samples, "tolist") else samples
-        if not isinstance(samples, list | tuple):
+        if not isinstance(samples, list | tuple | range):
             self._set("inner_samples", validation.whole_number("inner_samples", samples))
             return
         counts = tuple(validation.whole_number("inner_samples", count) for count in samples)
@@ -128,22 +138,7 @@ class Config:
         object.__setattr__(self, name, value)
 
 
-def describe(config: Config) -> dict[str, Any]:
-    """The settings as plain values. The user's own code appears by name, as `{"own": name}`."""
-
-    def plain(value: Any) -> Any:
-        if value is None or isinstance(value, bool | int | float | str):
-            return value
-        if isinstance(value, os.PathLike):
-            return os.fspath(value)
-        if type(value) is tuple:
-            return list(value)
-        return {"own": getattr(value, "__name__", type(value).__name__)}
-
-    return {field.name: plain(getattr(config, field.name)) for field in dataclasses.fields(config)}
-
-
 def _one_of(name: str, value: Any, known: Sequence[str]) -> str:
-    if value not in known:
+    if not isinstance(value, str) or value not in known:
         raise InputError(f"unknown `{name}` {value!r}; the known ones are {', '.join(known)}")
-    return value
+    return known[known.index(value)]  # A plain string, even for NumPy's or an enumeration's.

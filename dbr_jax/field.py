@@ -75,7 +75,7 @@ class Field(struct.PyTreeNode):
             levels=Level(plan.times, params, at_horizon, plan.exercise),
             extents=extents,
             correction=np.zeros(scheme.problem.outputs),
-            length=plan.features.scale,
+            length=plan.frame.scale,
             floor=0.0 if stops_at_zero else -np.inf,
             american=plan.american,
             rough=plan.profile.rough,

@@ -1,9 +1,11 @@
 """What `solve` returns."""
 
+import contextlib
 import dataclasses
 import functools
 import os
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import flax.linen as nn
@@ -20,8 +22,7 @@ from dbr_jax.errors import AccuracyWarning, InputError, SolverError
 from dbr_jax.field import Field
 from dbr_jax.planning.probe import brief
 from dbr_jax.runtime.devices import full_precision, local_layout
-from dbr_jax.schemes import scheme_class
-from dbr_jax.storage import solutions
+from dbr_jax.storage import models, solutions
 from dbr_jax.storage.record import Record
 from dbr_jax.traced.problem import Problem, bind
 
@@ -51,7 +52,7 @@ class Solution:
         self._problem, self._record = problem, record
 
         layout = local_layout()
-        scheme = layout.put(scheme_class(plan.config.scheme).build(problem, layout, plan))
+        scheme = models.build_scheme(problem, layout, plan)
         field = Field.of(scheme, plan, record.params, record.extents)
         if record.estimate is not None:
             field = field.replace(correction=record.estimate.correction)
@@ -153,7 +154,7 @@ class Solution:
         if self._record.estimate is None:
             plan = self._record.plan
             field = Field.of(self._field.scheme, plan, self._record.params, self._record.extents)
-            with full_precision():
+            with _now():
                 estimate = refinement.check(Audit(field, plan), None, lambda: None)
             if not np.isfinite(estimate.error):
                 estimate = dataclasses.replace(
@@ -170,8 +171,8 @@ class Solution:
         return self._record.estimate
 
     def _at_start(self, name: str) -> np.ndarray:
-        t, x = local_layout().put((0.0, self._problem.x0[None]))
-        with full_precision():
+        with _now():
+            t, x = local_layout().put((0.0, self._problem.x0[None]))
             return jax.device_get(_evaluate(name, self._field, t, x))[0][0]
 
     def _evaluate(self, name: str, t: Any, x: Any) -> jax.Array:
@@ -232,10 +233,19 @@ def load(
         network: The Flax module, if the solve used one of your own.
 
     Raises:
-        InputError: The file is damaged, has a newer format, or belongs to another equation.
+        InputError: The file is damaged, has a newer format, or belongs to another equation,
+            scheme or network.
     """
     problem = bind(equation)
-    return Solution(equation, problem, solutions.load(path, equation, problem, scheme, network))
+    record = solutions.load(path, equation, problem, {"scheme": scheme, "network": network})
+    return Solution(equation, problem, record)
+
+
+@contextlib.contextmanager
+def _now() -> Iterator[None]:
+    """Computes at once, even while the caller is traced: what is kept must not be a tracer."""
+    with jax.core.eval_context(), full_precision():
+        yield
 
 
 def _is_traced(value: Any) -> bool:

@@ -2,8 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
+import pathlib
 import time
 import warnings
 from collections import Counter
@@ -12,6 +14,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from dbr_jax import hosts
 from dbr_jax.backward import backward, untrained_field
 from dbr_jax.checking import refinement
 from dbr_jax.checking.audit import Audit
@@ -24,16 +27,17 @@ from dbr_jax.planning.memory import check_memory, choose_layout
 from dbr_jax.planning.plan import Plan, make_plan
 from dbr_jax.planning.probe import Survey, survey
 from dbr_jax.runtime.compiling import compiling_meanwhile
-from dbr_jax.runtime.devices import full_precision
+from dbr_jax.runtime.devices import Layout, full_precision
 from dbr_jax.runtime.progress import progress_bar
 from dbr_jax.sampling.paths import BasePaths, TerminalGuess
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.base import Report
 from dbr_jax.schemes.diagnosis import Unstable
 from dbr_jax.solution import Solution
+from dbr_jax.storage import format2
 from dbr_jax.storage.checkpoint import Checkpoint
 from dbr_jax.storage.record import Record
-from dbr_jax.traced.problem import bind
+from dbr_jax.traced.problem import Problem, bind
 
 
 def solve(equation: Equation, config: Config | None = None) -> Solution:
@@ -68,49 +72,92 @@ def solve(equation: Equation, config: Config | None = None) -> Solution:
         seconds=time.perf_counter() - solver.deadline.start,
         timings=dict(solver.timings),
     )
-    return Solution(equation, solver.survey.problem, record)
+    return Solution(equation, solver.problem, record)
 
 
 class _Solver:
+    """All processes run the passes together. The lead alone probes, plans and decides."""
+
     def __init__(self, equation: Equation, config: Config) -> None:
         self.equation, self.asked = equation, config
         self.deadline = refinement.Deadline(time.perf_counter(), config.time_limit)
         self.timings: Counter[str] = Counter()
+        folder = config.checkpoint_dir
+        self.checkpoint = Checkpoint(None if folder is None else pathlib.Path(folder))
         # Tracing reads whatever arrays the user's functions close over.
         with self._timed("probe"), jax.transfer_guard("allow"):
-            self.survey = _survey(equation, config)
-            self.plan = make_plan(equation, self.survey, config)
+            self.problem = bind(equation)
+            hosts.decide(lambda: _check_fit(self.problem, config))
+            self.plan = self._decide_plan(config, attempt=0)
             _warn_if_implicit_step_is_ill_posed(self.plan)
-            self.checkpoint = Checkpoint.open(self.survey.problem, self.plan, config)
 
     def run(self) -> Record:
         plan, best, guide, least_error = self.plan, None, None, math.inf
         for attempt in itertools.count():
-            started = time.perf_counter()
+            started, estimate = time.perf_counter(), None
             try:
-                field, reports = self._regress(plan, attempt, guide)
+                field, reports = self._regress(plan, guide)
                 record = Record(plan, field.levels.params, reports, field.extents)
-                if not plan.corrects and self.asked.tolerance is None:
+                if not plan.corrects and plan.config.tolerance is None:
                     return record
                 estimate = self._check(field, plan)
-            except Unstable:
-                sizes = refinement.more_steps(self.asked, plan, attempt)
-                if sizes is None and best is None:
-                    raise
-            else:
-                if estimate.error < least_error:
-                    best = dataclasses.replace(record, estimate=estimate)
-                    guide, least_error = field, estimate.error
-                sizes = refinement.larger_sizes(self.asked, plan, estimate, attempt)
-            if best is not None and not self._can_afford(sizes, time.perf_counter() - started):
+            except Unstable as error:
+                failure = error
+            if estimate is not None and estimate.error < least_error:
+                best = dataclasses.replace(record, estimate=estimate)
+                guide, least_error = field, estimate.error
+            sizes = self._decide_sizes(plan, estimate, attempt, started if best else None)
+            if sizes is None:
+                if best is None:
+                    raise failure
                 return best
-            assert sizes is not None
-            plan = make_plan(self.equation, self.survey, sizes)
+            plan = self._decide_plan(sizes, attempt + 1)
         raise AssertionError("unreachable")
 
-    def _regress(self, plan: Plan, attempt: int, guide: Field | None) -> tuple[Field, Report]:
-        problem, config = self.survey.problem, plan.config
-        layout = choose_layout(problem, config, chunks=plan.paths_shape[0])
+    @functools.cached_property
+    def _survey(self) -> Survey:
+        return survey(self.problem)
+
+    def _decide_plan(self, sizes: Config, attempt: int) -> Plan:
+        def choose() -> Plan:
+            plan = make_plan(self.equation, self._survey, sizes)
+            if attempt == 0:
+                self.checkpoint.claim(self.equation, self.problem, plan)
+            return self.checkpoint.begin_pass(self.problem, sizes, plan, attempt)
+
+        own_code = format2.own_code_of(sizes)
+        return hosts.decide(choose, format2.write_plan, lambda p: format2.read_plan(p, own_code))
+
+    def _decide_sizes(
+        self, plan: Plan, estimate: Estimate | None, attempt: int, started: float | None
+    ) -> Config | None:
+        """The sizes of another pass, if there is to be one.
+
+        `estimate` is `None` after a blow-up. `started` is when the last pass began, or `None`
+        while there is no result to fall back on, whatever another pass costs.
+        """
+
+        def choose() -> Config | None:
+            if estimate is None:
+                sizes = refinement.more_steps(self.asked, plan, attempt)
+            else:
+                sizes = refinement.larger_sizes(self.asked, plan, estimate, attempt)
+            if started is None or self._can_afford(sizes, time.perf_counter() - started):
+                return sizes
+            return None
+
+        own_code = format2.own_code_of(plan.config)
+        return hosts.decide(
+            choose, format2.write_config, lambda saved: format2.read_config(saved, own_code)
+        )
+
+    def _regress(self, plan: Plan, guide: Field | None) -> tuple[Field, Report]:
+        problem, config = self.problem, plan.config
+        layout = hosts.decide(
+            lambda: choose_layout(problem, config, chunks=plan.paths_shape[0]),
+            write=lambda layout: layout.chunks_at_once,
+            read=lambda chunks_at_once: Layout(tuple(jax.devices()), chunks_at_once),
+        )
         scheme = layout.put(scheme_class(config.scheme).build(problem, layout, plan))
         paths = BasePaths(
             scheme.problem, layout, plan.times, plan.paths_shape, config.seed, scheme.widens_paths
@@ -119,19 +166,19 @@ class _Solver:
             guess = TerminalGuess(1 / max(plan.profile.process_rate, 1 / plan.times[-1]))
             steer = guide.leaving if guide else lambda t: guess
             # In many directions, g's slope at the end of a path understates the true drift.
-            most = 1.2 if guide or plan.features.is_ridge else 2.5
+            most = 1.2 if guide or plan.frame.is_ridge else 2.5
             paths = dataclasses.replace(paths, guide=steer, most_steering=most)
-        checkpoint = self.checkpoint.for_plan(plan, attempt)
         with self._timed("backward"), progress_bar(config, "solving", len(plan.times) - 1) as bar:
             ahead = plan.corrects and len(layout.devices) == 1
             kernels = Audit(untrained_field(scheme, plan), plan).lower() if ahead else []
             with compiling_meanwhile(kernels):
-                return backward(scheme, plan, paths, checkpoint, bar.update)
+                return backward(scheme, plan, paths, self.checkpoint, bar.update)
 
     def _check(self, field: Field, plan: Plan) -> Estimate:
         audit = Audit(field, plan)
         with self._timed("check"), progress_bar(self.asked, "checking", audit.steps) as bar:
-            estimate = refinement.check(audit, self.deadline, bar.update)
+            own = refinement.check(audit, self.deadline, bar.update)
+        estimate = hosts.decide(lambda: own, format2.write_estimate, format2.read_estimate)
         if not np.isfinite([*estimate.value, estimate.error]).all():
             raise Unstable(
                 "the check on fresh paths met a non-finite value: `driver`, `terminal` or `sigma` "
@@ -144,7 +191,7 @@ class _Solver:
         if sizes is None:
             return False
         try:
-            check_memory(self.survey.problem, sizes)
+            check_memory(self.problem, sizes)
         except InputError:
             return False
         return self.asked.tolerance is None or self.deadline.allows(1.5 * last_seconds)
@@ -158,14 +205,12 @@ class _Solver:
             self.timings[phase] += time.perf_counter() - started  # type: ignore[assignment]
 
 
-def _survey(equation: Equation, config: Config) -> Survey:
-    problem = bind(equation)
+def _check_fit(problem: Problem, config: Config) -> None:
     if problem.obstacle is not None and not scheme_class(config.scheme).reflects:
         raise InputError(
             f"the `scheme` {config.scheme!r} cannot handle an `obstacle`; use 'rdbr' or 'dbr2'"
         )
     check_memory(problem, config)
-    return survey(problem)
 
 
 def _warn_if_implicit_step_is_ill_posed(plan: Plan) -> None:

@@ -1,6 +1,7 @@
 """Conversion of users' numbers, with errors that name the argument."""
 
 import numbers
+import os
 from typing import Any
 
 import numpy as np
@@ -30,11 +31,27 @@ def positive_number(name: str, value: Any) -> float:
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
-    is_whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    is_whole = isinstance(value, numbers.Integral) or (
+        isinstance(value, numbers.Real) and float(value).is_integer()
+    )
     if isinstance(value, bool) or not is_whole or value < least:
         expected = "a positive integer" if least == 1 else f"an integer of at least {least}"
         raise InputError(f"`{name}` must be {expected}, found {value!r}")
     return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Takes NumPy's and JAX's booleans, 0, 1 and `None` too, but no text: "false" is truthy."""
+    plain = value.item() if getattr(value, "shape", None) == () else value
+    if plain is not None and not (isinstance(plain, numbers.Real) and plain in (0, 1)):
+        raise InputError(f"`{name}` must be True or False, found {value!r}")
+    return bool(plain)
+
+
+def path(name: str, value: Any) -> str:
+    if not isinstance(value, str | bytes | os.PathLike):
+        raise InputError(f"`{name}` must be a path, found {value!r}")
+    return os.fsdecode(os.fsencode(value))
 
 
 def per_state(name: str, value: Any, dim: int) -> np.ndarray:

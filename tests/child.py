@@ -7,6 +7,7 @@ import signal
 import sys
 
 import jax
+import pytest
 
 task, folder, *arguments = sys.argv[1:]
 folder = pathlib.Path(folder)
@@ -19,6 +20,9 @@ from conftest import small, wave  # noqa: E402
 
 import dbr_jax as dbr  # noqa: E402
 from dbr_jax import backward  # noqa: E402
+from dbr_jax.checking import refinement  # noqa: E402
+from dbr_jax.planning import probe  # noqa: E402
+from dbr_jax.schemes.dbr2 import Dbr2  # noqa: E402
 
 if task == "load":
     solution = dbr.load(folder / "wave.dbr", wave())
@@ -40,8 +44,20 @@ else:
         check_step(scheme, plan, index, step, params, x, report)
 
     backward.check_step = note_sharding
-    solution = dbr.solve(wave(), small(checkpoint_dir=folder / "steps", progress=True))
+    config = small(checkpoint_dir=folder / "steps", progress=True)
+    if jax.process_index() == 1:  # What this process would find or decide must not count.
+        config = small(checkpoint_dir=folder / "unseen", progress=True)
+        probe._simulate = refinement._is_enough = refinement.larger_sizes = None
+    solution = dbr.solve(wave(), config)
     solution.save(folder / f"from{jax.process_index()}.dbr")
-    assert pieces == {jax.device_count()}
+    assert pieces == {jax.device_count()} or jax.process_index() == 1
+
+if task == "hosts":
+    Dbr2.regress = None  # Every step is on disk.
+    assert dbr.solve(wave(), config).y0 == solution.y0
+    with pytest.raises(dbr.InputError, match="different equation"):
+        dbr.solve(wave(rate=0.6), config)
+    with pytest.raises(OSError, match="cannot write the checkpoint"):
+        dbr.solve(wave(), small(checkpoint_dir=folder / "from0.dbr" / "inside_a_file"))
 
 print(json.dumps([solution.y0, solution.error, float(solution.u(0.4, [0.3, 0.1]))]))

@@ -60,7 +60,7 @@ CASES = {
         tiny(),
     ),
     "basket": (
-        dbr.Equation(_ASSETS, [100.0, 90.0, 110.0], 1.0, lambda x: jnp.maximum(x.mean() - 100, 0)),
+        dbr.Equation(_ASSETS, [100.0, 90.0, 110.0], 1.0, lambda x: jnp.maximum(x.mean() - 101, 0)),
         tiny(),
     ),
     "maximum_groupsort": (

@@ -6,11 +6,15 @@ import json
 import os
 import pathlib
 import signal
+import stat
 import subprocess
 import sys
 
+import jax
+import numpy as np
 import pytest
 from conftest import small, wave
+from release_0_1 import CASES, FOLDER
 
 import dbr_jax as dbr
 from dbr_jax.schemes.dbr2 import Dbr2
@@ -102,6 +106,44 @@ def test_a_full_disk_leaves_the_earlier_save(solved_wave, saved, monkeypatch):
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
 
 
+def test_saving_again_keeps_permissions_and_links(solved_wave, saved):
+    link = saved.with_name("latest.dbr")
+    link.symlink_to(saved.name)
+    saved.write_bytes(b"")
+    saved.chmod(0o640)
+    solved_wave.save(link)
+    assert link.is_symlink() and stat.S_IMODE(saved.stat().st_mode) == 0o640
+    assert dbr.load(saved, wave()).y0 == solved_wave.y0
+
+
+def test_the_folder_is_synced_after_the_rename(tmp_path, monkeypatch):
+    path, synced = tmp_path / "file.dbr", []
+
+    def note(descriptor):
+        synced.append((stat.S_ISDIR(os.fstat(descriptor).st_mode), path.exists()))
+
+    monkeypatch.setattr(os, "fsync", note)
+    files.write(path, "solution", {})
+    assert synced == [(False, False), (True, True)]
+
+
+def test_a_seed_of_128_bits_is_saved(tmp_path):
+    solution = dbr.solve(wave(), small(seed=2**127 + 1, checkpoint_dir=tmp_path))
+    solution.save(tmp_path / "wave.dbr")
+    assert dbr.load(tmp_path / "wave.dbr", wave()).config == solution.config
+
+
+def test_results_first_read_under_jit_are_numbers():
+    def load():
+        return dbr.load(FOLDER / "unchecked_numpy_flag.dbr", CASES["unchecked_numpy_flag"][0])
+
+    traced, plain = load(), load()
+    total = jax.jit(lambda x: x + traced.z0 + traced.error)(0.0)
+    assert traced.error == plain.error
+    np.testing.assert_array_equal(traced.z0, plain.z0)
+    np.testing.assert_allclose(total, plain.z0 + plain.error, rtol=1e-6)
+
+
 def test_an_unwritable_checkpoint_fails_before_training(saved, fitted_times):
     with pytest.raises(OSError, match="wave.dbr"):
         dbr.solve(wave(), small(checkpoint_dir=saved / "inside_a_file"))
@@ -114,7 +156,15 @@ def test_a_killed_solve_resumes(solved_wave, tmp_path, fitted_times):
     assert fitted_times == [0.5, 0.375, 0.25, 0.125, 0.0]
 
 
-def test_an_interrupted_solve_resumes(solved_wave, tmp_path, monkeypatch):
+@pytest.fixture
+def interruptible():
+    """A shell starts its background jobs with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupted_solve_resumes(solved_wave, tmp_path, monkeypatch, interruptible):
     regress = Dbr2.regress
 
     def interrupt(scheme, step, *rest):

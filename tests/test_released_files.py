@@ -1,14 +1,23 @@
 """Files that release 0.1.0 wrote keep their values."""
 
+import dataclasses
 import json
+import shutil
 
 import chex
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
-from release_0_1 import CASES, FOLDER, Trunk, measure
+from conftest import small
+from release_0_1 import CASES, FOLDER, Trunk, measure, put
 
 import dbr_jax as dbr
+from dbr_jax.checking.audit import Audit
 from dbr_jax.runtime.compiling import kernel
+from dbr_jax.schemes import scheme_class
 
 
 def load(name, path=None):
@@ -28,11 +37,101 @@ def test_a_released_solution_keeps_its_values_when_opened_and_saved_again(name, 
     if "error" in released:
         assert solution.error == pytest.approx(released.pop("error"), rel=1e-12)
     for quantity, expected in released.items():
-        # Other processors round differently, and the readout's large weights magnify that.
-        rounding = 1e-4 * np.abs(expected).max(axis=-1 if np.ndim(expected) > 1 else None)
-        gap = np.abs(np.subtract(values[quantity], expected))
-        assert (gap.T <= (rounding + 1e-5 * np.abs(expected).max()).T).all(), quantity
+        # Other processors round differently. Second derivatives of a saturated unit magnify that.
+        atol = (3e-4 if quantity == "hessian" else 2e-5) * np.abs(expected).max()
+        np.testing.assert_allclose(values[quantity], expected, 1e-4, atol, err_msg=quantity)
     solution.save(tmp_path / "again.dbr")
     again = load(name, tmp_path / "again.dbr")
     assert (repr(again), again.config) == (repr(solution), solution.config)
     chex.assert_trees_all_equal(again._field, solution._field)  # Spares a second compilation.
+
+
+@pytest.mark.parametrize("name", ["far_ridge_own_network", "far_put", "system_diffusion"])
+def test_a_float32_file_opens_under_x64(name):
+    with jax.enable_x64():
+        assert np.array_equal(load(name).y0, released_values(name)["y0"])
+
+
+def _with_other_sigma_behind_the_step(equation):
+    drift, sigma = equation.process.drift, equation.process.sigma
+
+    def step(t, h, x, dw):
+        return x + h * drift(t, x) + sigma(t, x) * dw
+
+    process = dbr.Diffusion(drift, lambda t, x: 1.2 * sigma(t, x), step)
+    return dataclasses.replace(equation, process=process)
+
+
+def _as_diffusion(equation):
+    def step(t, h, x, dw):
+        return x * jnp.exp(0.2 * dw - 0.02 * h)
+
+    process = dbr.Diffusion(lambda t, x: 0.0, lambda t, x: 0.2 * x, step)
+    return dataclasses.replace(equation, process=process)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "part"),
+    [
+        ("far_put", lambda equation: put(60.0), "terminal"),
+        ("far_put", _as_diffusion, "process"),
+        ("far_ridge_own_network", lambda e: dataclasses.replace(e, x0=1000.005), "x0"),
+        ("system_diffusion", _with_other_sigma_behind_the_step, "process"),
+        (
+            "minimum_bermudan",
+            lambda e: dataclasses.replace(e, exercise_times=None),
+            "exercise_times",
+        ),
+    ],
+)
+def test_a_released_file_refuses_another_equation(name, change, part):
+    with pytest.raises(dbr.InputError, match=f"different equation.*`{part}`"):
+        dbr.load(FOLDER / f"{name}.dbr", change(CASES[name][0]), network=Trunk())
+
+
+@pytest.mark.parametrize("name", ["far_ridge_own_network", "unchecked_own_network"])
+def test_a_released_file_refuses_another_network(name):
+    class Other(nn.Module):
+        @nn.compact
+        def __call__(self, x):
+            return nn.tanh(nn.Dense(5)(x))
+
+    with pytest.raises(dbr.InputError, match="different `network`"):
+        dbr.load(FOLDER / f"{name}.dbr", CASES[name][0], network=Other())
+
+
+class FirstFit(Exception):
+    """Carries the time of the first step that a solve did not find on disk."""
+
+
+def first_fit(name, folder, monkeypatch, **changes):
+    def stop(scheme, step, *rest):
+        raise FirstFit(float(step.t))
+
+    equation, config = CASES[name]
+    monkeypatch.setattr(scheme_class(config.scheme), "regress", stop)
+    monkeypatch.setattr(Audit, "lower", lambda audit: [])
+    with pytest.raises(FirstFit) as stopped:
+        dbr.solve(equation, dataclasses.replace(config, checkpoint_dir=folder, **changes))
+    return stopped.value.args[0]
+
+
+def test_a_released_checkpoint_of_a_paper_scheme_resumes(tmp_path, monkeypatch):
+    folder = shutil.copytree(FOLDER / "paper.steps", tmp_path / "steps")
+    equation, config = CASES["paper"]
+    with pytest.raises(dbr.InputError, match="different equation"):
+        dbr.solve(dataclasses.replace(equation, x0=[0.2, 0.2]), small(checkpoint_dir=folder))
+    with monkeypatch.context() as patch:
+        assert first_fit("paper", folder, patch) == 0
+        with pytest.warns(dbr.AccuracyWarning, match="your own scheme, network or optimiser"):
+            assert first_fit("paper", folder, patch, optimizer=optax.sgd(0.1)) > 0.5
+    solution = dbr.solve(equation, dataclasses.replace(config, checkpoint_dir=folder))
+    assert solution.y0 == pytest.approx(released_values("paper")["y0"], rel=1e-4)
+
+
+def test_a_released_checkpoint_of_the_default_scheme_is_left_and_redone(tmp_path, monkeypatch):
+    folder = shutil.copytree(FOLDER / "ridge_reading_z.steps", tmp_path / "steps")
+    before = {path: path.read_bytes() for path in folder.rglob("*.dbr")}
+    with pytest.warns(dbr.AccuracyWarning, match="does every step again"):
+        assert first_fit("ridge_reading_z", folder, monkeypatch) > 0.5
+    assert all(path.read_bytes() == content for path, content in before.items())

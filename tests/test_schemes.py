@@ -1,6 +1,7 @@
 """The paper's schemes against their definitions."""
 
 import dataclasses
+from collections.abc import Callable
 
 import flax.linen as nn
 import jax
@@ -141,9 +142,12 @@ def test_groupsort_is_lipschitz_for_any_weights():
 
 
 class Gelu(nn.Module):
+    width: int = 24
+    activation: Callable = nn.gelu
+
     @nn.compact
     def __call__(self, x):
-        return nn.gelu(nn.Dense(24)(x))
+        return self.activation(nn.Dense(self.width)(x))
 
 
 @pytest.mark.parametrize(
@@ -160,5 +164,10 @@ def test_the_default_scheme_takes_them_too(tmp_path):
     solution.save(tmp_path / "own.dbr")
     with pytest.raises(dbr.InputError, match="network"):
         dbr.load(tmp_path / "own.dbr", wave())
+    for other in (Gelu(activation=nn.tanh), Gelu(width=16)):
+        with pytest.raises(dbr.InputError, match="different `network`"):
+            dbr.load(tmp_path / "own.dbr", wave(), network=other)
+    with jax.enable_x64():
+        assert dbr.load(tmp_path / "own.dbr", wave(), network=Gelu()).y0 == solution.y0
     loaded = dbr.load(tmp_path / "own.dbr", wave(), network=Gelu())
     assert loaded.u(0.4, [0, 0]) == solution.u(0.4, [0, 0])

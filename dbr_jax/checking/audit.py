@@ -49,14 +49,14 @@ class Audit:
         self.halves_steps = not (plan.profile.only_discounts and problem.dynamics.exact)
         devices = len(field.scheme.layout.devices)
         # Smooth equations in many directions often need few paths, so their rounds are halved.
-        self.is_brief = not (plan.features.is_ridge or plan.profile.rough or plan.exercise.any())
+        self.is_brief = not (plan.frame.is_ridge or plan.profile.rough or plan.exercise.any())
         points = _GROUP_POINTS // (1 + self.is_brief)
         points = min(points, -(-(plan.config.check_paths or 10**9) // GROUPS))
         self.points = -(-max(points, 8) // devices) * devices
         # A second set tells error from noise. A grid along the only direction has little noise.
-        sets = 1 if plan.on_grid and plan.features.rank == 1 and problem.dynamics.exact else 2
+        sets = 1 if plan.on_grid and plan.frame.rank == 1 and problem.dynamics.exact else 2
         self.samples_shape = (sets, _inner_samples(plan))
-        self._features = field.scheme.layout.put(plan.features)
+        self._frame = field.scheme.layout.put(plan.frame)
         self._x0 = jax.device_get(problem.x0)
         self._coarse: list[Sweep] = []
         self._fine: list[Sweep] = []
@@ -102,7 +102,7 @@ class Audit:
         key, no_error = key_data(0, Stream.CHECK), np.zeros(field.scheme.problem.outputs)
         move = layout.put(walkers.Move(key, 0.0, 0.0, 0.0, True, True, 0.0, no_error, no_error))
         here, start = field.leaving(0.0), self._start()
-        advance = walkers.advance.lower(here, self._features, move, *start)
+        advance = walkers.advance.lower(here, self._frame, move, *start)
         visits = layout.put(jax.tree.map(lambda a: np.zeros(a.shape), advance.out_info[-1]))
         rule = layout.put((key, (0.0, 0.0, 0.0, True)))
         return [
@@ -134,7 +134,7 @@ class Audit:
                 move = walkers.Move(next(keys), h, previous_h, end - start, *flags, floor, *errors)
                 here = field.leaving(start + index * h)
                 state, tally, visits = walkers.advance(
-                    here, self._features, layout.put(move), state, tally
+                    here, self._frame, layout.put(move), state, tally
                 )
                 previous_h = h
                 learned = visits.y if learned is None else learned

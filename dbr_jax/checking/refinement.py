@@ -1,14 +1,14 @@
 """Decides whether to check further, to solve again with larger sizes, or to stop."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable
 
-import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
+from dbr_jax import hosts
 from dbr_jax.checking.audit import GROUPS, Audit
 from dbr_jax.checking.estimate import Estimate, conclude
 from dbr_jax.config import Config
@@ -32,48 +32,53 @@ class Deadline:
     limit: float
 
     def allows(self, seconds: float) -> bool:
-        allowed = time.perf_counter() - self.start + seconds < self.limit
-        if jax.process_count() > 1:  # Every process must take the same decision.
-            return bool(multihost_utils.broadcast_one_to_all(np.asarray(allowed)))
-        return allowed
+        return time.perf_counter() - self.start + seconds < self.limit
 
 
 def check(audit: Audit, deadline: Deadline | None, on_step: Callable[[], object]) -> Estimate:
-    """Adds rounds of fresh paths for as long as sampling is what limits the error."""
-    plan, problem = audit.plan, audit.field.scheme.problem
-    config = plan.config
-    budget = _CHECK_BUDGET * (4 if plan.exercise.any() else 1) if plan.corrects else 0
-    budget /= 1 if problem.dynamics.exact else 3
-    most_rounds = min(budget / (audit.evaluations_per_round * (problem.dim + 60)), _MOST_ROUNDS)
-    most_rounds = max(most_rounds, 1 + (audit.is_brief and plan.corrects))
-    least_rounds = math.ceil((config.check_paths or 1) / (GROUPS * audit.points))
+    """Adds rounds of fresh paths for as long as sampling is what limits the error.
+
+    With a deadline it is part of a solve, which all processes run together.
+    """
     while True:
         started = time.perf_counter()
         audit.add_round(on_step)
         estimate = conclude(audit)
-        sampling = estimate.parts["sampling"]
-        if not np.isfinite(estimate.error):
+        is_enough = functools.partial(_is_enough, audit, estimate, deadline, started)
+        if is_enough() if deadline is None else hosts.decide(is_enough, bool):
             return estimate
-        if audit.rounds < least_rounds:
-            continue
-        if config.tolerance is not None and deadline is not None:
-            rest = estimate.error - sampling
-            # A new solve shrinks the residuals, and with them their sampling error too.
-            hopeless = (rest > 0.8 * config.tolerance and rest > sampling) or (
-                _rounds_needed(audit, sampling, config.tolerance - rest) > _MOST_ROUNDS
-                and deadline.allows(3 * (started - deadline.start))
-            )
-            in_time = deadline.allows(time.perf_counter() - started)
-            if estimate.error <= config.tolerance or hopeless or not in_time:
-                return estimate
-        elif audit.rounds == 1 and not config.check_paths and _is_surprising(plan, estimate):
-            continue
-        elif (
-            config.check_paths
-            or audit.rounds + 1 > most_rounds
-            or sampling < max(_SAMPLING_GOAL * np.abs(estimate.value).max(), estimate.error / 4)
-        ):
-            return estimate
+
+
+def _is_enough(audit: Audit, estimate: Estimate, deadline: Deadline | None, started: float) -> bool:
+    """Whether to stop after the round that began at the time `started`."""
+    config, sampling = audit.plan.config, estimate.parts["sampling"]
+    if not np.isfinite(estimate.error):
+        return True
+    if audit.rounds < math.ceil((config.check_paths or 1) / (GROUPS * audit.points)):
+        return False
+    if config.tolerance is not None and deadline is not None:
+        rest = estimate.error - sampling
+        # A new solve shrinks the residuals, and with them their sampling error too.
+        hopeless = (rest > 0.8 * config.tolerance and rest > sampling) or (
+            _rounds_needed(audit, sampling, config.tolerance - rest) > _MOST_ROUNDS
+            and deadline.allows(3 * (started - deadline.start))
+        )
+        in_time = deadline.allows(time.perf_counter() - started)
+        return estimate.error <= config.tolerance or hopeless or not in_time
+    if config.check_paths:
+        return True
+    if audit.rounds == 1 and _is_surprising(audit.plan, estimate):
+        return False
+    goal = max(_SAMPLING_GOAL * np.abs(estimate.value).max(), estimate.error / 4)
+    return audit.rounds + 1 > _affordable_rounds(audit) or sampling < goal
+
+
+def _affordable_rounds(audit: Audit) -> float:
+    plan, problem = audit.plan, audit.field.scheme.problem
+    budget = _CHECK_BUDGET * (4 if plan.exercise.any() else 1) if plan.corrects else 0
+    budget /= 1 if problem.dynamics.exact else 3
+    rounds = min(budget / (audit.evaluations_per_round * (problem.dim + 60)), _MOST_ROUNDS)
+    return max(rounds, 1 + (audit.is_brief and plan.corrects))
 
 
 def larger_sizes(asked: Config, plan: Plan, estimate: Estimate, attempt: int) -> Config | None:

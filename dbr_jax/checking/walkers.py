@@ -14,7 +14,7 @@ import numpy as np
 from flax import struct
 
 from dbr_jax.field import View
-from dbr_jax.regression.features import Features
+from dbr_jax.planning.frame import Frame
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.sampling import quadrature
 from dbr_jax.sampling.randomness import as_key, normal_quantile, normal_share, normals
@@ -69,15 +69,13 @@ class Move(struct.PyTreeNode):
 
 @kernel
 def advance(
-    here: View, features: Features, move: Move, walkers: Walker, tally: Tally
+    here: View, frame: Frame, move: Move, walkers: Walker, tally: Tally
 ) -> tuple[Walker, Tally, Visit]:
     problem, layout, t = here.scheme.problem, here.scheme.layout, here.time
 
     def walk(walker: Walker, tally: Tally, noise: jax.Array, along: jax.Array) -> Any:
         x = walker.x
-        lead = quadrature.direction(
-            jnp.zeros((1, len(noise))), features.leading_noise(problem, t, x)
-        )
+        lead = quadrature.direction(jnp.zeros((1, len(noise))), frame.leading_noise(problem, t, x))
         noise += (along - noise @ lead) * lead
         y, z = here.evaluate(x)
         y_slope, z_slope = problem.slopes(t, x, y, z)
@@ -108,11 +106,11 @@ def advance(
     def group(walkers: Walker, tally: Tally, draws: jax.Array) -> Any:
         # Sorted along the leading direction, walkers take their noise along it from a randomly
         # shifted lattice. Each path keeps its law, and together they spread far more evenly.
-        order = jnp.argsort(jax.vmap(lambda x: features.linear(problem, x)[0])(walkers.x))
+        order = jnp.argsort(jax.vmap(lambda x: frame.leading_position(problem, x))(walkers.x))
         shifts = normal_share(draws[:2, -1])
         walkers, tally = jax.tree.map(lambda array: array[order], (walkers, tally))
         if problem.driver is not None and problem.obstacle is None:
-            walkers = _resample(walkers, shifts[0], move.starts_step, features.is_ridge)
+            walkers = _resample(walkers, shifts[0], move.starts_step, frame.is_ridge)
         lattice = (np.arange(len(order)) * _GOLDEN_RATIO % 1 + shifts[1]) % 1
         return jax.vmap(walk)(walkers, tally, draws[:, :-1], normal_quantile(lattice))
 

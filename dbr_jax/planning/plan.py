@@ -11,27 +11,27 @@ from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
 from dbr_jax.planning import grid
 from dbr_jax.planning.directions import choose_features
+from dbr_jax.planning.frame import Frame
 from dbr_jax.planning.memory import check_memory
 from dbr_jax.planning.probe import Survey
 from dbr_jax.planning.profile import Profile, network_scales, summarize
-from dbr_jax.regression.features import Features
 from dbr_jax.traced.problem import Problem
 
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Everything that a solve needs besides the equation. It lives on the host."""
+    """The decisions of a solve: all that it needs besides the equation. It lives on the host."""
 
     config: Config  # With every size filled in.
     profile: Profile
-    features: Features
-    scales: dict[str, np.ndarray]
+    frame: Frame
+    model: Any  # What the default scheme's parameters refer to. Only it and its file look inside.
+    scales: dict[str, np.ndarray]  # Of x, y and z, by which the paper's networks standardise.
     times: np.ndarray
     exercise: np.ndarray  # For each time, whether stopping is allowed.
     american: bool
     on_grid: bool  # Inner samples lie on a weighted grid instead of in strata.
     implicit_start: bool
-    witnesses: dict[str, np.ndarray]  # Points at which a saved equation is compared.
 
     @property
     def corrects(self) -> bool:
@@ -82,30 +82,15 @@ def make_plan(equation: Equation, survey: Survey, config: Config) -> Plan:
     return Plan(
         config=config,
         profile=profile,
-        features=features,
+        frame=Frame(features.centre, features.scale, features.basis, features.is_ridge),
+        model=features,
         scales=network_scales(survey),
         times=times,
         exercise=exercise,
         american=grid.is_american(equation),
         on_grid=bool(on_grid),
         implicit_start=profile.rough and problem.reads_z,
-        witnesses=_witnesses(survey),
     )
-
-
-def _witnesses(survey: Survey) -> dict[str, np.ndarray]:
-    """Points at which to compare equations, from where the paths go."""
-    problem, random = survey.problem, np.random.default_rng(0)
-    count = int(np.clip(2**14 // (problem.outputs * max(problem.dim, problem.noises)), 4, 128))
-    y, z = survey.reading.g[:count], np.nan_to_num(survey.reading.g_z[:count], posinf=0, neginf=0)
-    points = {
-        "t": problem.horizon * random.random(count),
-        "x": survey.x[:count],
-        "y": y + (y.std() or 1) * random.normal(size=y.shape) / 2,
-        "z": z + (z.std() or 1) * random.normal(size=z.shape) / 2,
-        "dw": np.sqrt(problem.horizon) * random.normal(size=(count, problem.noises)) / 4,
-    }
-    return {name: np.asarray(array, np.float32) for name, array in points.items()}
 
 
 def _default_sizes(problem: Problem, profile: Profile, ridge: bool, steps: int) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
+from dbr_jax import hosts
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import Layout, device_memory
 from dbr_jax.sampling.randomness import Stream, as_key, key_data, normals
@@ -60,7 +61,7 @@ class BasePaths:
         """Yields (step, points). Paths too large to store are remade from checkpoints."""
         steps = len(self.times) - 1
         size = math.prod(self.shape) * self.problem.dim * self.problem.x0.dtype.itemsize
-        budget = min(_STORED_BYTES, device_memory() // 8) * len(self.layout.devices)
+        budget = min(_STORED_BYTES, hosts.decide(device_memory) // 8) * len(self.layout.devices)
         stride = steps if size * steps <= budget else math.isqrt(steps)
         x, advance = self._start()
 

@@ -69,6 +69,10 @@ class BaseScheme(struct.PyTreeNode):
         """Untrained parameters."""
         raise NotImplementedError
 
+    def trained_weights(self, params: Any) -> list[Any]:
+        """The parts of `params` that the optimiser sees, one for each fit of a step."""
+        return [params]
+
     def regress(self, step: Step, params: Any, x: jax.Array) -> tuple[Any, Report]:
         """Fits `params` at time `step.t`, on base points of shape (chunks, points, d)."""
         raise NotImplementedError

@@ -47,15 +47,13 @@ class Dbr2(BaseScheme):
     def build(cls, problem: Problem, layout: Layout, plan: Plan) -> Self:
         config, profile, without = plan.config, plan.profile, plan.config.without
         assert config.width and isinstance(config.inner_samples, int)
-        trunk: Any = Mlp(
-            config.width, config.depth, nn.silu, (1 + len(plan.features.kinds)) ** -0.5
-        )
+        trunk: Any = Mlp(config.width, config.depth, nn.silu, (1 + len(plan.model.kinds)) ** -0.5)
         network = Regressor(trunk if config.network == "mlp" else config.network, problem.outputs)  # type: ignore[arg-type]
         groupsort = GroupSort(config.width, config.depth, problem.outputs, lipschitz=8.0)
         # Along a ridge, values pin u down well; in many directions, the gradients must.
-        gradient_weight = 0.2 if plan.features.is_ridge else 1.0
+        gradient_weight = 0.2 if plan.model.is_ridge else 1.0
         model = sobolev.Model(
-            plan.features,
+            plan.model,
             np.asarray(0.0 if "gradient_labels" in without else gradient_weight),
             groupsort if config.network == "groupsort" else network,
         )
@@ -76,6 +74,9 @@ class Dbr2(BaseScheme):
 
     def initial(self, key: jax.Array) -> Any:
         return self.model.initial(self.problem, key)
+
+    def trained_weights(self, params: Any) -> list[Any]:
+        return [params["weights"]]
 
     def y(self, params: Any, t: Any, x: jax.Array) -> jax.Array:
         return self.model.value(self.problem, params, t, x)

@@ -98,6 +98,9 @@ class Scheme(BaseScheme):
             params["z"] = self.z_network.init(z_key, inputs)
         return params
 
+    def trained_weights(self, params: Any) -> list[Any]:
+        return [{name: params[name] for name in stage.networks} for stage in self.stages]
+
     def y(self, params: Any, t: Any, x: jax.Array) -> jax.Array:
         """The Y network at one point, with shape (n,)."""
         output = self.y_network.apply(params["y"], self._inputs(t, x))[0]

@@ -1,68 +1,121 @@
-"""Finished steps on disk. Everything else about a solve is remade from its seed."""
+"""Plans and finished steps on disk. Paths and labels are remade from the seed.
+
+Only the lead process touches the folder.
+"""
 
 import dataclasses
 import hashlib
+import itertools
 import json
 import pathlib
-from typing import Any, Self
+from typing import Any
 
 import jax
 
-from dbr_jax.config import Config, describe
+from dbr_jax import hosts
+from dbr_jax.config import Config
+from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
 from dbr_jax.planning.plan import Plan
-from dbr_jax.runtime.devices import is_lead_process
 from dbr_jax.schemes.base import Report
-from dbr_jax.storage import files, signature
+from dbr_jax.storage import files, fingerprint, format2, signature
+from dbr_jax.storage.format1 import steps as format1
 from dbr_jax.traced.problem import Problem
 
 _NO_EFFECT_ON_STEPS = ("checkpoint_dir", "progress", "time_limit", "tolerance", "check_paths")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Checkpoint:
-    """A folder of finished steps, or nothing if `folder` is `None`."""
+    """The user's folder, or nothing if `root` is `None`. It has a subfolder for each pass."""
 
-    folder: pathlib.Path | None
-    finished: frozenset[str] = frozenset()
+    root: pathlib.Path | None
+    _folder: pathlib.Path | None = None
+    _released_folder: pathlib.Path | None = None
 
-    @classmethod
-    def open(cls, problem: Problem, plan: Plan, config: Config) -> Self:
-        """Claims the user's folder for this equation, before any work is done."""
-        if config.checkpoint_dir is None:
-            return cls(None)
-        folder = pathlib.Path(config.checkpoint_dir)
-        marker = folder / "equation.dbr"
-        if marker.exists():
-            saved = files.read(marker, "checkpoint")
-            if different := signature.first_difference(saved["values"], problem, saved["points"]):
-                raise InputError(
-                    f"`checkpoint_dir` {str(folder)!r} belongs to a different equation: its "
-                    f"`{different}` differs. Choose another folder, or delete that one"
-                )
-        elif is_lead_process():
-            values = signature.sign(problem, plan.witnesses)
-            files.write(marker, "checkpoint", {"points": plan.witnesses, "values": values})
-        return cls(folder)
+    def claim(self, equation: Equation, problem: Problem, plan: Plan) -> None:
+        """On the lead process: takes the folder for this equation, before any work is done."""
+        if self.root is None:
+            return
+        marker = self.root / "signature.dbr"
+        if is_claimed := marker.exists():
+            saved = files.read(marker, "checkpoint")[1]
+            different = signature.first_difference(saved, equation, problem)
+        else:
+            different = format1.first_difference(self.root, problem)
+        if different:
+            raise InputError(
+                f"`checkpoint_dir` {str(self.root)!r} belongs to a different equation: its "
+                f"`{different}` differs. Choose another folder, or delete that one"
+            )
+        if not is_claimed:
+            files.write(marker, "checkpoint", signature.sign(problem, plan))
 
-    def for_plan(self, plan: Plan, attempt: int) -> Self:
-        """Each configuration has a folder of its own, so that none resumes from another's steps."""
-        if self.folder is None:
-            return self
-        settings = {k: v for k, v in describe(plan.config).items() if k not in _NO_EFFECT_ON_STEPS}
-        grid = [plan.times.tolist(), plan.exercise.tolist(), str(jax.dtypes.result_type(float))]
-        digest = hashlib.sha256(json.dumps([settings, grid], sort_keys=True).encode()).hexdigest()
-        folder = self.folder / f"pass{attempt}-{digest[:16]}"
-        # Listed once, so that all processes agree on which steps are done.
-        return type(self)(folder, frozenset(path.name for path in folder.glob("step*.dbr")))
+    def begin_pass(self, problem: Problem, sizes: Config, plan: Plan, attempt: int) -> Plan:
+        """On the lead process: the plan that an earlier run made from `sizes`, or else `plan`.
+
+        A plan depends on rounding, and saved weights mean nothing under another one.
+        """
+        if self.root is None:
+            return plan
+        for variant in itertools.count():
+            self._folder = self.root / f"pass{attempt}-{_digest(sizes)}-{variant}"
+            if not (self._folder / "plan.dbr").exists():
+                break
+            saved = files.read(self._folder / "plan.dbr", "checkpoint")[1]
+            earlier = format2.read_plan(saved["plan"], format2.own_code_of(sizes))
+            if earlier.paths_shape[1] % jax.device_count() == 0 and fingerprint.agree(
+                saved["own_code"], fingerprint.take(problem, earlier)
+            ):
+                self._released_folder = saved["released"] and self.root / saved["released"]
+                current = {name: getattr(sizes, name) for name in _NO_EFFECT_ON_STEPS}
+                config = dataclasses.replace(earlier.config, **current)
+                return dataclasses.replace(earlier, config=config)
+
+        assert self._folder is not None
+        if any(self._folder.glob("step*.dbr")):
+            raise InputError(
+                f"the steps in {str(self._folder)!r} have lost their plan: delete them"
+            )
+        released = self._released_folder = format1.find(self.root, plan, attempt)
+        content = {
+            "plan": format2.write_plan(plan),
+            "own_code": fingerprint.take(problem, plan),
+            "released": released and released.name,
+        }
+        files.write(self._folder / "plan.dbr", "checkpoint", content)
+        return plan
 
     def load(self, index: int) -> tuple[Any, Report] | None:
-        if self.folder is None or f"step{index}.dbr" not in self.finished:
+        """On all processes."""
+        if self.root is None:
             return None
-        content = files.read(self.folder / f"step{index}.dbr", "checkpoint")
-        return content["params"], Report(**content["report"])
+        return hosts.decide(lambda: self._read(index), format2.write_step, format2.read_step)
 
     def save(self, index: int, params: Any, report: Report) -> None:
-        if self.folder is not None and is_lead_process():
-            content = {"params": jax.device_get(params), "report": report._asdict()}
-            files.write(self.folder / f"step{index}.dbr", "checkpoint", content)
+        """On all processes."""
+        if self.root is not None:
+            hosts.decide(lambda: self._write(index, (jax.device_get(params), report)))
+
+    def _read(self, index: int) -> tuple[Any, Report] | None:
+        for folder in (self._folder, self._released_folder):
+            if folder is not None and (path := folder / f"step{index}.dbr").exists():
+                # A step has the same fields in both versions.
+                return format2.read_step(files.read(path, "checkpoint")[1])
+        return None
+
+    def _write(self, index: int, step: tuple[Any, Report]) -> None:
+        assert self._folder is not None
+        files.write(self._folder / f"step{index}.dbr", "checkpoint", format2.write_step(step))
+
+
+def _digest(sizes: Config) -> str:
+    """Of the settings that shape the steps. The user's own code is told by its fingerprint."""
+    settings = {
+        name: "own" if isinstance(value, dict) else value
+        for name, value in format2.write_config(sizes).items()
+        if name not in _NO_EFFECT_ON_STEPS
+    }
+    settings["without"] = sorted(set(sizes.without))
+    text = json.dumps([settings, str(jax.dtypes.result_type(float))], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -1,8 +1,11 @@
 """The container of every file that the library writes: versioned, checksummed and atomic."""
 
+import contextlib
+import errno
 import hashlib
 import os
 import pathlib
+import stat
 import uuid
 from typing import Any
 
@@ -10,12 +13,11 @@ from flax import serialization
 
 from dbr_jax.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> None:
     """Writes nested dictionaries of arrays and plain values, or leaves the old file whole."""
-    path = pathlib.Path(path)
     payload = serialization.msgpack_serialize(content)
     envelope = {
         "format": f"dbr-jax {kind}",
@@ -23,23 +25,17 @@ def write(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> N
         "sha256": hashlib.sha256(payload).hexdigest(),
         "payload": payload,
     }
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
-        with draft.open("wb") as file:
-            file.write(serialization.msgpack_serialize(envelope))
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
+        # Renaming onto a symbolic link would replace the link, and not the file that it names.
+        _replace(pathlib.Path(os.path.realpath(path)), serialization.msgpack_serialize(envelope))
     except OSError as error:
         raise OSError(
-            error.errno, f"cannot write the {kind}: {error.strerror}", str(path)
+            error.errno, f"cannot write the {kind}: {error.strerror}", os.fspath(path)
         ) from error
-    finally:
-        draft.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
+def read(path: str | os.PathLike[str], kind: str) -> tuple[int, dict[str, Any]]:
+    """The version of a file's format, and its content."""
     data = pathlib.Path(path).read_bytes()
     damaged = f"{os.fspath(path)!r} is truncated or damaged, or is not a dbr-jax {kind}"
     try:
@@ -57,4 +53,49 @@ def read(path: str | os.PathLike[str], kind: str) -> dict[str, Any]:
         raise InputError(damaged)
     if hashlib.sha256(payload).hexdigest() != envelope.get("sha256"):
         raise InputError(damaged)
-    return serialization.msgpack_restore(payload)
+    return version, serialization.msgpack_restore(payload)
+
+
+def _replace(path: pathlib.Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        earlier = path.stat()
+    except FileNotFoundError:
+        earlier = None
+    # The draft of a private file is private from the start.
+    mode = 0o666 if earlier is None else stat.S_IMODE(earlier.st_mode) & 0o700
+    try:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            file.write(data)
+            file.flush()
+            if earlier is not None:
+                _copy_permissions(earlier, draft)
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    _sync_folder(path.parent)
+
+
+def _copy_permissions(earlier: os.stat_result, path: pathlib.Path) -> None:
+    # Only root may give a file away, and some file systems have no owners or modes at all.
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, earlier.st_gid), (earlier.st_uid, -1)):
+            with contextlib.suppress(OSError):
+                os.chown(path, owner, group)
+    with contextlib.suppress(OSError):
+        path.chmod(stat.S_IMODE(earlier.st_mode))
+
+
+def _sync_folder(folder: pathlib.Path) -> None:
+    """Makes a rename survive a power cut, where the system lets a folder be synced."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOTSUP):
+            raise

@@ -1,58 +1,242 @@
-"""Recognises an equation by the values of its functions, which outlast any change of JAX."""
+"""Recognises an equation, or a user's network, by its values, which outlast any change of JAX.
 
+The points lie where the paths go, far beyond that, and on both sides of each jump. So a
+distant strike counts, and so does a small move of a digital's.
+"""
+
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.runtime.devices import full_precision
+from dbr_jax.equation import Equation
+from dbr_jax.planning import grid
+from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime.compiling import kernel
+from dbr_jax.schemes.base import BaseScheme
+from dbr_jax.storage import readings
+from dbr_jax.storage.readings import Arrays
 from dbr_jax.traced.problem import Problem
 
-Arrays = dict[str, Any]
+Signature = dict[str, Any]
+
+_STRETCHES = (1.0, 2.5, 6.0)  # Of the paths' spread, for each group of points.
+_GROUP_NUMBERS = 2**12  # In each array of a group, which bounds the size of the file.
+_GROUP_POINTS = (8, 64)
+_PROCESS_NUMBERS = 2**12  # The process gives d values a point, so only some points are kept.
+_HALVINGS = 14  # A jump is bracketed to 1e-4 of the spread, which float32 still resolves.
+_STEP_SHARE = 1 / 16  # Of the horizon: the length of the step that is compared.
+_NUMBER_ROUNDINGS = 4
+_NUMBER_SHARE_OF_SCALE = 1e-6  # An entry of x0 that should be zero may be rounding error.
+_PARTS = {
+    "drift": "process",
+    "sigma": "process",
+    "step": "process",
+    "terminal": "terminal",
+    "driver": "driver",
+    "obstacle": "obstacle",
+}
 
 
-def sign(problem: Problem, points: Arrays) -> Arrays:
-    """The equation's numbers and its functions' values, under the names that users know."""
-    with full_precision(), jax.transfer_guard("allow"):
-        points = {name: array.astype(problem.x0.dtype) for name, array in points.items()}
-        values = jax.device_get(_values(problem, points))
-    region = np.stack([problem.low, problem.high])
-    return {"x0": problem.x0, "horizon": problem.horizon, "region": region, **values}
+def sign(problem: Problem, plan: Plan) -> Signature:
+    """The equation's numbers, and its functions' values at points chosen for it."""
+    with readings.evaluating(problem):
+        points, groups = _choose_points(problem, plan)
+        values = _read_equation(problem, points, groups)
+    return {
+        "x0": problem.x0,
+        "region": np.stack([problem.low, problem.high]),
+        "horizon": problem.horizon,
+        "scale": plan.frame.scale,
+        "logarithmic": problem.dynamics.logarithmic,
+        "times": plan.times,
+        "exercise": plan.exercise,
+        "american": plan.american,
+        "points": points,
+        "groups": groups,
+        "values": values,
+    }
 
 
-def first_difference(saved: Arrays, problem: Problem, points: Arrays) -> str | None:
+def first_difference(saved: Signature, equation: Equation, problem: Problem) -> str | None:
     """The name of a part of the equation that is not the saved one, if there is one."""
-    shapes = {
+    points, groups = saved["points"], saved["groups"]
+    if part := different_shape(points, problem):
+        return part
+    unit = saved["scale"] * (saved["x0"] if saved["logarithmic"] else 1)
+    if part := different_number(saved, problem, unit):
+        return part
+    if saved["logarithmic"] != problem.dynamics.logarithmic:
+        return "process"  # The networks' inputs are in its chart.
+    with readings.evaluating(problem):
+        found = _read_equation(problem, points, groups)
+        for name, part in _PARTS.items():
+            on_paths = groups[_kept_rows(name, points)] == 0
+            if not readings.agree(saved["values"][name], found[name], on_paths):
+                return part
+    return None if stops_alike(saved, equation) else "exercise_times"
+
+
+def different_shape(points: Arrays, problem: Problem) -> str | None:
+    fits = {
         "x0": points["x"].shape[1] == problem.dim,
         "terminal": points["y"].shape[1] == problem.outputs,
         "process": points["dw"].shape[1] == problem.noises,
     }
-    for name, fits in shapes.items():
-        if not fits:
-            return name
-    for name, values in sign(problem, points).items():
-        expected = saved[name]
-        rounding = (
-            1e-5 * np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).mean()
-            if expected.size
-            else 0
-        )
-        if values.shape != expected.shape:
-            return name
-        if not np.allclose(values, expected, rtol=1e-5, atol=rounding, equal_nan=True):
-            return name
+    return next((part for part, is_same in fits.items() if not is_same), None)
+
+
+def different_number(saved: Signature, problem: Problem, unit: np.ndarray) -> str | None:
+    """Compares each entry on its own scale. `unit` is how far each state moves."""
+    region = np.stack([problem.low, problem.high])
+    for part, found in (("x0", problem.x0), ("horizon", problem.horizon), ("region", region)):
+        precision = max(np.finfo(array.dtype).eps for array in (saved[part], found))
+        slack = _NUMBER_SHARE_OF_SCALE * (found if part == "horizon" else unit)
+        slack = slack + _NUMBER_ROUNDINGS * precision * np.abs(found)
+        if (np.abs(saved[part].astype(float) - found) > slack).any():
+            return part
     return None
 
 
-@jax.jit
-def _values(problem: Problem, points: Arrays) -> Arrays:
-    def at(p: Arrays) -> Arrays:
-        t, x = p["t"], p["x"]
+def stops_alike(saved: Signature, equation: Equation) -> bool:
+    flags = grid.stopping_flags(equation, saved["times"])
+    # Stopping at the horizon changes nothing.
+    same_dates = flags is not None and np.array_equal(flags[:-1], saved["exercise"][:-1])
+    return same_dates and saved["american"] == grid.is_american(equation)
+
+
+def sign_networks(signature: Signature, scheme: BaseScheme, params: Any) -> dict[str, Arrays]:
+    """The networks' values where the paths go, for parameters stacked over the times."""
+    near = signature["groups"] == 0
+    points = {name: signature["points"][name][near] for name in ("t", "x")}
+    last_fitted = jax.tree.map(lambda array: array[-2], params)
+    with readings.evaluating(scheme.problem):
+        return readings.take(
+            lambda points: jax.device_get(_network_values(scheme, last_fitted, points)),
+            points,
+            signature["groups"][near],
+            scheme.problem.x0.dtype,
+        )
+
+
+def evaluate(problem: Problem, points: Arrays) -> Arrays:
+    """The equation's functions at each point, with `step` as the distance moved."""
+    dtype = problem.x0.dtype
+    return jax.device_get(_values(problem, {k: a.astype(dtype) for k, a in points.items()}))
+
+
+def _read_equation(problem: Problem, points: Arrays, groups: np.ndarray) -> dict[str, Arrays]:
+    dtype = problem.x0.dtype
+    found = readings.take(functools.partial(evaluate, problem), points, groups, dtype)
+    found["step"]["slack"] += step_rounding(points["x"], dtype)
+    return {
+        name: {key: array[_kept_rows(name, points)] for key, array in reading.items()}
+        for name, reading in found.items()
+    }
+
+
+def step_rounding(x: np.ndarray, dtype: Any) -> np.ndarray:
+    """The distance moved is a difference of states, and has their rounding error."""
+    return _NUMBER_ROUNDINGS * np.finfo(dtype).eps * np.abs(x)
+
+
+def _kept_rows(name: str, points: Arrays) -> slice:
+    stride = -(-points["x"].size // _PROCESS_NUMBERS) if _PARTS[name] == "process" else 1
+    return slice(None, None, stride)
+
+
+def _choose_points(problem: Problem, plan: Plan) -> tuple[Arrays, np.ndarray]:
+    cloud, groups = _cloud(problem, plan)
+    brackets = [_bracket_jumps(problem, cloud, name) for name in _PARTS if name != "step"]
+    points = {
+        name: np.concatenate([part[name] for part in (cloud, *brackets)]).astype(problem.x0.dtype)
+        for name in cloud
+    }
+    return points, np.pad(groups, (0, len(points["t"]) - len(groups)), constant_values=-1)
+
+
+def _cloud(problem: Problem, plan: Plan) -> tuple[Arrays, np.ndarray]:
+    """Points around the paths, and for each the index of its stretch."""
+    dim, outputs, noises = problem.dim, problem.outputs, problem.noises
+    size = int(np.clip(_GROUP_NUMBERS // (outputs * max(dim, noises)), *_GROUP_POINTS))
+    groups = np.arange(len(_STRETCHES), dtype=np.int8).repeat(size)
+    count, random, frame = len(groups), np.random.default_rng(0), plan.frame
+    stretch = np.take(_STRETCHES, groups)[:, None]
+    # Independent states never take a large basket far from its mean, so half move together too.
+    together = random.normal(size=(count, 1)) * (np.arange(count) % 2)[:, None]
+    offset = stretch * frame.scale * (random.normal(size=(count, dim)) + together)
+    start = np.log(problem.x0) if problem.dynamics.logarithmic else problem.x0
+    chart = frame.centre + (start - frame.centre) * random.random((count, 1)) ** 2 + offset
+    y_scale, z_scale = plan.scales["y_scale"], plan.scales["z_scale"][:, None]
+    points = {
+        "t": problem.horizon * random.random(count),
+        "x": np.exp(chart) if problem.dynamics.logarithmic else chart,
+        "y": plan.scales["y_centre"] + stretch * y_scale * random.normal(size=(count, outputs)),
+        "z": stretch[..., None] * z_scale * random.normal(size=(count, outputs, noises)),
+        "dw": np.sqrt(_STEP_SHARE * problem.horizon) * random.normal(size=(count, noises)),
+    }
+    return points, groups
+
+
+def _bracket_jumps(problem: Problem, cloud: Arrays, name: str) -> Arrays:
+    """Pairs of points on the two sides of jumps of one function, found by bisection."""
+    count = len(cloud["t"])
+
+    def between(share: np.ndarray) -> Arrays:
+        return {k: (a.T + share * (np.roll(a, 1, axis=0) - a).T).T for k, a in cloud.items()}
+
+    def at(share: np.ndarray) -> np.ndarray:
+        return evaluate(problem, between(share))[name].astype(float)
+
+    low, high, change = _bisect(at, count)
+    # Over four halvings a continuous function's change shrinks sixteen times.
+    jumps = np.flatnonzero(change[-1] > change[-5] / 2)[: count // len(_STRETCHES)]
+    gap = high - low  # Stepping back by this keeps both ends clear of the jump.
+    ends = between(low - gap), between(high + gap)
+    return {k: np.concatenate([end[k][jumps] for end in ends]) for k in cloud}
+
+
+def _bisect(at: Callable[[np.ndarray], np.ndarray], count: int) -> tuple[Any, Any, list[Any]]:
+    """Halves [0, 1] towards the larger change of `at`. Also returns the change at each halving."""
+    low, high, changes = np.zeros(count), np.ones(count), []
+    at_low, at_high = at(low), at(high)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        at_middle = at(middle)
+        left, right = (np.abs(at_middle - e).max(axis=1, initial=0) for e in (at_low, at_high))
+        in_left = left > right
+        low, high = np.where(in_left, low, middle), np.where(in_left, middle, high)
+        at_low = np.where(in_left[:, None], at_low, at_middle)
+        at_high = np.where(in_left[:, None], at_middle, at_high)
+        changes.append(np.maximum(left, right))
+    return low, high, changes
+
+
+@kernel
+def _values(problem: Problem, points: Arrays) -> dict[str, jax.Array]:
+    dynamics = problem.dynamics
+
+    def at(point: dict[str, Any]) -> dict[str, jax.Array]:
+        t, x, dw = point["t"], point["x"], point["dw"]
         return {
-            "process": problem.dynamics.step(t, problem.horizon / 16, x, p["dw"]) - x,
+            "drift": jnp.broadcast_to(dynamics.drift(t, x), x.shape),
+            "sigma": dynamics.diffuse(t, x, dw),
+            "step": dynamics.step(t, _STEP_SHARE * problem.horizon, x, dw) - x,
             "terminal": problem.g(x),
-            "driver": problem.f(t, x, p["y"], p["z"]),
+            "driver": problem.f(t, x, point["y"], point["z"]),
             "obstacle": x[:0] if problem.obstacle is None else problem.reward(t, x),
         }
 
     return jax.vmap(at)(points)
+
+
+@kernel
+def _network_values(scheme: BaseScheme, params: Any, points: Any) -> dict[str, jax.Array]:
+    functions = {"y": scheme.y, "z": scheme.z} if scheme.has_z_network else {"y": scheme.y}
+    return {
+        name: jax.vmap(function, (None, 0, 0))(params, points["t"], points["x"])
+        for name, function in functions.items()
+    }

@@ -1,24 +1,17 @@
 """A solution as a file: arrays and plain values, with no code."""
 
-import dataclasses
 import os
 from typing import Any
 
-import flax.linen as nn
 import numpy as np
 
-from dbr_jax.checking.estimate import Bounds, Estimate
-from dbr_jax.config import Config, describe
+from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
-from dbr_jax.planning.grid import stopping_flags
-from dbr_jax.planning.plan import Plan
-from dbr_jax.planning.profile import Profile
-from dbr_jax.regression.features import Features
-from dbr_jax.runtime.devices import is_lead_process
-from dbr_jax.sampling.extent import Extent
-from dbr_jax.schemes.base import Report
-from dbr_jax.storage import files, signature
+from dbr_jax.runtime.devices import is_lead_process, local_layout
+from dbr_jax.schemes.base import BaseScheme
+from dbr_jax.storage import files, format2, models, readings, signature
+from dbr_jax.storage.format1 import reader as format1
 from dbr_jax.storage.record import Record
 from dbr_jax.traced.problem import Problem
 
@@ -26,69 +19,57 @@ from dbr_jax.traced.problem import Problem
 def save(path: str | os.PathLike[str], problem: Problem, record: Record) -> None:
     if not is_lead_process():
         return
-    plan = record.plan
-    features = _fields(plan.features) | {"kinds": list(plan.features.kinds)}
-    content = _fields(record) | {
-        "plan": _fields(plan)
-        | {"config": describe(plan.config), "profile": _fields(plan.profile), "features": features},
-        "reports": record.reports._asdict(),
-        "extents": record.extents._asdict(),
-        "estimate": record.estimate and dataclasses.asdict(record.estimate),
-        "signature": signature.sign(problem, plan.witnesses),
-    }
+    signed, networks = signature.sign(problem, record.plan), None
+    if _own_parts(record.plan.config):
+        networks = signature.sign_networks(signed, _scheme(problem, record), record.params)
+    content = format2.write_record(record) | {"signature": signed, "networks": networks}
     files.write(path, "solution", content)
 
 
 def load(
-    path: str | os.PathLike[str],
-    equation: Equation,
-    problem: Problem,
-    scheme: type | None,
-    network: nn.Module | None,
+    path: str | os.PathLike[str], equation: Equation, problem: Problem, own_code: format2.OwnCode
 ) -> Record:
-    content = files.read(path, "solution")
-    saved, features = content["plan"], content["plan"]["features"]
-    plan = Plan(
-        **saved
-        | {
-            "config": _restore_config(saved["config"], scheme=scheme, network=network),
-            "profile": Profile(**saved["profile"]),
-            "features": Features(**features | {"kinds": tuple(features["kinds"])}),
-        }
-    )
-    different = signature.first_difference(content.pop("signature"), problem, plan.witnesses)
-    flags = stopping_flags(equation, plan.times)
-    if different is None and (flags is None or not np.array_equal(flags, plan.exercise)):
-        different = "exercise_times"
+    version, saved = files.read(path, "solution")
+    if version == 1:
+        different = format1.first_difference(saved, equation, problem)
+    else:
+        different = signature.first_difference(saved["signature"], equation, problem)
     if different:
         raise InputError(
             f"{os.fspath(path)!r} solves a different equation: its `{different}` differs"
         )
-    estimate = content["estimate"]
-    if estimate is not None:
-        bounds = estimate["bounds"] and Bounds(**estimate["bounds"])
-        estimate = Estimate(**estimate | {"bounds": bounds})
-    content.update(
-        plan=plan,
-        estimate=estimate,
-        reports=Report(**content["reports"]),
-        extents=Extent(**content["extents"]),
+    if version == 1:
+        record = format1.read_record(saved, own_code, problem)
+    else:
+        record = format2.read_record(saved, own_code)
+
+    if parts := _own_parts(record.plan.config):
+        computes_the_same = format1.computes_the_same if version == 1 else _computes_the_same
+        refusal = f"{os.fspath(path)!r} was solved with a different {' or '.join(parts)}"
+        scheme = _scheme(problem, record)
+        try:
+            is_same = computes_the_same(saved, record, scheme)
+        except Exception as error:  # The user's code may raise anything on weights not its own.
+            raise InputError(f"{refusal}: the saved weights do not fit this one") from error
+        if not is_same:
+            raise InputError(f"{refusal}: this one does not reproduce it")
+    return record
+
+
+def _computes_the_same(saved: dict[str, Any], record: Record, scheme: BaseScheme) -> bool:
+    expected = saved["networks"]
+    found = signature.sign_networks(saved["signature"], scheme, record.params)
+    everywhere = np.ones(len(found["y"]["value"]), bool)
+    return expected.keys() == found.keys() and all(
+        readings.agree(expected[name], found[name], everywhere) for name in found
     )
-    return Record(**content)
 
 
-def _restore_config(saved: dict[str, Any], **own_code: Any) -> Config:
-    for name, given in own_code.items():
-        if isinstance(saved[name], dict):
-            if given is None:
-                raise InputError(
-                    f"the solution used your own `{name}`, {saved[name]['own']}: "
-                    f"pass it as `load(path, equation, {name}=...)`"
-                )
-            saved[name] = given
-    saved["optimizer"] = None  # Evaluation does not need it.
-    return Config(**saved)
+def _own_parts(config: Config) -> list[str]:
+    parts = {"`scheme`": config.scheme, "`network`": config.network}
+    return [name for name, code in parts.items() if not isinstance(code, str)]
 
 
-def _fields(instance: Any) -> dict[str, Any]:
-    return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
+def _scheme(problem: Problem, record: Record) -> BaseScheme:
+    with readings.evaluating(problem):
+        return models.build_scheme(problem, local_layout(), record.plan)

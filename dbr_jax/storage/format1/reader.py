@@ -1,0 +1,202 @@
+"""Reads a solution in version 1 of the format. Every name in quotes is one that its files hold."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from dbr_jax.checking.estimate import Bounds, Estimate
+from dbr_jax.config import Config
+from dbr_jax.equation import Equation
+from dbr_jax.errors import InputError
+from dbr_jax.planning.frame import Frame
+from dbr_jax.planning.plan import Plan
+from dbr_jax.planning.profile import Profile
+from dbr_jax.runtime.compiling import kernel
+from dbr_jax.runtime.devices import local_layout
+from dbr_jax.sampling.extent import Extent
+from dbr_jax.schemes.base import BaseScheme, Report
+from dbr_jax.storage import models, readings
+from dbr_jax.storage.format1 import signature
+from dbr_jax.storage.format1.model import Inputs
+from dbr_jax.storage.record import Record
+from dbr_jax.storage.signature import stops_alike
+from dbr_jax.traced.problem import Problem
+
+Content = dict[str, Any]
+
+SETTINGS = (
+    "scheme",
+    "seed",
+    "steps",
+    "paths",
+    "inner_samples",
+    "tolerance",
+    "time_limit",
+    "iterations",
+    "batch_size",
+    "learning_rate",
+    "decay",
+    "standardize",
+    "width",
+    "depth",
+    "network",
+    "optimizer",
+    "warm_start",
+    "check_paths",
+    "without",
+    "checkpoint_dir",
+    "progress",
+)
+_FLAGS = ("decay", "standardize", "warm_start", "progress")
+_START_ROUNDING = 1e-4  # Of the scale of u: how far the networks' value at x0 may be off.
+_CLEARLY_CLOSER = 0.5
+
+
+def first_difference(saved: Content, equation: Equation, problem: Problem) -> str | None:
+    plan = saved["plan"]
+    part = signature.first_difference(saved["signature"], plan["witnesses"], problem, plan)
+    return part or (None if stops_alike(plan, equation) else "exercise_times")
+
+
+def read_record(saved: Content, own_code: Mapping[str, Any], problem: Problem) -> Record:
+    reports, extents = saved["reports"], saved["extents"]
+    record = Record(
+        plan=_read_plan(saved["plan"], own_code),
+        params=saved["params"],
+        reports=Report(loss=reports["loss"], growth=reports["growth"]),
+        extents=Extent(
+            centre=extents["centre"],
+            spread=extents["spread"],
+            reach=extents["reach"],
+            radius=extents["radius"],
+        ),
+        estimate=saved["estimate"] and _read_estimate(saved["estimate"]),
+        status=saved["status"],
+        seconds=saved["seconds"],
+        timings=saved["timings"],
+    )
+    is_lost = isinstance(saved["plan"]["config"]["standardize"], dict)
+    if is_lost and record.plan.config.scheme != "dbr2":
+        return _recover_standardize(saved, record, problem)
+    return record
+
+
+def computes_the_same(saved: Content, record: Record, scheme: BaseScheme) -> bool:
+    """Whether the user's own code gives the networks' value at x0, the only one on file."""
+    estimate, problem = saved["estimate"], scheme.problem
+    with readings.evaluating(problem):
+        found = _y(scheme, record, 0, problem.x0[None])[0]
+    # Without a check, or where stopping at once set the price, only the classes' names are known.
+    if estimate is None or (problem.obstacle is not None and not estimate["correction"].any()):
+        config, names = record.plan.config, saved["plan"]["config"]
+        classes: dict[str, Any] = {"scheme": config.scheme, "network": type(config.network)}
+        own = [part for part in classes if isinstance(names[part], dict)]
+        return all(names[part]["own"] == classes[part].__name__ for part in own)
+    learned = estimate["value"] - estimate["correction"]
+    slack = _START_ROUNDING * (saved["plan"]["scales"]["y_scale"] + np.abs(learned))
+    return bool((np.abs(found - learned) <= slack).all())
+
+
+def _read_plan(saved: Content, own_code: Mapping[str, Any]) -> Plan:
+    config, features = _read_config(saved["config"], own_code), saved["features"]
+    return Plan(
+        config=config,
+        profile=_read_profile(saved["profile"]),
+        frame=Frame(
+            centre=features["centre"],
+            scale=features["scale"],
+            axes=features["basis"],
+            is_ridge=features["is_ridge"],
+        ),
+        model=Inputs.read(features) if config.scheme == "dbr2" else None,
+        scales=saved["scales"],
+        times=saved["times"],
+        exercise=saved["exercise"],
+        american=saved["american"],
+        on_grid=saved["on_grid"],
+        implicit_start=saved["implicit_start"],
+    )
+
+
+def _read_config(saved: Content, own_code: Mapping[str, Any]) -> Config:
+    # Anything but a plain value was saved as the name of its class, even a NumPy flag.
+    settings = {name: saved[name] for name in SETTINGS if not isinstance(saved[name], dict)}
+    settings |= {name: bool(settings[name]) for name in _FLAGS if settings.get(name) is not None}
+    for name in ("scheme", "network"):
+        if name not in settings:
+            if own_code.get(name) is None:
+                raise InputError(
+                    f"the solution used your own `{name}`, {saved[name]['own']}: "
+                    f"pass it as `load(path, equation, {name}=...)`"
+                )
+            settings[name] = own_code[name]
+    return Config(**settings)
+
+
+def _read_profile(saved: Content) -> Profile:
+    return Profile(
+        y_rate=saved["y_rate"],
+        y_lipschitz=saved["y_lipschitz"],
+        z_rate=saved["z_rate"],
+        source_rate=saved["source_rate"],
+        process_rate=saved["process_rate"],
+        terminal_rate=saved["terminal_rate"],
+        terminal_kinks=saved["terminal_kinks"],
+        terminal_jumps=saved["terminal_jumps"],
+        driver_jumps=saved["driver_jumps"],
+        pointed_obstacle=saved["pointed_obstacle"],
+        only_discounts=saved["only_discounts"],
+        affine=saved["affine"],
+        nonnegative=saved["nonnegative"],
+        lipschitz=saved["lipschitz"],
+        spread=saved["spread"],
+    )
+
+
+def _read_estimate(saved: Content) -> Estimate:
+    bounds = saved["bounds"]
+    return Estimate(
+        value=saved["value"],
+        correction=saved["correction"],
+        sampling=saved["sampling"],
+        regression=saved["regression"],
+        time_step=saved["time_step"],
+        bounds=bounds
+        and Bounds(bounds["lower"], bounds["upper"], bounds["lower_se"], bounds["upper_se"]),
+    )
+
+
+def _recover_standardize(saved: Content, record: Record, problem: Problem) -> Record:
+    """The flag was not saved. The right value is the one that makes the last fit resemble g."""
+    plan, points = record.plan, saved["plan"]["witnesses"]
+    h = plan.times[-1] - plan.times[-2]
+    target = saved["signature"]["terminal"] + h * saved["signature"]["driver"]
+    candidates = []
+    for standardize in (False, True):
+        config = dataclasses.replace(plan.config, standardize=standardize)
+        candidate = dataclasses.replace(record, plan=dataclasses.replace(plan, config=config))
+        with readings.evaluating(problem):
+            scheme = models.build_scheme(problem, local_layout(), candidate.plan)
+            distance = np.abs(_y(scheme, candidate, -2, points["x"]) - target).mean()
+        candidates.append((distance, candidate))
+    (least, best), (other, _) = sorted(candidates, key=lambda pair: pair[0])
+    if not least < _CLEARLY_CLOSER * other:
+        raise InputError(
+            "the file does not say whether `standardize` was on, since it was given as an array "
+            "to release 0.1.0: solve again"
+        )
+    return best
+
+
+def _y(scheme: BaseScheme, record: Record, index: int, x: np.ndarray) -> np.ndarray:
+    params = jax.tree.map(lambda array: array[index], record.params)
+    t, x = (np.asarray(a, scheme.problem.x0.dtype) for a in (record.plan.times[index], x))
+    return np.asarray(_network_values(scheme, params, t, x))
+
+
+@kernel
+def _network_values(scheme: BaseScheme, params: Any, t: jax.Array, x: jax.Array) -> jax.Array:
+    return jax.vmap(scheme.y, (None, None, 0))(params, t, x)

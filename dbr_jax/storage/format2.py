@@ -1,0 +1,184 @@
+"""Version 2 of the format: every name that a file holds, and the attribute that it stands for.
+
+The names on the left belong to the file, and stay when an attribute on the right is renamed.
+`Plan.model` is described in `models`, and the equation in `signature`.
+"""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from dbr_jax.checking.estimate import Bounds, Estimate
+from dbr_jax.config import Config
+from dbr_jax.errors import InputError
+from dbr_jax.planning.frame import Frame
+from dbr_jax.planning.plan import Plan
+from dbr_jax.planning.profile import Profile
+from dbr_jax.sampling.extent import Extent
+from dbr_jax.schemes.base import Report
+from dbr_jax.storage import models
+from dbr_jax.storage.record import Record
+
+Content = dict[str, Any]
+OwnCode = Mapping[str, Any]  # The user's `scheme`, `network` and `optimizer`, which no file holds.
+
+
+def _same(*names: str) -> dict[str, str]:
+    return {name: name for name in names}
+
+
+_CONFIG = _same(
+    "steps",
+    "paths",
+    "tolerance",
+    "time_limit",
+    "iterations",
+    "batch_size",
+    "learning_rate",
+    "decay",
+    "standardize",
+    "width",
+    "depth",
+    "warm_start",
+    "check_paths",
+    "progress",
+)
+_PROFILE = _same(
+    "y_rate",
+    "y_lipschitz",
+    "z_rate",
+    "source_rate",
+    "process_rate",
+    "terminal_rate",
+    "terminal_kinks",
+    "terminal_jumps",
+    "driver_jumps",
+    "pointed_obstacle",
+    "only_discounts",
+    "affine",
+    "nonnegative",
+    "lipschitz",
+    "spread",
+)
+_PLAN = _same("times", "exercise", "american", "on_grid", "implicit_start")
+_FRAME = _same("centre", "scale", "axes", "is_ridge")
+_SCALES = _same("t_scale", "x_centre", "x_scale", "y_centre", "y_scale", "z_scale")
+_ESTIMATE = _same("value", "correction", "sampling", "regression", "time_step")
+_BOUNDS = _same("lower", "upper", "lower_se", "upper_se")
+_REPORT = _same("loss", "growth")
+_EXTENT = _same("centre", "spread", "reach", "radius")
+_RECORD = _same("params", "status", "seconds", "timings")
+
+
+def write_record(record: Record) -> Content:
+    return _write(_RECORD, record) | {
+        "plan": write_plan(record.plan),
+        "reports": _write(_REPORT, record.reports),
+        "extents": _write(_EXTENT, record.extents),
+        "estimate": record.estimate and write_estimate(record.estimate),
+    }
+
+
+def read_record(saved: Content, own_code: OwnCode) -> Record:
+    return Record(
+        **_read(_RECORD, saved),
+        plan=read_plan(saved["plan"], own_code),
+        reports=Report(**_read(_REPORT, saved["reports"])),
+        extents=Extent(**_read(_EXTENT, saved["extents"])),
+        estimate=saved["estimate"] and read_estimate(saved["estimate"]),
+    )
+
+
+def write_plan(plan: Plan) -> Content:
+    return _write(_PLAN, plan) | {
+        "config": write_config(plan.config),
+        "profile": _write(_PROFILE, plan.profile),
+        "frame": _write(_FRAME, plan.frame),
+        "scales": {name: plan.scales[key] for name, key in _SCALES.items()},
+        "model": models.write(plan.model),
+    }
+
+
+def read_plan(saved: Content, own_code: OwnCode) -> Plan:
+    return Plan(
+        **_read(_PLAN, saved),
+        config=read_config(saved["config"], own_code),
+        profile=Profile(**_read(_PROFILE, saved["profile"])),
+        frame=Frame(**_read(_FRAME, saved["frame"])),
+        scales=_read(_SCALES, saved["scales"]),
+        model=models.read(saved["model"]),
+    )
+
+
+def write_config(config: Config) -> Content:
+    """The user's own code appears as `{"own": name}`, where the name serves only in messages."""
+    samples, folder = config.inner_samples, config.checkpoint_dir
+    return _write(_CONFIG, config) | {
+        "seed": str(config.seed),  # MessagePack's integers end at 64 bits.
+        "inner_samples": list(samples) if isinstance(samples, tuple) else samples,
+        "without": list(config.without),
+        "checkpoint_dir": None if folder is None else os.fsencode(folder),
+        **{name: _name(code) for name, code in own_code_of(config).items()},
+    }
+
+
+def read_config(saved: Content, own_code: OwnCode) -> Config:
+    folder = saved["checkpoint_dir"]
+    return Config(
+        **_read(_CONFIG, saved),
+        seed=int(saved["seed"]),
+        inner_samples=saved["inner_samples"],
+        without=saved["without"],
+        checkpoint_dir=None if folder is None else os.fsdecode(folder),
+        scheme=_code("scheme", saved, own_code),
+        network=_code("network", saved, own_code),
+        optimizer=own_code.get("optimizer"),  # Evaluation does not need it.
+    )
+
+
+def write_estimate(estimate: Estimate) -> Content:
+    bounds = estimate.bounds and {k: float(v) for k, v in _write(_BOUNDS, estimate.bounds).items()}
+    return _write(_ESTIMATE, estimate) | {"bounds": bounds}
+
+
+def read_estimate(saved: Content) -> Estimate:
+    bounds = saved["bounds"] and Bounds(**_read(_BOUNDS, saved["bounds"]))
+    return Estimate(**_read(_ESTIMATE, saved), bounds=bounds)
+
+
+def write_step(step: tuple[Any, Report]) -> Content:
+    params, report = step
+    return {"params": params, "report": _write(_REPORT, report)}
+
+
+def read_step(saved: Content) -> tuple[Any, Report]:
+    return saved["params"], Report(**_read(_REPORT, saved["report"]))
+
+
+def own_code_of(config: Config) -> OwnCode:
+    return {"scheme": config.scheme, "network": config.network, "optimizer": config.optimizer}
+
+
+def _name(code: Any) -> Any:
+    if code is None or isinstance(code, str):
+        return code
+    return {"own": getattr(code, "__name__", type(code).__name__)}
+
+
+def _code(name: str, saved: Content, own_code: OwnCode) -> Any:
+    if not isinstance(saved[name], dict):
+        return saved[name]
+    if own_code.get(name) is None:
+        raise InputError(
+            f"the solution used your own `{name}`, {saved[name]['own']}: "
+            f"pass it as `load(path, equation, {name}=...)`"
+        )
+    return own_code[name]
+
+
+def _write(schema: dict[str, str], instance: Any) -> Content:
+    return {name: getattr(instance, attribute) for name, attribute in schema.items()}
+
+
+def _read(schema: dict[str, str], saved: Content) -> dict[str, Any]:
+    return {attribute: saved[name] for name, attribute in schema.items()}

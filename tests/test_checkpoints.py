@@ -1,0 +1,84 @@
+"""A checkpoint serves only the solve that would have computed the same steps."""
+
+import dataclasses
+import importlib
+
+import flax.linen as nn
+import jax
+import optax
+import pytest
+from conftest import small, wave
+
+import dbr_jax as dbr
+from dbr_jax.planning.plan import make_plan
+from dbr_jax.planning.probe import survey
+from dbr_jax.schemes.base import Report
+from dbr_jax.schemes.dbr import Dbr
+from dbr_jax.storage.checkpoint import Checkpoint
+from dbr_jax.traced.problem import bind
+
+
+def test_a_resumed_solve_keeps_its_plan(solved_wave, tmp_path, monkeypatch):
+    def rounded_otherwise(*arguments):
+        plan = make_plan(*arguments)
+        return dataclasses.replace(plan, model=jax.tree.map(lambda a: -a, plan.model))
+
+    dbr.solve(wave(), small(checkpoint_dir=tmp_path))
+    next(tmp_path.glob("*/step0.dbr")).unlink()
+    monkeypatch.setattr(importlib.import_module("dbr_jax.solve"), "make_plan", rounded_otherwise)
+    resumed = dbr.solve(wave(), small(checkpoint_dir=tmp_path, time_limit=77))
+    assert (resumed.y0, resumed.config.time_limit) == (solved_wave.y0, 77)
+
+
+def trunk(activation):
+    class Trunk(nn.Module):
+        @nn.compact
+        def __call__(self, x):
+            return activation(nn.Dense(4)(x))
+
+    return Trunk()
+
+
+def scheme(weight):
+    class Own(Dbr):
+        def labels(self, step, key, x):
+            labels = super().labels(step, key, x)
+            return labels | {"z": weight * labels["z"]}
+
+    return Own
+
+
+def dropping(count):
+    return optax.sgd(optax.piecewise_constant_schedule(0.1, {count: 0.5}))
+
+
+@pytest.mark.parametrize(
+    ("setting", "make", "first", "second"),
+    [
+        ("optimizer", lambda kind: kind(1e-2), optax.adam, optax.adamw),
+        ("optimizer", dropping, 390, 391),  # The first fit has 400 iterations.
+        ("network", trunk, nn.tanh, nn.gelu),
+        ("scheme", scheme, 1.0, 0.9),
+    ],
+)
+def test_own_code_is_told_apart_by_what_it_computes(setting, make, first, second, tmp_path):
+    problem = bind(wave())
+    probed = survey(problem)
+
+    def begin(choice):
+        config, checkpoint = small(**{setting: make(choice)}), Checkpoint(tmp_path)
+        checkpoint.begin_pass(problem, config, make_plan(wave(), probed, config), attempt=0)
+        return checkpoint
+
+    begin(first).save(0, {}, Report(1.0, 0.0))
+    assert begin(second).load(0) is None
+    assert begin(first).load(0) is not None
+
+
+def test_the_order_of_parts_does_not_matter(tmp_path):
+    problem = bind(wave())
+    for without in (("correction", "inner_grid"), ("inner_grid", "correction")):
+        config = small(without=without)
+        plan = make_plan(wave(), survey(problem), config)
+        Checkpoint(tmp_path).begin_pass(problem, config, plan, attempt=0)
+    assert len(list(tmp_path.iterdir())) == 1
