@@ -47,7 +47,7 @@ else:
     config = small(checkpoint_dir=folder / "steps", progress=True)
     if jax.process_index() == 1:  # What this process would find or decide must not count.
         config = small(checkpoint_dir=folder / "unseen", progress=True)
-        probe._simulate = refinement._is_enough = refinement.larger_sizes = None
+        probe._simulate = refinement._is_enough = refinement.larger_sizes = pytest.fail
     solution = dbr.solve(wave(), config)
     solution.save(folder / f"from{jax.process_index()}.dbr")
     assert pieces == {jax.device_count()} or jax.process_index() == 1
