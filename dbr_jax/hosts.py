@@ -47,8 +47,8 @@ def decide(
     if "error" in message:
         raise _rebuild_error(message["kinds"], message["error"])
     # The lead reads its own message too, so that all hold the very same values.
-    received: Any = message["result"]
-    return read(received) if received is not None else received
+    decision: Any = None if message["result"] is None else read(message["result"])
+    return decision
 
 
 def _broadcast(data: bytes) -> dict[str, Any]:
