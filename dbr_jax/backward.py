@@ -1,7 +1,7 @@
 """The backward loop."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import jax
@@ -67,6 +67,12 @@ def untrained_field(scheme: BaseScheme, plan: Plan) -> Field:
     params = jax.device_get(_untrained(scheme, plan, 0).params)
     repeated = jax.tree.map(lambda a: np.broadcast_to(a, (len(plan.times), *a.shape)), params)
     return Field.of(scheme, plan, repeated, extents=None)
+
+
+def lower_fits(scheme: BaseScheme, plan: Plan) -> Iterator[jax.stages.Lowered]:
+    level = _untrained(scheme, plan, 0)
+    step = scheme.layout.put(describe_step(plan, 0, later=level))
+    return scheme.lower_fits(step, level.params, plan.paths_shape)
 
 
 def _stack(trees: list[Any]) -> Any:

@@ -41,13 +41,14 @@ class Config:
         tolerance: Refine until `Solution.error` is at most this. Sizes that are set are then
             where the refinement starts.
         time_limit: Seconds after which refinement towards `tolerance` stops.
-        iterations: Optimiser iterations for each fit.
+        iterations: Optimiser iterations for each fit. `"dbr2"` solves for most of its weights
+            directly, and runs the optimiser only where the rest need it.
         batch_size: Base points in each iteration.
         learning_rate: Adam's rate, or its first value, when it decays.
         decay: Lower Adam's rate along a cosine in each fit. The paper keeps it constant.
         standardize: Centre and scale the inputs and outputs of the networks in the paper's
             schemes. The paper does not; `"dbr2"` always does.
-        width: Units in each hidden layer.
+        width: Units in each hidden layer. `"dbr2"` adds a network only where it needs one.
         depth: Hidden layers.
         network: `"mlp"`, `"groupsort"`, or a Flax module that maps an input vector to a vector
             of hidden features, to which a linear output layer is added.

@@ -31,7 +31,12 @@ class View(struct.PyTreeNode):
         def add(index: jax.Array, sums: Any) -> Any:
             level = jax.tree.map(lambda *both: jnp.where(index == 0, *both), self.early, self.late)
             share = jnp.where(index == 0, 1 - self.lateness, self.lateness)
-            terms = value_and_jacobian(lambda x: self.scheme.value(level, x), x)
+
+            def terms_at(terminal: bool) -> Any:
+                value = functools.partial(self.scheme.value, level.replace(terminal=terminal))
+                return value_and_jacobian(value, x) if with_z else (value(x),)
+
+            terms = jax.lax.cond(level.terminal, lambda: terms_at(True), lambda: terms_at(False))
             return tuple(total + share * term for total, term in zip(sums, terms, strict=False))
 
         # A loop compiles the network once, and skips the second level at a time of the grid.
@@ -42,13 +47,9 @@ class View(struct.PyTreeNode):
             return y, jnp.zeros((problem.outputs, problem.noises))
         return y, problem.dynamics.z(self.time, x, finite_or_zero(*gradient))
 
-    def __call__(self, problem: Any, t: Any, x: jax.Array, noise: jax.Array) -> Any:
-        """Serves as a guide for base paths."""
-        return self.evaluate(x)
-
 
 class Field(struct.PyTreeNode):
-    """u at all times, linear in t between those of the grid. Methods take one point.
+    """u at all times, interpolated between those of the grid. Methods take one point.
 
     `of` leaves the levels on the host, where `leaving` and `arriving` need them. To evaluate the
     field itself under `jit`, put it on a device first.
@@ -59,6 +60,7 @@ class Field(struct.PyTreeNode):
     levels: Level  # Stacked over the times.
     extents: Any  # An `Extent`, stacked over the steps.
     correction: Any  # y0 less the networks' own value at x0.
+    sags: Any  # (steps, n): how far u lies above a straight line in t, midway between the times.
     length: Any  # (d,): how far from x0, in the chart, that correction says anything.
     floor: Any  # A value that u is known not to fall below.
     american: Any
@@ -75,7 +77,8 @@ class Field(struct.PyTreeNode):
             levels=Level(plan.times, params, at_horizon, plan.exercise),
             extents=extents,
             correction=np.zeros(scheme.problem.outputs),
-            length=plan.frame.scale,
+            sags=np.zeros((len(plan.times) - 1, scheme.problem.outputs)),
+            length=plan.cloud.scale,
             floor=0.0 if stops_at_zero else -np.inf,
             american=plan.american,
             rough=plan.profile.rough,
@@ -148,7 +151,8 @@ class Field(struct.PyTreeNode):
         problem = self.scheme.problem
         offset = (problem.dynamics.chart(x) - problem.dynamics.chart(problem.x0)) / self.length
         early += (index == 0) * self.correction * jnp.exp(-jnp.mean(offset**2) / 2)
-        value = jnp.where(self._at_horizon(t), late, (1 - lateness) * early + lateness * late)
+        between = (1 - lateness) * (early + 4 * lateness * self.sags[index]) + lateness * late
+        value = jnp.where(self._at_horizon(t), late, between)
         return jnp.where(value < self.floor, self.floor, value)
 
     def _z_network(self, t: jax.Array, x: jax.Array) -> jax.Array:

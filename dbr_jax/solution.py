@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax import validation
-from dbr_jax.checking import refinement
+from dbr_jax.checking import doubts, rounds
 from dbr_jax.checking.audit import Audit
 from dbr_jax.checking.estimate import Bounds, Estimate
 from dbr_jax.equation import TIME_ROUNDING, Equation
@@ -28,7 +28,7 @@ from dbr_jax.traced.problem import Problem, bind
 
 
 class Solution:
-    """u(t, x) for one equation, with its gradient and the error of u(0, x0).
+    """u(t, x) for one equation, with its gradient and their errors.
 
     `u`, `grad`, `z`, `hessian`, `exercise` and `in_region` take a time in [0, T] and one point
     `(d,)` or a batch `(..., d)`, with one time or one per point. They work under `jit`, `vmap`
@@ -41,7 +41,9 @@ class Solution:
         times: The time grid.
         seconds: The wall time of the solve, compilation included.
         timings: Its main parts: `"probe"`, `"backward"` and `"check"`.
-        diagnostics: For each step, the final `"loss"` and the `"growth"`, the mean of ∂f/∂y.
+        diagnostics: For each step, the final `"loss"` and the `"growth"`, the mean of ∂f/∂y. The
+            default scheme adds `"steering"`, the mean of |∂f/∂z|², and two relative mean square
+            errors of the gradient: `"misfit"`, which the model cannot hold, and `"scatter"`.
     """
 
     def __init__(self, equation: Equation, problem: Problem, record: Record) -> None:
@@ -56,6 +58,8 @@ class Solution:
         field = Field.of(scheme, plan, record.params, record.extents)
         if record.estimate is not None:
             field = field.replace(correction=record.estimate.correction)
+        if record.sags is not None:
+            field = field.replace(sags=record.sags)
         self._field = layout.put(field)
         value = (
             self._at_start("u")
@@ -80,6 +84,20 @@ class Solution:
     def error_parts(self) -> dict[str, float]:
         """The terms that sum to `error`: `"sampling"`, `"regression"` and `"time_step"`."""
         return self._estimate().parts
+
+    @property
+    def field_error(self) -> dict[str, float]:
+        """Estimates of the errors along the paths, typically within a factor of three.
+
+        `"u"` is the root mean square error of u over the spread of u, and `"grad"` is the relative
+        root mean square error of its gradient. For a system, they are of the worst component.
+        """
+        estimate = self._estimate()
+        if estimate.field is None:  # An older file, whose y0 and error stay as they were saved.
+            estimate = dataclasses.replace(estimate, field=self._check().field)
+            self._record = dataclasses.replace(self._record, estimate=estimate)
+        assert estimate.field is not None
+        return {"u": estimate.field.u, "grad": estimate.field.grad}
 
     @property
     def status(self) -> str:
@@ -140,6 +158,10 @@ class Solution:
             lines[0] += f" ± {estimate.error:.2g} (95%), status {self.status}"
             parts = ", ".join(f"{k.replace('_', ' ')} {v:.2g}" for k, v in estimate.parts.items())
             lines.append(f"error: {parts}")
+            if (field := estimate.field) is not None:
+                lines.append(
+                    f"along the paths: u {field.u:.2%} of its spread, gradient {field.grad:.2%}"
+                )
             if estimate.bounds is not None and self._record.plan.profile.affine:
                 lines.append(f"bounds: {estimate.bounds.lower:.7g} to {estimate.bounds.upper:.7g}")
         scheme = getattr(config.scheme, "__name__", config.scheme)
@@ -152,10 +174,7 @@ class Solution:
 
     def _estimate(self) -> Estimate:
         if self._record.estimate is None:
-            plan = self._record.plan
-            field = Field.of(self._field.scheme, plan, self._record.params, self._record.extents)
-            with _now():
-                estimate = refinement.check(Audit(field, plan), None, lambda: None)
+            plan, estimate = self._record.plan, self._check()
             if not np.isfinite(estimate.error):
                 estimate = dataclasses.replace(
                     estimate,
@@ -163,12 +182,19 @@ class Solution:
                     **dict.fromkeys(estimate.parts, np.full(self._problem.outputs, np.inf)),  # type: ignore[arg-type]
                 )
             status = self._record.status
-            if doubt := refinement.doubts(plan, estimate):
+            if doubt := doubts.about_the_bound(plan, estimate):
                 status = "unreliable"
+            if doubt := doubt or doubts.about_the_gradient(estimate):
                 warnings.warn(doubt, AccuracyWarning, stacklevel=3)
             self._record = dataclasses.replace(self._record, estimate=estimate, status=status)
         assert self._record.estimate is not None
         return self._record.estimate
+
+    def _check(self) -> Estimate:
+        record = self._record
+        field = Field.of(self._field.scheme, record.plan, record.params, record.extents)
+        with _now():
+            return rounds.check(Audit(field, record.plan), record.reports)
 
     def _at_start(self, name: str) -> np.ndarray:
         with _now():

@@ -9,27 +9,29 @@ import pathlib
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
 from dbr_jax import hosts
-from dbr_jax.backward import backward, untrained_field
-from dbr_jax.checking import refinement
+from dbr_jax.backward import backward, lower_fits, untrained_field
+from dbr_jax.checking import doubts, refinement, rounds
 from dbr_jax.checking.audit import Audit
-from dbr_jax.checking.estimate import Estimate
+from dbr_jax.checking.estimate import Estimate, offsets
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import AccuracyWarning, InputError
 from dbr_jax.field import Field
+from dbr_jax.planning.geometry import Geometry, measure_geometry
 from dbr_jax.planning.memory import check_memory, choose_layout
-from dbr_jax.planning.plan import Plan, make_plan
+from dbr_jax.planning.plan import Effort, Plan, make_plan
 from dbr_jax.planning.probe import Survey, survey
 from dbr_jax.runtime.compiling import compiling_meanwhile
 from dbr_jax.runtime.devices import Layout, full_precision
 from dbr_jax.runtime.progress import progress_bar
-from dbr_jax.sampling.paths import BasePaths, TerminalGuess
+from dbr_jax.sampling.paths import BasePaths
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.base import Report
 from dbr_jax.schemes.diagnosis import Unstable
@@ -80,78 +82,90 @@ class _Solver:
 
     def __init__(self, equation: Equation, config: Config) -> None:
         self.equation, self.asked = equation, config
-        self.deadline = refinement.Deadline(time.perf_counter(), config.time_limit)
+        self.deadline = rounds.Deadline(time.perf_counter(), config.time_limit)
         self.timings: Counter[str] = Counter()
+        self.best: Record | None = None
+        self.guide: Field | None = None  # The last solution, whose drift steers the paths.
         folder = config.checkpoint_dir
         self.checkpoint = Checkpoint(None if folder is None else pathlib.Path(folder))
         # Tracing reads whatever arrays the user's functions close over.
         with self._timed("probe"), jax.transfer_guard("allow"):
             self.problem = bind(equation)
             hosts.decide(lambda: _check_fit(self.problem, config))
-            self.plan = self._decide_plan(config, attempt=0)
+            self.plan = self._decide_plan(lambda: Effort(config), attempt=0)
+            assert self.plan is not None
             _warn_if_implicit_step_is_ill_posed(self.plan)
 
     def run(self) -> Record:
-        plan, best, guide, least_error = self.plan, None, None, math.inf
-        for attempt in itertools.count():
-            started, estimate = time.perf_counter(), None
+        plan, attempt = self.plan, 0
+        while plan is not None:
+            started = time.perf_counter()
             try:
-                field, reports = self._regress(plan, guide)
-                record = Record(plan, field.levels.params, reports, field.extents)
-                if not plan.corrects and plan.config.tolerance is None:
-                    return record
-                estimate = self._check(field, plan)
+                choose = self._make_pass(plan, attempt)
             except Unstable as error:
                 failure = error
-            if estimate is not None and estimate.error < least_error:
-                best = dataclasses.replace(record, estimate=estimate)
-                guide, least_error = field, estimate.error
-            sizes = self._decide_sizes(plan, estimate, attempt, started if best else None)
-            if sizes is None:
-                if best is None:
-                    raise failure
-                return best
-            plan = self._decide_plan(sizes, attempt + 1)
-        raise AssertionError("unreachable")
+                choose = functools.partial(refinement.after_blow_up, self.asked, plan, attempt)
+            if self.best is not None:
+                choose = functools.partial(self._if_affordable, choose, started)
+            attempt += 1
+            plan = self._decide_plan(choose, attempt)
+        if self.best is None:
+            raise failure
+        return self.best
+
+    def _make_pass(self, plan: Plan, attempt: int) -> Callable[[], Effort | None]:
+        """Keeps the result if it is the best so far. Returns what chooses the next pass."""
+        field, reports = self._regress(plan)
+        was_steered = self.guide is not None
+        if plan.model and self.problem.reads_z and "steered_paths" not in self.asked.without:
+            self.guide = field
+        if hosts.decide(lambda: refinement.is_provisional(self.asked, plan, reports, was_steered)):
+            return lambda: refinement.after_provisional(self.asked, plan)
+        record = Record(plan, field.levels.params, reports, field.extents)
+        if not plan.corrects and plan.config.tolerance is None:
+            self.best = record
+            return lambda: None
+        choose = functools.partial(refinement.after_check, self.asked, plan, attempt=attempt)
+        record = self._check(field, record, choose)
+        self.best = min(record, self.best or record, key=self._shortfall)
+        if self.best is not record and self.asked.tolerance is None:
+            return lambda: None  # The last remedy did not help.
+        assert record.estimate is not None
+        return functools.partial(choose, record.estimate)
 
     @functools.cached_property
-    def _survey(self) -> Survey:
-        return survey(self.problem)
+    def _probed(self) -> tuple[Survey, Geometry]:
+        readings = survey(self.problem)
+        return readings, measure_geometry(readings)
 
-    def _decide_plan(self, sizes: Config, attempt: int) -> Plan:
-        def choose() -> Plan:
-            plan = make_plan(self.equation, self._survey, sizes)
+    def _decide_plan(self, choose_effort: Callable[[], Effort | None], attempt: int) -> Plan | None:
+        def choose() -> Plan | None:
+            if (effort := choose_effort()) is None:
+                return None
+            plan = make_plan(self.equation, *self._probed, effort)
             if attempt == 0:
                 self.checkpoint.claim(self.equation, self.problem, plan)
-            return self.checkpoint.begin_pass(self.problem, sizes, plan, attempt)
+            return self.checkpoint.begin_pass(self.problem, effort.config, plan, attempt)
 
-        own_code = format2.own_code_of(sizes)
+        own_code = format2.own_code_of(self.asked)
         return hosts.decide(choose, format2.write_plan, lambda p: format2.read_plan(p, own_code))
 
-    def _decide_sizes(
-        self, plan: Plan, estimate: Estimate | None, attempt: int, started: float | None
-    ) -> Config | None:
-        """The sizes of another pass, if there is to be one.
-
-        `estimate` is `None` after a blow-up. `started` is when the last pass began, or `None`
-        while there is no result to fall back on, whatever another pass costs.
-        """
-
-        def choose() -> Config | None:
-            if estimate is None:
-                sizes = refinement.more_steps(self.asked, plan, attempt)
-            else:
-                sizes = refinement.larger_sizes(self.asked, plan, estimate, attempt)
-            if started is None or self._can_afford(sizes, time.perf_counter() - started):
-                return sizes
+    def _if_affordable(self, choose: Callable[[], Effort | None], started: float) -> Effort | None:
+        """With a result to fall back on, another pass must fit in the memory and in the time."""
+        if (effort := choose()) is None:
             return None
+        try:
+            check_memory(self.problem, effort.config)
+        except InputError:
+            return None
+        in_time = self.deadline.allows(1.5 * (time.perf_counter() - started))
+        return effort if self.asked.tolerance is None or in_time else None
 
-        own_code = format2.own_code_of(plan.config)
-        return hosts.decide(
-            choose, format2.write_config, lambda saved: format2.read_config(saved, own_code)
-        )
+    def _shortfall(self, record: Record) -> float:
+        assert record.estimate is not None
+        return refinement.shortfall(self.asked, record.plan, record.estimate)
 
-    def _regress(self, plan: Plan, guide: Field | None) -> tuple[Field, Report]:
+    def _regress(self, plan: Plan) -> tuple[Field, Report]:
         problem, config = self.problem, plan.config
         layout = hosts.decide(
             lambda: choose_layout(problem, config, chunks=plan.paths_shape[0]),
@@ -159,25 +173,32 @@ class _Solver:
             read=lambda chunks_at_once: Layout(tuple(jax.devices()), chunks_at_once),
         )
         scheme = layout.put(scheme_class(config.scheme).build(problem, layout, plan))
+        steer = None if self.guide is None else self.guide.leaving
         paths = BasePaths(
-            scheme.problem, layout, plan.times, plan.paths_shape, config.seed, scheme.widens_paths
+            scheme.problem,
+            layout,
+            plan.times,
+            plan.paths_shape,
+            config.seed,
+            scheme.widens_paths,
+            steer,
         )
-        if scheme.widens_paths and problem.reads_z and "steered_paths" not in config.without:
-            guess = TerminalGuess(1 / max(plan.profile.process_rate, 1 / plan.times[-1]))
-            steer = guide.leaving if guide else lambda t: guess
-            # In many directions, g's slope at the end of a path understates the true drift.
-            most = 1.2 if guide or plan.frame.is_ridge else 2.5
-            paths = dataclasses.replace(paths, guide=steer, most_steering=most)
         with self._timed("backward"), progress_bar(config, "solving", len(plan.times) - 1) as bar:
             ahead = plan.corrects and len(layout.devices) == 1
-            kernels = Audit(untrained_field(scheme, plan), plan).lower() if ahead else []
+            audit = Audit(untrained_field(scheme, plan), plan) if ahead else None
+            kernels = itertools.chain(lower_fits(scheme, plan), audit.lower()) if audit else ()
             with compiling_meanwhile(kernels):
                 return backward(scheme, plan, paths, self.checkpoint, bar.update)
 
-    def _check(self, field: Field, plan: Plan) -> Estimate:
+    def _check(self, field: Field, record: Record, choose_next: Callable[..., Any]) -> Record:
+        plan = record.plan
+
+        def is_superseded(estimate: Estimate) -> bool:
+            return self.asked.tolerance is None and choose_next(estimate) is not None
+
         audit = Audit(field, plan)
         with self._timed("check"), progress_bar(self.asked, "checking", audit.steps) as bar:
-            own = refinement.check(audit, self.deadline, bar.update)
+            own = rounds.check(audit, record.reports, self.deadline, bar.update, is_superseded)
         estimate = hosts.decide(lambda: own, format2.write_estimate, format2.read_estimate)
         if not np.isfinite([*estimate.value, estimate.error]).all():
             raise Unstable(
@@ -185,16 +206,12 @@ class _Solver:
                 "is not finite far from x0, or the solution blows up before time 0. Guard "
                 "logarithms and roots with `jnp.maximum`, or shorten the `horizon`"
             )
-        return estimate
-
-    def _can_afford(self, sizes: Config | None, last_seconds: float) -> bool:
-        if sizes is None:
-            return False
-        try:
-            check_memory(self.problem, sizes)
-        except InputError:
-            return False
-        return self.asked.tolerance is None or self.deadline.allows(1.5 * last_seconds)
+        if not plan.takes_offsets:
+            return dataclasses.replace(record, estimate=estimate)
+        at_times, sags = hosts.decide(lambda: offsets(audit, estimate))
+        params = field.scheme.shifted(record.params, at_times)
+        estimate = dataclasses.replace(estimate, correction=0 * estimate.correction)
+        return dataclasses.replace(record, params=params, sags=sags, estimate=estimate)
 
     @contextlib.contextmanager
     def _timed(self, phase: str) -> Iterator[None]:
@@ -234,8 +251,8 @@ def _status(config: Config, plan: Plan, estimate: Estimate | None) -> str:
             f"the error bound {estimate.error:.3g} is above the tolerance {config.tolerance:.3g}, "
             f"and the time limit of {config.time_limit:g} s or the memory allows no more refinement"
         )
-    elif doubt := refinement.doubts(plan, estimate):
+    elif doubt := doubts.about_the_bound(plan, estimate):
         status, message = "unreliable", f"{doubt}. Raise the sizes, or set a `tolerance`"
-    if message:
+    if message := message or doubts.about_the_gradient(estimate):
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     return status

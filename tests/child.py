@@ -20,7 +20,7 @@ from conftest import small, wave  # noqa: E402
 
 import dbr_jax as dbr  # noqa: E402
 from dbr_jax import backward  # noqa: E402
-from dbr_jax.checking import refinement  # noqa: E402
+from dbr_jax.checking import refinement, rounds  # noqa: E402
 from dbr_jax.planning import probe  # noqa: E402
 from dbr_jax.schemes.dbr2 import Dbr2  # noqa: E402
 
@@ -47,7 +47,7 @@ else:
     config = small(checkpoint_dir=folder / "steps", progress=True)
     if jax.process_index() == 1:  # What this process would find or decide must not count.
         config = small(checkpoint_dir=folder / "unseen", progress=True)
-        probe._simulate = refinement._is_enough = refinement.larger_sizes = pytest.fail
+        probe._simulate = rounds._is_enough = refinement.after_check = pytest.fail
     solution = dbr.solve(wave(), config)
     solution.save(folder / f"from{jax.process_index()}.dbr")
     assert pieces == {jax.device_count()} or jax.process_index() == 1

@@ -7,6 +7,10 @@ import jax.numpy as jnp
 import pytest
 
 import dbr_jax as dbr
+from dbr_jax.planning.geometry import measure_geometry
+from dbr_jax.planning.plan import Effort, make_plan
+from dbr_jax.planning.probe import survey
+from dbr_jax.traced.problem import bind
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -30,6 +34,12 @@ SMALL = dbr.Config(steps=8, paths=1024, iterations=100, check_paths=2048)
 def small(**changes):
     """Sizes that keep their shapes, so that tests share compiled code."""
     return dataclasses.replace(SMALL, **changes)
+
+
+def plan_for(equation, config=None, capacity=None):
+    probed = survey(bind(equation))
+    effort = Effort(config or dbr.Config(), capacity)
+    return make_plan(equation, probed, measure_geometry(probed), effort)
 
 
 def wave(rate=0.5, push=0.3, height=1.0, level=2.0, length=1.0, horizon=1.0):

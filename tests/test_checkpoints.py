@@ -7,11 +7,10 @@ import flax.linen as nn
 import jax
 import optax
 import pytest
-from conftest import small, wave
+from conftest import plan_for, small, wave
 
 import dbr_jax as dbr
 from dbr_jax.planning.plan import make_plan
-from dbr_jax.planning.probe import survey
 from dbr_jax.schemes.base import Report
 from dbr_jax.schemes.dbr import Dbr
 from dbr_jax.storage.checkpoint import Checkpoint
@@ -63,11 +62,10 @@ def dropping(count):
 )
 def test_own_code_is_told_apart_by_what_it_computes(setting, make, first, second, tmp_path):
     problem = bind(wave())
-    probed = survey(problem)
 
     def begin(choice):
         config, checkpoint = small(**{setting: make(choice)}), Checkpoint(tmp_path)
-        checkpoint.begin_pass(problem, config, make_plan(wave(), probed, config), attempt=0)
+        checkpoint.begin_pass(problem, config, plan_for(wave(), config), attempt=0)
         return checkpoint
 
     begin(first).save(0, {}, Report(1.0, 0.0))
@@ -79,6 +77,6 @@ def test_the_order_of_parts_does_not_matter(tmp_path):
     problem = bind(wave())
     for without in (("correction", "inner_grid"), ("inner_grid", "correction")):
         config = small(without=without)
-        plan = make_plan(wave(), survey(problem), config)
+        plan = plan_for(wave(), config)
         Checkpoint(tmp_path).begin_pass(problem, config, plan, attempt=0)
     assert len(list(tmp_path.iterdir())) == 1

@@ -60,6 +60,7 @@ class StandIn:
             z0=np.zeros(1),
             error=0.02,
             error_parts={},
+            field_error={"u": 0.1, "grad": 0.2},
             status="ok",
             timings={},
             config=dataclasses.replace(config, **sizes),

@@ -6,19 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import wave
+from conftest import plan_for, wave
 from release_0_1 import put
 
 import dbr_jax as dbr
-from dbr_jax.planning.plan import make_plan
-from dbr_jax.planning.probe import survey
 from dbr_jax.storage import signature
 from dbr_jax.traced.problem import bind
 
 
 def comparer(equation):
     problem = bind(equation)
-    saved = signature.sign(problem, make_plan(equation, survey(problem), dbr.Config()))
+    saved = signature.sign(problem, plan_for(equation))
     return lambda other: signature.first_difference(saved, other, bind(other))
 
 
@@ -90,6 +88,6 @@ def test_a_rewritten_equation_is_the_same(payoff, strike):
 
 def test_dates_on_every_step_are_not_american():
     american = dataclasses.replace(put(100.0), obstacle=lambda t, x: jnp.maximum(100.0 - x[0], 0))
-    dates = make_plan(american, survey(bind(american)), dbr.Config()).times
+    dates = plan_for(american).times
     bermudan = dataclasses.replace(american, exercise_times=dates)
     assert comparer(american)(bermudan) == "exercise_times"

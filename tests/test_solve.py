@@ -11,17 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import small, wave, wave_solution, wave_y0
+from conftest import plan_for, small, wave, wave_solution, wave_y0
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dbr_jax as dbr
 from dbr_jax import plot
-from dbr_jax.checking import refinement, walkers
+from dbr_jax.checking import rounds, walkers
 from dbr_jax.checking.estimate import Estimate
-from dbr_jax.planning.plan import make_plan
-from dbr_jax.planning.probe import survey
-from dbr_jax.regression import sobolev
 from dbr_jax.sampling import paths
 from dbr_jax.schemes import dbr2
 from dbr_jax.traced.problem import bind
@@ -108,12 +105,13 @@ def test_a_changed_global_is_not_stale(solved_wave):
 
 def test_the_fit_is_traced_once_for_all_steps(solved_wave, monkeypatch):
     chex.clear_trace_counter()
-    counted = chex.assert_max_traces(
-        lambda *a: sobolev.Model.loss(a[1][0], a[0], a[1][1], *a[2]), 1
-    )
-    monkeypatch.setattr(dbr2, "_loss", counted)
+    monkeypatch.setattr(dbr2, "_loss", chex.assert_max_traces(lambda *a, f=dbr2._loss: f(*a), 1))
+    solve_linear = mock.Mock(wraps=dbr2.least_squares.solve)
+    monkeypatch.setattr(dbr2.least_squares, "solve", solve_linear)
     for steps in (3, 9):
-        assert dbr.solve(wave(), small(steps=steps)).y0 == pytest.approx(wave_y0(), abs=5e-3)
+        solution = dbr.solve(wave(), small(steps=steps, network="groupsort"))
+        assert solution.y0 == pytest.approx(wave_y0(), abs=5e-3)
+    assert solve_linear.call_count == 1
 
 
 @pytest.mark.parametrize(("without", "order"), [((), 2), (("second_order",), 1)])
@@ -129,7 +127,7 @@ def test_the_order_in_h(without, order):
 
 def test_a_driver_that_vanishes_on_g_gets_few_steps():
     equation = dbr.Equation(dbr.Brownian(1), 0, 1, jnp.cos, lambda t, x, y, z: jnp.cos(x) - y)
-    plan = make_plan(equation, survey(bind(equation)), dbr.Config())
+    plan = plan_for(equation)
     assert 8 <= plan.config.steps <= 32
 
 
@@ -140,16 +138,16 @@ def test_a_tolerance_refines_a_starved_start():
     assert abs(solution.y0 - wave_y0(rate=2.0)) <= solution.error <= 3e-4
 
 
-@pytest.mark.parametrize("correction, rounds", [(1e-4, 1), (0.02, 2), (0.5, 1)])
-def test_only_a_large_and_doubtful_correction_is_confirmed(correction, rounds, monkeypatch):
-    audit = mock.Mock(rounds=0, points=256, evaluations_per_round=10**12, is_brief=False)
+@pytest.mark.parametrize("correction, count", [(1e-4, 1), (0.02, 2), (0.5, 1)])
+def test_only_a_large_and_doubtful_correction_is_confirmed(correction, count, monkeypatch):
+    audit = mock.Mock(rounds=0, points=256, evaluations_per_round=10**12)
     audit.add_round = lambda on_step: setattr(audit, "rounds", audit.rounds + 1)
-    audit.field.scheme.problem = problem = bind(wave())
-    audit.plan = make_plan(wave(), survey(problem), dbr.Config())
+    audit.field.scheme.problem = bind(wave())
+    audit.plan = plan_for(wave())
     estimate = Estimate(*np.array([[1.0], [correction], [0.01], [0.0], [0.0]]), bounds=None)
-    monkeypatch.setattr(refinement, "conclude", lambda audit: estimate)
-    refinement.check(audit, None, lambda: None)
-    assert audit.rounds == rounds
+    monkeypatch.setattr(rounds, "conclude", lambda audit, reports: estimate)
+    rounds.check(audit, None)
+    assert audit.rounds == count
 
 
 def test_the_time_limit_returns_the_best_so_far():
@@ -209,7 +207,7 @@ def test_paths_remade_from_checkpoints_are_the_same(solved_wave, monkeypatch):
 
 @pytest.mark.parametrize(
     ("module", "name"),
-    [(dbr2, "make_labels"), (dbr2, "fit"), (dbr2, "_solve_readout"), (walkers, "advance")],
+    [(dbr2, "make_labels"), (dbr2, "fit"), (dbr2, "solve_linear"), (walkers, "advance")],
 )
 def test_the_steps_lower_for_cuda(monkeypatch, module, name):
     jitted, exports = getattr(module, name), []
@@ -221,7 +219,7 @@ def test_the_steps_lower_for_cuda(monkeypatch, module, name):
 
     export_once.lower = jitted.lower
     monkeypatch.setattr(module, name, export_once)
-    dbr.solve(wave(), small(steps=3))
+    dbr.solve(wave(), small(steps=3, network="groupsort"))
     assert exports[0].platforms == ("cuda",)
 
 

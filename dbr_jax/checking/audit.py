@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,8 @@ from dbr_jax.schemes.base import BaseScheme, Level
 
 GROUPS = 8
 _GROUP_POINTS = 256
+ROUND_PATHS = GROUPS * _GROUP_POINTS
+_MOST_MOVES = 4  # Of the paths in one step, so that each is a quarter of the equation's time.
 
 
 class Sweep(NamedTuple):
@@ -30,7 +32,16 @@ class Sweep(NamedTuple):
     margin: Any
     curvature: Any
     error_variance: Any  # Of the learned solution's error along a path: E ∫ |δz|² dt.
+    recent_variance: Any  # The same, weighted by `relevance`.
+    energy: Any  # E ∫ |z|² dt, weighted alike.
     learned: Any  # The networks' own value at x0.
+    # (1, steps, n), over all groups: the mean error of u at each time of the sweep.
+    offsets: Any = None
+
+
+def relevance(t: Any, horizon: float) -> Any:
+    """How much an error made at time t counts in `field_error`: fully until T/2, and not at T."""
+    return np.minimum(2 * (1 - t / horizon), 1)
 
 
 class Audit:
@@ -48,22 +59,17 @@ class Audit:
         # Constant discounting of exact steps has a time-step error that is known, and tiny.
         self.halves_steps = not (plan.profile.only_discounts and problem.dynamics.exact)
         devices = len(field.scheme.layout.devices)
-        # Smooth equations in many directions often need few paths, so their rounds are halved.
-        self.is_brief = not (plan.frame.is_ridge or plan.profile.rough or plan.exercise.any())
-        points = _GROUP_POINTS // (1 + self.is_brief)
-        points = min(points, -(-(plan.config.check_paths or 10**9) // GROUPS))
+        points = min(_GROUP_POINTS, -(-(plan.config.check_paths or 10**9) // GROUPS))
         self.points = -(-max(points, 8) // devices) * devices
-        # A second set tells error from noise. A grid along the only direction has little noise.
-        sets = 1 if plan.on_grid and plan.frame.rank == 1 and problem.dynamics.exact else 2
-        self.samples_shape = (sets, _inner_samples(plan))
-        self._frame = field.scheme.layout.put(plan.frame)
+        self.samples_shape = plan.check_samples
+        self._cloud = field.scheme.layout.put(plan.cloud)
         self._x0 = jax.device_get(problem.x0)
         self._coarse: list[Sweep] = []
-        self._fine: list[Sweep] = []
+        self._halved: list[Sweep] = []
 
     @property
     def rounds(self) -> int:
-        return len(self._fine or self._coarse)
+        return len(self._halved if self.halves_steps else self._coarse)
 
     @property
     def coarse(self) -> Sweep:
@@ -71,7 +77,13 @@ class Audit:
 
     @property
     def fine(self) -> Sweep:
-        return _join(self._fine or self._coarse)
+        """The sweep that gives y0."""
+        return self.halved if self.halves_steps else self.coarse
+
+    @property
+    def halved(self) -> Sweep:
+        """The sweep that shows most of u between the solver's times."""
+        return _join(self._halved or self._coarse)
 
     @property
     def steps(self) -> int:
@@ -88,27 +100,27 @@ class Audit:
         # The coarse sweep counts a quarter as much in the extrapolation, so it needs fewer paths.
         if not self.halves_steps or round_ % 3 == 0:
             self._coarse.append(self._sweep(times, (round_, 0), on_step, no_error, no_error))
-        if self.halves_steps:
+        if self.halves_steps or (self.plan.takes_offsets and not round_):
             coarse = self.coarse
             variance = np.maximum(coarse.error_variance.mean(axis=0), 0)
             bias = (coarse.lower - coarse.learned).mean(axis=0)
             y_error, z_error = np.sqrt(variance / 2 + bias**2 / 3), np.sqrt(variance / times[-1])
             halved = np.sort(np.concatenate([times, (times[:-1] + times[1:]) / 2]))
-            self._fine.append(self._sweep(halved, (round_, 1), on_step, y_error, z_error))
+            self._halved.append(self._sweep(halved, (round_, 1), on_step, y_error, z_error))
 
-    def lower(self) -> list[jax.stages.Lowered]:
+    def lower(self) -> Iterator[jax.stages.Lowered]:
         """The large kernels of a sweep on one device. They depend on shapes, not on training."""
         field, layout = self.field, self.field.scheme.layout
         key, no_error = key_data(0, Stream.CHECK), np.zeros(field.scheme.problem.outputs)
-        move = layout.put(walkers.Move(key, 0.0, 0.0, 0.0, True, True, 0.0, no_error, no_error))
+        move = layout.put(
+            walkers.Move(key, 0.0, 0.0, 0.0, True, True, 0.0, 0.0, no_error, no_error)
+        )
         here, start = field.leaving(0.0), self._start()
-        advance = walkers.advance.lower(here, self._frame, move, *start)
+        advance = walkers.advance.lower(here, self._cloud, move, *start)
+        yield advance
         visits = layout.put(jax.tree.map(lambda a: np.zeros(a.shape), advance.out_info[-1]))
-        rule = layout.put((key, (0.0, 0.0, 0.0, True)))
-        return [
-            advance,
-            walkers.add_residuals.lower(here, self.samples_shape, *rule, visits, *start),
-        ]
+        rule = layout.put((key, walkers.Rule(0.0, 0.0, 0.0, True, 0.0)))
+        yield walkers.add_residuals.lower(here, self.samples_shape, *rule, visits, *start)
 
     def _sweep(
         self,
@@ -123,33 +135,47 @@ class Audit:
         floor = 0.0 if plan.profile.nonnegative else -np.inf
         keys = (key_data(plan.config.seed, Stream.CHECK, *place, i) for i in itertools.count())
         state, tally = self._start()
-        previous_h, learned = 0.0, None
+        previous_h, learned, step_means = 0.0, None, []
         for start, end in itertools.pairwise(times):
-            moves = int(np.clip(math.ceil(4 * plan.profile.rate * (end - start)), 1, 4))
+            moves = int(
+                np.clip(
+                    math.ceil(_MOST_MOVES * plan.profile.framed_rate * (end - start)),
+                    1,
+                    _MOST_MOVES,
+                )
+            )
             moves = moves if self.halves_steps else 1
             h = (end - start) / moves
             later_share = 0.0 if plan.implicit_start and end == times[-1] else 0.5
+            weight = relevance((start + end) / 2, times[-1])
             for index in range(moves):
                 flags = (index == 0, index == 0 and start in stopping_times)
-                move = walkers.Move(next(keys), h, previous_h, end - start, *flags, floor, *errors)
+                move = walkers.Move(
+                    next(keys), h, previous_h, end - start, *flags, floor, weight, *errors
+                )
                 here = field.leaving(start + index * h)
                 state, tally, visits = walkers.advance(
-                    here, self._frame, layout.put(move), state, tally
+                    here, self._cloud, layout.put(move), state, tally
                 )
                 previous_h = h
                 learned = visits.y if learned is None else learned
                 if index == 0:
-                    rule = layout.put((next(keys), (start, end - start, later_share, plan.on_grid)))
-                    state, tally = walkers.add_residuals(
-                        field.arriving(end), self.samples_shape, *rule, visits, state, tally
+                    rule = walkers.Rule(start, end - start, later_share, plan.on_grid, weight)
+                    later, placed = field.arriving(end), layout.put((next(keys), rule))
+                    state, tally, means = walkers.add_residuals(
+                        later, self.samples_shape, *placed, visits, state, tally
                     )
+                    step_means.append(means)
             # Waiting bounds the queue of pending work, and the memory that it holds.
             jax.block_until_ready(visits)
             on_step()
-        sweep = Sweep(
-            *(np.asarray(a, float) for a in jax.device_get(_means(layout, state, tally, learned)))
+        sweep, step_means = jax.device_get((_means(layout, state, tally, learned), step_means))
+        sweep = jax.tree.map(lambda array: np.asarray(array, float), sweep)
+        sweep = sweep._replace(
+            lower=sweep.lower + sweep.learned,
+            upper=sweep.upper + sweep.learned,
+            offsets=_offsets(step_means)[None],
         )
-        sweep = sweep._replace(lower=sweep.lower + sweep.learned, upper=sweep.upper + sweep.learned)
         if self._own_start is None:
             return sweep
         return sweep._replace(learned=np.full_like(sweep.learned, self._own_start))
@@ -159,19 +185,18 @@ class Audit:
         n = problem.outputs
         zeros = np.zeros(n)
         start = (
-            walkers.Walker(self._x0, np.eye(n), np.zeros(problem.noises), 0.0, np.zeros((2, n))),
-            walkers.Tally(zeros, zeros > 0, zeros, zeros - np.inf, zeros, zeros),
+            walkers.Walker(self._x0, np.eye(n), np.zeros(problem.noises), 0.0, np.zeros((2, 2, n))),
+            walkers.Tally(zeros, zeros > 0, zeros, zeros - np.inf, zeros, zeros, zeros),
         )
         layout = self.field.scheme.layout
         return _replicate(layout, (GROUPS, self.points), layout.put(start))
 
 
-def _inner_samples(plan: Plan) -> int:
-    if plan.exercise.any() and not plan.on_grid:
-        return 64  # Noise in the martingale biases the dual bound upwards.
-    if plan.config.scheme != "dbr2":
-        return 8
-    return (32 if plan.profile.rough or plan.profile.driver_jumps else 16) if plan.on_grid else 8
+def _offsets(step_means: list[Any]) -> np.ndarray:
+    """The residuals still to come from each time, in the units of u at that time."""
+    residuals, weights = (np.nan_to_num(np.array(a, float)) for a in zip(*step_means, strict=True))
+    to_come = np.cumsum(residuals[::-1], axis=0)[::-1]
+    return np.einsum("tij,tj->ti", np.linalg.pinv(weights), to_come)
 
 
 def _join(sweeps: list[Sweep]) -> Sweep:
@@ -197,7 +222,9 @@ def _means(layout: Layout, state: walkers.Walker, tally: walkers.Tally, learned:
         margin=tally.margin,
         curvature=tally.curvature,
         # The two sets of inner samples share the error, and not their noise.
-        error_variance=history[:, :, 0] * history[:, :, 1],
+        error_variance=history[:, :, 0, 0] * history[:, :, 0, 1],
+        recent_variance=history[:, :, 1, 0] * history[:, :, 1, 1],
+        energy=tally.energy,
         learned=learned,
     )
     means = jax.tree.map(lambda array: array.mean(axis=1), per_path)

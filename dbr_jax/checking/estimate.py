@@ -7,7 +7,10 @@ import numpy as np
 from scipy import special
 
 from dbr_jax.checking.audit import Audit
+from dbr_jax.checking.field_error import FieldError, estimate_field_error
+from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.compiling import kernel
+from dbr_jax.schemes.base import Report
 from dbr_jax.traced.problem import Problem
 
 # With dates h apart, waiting at the boundary costs k h per step. Dates lose k h / 4 against
@@ -44,6 +47,7 @@ class Estimate:
     regression: np.ndarray
     time_step: np.ndarray
     bounds: Bounds | None
+    field: FieldError | None = None  # Files of format 1 have none.
 
     @property
     def parts(self) -> dict[str, float]:
@@ -57,7 +61,38 @@ class Estimate:
         return sum(self.parts.values())
 
 
-def conclude(audit: Audit) -> Estimate:
+def size_of_u(plan: Plan, estimate: Estimate) -> float:
+    """What an error is large or small beside, also where u(0, x0) happens to be zero."""
+    return max(np.abs(estimate.value).max(), 0.3 * plan.profile.spread, 1e-30)
+
+
+def conclude(audit: Audit, reports: Report) -> Estimate:
+    estimate = _estimate_value(audit)
+    bound = estimate.sampling + estimate.regression + estimate.time_step
+    # Halfway, about half of the error at x0 has arisen. `offsets` take out the corrected part.
+    left = bound / 2 + (0 if audit.plan.takes_offsets else np.abs(estimate.correction))
+    field = estimate_field_error(audit, reports, estimate.value, left / 2)
+    return dataclasses.replace(estimate, field=field)
+
+
+def offsets(audit: Audit, estimate: Estimate) -> list[np.ndarray]:
+    """What to add to u, as the correction is added at x0: at each time, and midway between them.
+
+    The second is on top of the first, and is what a straight line in t misses.
+    """
+    coarse, halved = (
+        np.pad(sweep.offsets.mean(axis=0), ((0, 1), (0, 0)))
+        for sweep in (audit.coarse, audit.halved)
+    )
+    at_times, midway = halved[::2], halved[1::2]
+    found = at_times + (at_times - coarse) / 3 if audit.halves_steps else coarse
+    believed = np.clip(estimate.correction * found[0] / (found[0] ** 2 + 1e-100), 0, 1)
+    sags = midway - (at_times[1:] + at_times[:-1]) / 2
+    sags[-1] *= not audit.plan.profile.rough  # The check holds u still in that step.
+    return [np.concatenate([estimate.correction[None], believed * found[1:]]), sags]
+
+
+def _estimate_value(audit: Audit) -> Estimate:
     plan, problem, fine = audit.plan, audit.field.scheme.problem, audit.fine
     learned = fine.learned.mean(axis=0)
     shift, time_step = _extrapolate(audit)
@@ -127,7 +162,7 @@ def _extrapolate(audit: Audit) -> tuple[np.ndarray, np.ndarray]:
     signal = np.sqrt(np.maximum(shift**2 - noise**2, 0))
     # Extrapolation removes most of the error only where that error is of second order.
     smooth = not (plan.profile.rough or plan.profile.driver_jumps)
-    stiffness = plan.profile.rate * np.diff(plan.times).max()
+    stiffness = plan.profile.framed_rate * np.diff(plan.times).max()
     return shift, signal * min((0.3 if smooth else 1.0) + stiffness**2 / 2, 3.0)
 
 

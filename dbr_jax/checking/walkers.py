@@ -14,10 +14,11 @@ import numpy as np
 from flax import struct
 
 from dbr_jax.field import View
-from dbr_jax.planning.frame import Frame
+from dbr_jax.planning.cloud import Cloud
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.sampling import quadrature
 from dbr_jax.sampling.randomness import as_key, normal_quantile, normal_share, normals
+from dbr_jax.schemes.frame import framed_driver
 from dbr_jax.traced.calculus import finite_or_zero, unit
 from dbr_jax.traced.problem import common_drift
 
@@ -29,7 +30,9 @@ class Walker(NamedTuple):
     weight: Any  # Γ, (n, n).
     drift: Any  # ∂f/∂z at the last point, (m,).
     steepness: Any  # |z| at the last point.
-    history: Any  # (2, n): the residuals so far, from two independent sets of inner samples.
+    # (2, 2, n): the residuals so far, whole and weighted by their relevance, each from two
+    # independent sets of inner samples.
+    history: Any
 
 
 class Tally(NamedTuple):
@@ -41,6 +44,7 @@ class Tally(NamedTuple):
     best: Any  # The largest controlled payoff so far, whose mean is the dual bound.
     margin: Any  # By how much stopping beat continuing, where the policy stopped.
     curvature: Any  # What the linearisation leaves out, for errors of the expected size.
+    energy: Any  # ∫ |z|² dt, weighted by the square of the relevance.
 
 
 class Visit(NamedTuple):
@@ -48,7 +52,8 @@ class Visit(NamedTuple):
 
     x: Any
     y: Any
-    f: Any
+    f: Any  # In the frame of `drift`.
+    drift: Any
     direction: Any
     weight: Any
 
@@ -63,26 +68,40 @@ class Move(struct.PyTreeNode):
     starts_step: Any
     may_stop: Any
     floor: Any  # Stopping must beat this too.
+    relevance: Any
     y_error: Any  # (n,): the expected size of the learned solution's errors.
     z_error: Any
 
 
+class Rule(NamedTuple):
+    """The step whose residual is taken."""
+
+    t: Any
+    h: Any
+    later_share: Any  # Of the driver.
+    on_grid: Any
+    relevance: Any
+
+
 @kernel
 def advance(
-    here: View, frame: Frame, move: Move, walkers: Walker, tally: Tally
+    here: View, cloud: Cloud, move: Move, walkers: Walker, tally: Tally
 ) -> tuple[Walker, Tally, Visit]:
     problem, layout, t = here.scheme.problem, here.scheme.layout, here.time
 
     def walk(walker: Walker, tally: Tally, noise: jax.Array, along: jax.Array) -> Any:
         x = walker.x
-        lead = quadrature.direction(jnp.zeros((1, len(noise))), frame.leading_noise(problem, t, x))
+        lead = quadrature.direction(jnp.zeros((1, len(noise))), cloud.leading_noise(problem, t, x))
         noise += (along - noise @ lead) * lead
         y, z = here.evaluate(x)
         y_slope, z_slope = problem.slopes(t, x, y, z)
         weight = walker.weight @ _exponential(y_slope * move.previous_h / 2)
         direction = quadrature.direction(z, lead)
         centred = weight @ _exponential(y_slope * move.step_h / 2)
-        visit = Visit(x, y, problem.f(t, x, y, z), direction, centred)
+        drift = common_drift(z_slope)
+        visit = Visit(x, y, framed_driver(problem, drift, t, x, y, z), drift, direction, centred)
+        energy = move.h * move.relevance**2 * jnp.sum(z**2, axis=1)
+        tally = tally._replace(energy=tally.energy + energy)
 
         if problem.obstacle is not None:
             tally = _offer_stop(tally, move, weight[0], problem.reward(t, x), y)
@@ -90,11 +109,13 @@ def advance(
             shifts = jnp.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
             z_shift = move.z_error[:, None] * unit(direction + unit(noise))[None]
             f = jax.vmap(lambda s: problem.f(t, x, y + s[0] * move.y_error, z + s[1] * z_shift))
-            bends = finite_or_zero(f(shifts).reshape(2, 2, -1).mean(axis=1) - visit.f[None])
+            bends = finite_or_zero(
+                f(shifts).reshape(2, 2, -1).mean(axis=1) - problem.f(t, x, y, z)[None]
+            )
             curvature = move.h * jnp.abs(weight) @ jnp.abs(bends).sum(axis=0)
             tally = tally._replace(curvature=tally.curvature + ~tally.stopped * curvature)
 
-        dw, drift = jnp.sqrt(move.h) * noise, common_drift(z_slope)
+        dw = jnp.sqrt(move.h) * noise
         weight = weight @ _exponential(y_slope * move.h / 2)
         if problem.outputs > 1:  # One drift cannot serve all components; the rest goes into Γ.
             weight += weight @ (z_slope @ dw - jnp.eye(problem.outputs) * (drift @ dw))
@@ -106,11 +127,11 @@ def advance(
     def group(walkers: Walker, tally: Tally, draws: jax.Array) -> Any:
         # Sorted along the leading direction, walkers take their noise along it from a randomly
         # shifted lattice. Each path keeps its law, and together they spread far more evenly.
-        order = jnp.argsort(jax.vmap(lambda x: frame.leading_position(problem, x))(walkers.x))
+        order = jnp.argsort(jax.vmap(lambda x: cloud.leading_position(problem, x))(walkers.x))
         shifts = normal_share(draws[:2, -1])
         walkers, tally = jax.tree.map(lambda array: array[order], (walkers, tally))
         if problem.driver is not None and problem.obstacle is None:
-            walkers = _resample(walkers, shifts[0], move.starts_step, frame.is_ridge)
+            walkers = _resample(walkers, shifts[0], move.starts_step, cloud.lead_share)
         lattice = (np.arange(len(order)) * _GOLDEN_RATIO % 1 + shifts[1]) % 1
         return jax.vmap(walk)(walkers, tally, draws[:, :-1], normal_quantile(lattice))
 
@@ -123,30 +144,34 @@ def add_residuals(
     later: View,
     samples_shape: tuple[int, int],
     key: jax.Array,
-    rule: tuple[Any, Any, Any, Any],
+    rule: Rule,
     visits: Visit,
     walkers: Walker,
     tally: Tally,
-) -> tuple[Walker, Tally]:
+) -> tuple[Walker, Tally, Any]:
     """Adds the residual of the step from `visits` to `later`, by the trapezoid rule.
 
     `samples_shape` is the number of independent sets of inner samples, one or two, and their size.
+    Also returns the means of Γ r and of Γ.
     """
     sets, inner_samples = samples_shape
     problem, layout = later.scheme.problem, later.scheme.layout
-    t, h, later_share, on_grid = rule
+    t, h, later_share, on_grid, relevance = rule
 
     def residual(visit: Visit, samples: quadrature.Samples) -> jax.Array:
         def label(move: quadrature.Move) -> jax.Array:
             x = move(visit.x)
             y, z = later.evaluate(x, with_z=problem.reads_z)
             # Subtracting before averaging keeps the rounding of a large u out of the sum.
-            return (y - visit.y) + later_share * h * problem.f(later.time, x, y, z)
+            return (y - visit.y) + later_share * h * framed_driver(
+                problem, visit.drift, later.time, x, y, z
+            )
 
         labels = jax.vmap(
             functools.partial(quadrature.at_next_state, label, problem.dynamics, t, h)
         )
-        mean = quadrature.average(samples.weights, labels(samples.noise, samples.bridge))
+        noise = samples.noise + jnp.sqrt(h) * visit.drift[None]
+        mean = quadrature.average(samples.weights, labels(noise, samples.bridge))
         return mean + (1 - later_share) * h * visit.f
 
     def group(key: jax.Array, visits: Visit) -> jax.Array:
@@ -156,8 +181,11 @@ def add_residuals(
 
     residuals = layout.map_chunks(group, jax.random.split(as_key(key), len(visits.x)), visits)
     weighted = jnp.einsum("gpij,gpj->gpi", visits.weight, residuals.mean(axis=2))
-    walkers = walkers._replace(history=walkers.history + residuals)
-    return layout.split((walkers, tally._replace(running=tally.running + weighted)))
+    walkers = walkers._replace(
+        history=walkers.history + jnp.stack([residuals, relevance * residuals], axis=2)
+    )
+    means = layout.share((weighted.mean((0, 1)), visits.weight.mean((0, 1))))
+    return *layout.split((walkers, tally._replace(running=tally.running + weighted))), means
 
 
 def _offer_stop(tally: Tally, move: Move, weight: Any, reward: Any, waiting: Any) -> Tally:
@@ -173,11 +201,11 @@ def _offer_stop(tally: Tally, move: Move, weight: Any, reward: Any, waiting: Any
     )
 
 
-def _resample(walkers: Walker, shift: jax.Array, allowed: jax.Array, is_ridge: bool) -> Walker:
+def _resample(walkers: Walker, shift: jax.Array, allowed: jax.Array, lead_share: Any) -> Walker:
     """Splits heavy walkers and drops light ones, since Γ can vary by many orders of magnitude."""
     count = len(walkers.x)
-    # On a ridge, residuals arise where u is steep, so walkers there are worth more.
-    interest = 0.5 + is_ridge * walkers.steepness / (walkers.steepness.mean() + 1e-30)
+    # Along one direction, residuals arise where u is steep, so walkers there are worth more.
+    interest = 0.5 + lead_share * walkers.steepness / (walkers.steepness.mean() + 1e-30)
     sizes = interest * jnp.abs(walkers.weight).sum((1, 2)) + 1e-30
     shares = sizes / sizes.sum()
     needed = allowed & (count * jnp.sum(shares**2) > 1.3)

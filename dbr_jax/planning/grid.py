@@ -8,30 +8,15 @@ from dbr_jax.equation import TIME_ROUNDING, Equation, exercise_dates
 from dbr_jax.planning.probe import Survey
 from dbr_jax.planning.profile import Profile
 
-_MOST_DEFAULT_STEPS = 600
+MOST_STEPS = 600
+_LAYER_BENDS = 8  # A driver flattens a sharp bend of g within a time of one over its rate.
 _MOST_BREAKS = 64  # More jumps in time than this are left to average out.
-
-
-def default_steps(equation: Equation, profile: Profile, is_ridge: bool) -> int:
-    """For `dbr2`. Steps along a ridge or in few dimensions are cheap, so there are more."""
-    horizon = float(equation.horizon)
-    if equation.exercise_times is not None and profile.only_discounts:
-        return min(max(math.ceil(10 * profile.rate * horizon), 4), _MOST_DEFAULT_STEPS)
-    least = 32 if profile.driver_jumps else 16 if is_ridge or equation.dim <= 20 else 8
-    if is_american(equation):
-        least = 64
-    # Fronts and sources have large errors of second order, so they get more than they need.
-    generous = 3 * profile.y_rate * horizon, min(2.5 * profile.source_rate * horizon, 64)
-    steps = math.ceil(max(profile.rate * horizon, least, *generous))
-    if _is_graded(equation, profile, steps):
-        steps = max(math.ceil(1.3 * steps), 32 if is_ridge else 12)
-    return min(steps, _MOST_DEFAULT_STEPS)
 
 
 def paper_steps(equation: Equation, profile: Profile) -> int:
     """For the first-order schemes, whose implicit step needs h·L_y < 1."""
     needed = max(profile.rate, 1.5 * profile.y_lipschitz) * float(equation.horizon)
-    return min(max(math.ceil(needed), 40 if is_american(equation) else 20), _MOST_DEFAULT_STEPS)
+    return min(max(math.ceil(needed), 40 if is_american(equation) else 20), MOST_STEPS)
 
 
 def even_times(equation: Equation, steps: int) -> np.ndarray:
@@ -50,7 +35,7 @@ def even_times(equation: Equation, steps: int) -> np.ndarray:
 def adapted_times(equation: Equation, survey: Survey, profile: Profile, steps: int) -> np.ndarray:
     """Steps that are short where u changes fast."""
     times, even = even_times(equation, steps), np.linspace(0, 1, steps + 1)
-    if _is_graded(equation, profile, steps):
+    if is_graded(equation, profile, steps):
         shares = 1 - 0.8 * (1 - even) ** 1.7 - 0.2 * (1 - even)
         if survey.problem.reads_z and steps >= 24:
             # A kink of f reaches z0 undamped through the last step, so that one is short too.
@@ -72,9 +57,10 @@ def stopping_flags(equation: Equation, times: np.ndarray) -> np.ndarray | None:
     return matches.any(axis=1) if matches.any(axis=0).all() else None
 
 
-def _is_graded(equation: Equation, profile: Profile, steps: int) -> bool:
+def is_graded(equation: Equation, profile: Profile, steps: int) -> bool:
     """A rough or quickly varying g changes fastest just before the horizon."""
-    has_layer = profile.rough or profile.terminal_rate * float(equation.horizon) > 2 * steps
+    rate = max(profile.terminal_rate / 2, _LAYER_BENDS * profile.bend_rate)
+    has_layer = profile.rough or rate * float(equation.horizon) > steps
     return has_layer and equation.obstacle is None
 
 

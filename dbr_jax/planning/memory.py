@@ -40,7 +40,7 @@ def _chunk_bytes(problem: Problem, config: Config) -> int:
 
 def _bytes_needed(problem: Problem, config: Config) -> int:
     steps, width = config.steps or 8, config.width or 32
-    clouds = 2 * math.isqrt(steps) + 6 * problem.outputs
+    clouds = 2 * math.isqrt(steps) + 12 * problem.outputs
     paths = clouds * (config.paths or 2048) * max(problem.dim, problem.noises) // jax.device_count()
     networks = steps * config.depth * width**2
     return (paths + networks) * problem.x0.dtype.itemsize + _chunk_bytes(problem, config)

@@ -1,7 +1,7 @@
 """Turns what the probe measured into sizes, filling in whatever the user left unset."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,13 +9,25 @@ import numpy as np
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
-from dbr_jax.planning import grid
-from dbr_jax.planning.directions import choose_features
-from dbr_jax.planning.frame import Frame
+from dbr_jax.planning import grid, sizes
+from dbr_jax.planning.cloud import Cloud
+from dbr_jax.planning.dictionary import choose_dictionary, first_capacity
+from dbr_jax.planning.geometry import Geometry
 from dbr_jax.planning.memory import check_memory
 from dbr_jax.planning.probe import Survey
 from dbr_jax.planning.profile import Profile, network_scales, summarize
 from dbr_jax.traced.problem import Problem
+
+_BATCH = 256
+
+
+class Effort(NamedTuple):
+    """What a pass is asked for."""
+
+    config: Config
+    # Of the default model; see `dictionary`. `None` asks for a first pass, which may be a coarse
+    # one that only scouts for where to steer the paths of the next.
+    capacity: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +36,7 @@ class Plan:
 
     config: Config  # With every size filled in.
     profile: Profile
-    frame: Frame
+    cloud: Cloud
     model: Any  # What the default scheme's parameters refer to. Only it and its file look inside.
     scales: dict[str, np.ndarray]  # Of x, y and z, by which the paper's networks standardise.
     times: np.ndarray
@@ -32,11 +44,20 @@ class Plan:
     american: bool
     on_grid: bool  # Inner samples lie on a weighted grid instead of in strata.
     implicit_start: bool
+    check_samples: tuple[int, int]  # The check's sets of inner samples, and the size of each.
+    work: float  # Of one inner sample; see `sizes`.
+    capacity: int = 0
+    scouts: bool = False
 
     @property
     def corrects(self) -> bool:
         """Whether y0 comes from the check on fresh paths instead of from the networks alone."""
         return self.config.scheme == "dbr2" and "correction" not in self.config.without
+
+    @property
+    def takes_offsets(self) -> bool:
+        """Whether the check corrects u at all times. An obstacle makes its errors too uneven."""
+        return self.corrects and not self.exercise.any()
 
     @property
     def implicit_stiffness(self) -> float:
@@ -47,20 +68,34 @@ class Plan:
     @property
     def paths_shape(self) -> tuple[int, int]:
         assert self.config.paths and self.config.batch_size
-        return -(-self.config.paths // self.config.batch_size), self.config.batch_size
+        held_back = self.config.scheme == "dbr2"
+        return -(-self.config.paths // self.config.batch_size) + held_back, self.config.batch_size
 
 
-def make_plan(equation: Equation, survey: Survey, config: Config) -> Plan:
-    problem = survey.problem
+def make_plan(equation: Equation, survey: Survey, geometry: Geometry, effort: Effort) -> Plan:
+    problem, config = survey.problem, effort.config
     profile = summarize(survey, config.standardize)
-    features = choose_features(survey, tuple(config.without))
-    is_default, ridge = config.scheme == "dbr2", features.is_ridge
+    is_default, model, scouts = config.scheme == "dbr2", None, False
+    has_lead = sizes.has_lead(geometry) and "inner_grid" not in config.without
+    capacity = effort.capacity or 0
     if is_default:
-        steps = config.steps or grid.default_steps(equation, profile, ridge)
-        sizes = _default_sizes(problem, profile, ridge, steps)
+        if effort.capacity is None:
+            capacity = first_capacity(geometry, profile.bend_rate * problem.horizon)
+        model = choose_dictionary(survey, geometry, config, capacity, config.paths or sizes.PATHS)
+        work = sizes.work(problem, model, config.width or sizes.WIDTH)
+        config = _fill(
+            problem, config, sizes.default_sizes(equation, profile, model, has_lead, work)
+        )
+        scouts = effort.capacity is None and sizes.needs_steering(
+            config, profile.z_rate * problem.horizon
+        )
+        if scouts:
+            config = dataclasses.replace(
+                config, steps=sizes.scouting_steps(equation, profile, config)
+            )
     else:
-        sizes = _paper_sizes(problem) | {"steps": grid.paper_steps(equation, profile)}
-    config = _fill(problem, config, sizes)
+        config = _fill(problem, config, sizes.paper_sizes(equation, profile))
+        work = sizes.work(problem, None, config.width or sizes.WIDTH)
 
     assert config.steps
     times = grid.even_times(equation, config.steps)
@@ -76,63 +111,37 @@ def make_plan(equation: Equation, survey: Survey, config: Config) -> Plan:
                 f"`inner_samples` has {config.steps} entries, but with the `exercise_times` the "
                 f"grid has {len(times) - 1} steps"
             )
-    on_grid = (
-        ridge and np.max(config.inner_samples or 0) >= 16 and "inner_grid" not in config.without
-    )
+    on_grid = bool(has_lead and np.max(config.inner_samples or 0) >= sizes.LEAST_GRID)
     return Plan(
         config=config,
         profile=profile,
-        frame=Frame(features.centre, features.scale, features.basis, features.is_ridge),
-        model=features,
+        cloud=geometry.cloud,
+        model=model,
         scales=network_scales(survey),
         times=times,
         exercise=exercise,
         american=grid.is_american(equation),
-        on_grid=bool(on_grid),
+        on_grid=on_grid,
         implicit_start=profile.rough and problem.reads_z,
+        check_samples=sizes.check_samples(problem, profile, config, geometry, on_grid),
+        work=work,
+        capacity=capacity,
+        scouts=bool(scouts),
     )
 
 
-def _default_sizes(problem: Problem, profile: Profile, ridge: bool, steps: int) -> dict[str, Any]:
-    hard = profile.rough or problem.obstacle is not None
-    inner_samples = 16 if hard or ridge else 8
-    # A step that is long for a front spans its whole width, which a coarse grid would miss.
-    long_steps = profile.y_rate * problem.horizon > 0.6 * steps
-    if (hard and problem.dim <= 20) or (ridge and (hard or long_steps)):
-        inner_samples = 32
-    return {
-        "steps": steps,
-        "paths": 4096 if hard and not ridge else 2048,
-        "inner_samples": inner_samples,
-        "iterations": 60 if ridge else 300 if hard else 150,
-        "learning_rate": 1e-2,
-        "width": 48 if hard and not ridge else 32,
-        "warm_start": True,
-    }
-
-
-def _paper_sizes(problem: Problem) -> dict[str, Any]:
-    return {
-        "paths": 8192,
-        "inner_samples": 64,
-        "iterations": 1000,
-        "learning_rate": 1e-2,
-        "width": min(max(problem.dim + 10, 32), 128),
-        "warm_start": False,
-    }
-
-
-def _fill(problem: Problem, config: Config, sizes: dict[str, Any]) -> Config:
-    unset = {name: size for name, size in sizes.items() if getattr(config, name) is None}
+def _fill(problem: Problem, config: Config, chosen: dict[str, Any]) -> Config:
+    unset = {name: size for name, size in chosen.items() if getattr(config, name) is None}
     config = dataclasses.replace(config, **unset)
     assert config.paths
     check_memory(problem, config)
     devices = jax.device_count()
     batch = min(config.batch_size or _even_batch(config.paths), config.paths)
+    batch = max(batch, 2 if config.scheme == "dbr2" else 1)  # Its held-back points come in pairs.
     return dataclasses.replace(config, batch_size=-(-batch // devices) * devices)
 
 
 def _even_batch(paths: int) -> int:
-    """A batch near 256 that divides the paths, if there is one."""
-    divisors = [size for size in range(128, 513) if paths % size == 0]
-    return min(divisors, key=lambda size: abs(size - 256), default=256)
+    """A batch near the usual one that divides the paths, if there is one."""
+    divisors = [size for size in range(_BATCH // 2, 2 * _BATCH + 1) if paths % size == 0]
+    return min(divisors, key=lambda size: abs(size - _BATCH), default=_BATCH)

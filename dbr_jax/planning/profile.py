@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from dbr_jax.planning.discontinuities import neighbours
 from dbr_jax.planning.probe import Survey
 
 
@@ -14,6 +15,7 @@ class Profile:
     y_rate: float  # |∂f/∂y|
     y_lipschitz: float  # Its largest value.
     z_rate: float  # |∂f/∂z|²
+    bend_rate: float  # How fast ∂f/∂z changes along a path.
     source_rate: float  # How fast f changes along a path, through t and x.
     process_rate: float
     terminal_rate: float  # How fast diffusion smooths g.
@@ -36,6 +38,11 @@ class Profile:
         """The inverse of the longest step that follows the equation."""
         return max(self.y_rate, self.z_rate, 1.2 * self.source_rate, 2 * self.process_rate)
 
+    @property
+    def framed_rate(self) -> float:
+        """The same for a step in the frame of the driver's drift, whose size does not count."""
+        return dataclasses.replace(self, z_rate=self.bend_rate).rate
+
 
 def summarize(survey: Survey, standardize: bool) -> Profile:
     reading, shaken = survey.reading, survey.shaken
@@ -57,14 +64,14 @@ def summarize(survey: Survey, standardize: bool) -> Profile:
     if standardize:
         scales = network_scales(survey)
         slopes = slopes * scales["x_scale"] / scales["y_scale"][:, None]
-    terminal_steepness = np.sum(_known(reading.g_z) ** 2, axis=2).mean(axis=0)
     return Profile(
         y_rate=float(max(np.quantile(y_slopes, 0.99), np.quantile(_radius(shaken.f_y), 0.75))),
         y_lipschitz=float(y_slopes.max()),
         z_rate=float(np.quantile(np.sum(f_z**2, axis=(2, 3)).max(axis=1), 0.9)),
+        bend_rate=_bend_rate(f_z, float(survey.problem.horizon)),
         source_rate=source_rate(survey),
         process_rate=survey.process_rate,
-        terminal_rate=float(np.max(terminal_steepness / _variance(reading.g))) / 2,
+        terminal_rate=terminal_rate(survey),
         terminal_kinks=bool(survey.terminal_kinks),
         terminal_jumps=len(survey.terminal_jumps) > 0,
         driver_jumps=bool(survey.driver_jumps),
@@ -77,6 +84,11 @@ def summarize(survey: Survey, standardize: bool) -> Profile:
     )
 
 
+def terminal_rate(survey: Survey) -> float:
+    steepness = np.sum(_known(survey.reading.g_z) ** 2, axis=2).mean(axis=0)
+    return float(np.max(steepness / _variance(survey.reading.g))) / 2
+
+
 def source_rate(survey: Survey) -> float:
     """The rate at which diffusion smooths f in x, plus the frequency of f in t."""
     reading = survey.reading
@@ -84,6 +96,16 @@ def source_rate(survey: Survey) -> float:
     variance = np.maximum(_variance(reading.f), _variance(_known(survey.shaken.f)))
     smoothing = np.max(_known(reading.f_x_noise).mean(axis=0) / variance) / 2
     return float(smoothing + np.max(np.mean(_known(reading.f_t) ** 2, axis=0) / variance) ** 0.5)
+
+
+def _bend_rate(f_z: np.ndarray, horizon: float) -> float:
+    """From a typical eigenvalue of the covariance of ∂f/∂z, which is rate² · T for a linear one."""
+    slopes = f_z.reshape(len(f_z), -1)
+    slopes = slopes - slopes.mean(axis=0)
+    others = np.sum(slopes * neighbours(slopes), axis=1)
+    return float(
+        np.sqrt(np.mean(others**2) / (np.mean(np.sum(slopes**2, axis=1)) + 1e-100) / horizon)
+    )
 
 
 def network_scales(survey: Survey) -> dict[str, np.ndarray]:

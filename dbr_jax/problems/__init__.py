@@ -37,6 +37,7 @@ from dbr_jax.problems.held_out import (
     held_out_e,
 )
 from dbr_jax.problems.many_directions import book, chain, mixture, tracker, wells
+from dbr_jax.problems.mixed_structures import bumps, creases, exchanges, products, swirl
 from dbr_jax.problems.nonlinear_pricing import default_risk, two_rates, two_rates_one_asset
 from dbr_jax.problems.paper_examples import example1, example1_authors, example2
 from dbr_jax.problems.process_kinds import degenerate, extra_noises, square_root, state_dependent
@@ -50,8 +51,10 @@ __all__ = [
     "asymmetric_max_call",
     "bermudan_basket_put",
     "book",
+    "bumps",
     "chain",
     "constant_terminal",
+    "creases",
     "default_risk",
     "degenerate",
     "digital",
@@ -59,6 +62,7 @@ __all__ = [
     "example1",
     "example1_authors",
     "example2",
+    "exchanges",
     "extra_noises",
     "geometric_basket_put",
     "get",
@@ -77,11 +81,13 @@ __all__ = [
     "mixture",
     "names",
     "product_put",
+    "products",
     "put",
     "put_greeks",
     "sine_gordon",
     "square_root",
     "state_dependent",
+    "swirl",
     "system",
     "time_dependent_driver",
     "tracker",
@@ -129,6 +135,11 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     mixture,
     tracker,
     wells,
+    exchanges,
+    swirl,
+    bumps,
+    products,
+    creases,
     asymmetric_max_call,
 )
 _FACTORIES = {factory.__name__: factory for factory in _CATALOGUE}

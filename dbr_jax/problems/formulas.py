@@ -2,7 +2,16 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
+
+from dbr_jax import validation
+
+
+def random_instance(dim: int, seed: int, least: int = 1) -> tuple[int, np.random.Generator]:
+    """The checked dimension of a random problem, and the source of its numbers."""
+    seed = validation.whole_number("seed", seed, least=0)
+    return validation.whole_number("dim", dim, least), np.random.default_rng(seed)
 
 
 def ridge(x: jax.Array) -> jax.Array:

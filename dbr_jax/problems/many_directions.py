@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from dbr_jax import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import Benchmark, ValuesAndGradients
+from dbr_jax.problems.formulas import random_instance
 from dbr_jax.problems.reference.double_well import double_well_cost
 from dbr_jax.problems.reference.riccati import quadratic_cost
 from dbr_jax.problems.reference.transfer_matrix import chain_cost
@@ -23,7 +23,7 @@ from dbr_jax.processes import Brownian, Diffusion, GeometricBrownian
 
 def book(dim: int = 40, seed: int = 3) -> Benchmark:
     """Long and short calls, one on each of `dim` assets with correlation 0.3. The rate is 3%."""
-    dim, random = _instance(dim, seed)
+    dim, random = random_instance(dim, seed)
     rate = 0.03
     spots = random.uniform(50, 150, dim)
     volatility = random.uniform(0.15, 0.45, dim)
@@ -51,7 +51,7 @@ def book(dim: int = 40, seed: int = 3) -> Benchmark:
 
 def chain(dim: int = 50, seed: int = 4) -> Benchmark:
     """Control of a Ginzburg–Landau chain: g = Σ(xᵢ² − 1)²/4 + Σ(xᵢ₊₁ − xᵢ)²/2, f = −|z|²/2."""
-    dim, random = _instance(dim, seed)
+    dim, random = random_instance(dim, seed)
     well, spring = 0.25, 0.5
     equation = Equation(
         process=Brownian(sigma=1.0),
@@ -70,7 +70,7 @@ def chain(dim: int = 50, seed: int = 4) -> Benchmark:
 
 def tracker(dim: int = 30, seed: int = 5) -> Benchmark:
     """Linear-quadratic control with a non-symmetric drift and full running and final costs."""
-    dim, random = _instance(dim, seed)
+    dim, random = random_instance(dim, seed)
     feedback = random.normal(size=(dim, dim)) / np.sqrt(dim) - 0.3 * np.eye(dim)
     factors = random.normal(size=(2, dim, dim))
     final, running = factors @ factors.transpose(0, 2, 1) / (2 * dim)
@@ -91,7 +91,7 @@ def tracker(dim: int = 30, seed: int = 5) -> Benchmark:
 
 def mixture(dim: int = 50, seed: int = 6) -> Benchmark:
     """Minus the log-density of 24 Gaussians under the heat flow: −∇u is a diffusion's score."""
-    dim, random = _instance(dim, seed)
+    dim, random = random_instance(dim, seed)
     modes = 24
     centres = 0.4 * random.normal(size=(modes, dim))
     variances = random.uniform(0.6, 1.4, (modes, dim))
@@ -114,7 +114,7 @@ def mixture(dim: int = 50, seed: int = 6) -> Benchmark:
 
 def wells(dim: int = 20, seed: int = 7) -> Benchmark:
     """Steering `dim` double wells from −1 across their barriers to 1, in rotated coordinates."""
-    dim, random = _instance(dim, seed)
+    dim, random = random_instance(dim, seed)
     rotation, _ = np.linalg.qr(random.normal(size=(dim, dim)))
     depths = random.uniform(0.3, 1.0, dim)
     penalties = random.uniform(0.2, 0.8, dim)
@@ -139,11 +139,6 @@ def wells(dim: int = 20, seed: int = 7) -> Benchmark:
     )
     source = "Cole–Hopf transform and collocation in each well"
     return Benchmark("wells", equation, source, exact_batch=sum_of_wells)
-
-
-def _instance(dim: int, seed: int) -> tuple[int, np.random.Generator]:
-    seed = validation.whole_number("seed", seed, least=0)
-    return validation.whole_number("dim", dim), np.random.default_rng(seed)
 
 
 def _best_control(t: Array, x: Array, y: Array, z: Array) -> Array:

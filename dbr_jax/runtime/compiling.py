@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -61,7 +61,7 @@ def _options(backend: str) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def compiling_meanwhile(kernels: Sequence[jax.stages.Lowered]) -> Iterator[None]:
+def compiling_meanwhile(kernels: Iterable[jax.stages.Lowered]) -> Iterator[None]:
     """Compiles on another core while the block runs, so that later calls find the code ready."""
 
     def compile_(lowered: jax.stages.Lowered) -> None:
@@ -81,6 +81,7 @@ def stored(compute: Callable[[], Any]) -> Any:
     For a CPU, XLA repeats cheap operations in every user, even all the rounds of a random number
     generator, and drops optimisation barriers first. It does not fuse across a conditional.
     """
+    compute = jax.jit(compute)  # Traced once for its three uses.
 
     def fenced() -> Any:
         zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(compute))

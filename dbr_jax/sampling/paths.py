@@ -9,29 +9,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 
 from dbr_jax import hosts
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import Layout, device_memory
 from dbr_jax.sampling.randomness import Stream, as_key, key_data, normals
-from dbr_jax.traced.calculus import finite_or_zero, over_paths, value_and_jacobian
+from dbr_jax.traced.calculus import finite_or_zero, over_paths
 from dbr_jax.traced.problem import Problem, common_drift
 
-_HEAD_START = 0.2  # The longest, as a share of the horizon.
+# The longest, as a share of the horizon. Few dimensions get up to the second figure more, so that
+# a fit knows the tails. Many cannot: a cloud that is wider is then simply somewhere else.
+_HEAD_START = (0.2, 1.5)
 _STORED_BYTES = 2**29
-
-
-class TerminalGuess(struct.PyTreeNode):
-    """A rough (y, z) before any solve: g and its slope where one sample of the path ends."""
-
-    reach: Any  # The longest time over which one step of the process can be trusted.
-
-    def __call__(self, problem: Problem, t: Any, x: jax.Array, noise: jax.Array) -> Any:
-        left = jnp.minimum(problem.horizon - t, self.reach)
-        end = problem.dynamics.step(t, left, x, jnp.sqrt(left) * noise)
-        y, gradient = value_and_jacobian(problem.g, end)
-        return y, problem.dynamics.z(t, end, gradient)
+# Quantiles of the share of the driver's drift that a path follows. Most follow none of it, where
+# users evaluate u, or all of it, where u(0, x0) is decided. Some overshoot, as the guide may err.
+_STEERING = ((0, 0.3, 0.55, 0.9, 1), (0, 0, 1, 1, 1.3))
+_LONGEST_PUSH = 2  # Deviations of each noise in one step, so that a wild guide throws no path far.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,9 +36,7 @@ class BasePaths:
         widened: Use the process's own step, and give each path a clock that is a little early or
             late. The points then surround x0 at t = 0, and cover the times between the steps.
             Otherwise these are the paper's Euler paths.
-        guide: Gives, for a time, an estimate of (y, z). Half the paths then follow a random share
-            of the drift σ ∂f/∂z, because that is where u(0, x0) is decided.
-        most_steering: The largest such share.
+        guide: Gives, for a time, an estimate of u, by whose drift σ ∂f/∂z the paths are steered.
     """
 
     problem: Problem
@@ -55,7 +46,6 @@ class BasePaths:
     seed: int
     widened: bool
     guide: Callable[[float], Any] | None = None
-    most_steering: float = 1.2
 
     def backward(self) -> Iterator[tuple[int, jax.Array]]:
         """Yields (step, points). Paths too large to store are remade from checkpoints."""
@@ -81,10 +71,11 @@ class BasePaths:
     def _start(self) -> tuple[jax.Array, Callable[[int, jax.Array], jax.Array]]:
         random = np.random.default_rng(key_data(self.seed, Stream.PATHS))
         longest = np.diff(self.times).max()
-        lead = longest + _HEAD_START * self.times[-1] if self.widened else 0.0
+        share = _HEAD_START[0] + _HEAD_START[1] / max(self.problem.dim, 3)
+        lead = longest + share * self.times[-1] if self.widened else 0.0
         lag = longest if self.widened else 0.0
         head_start = (lead + lag) * random.random(self.shape) ** 2 - lag
-        steering = self.most_steering * np.maximum(2 * random.random(self.shape) - 1, 0)
+        steering = np.interp(random.random(self.shape), *_STEERING)
         host = jax.device_get(self.problem)
         x: Any = starting_points(host, random, math.prod(self.shape)).reshape(*self.shape, -1)
         x, head_start, steering = self.layout.put((x, head_start, steering))
@@ -143,14 +134,14 @@ def _advance(
 
     def move(x: jax.Array, noise: jax.Array, head_start: jax.Array, share: jax.Array) -> jax.Array:
         h = jnp.clip(end + head_start, 0, end - start)
-        dw = jnp.sqrt(h) * noise[0]
+        dw = jnp.sqrt(h) * noise
         if guide is not None:
-            y, z = guide(problem, t, x, noise[1])
-            push = finite_or_zero(share * h * common_drift(problem.slopes(t, x, y, z)[1]))
-            # A wild guess must not throw a path further than two deviations in one step.
-            dw += push / jnp.maximum(1, jnp.sqrt(jnp.sum(push**2) / (4 * (end - start))))
+            push = finite_or_zero(
+                share * h * common_drift(problem.slopes(t, x, *guide.evaluate(x))[1])
+            )
+            limit = _LONGEST_PUSH * jnp.sqrt(end - start)
+            dw += push.clip(-limit, limit)
         return step(t, h, x, dw)
 
-    draws = 1 if guide is None else 2
-    noise = layout.split(normals(as_key(key), (*x.shape[:2], draws, problem.noises)))
+    noise = layout.split(normals(as_key(key), (*x.shape[:2], problem.noises)))
     return layout.split(over_paths(move)(x, noise, head_start, steering))

@@ -12,6 +12,10 @@ from dbr_jax.traced.calculus import unit
 from dbr_jax.traced.dynamics import Dynamics
 
 _GRID_REACH = 4.8  # Standard deviations; the variance beyond is 4e-5 of the whole.
+_MOST_WHITENED = (
+    64  # Noises. With more, the product would cost more than the samples that it saves.
+)
+_DRAWS_PER_NOISE = 16  # With fewer, whitening would bias the higher moments.
 
 Move = Callable[[jax.Array], jax.Array]
 
@@ -37,7 +41,7 @@ def draw(
     pairs = (count + 1) // 2
     columns = noises if dynamics.exact else 2 * noises
     draws = normals(key, (points, pairs, columns))
-    noise, bridge = draws[..., :noises], draws[..., noises:]
+    noise, bridge = _whiten(draws[..., :noises]), draws[..., noises:]
 
     along = jnp.sum(noise * directions[:, None], axis=-1)
     across = noise - along[..., None] * directions[:, None]
@@ -57,6 +61,15 @@ def draw(
         jnp.concatenate([bridge, -bridge], axis=1),
         jnp.concatenate([weights, weights], axis=1) / 2,
     )
+
+
+def _whiten(noise: jax.Array) -> jax.Array:
+    """Brings a chunk's covariance near the identity: the mean Hessian then causes no noise."""
+    count, noises = noise.shape[0] * noise.shape[1], noise.shape[2]
+    if not 1 < noises <= min(_MOST_WHITENED, count // _DRAWS_PER_NOISE):
+        return noise
+    excess = jnp.einsum("pki,pkj->ij", noise, noise) / count - jnp.eye(noises)
+    return noise @ (jnp.eye(noises) - excess / 2 + 3 / 8 * excess @ excess)
 
 
 def direction(z: jax.Array, fallback: jax.Array) -> jax.Array:

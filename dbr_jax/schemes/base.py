@@ -1,9 +1,11 @@
 """What the backward loop asks of a scheme."""
 
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 
 from dbr_jax.planning.plan import Plan
@@ -45,6 +47,10 @@ class Report(NamedTuple):
 
     loss: Any
     growth: Any  # The mean of ∂f/∂y: above 1 / h, the grid cannot follow the solution.
+    # The default scheme alone measures the rest. The last two are those of its `Quality`.
+    steering: Any = 0.0  # The mean of |∂f/∂z|².
+    misfit: Any = 0.0
+    scatter: Any = 0.0
 
 
 class BaseScheme(struct.PyTreeNode):
@@ -63,6 +69,14 @@ class BaseScheme(struct.PyTreeNode):
 
     @classmethod
     def build(cls, problem: Problem, layout: Layout, plan: Plan) -> Self:
+        raise NotImplementedError
+
+    def lower_fits(self, step: Step, params: Any, shape: tuple[int, int]) -> Iterator[Any]:
+        """Kernels of `regress` that can compile while its first one does."""
+        return iter(())
+
+    def shifted(self, params: Any, offsets: np.ndarray) -> Any:
+        """Parameters, stacked over the times, for a u that is larger by `offsets`, (times, n)."""
         raise NotImplementedError
 
     def initial(self, key: jax.Array) -> Any:
@@ -92,9 +106,12 @@ class BaseScheme(struct.PyTreeNode):
 
     def value(self, level: Level, x: jax.Array) -> jax.Array:
         """u at a level, with shape (n,): g at the horizon, else Y, reflected where it may stop."""
-        # The gate keeps a NaN slope of g out of the gradient at the times when g is not in use.
-        g = self.problem.g(jnp.where(level.terminal, x, jax.lax.stop_gradient(x)))
-        value = jnp.where(level.terminal, g, self.y(level.params, level.time, x))
+        if isinstance(level.terminal, bool):
+            value = self.problem.g(x) if level.terminal else self.y(level.params, level.time, x)
+        else:
+            # The gate keeps a NaN slope of g out of the gradient at the times when g is not u.
+            g = self.problem.g(jnp.where(level.terminal, x, jax.lax.stop_gradient(x)))
+            value = jnp.where(level.terminal, g, self.y(level.params, level.time, x))
         if self.problem.obstacle is None:
             return value
         reward = self.problem.reward(level.time, x)

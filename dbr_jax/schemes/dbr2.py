@@ -1,6 +1,7 @@
-"""The default scheme: a trapezoid step, fitted on values and gradients together."""
+"""The default scheme: a trapezoid step in the driver's frame, fitted on values and gradients."""
 
 import functools
+from collections.abc import Iterator
 from typing import Any, Self
 
 import flax.linen as nn
@@ -9,194 +10,261 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax.networks import GroupSort, Mlp, Regressor
+from dbr_jax.networks import GroupSort, Mlp
+from dbr_jax.planning.cloud import Cloud
 from dbr_jax.planning.plan import Plan
-from dbr_jax.regression import sobolev
-from dbr_jax.regression.sobolev import Labels
+from dbr_jax.regression import least_squares
+from dbr_jax.regression.least_squares import Quality
+from dbr_jax.regression.model import Encoder, Labels, Model
 from dbr_jax.regression.training import fit
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.sampling import quadrature
 from dbr_jax.sampling.randomness import as_key
+from dbr_jax.schemes import missed_slopes
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
-from dbr_jax.traced.calculus import finite_or_zero, over_paths, pull_rows, value_and_jacobian
+from dbr_jax.schemes.frame import find_frame, framed_driver
+from dbr_jax.traced.calculus import finite_or_zero, pull_rows, value_and_jacobian
 from dbr_jax.traced.problem import Problem
+
+_NEGLIGIBLE_MISFIT = 1e-3  # Of the gradient in one step. Below it the optimiser only adds noise.
+_MOST_TURNS = 4
+_PROGRESS = 0.8  # Training goes on while it multiplies the loss by less than this.
+_SETBACK = 1.5  # Training that multiplies the loss by more than this is undone.
+_JUMPY_VALUES = 1e-4  # A jump of f at the start of a step is in the values, and not in u.
+_INPUT_GAIN = 0.6  # Puts the first layer's units in their curved range.
+_LIPSCHITZ = 8.0
 
 
 class Dbr2(BaseScheme):
-    """With F the driver at the next time, and E the mean over inner samples:
+    """With F = f − b·z at the next time, and E the mean over inner samples shifted by h·b:
 
         predictor   Ỹ ≈ E[Y' + h F]
-        corrector   Y ≈ E[Y' + h F / 2] + h f(t, x, Ỹ, σᵀ∇Ỹ) / 2
+        corrector   Y ≈ E[Y' + h F / 2] + h F(t, x, Ỹ, σᵀ∇Ỹ) / 2
 
-    Each label comes with its gradient in x, and Z = σᵀ∇Y.
+    Each label comes with its gradient in x, for b held fixed, and Z = σᵀ∇Y.
     """
 
-    model: sobolev.Model
+    model: Model
+    cloud: Cloud
     on_grid: Any
     implicit_start: Any  # Leave F out at the horizon, where a rough g has no usable z.
+    settings: least_squares.Settings
     inner_samples: int = struct.field(pytree_node=False)
     value_jumps: bool = struct.field(pytree_node=False)  # Where u is g, or may be the obstacle.
     driver_jumps: bool = struct.field(pytree_node=False)
-    corrections: int = struct.field(pytree_node=False)
-    least_squares: bool = struct.field(pytree_node=False)
+    corrects: bool = struct.field(pytree_node=False)
 
     widens_paths = True
 
     @classmethod
     def build(cls, problem: Problem, layout: Layout, plan: Plan) -> Self:
-        config, profile, without = plan.config, plan.profile, plan.config.without
+        config, profile, dictionary = plan.config, plan.profile, plan.model
         assert config.width and isinstance(config.inner_samples, int)
-        trunk: Any = Mlp(config.width, config.depth, nn.silu, (1 + len(plan.model.kinds)) ** -0.5)
-        network = Regressor(trunk if config.network == "mlp" else config.network, problem.outputs)  # type: ignore[arg-type]
-        groupsort = GroupSort(config.width, config.depth, problem.outputs, lipschitz=8.0)
-        # Along a ridge, values pin u down well; in many directions, the gradients must.
-        gradient_weight = 0.2 if plan.model.is_ridge else 1.0
-        model = sobolev.Model(
-            plan.model,
-            np.asarray(0.0 if "gradient_labels" in without else gradient_weight),
-            groupsort if config.network == "groupsort" else network,
-        )
-        corrects = problem.driver is not None and "second_order" not in without
+        trunks = {
+            "mlp": Mlp(config.width, config.depth, nn.silu, _INPUT_GAIN),
+            "groupsort": GroupSort(config.width, config.depth, problem.outputs, _LIPSCHITZ),
+        }
+        trunk = trunks[config.network] if isinstance(config.network, str) else config.network
         return cls(
             problem,
             layout,
-            model,
+            Model(dictionary, Encoder(trunk if dictionary.deep else None, problem.outputs)),
+            cloud=plan.cloud,
             on_grid=np.asarray(plan.on_grid),
             implicit_start=np.asarray(plan.implicit_start),
+            settings=least_squares.Settings(
+                trust=np.array(
+                    [
+                        _JUMPY_VALUES if profile.driver_jumps else 1,
+                        "gradient_labels" not in config.without,
+                    ],
+                    float,
+                ),
+                iterations=least_squares.MOST_ITERATIONS * ("least_squares" not in config.without),
+            ),
             inner_samples=config.inner_samples,
             value_jumps=profile.terminal_jumps or profile.pointed_obstacle,
             # Where stopping starts to pay, z jumps, and so does a driver that reads it.
             driver_jumps=profile.driver_jumps or (problem.obstacle is not None and problem.reads_z),
-            corrections=int(corrects),
-            least_squares="least_squares" not in without,
+            corrects=problem.driver is not None and "second_order" not in config.without,
         )
 
     def initial(self, key: jax.Array) -> Any:
         return self.model.initial(self.problem, key)
 
-    def trained_weights(self, params: Any) -> list[Any]:
-        return [params["weights"]]
-
     def y(self, params: Any, t: Any, x: jax.Array) -> jax.Array:
         return self.model.value(self.problem, params, t, x)
 
+    def trained_weights(self, params: Any) -> list[Any]:
+        return [params["weights"]]
+
+    def shifted(self, params: Any, offsets: np.ndarray) -> Any:
+        linear = params["linear"]
+        constant = (linear["constant"] + offsets).astype(linear["constant"].dtype)
+        return params | {"linear": linear | {"constant": constant}}
+
     def regress(self, step: Step, params: Any, x: jax.Array) -> tuple[Any, Report]:
-        _, directions, growth = evaluate_driver(self, step.later, x)
-        later, driver = make_labels(self, step, x, directions)
-        params, inputs, labels = _predictor(self, step, params, x, later, driver)
-        params, loss = self._fit(step, params, inputs, labels, train=True)
-        for _ in range(self.corrections):
-            predicted = Level(step.t, params, *self.layout.put((False, False)))
-            own_driver, _, growth = evaluate_driver(self, predicted, x)
-            labels = _corrector(self, step, params, later, driver, own_driver)
-            params, loss = self._fit(step, params, inputs, labels, train=not self.least_squares)
-        return params, Report(loss, growth)
+        x, drift, later, driver, predictor = make_labels(self, step, x)
+        params, balance, quality = solve_linear(self, step.t, step.h, params, x, predictor)
+        labels, data, (growth, steering) = correct(self, step, params, x, drift, later, driver)
 
-    def _fit(self, step: Step, params: Any, inputs: Any, labels: Labels, train: bool) -> Any:
-        if train:
-            context = (self.model, params)
-            weights, loss = fit(_loss, step.trainer, params["weights"], context, (inputs, labels))
-            params = params | {"weights": weights}
-        if self.least_squares:
-            params, loss = _solve_readout(self.layout, self.model, params, inputs, labels)
-        return params, loss
+        def refit(params: Any) -> tuple[Any, Quality]:
+            params, _, quality = solve_linear(self, step.t, step.h, params, x, labels)
+            return params, jax.device_get(quality)
 
-    def _with_driver(self, level: Level, x: jax.Array) -> tuple[Labels, Labels]:
-        """u and f(t, x, u, σᵀ∇u) at a level, each with its gradient in x."""
+        # The optimiser and the least squares take turns, for as long as that pays.
+        quality, is_corrected = jax.device_get(quality), False
+        for _ in range(_MOST_TURNS if jax.tree.leaves(params["weights"]) else 0):
+            must_train = self.model.dictionary.deep and not is_corrected
+            if not (must_train or quality.misfit > _NEGLIGIBLE_MISFIT**2):
+                break
+            context, loss = (self.model, self.problem, params, step.t, balance), quality.loss
+            weights, _ = fit(_loss, step.trainer, params["weights"], context, data)
+            trained, after = refit(params | {"weights": weights})
+            if after.loss <= loss * (1 if is_corrected else _SETBACK):
+                params, quality, is_corrected = trained, after, True
+            if not after.loss < _PROGRESS * loss:
+                break
+        if not is_corrected:
+            params, quality = refit(params)
+        return params, Report(quality.loss, growth, steering, quality.misfit, quality.scatter)
+
+    def lower_fits(self, step: Step, params: Any, shape: tuple[int, int]) -> Iterator[Any]:
+        n, d, m = self.problem.outputs, self.problem.dim, self.problem.noises
+        sizes = ((d,), (m,), (n,), (n, d))
+        x, drift, *labels = self.layout.put(
+            [np.zeros(shape + size, step.t.dtype) for size in sizes]
+        )
+        yield solve_linear.lower(self, step.t, step.h, params, x, Labels(*labels))
+        yield correct.lower(self, step, params, x, drift, Labels(*labels), Labels(*labels))
+
+    def _at_level(self, level: Level, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        y, gradient = value_and_jacobian(lambda x: self.value(level, x), x)
+        gradient = finite_or_zero(gradient)
+        return y, self.problem.dynamics.z(level.time, x, gradient), gradient
+
+    def _with_driver(self, level: Level, drift: jax.Array, x: jax.Array) -> tuple[Labels, Labels]:
+        """u and F at a level, each with its gradient in x."""
+        problem = self.problem
+        if not problem.reads_z:  # The chain rule then needs no second derivative of u.
+            y, z, gradient = self._at_level(level, x)
+            f, pullback = jax.vjp(lambda x, y: problem.f(level.time, x, y, z), x, y)
+            in_x, in_y = pull_rows(pullback, jnp.eye(len(y), dtype=y.dtype))
+            through_y = jnp.sum(in_y[:, :, None] * gradient[None], axis=1)
+            return Labels(y, gradient), Labels(f, finite_or_zero(in_x + through_y))
 
         def driver(x: jax.Array) -> tuple[jax.Array, Labels]:
-            y, gradient = value_and_jacobian(lambda x: self.value(level, x), x)
-            gradient = finite_or_zero(gradient)
-            z = self.problem.dynamics.z(level.time, x, gradient)
-            return self.problem.f(level.time, x, y, z), Labels(y, gradient)
+            y, z, gradient = self._at_level(level, x)
+            return framed_driver(problem, drift, level.time, x, y, z), Labels(y, gradient)
 
         f, f_gradient, u = value_and_jacobian(driver, x, has_aux=True)
         return u, Labels(f, finite_or_zero(f_gradient))
 
-    def _expect(self, step: Step, x: jax.Array, samples: quadrature.Samples) -> tuple[Labels, ...]:
+    def _expect(
+        self, step: Step, x: jax.Array, drift: jax.Array, samples: quadrature.Samples
+    ) -> tuple[Labels, ...]:
         """E[Y'] and E[F] at one base point."""
         dynamics = self.problem.dynamics
 
         def pulled_back(move: quadrature.Move) -> tuple[Labels, ...]:
             moved, pullback = jax.vjp(move, x)
-            both = self._with_driver(step.later, moved)
+            # Choosing before differentiating saves the slopes of g wherever g is not u.
+            both = jax.lax.cond(
+                step.later.terminal,
+                *(
+                    functools.partial(self._with_driver, step.later.replace(terminal=flag), drift)
+                    for flag in (True, False)
+                ),
+                moved,
+            )
             return tuple(Labels(value, *pull_rows(pullback, slope)) for value, slope in both)
 
         def at_sample(noise: jax.Array, bridge: jax.Array) -> tuple[Labels, ...]:
+            noise += jnp.sqrt(step.h) * drift
             return quadrature.at_next_state(pulled_back, dynamics, step.t, step.h, noise, bridge)
-
-        def add_jumps(values: jax.Array, mean: Labels, active: Any) -> Labels:
-            # Pathwise slopes miss a jump. The ΔW weight sees it; their plane is a control variate.
-            dw = jnp.sqrt(step.h) * samples.noise
-            rest = values - mean.value[None] - dw @ dynamics.z(step.t, x, mean.gradient).T
-            missed = dynamics.gradient(step.t, x, (samples.weights[:, None] * rest).T @ dw / step.h)
-            return Labels(mean.value, mean.gradient + jnp.where(active, missed, 0))
 
         each = jax.vmap(at_sample)(samples.noise, samples.bridge)
         later, driver = quadrature.average(samples.weights, each)
+        missed = functools.partial(missed_slopes.at_end, dynamics, step.t, step.h, x, samples)
+        is_rough = step.later.terminal & (self.value_jumps | self.implicit_start)
+        if self.driver_jumps:
+            early = missed_slopes.at_start(self.problem, step.t, step.h, x, drift, samples, each[0])
         if self.value_jumps:
-            later = add_jumps(each[0].value, later, step.later.terminal | step.later.exercise)
+            active = step.later.terminal | step.later.exercise
+            later = _steeper(later, active, missed(each[0].value, later))
         if self.value_jumps or self.driver_jumps:
-            driver = add_jumps(each[1].value, driver, step.later.terminal | self.driver_jumps)
-        return self._compress(x, later), self._compress(x, driver)
+            driver = _steeper(driver, is_rough | self.driver_jumps, missed(each[1].value, driver))
+        if self.driver_jumps:
+            later = _steeper(later, ~is_rough, step.h / 2 * early)
+        return self._in_coordinates(x, later), self._in_coordinates(x, driver)
 
-    def _compress(self, x: jax.Array, labels: Labels) -> Labels:
-        return Labels(labels.value, self.model.features.compress(self.problem, x, labels.gradient))
+    def _in_coordinates(self, x: jax.Array, labels: Labels) -> Labels:
+        unit = self.model.dictionary.unit(self.problem, x)
+        return Labels(labels.value, labels.gradient * unit[None])
 
 
 @kernel
-def make_labels(scheme: Dbr2, step: Step, x: jax.Array, directions: jax.Array) -> Any:
-    def chunk(key: jax.Array, x: jax.Array, directions: jax.Array) -> Any:
-        dynamics = scheme.problem.dynamics
+def make_labels(scheme: Dbr2, step: Step, x: jax.Array) -> Any:
+    """Returns the points, with those of the last batch in pairs; b; E[Y']; E[F]; the predictor."""
+    problem, dynamics = scheme.problem, scheme.problem.dynamics
+
+    def later_level(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return scheme._at_level(step.later, x)[:2]
+
+    def frame(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        drift, z = find_frame(problem, later_level, step.t, step.h, x)
+        return drift, quadrature.direction(z, scheme.cloud.leading_noise(problem, step.t, x))
+
+    def chunk(key: jax.Array, x: jax.Array) -> Any:
+        drift, directions = jax.vmap(frame)(x)
         samples = quadrature.draw(key, dynamics, directions, scheme.inner_samples, scheme.on_grid)
-        return jax.vmap(lambda x, samples: scheme._expect(step, x, samples))(x, samples)
+        return drift, *jax.vmap(lambda *point: scheme._expect(step, *point))(x, drift, samples)
 
+    x = x.at[-1].set(x[-1, np.arange(x.shape[1]) // 2 * 2])
     keys = jax.random.split(as_key(step.key), len(x))
-    return scheme.layout.split(scheme.layout.map_chunks(chunk, keys, x, directions))
+    drift, later, driver = scheme.layout.map_chunks(chunk, keys, x)
+    predictor = jax.tree.map(lambda y, f: y + step.h * f, later, driver)
+    return scheme.layout.split((x, drift, later, driver, predictor))
 
 
 @kernel
-def evaluate_driver(scheme: Dbr2, level: Level, x: jax.Array) -> tuple[Labels, Any, Any]:
-    """At the base points: f with its gradient, the steepest noise, and the mean of ∂f/∂y."""
-    problem, t = scheme.problem, level.time
+def correct(
+    scheme: Dbr2, step: Step, params: Any, x: Any, drift: Any, later: Labels, driver: Labels
+) -> tuple[Labels, Any, Any]:
+    """The corrector's labels, the data to train on, and the means of ∂f/∂y and of |b|²."""
+    problem, predicted = scheme.problem, Level(step.t, params, False, False)
 
-    def at_point(x: jax.Array) -> tuple[Labels, Any, Any]:
-        u, driver = scheme._with_driver(level, x)
-        z = problem.dynamics.z(t, x, u.gradient)
-        direction = quadrature.direction(z, scheme.model.features.leading_noise(problem, t, x))
-        growth = jnp.diag(problem.slopes(t, x, u.value, z)[0]).max()
-        return scheme._compress(x, driver), direction, growth
+    def at_point(x: jax.Array, drift: jax.Array) -> tuple[Labels, jax.Array]:
+        u, own = scheme._with_driver(predicted, drift, x)
+        z = problem.dynamics.z(step.t, x, u.gradient)
+        return scheme._in_coordinates(x, own), jnp.diag(
+            problem.slopes(step.t, x, u.value, z)[0]
+        ).max()
 
-    driver, directions, growth = over_paths(at_point)(x)
-    return *scheme.layout.split((driver, directions)), scheme.layout.share(growth.mean())
-
-
-@kernel
-def _predictor(
-    scheme: Dbr2, step: Step, params: Any, x: jax.Array, later: Labels, driver: Labels
-) -> Any:
-    labels = jax.tree.map(lambda y, f: y + step.h * f, later, driver)
-    params, inputs, labels = scheme.model.standardize(scheme.problem, params, step.t, x, labels)
-    return scheme.layout.share(params), *scheme.layout.split((inputs, labels))
-
-
-@kernel
-def _corrector(
-    scheme: Dbr2, step: Step, params: Any, later: Labels, driver: Labels, own_driver: Labels
-) -> Labels:
-    share = jnp.where(step.later.terminal & scheme.implicit_start, 0.0, 0.5)
-    labels = jax.tree.map(
-        lambda y, f, own: y + step.h * (share * f + (1 - share) * own), later, driver, own_driver
+    own, growth = scheme.layout.map_chunks(jax.vmap(at_point), x, drift)
+    share = (
+        jnp.where(step.later.terminal & scheme.implicit_start, 0.0, 0.5) if scheme.corrects else 1
     )
-    return scheme.layout.split(sobolev.normalize(params, labels))
+    labels = jax.tree.map(
+        lambda y, f, own: y + step.h * (share * f + (1 - share) * own), later, driver, own
+    )
+    data = jax.tree.map(lambda array: array[:-1], (x, labels))
+    measures = growth.mean(), jnp.sum(drift**2, axis=-1).mean()
+    return *scheme.layout.split((labels, data)), scheme.layout.share(measures)
+
+
+@kernel
+def solve_linear(scheme: Dbr2, t: Any, h: Any, params: Any, x: jax.Array, labels: Labels) -> Any:
+    return scheme.layout.share(
+        least_squares.solve(scheme.model, scheme.problem, scheme.settings, params, t, h, x, labels)
+    )
+
+
+def _steeper(labels: Labels, active: Any, slope: jax.Array) -> Labels:
+    return Labels(labels.value, labels.gradient + jnp.where(active, slope, 0))
 
 
 def _loss(weights: Any, context: Any, point: Any) -> jax.Array:
-    model, params = context
-    return model.loss(weights, params, *point)
-
-
-@functools.partial(kernel, static_argnums=0)
-def _solve_readout(layout: Layout, model: sobolev.Model, *arguments: Any) -> Any:
-    return layout.share(model.solve_readout(*arguments))
+    model, problem, params, t, balance = context
+    return model.loss(problem, params | {"weights": weights}, t, balance, *point)

@@ -98,10 +98,12 @@ class Checkpoint:
             hosts.decide(lambda: self._write(index, (jax.device_get(params), report)))
 
     def _read(self, index: int) -> tuple[Any, Report] | None:
-        for folder in (self._folder, self._released_folder):
+        for folder, read in (
+            (self._folder, format2.read_step),
+            (self._released_folder, format1.read),
+        ):
             if folder is not None and (path := folder / f"step{index}.dbr").exists():
-                # A step has the same fields in both versions.
-                return format2.read_step(files.read(path, "checkpoint")[1])
+                return read(files.read(path, "checkpoint")[1])
         return None
 
     def _write(self, index: int, step: tuple[Any, Report]) -> None:

@@ -43,7 +43,7 @@ def take(problem: Problem, plan: Plan) -> Fingerprint:
             for i in (last - 1, 0)
         ]
         if has_own_model:
-            chart = plan.frame.centre + plan.frame.scale * _pattern((_POINTS, problem.dim), np)
+            chart = plan.cloud.centre + plan.cloud.scale * _pattern((_POINTS, problem.dim), np)
             x = np.exp(chart) if problem.dynamics.logarithmic else chart
             prints["initial"] = initial
             for name, step in zip(("last_step", "first_step"), steps, strict=True):

@@ -9,9 +9,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from dbr_jax.checking.estimate import Bounds, Estimate
+from dbr_jax.checking.field_error import FieldError
 from dbr_jax.config import Config
 from dbr_jax.errors import InputError
-from dbr_jax.planning.frame import Frame
+from dbr_jax.planning.cloud import Cloud
 from dbr_jax.planning.plan import Plan
 from dbr_jax.planning.profile import Profile
 from dbr_jax.sampling.extent import Extent
@@ -47,6 +48,7 @@ _PROFILE = _same(
     "y_rate",
     "y_lipschitz",
     "z_rate",
+    "bend_rate",
     "source_rate",
     "process_rate",
     "terminal_rate",
@@ -60,14 +62,17 @@ _PROFILE = _same(
     "lipschitz",
     "spread",
 )
-_PLAN = _same("times", "exercise", "american", "on_grid", "implicit_start")
-_FRAME = _same("centre", "scale", "axes", "is_ridge")
+_PLAN = _same(
+    "times", "exercise", "american", "on_grid", "implicit_start", "work", "capacity", "scouts"
+)
+_CLOUD = _same("centre", "scale", "lead", "lead_share")
 _SCALES = _same("t_scale", "x_centre", "x_scale", "y_centre", "y_scale", "z_scale")
 _ESTIMATE = _same("value", "correction", "sampling", "regression", "time_step")
+_FIELD_ERROR = _same("u", "grad", "causes")
 _BOUNDS = _same("lower", "upper", "lower_se", "upper_se")
-_REPORT = _same("loss", "growth")
+_REPORT = _same("loss", "growth", "steering", "misfit", "scatter")
 _EXTENT = _same("centre", "spread", "reach", "radius")
-_RECORD = _same("params", "status", "seconds", "timings")
+_RECORD = _same("params", "sags", "status", "seconds", "timings")
 
 
 def write_record(record: Record) -> Content:
@@ -93,8 +98,9 @@ def write_plan(plan: Plan) -> Content:
     return _write(_PLAN, plan) | {
         "config": write_config(plan.config),
         "profile": _write(_PROFILE, plan.profile),
-        "frame": _write(_FRAME, plan.frame),
+        "cloud": _write(_CLOUD, plan.cloud),
         "scales": {name: plan.scales[key] for name, key in _SCALES.items()},
+        "check_samples": list(plan.check_samples),
         "model": models.write(plan.model),
     }
 
@@ -104,8 +110,9 @@ def read_plan(saved: Content, own_code: OwnCode) -> Plan:
         **_read(_PLAN, saved),
         config=read_config(saved["config"], own_code),
         profile=Profile(**_read(_PROFILE, saved["profile"])),
-        frame=Frame(**_read(_FRAME, saved["frame"])),
+        cloud=Cloud(**_read(_CLOUD, saved["cloud"])),
         scales=_read(_SCALES, saved["scales"]),
+        check_samples=tuple(saved["check_samples"]),
         model=models.read(saved["model"]),
     )
 
@@ -138,12 +145,16 @@ def read_config(saved: Content, own_code: OwnCode) -> Config:
 
 def write_estimate(estimate: Estimate) -> Content:
     bounds = estimate.bounds and {k: float(v) for k, v in _write(_BOUNDS, estimate.bounds).items()}
-    return _write(_ESTIMATE, estimate) | {"bounds": bounds}
+    return _write(_ESTIMATE, estimate) | {
+        "bounds": bounds,
+        "field": estimate.field and _write(_FIELD_ERROR, estimate.field),
+    }
 
 
 def read_estimate(saved: Content) -> Estimate:
     bounds = saved["bounds"] and Bounds(**_read(_BOUNDS, saved["bounds"]))
-    return Estimate(**_read(_ESTIMATE, saved), bounds=bounds)
+    field = saved["field"] and FieldError(**_read(_FIELD_ERROR, saved["field"]))
+    return Estimate(**_read(_ESTIMATE, saved), bounds=bounds, field=field)
 
 
 def write_step(step: tuple[Any, Report]) -> Content:

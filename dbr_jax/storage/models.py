@@ -7,12 +7,23 @@ from typing import Any
 
 from dbr_jax.errors import InputError
 from dbr_jax.planning.plan import Plan
-from dbr_jax.regression.features import Features
+from dbr_jax.regression.inputs import Axes, Forms, Input, Pool, Source, Terminal
+from dbr_jax.regression.model import Dictionary
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.base import BaseScheme
 from dbr_jax.storage.format1 import model as released
 from dbr_jax.traced.problem import Problem
+
+# The names in a file, which are also those of the attributes.
+_DICTIONARY = ("centre", "scale", "basis", "emphasis", "cells", "closed", "quadratic", "deep")
+_INPUTS: dict[str, tuple[type[Input], tuple[str, ...]]] = {
+    "axes": (Axes, ()),
+    "forms": (Forms, ("matrix", "offset", "typical", "lifts", "trained")),
+    "pool": (Pool, ("members", "gain", "bias")),
+    "terminal": (Terminal, ()),
+    "source": (Source, ("y",)),
+}
 
 
 def build_scheme(problem: Problem, layout: Layout, plan: Plan) -> BaseScheme:
@@ -27,41 +38,41 @@ def write(model: Any) -> dict[str, Any]:
         return {"name": "none"}
     if isinstance(model, released.Inputs):
         return {"name": "format1", **model.write()}
-    return {"name": "features", **_write_current(model)}
+    return {"name": "dictionary", **_write_current(model)}
 
 
 def read(saved: dict[str, Any]) -> Any:
-    readers = {"none": lambda _: None, "format1": released.Inputs.read, "features": _read_current}
+    readers = {"none": lambda _: None, "format1": released.Inputs.read, "dictionary": _read_current}
     if saved["name"] not in readers:
         raise InputError(f"the file holds the unknown model {saved['name']!r}: upgrade dbr-jax")
     return readers[saved["name"]](saved)
 
 
-def _write_current(model: Features) -> dict[str, Any]:
-    return {
-        "centre": model.centre,
-        "scale": model.scale,
-        "basis": model.basis,
-        "emphasis": model.emphasis,
-        "sketch": model.sketch,
-        "basket": model.basket,
-        "typical_y": model.typical_y,
-        "sharpness": model.sharpness,
-        "kinds": list(model.kinds),
-        "is_ridge": model.is_ridge,
-    }
+def _write_current(model: Dictionary) -> dict[str, Any]:
+    inputs = [_write_input(input_) for input_ in model.inputs]
+    return {name: getattr(model, name) for name in _DICTIONARY} | {"inputs": inputs}
 
 
-def _read_current(saved: dict[str, Any]) -> Features:
-    return Features(
-        centre=saved["centre"],
-        scale=saved["scale"],
-        basis=saved["basis"],
-        emphasis=saved["emphasis"],
-        sketch=saved["sketch"],
-        basket=saved["basket"],
-        typical_y=saved["typical_y"],
-        sharpness=saved["sharpness"],
-        kinds=tuple(saved["kinds"]),
-        is_ridge=saved["is_ridge"],
-    )
+def _read_current(saved: dict[str, Any]) -> Dictionary:
+    inputs = tuple(_read_input(input_) for input_ in saved["inputs"])
+    return Dictionary(**{name: saved[name] for name in _DICTIONARY}, inputs=inputs)
+
+
+def _write_input(input_: Input) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        if isinstance(value, Input):
+            return _write_input(value)
+        return list(value) if isinstance(value, tuple) else value
+
+    kind = next(kind for kind, (known, _) in _INPUTS.items() if type(input_) is known)
+    return {"kind": kind} | {name: plain(getattr(input_, name)) for name in _INPUTS[kind][1]}
+
+
+def _read_input(saved: dict[str, Any]) -> Input:
+    def restored(value: Any) -> Any:
+        if isinstance(value, dict):
+            return _read_input(value)
+        return tuple(value) if isinstance(value, list) else value
+
+    kind, names = _INPUTS[saved["kind"]]
+    return kind(**{name: restored(saved[name]) for name in names})

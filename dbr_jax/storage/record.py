@@ -18,6 +18,7 @@ class Record:
     reports: Report
     extents: Extent
     estimate: Estimate | None = None  # Until the check has run.
+    sags: Any = None  # (steps, n): what the check adds to u midway between the times.
     status: str = "ok"
     seconds: float = 0.0
     timings: dict[str, float] = dataclasses.field(default_factory=dict)

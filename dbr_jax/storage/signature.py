@@ -50,7 +50,7 @@ def sign(problem: Problem, plan: Plan) -> Signature:
         "x0": problem.x0,
         "region": np.stack([problem.low, problem.high]),
         "horizon": problem.horizon,
-        "scale": plan.frame.scale,
+        "scale": plan.cloud.scale,
         "logarithmic": problem.dynamics.logarithmic,
         "times": plan.times,
         "exercise": plan.exercise,
@@ -163,13 +163,13 @@ def _cloud(problem: Problem, plan: Plan) -> tuple[Arrays, np.ndarray]:
     dim, outputs, noises = problem.dim, problem.outputs, problem.noises
     size = int(np.clip(_GROUP_NUMBERS // (outputs * max(dim, noises)), *_GROUP_POINTS))
     groups = np.arange(len(_STRETCHES), dtype=np.int8).repeat(size)
-    count, random, frame = len(groups), np.random.default_rng(0), plan.frame
+    count, random, cloud = len(groups), np.random.default_rng(0), plan.cloud
     stretch = np.take(_STRETCHES, groups)[:, None]
     # Independent states never take a large basket far from its mean, so half move together too.
     together = random.normal(size=(count, 1)) * (np.arange(count) % 2)[:, None]
-    offset = stretch * frame.scale * (random.normal(size=(count, dim)) + together)
+    offset = stretch * cloud.scale * (random.normal(size=(count, dim)) + together)
     start = np.log(problem.x0) if problem.dynamics.logarithmic else problem.x0
-    chart = frame.centre + (start - frame.centre) * random.random((count, 1)) ** 2 + offset
+    chart = cloud.centre + (start - cloud.centre) * random.random((count, 1)) ** 2 + offset
     y_scale, z_scale = plan.scales["y_scale"], plan.scales["z_scale"][:, None]
     points = {
         "t": problem.horizon * random.random(count),

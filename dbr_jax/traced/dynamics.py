@@ -12,6 +12,8 @@ from dbr_jax.errors import InputError
 from dbr_jax.traced.calculus import finite_or_zero
 from dbr_jax.traced.tracing import Traced, trace
 
+_LARGEST_BEND = 1.0  # How far σ dw may change over itself, in its deviations, before it is damped.
+
 
 class Dynamics(struct.PyTreeNode):
     """A process whose shapes are known. Subclasses give `drift` and `sigma`."""
@@ -26,6 +28,11 @@ class Dynamics(struct.PyTreeNode):
     def sigma(self, t: Any, x: jax.Array) -> jax.Array:
         """σ as a scalar, a diagonal or a matrix."""
         raise NotImplementedError
+
+    @property
+    def programs(self) -> dict[str, Traced]:
+        """The user's own `drift` and `sigma`, if the process has them."""
+        return {}
 
     def diffuse(self, t: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
         """σ dw."""
@@ -97,6 +104,10 @@ class _General(Dynamics):
     step_function: Traced | None
     exact: ClassVar[bool] = False
 
+    @property
+    def programs(self) -> dict[str, Traced]:
+        return {"drift": self.drift_function, "sigma": self.sigma_function}
+
     def drift(self, t: Any, x: jax.Array) -> jax.Array:
         return jnp.broadcast_to(self.drift_function(t, x), x.shape)
 
@@ -104,22 +115,32 @@ class _General(Dynamics):
         return self.sigma_function(t, x)
 
     def euler(self, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
-        inner = finite_slope(x)
-        return x + h * self.drift(t, inner) + self.diffuse(t, inner, dw)
+        # Near the zero of a square root the slope of σ dw has no finite variance, and a few
+        # samples would decide a gradient. It is damped evenly in dw, which keeps its mean zero.
+        fixed = jax.lax.stop_gradient(x)
+        sigma = self.sigma(t, fixed)
+        size = jnp.sqrt(h * (jnp.sum(sigma**2, axis=1) if sigma.ndim == 2 else sigma**2))
+        kick = self.diffuse(t, fixed, dw)
+        bend = jnp.abs(jax.jvp(lambda x: self.diffuse(t, x, dw), (fixed,), (kick,))[1])
+        damping = jnp.where(bend > _LARGEST_BEND * size, _LARGEST_BEND * size / bend, 1)
+        inner = finite_slope(x, jax.lax.stop_gradient(damping))
+        return x + h * self.drift(t, finite_slope(x, 1.0)) + self.diffuse(t, inner, dw)
 
     def step(self, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
         if self.step_function is None:
             return self.euler(t, h, x, dw)
-        return self.step_function(t, h, finite_slope(x), dw)
+        return self.step_function(t, h, finite_slope(x, 1.0), dw)
 
 
 @jax.custom_vjp
-def finite_slope(x: jax.Array) -> jax.Array:
-    """The identity, but a slope that is not finite, as of a square root at zero, becomes zero."""
+def finite_slope(x: jax.Array, damping: Any) -> jax.Array:
+    """The identity, but its slope is damped, and becomes zero where it is not finite."""
     return x
 
 
-finite_slope.defvjp(lambda x: (x, None), lambda _, slope: (finite_or_zero(slope),))
+finite_slope.defvjp(
+    lambda x, damping: (x, damping), lambda damping, slope: (finite_or_zero(damping * slope), None)
+)
 
 
 def bind(process: processes.Process, dim: int) -> Dynamics:

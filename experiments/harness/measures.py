@@ -35,8 +35,8 @@ def machine_speed(solved: Solved) -> Record:
 def field_errors(solved: Solved) -> Record:
     """Relative errors at the start and on fresh points at T/2, and the solver's own estimates."""
     benchmark, solution = solved.benchmark, solved.solution
-    stated = getattr(solution, "field_error", None) or {}
-    record = {"stated_u_error": stated.get("u"), "stated_grad_error": stated.get("grad")}
+    stated = solution.field_error
+    record = {"stated_u_error": stated["u"], "stated_grad_error": stated["grad"]}
     if benchmark.reference_z0 is not None:
         record["z0_error"] = _relative_l2(solution.z0, benchmark.reference_z0)
     if not benchmark.knows_field:

@@ -65,7 +65,9 @@ def _whole(grad0: float, u: float, grad: float) -> Target:
 
 
 _LARGE_BOOK = Target(scaled=1e-3, grad0=0.03, u=0.03, grad=0.05, seconds=600, gigabytes=8, runs=3)
-_KIND_TARGET = Target(relative=3e-3, seconds=120)
+_KIND_TARGET = Target(relative=3e-3, u=0.01, grad=0.05, seconds=120)
+_STRUCTURE_TARGET = Target(scaled=1e-3, grad0=0.02, u=0.03, grad=0.05, seconds=90, runs=3)
+_STRUCTURES = ("exchanges", "swirl", "bumps", "products", "creases")
 _KINDS = (
     "heat",
     "kinked_terminal",
@@ -115,6 +117,7 @@ BENCHMARK: Suites = {
         *_instances("tracker", 3, _whole(grad0=0.005, u=0.005, grad=0.01)),
         *_instances("chain", 3, _whole(grad0=0.005, u=0.005, grad=0.01)),
     ],
+    "structures": [(Case(problem), _STRUCTURE_TARGET) for problem in _STRUCTURES],
     "large": [
         *_rows("hjb:strength=1", [1000], Target(relative=1e-4, seconds=60)),
         *_rows("allen_cahn", [1000], Target(relative=5e-4, gigabytes=None)),

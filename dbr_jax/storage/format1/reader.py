@@ -11,7 +11,8 @@ from dbr_jax.checking.estimate import Bounds, Estimate
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
-from dbr_jax.planning.frame import Frame
+from dbr_jax.planning import sizes
+from dbr_jax.planning.cloud import Cloud
 from dbr_jax.planning.plan import Plan
 from dbr_jax.planning.profile import Profile
 from dbr_jax.runtime.compiling import kernel
@@ -64,9 +65,9 @@ def first_difference(saved: Content, equation: Equation, problem: Problem) -> st
 def read_record(saved: Content, own_code: Mapping[str, Any], problem: Problem) -> Record:
     reports, extents = saved["reports"], saved["extents"]
     record = Record(
-        plan=_read_plan(saved["plan"], own_code),
+        plan=_read_plan(saved["plan"], own_code, problem),
         params=saved["params"],
-        reports=Report(loss=reports["loss"], growth=reports["growth"]),
+        reports=Report(reports["loss"], reports["growth"], *np.zeros((3, len(reports["loss"])))),
         extents=Extent(
             centre=extents["centre"],
             spread=extents["spread"],
@@ -100,16 +101,16 @@ def computes_the_same(saved: Content, record: Record, scheme: BaseScheme) -> boo
     return bool((np.abs(found - learned) <= slack).all())
 
 
-def _read_plan(saved: Content, own_code: Mapping[str, Any]) -> Plan:
+def _read_plan(saved: Content, own_code: Mapping[str, Any], problem: Problem) -> Plan:
     config, features = _read_config(saved["config"], own_code), saved["features"]
     return Plan(
         config=config,
         profile=_read_profile(saved["profile"]),
-        frame=Frame(
+        cloud=Cloud(
             centre=features["centre"],
             scale=features["scale"],
-            axes=features["basis"],
-            is_ridge=features["is_ridge"],
+            lead=features["basis"][:, 0],
+            lead_share=np.asarray(float(features["is_ridge"])),
         ),
         model=Inputs.read(features) if config.scheme == "dbr2" else None,
         scales=saved["scales"],
@@ -118,6 +119,8 @@ def _read_plan(saved: Content, own_code: Mapping[str, Any]) -> Plan:
         american=saved["american"],
         on_grid=saved["on_grid"],
         implicit_start=saved["implicit_start"],
+        check_samples=(2, 16 if saved["on_grid"] else 64 if saved["exercise"].any() else 8),
+        work=sizes.work(problem, None, config.width or sizes.WIDTH),
     )
 
 
@@ -141,6 +144,7 @@ def _read_profile(saved: Content) -> Profile:
         y_rate=saved["y_rate"],
         y_lipschitz=saved["y_lipschitz"],
         z_rate=saved["z_rate"],
+        bend_rate=0.0,
         source_rate=saved["source_rate"],
         process_rate=saved["process_rate"],
         terminal_rate=saved["terminal_rate"],

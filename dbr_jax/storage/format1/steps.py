@@ -4,11 +4,13 @@ import hashlib
 import json
 import pathlib
 import warnings
+from typing import Any
 
 import jax
 
 from dbr_jax.errors import AccuracyWarning
 from dbr_jax.planning.plan import Plan
+from dbr_jax.schemes.base import Report
 from dbr_jax.storage import files
 from dbr_jax.storage.format1 import signature
 from dbr_jax.storage.format1.reader import SETTINGS
@@ -45,6 +47,10 @@ def find(folder: pathlib.Path, plan: Plan, attempt: int) -> pathlib.Path | None:
             stacklevel=2,
         )
     return None
+
+
+def read(saved: dict[str, Any]) -> tuple[Any, Report]:
+    return saved["params"], Report(loss=saved["report"]["loss"], growth=saved["report"]["growth"])
 
 
 def _subfolder(plan: Plan, attempt: int) -> str:

@@ -1,0 +1,72 @@
+"""The errors of u and ∇u along the paths, with no reference value.
+
+The residuals on a path add up to the error at x0 plus ∫ δz dW, so the variance of their sum is
+E ∫ |δz|² dt. Errors made late count for less, since diffusion smooths them before they matter.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from dbr_jax.checking.audit import Audit, Sweep, relevance
+from dbr_jax.schemes.base import Report
+
+_CHANCE = 2  # Standard errors by which a variance must exceed zero to count as measured.
+_INDISTINCT = 30  # Roundings of u. A solution that varies by less is constant.
+
+
+@dataclasses.dataclass(frozen=True)
+class FieldError:
+    """Relative root mean squares; for a system, of its worst component."""
+
+    u: float  # Over the spread of u.
+    grad: float
+    causes: dict[str, float]  # Of `grad`: `"time_step"`, `"misfit"` and `"scatter"`.
+
+
+def fit_errors(times: np.ndarray, reports: Report) -> dict[str, float]:
+    """The errors of the gradient that the labels held back lead one to expect."""
+    weights = relevance(times[:-1], times[-1])
+    misfit, scatter = (
+        np.nan_to_num(np.asarray(r, float)) for r in (reports.misfit, reports.scatter)
+    )
+    return {
+        # A model lacks the same terms at each step, so these add up.
+        "misfit": float(weights @ np.sqrt(misfit)),
+        # The steps' noises are independent, and each step smooths away much of the last one's.
+        "scatter": float(np.sqrt(weights**2 @ scatter / np.sum(weights**2)) * len(weights) ** 0.25),
+    }
+
+
+def estimate_field_error(
+    audit: Audit, reports: Report, value: np.ndarray, shift: np.ndarray
+) -> FieldError:
+    """`shift` bounds the error that u has at all points alike."""
+    fine, coarse = audit.halved, audit.coarse
+    rounding = _INDISTINCT * np.finfo(audit.field.scheme.problem.x0.dtype).eps * np.abs(value)
+    energy = fine.energy.mean(axis=0) + rounding**2 + 1e-100
+    expected = fit_errors(audit.plan.times, reports)
+    # Too small to see in the variance, the grid's error in z is like its error in y0.
+    gap = 4 / 3 * (fine.lower.mean(axis=0) - coarse.lower.mean(axis=0))
+    from_grid = audit.halves_steps * gap**2 / np.maximum(energy, value**2)
+
+    of_fit = _variance(coarse, energy, expected["misfit"] ** 2 + expected["scatter"] ** 2)
+    whole = _variance(fine, energy, of_fit + from_grid)
+    worst = whole.argmax()
+    fit = min(of_fit[worst], whole[worst])
+    scatter = min(expected["scatter"] ** 2, fit)
+    # A misfit counts only as far as the labels show it too: the check's own rule adds to it.
+    misfit = min(expected["misfit"] ** 2, fit - scatter)
+    squares = {"time_step": whole[worst] - fit, "misfit": misfit, "scatter": scatter}
+    return FieldError(
+        u=float(np.sqrt(np.max(whole / 2 + shift**2 / energy))),
+        grad=float(np.sqrt(whole[worst])),
+        causes={name: float(np.sqrt(square)) for name, square in squares.items()},
+    )
+
+
+def _variance(sweep: Sweep, energy: np.ndarray, expected: np.ndarray | float) -> np.ndarray:
+    """The measured share of the energy where it stands out from its noise; else the expected."""
+    shares = sweep.recent_variance / energy
+    mean, noise = shares.mean(axis=0), _CHANCE * shares.std(axis=0, ddof=1) / len(shares) ** 0.5
+    return np.where(mean > noise, mean, np.minimum(expected, np.maximum(mean, 0) + noise))

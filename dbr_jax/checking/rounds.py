@@ -1,0 +1,91 @@
+"""Decides for how long to check."""
+
+import dataclasses
+import functools
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from dbr_jax import hosts
+from dbr_jax.checking.audit import GROUPS, Audit
+from dbr_jax.checking.estimate import Estimate, conclude, size_of_u
+from dbr_jax.schemes.base import Report
+
+# Without a tolerance, these shares of the size of u take its place. No decision then depends on
+# the clock, so the same seed gives the same result.
+_WORTH_CONFIRMING = 2e-3
+_SAMPLING_GOAL = 2e-4
+_BUDGET = 5e9  # Of work, as `planning.sizes` counts it.
+_FOR_BOUNDS = 3  # Times the budget, since bounds on a price are read to more digits.
+_MOST_ROUNDS = 48  # Beyond this, only a tolerance that a new solve has no time to meet adds more.
+
+
+@dataclasses.dataclass(frozen=True)
+class Deadline:
+    start: float
+    limit: float
+
+    def allows(self, seconds: float) -> bool:
+        return time.perf_counter() - self.start + seconds < self.limit
+
+
+def check(
+    audit: Audit,
+    reports: Report,
+    deadline: Deadline | None = None,
+    on_step: Callable[[], object] = lambda: None,
+    is_superseded: Callable[[Estimate], bool] = lambda estimate: False,
+) -> Estimate:
+    """Adds rounds of fresh paths for as long as sampling is what limits the error.
+
+    With a deadline it is part of a solve, which all processes run together. It ends early if
+    `is_superseded` says that another pass will follow anyway.
+    """
+
+    def is_enough(estimate: Estimate, started: float) -> bool:
+        return _is_enough(audit, estimate, deadline, started) or is_superseded(estimate)
+
+    while True:
+        started = time.perf_counter()
+        audit.add_round(on_step)
+        estimate = conclude(audit, reports)
+        decide = functools.partial(is_enough, estimate, started)
+        if decide() if deadline is None else hosts.decide(decide, bool):
+            return estimate
+
+
+def _is_enough(audit: Audit, estimate: Estimate, deadline: Deadline | None, started: float) -> bool:
+    """Whether to stop after the round that began at the time `started`."""
+    plan, config, sampling = audit.plan, audit.plan.config, estimate.parts["sampling"]
+    if not np.isfinite(estimate.error):
+        return True
+    if audit.rounds < math.ceil((config.check_paths or 1) / (GROUPS * audit.points)):
+        return False
+    if config.tolerance is not None and deadline is not None:
+        rest = estimate.error - sampling
+        # A new solve shrinks the residuals, and with them their sampling error too.
+        hopeless = (rest > 0.8 * config.tolerance and rest > sampling) or (
+            _rounds_needed(audit, sampling, config.tolerance - rest) > _MOST_ROUNDS
+            and deadline.allows(3 * (started - deadline.start))
+        )
+        in_time = deadline.allows(time.perf_counter() - started)
+        return estimate.error <= config.tolerance or hopeless or not in_time
+    if config.check_paths:
+        return True
+    # A large correction could still be a rare draw, which a second round would undo.
+    correction = np.abs(estimate.correction).max()
+    if (
+        audit.rounds == 1
+        and _WORTH_CONFIRMING * size_of_u(plan, estimate) < correction < 3 * sampling
+    ):
+        return False
+    budget = _BUDGET * (_FOR_BOUNDS if plan.exercise.any() else 1) * plan.corrects
+    affordable = min(budget / (audit.evaluations_per_round * plan.work), _MOST_ROUNDS)
+    goal = max(_SAMPLING_GOAL * size_of_u(plan, estimate), estimate.error / 4)
+    return audit.rounds + 1 > affordable or sampling < goal
+
+
+def _rounds_needed(audit: Audit, sampling: float, room: float) -> float:
+    return audit.rounds * (sampling / room) ** 2 if room > 0 else math.inf

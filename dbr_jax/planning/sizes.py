@@ -1,0 +1,143 @@
+"""The sizes of a first pass. `checking.refinement` grows them from the errors that it shows.
+
+Work is counted, and never timed, so that a seed decides the result. Its unit is about two
+nanoseconds of two CPU cores.
+"""
+
+import math
+from typing import Any
+
+import jax
+
+from dbr_jax.config import Config
+from dbr_jax.equation import Equation
+from dbr_jax.planning import grid
+from dbr_jax.planning.geometry import Geometry
+from dbr_jax.planning.profile import Profile
+from dbr_jax.processes import Diffusion
+from dbr_jax.regression.inputs import Axes, Forms, Pool
+from dbr_jax.regression.model import Dictionary
+from dbr_jax.traced.problem import Problem
+
+PATHS = 2048
+WIDTH = 32
+LEAST_GRID = 16  # With fewer inner samples, a grid is too coarse to beat strata.
+_LEAD_SHARE = 0.6  # Of the slope along one direction, from which a grid along it pays.
+
+# The work of a sample: itself, each state, each spline, and each weight of a matrix product.
+_PER_SAMPLE, _PER_STATE, _PER_SPLINE, _PER_WEIGHT = 60, 8, 8, 0.04
+_EXTRAPOLATION = 2  # An inexact step is taken twice.
+# Below this work a pass takes less time than compiling it, and can have twice the inner samples.
+# Below half of it, twice the steps too.
+_CHEAP = 800
+
+_FEW_DIRECTIONS = 6
+
+_LEAST_STEPS = 8
+_DIFFUSION_STEPS = 20  # A drift turns the directions of u, which training follows in small turns.
+_AMERICAN_STEPS = 64  # Exercise between them is then worth about a tenth of a percent.
+_JUMP_STEPS = 32  # A jump of f makes the step first order.
+# Steps for each unit of rate · T, which keep the error of second order near half a percent.
+_FOR_GROWTH, _FOR_SOURCE, _FOR_PROCESS = 3, 2.5, 12
+_FOR_BEND = 9  # Times the root of rate · T, since the driver soon flattens a sharp bend.
+_MOST_FOR_ACCURACY = 64  # Beyond this, a fast source or process gets only what keeps it stable.
+_FOR_GRADING = 1.5  # A graded grid's longest step is then about that of an even one.
+_WORTH_STEERING = 1.0  # The squared distance, in deviations, that the driver moves the paths.
+
+
+def work(problem: Problem, model: Dictionary | None, width: int) -> float:
+    """Of evaluating u and its gradient after one step."""
+    splines, weights = 0, width * (problem.dim + width)
+    if model is not None:
+        rank, fed = model.basis.shape[1], len(model.emphasis)
+        weights = model.quadratic * rank * (problem.dim + rank)
+        weights += model.deep * (fed * problem.dim + width * (fed + 4 * width))
+        for input_ in model.inputs:
+            summed = input_.members if isinstance(input_, Pool) else input_
+            is_matrix = isinstance(summed, Forms)
+            splines += len(summed.matrix) if is_matrix else problem.dim * isinstance(summed, Axes)  # type: ignore[attr-defined]
+            weights += summed.matrix.size if is_matrix else 0  # type: ignore[attr-defined]
+    weights += sum(array.size for array in jax.tree.leaves(problem))
+    total = _PER_SAMPLE + _PER_STATE * problem.dim + _PER_SPLINE * splines + _PER_WEIGHT * weights
+    return float(total * problem.outputs * (1 if problem.dynamics.exact else _EXTRAPOLATION))
+
+
+def has_lead(geometry: Geometry) -> bool:
+    """Whether one direction holds most of the slope, so that inner samples can lie along it."""
+    return bool(geometry.cloud.lead_share > _LEAD_SHARE)
+
+
+def default_sizes(
+    equation: Equation, profile: Profile, model: Dictionary, has_lead: bool, work: float
+) -> dict[str, Any]:
+    # Mirrored samples cancel the noise of a smooth function, and not that of a kink.
+    is_kinked = profile.rough or equation.obstacle is not None
+    samples = 16 if is_kinked or has_lead or work < _CHEAP else 8
+    least = _LEAST_STEPS * (2 if 2 * work < _CHEAP else 1)
+    least = max(least, _DIFFUSION_STEPS * isinstance(equation.process, Diffusion))
+    # With few equations at each point, terms in several directions need more points.
+    is_sparse = 1 < model.rank <= _FEW_DIRECTIONS and model.quadratic and work < _CHEAP
+    trains_on_noise = model.deep and is_kinked
+    return {
+        "steps": _steps(equation, profile, least),
+        "paths": PATHS * (4 if is_sparse else 2 if trains_on_noise else 1),
+        "inner_samples": 8 if is_sparse else 32 if is_kinked and has_lead else samples,
+        "iterations": 200 if trains_on_noise else 100,
+        "learning_rate": 1e-2,
+        "width": WIDTH,
+        "warm_start": True,
+    }
+
+
+def paper_sizes(equation: Equation, profile: Profile) -> dict[str, Any]:
+    return {
+        "steps": grid.paper_steps(equation, profile),
+        "paths": 8192,
+        "inner_samples": 64,
+        "iterations": 1000,
+        "learning_rate": 1e-2,
+        "width": min(max(equation.dim + 10, 32), 128),
+        "warm_start": False,
+    }
+
+
+def needs_steering(config: Config, squared_shift: Any) -> bool:
+    """Whether ∫ |∂f/∂z|² dt is so large that plain paths miss where u(0, x0) is decided."""
+    return bool(squared_shift > _WORTH_STEERING and "steered_paths" not in config.without)
+
+
+def scouting_steps(equation: Equation, profile: Profile, config: Config) -> int:
+    """A third of the steps, or what keeps them stable."""
+    assert config.steps
+    stable = math.ceil(1.5 * profile.framed_rate * float(equation.horizon))
+    return min(max(config.steps // 3, stable, _LEAST_STEPS // 2), config.steps)
+
+
+def check_samples(
+    problem: Problem, profile: Profile, config: Config, geometry: Geometry, on_grid: bool
+) -> tuple[int, int]:
+    # A second set tells error from noise. A grid along the only direction has little noise.
+    sets = 1 if on_grid and geometry.closed_rank == 1 and problem.dynamics.exact else 2
+    if problem.obstacle is not None and not on_grid:
+        return sets, 64  # Noise in the martingale biases the dual bound upwards.
+    if on_grid and config.scheme == "dbr2":
+        return sets, LEAST_GRID * (2 if profile.rough or profile.driver_jumps else 1)
+    return sets, 8
+
+
+def _steps(equation: Equation, profile: Profile, least: int) -> int:
+    horizon = float(equation.horizon)
+    if equation.exercise_times is not None and profile.only_discounts:
+        return min(max(math.ceil(10 * profile.rate * horizon), 4), grid.MOST_STEPS)
+    accurate = max(
+        _FOR_SOURCE * profile.source_rate * horizon,
+        _FOR_PROCESS * profile.process_rate * horizon,
+        least + _FOR_BEND * math.sqrt(profile.bend_rate * horizon),
+        _JUMP_STEPS * profile.driver_jumps,
+        _AMERICAN_STEPS * grid.is_american(equation),
+    )
+    stable = max(profile.framed_rate, _FOR_GROWTH * profile.y_rate) * horizon
+    steps = round(max(stable, min(accurate, _MOST_FOR_ACCURACY)))
+    if profile.rough and grid.is_graded(equation, profile, steps):
+        steps = max(steps, math.ceil(_FOR_GRADING * max(stable, least)))
+    return min(steps, grid.MOST_STEPS)

@@ -1,0 +1,9 @@
+"""The functions of the state that the default model is built on, one kind to a file."""
+
+from dbr_jax.regression.inputs.axes import Axes
+from dbr_jax.regression.inputs.base import Input, Point
+from dbr_jax.regression.inputs.forms import Forms
+from dbr_jax.regression.inputs.given import Source, Terminal
+from dbr_jax.regression.inputs.pool import Pool
+
+__all__ = ["Axes", "Forms", "Input", "Point", "Pool", "Source", "Terminal"]

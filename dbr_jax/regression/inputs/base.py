@@ -1,0 +1,41 @@
+"""What the default model asks of an input."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+from flax import struct
+
+from dbr_jax.traced.problem import Problem
+
+
+class Point(NamedTuple):
+    problem: Problem
+    t: Any
+    x: jax.Array
+    coordinates: jax.Array  # x in the process's chart, centred and scaled.
+
+
+class Input(struct.PyTreeNode):
+    """A few smooth functions of the state. A kink in one would stay in u for ever."""
+
+    # JAX finds two dataclasses with the same fields equal, and may then swap their compiled code.
+    kind: type | None = struct.field(pytree_node=False, default=None, kw_only=True)
+
+    # With a spline each, for values of order one; otherwise with a single weight each.
+    splined: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kind", type(self))
+
+    @property
+    def feeds_network(self) -> bool:
+        """Whether the network needs them. It always has the leading directions."""
+        return True
+
+    def initial(self) -> dict[str, jax.Array]:
+        """The weights that the optimiser trains. A change of 1 in all of them is a large one."""
+        return {}
+
+    def __call__(self, weights: dict[str, jax.Array], point: Point) -> jax.Array:
+        """The values, as a vector."""
+        raise NotImplementedError

@@ -1,0 +1,54 @@
+"""The frame of the driver's drift.
+
+For any b, shifting a step's noise by h·b and replacing f by f − b·z leaves the PDE unchanged. With
+b near ∂f/∂z, what is left of the driver hardly reads z, so the step is limited by the curvature
+of u and not by |∂f/∂z|², which grows with d.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from dbr_jax.traced.calculus import finite_or_zero
+from dbr_jax.traced.problem import Problem, common_drift
+
+_LOOKS = 3  # At the later level. The drift is then right to second order in h·∇²u.
+
+
+def find_frame(
+    problem: Problem,
+    later: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
+    t: Any,
+    h: Any,
+    x: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """Returns the b that equals ∂f/∂z where a noiseless step with that b ends, and z near there.
+
+    `later` gives (y, z) at t + h. Secant steps find b, since plain iteration overshoots wherever
+    h·∇²u is large.
+    """
+    zeros = jnp.zeros(problem.noises)
+
+    def look(count: jax.Array, state: Any) -> Any:
+        drift, last_drift, last_gap, _ = state
+        end = problem.dynamics.step(t, h, x, h * drift)
+        y, z = later(end)
+        if not problem.reads_z:
+            return drift, drift, drift, z
+        gap = common_drift(problem.slopes(t + h, end, y, z)[1]) - drift
+        moved = drift - last_drift
+        stiffness = finite_or_zero((last_gap - gap) @ moved / (moved @ moved))
+        return drift + gap / jnp.maximum(stiffness, 1), drift, gap, z
+
+    start = (zeros, zeros, zeros, jnp.zeros((problem.outputs, problem.noises)))
+    drift, _, _, z = jax.lax.fori_loop(0, _LOOKS if problem.reads_z else 1, look, start)
+    return drift, z
+
+
+def framed_driver(
+    problem: Problem, drift: jax.Array, t: Any, x: jax.Array, y: jax.Array, z: jax.Array
+) -> jax.Array:
+    f = problem.f(t, x, y, z)
+    return f - z @ drift if problem.reads_z else f

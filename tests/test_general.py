@@ -1,0 +1,91 @@
+"""The whole solution, on equations that depend on many directions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from conftest import small, wave, wave_solution, wave_y0
+
+import dbr_jax as dbr
+from dbr_jax import problems
+
+
+def errors(solution, benchmark):
+    """Of y0, of u at T/2 over its spread, and of the gradient there."""
+    x = dbr.simulate(benchmark.equation, 0.5, 256)
+    u, gradient = benchmark.field(0.5, x)
+    size = np.linalg.norm
+    return (
+        abs(solution.y0 - benchmark.reference) / max(abs(benchmark.reference), u.std()),
+        size(solution.u(0.5, x) - u) / size(u - u.mean()),
+        size(solution.grad(0.5, x) - gradient) / size(gradient),
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "dim"),
+    [
+        ("book", 8),
+        ("tracker", 4),
+        ("wells", 3),
+        ("chain", 3),
+        ("mixture", 8),
+        ("exchanges", 3),
+        ("swirl", 3),
+        ("bumps", 3),
+        ("products", 3),
+        ("creases", 8),
+    ],
+)
+def test_a_small_version(name, dim):
+    benchmark = problems.get(name, dim=dim)
+    solution = dbr.solve(benchmark.equation, dbr.Config(paths=1024, check_paths=1024))
+    y0, u, gradient = errors(solution, benchmark)
+    assert y0 < 5e-3 and abs(solution.y0 - benchmark.reference) <= 3 * solution.error
+    assert u < 0.03 and gradient < 0.05
+    assert gradient / 4 < solution.field_error["grad"] < 4 * gradient
+
+
+def test_the_step_is_of_second_order_however_steep_the_driver():
+    """With h·|∂f/∂z|² from 75 to 300, a step outside the driver's frame would blow up."""
+    numbers, steps = {"push": 30.0, "rate": 1.0}, np.array([3, 6, 12])
+    config = {"without": ("correction",)}
+    values = [dbr.solve(wave(**numbers), small(steps=n, **config)).y0 for n in steps]
+    gaps = np.abs(np.array(values) - wave_y0(**numbers))
+    assert np.polyfit(-np.log(steps), np.log(gaps), 1)[0] == pytest.approx(2, abs=0.4)
+
+
+def test_the_check_and_the_plain_paths_hold_under_a_steep_driver():
+    solution = dbr.solve(wave(push=5.0), small())
+    assert abs(solution.y0 - wave_y0(push=5.0)) <= solution.error < 3e-3
+    x = dbr.simulate(wave(), 0.5, 64)
+    np.testing.assert_allclose(solution.u(0.5, x), wave_solution(0.5, x, push=5.0), atol=0.02)
+
+
+def test_a_poor_gradient_is_measured_and_warned_of():
+    equation = wave()
+    with pytest.warns(dbr.AccuracyWarning, match="gradient is about"):
+        config = small(iterations=0, without=("least_squares",), check_paths=8192, tolerance=10.0)
+        solution = dbr.solve(equation, config)
+    assert solution.field_error["grad"] > 0.33  # It is all of the gradient.
+    assert "along the paths: u " in str(solution)
+
+
+def test_u_between_the_times_follows_a_curved_mean():
+    """u = 2 exp(3t − 3) + a small wave, which a straight line in t would miss by 0.01."""
+    numbers = {"rate": 3.0, "height": 0.01}
+    solution = dbr.solve(wave(**numbers), small())
+    t = (solution.times[-2] + solution.times[-3]) / 2
+    assert solution.u(t, [0, 0]) == pytest.approx(wave_solution(t, [0.0, 0.0], **numbers), abs=2e-3)
+
+
+def test_a_program_that_hides_its_directions_is_solved_by_a_larger_model():
+    def terminal(x):
+        return jax.lax.cond(True, lambda x: jnp.cos(x[0] + x[1]) + jnp.cos(x[0] - x[1]), jnp.sum, x)
+
+    equation = dbr.Equation(dbr.Brownian(1.0), [0.2, 0.1], 1.0, terminal)
+    config = dbr.Config(paths=1024, check_paths=1024, without=("terminal_input",))
+    solution = dbr.solve(equation, config)
+    x = dbr.simulate(equation, 0.5, 64)
+    exact = 2 * np.exp(-0.5) * np.cos(x[:, 0]) * np.cos(x[:, 1])
+    np.testing.assert_allclose(solution.u(0.5, x), exact, atol=0.02)

@@ -1,0 +1,97 @@
+"""What is read from an equation before a solve, and how sizes grow after one."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from conftest import plan_for, wave
+
+import dbr_jax as dbr
+from dbr_jax import problems
+from dbr_jax.checking import refinement
+from dbr_jax.checking.estimate import Estimate
+from dbr_jax.checking.field_error import FieldError
+from dbr_jax.regression import splines
+from dbr_jax.regression.inputs import Axes, Forms, Pool
+
+ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
+
+
+def model_for(terminal, process=None, x0=1.0):
+    equation = dbr.Equation(process or dbr.Brownian(1.0), np.full(6, x0), 1.0, terminal)
+    return plan_for(equation).model
+
+
+def cosines(model, directions):
+    """Of each direction with the nearest of the model's."""
+    rows = np.concatenate([i.matrix for i in model.inputs if isinstance(i, Forms)]) / model.scale
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    return np.abs(directions @ rows.T).max(axis=1) / np.linalg.norm(directions, axis=1)
+
+
+@pytest.mark.core
+def test_rotated_directions_are_found_inside_nested_functions():
+    inner = jax.jit(lambda x: jax.nn.relu(x @ ROTATION[:, :3]) + jnp.tanh(x @ ROTATION[:, 3:]))
+    np.testing.assert_allclose(cosines(model_for(lambda x: inner(x).sum()), ROTATION.T), 1, 1e-5)
+
+
+def test_ratios_of_prices_are_directions():
+    model = model_for(lambda x: jnp.abs(x[1:] / x[:-1] - 1).sum(), dbr.GeometricBrownian(0, 0.2))
+    np.testing.assert_allclose(cosines(model, np.diff(np.eye(6), axis=0)), 1, 1e-5)
+
+
+def test_the_place_of_a_jump_is_a_direction():
+    model = model_for(lambda x: jnp.where(x @ ROTATION[0] > 0.5, 1.0, 0.0))
+    assert model.rank == 1 and cosines(model, ROTATION[:1]) == pytest.approx(1)
+
+
+def test_a_maximum_keeps_the_states_that_seldom_lead():
+    model = plan_for(problems.asymmetric_max_call(dim=50).equation).model
+    assert model.rank == 50 and any(isinstance(input_, Pool) for input_ in model.inputs)
+
+
+def test_the_model_is_linear_in_d_for_a_quadratic_of_many_states():
+    def size(dim):
+        equation = dbr.Equation(dbr.Brownian(1.0), np.zeros(dim), 1.0, lambda x: x @ jnp.cumsum(x))
+        model = plan_for(equation).model
+        assert model.quadratic and not any(isinstance(input_, Axes) for input_ in model.inputs)
+        return sum(array.size for array in jax.tree.leaves(model))
+
+    assert size(1200) < 2.1 * size(600)
+
+
+def test_steps_follow_the_bend_of_the_driver_and_not_its_size():
+    straight = plan_for(wave(push=30.0), capacity=0).config.steps
+    assert straight == plan_for(wave(push=0.3), capacity=0).config.steps
+    bent = dataclasses.replace(wave(), driver=lambda t, x, y, z: -5 * z @ z)
+    assert plan_for(bent, capacity=0).config.steps > straight
+
+
+@pytest.mark.parametrize(
+    ("cause", "grown"),
+    [("time_step", (2, 1, 0)), ("scatter", (1, 2, 0)), ("misfit", (1, 1, 1)), (None, None)],
+)
+def test_each_cause_of_error_has_its_remedy(cause, grown):
+    plan = plan_for(wave())
+    causes = {name: 0.03 if name == cause else 1e-4 for name in ("time_step", "misfit", "scatter")}
+    values = np.array([[1.0], [0.0], [0.0], [0.0], [0.0]])
+    estimate = Estimate(*values, bounds=None, field=FieldError(0.03, 0.03, causes))
+    effort = refinement.after_check(dbr.Config(), plan, estimate, attempt=0)
+    old, new = plan.config, effort and effort.config
+    assert grown == (effort and (new.steps / old.steps, new.paths / old.paths, effort.capacity))
+    assert refinement.after_check(dbr.Config(steps=8), plan, estimate, attempt=0) is None
+
+
+@pytest.mark.core
+def test_splines_have_their_own_derivatives_and_go_on_straight():
+    knots = splines.Knots(*jnp.array([[0.3], [0.5], [-2.0], [2.0]]))
+    table = jnp.sin(jnp.arange(11.0))[None]
+    value = jax.jit(lambda a: splines.values(table, knots, a[None])[0])
+    slope, bend = jax.jit(jax.grad(value)), jax.jit(jax.grad(jax.grad(value)))
+    for a in jnp.array([-1.1, 0.45]):
+        assert slope(a) == pytest.approx((value(a + 1e-2) - value(a - 1e-2)) / 2e-2, rel=1e-2)
+        assert bend(a) == pytest.approx((slope(a + 1e-2) - slope(a - 1e-2)) / 2e-2, rel=1e-2)
+    edge, beyond = jnp.array([2.0, 5.0])
+    assert value(beyond) == pytest.approx(value(edge) + 3 * slope(edge), rel=1e-5)
