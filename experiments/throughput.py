@@ -73,6 +73,7 @@ class Meter:
             self.overhead += time.perf_counter() - end
             return result
 
+        timed.lower = function.lower  # type: ignore[attr-defined]
         return timed
 
 
@@ -88,11 +89,14 @@ def _iterations(loss: Any, trainer: Any, *_: Any) -> float:
 
 def _metered_solve(solved: Solved) -> Record:
     meters = {"labels": Meter(_chunk_passes), "fitting": Meter(_iterations)}
+    meters["least_squares"] = Meter(lambda *_: 0)  # Only the kernel knows how often it loops.
     with contextlib.ExitStack() as patches:
         for module in (dbr2, scheme):
             for part, name in (("labels", "make_labels"), ("fitting", "fit")):
                 watched = meters[part].watch(getattr(module, name))
                 patches.enter_context(mock.patch.object(module, name, watched))
+        watched = meters["least_squares"].watch(dbr2.solve_linear)
+        patches.enter_context(mock.patch.object(dbr2, "solve_linear", watched))
         start = time.perf_counter()
         dbr.solve(solved.benchmark.equation, dbr.Config(**solved.case.settings))
         total = time.perf_counter() - start - sum(meter.overhead for meter in meters.values())
@@ -114,9 +118,9 @@ def _body(study: Study) -> None:
     for case in expand(study.options, study.options.problem):
         records = study.solve(case, [_metered_solve, measures.machine_speed])
         product = over(records, "matmul_gflops")
-        for part in ("labels", "fitting", "rest"):
+        for part in ("labels", "fitting", "least_squares", "rest"):
             seconds = over(records, f"{part}_seconds")
-            rate = ratio(over(records, f"{part}_gflop"), seconds)
+            rate = ratio(over(records, f"{part}_gflop") or None, seconds)
             row = {"problem": case.name, "settings": case.label(), "part": part, "seconds": seconds}
             row |= {"time_share": ratio(seconds, over(records, "warm_seconds")), "gflops": rate}
             rows.append(row | {"matmul_gflops": product, "rate_share": ratio(rate, product)})

@@ -1,6 +1,17 @@
+# ruff: noqa: E402
 import dataclasses
 import os
 import pathlib
+
+ALL_CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+
+# XLA and BLAS start a thread for each core that they may use, and idle ones spin: workers get their
+# own. This comes before the imports, so that child processes round as their parent does.
+if "PYTEST_XDIST_WORKER" in os.environ and ALL_CORES:
+    workers = int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    cores = sorted(ALL_CORES)
+    own = cores[int(os.environ.pop("PYTEST_XDIST_WORKER").removeprefix("gw")) :: workers]
+    os.sched_setaffinity(0, own or cores)
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +29,6 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 cache = pathlib.Path(__file__).parents[1] / ".pytest_cache" / "xla"
 jax.config.update("jax_compilation_cache_dir", str(cache))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-ALL_CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-
-# XLA starts a thread for each core that it may use, and idle ones spin: workers get their own.
-if "PYTEST_XDIST_WORKER" in os.environ and ALL_CORES:
-    workers = int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
-    cores = sorted(ALL_CORES)
-    own = cores[int(os.environ.pop("PYTEST_XDIST_WORKER").removeprefix("gw")) :: workers]
-    os.sched_setaffinity(0, own or cores)
 
 SMALL = dbr.Config(steps=8, paths=1024, iterations=100, check_paths=2048)
 

@@ -11,7 +11,15 @@ import pytest
 
 from experiments import throughput
 
-TINY = ["--dim=1", "--steps=2", "--paths=256", "--iterations=20", "--check_paths=256", "--json"]
+TINY = [
+    "--dim=1",
+    "--steps=2",
+    "--paths=256",
+    "--iterations=20",
+    "--check_paths=256",
+    "--network=groupsort",
+    "--json",
+]
 
 
 def run(name, *arguments):
@@ -31,8 +39,9 @@ def test_example1_and_throughput_share_a_cache(tmp_path):
 
     # The same solve, so its compiled code is in the cache.
     result, _ = run("throughput", "--problem=example1", "--cache_dir", tmp_path / "cache")
-    labels, fitting, rest = result["tables"]["throughput"]
+    labels, fitting, least_squares, rest = result["tables"]["throughput"]
     assert labels["gflops"] > 0 and fitting["gflops"] > 0 and 0 < rest["time_share"] < 1
+    assert 0 < least_squares["time_share"] < 1
 
 
 def test_benchmark_is_cold_and_then_warm(tmp_path):

@@ -52,7 +52,7 @@ def test_the_step_is_of_second_order_however_steep_the_driver():
     config = {"without": ("correction",)}
     values = [dbr.solve(wave(**numbers), small(steps=n, **config)).y0 for n in steps]
     gaps = np.abs(np.array(values) - wave_y0(**numbers))
-    assert np.polyfit(-np.log(steps), np.log(gaps), 1)[0] == pytest.approx(2, abs=0.4)
+    assert np.polyfit(-np.log(steps), np.log(gaps), 1)[0] > 1.8 and gaps[-1] < 2e-3
 
 
 def test_the_check_and_the_plain_paths_hold_under_a_steep_driver():
@@ -76,7 +76,7 @@ def test_u_between_the_times_follows_a_curved_mean():
     numbers = {"rate": 3.0, "height": 0.01}
     solution = dbr.solve(wave(**numbers), small())
     t = (solution.times[-2] + solution.times[-3]) / 2
-    assert solution.u(t, [0, 0]) == pytest.approx(wave_solution(t, [0.0, 0.0], **numbers), abs=2e-3)
+    assert abs(solution.u(t, [0, 0]) - wave_solution(t, [0.0, 0.0], **numbers)) < 2e-3
 
 
 def test_a_program_that_hides_its_directions_is_solved_by_a_larger_model():

@@ -75,7 +75,7 @@ def test_steps_follow_the_bend_of_the_driver_and_not_its_size():
 )
 def test_each_cause_of_error_has_its_remedy(cause, grown):
     plan = plan_for(wave())
-    causes = {name: 0.03 if name == cause else 1e-4 for name in ("time_step", "misfit", "scatter")}
+    causes = {name: 0.04 if name == cause else 1e-4 for name in ("time_step", "misfit", "scatter")}
     values = np.array([[1.0], [0.0], [0.0], [0.0], [0.0]])
     estimate = Estimate(*values, bounds=None, field=FieldError(0.03, 0.03, causes))
     effort = refinement.after_check(dbr.Config(), plan, estimate, attempt=0)
@@ -88,8 +88,12 @@ def test_each_cause_of_error_has_its_remedy(cause, grown):
 def test_splines_have_their_own_derivatives_and_go_on_straight():
     knots = splines.Knots(*jnp.array([[0.3], [0.5], [-2.0], [2.0]]))
     table = jnp.sin(jnp.arange(11.0))[None]
-    value = jax.jit(lambda a: splines.values(table, knots, a[None])[0])
-    slope, bend = jax.jit(jax.grad(value)), jax.jit(jax.grad(jax.grad(value)))
+
+    def spline(a):
+        return splines.values(table, knots, a[None])[0]
+
+    functions = map(jax.jit, (spline, jax.grad(spline), jax.grad(jax.grad(spline))))
+    value, slope, bend = (lambda a, f=f: float(f(a)) for f in functions)
     for a in jnp.array([-1.1, 0.45]):
         assert slope(a) == pytest.approx((value(a + 1e-2) - value(a - 1e-2)) / 2e-2, rel=1e-2)
         assert bend(a) == pytest.approx((slope(a + 1e-2) - slope(a - 1e-2)) / 2e-2, rel=1e-2)

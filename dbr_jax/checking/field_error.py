@@ -56,7 +56,7 @@ def estimate_field_error(
     fit = min(of_fit[worst], whole[worst])
     scatter = min(expected["scatter"] ** 2, fit)
     # A misfit counts only as far as the labels show it too: the check's own rule adds to it.
-    misfit = min(expected["misfit"] ** 2, fit - scatter)
+    misfit = min(expected["misfit"] ** 2 if audit.plan.model else fit, fit - scatter)
     squares = {"time_step": whole[worst] - fit, "misfit": misfit, "scatter": scatter}
     return FieldError(
         u=float(np.sqrt(np.max(whole / 2 + shift**2 / energy))),

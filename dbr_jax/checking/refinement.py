@@ -18,9 +18,9 @@ from dbr_jax.planning import sizes
 from dbr_jax.planning.plan import Effort, Plan
 from dbr_jax.schemes.base import Report
 
-_GRADIENT_GOAL = 4e-3  # What a pass of up to `_SMALL_WORK` must be expected to gain.
-_SMALL_WORK = 2.5e9  # Some seconds, and so no more than compiling it.
-_VALUE_GOAL = 0.25  # Of the goal for the gradient. The correction makes y0 that much better.
+_GRADIENT_GOAL = 8e-3  # What a pass of up to `_SMALL_WORK` must be expected to gain.
+_SMALL_WORK = 5e9  # Some seconds, and so no more than compiling it.
+_VALUE_GOAL = 0.15  # Of the goal for the gradient. The correction makes y0 that much better.
 _GAINS = {"time_step": 0.75, "misfit": 0.6, "scatter": 0.45}  # The share that each remedy removes.
 _PLAIN_MISFIT = 0.04  # Worth a larger model, whatever sizes the user chose.
 # In evaluations of u: the least squares for each point, and the optimiser for each that it sees.
@@ -46,10 +46,14 @@ def after_check(asked: Config, plan: Plan, estimate: Estimate, attempt: int) -> 
     """The next pass, or `None` if the error is small enough."""
     assert estimate.field is not None
     parts, field = estimate.parts, estimate.field.causes
-    is_scattered = field["scatter"] > field["misfit"]
+    # What the correction leaves comes from the largest error of u. A duality gap, and the distance
+    # of an uncorrected value from the corrected one, come from the fit alone.
+    blamed = [name for name in field if name != "time_step" or plan.takes_offsets]
+    largest = max(blamed, key=field.__getitem__)
     # Smaller residuals lower the sampling error too, though more rounds do that more cheaply.
-    of_fit = max(parts["regression"], parts["sampling"] / 10 * (asked.tolerance is not None))
-    value = {"time_step": parts["time_step"], "scatter" if is_scattered else "misfit": of_fit}
+    left = max(parts["regression"], parts["sampling"] / 10 * (asked.tolerance is not None))
+    value = {"time_step": parts["time_step"]}
+    value[largest] = max(value.get(largest, 0), left)
     if asked.tolerance is not None:
         if estimate.error <= asked.tolerance:
             return None
@@ -57,7 +61,8 @@ def after_check(asked: Config, plan: Plan, estimate: Estimate, attempt: int) -> 
 
     scale = _VALUE_GOAL * size_of_u(plan, estimate)
     errors = {name: max(part, value.get(name, 0) / scale) for name, part in field.items()}
-    if plan.capacity >= _MOST_CAPACITY:
+    is_untrained = asked.iterations == 0 and "least_squares" in asked.without
+    if plan.capacity >= _MOST_CAPACITY or is_untrained:
         errors["misfit"] = 0
     # Sizes that the user chose are an experiment, which a second solve would spoil.
     if any(getattr(asked, name) is not None for name in ("steps", "paths", "iterations")):

@@ -141,7 +141,9 @@ def _recognise(slopes: np.ndarray, chart: Chart) -> list[Form]:
         rows = (slopes / chart.lift(name)[1])[moving]
         spectrum, axes = _span(rows)
         if spectrum[1] < _EXACT * spectrum[0]:
-            tangent = Form({"linear": axes[0] * chart.lift(name)[1].mean(axis=0)}, minor=True)
+            # A spread of two prices is smoothed along their ratio as much as along itself.
+            is_spread = np.count_nonzero(np.abs(axes[0]) > _EXACT) == 2
+            tangent = Form({"linear": axes[0] * chart.lift(name)[1].mean(axis=0)}, not is_spread)
             return [Form({name: axes[0]}), *[tangent] * (name != "linear")]
 
     offset = chart.coordinates - chart.coordinates.mean(axis=0)

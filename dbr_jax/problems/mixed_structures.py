@@ -35,9 +35,9 @@ def exchanges(dim: int = 20, seed: int = 0) -> Benchmark:
 
 
 def swirl(dim: int = 16, seed: int = 0) -> Benchmark:
-    """Ten waves in random directions, which a rotating drift keeps turning."""
+    """Up to ten waves in random directions, which a rotating drift keeps turning."""
     dim, random = random_instance(dim, seed, least=2)
-    waves, damping = 10, 0.3
+    waves, damping = min(dim - 1, 10), 0.3
     directions = 1.3 * random.normal(size=(waves, dim)) / dim**0.5
     phases, heights = random.uniform(0, 2 * np.pi, waves), random.uniform(0.5, 1.5, waves)
     spin = random.normal(size=(dim, dim)) / (2 * dim) ** 0.5

@@ -91,7 +91,13 @@ def invert_blocks(
 
     steepness = used[:, None] * on_splined**2
     resistance = stiffness * (steepness.sum(axis=0) + 1e-12) * used.max()
-    roughness = resistance[:, None, None] * splines.roughness(knots, size)
+
+    def bends(table: jax.Array) -> jax.Array:
+        return jnp.sqrt(resistance)[:, None] * splines.bends(table, knots)
+
+    units = jnp.broadcast_to(jnp.eye(size)[:, None], (size, len(resistance), size))
+    columns = jax.vmap(bends, out_axes=1)(units)
+    roughness = columns @ columns.swapaxes(1, 2)
     data = splines.gram(
         size, design.place, importance[0] * used[:, None], importance[1] * steepness
     )
@@ -132,8 +138,9 @@ def invert_blocks(
         return sums | steps
 
     def penalty(weights: Params) -> Params:
+        # In two factors, since `roughness` itself would drown a straight spline in its rounding.
         return jax.tree.map(jnp.zeros_like, weights) | {
-            "table": jnp.einsum("jab,jb->ja", roughness, weights["table"]),
+            "table": jnp.einsum("jab,jb->ja", columns, bends(weights["table"])),
             "readout": ridge * largest * (largest * weights["readout"]),
         }
 

@@ -21,6 +21,7 @@ from dbr_jax.traced.problem import Problem
 MOST_ITERATIONS = 40
 _LEAST_GAIN = 2e-3  # Two iterations in a row that remove a smaller share of the loss are the last.
 _ROUNDING = 1e-11  # A relative loss that float32 cannot tell from zero.
+_LONGEST_STEP = 1e3  # A longer one only follows rounding, along weights that cancel each other.
 _STIFFNESS = (0.3, 1e4)  # From what bridges empty cells, to what leaves a cubic.
 _FASTEST_STIFFENING = 4  # In one fit, since the estimate is noisy.
 _VALUE_WEIGHTS = (0.3, 100)
@@ -46,6 +47,7 @@ class _State(NamedTuple):
     was_slow: Any
     loss: Any
     promise: Any  # The preconditioned square of the loss's gradient.
+    level: Any  # The mean of the fit's values.
     linear: Params
     search: Params
     errors: Labels
@@ -96,7 +98,9 @@ def solve(
         weights = (used, importance, signs[:, 0])
         end = _descend(design, blocks, *weights, settings.iterations, start, on_output / size, goal)
         linear = optax.tree.scale(size, end.linear)
-        constant = level + (size * (used @ end.errors.value) - means @ linear["readout"])
+        constant = level + (
+            size * (used @ end.errors.value - end.level) - means @ linear["readout"]
+        )
 
         penalties = jnp.sum(end.linear["table"] * blocks.penalty(end.linear)["table"], axis=1)
         noise = end.loss / (dictionary.rank * count)
@@ -132,17 +136,25 @@ def _descend(
     """
 
     def weigh(errors: Labels) -> Labels:
-        value = importance[0] * used * (errors.value - used @ errors.value)
-        return Labels(value, importance[1] * used[:, None] * errors.gradient)
+        return Labels(
+            importance[0] * used * errors.value, importance[1] * used[:, None] * errors.gradient
+        )
 
     def iterate(state: _State) -> _State:
         first = state.iteration == 0
         change = design.predict(state.search, jnp.where(first, on_output, 0))
+        mean = used @ change.value  # The constant takes it up.
+        change = change._replace(value=change.value - mean)
         curvature = _dot(change, weigh(change)) + _dot(state.search, blocks.penalty(state.search))
-        length = jnp.where(first, 1, finite_or_zero(state.promise / curvature))
+        length = jnp.where(
+            first, 1, finite_or_zero(state.promise / curvature).clip(0, _LONGEST_STEP)
+        )
         linear = optax.tree.add_scale(state.linear, length, state.search)
         errors = optax.tree.add_scale(state.errors, -length, change)
-        pulls = weigh(errors)
+        pulls, level = (
+            weigh(errors._replace(value=errors.value - used @ errors.value)),
+            state.level + length * mean,
+        )
         loss = _dot(errors, pulls)
         slow = ~first & ~(length * state.promise > _LEAST_GAIN * loss + _ROUNDING)
         done = (slow & state.was_slow) | (state.iteration >= iterations)
@@ -154,10 +166,10 @@ def _descend(
         promise = _dot(downhill, direction)
         memory = jnp.where(first, 0, finite_or_zero(promise / state.promise))
         search = optax.tree.add_scale(direction, memory, state.search)
-        return _State(state.iteration + 1, done, slow, loss, promise, linear, search, errors)
+        return _State(state.iteration + 1, done, slow, loss, promise, level, linear, search, errors)
 
     zero, no = jnp.zeros((), goal.value.dtype), jnp.asarray(False)
-    state = _State(0, no, no, zero, zero, jax.tree.map(jnp.zeros_like, start), start, goal)
+    state = _State(0, no, no, zero, zero, zero, jax.tree.map(jnp.zeros_like, start), start, goal)
     return jax.lax.while_loop(lambda state: ~state.done, iterate, state)
 
 

@@ -79,12 +79,13 @@ def gram(size: int, place: Place, on_value: jax.Array, on_slope: jax.Array) -> j
     return jnp.einsum("jckl,cka,clb->jab", moments, *[_polynomials(size)] * 2)
 
 
-def roughness(knots: Knots, size: int) -> jax.Array:
-    """For each spline, the quadratic form that sums the squared bends of its slope."""
-    slope = np.diff(np.eye(size), axis=0)[None] / _gaps(knots, size)[:, :, None]
-    once, twice = (np.diff(np.eye(size - 1), order, axis=0) for order in (1, 2))
-    # A trace of the first differences keeps slopes level where there are no points.
-    return jnp.einsum("jab,ac,jcd->jbd", slope, twice.T @ twice + 1e-4 * once.T @ once, slope)
+def bends(table: jax.Array, knots: Knots) -> jax.Array:
+    """What a penalty squares: the second differences of each slope, and a trace of the first.
+
+    The trace keeps slopes level where there are no points.
+    """
+    once = jnp.diff(jnp.diff(table) / _gaps(knots, table.shape[1]))
+    return jnp.concatenate([jnp.diff(once), 0.01 * once], axis=1)
 
 
 def values(table: jax.Array, knots: Knots, inputs: jax.Array) -> jax.Array:
@@ -103,12 +104,15 @@ def _derivatives(order: int, table: jax.Array, knots: Knots, inputs: jax.Array) 
     def derivative(order: int, *point: jax.Array) -> jax.Array:
         if not order:
             return _cubic(p, point[0])
-        moves = rate * jax.lax.rsqrt(1 + point[1] ** 2), 1 / knots.width
+        moves: Any = rate * jax.lax.rsqrt(1 + point[1] ** 2), 1 / knots.width
+        moves = tuple(move.astype(at.dtype) for move, at in zip(moves, point, strict=True))
         return jax.jvp(functools.partial(derivative, order - 1), point, moves)[1]
 
-    value, slope, *bends = (derivative(k, place.fraction, offset) for k in range(max(order, 1) + 1))
-    bends = [jnp.where(inputs == inside, bend, 0) for bend in bends]
-    return [value + (inputs - inside) * slope, slope, *bends][: order + 1]
+    value, slope, *higher = (
+        derivative(k, place.fraction, offset) for k in range(max(order, 1) + 1)
+    )
+    higher = [jnp.where(inputs == inside, bend, 0) for bend in higher]
+    return [value + (inputs - inside) * slope, slope, *higher][: order + 1]
 
 
 @_derivatives.defjvp
@@ -131,10 +135,10 @@ def move(tables: jax.Array, knots: Knots, inputs: jax.Array, blur: Any) -> tuple
     # The knots gather about the bends of the old splines, where the new points lie.
     rise = jnp.diff(tables, axis=-1) / _gaps(knots, size)[None]
     at = _nodes(knots, size, np.arange(size - 2.0))
-    bends = jnp.abs(jnp.diff(rise, axis=-1)).sum(axis=0)
-    bends *= jnp.exp(-(((at - mean[:, None]) / deviation[:, None]) ** 2) / 4)
-    total = bends.sum(axis=1)
-    shares = bends / jnp.where(total > 0, total, 1)[:, None]
+    turns = jnp.abs(jnp.diff(rise, axis=-1)).sum(axis=0)
+    turns *= jnp.exp(-(((at - mean[:, None]) / deviation[:, None]) ** 2) / 4)
+    total = turns.sum(axis=1)
+    shares = turns / jnp.where(total > 0, total, 1)[:, None]
     centre = jnp.where(total > 0, jnp.sum(shares * at, axis=1), mean).clip(low, high)
     width = 2 * jnp.sum(shares * jnp.abs(at - centre[:, None]), axis=1)
     width = jnp.where(total > 0, width, deviation)

@@ -24,7 +24,9 @@ _STORED_BYTES = 2**29
 # Quantiles of the share of the driver's drift that a path follows. Most follow none of it, where
 # users evaluate u, or all of it, where u(0, x0) is decided. Some overshoot, as the guide may err.
 _STEERING = ((0, 0.3, 0.55, 0.9, 1), (0, 0, 1, 1, 1.3))
-_LONGEST_PUSH = 2  # Deviations of each noise in one step, so that a wild guide throws no path far.
+# So that a wild guide throws no path far, a push is at most this many deviations of its noise
+# plus this many times the mean push.
+_LONGEST_PUSH = (2, 3)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,16 +134,18 @@ def _advance(
     t = jnp.maximum(start, 0)
     step = problem.dynamics.step if own_step else problem.dynamics.euler
 
-    def move(x: jax.Array, noise: jax.Array, head_start: jax.Array, share: jax.Array) -> jax.Array:
-        h = jnp.clip(end + head_start, 0, end - start)
-        dw = jnp.sqrt(h) * noise
-        if guide is not None:
-            push = finite_or_zero(
-                share * h * common_drift(problem.slopes(t, x, *guide.evaluate(x))[1])
-            )
-            limit = _LONGEST_PUSH * jnp.sqrt(end - start)
-            dw += push.clip(-limit, limit)
-        return step(t, h, x, dw)
+    def driver_drift(x: jax.Array) -> jax.Array:
+        return finite_or_zero(common_drift(problem.slopes(t, x, *guide.evaluate(x))[1]))
 
+    def move(x: jax.Array, noise: jax.Array, head_start: jax.Array, drift: Any) -> jax.Array:
+        h = jnp.clip(end + head_start, 0, end - start)
+        return step(t, h, x, jnp.sqrt(h) * noise + (0 if drift is None else h * drift))
+
+    drift = None
+    if guide is not None:
+        drift = over_paths(driver_drift)(x)
+        typical = jnp.abs(drift).mean((0, 1), keepdims=True)
+        limit = _LONGEST_PUSH[0] * jax.lax.rsqrt(end - start) + _LONGEST_PUSH[1] * typical
+        drift = steering[..., None] * drift.clip(-limit, limit)
     noise = layout.split(normals(as_key(key), (*x.shape[:2], problem.noises)))
-    return layout.split(over_paths(move)(x, noise, head_start, steering))
+    return layout.split(over_paths(move)(x, noise, head_start, drift))
