@@ -12,6 +12,7 @@ from dbr_jax.checking.audit import Audit, Sweep, relevance
 from dbr_jax.schemes.base import Report
 
 _CHANCE = 2  # Standard errors by which a variance must exceed zero to count as measured.
+_UNCONFIRMED = 0.4  # Of a misfit that only the labels show, since their outliers inflate it.
 _INDISTINCT = 30  # Roundings of u. A solution that varies by less is constant.
 
 
@@ -50,7 +51,9 @@ def estimate_field_error(
     gap = 4 / 3 * (fine.lower.mean(axis=0) - coarse.lower.mean(axis=0))
     from_grid = audit.halves_steps * gap**2 / np.maximum(energy, value**2)
 
-    of_fit = _variance(coarse, energy, expected["misfit"] ** 2 + expected["scatter"] ** 2)
+    of_fit = _variance(
+        coarse, energy, (_UNCONFIRMED * expected["misfit"]) ** 2 + expected["scatter"] ** 2
+    )
     whole = _variance(fine, energy, of_fit + from_grid)
     worst = whole.argmax()
     fit = min(of_fit[worst], whole[worst])

@@ -72,7 +72,7 @@ def after_check(asked: Config, plan: Plan, estimate: Estimate, attempt: int) -> 
     gains = {name: _GAINS[name] * error / goal for name, error in errors.items()}
     if max(gains.values()) <= 1 or work > _MOST_WORK or attempt >= _MOST_ATTEMPTS:
         return None
-    return _grow(asked, plan, gains)
+    return _grow(asked, plan, {name: gain for name, gain in gains.items() if gain > 1})
 
 
 def after_blow_up(asked: Config, plan: Plan, attempt: int) -> Effort | None:

@@ -13,7 +13,7 @@ from dbr_jax.config import Config
 from dbr_jax.planning import directions
 from dbr_jax.planning.geometry import WHOLE_BASIS, Geometry
 from dbr_jax.planning.probe import Survey
-from dbr_jax.planning.profile import source_rate, terminal_rate
+from dbr_jax.planning.profile import Profile, source_rate, terminal_rate
 from dbr_jax.planning.structure import Chart, Form, Group
 from dbr_jax.regression.inputs import Axes, Forms, Input, Pool, Source, Terminal
 from dbr_jax.regression.model import Dictionary
@@ -27,14 +27,17 @@ _SMOOTHED_AWAY = 4  # A source that diffusion smooths at more than this over T l
 _TOO_WIGGLY = 4  # A g that is smoothed faster has more waves on the paths than a spline can hold.
 _WEAK_BENDING = 0.3  # Below it, interactions are about a percent of u.
 _BESIDE_POOLS = 12  # Directions for the network. More would only let it fit noise.
+_LONG_SOLVE = 16  # A source this fast takes so many steps that a wide model must first be needed.
 _SCATTERED = 0.05  # A direction with less of the slope is one of many.
 
 
-def first_capacity(geometry: Geometry, bending: float) -> int:
-    """1 if the driver is bound to make the program's terms interact. `bending` is rate · T."""
+def first_capacity(geometry: Geometry, profile: Profile, horizon: float) -> int:
+    """1 if the driver is bound to make the program's terms interact."""
     structure, dim = geometry.structure, len(geometry.cloud.centre)
     is_polynomial = not structure.axes and all(form.minor for form in structure.forms)
-    if bending < _WEAK_BENDING or is_polynomial or structure.pools or geometry.closed_rank == 1:
+    if is_polynomial or structure.pools or geometry.closed_rank == 1:
+        return 0
+    if profile.bend_rate * horizon < _WEAK_BENDING or profile.source_rate * horizon > _LONG_SOLVE:
         return 0
     lines = directions.sort_forms(structure.forms, geometry.chart, None)[0]
     lines = lines[~(directions.is_single(lines) & structure.axes)]

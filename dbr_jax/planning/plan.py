@@ -80,7 +80,7 @@ def make_plan(equation: Equation, survey: Survey, geometry: Geometry, effort: Ef
     capacity = effort.capacity or 0
     if is_default:
         if effort.capacity is None:
-            capacity = first_capacity(geometry, profile.bend_rate * problem.horizon)
+            capacity = first_capacity(geometry, profile, problem.horizon)
         model = choose_dictionary(survey, geometry, config, capacity, config.paths or sizes.PATHS)
         work = sizes.work(problem, model, config.width or sizes.WIDTH)
         config = _fill(

@@ -34,7 +34,7 @@ _CHEAP = 800
 _FEW_DIRECTIONS = 6
 
 _LEAST_STEPS = 8
-_DIFFUSION_STEPS = 20  # A drift turns the directions of u, which training follows in small turns.
+_DIFFUSION_STEPS = 20  # Its step is not exact, even where nothing that the probe measures is fast.
 _AMERICAN_STEPS = 64  # Exercise between them is then worth about a tenth of a percent.
 _JUMP_STEPS = 32  # A jump of f makes the step first order.
 # Steps for each unit of rate · T, which keep the error of second order near half a percent.

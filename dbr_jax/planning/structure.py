@@ -116,7 +116,7 @@ def find_structure(problem: Problem, chart: Chart, y: np.ndarray, z: np.ndarray)
         elif operand.separate:
             structure.axes |= not operand.minor
         else:
-            forms = itertools.chain.from_iterable(recognised)
+            forms = [*itertools.chain.from_iterable(recognised)]
             structure.forms += [f._replace(minor=f.minor or operand.minor) for f in forms]
     # A log-sum-exp takes the exponential of each member too, and has no use for its spline.
     members = [form for group in structure.pools for form in group.forms if not form.is_direction]

@@ -106,7 +106,9 @@ def solve(
         noise = end.loss / (dictionary.rank * count)
         stiffening = noise * blocks.fair_penalty / (penalties + 1e-30)
         twins = _twins(end.errors.gradient, batches)
-        quality = Quality(end.loss, _misfit(*twins, end.promise), end.promise)
+        # Splines that outnumber the directions each claim some of the same noise.
+        scatter = end.promise / max(len(penalties) / dictionary.rank, 1) ** 0.5
+        quality = Quality(end.loss, _misfit(*twins, scatter), scatter)
         return linear | {"constant": constant}, stiffening, quality
 
     by_output = Labels(labels.value.T, labels.gradient.swapaxes(0, 1))

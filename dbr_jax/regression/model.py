@@ -14,7 +14,7 @@ from flax import struct
 
 from dbr_jax.regression import splines
 from dbr_jax.regression.inputs import Input, Point
-from dbr_jax.traced.calculus import value_and_jacobian
+from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.traced.problem import Problem
 
 Params = dict[str, Any]
@@ -135,6 +135,24 @@ class Model(struct.PyTreeNode):
             each = [splines.values(table, knots, features.splined) for table in linear["table"]]
             value += jnp.stack([values @ ones for values in each])  # Beats `sum`.
         return linear["constant"] + (value + params["scale"] * features.output)
+
+    def carry(self, problem: Problem, params: Params, t: Any, h: Any, x: jax.Array) -> Params:
+        """Turns the model's directions as the drift, averaged over `x`, does in the time h."""
+        scale, dynamics = self.dictionary.scale, problem.dynamics
+        _, pullback = jax.vjp(jax.vmap(lambda x: dynamics.drift(t + h / 2, x)), x)
+
+        def turn(row: jax.Array) -> jax.Array:
+            (slopes,) = pullback(jnp.broadcast_to(row / scale, x.shape))
+            return h * scale * finite_or_zero(slopes).mean(axis=0)
+
+        def flow(rows: jax.Array) -> jax.Array:
+            return rows + jax.vmap(turn)(rows + jax.vmap(turn)(rows) / 2)
+
+        weights = dict(params["weights"])
+        for index, input_ in enumerate(self.dictionary.inputs):
+            if (name := f"input_{index}") in weights:
+                weights[name] = input_.carried(weights[name], flow)
+        return params | {"weights": weights}
 
     def settle(
         self, problem: Problem, params: Params, t: Any, x: jax.Array, origin: Any, scale: Any

@@ -106,6 +106,8 @@ class Dbr2(BaseScheme):
 
     def regress(self, step: Step, params: Any, x: jax.Array) -> tuple[Any, Report]:
         x, drift, later, driver, predictor = make_labels(self, step, x)
+        if self.problem.dynamics.programs and jax.tree.leaves(params["weights"]):
+            params = carry(self, step.t, step.h, params, x)
         params, balance, quality = solve_linear(self, step.t, step.h, params, x, predictor)
         labels, data, (growth, steering) = correct(self, step, params, x, drift, later, driver)
 
@@ -117,7 +119,7 @@ class Dbr2(BaseScheme):
         quality, is_corrected = jax.device_get(quality), False
         for _ in range(_MOST_TURNS if jax.tree.leaves(params["weights"]) else 0):
             must_train = self.model.dictionary.deep and not is_corrected
-            if not (must_train or quality.misfit > _NEGLIGIBLE_MISFIT**2):
+            if not (must_train or quality.misfit > max(_NEGLIGIBLE_MISFIT**2, quality.scatter)):
                 break
             context, loss = (self.model, self.problem, params, step.t, balance), quality.loss
             weights, _ = fit(_loss, step.trainer, params["weights"], context, data)
@@ -252,6 +254,11 @@ def correct(
     data = jax.tree.map(lambda array: array[:-1], (x, labels))
     measures = growth.mean(), jnp.sum(drift**2, axis=-1).mean()
     return *scheme.layout.split((labels, data)), scheme.layout.share(measures)
+
+
+@kernel
+def carry(scheme: Dbr2, t: Any, h: Any, params: Any, x: jax.Array) -> Any:
+    return scheme.layout.share(scheme.model.carry(scheme.problem, params, t, h, x[0]))
 
 
 @kernel

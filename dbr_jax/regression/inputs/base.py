@@ -1,5 +1,6 @@
 """What the default model asks of an input."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -35,6 +36,10 @@ class Input(struct.PyTreeNode):
     def initial(self) -> dict[str, jax.Array]:
         """The weights that the optimiser trains. A change of 1 in all of them is a large one."""
         return {}
+
+    def carried(self, weights: dict[str, Any], flow: Callable[[jax.Array], jax.Array]) -> Any:
+        """The weights one step earlier. `flow` takes rows of directions back along the drift."""
+        return weights
 
     def __call__(self, weights: dict[str, jax.Array], point: Point) -> jax.Array:
         """The values, as a vector."""

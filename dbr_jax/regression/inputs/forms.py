@@ -1,5 +1,6 @@
 """Weighted sums over the states: directions, baskets and squared distances."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -38,11 +39,24 @@ class Forms(Input):
     def initial(self) -> dict[str, jax.Array]:
         return {"turn": jnp.zeros_like(self.matrix)} if self.trained else {}
 
+    def carried(self, weights: dict[str, Any], flow: Callable[[jax.Array], jax.Array]) -> Any:
+        if not self.trained or self.lifts != ("linear",):
+            return weights
+        before = self._matrix(weights)
+        after = flow(before)
+        # Each keeps its length, so that its spline stays a good start.
+        after *= jnp.sqrt(jnp.sum(before**2, 1) / jnp.sum(after**2, 1))[:, None]
+        return {"turn": (after - self.matrix) / self._mobility}
+
     def __call__(self, weights: dict[str, jax.Array], point: Point) -> jax.Array:
-        matrix, ratio = self.matrix, point.x / self.typical
-        if self.trained:
-            size = jnp.sqrt(jnp.mean(matrix**2, axis=1, keepdims=True))
-            matrix = matrix + _MOBILITY * size * weights["turn"]
+        matrix, ratio = self._matrix(weights), point.x / self.typical
         blocks = jnp.split(matrix, np.arange(1, len(self.lifts)) * len(ratio), axis=1)
         lifted = (LIFTS[name](point.coordinates, ratio) for name in self.lifts)
         return sum((block @ v for block, v in zip(blocks, lifted, strict=True)), -self.offset)
+
+    @property
+    def _mobility(self) -> jax.Array:
+        return _MOBILITY * jnp.sqrt(jnp.mean(self.matrix**2, axis=1, keepdims=True))
+
+    def _matrix(self, weights: dict[str, jax.Array]) -> jax.Array:
+        return self.matrix + self._mobility * weights["turn"] if self.trained else self.matrix
