@@ -71,6 +71,17 @@ def test_a_poor_gradient_is_measured_and_warned_of():
     assert "along the paths: u " in str(solution)
 
 
+@pytest.mark.filterwarnings("error::dbr_jax.AccuracyWarning")
+@pytest.mark.parametrize("level", [0.0, 2.0])
+def test_a_solution_with_no_gradient_is_not_warned_of(level):
+    equation = dbr.Equation(
+        dbr.Brownian(1), 2, 1, lambda x: level + 0 * x[0], lambda t, x, y, z: -y
+    )
+    solution = dbr.solve(equation, small())
+    assert solution.y0 == pytest.approx(level / np.e, rel=3e-3)
+    assert solution.field_error["grad"] < 0.01
+
+
 def test_u_between_the_times_follows_a_curved_mean():
     """u = 2 exp(3t − 3) + a small wave, which a straight line in t would miss by 0.01."""
     numbers = {"rate": 3.0, "height": 0.01}

@@ -2,11 +2,13 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from conftest import plan_for, wave
+from flax import serialization
 
 import dbr_jax as dbr
 from dbr_jax import problems
@@ -15,6 +17,7 @@ from dbr_jax.checking.estimate import Estimate
 from dbr_jax.checking.field_error import FieldError
 from dbr_jax.regression import splines
 from dbr_jax.regression.inputs import Axes, Forms, Pool
+from dbr_jax.storage import models
 
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
 
@@ -60,6 +63,19 @@ def test_the_model_is_linear_in_d_for_a_quadratic_of_many_states():
         return sum(array.size for array in jax.tree.leaves(model))
 
     assert size(1200) < 2.1 * size(600)
+
+
+def test_a_program_with_too_many_directions_is_thinned():
+    directions = np.random.default_rng(0).normal(size=(500, 6))
+    model = model_for(lambda x: jnp.tanh(directions @ x).sum())
+    assert [len(input_.matrix) for input_ in model.inputs] == [96]
+
+
+@pytest.mark.parametrize("name", ["mixture", "constant_terminal", "max_call"])
+def test_every_kind_of_input_is_saved_whole(name):
+    model = plan_for(problems.get(name, dim=3).equation, capacity=2).model
+    saved = serialization.msgpack_restore(serialization.msgpack_serialize(models.write(model)))
+    chex.assert_trees_all_equal(models.read(saved), model)
 
 
 def test_steps_follow_the_bend_of_the_driver_and_not_its_size():

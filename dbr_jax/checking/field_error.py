@@ -11,8 +11,11 @@ import numpy as np
 from dbr_jax.checking.audit import Audit, Sweep, relevance
 from dbr_jax.schemes.base import Report
 
-_CHANCE = 2  # Standard errors by which a variance must exceed zero to count as measured.
+# In standard errors: how far a variance must exceed zero to count as measured, and otherwise how
+# far from the measurement the expected value may lie.
+_MEASURED, _PLAUSIBLE = 4, 3
 _UNCONFIRMED = 0.4  # Of a misfit that only the labels show, since their outliers inflate it.
+_USUAL = 0.75  # A quantile over the steps.
 _INDISTINCT = 30  # Roundings of u. A solution that varies by less is constant.
 
 
@@ -32,8 +35,8 @@ def fit_errors(times: np.ndarray, reports: Report) -> dict[str, float]:
         np.nan_to_num(np.asarray(r, float)) for r in (reports.misfit, reports.scatter)
     )
     return {
-        # A model lacks the same terms at each step, so these add up.
-        "misfit": float(weights @ np.sqrt(misfit)),
+        # A model lacks the same terms at each step, so these add up. One far point is no misfit.
+        "misfit": float(weights @ np.sqrt(np.minimum(misfit, np.quantile(misfit, _USUAL)))),
         # The steps' noises are independent, and each step smooths away much of the last one's.
         "scatter": float(np.sqrt(weights**2 @ scatter / np.sum(weights**2)) * len(weights) ** 0.25),
     }
@@ -71,5 +74,8 @@ def estimate_field_error(
 def _variance(sweep: Sweep, energy: np.ndarray, expected: np.ndarray | float) -> np.ndarray:
     """The measured share of the energy where it stands out from its noise; else the expected."""
     shares = sweep.recent_variance / energy
-    mean, noise = shares.mean(axis=0), _CHANCE * shares.std(axis=0, ddof=1) / len(shares) ** 0.5
-    return np.where(mean > noise, mean, np.minimum(expected, np.maximum(mean, 0) + noise))
+    mean, noise = shares.mean(axis=0), shares.std(axis=0, ddof=1) / len(shares) ** 0.5
+    plausible = np.clip(
+        expected, mean - _PLAUSIBLE * noise, np.maximum(mean, 0) + _PLAUSIBLE * noise
+    )
+    return np.where(mean > _MEASURED * noise, mean, plausible)

@@ -10,6 +10,7 @@ SAME = 1 - 1e-6  # A cosine.
 _NEARLY_SAME = 0.985  # Ten degrees: splines on both add nothing to a spline on one.
 _NEIGHBOURLY = 0.3  # Directions with a smaller cosine share too little noise to interact.
 _MOST_FORMS = 1024
+_FORMS_PER_DIRECTION = 16  # A point gives one equation for each, too few to fix more splines.
 _MOST_FANNED = 512
 _FAN_PER_DIRECTION = 5  # With two axes and their difference, this fills a plane with seven.
 _PER_PLANE = 6  # They hold every polynomial of degree five in it.
@@ -30,7 +31,10 @@ def sort_forms(
     others = np.flatnonzero(inside & ~is_line)
     others = others[_are_new(slopes[others].reshape(-1, 2 * dim), SAME)]
     lines = distinct(slopes[inside & is_line, 0], dim)
-    return lines[:_MOST_FORMS], [forms[index] for index in others[:_MOST_FORMS]]
+    most = min(_FORMS_PER_DIRECTION * (dim if subspace is None else len(subspace)), _MOST_FORMS)
+    if len(lines) > most:
+        lines = lines[_are_new(lines, _NEARLY_SAME)]
+    return lines[:most], [forms[index] for index in others[:most]]
 
 
 def distinct(rows: Sequence[np.ndarray] | np.ndarray, dim: int) -> np.ndarray:

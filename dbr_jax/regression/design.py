@@ -116,7 +116,7 @@ def invert_blocks(
     readout = _inverse(gram + jnp.diag(ridge))
 
     variance = used @ design.offset**2
-    linear = importance[1] + importance[0] * variance
+    linear = importance[1] + importance[0] * (variance + 1e-6)
     if dictionary.quadratic:
         spectrum, axes = jnp.linalg.eigh(design.along.T @ design.along / len(used))
         spectrum = jnp.maximum(spectrum, 0) + 1e-3 * spectrum[-1] + 1e-6
