@@ -25,7 +25,7 @@ def errors(solution, benchmark):
 @pytest.mark.parametrize(
     ("name", "dim"),
     [
-        ("book", 8),
+        pytest.param("book", 8, marks=pytest.mark.core),
         ("tracker", 4),
         ("wells", 3),
         ("chain", 3),
