@@ -43,7 +43,7 @@ def test_a_small_version(name, dim):
     y0, u, gradient = errors(solution, benchmark)
     assert y0 < 5e-3 and abs(solution.y0 - benchmark.reference) <= 3 * solution.error
     assert u < 0.03 and gradient < 0.05
-    assert gradient / 4 < solution.field_error["grad"] < 4 * gradient
+    assert gradient / 4 < solution.field_error["grad"] < max(4 * gradient, 2e-3)
 
 
 def test_the_step_is_of_second_order_however_steep_the_driver():

@@ -1,20 +1,22 @@
 """The errors of u and ∇u along the paths, with no reference value.
 
 The residuals on a path add up to the error at x0 plus ∫ δz dW, so the variance of their sum is
-E ∫ |δz|² dt. Errors made late count for less, since diffusion smooths them before they matter.
+E ∫ |δz|² dt. Errors made late count for less, since diffusion smooths most of them away. One
+that lasts, as when the model cannot hold g, shows in the variance of the whole sum.
 """
 
 import dataclasses
 
 import numpy as np
 
-from dbr_jax.checking.audit import Audit, Sweep, relevance
+from dbr_jax.checking.audit import Audit, relevance
 from dbr_jax.schemes.base import Report
 
 # In standard errors: how far a variance must exceed zero to count as measured, and otherwise how
 # far from the measurement the expected value may lie.
 _MEASURED, _PLAUSIBLE = 4, 3
 _UNCONFIRMED = 0.4  # Of a misfit that only the labels show, since their outliers inflate it.
+_LASTING = 0.2  # Of the whole variance, which also holds what is smoothed away just before T.
 _USUAL = 0.75  # A quantile over the steps.
 _INDISTINCT = 30  # Roundings of u. A solution that varies by less is constant.
 
@@ -54,15 +56,17 @@ def estimate_field_error(
     gap = 4 / 3 * (fine.lower.mean(axis=0) - coarse.lower.mean(axis=0))
     from_grid = audit.halves_steps * gap**2 / np.maximum(energy, value**2)
 
-    of_fit = _variance(
-        coarse, energy, (_UNCONFIRMED * expected["misfit"]) ** 2 + expected["scatter"] ** 2
-    )
-    whole = _variance(fine, energy, of_fit + from_grid)
+    from_labels = (_UNCONFIRMED * expected["misfit"]) ** 2 + expected["scatter"] ** 2
+    of_fit = _plausible(coarse.recent_variance / energy, from_labels)
+    whole = _plausible(fine.recent_variance / energy, of_fit + from_grid)
+    lasting = _LASTING * _plausible(coarse.error_variance / energy, 0.0)
+    of_fit, whole = np.maximum(of_fit, lasting), np.maximum(whole, lasting)
     worst = whole.argmax()
     fit = min(of_fit[worst], whole[worst])
     scatter = min(expected["scatter"] ** 2, fit)
     # A misfit counts only as far as the labels show it too: the check's own rule adds to it.
-    misfit = min(expected["misfit"] ** 2 if audit.plan.model else fit, fit - scatter)
+    shown = expected["misfit"] + float(np.nan_to_num(reports.misfit[-1])) ** 0.5
+    misfit = min(shown**2 if audit.plan.model else fit, fit - scatter)
     squares = {"time_step": whole[worst] - fit, "misfit": misfit, "scatter": scatter}
     return FieldError(
         u=float(np.sqrt(np.max(whole / 2 + shift**2 / energy))),
@@ -71,9 +75,8 @@ def estimate_field_error(
     )
 
 
-def _variance(sweep: Sweep, energy: np.ndarray, expected: np.ndarray | float) -> np.ndarray:
-    """The measured share of the energy where it stands out from its noise; else the expected."""
-    shares = sweep.recent_variance / energy
+def _plausible(shares: np.ndarray, expected: np.ndarray | float) -> np.ndarray:
+    """The mean over the groups where it stands out from its noise; else near the expected value."""
     mean, noise = shares.mean(axis=0), shares.std(axis=0, ddof=1) / len(shares) ** 0.5
     plausible = np.clip(
         expected, mean - _PLAUSIBLE * noise, np.maximum(mean, 0) + _PLAUSIBLE * noise
