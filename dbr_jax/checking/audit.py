@@ -19,8 +19,8 @@ from dbr_jax.sampling.randomness import Stream, key_data
 from dbr_jax.schemes.base import BaseScheme, Level
 
 GROUPS = 8
-_GROUP_POINTS = 256
-ROUND_PATHS = GROUPS * _GROUP_POINTS
+_GROUP_POINTS = (64, 256)
+_FULL_GROUP_WORK = 2000  # Dearer paths come in smaller rounds, since one may well be enough.
 _MOST_MOVES = 4  # Of the paths in one step, so that each is a quarter of the equation's time.
 
 
@@ -33,6 +33,7 @@ class Sweep(NamedTuple):
     curvature: Any
     error_variance: Any  # Of the learned solution's error along a path: E ∫ |δz|² dt.
     recent_variance: Any  # The same, weighted by `relevance`.
+    recent_noise: Any  # The variance that `recent_variance` would have if there were no error.
     energy: Any  # E ∫ |z|² dt, weighted alike.
     learned: Any  # The networks' own value at x0.
     # (1, steps, n), over all groups: the mean error of u at each time of the sweep.
@@ -42,6 +43,11 @@ class Sweep(NamedTuple):
 def relevance(t: Any, horizon: float) -> Any:
     """How much an error made at time t counts in `field_error`: fully until T/2, and not at T."""
     return np.minimum(2 * (1 - t / horizon), 1)
+
+
+def group_points(plan: Plan) -> int:
+    halvings = max(math.floor(math.log2(plan.work / _FULL_GROUP_WORK)), 0)
+    return max(_GROUP_POINTS[1] >> halvings, _GROUP_POINTS[0])
 
 
 class Audit:
@@ -59,7 +65,7 @@ class Audit:
         # Constant discounting of exact steps has a time-step error that is known, and tiny.
         self.halves_steps = not (plan.profile.only_discounts and problem.dynamics.exact)
         devices = len(field.scheme.layout.devices)
-        points = min(_GROUP_POINTS, -(-(plan.config.check_paths or 10**9) // GROUPS))
+        points = min(group_points(plan), -(-(plan.config.check_paths or 10**9) // GROUPS))
         self.points = -(-max(points, 8) // devices) * devices
         self.samples_shape = plan.check_samples
         self._cloud = field.scheme.layout.put(plan.cloud)
@@ -224,6 +230,7 @@ def _means(layout: Layout, state: walkers.Walker, tally: walkers.Tally, learned:
         # The two sets of inner samples share the error, and not their noise.
         error_variance=history[:, :, 0, 0] * history[:, :, 0, 1],
         recent_variance=history[:, :, 1, 0] * history[:, :, 1, 1],
+        recent_noise=jnp.diff(history[:, :, 1], axis=2)[:, :, 0] ** 4 / (12 * history.shape[1]),
         energy=tally.energy,
         learned=learned,
     )

@@ -68,9 +68,14 @@ def estimate_field_error(
     shown = expected["misfit"] + float(np.nan_to_num(reports.misfit[-1])) ** 0.5
     misfit = min(shown**2 if audit.plan.model else fit, fit - scatter)
     squares = {"time_step": whole[worst] - fit, "misfit": misfit, "scatter": scatter}
+    # An error on few paths makes the groups differ, and hides among them. It is too uncertain to
+    # pay for another pass, but is reported if it stands out from the noise of the samples alone.
+    seen = fine.recent_variance.mean(axis=0)
+    noise = np.sqrt(fine.recent_noise.mean(axis=0) / len(fine.recent_noise))
+    whole = np.maximum(whole, np.where(seen > _MEASURED * noise, seen / energy, 0))
     return FieldError(
         u=float(np.sqrt(np.max(whole / 2 + shift**2 / energy))),
-        grad=float(np.sqrt(whole[worst])),
+        grad=float(np.sqrt(whole.max())),
         causes={name: float(np.sqrt(square)) for name, square in squares.items()},
     )
 
