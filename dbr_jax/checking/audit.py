@@ -12,15 +12,13 @@ import numpy as np
 
 from dbr_jax.checking import walkers
 from dbr_jax.field import Field
+from dbr_jax.planning.check_sizes import GROUPS, halves_steps
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.sampling.randomness import Stream, key_data
 from dbr_jax.schemes.base import BaseScheme, Level
 
-GROUPS = 8
-_GROUP_POINTS = (64, 256)
-_FULL_GROUP_WORK = 2000  # Dearer paths come in smaller rounds, since one may well be enough.
 _MOST_MOVES = 4  # Of the paths in one step, so that each is a quarter of the equation's time.
 
 
@@ -45,11 +43,6 @@ def relevance(t: Any, horizon: float) -> Any:
     return np.minimum(2 * (1 - t / horizon), 1)
 
 
-def group_points(plan: Plan) -> int:
-    halvings = max(math.floor(math.log2(plan.work / _FULL_GROUP_WORK)), 0)
-    return max(_GROUP_POINTS[1] >> halvings, _GROUP_POINTS[0])
-
-
 class Audit:
     """Sweeps on the solver's grid and on one twice as fine, in rounds that can be added to."""
 
@@ -62,12 +55,11 @@ class Audit:
             self.field = field.replace(levels=jax.tree.map(lambda a: a[order], field.levels))
             self._own_start = jax.device_get(_value_at_start(field.scheme, field.placed_level(0)))
         problem = field.scheme.problem
-        # Constant discounting of exact steps has a time-step error that is known, and tiny.
-        self.halves_steps = not (plan.profile.only_discounts and problem.dynamics.exact)
+        self.halves_steps = halves_steps(problem, plan.profile)
         devices = len(field.scheme.layout.devices)
-        points = min(group_points(plan), -(-(plan.config.check_paths or 10**9) // GROUPS))
+        points = min(plan.check.points, -(-(plan.config.check_paths or 10**9) // GROUPS))
         self.points = -(-max(points, 8) // devices) * devices
-        self.samples_shape = plan.check_samples
+        self.sizes = plan.check._replace(points=self.points)
         self._cloud = field.scheme.layout.put(plan.cloud)
         self._x0 = jax.device_get(problem.x0)
         self._coarse: list[Sweep] = []
@@ -98,7 +90,7 @@ class Audit:
 
     @property
     def evaluations_per_round(self) -> int:
-        return self.steps * GROUPS * self.points * math.prod(self.samples_shape)
+        return self.steps * self.sizes.evaluations
 
     def add_round(self, on_step: Callable[[], object]) -> None:
         times, round_ = self.plan.times, self.rounds
@@ -126,7 +118,7 @@ class Audit:
         yield advance
         visits = layout.put(jax.tree.map(lambda a: np.zeros(a.shape), advance.out_info[-1]))
         rule = layout.put((key, walkers.Rule(0.0, 0.0, 0.0, True, 0.0)))
-        yield walkers.add_residuals.lower(here, self.samples_shape, *rule, visits, *start)
+        yield walkers.add_residuals.lower(here, self.sizes, *rule, visits, *start)
 
     def _sweep(
         self,
@@ -169,7 +161,7 @@ class Audit:
                     rule = walkers.Rule(start, end - start, later_share, plan.on_grid, weight)
                     later, placed = field.arriving(end), layout.put((next(keys), rule))
                     state, tally, means = walkers.add_residuals(
-                        later, self.samples_shape, *placed, visits, state, tally
+                        later, self.sizes, *placed, visits, state, tally
                     )
                     step_means.append(means)
             # Waiting bounds the queue of pending work, and the memory that it holds.

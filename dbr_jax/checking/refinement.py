@@ -11,7 +11,6 @@ import dataclasses
 
 import numpy as np
 
-from dbr_jax.checking.audit import GROUPS, group_points
 from dbr_jax.checking.estimate import Estimate, size_of_u
 from dbr_jax.config import Config
 from dbr_jax.planning import sizes
@@ -99,7 +98,7 @@ def pass_work(plan: Plan) -> float:
     per_step = config.paths * (2 * np.max(config.inner_samples) + _PER_FITTED)
     if plan.model is None or plan.model.deep:
         per_step += _PER_TRAINED * (config.iterations or 0) * config.batch_size
-    per_step += 3 * GROUPS * group_points(plan) * np.prod(plan.check_samples)
+    per_step += 3 * plan.check.evaluations
     return float((len(plan.times) - 1) * per_step * plan.work)
 
 

@@ -9,15 +9,15 @@ from collections.abc import Callable
 import numpy as np
 
 from dbr_jax import hosts
-from dbr_jax.checking.audit import GROUPS, Audit
+from dbr_jax.checking.audit import Audit
 from dbr_jax.checking.estimate import Estimate, conclude, size_of_u
+from dbr_jax.planning.check_sizes import BUDGET, GROUPS
 from dbr_jax.schemes.base import Report
 
 # Without a tolerance, these shares of the size of u take its place. No decision then depends on
 # the clock, so the same seed gives the same result.
 _WORTH_CONFIRMING = 2e-3
 _SAMPLING_GOAL = 2e-4
-_BUDGET = 5e9  # Of work, as `planning.sizes` counts it.
 _FOR_BOUNDS = 3  # Times the budget, since bounds on a price are read to more digits.
 _MOST_ROUNDS = 48  # Beyond this, only a tolerance that a new solve has no time to meet adds more.
 
@@ -81,7 +81,7 @@ def _is_enough(audit: Audit, estimate: Estimate, deadline: Deadline | None, star
         and _WORTH_CONFIRMING * size_of_u(plan, estimate) < correction < 3 * sampling
     ):
         return False
-    budget = _BUDGET * (_FOR_BOUNDS if plan.exercise.any() else 1) * plan.corrects
+    budget = BUDGET * (_FOR_BOUNDS if plan.exercise.any() else 1) * plan.corrects
     affordable = min(budget / (audit.evaluations_per_round * plan.work), _MOST_ROUNDS)
     goal = max(_SAMPLING_GOAL * size_of_u(plan, estimate), estimate.error / 4)
     return audit.rounds + 1 > affordable or sampling < goal

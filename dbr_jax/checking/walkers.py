@@ -14,6 +14,7 @@ import numpy as np
 from flax import struct
 
 from dbr_jax.field import View
+from dbr_jax.planning.check_sizes import CheckSizes
 from dbr_jax.planning.cloud import Cloud
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.sampling import quadrature
@@ -139,10 +140,10 @@ def advance(
     return layout.split(jax.vmap(group)(walkers, tally, draws))
 
 
-@functools.partial(kernel, static_argnames="samples_shape")
+@functools.partial(kernel, static_argnames="sizes")
 def add_residuals(
     later: View,
-    samples_shape: tuple[int, int],
+    sizes: CheckSizes,
     key: jax.Array,
     rule: Rule,
     visits: Visit,
@@ -151,12 +152,11 @@ def add_residuals(
 ) -> tuple[Walker, Tally, Any]:
     """Adds the residual of the step from `visits` to `later`, by the trapezoid rule.
 
-    `samples_shape` is the number of independent sets of inner samples, one or two, and their size.
     Also returns the means of Γ r and of Γ.
     """
-    sets, inner_samples = samples_shape
     problem, layout = later.scheme.problem, later.scheme.layout
     t, h, later_share, on_grid, relevance = rule
+    dynamics = problem.dynamics
 
     def residual(visit: Visit, samples: quadrature.Samples) -> jax.Array:
         def label(move: quadrature.Move) -> jax.Array:
@@ -175,9 +175,12 @@ def add_residuals(
         return mean + (1 - later_share) * h * visit.f
 
     def group(key: jax.Array, visits: Visit) -> jax.Array:
-        copies = jax.tree.map(lambda array: jnp.repeat(array, sets, axis=0), visits)
-        samples = quadrature.draw(key, problem.dynamics, copies.direction, inner_samples, on_grid)
-        return jax.vmap(residual)(copies, samples).reshape(len(visits.x), sets, -1)
+        copies = jax.tree.map(lambda array: jnp.repeat(array, sizes.sets, axis=0), visits)
+        if sizes.in_frames:
+            samples = quadrature.draw_frames(key, dynamics, len(copies.x))
+        else:
+            samples = quadrature.draw(key, dynamics, copies.direction, sizes.samples, on_grid)
+        return jax.vmap(residual)(copies, samples).reshape(len(visits.x), sizes.sets, -1)
 
     residuals = layout.map_chunks(group, jax.random.split(as_key(key), len(visits.x)), visits)
     weighted = jnp.einsum("gpij,gpj->gpi", visits.weight, residuals.mean(axis=2))

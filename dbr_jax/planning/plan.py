@@ -9,7 +9,8 @@ import numpy as np
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
-from dbr_jax.planning import grid, sizes
+from dbr_jax.planning import check_sizes, grid, sizes
+from dbr_jax.planning.check_sizes import CheckSizes
 from dbr_jax.planning.cloud import Cloud
 from dbr_jax.planning.dictionary import choose_dictionary, first_capacity
 from dbr_jax.planning.geometry import Geometry
@@ -44,7 +45,7 @@ class Plan:
     american: bool
     on_grid: bool  # Inner samples lie on a weighted grid instead of in strata.
     implicit_start: bool
-    check_samples: tuple[int, int]  # The check's sets of inner samples, and the size of each.
+    check: CheckSizes
     work: float  # Of one inner sample; see `sizes`.
     capacity: int = 0
     scouts: bool = False
@@ -123,7 +124,7 @@ def make_plan(equation: Equation, survey: Survey, geometry: Geometry, effort: Ef
         american=grid.is_american(equation),
         on_grid=on_grid,
         implicit_start=profile.rough and problem.reads_z,
-        check_samples=sizes.check_samples(problem, profile, config, geometry, on_grid),
+        check=check_sizes.choose(problem, profile, config, geometry, on_grid, work, len(times) - 1),
         work=work,
         capacity=capacity,
         scouts=bool(scouts),

@@ -113,18 +113,6 @@ def scouting_steps(equation: Equation, profile: Profile, config: Config) -> int:
     return min(max(config.steps // 3, stable, _LEAST_STEPS // 2), config.steps)
 
 
-def check_samples(
-    problem: Problem, profile: Profile, config: Config, geometry: Geometry, on_grid: bool
-) -> tuple[int, int]:
-    # A second set tells error from noise. A grid along the only direction has little noise.
-    sets = 1 if on_grid and geometry.closed_rank == 1 and problem.dynamics.exact else 2
-    if problem.obstacle is not None and not on_grid:
-        return sets, 64  # Noise in the martingale biases the dual bound upwards.
-    if on_grid and config.scheme == "dbr2":
-        return sets, LEAST_GRID * (2 if profile.rough or profile.driver_jumps else 1)
-    return sets, 8
-
-
 def _steps(equation: Equation, profile: Profile, least: int) -> int:
     horizon = float(equation.horizon)
     if equation.exercise_times is not None and profile.only_discounts:

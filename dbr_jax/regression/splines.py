@@ -16,6 +16,7 @@ from dbr_jax.runtime.compiling import stored
 
 OVERLAP = 3  # A table has this many more coefficients than cells.
 _NARROWEST = 0.02  # Of the dense middle, as a share of the range.
+_USUAL_RANGE = 10  # In mean deviations. A heavy tail beyond it must not widen the middle.
 # Cells that are much finer than a step's blur hold only noise, which a driver then amplifies.
 _CELLS_PER_BLUR = 48  # In the whole spline; about a seventh of them lie within one width.
 # From the four coefficients of a cell to those of its polynomial.
@@ -142,7 +143,8 @@ def move(tables: jax.Array, knots: Knots, inputs: jax.Array, blur: Any) -> tuple
     centre = jnp.where(total > 0, jnp.sum(shares * at, axis=1), mean).clip(low, high)
     width = 2 * jnp.sum(shares * jnp.abs(at - centre[:, None]), axis=1)
     width = jnp.where(total > 0, width, deviation)
-    least = jnp.maximum(_NARROWEST * (high - low), blur * (size - OVERLAP) / _CELLS_PER_BLUR)
+    span = jnp.minimum(high - low, _USUAL_RANGE * (jnp.abs(inputs - mean[None]).mean(0) + margin))
+    least = jnp.maximum(_NARROWEST * span, blur * (size - OVERLAP) / _CELLS_PER_BLUR)
     placed = Knots(centre, jnp.maximum(width, least), low, high)
 
     at = _nodes(placed, size, np.arange(size + 2) - 2.0)

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from scipy import fft
 
 from dbr_jax.runtime.compiling import stored
 from dbr_jax.sampling.randomness import normal_quantile, normal_share, normals
@@ -60,6 +62,32 @@ def draw(
         jnp.concatenate([noise, -noise], axis=1),
         jnp.concatenate([bridge, -bridge], axis=1),
         jnp.concatenate([weights, weights], axis=1) / 2,
+    )
+
+
+def draw_frames(key: jax.Array, dynamics: Dynamics, points: int) -> Samples:
+    """The stochastic spherical-radial rule of Genz and Monahan, with 2 m + 1 samples a point.
+
+    Both ends of each axis of a random frame, and its centre, give an unbiased mean that is exact
+    for cubics. So a Hessian causes no noise, even one that differs from point to point.
+    """
+    m = dynamics.noises
+    draws = normals(key, (points * (3 if dynamics.exact else m + 4) + m, m + 2))
+    turn, first, second, lengths, bridge = jnp.split(draws, m + points * np.arange(4))
+    # One uniform rotation serves all points. Signs between dense bases give each its own frame;
+    # with one layer of them, all would share an error in the fourth moment.
+    basis, signs = (
+        fft.dct(np.eye(m), norm="ortho"),
+        jnp.where(jnp.stack([first, second]) < 0, -1, 1),
+    )
+    mixed = (basis[None] * signs[0, :, None, :m]) @ basis * signs[1, :, None, :m]
+    squares = jnp.sum(lengths**2, axis=1)[:, None]
+    axes = jnp.sqrt(squares)[..., None] * (mixed @ jnp.linalg.qr(turn[:, :m])[0].T)
+    bridge = bridge[:, :m].reshape(points, m + 1, 0 if dynamics.exact else m)
+    return Samples(
+        jnp.concatenate([axes, -axes, 0 * axes[:, :1]], axis=1),
+        jnp.concatenate([bridge[:, :m], -bridge[:, :m], bridge[:, -1:]], axis=1),
+        jnp.concatenate([jnp.tile(0.5 / squares, (1, 2 * m)), 1 - m / squares], axis=1),
     )
 
 

@@ -12,6 +12,7 @@ from dbr_jax.checking.estimate import Bounds, Estimate
 from dbr_jax.checking.field_error import FieldError
 from dbr_jax.config import Config
 from dbr_jax.errors import InputError
+from dbr_jax.planning.check_sizes import CheckSizes
 from dbr_jax.planning.cloud import Cloud
 from dbr_jax.planning.plan import Plan
 from dbr_jax.planning.profile import Profile
@@ -65,6 +66,7 @@ _PROFILE = _same(
 _PLAN = _same(
     "times", "exercise", "american", "on_grid", "implicit_start", "work", "capacity", "scouts"
 )
+_CHECK = _same("sets", "samples", "points", "in_frames")
 _CLOUD = _same("centre", "scale", "lead", "lead_share")
 _SCALES = _same("t_scale", "x_centre", "x_scale", "y_centre", "y_scale", "z_scale")
 _ESTIMATE = _same("value", "correction", "sampling", "regression", "time_step")
@@ -100,7 +102,7 @@ def write_plan(plan: Plan) -> Content:
         "profile": _write(_PROFILE, plan.profile),
         "cloud": _write(_CLOUD, plan.cloud),
         "scales": {name: plan.scales[key] for name, key in _SCALES.items()},
-        "check_samples": list(plan.check_samples),
+        "check": _write(_CHECK, plan.check),
         "model": models.write(plan.model),
     }
 
@@ -112,7 +114,7 @@ def read_plan(saved: Content, own_code: OwnCode) -> Plan:
         profile=Profile(**_read(_PROFILE, saved["profile"])),
         cloud=Cloud(**_read(_CLOUD, saved["cloud"])),
         scales=_read(_SCALES, saved["scales"]),
-        check_samples=tuple(saved["check_samples"]),
+        check=CheckSizes(**_read(_CHECK, saved["check"])),
         model=models.read(saved["model"]),
     )
 

@@ -12,6 +12,7 @@ from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
 from dbr_jax.planning import sizes
+from dbr_jax.planning.check_sizes import CheckSizes
 from dbr_jax.planning.cloud import Cloud
 from dbr_jax.planning.plan import Plan
 from dbr_jax.planning.profile import Profile
@@ -119,7 +120,7 @@ def _read_plan(saved: Content, own_code: Mapping[str, Any], problem: Problem) ->
         american=saved["american"],
         on_grid=saved["on_grid"],
         implicit_start=saved["implicit_start"],
-        check_samples=(2, 16 if saved["on_grid"] else 64 if saved["exercise"].any() else 8),
+        check=CheckSizes(2, 16 if saved["on_grid"] else 64 if saved["exercise"].any() else 8),
         work=sizes.work(problem, None, config.width or sizes.WIDTH),
     )
 
