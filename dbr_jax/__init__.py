@@ -5,10 +5,10 @@ from typing import Any
 
 from dbr_jax.checking.estimate import Bounds
 from dbr_jax.config import Config
-from dbr_jax.equation import Equation
+from dbr_jax.equation import Equation, Event
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
 from dbr_jax.networks import GroupSort
-from dbr_jax.processes import Brownian, Diffusion, GeometricBrownian
+from dbr_jax.processes import Brownian, Diffusion, GeometricBrownian, Heston
 from dbr_jax.residual import residual
 from dbr_jax.schemes.scheme import Scheme, Stage
 from dbr_jax.simulate import simulate
@@ -24,8 +24,10 @@ __all__ = [
     "Config",
     "Diffusion",
     "Equation",
+    "Event",
     "GeometricBrownian",
     "GroupSort",
+    "Heston",
     "InputError",
     "Scheme",
     "Solution",

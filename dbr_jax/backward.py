@@ -53,7 +53,7 @@ def backward(
             checkpoint.save(index, params, report)
         else:
             params, report = finished
-        level = put(Level(times[index], params, terminal=False, exercise=plan.exercise[index]))
+        level = put(Level(times[index], params, False, plan.exercise[index], plan.dates[index]))
         fitted.append(level.params)
         reports.append(report)
         extents.append(extent.measure(scheme.layout, scheme.problem.dynamics, x))
@@ -82,7 +82,8 @@ def _stack(trees: list[Any]) -> Any:
 def _untrained(scheme: BaseScheme, plan: Plan, index: int) -> Level:
     put = scheme.layout.put
     params = initial_params(scheme, put(key_data(plan.config.seed, Stream.WEIGHTS, index)))
-    return put(Level(plan.times[index], params, index == len(plan.times) - 1, exercise=False))
+    is_last = index == len(plan.times) - 1
+    return put(Level(plan.times[index], params, is_last, False, plan.dates[index]))
 
 
 @kernel

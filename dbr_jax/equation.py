@@ -1,7 +1,7 @@
 """The equation, as users write it."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,29 @@ from dbr_jax.errors import InputError
 from dbr_jax.processes import Process
 
 TIME_ROUNDING = 1e-6  # Times closer than this share of the horizon are the same time.
+INSTANT = 2e-5  # Of the horizon: the length of a step that only holds a jump in time.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Event:
+    """Something that happens on a date: u(t−, x) = payment(x) + u(t+, move(x)).
+
+    Attributes:
+        time: The date, in [0, T].
+        move: Optional. `move(x)` returns the state after the event, of shape `(d,)`.
+        payment: Optional. `payment(x)` is paid out; it reads the state before the move.
+    """
+
+    time: float
+    move: Callable[..., Any] | None = None
+    payment: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        if validation.finite_array("time", self.time).ndim:
+            raise InputError(f"an event's `time` must be one number, found {self.time!r}")
+        for name in ("move", "payment"):
+            if getattr(self, name) is not None:
+                validation.function(name, getattr(self, name), "x")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,7 +45,7 @@ class Equation:
     system: `y` is `(n,)` and `z` is `(n, m)`.
 
     Attributes:
-        process: Gives μ and σ: a `Brownian`, a `GeometricBrownian` or a `Diffusion`.
+        process: Gives μ and σ: a `Brownian`, `GeometricBrownian`, `Heston` or `Diffusion`.
         x0: The starting point, `(d,)`, or a scalar for d = 1.
         horizon: The final time T.
         terminal: g(x).
@@ -30,6 +53,7 @@ class Equation:
         region: `(low, high)`, scalars or `(d,)`: u(0, ·) is wanted on this box too.
         obstacle: Φ(t, x), the reward for stopping. It makes this an optimal stopping problem.
         exercise_times: The times at which stopping is allowed, besides T. `None` means always.
+        events: What happens on dates. Events on one date apply in the order given.
     """
 
     process: Process
@@ -40,11 +64,12 @@ class Equation:
     region: tuple[Any, Any] | None = None
     obstacle: Callable[..., Any] | None = None
     exercise_times: Any = None
+    events: Sequence[Event] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.process, Process):
             raise InputError(
-                "`process` must be a Brownian, a GeometricBrownian or a Diffusion, "
+                "`process` must be a Brownian, a GeometricBrownian, a Heston or a Diffusion, "
                 f"found {self.process!r}"
             )
         validation.positive_number("horizon", self.horizon)
@@ -55,6 +80,12 @@ class Equation:
             validation.function("obstacle", self.obstacle, "(t, x)")
         starting_box(self)
         exercise_dates(self)
+        events = () if self.events is None else self.events
+        events = tuple(events) if isinstance(events, Iterable) else None
+        if events is None or not all(isinstance(event, Event) for event in events):
+            raise InputError(f"`events` must be a list of Event, found {self.events!r}")
+        object.__setattr__(self, "events", events)
+        schedule(self)
 
     @property
     def dim(self) -> int:
@@ -82,6 +113,25 @@ def starting_box(equation: Equation) -> tuple[np.ndarray, np.ndarray]:
     if (low > high).any():
         raise InputError(f"`region` must have low <= high, found low {low} and high {high}")
     return low, high
+
+
+def schedule(equation: Equation) -> dict[float, list[int]]:
+    """For each date in turn, the places of its events in `events`.
+
+    An event at time 0 happens an instant later, so that u(0, x0) includes it.
+    """
+    horizon, dates = float(equation.horizon), dict[float, list[int]]()
+    rounding, last = TIME_ROUNDING * horizon, -np.inf
+    for time, place in sorted((float(e.time), i) for i, e in enumerate(equation.events)):
+        if not -rounding <= time <= horizon + rounding:
+            raise InputError(
+                f"the `time` of `events[{place}]` must lie in [0, horizon] = [0, {horizon:g}], "
+                f"found {time:g}"
+            )
+        time = horizon if time > horizon - rounding else max(time, INSTANT * horizon)
+        last = time if time - last > rounding else last
+        dates.setdefault(last, []).append(place)
+    return {date: sorted(places) for date, places in dates.items()}
 
 
 def exercise_dates(equation: Equation) -> np.ndarray | None:

@@ -27,6 +27,13 @@ class View(struct.PyTreeNode):
 
     def evaluate(self, x: jax.Array, with_z: bool = True) -> tuple[jax.Array, jax.Array]:
         """Returns (y, z) at one point, with z = σᵀ∇y, or zero if it is not wanted."""
+        problem, (y, *gradient) = self.scheme.problem, self.expand(x, with_z)
+        if not with_z:
+            return y, jnp.zeros((problem.outputs, problem.noises))
+        return y, problem.dynamics.z(self.time, x, *gradient)
+
+    def expand(self, x: jax.Array, with_z: bool = True) -> tuple[jax.Array, ...]:
+        """Returns y, and then ∇y if it is wanted."""
 
         def add(index: jax.Array, sums: Any) -> Any:
             level = jax.tree.map(lambda *both: jnp.where(index == 0, *both), self.early, self.late)
@@ -43,9 +50,7 @@ class View(struct.PyTreeNode):
         problem = self.scheme.problem
         zeros = jnp.zeros(problem.outputs), jnp.zeros((problem.outputs, problem.dim))
         y, *gradient = jax.lax.fori_loop(0, 1 + (self.lateness > 0), add, zeros[: 1 + with_z])
-        if not with_z:
-            return y, jnp.zeros((problem.outputs, problem.noises))
-        return y, problem.dynamics.z(self.time, x, finite_or_zero(*gradient))
+        return y, *map(finite_or_zero, gradient)
 
 
 class Field(struct.PyTreeNode):
@@ -70,32 +75,32 @@ class Field(struct.PyTreeNode):
     def of(cls, scheme: BaseScheme, plan: Plan, params: Any, extents: Extent | None) -> Self:
         """From parameters on the host, stacked over the times."""
         at_horizon = np.arange(len(plan.times)) == len(plan.times) - 1
-        stops_at_zero = scheme.problem.obstacle is not None and plan.profile.nonnegative
+        profile, stops = plan.profile, scheme.problem.obstacle is not None
         return cls(
             scheme=scheme,
             times=plan.times,
-            levels=Level(plan.times, params, at_horizon, plan.exercise),
+            levels=Level(plan.times, params, at_horizon, plan.exercise, plan.dates),
             extents=extents,
             correction=np.zeros(scheme.problem.outputs),
             sags=np.zeros((len(plan.times) - 1, scheme.problem.outputs)),
             length=plan.cloud.scale,
-            floor=0.0 if stops_at_zero else -np.inf,
+            floor=0.0 if profile.nonnegative and (stops or profile.limits[0] == 0) else -np.inf,
             american=plan.american,
-            rough=plan.profile.rough,
+            rough=profile.rough,
         )
 
     def leaving(self, t: float) -> View:
-        """u just after t, for a path that has not stopped at t."""
+        """u just after t, for a path that has crossed any events at t and has not stopped."""
         times, put = self.times, self.scheme.layout.put
         index = min(int(np.searchsorted(times, t, side="right")) - 1, len(times) - 2)
         lateness = (t - times[index]) / (times[index + 1] - times[index])
         if index == len(times) - 2 and self.rough:
             lateness = 0.0  # A rough g says nothing of z just before the horizon.
-        early = self.placed_level(index).replace(exercise=put(False))
+        early = self.placed_level(index).replace(exercise=put(False), date=put(0))
         return View(self.scheme, early, self.placed_level(index + 1), *put((lateness, t)))
 
     def arriving(self, t: float) -> View:
-        """u at t, for a path that may still stop at t."""
+        """u at t, for a path that has yet to cross any events at t, and may still stop."""
         index = int(np.searchsorted(self.times, t))
         if self.times[index] != t:
             return self.leaving(t)
@@ -144,12 +149,13 @@ class Field(struct.PyTreeNode):
         return extent.contains(self.scheme.problem.dynamics, x) | self._at_horizon(t)
 
     def _waiting(self, t: jax.Array, x: jax.Array) -> jax.Array:
-        """The value of not stopping at t."""
+        """The value of not stopping at t, after any events there."""
         index, lateness = self._locate(t)
-        early = self.scheme.value(self._level(index).replace(exercise=False), x)
-        late = self.scheme.value(self._level(index + 1), x)
+        early = self.scheme.value(self._level(index).replace(exercise=False, date=0), x)
+        level = self._level(index + 1)
+        late = self.scheme.value(level.replace(date=level.date * ~self._at_horizon(t)), x)
         problem = self.scheme.problem
-        offset = (problem.dynamics.chart(x) - problem.dynamics.chart(problem.x0)) / self.length
+        offset = problem.dynamics.displacement(x, problem.x0) / self.length
         early += (index == 0) * self.correction * jnp.exp(-jnp.mean(offset**2) / 2)
         between = (1 - lateness) * (early + 4 * lateness * self.sags[index]) + lateness * late
         value = jnp.where(self._at_horizon(t), late, between)

@@ -59,13 +59,14 @@ class GeometricBrownian:
 class Diffusion:
     """dX = drift(t, X) dt + sigma(t, X) dW.
 
-    The default scheme extrapolates each step, so that its bias is of second order.
+    The default scheme keeps prices and square-root states above zero, extrapolates each step,
+    and measures the bias that is left.
 
     Attributes:
         drift: A function of `(t, x)` that returns a scalar or `(d,)`.
         sigma: A function of `(t, x)` that returns a scalar, a diagonal `(d,)` or `(d, m)`.
         step: Optional. `step(t, h, x, dw)` returns the state at `t + h`, given the Brownian
-            increment `dw` of shape `(m,)`. It replaces the Euler step in the default scheme.
+            increment `dw` of shape `(m,)`. It replaces the default scheme's own step.
     """
 
     drift: Callable[..., Any]
@@ -79,23 +80,73 @@ class Diffusion:
             validation.function("step", self.step, "(t, h, x, dw)")
 
 
-Process = Brownian | GeometricBrownian | Diffusion
+@dataclasses.dataclass(frozen=True, eq=False)
+class Heston:
+    """Heston's model for n assets. The state is (S₁, …, Sₙ, v₁, …, vₙ), with
+
+        dS = S (drift dt + √v dB),   dv = speed (level − v) dt + volatility √v dB'.
+
+    Each number is a scalar, or one value per asset. Feller's condition need not hold. `z` refers
+    to 2n independent noises (W, W'), where B = L W and B' = ρ B + √(1 − ρ²) W'.
+
+    Attributes:
+        drift: Of the price: the interest rate less the dividend yield, for pricing.
+        speed: Of the variance's return to its level.
+        level: The variance in the long run.
+        volatility: Of the variance.
+        correlation: ρ, between each price and its own variance.
+        asset_correlation: L Lᵀ, the `(n, n)` correlation of the prices, or `None` for
+            independent assets. The variances inherit theirs through the prices.
+    """
+
+    drift: Any
+    speed: Any
+    level: Any
+    volatility: Any
+    correlation: Any = 0.0
+    asset_correlation: Any = None
+
+    def __post_init__(self) -> None:
+        validation.finite_array("drift", self.drift)
+        for name in ("speed", "level", "volatility"):
+            if (validation.finite_array(name, getattr(self, name)) < 0).any():
+                raise InputError(f"`{name}` must not be negative, found {getattr(self, name)}")
+        if (np.abs(validation.finite_array("correlation", self.correlation)) > 1).any():
+            raise InputError(f"`correlation` must lie in [-1, 1], found {self.correlation}")
+        if self.asset_correlation is not None:
+            correlation_root(self.asset_correlation, "asset_correlation")
+
+    def per_asset(self, count: int) -> list[np.ndarray]:
+        """The first five attributes, each with one value for each of `count` assets."""
+        shapes = {"asset_correlation": [(count, count), ()]}
+        for field in dataclasses.fields(self):
+            allowed = shapes.get(field.name, [(count,), ()])
+            if (shape := np.shape(getattr(self, field.name))) not in allowed:
+                raise InputError(
+                    f"`{field.name}` must have shape {allowed[0]} for the {count} prices and "
+                    f"{count} variances in `x0`, found shape {shape}"
+                )
+        numbers = (self.drift, self.speed, self.level, self.volatility, self.correlation)
+        return [np.broadcast_to(np.asarray(number, float), (count,)) for number in numbers]
 
 
-def correlation_root(correlation: Any) -> np.ndarray:
+Process = Brownian | GeometricBrownian | Heston | Diffusion
+
+
+def correlation_root(correlation: Any, name: str = "correlation") -> np.ndarray:
     """Checks a correlation matrix and returns L with L Lᵀ equal to it."""
-    matrix = validation.finite_array("correlation", correlation)
+    matrix = validation.finite_array(name, correlation)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise InputError(f"`correlation` must be a square matrix, found shape {matrix.shape}")
+        raise InputError(f"`{name}` must be a square matrix, found shape {matrix.shape}")
     if np.abs(matrix - matrix.T).max() > _CORRELATION_ROUNDING:
-        raise InputError("`correlation` must be symmetric, but differs from its transpose")
+        raise InputError(f"`{name}` must be symmetric, but differs from its transpose")
     if np.abs(np.diag(matrix) - 1).max() > _CORRELATION_ROUNDING:
-        raise InputError(f"`correlation` must have ones on its diagonal, found {np.diag(matrix)}")
+        raise InputError(f"`{name}` must have ones on its diagonal, found {np.diag(matrix)}")
     values, vectors = np.linalg.eigh(matrix)
     rounding = _CORRELATION_ROUNDING * values[-1]
     if values[0] < -rounding:
         raise InputError(
-            f"`correlation` must be positive semidefinite, found the eigenvalue {values[0]:.3g}"
+            f"`{name}` must be positive semidefinite, found the eigenvalue {values[0]:.3g}"
         )
     if values[0] > rounding:
         return np.linalg.cholesky(matrix)

@@ -20,7 +20,7 @@ from dbr_jax.checking.estimate import Bounds, Estimate
 from dbr_jax.equation import TIME_ROUNDING, Equation
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
 from dbr_jax.field import Field
-from dbr_jax.planning.probe import brief
+from dbr_jax.planning.trial import brief
 from dbr_jax.runtime.devices import full_precision, local_layout
 from dbr_jax.storage import models, solutions
 from dbr_jax.storage.record import Record
@@ -227,7 +227,8 @@ class Solution:
                 raise InputError(f"`t` must lie in [0, {horizon:g}], found {brief(t)}")
         if not _is_traced(x):
             x = validation.finite_array("x", x)
-            if self._problem.dynamics.logarithmic and np.any(x <= 0):
+            is_positive = self._problem.dynamics.logarithmic and not self._problem.has_moves
+            if is_positive and np.any(x <= 0):
                 raise InputError(f"`x` must be positive for a GeometricBrownian, found {x.min():g}")
         t, x = (jnp.asarray(value, self._problem.x0.dtype) for value in (t, x))
         if dim == 1 and x.shape[-1:] != (1,):

@@ -17,9 +17,10 @@ import numpy as np
 
 from dbr_jax import hosts
 from dbr_jax.backward import backward, lower_fits, untrained_field
-from dbr_jax.checking import doubts, refinement, rounds
+from dbr_jax.checking import doubts, plain, refinement, rounds
 from dbr_jax.checking.audit import Audit
-from dbr_jax.checking.estimate import Estimate, offsets
+from dbr_jax.checking.dates import Dates
+from dbr_jax.checking.estimate import Estimate, offsets, read_dates, within_limits
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import AccuracyWarning, InputError
@@ -40,6 +41,10 @@ from dbr_jax.storage import format2
 from dbr_jax.storage.checkpoint import Checkpoint
 from dbr_jax.storage.record import Record
 from dbr_jax.traced.problem import Problem, bind
+
+_LEAST_TO_THIN = 16  # Steps. A quarter of fewer would say nothing of the limit.
+_THINNED_ROUNDS = 2
+_PROGRESS = 0.8  # A pass that does not multiply the error by less than this is the last.
 
 
 def solve(equation: Equation, config: Config | None = None) -> Solution:
@@ -95,6 +100,7 @@ class _Solver:
             self.plan = self._decide_plan(lambda: Effort(config), attempt=0)
             assert self.plan is not None
             _warn_if_implicit_step_is_ill_posed(self.plan)
+            hosts.decide(lambda: _warn_of_hidden_jumps(self._probed[0]))
 
     def run(self) -> Record:
         plan, attempt = self.plan, 0
@@ -115,7 +121,8 @@ class _Solver:
 
     def _make_pass(self, plan: Plan, attempt: int) -> Callable[[], Effort | None]:
         """Keeps the result if it is the best so far. Returns what chooses the next pass."""
-        field, reports = self._regress(plan)
+        task = "solving" if self.best is None else f"refining, pass {attempt + 1}"
+        field, reports = self._regress(plan, self.checkpoint, task)
         was_steered = self.guide is not None
         if plan.model and self.problem.reads_z and "steered_paths" not in self.asked.without:
             self.guide = field
@@ -127,8 +134,9 @@ class _Solver:
             return lambda: None
         choose = functools.partial(refinement.after_check, self.asked, plan, attempt=attempt)
         record = self._check(field, record, choose)
-        self.best = min(record, self.best or record, key=self._shortfall)
-        if self.best is not record and self.asked.tolerance is None:
+        earlier, self.best = self.best, min(record, self.best or record, key=self._shortfall)
+        has_stalled = earlier and not self._shortfall(record) < _PROGRESS * self._shortfall(earlier)
+        if has_stalled and self.asked.tolerance is None:
             return lambda: None  # The last remedy did not help.
         assert record.estimate is not None
         return functools.partial(choose, record.estimate)
@@ -165,7 +173,7 @@ class _Solver:
         assert record.estimate is not None
         return refinement.shortfall(self.asked, record.plan, record.estimate)
 
-    def _regress(self, plan: Plan) -> tuple[Field, Report]:
+    def _regress(self, plan: Plan, checkpoint: Checkpoint, task: str) -> tuple[Field, Report]:
         problem, config = self.problem, plan.config
         layout = hosts.decide(
             lambda: choose_layout(problem, config, chunks=plan.paths_shape[0]),
@@ -178,17 +186,19 @@ class _Solver:
             scheme.problem,
             layout,
             plan.times,
+            plan.dates,
+            plan.settling,
             plan.paths_shape,
             config.seed,
             scheme.widens_paths,
             steer,
         )
-        with self._timed("backward"), progress_bar(config, "solving", len(plan.times) - 1) as bar:
+        with self._timed("backward"), progress_bar(config, task, len(plan.times) - 1) as bar:
             ahead = plan.corrects and len(layout.devices) == 1
             audit = Audit(untrained_field(scheme, plan), plan) if ahead else None
             kernels = itertools.chain(lower_fits(scheme, plan), audit.lower()) if audit else ()
             with compiling_meanwhile(kernels):
-                return backward(scheme, plan, paths, self.checkpoint, bar.update)
+                return backward(scheme, plan, paths, checkpoint, bar.update)
 
     def _check(self, field: Field, record: Record, choose_next: Callable[..., Any]) -> Record:
         plan = record.plan
@@ -196,10 +206,11 @@ class _Solver:
         def is_superseded(estimate: Estimate) -> bool:
             return self.asked.tolerance is None and choose_next(estimate) is not None
 
-        audit = Audit(field, plan)
+        audit = Audit(field, plan, self._with_fewer_dates(plan))
         with self._timed("check"), progress_bar(self.asked, "checking", audit.steps) as bar:
             own = rounds.check(audit, record.reports, self.deadline, bar.update, is_superseded)
-        estimate = hosts.decide(lambda: own, format2.write_estimate, format2.read_estimate)
+            conclude = functools.partial(_conclude, self.problem, plan, own)
+            estimate = hosts.decide(conclude, format2.write_estimate, format2.read_estimate)
         if not np.isfinite([*estimate.value, estimate.error]).all():
             raise Unstable(
                 "the check on fresh paths met a non-finite value: `driver`, `terminal` or `sigma` "
@@ -213,6 +224,24 @@ class _Solver:
         estimate = dataclasses.replace(estimate, correction=0 * estimate.correction)
         return dataclasses.replace(record, params=params, sags=sags, estimate=estimate)
 
+    def _with_fewer_dates(self, plan: Plan) -> Dates | None:
+        """Solves an American problem again on a quarter of its steps, with the compiled code."""
+        if not (plan.american and plan.corrects) or len(plan.times) <= _LEAST_TO_THIN:
+            return None
+        thinned = plan.thinned()
+        if 2 * len(thinned.times) > len(plan.times):  # Events take most of its times.
+            return None
+        try:
+            field, _ = self._regress(thinned, Checkpoint(None), "solving on fewer dates")
+        except Unstable:
+            return None
+        with self._timed("check"):
+            audit = Audit(field, thinned)
+            for _ in range(_THINNED_ROUNDS):
+                audit.add_round(lambda: None)
+            dates = read_dates(audit)
+        return dates if np.isfinite(dates).all() else None
+
     @contextlib.contextmanager
     def _timed(self, phase: str) -> Iterator[None]:
         started = time.perf_counter()
@@ -220,6 +249,22 @@ class _Solver:
             yield
         finally:
             self.timings[phase] += time.perf_counter() - started  # type: ignore[assignment]
+
+
+def _conclude(problem: Problem, plan: Plan, estimate: Estimate) -> Estimate:
+    if not plan.corrects:
+        return estimate
+    return within_limits(plan, plain.improve(problem, plan, estimate))
+
+
+def _warn_of_hidden_jumps(survey: Survey) -> None:
+    if len(survey.hidden_jumps):
+        warnings.warn(
+            f"`step` jumps at t = {survey.hidden_jumps[0]:.5g}, which `drift` and `sigma` do not "
+            "describe, so `error` may not hold. Write the jump as an `Event`",
+            AccuracyWarning,
+            stacklevel=6,
+        )
 
 
 def _check_fit(problem: Problem, config: Config) -> None:

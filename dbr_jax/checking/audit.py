@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax.checking import walkers
+from dbr_jax.checking.dates import Dates
 from dbr_jax.field import Field
 from dbr_jax.planning.check_sizes import GROUPS, halves_steps
 from dbr_jax.planning.plan import Plan
@@ -28,6 +29,8 @@ class Sweep(NamedTuple):
     lower: Any  # u(0, x0), for a holder who waits at t = 0 and then follows the policy.
     upper: Any  # Its dual bound.
     margin: Any
+    reluctance: Any
+    step_change: Any
     curvature: Any
     error_variance: Any  # Of the learned solution's error along a path: E ∫ |δz|² dt.
     recent_variance: Any  # The same, weighted by `relevance`.
@@ -46,7 +49,8 @@ def relevance(t: Any, horizon: float) -> Any:
 class Audit:
     """Sweeps on the solver's grid and on one twice as fine, in rounds that can be added to."""
 
-    def __init__(self, field: Field, plan: Plan) -> None:
+    def __init__(self, field: Field, plan: Plan, fewer_dates: Dates | None = None) -> None:
+        self.fewer_dates = fewer_dates
         self.field, self.plan, self._own_start = field, plan, None
         if not field.scheme.widens_paths:
             # Fitted at x0 alone, the first network has an arbitrary slope, which the driver would
@@ -111,7 +115,7 @@ class Audit:
         field, layout = self.field, self.field.scheme.layout
         key, no_error = key_data(0, Stream.CHECK), np.zeros(field.scheme.problem.outputs)
         move = layout.put(
-            walkers.Move(key, 0.0, 0.0, 0.0, True, True, 0.0, 0.0, no_error, no_error)
+            walkers.Move(key, 0.0, 0.0, 0.0, True, True, True, 0, 0.0, 0.0, no_error, no_error)
         )
         here, start = field.leaving(0.0), self._start()
         advance = walkers.advance.lower(here, self._cloud, move, *start)
@@ -130,6 +134,8 @@ class Audit:
         field, plan = self.field, self.plan
         layout = field.scheme.layout
         stopping_times = set(plan.times[1:][plan.exercise[1:]])
+        regular = set(plan.times[plan.regular])
+        dates = dict(zip(plan.times, plan.dates, strict=True))
         floor = 0.0 if plan.profile.nonnegative else -np.inf
         keys = (key_data(plan.config.seed, Stream.CHECK, *place, i) for i in itertools.count())
         state, tally = self._start()
@@ -147,7 +153,8 @@ class Audit:
             later_share = 0.0 if plan.implicit_start and end == times[-1] else 0.5
             weight = relevance((start + end) / 2, times[-1])
             for index in range(moves):
-                flags = (index == 0, index == 0 and start in stopping_times)
+                date = dates.get(start, 0) * (index == 0)
+                flags = (index == 0, index == 0 and start in stopping_times, start in regular, date)
                 move = walkers.Move(
                     next(keys), h, previous_h, end - start, *flags, floor, weight, *errors
                 )
@@ -184,7 +191,7 @@ class Audit:
         zeros = np.zeros(n)
         start = (
             walkers.Walker(self._x0, np.eye(n), np.zeros(problem.noises), 0.0, np.zeros((2, 2, n))),
-            walkers.Tally(zeros, zeros > 0, zeros, zeros - np.inf, zeros, zeros, zeros),
+            walkers.Tally(zeros, zeros > 0, zeros, zeros - np.inf, *[zeros] * 5),
         )
         layout = self.field.scheme.layout
         return _replicate(layout, (GROUPS, self.points), layout.put(start))
@@ -218,6 +225,8 @@ def _means(layout: Layout, state: walkers.Walker, tally: walkers.Tally, learned:
         lower=jnp.where(tally.stopped, tally.taken, tally.running),
         upper=jnp.maximum(tally.best, tally.running),
         margin=tally.margin,
+        reluctance=jnp.where(tally.margin > 0, tally.reluctance, 0),
+        step_change=tally.step_change,
         curvature=tally.curvature,
         # The two sets of inner samples share the error, and not their noise.
         error_variance=history[:, :, 0, 0] * history[:, :, 0, 1],

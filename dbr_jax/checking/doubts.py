@@ -7,7 +7,7 @@ import numpy as np
 from dbr_jax.checking.estimate import Estimate, size_of_u
 from dbr_jax.planning.plan import Plan
 
-_UNRELIABLE = 5e-2  # Of the size of u.
+_UNRELIABLE = 5e-2  # Of the answer, or of `Profile.magnitude` for an answer near zero.
 _POOR_GRADIENT = 0.1
 _STIFFEST = 4  # A step times the equation's rate, beyond which two grids say nothing of the error.
 _LEAST_ROUGH_STEPS = 4  # With fewer, errors of different orders can make the two grids agree.
@@ -17,7 +17,10 @@ def about_the_bound(plan: Plan, estimate: Estimate) -> str | None:
     """Why the error bound itself may not hold, if there is a reason."""
     steps, profile = len(plan.times) - 1, plan.profile
     rate = profile.framed_rate if plan.config.scheme == "dbr2" else profile.rate
-    if estimate.error > _UNRELIABLE * size_of_u(plan, estimate):
+    size = max(np.abs(estimate.value).max(), min(profile.magnitude, size_of_u(plan, estimate)))
+    if profile.unseen > _UNRELIABLE * size / 2 + 1e-30:
+        return "much of the answer comes from paths that are too rare to be sampled"
+    if estimate.error > _UNRELIABLE * size + 1e-30:
         return f"the error bound {estimate.error:.3g} is large beside u, so it is itself uncertain"
     if plan.implicit_stiffness >= 1:
         return f"the implicit step is ill-posed, with h·L_y = {plan.implicit_stiffness:.3g}"

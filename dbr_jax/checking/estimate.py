@@ -7,16 +7,15 @@ import numpy as np
 from scipy import special
 
 from dbr_jax.checking.audit import Audit
+from dbr_jax.checking.dates import Dates, missing_value
 from dbr_jax.checking.field_error import FieldError, estimate_field_error
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.schemes.base import Report
 from dbr_jax.traced.problem import Problem
 
-# With dates h apart, waiting at the boundary costs k h per step. Dates lose k h / 4 against
-# continuous exercise, and the path overshoots so that stopping then wins by k h / 2 on average.
-_DATE_BIAS_PER_MARGIN = 0.5
 _POLICY_SHARE_OF_GAP = 0.2  # Most of the duality gap is the slack of the upper bound.
+_FALLS = (2**0.5, 4)  # Of a forward step's bias when h is halved, for orders from a half to two.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +91,32 @@ def offsets(audit: Audit, estimate: Estimate) -> list[np.ndarray]:
     return [np.concatenate([estimate.correction[None], believed * found[1:]]), sags]
 
 
-def _estimate_value(audit: Audit) -> Estimate:
+def read_dates(audit: Audit) -> Dates:
+    fine, policy = audit.fine, _corrected(audit)
+    gap = float((fine.upper - fine.lower).mean())
+    return Dates(
+        value=policy.value.item() + _POLICY_SHARE_OF_GAP * gap,
+        doubt=(policy.sampling / 2 + policy.time_step / 2).item() + _POLICY_SHARE_OF_GAP * gap,
+        margin=float(fine.margin.mean()),
+        reluctance=float(fine.reluctance.mean()),
+    )
+
+
+def within_limits(plan: Plan, estimate: Estimate) -> Estimate:
+    """Moves the value into the range that the comparison principle allows."""
+    shift = np.clip(estimate.value, *plan.profile.limits) - estimate.value
+    if not shift.any():
+        return estimate
+    # Having strayed by more than its bound, the estimate says no more than that it is far off.
+    return dataclasses.replace(
+        estimate,
+        value=estimate.value + shift,
+        correction=estimate.correction + shift,
+        regression=estimate.regression + np.abs(shift) * (np.abs(shift) > estimate.error),
+    )
+
+
+def _corrected(audit: Audit) -> Estimate:
     plan, problem, fine = audit.plan, audit.field.scheme.problem, audit.fine
     learned = fine.learned.mean(axis=0)
     shift, time_step = _extrapolate(audit)
@@ -105,10 +129,16 @@ def _estimate_value(audit: Audit) -> Estimate:
     time_step = time_step + doubt * from_grid
     regression = fine.curvature.mean(axis=0) + doubt * from_fit
     regression += 4 * np.finfo(problem.x0.dtype).eps * np.abs(value)
-    estimate = Estimate(value, value - learned, sampling, regression, time_step, None)
+    regression += plan.profile.unseen
+    return Estimate(value, value - learned, sampling, regression, time_step, None)
 
-    if problem.obstacle is None:
-        estimate = _damp(estimate, np.hypot(3 * standard_error, fine.curvature.mean(axis=0)))
+
+def _estimate_value(audit: Audit) -> Estimate:
+    plan, fine, estimate = audit.plan, audit.fine, _corrected(audit)
+    learned = fine.learned.mean(axis=0)
+    if audit.field.scheme.problem.obstacle is None:
+        noise = 3 * _combined_error(audit, fine.lower)
+        estimate = _damp(estimate, np.hypot(noise, fine.curvature.mean(axis=0)))
     else:
         least = max(_immediate_reward(audit), 0.0 if plan.profile.nonnegative else -np.inf)
         estimate, learned = _price(audit, estimate, least), np.maximum(learned, least)
@@ -130,9 +160,13 @@ def _price(audit: Audit, policy: Estimate, least: float) -> Estimate:
     """From the value of the learned policy to a price and its bounds, none below `least`."""
     plan, fine = audit.plan, audit.fine
     gap = (fine.upper - fine.lower).mean(axis=0)
-    date_bias = plan.american * _DATE_BIAS_PER_MARGIN * fine.margin.mean(axis=0)
-    # Without smooth pasting the dates lose O(√h), which is several times the formula's figure.
-    date_error = date_bias * (4.0 if plan.profile.pointed_obstacle else 0.15)
+    date_bias = date_error = 0.0
+    if plan.american:
+        # One step's noise is then small beside what one step changes in the choice to stop.
+        is_noiseless = fine.energy.mean() / len(plan.times) < fine.reluctance.mean() ** 2
+        date_bias, date_error = missing_value(
+            read_dates(audit), audit.fewer_dates, plan.profile.pointed_obstacle, bool(is_noiseless)
+        )
     dual = policy.value + gap + date_bias
     waiting = policy.value + _POLICY_SHARE_OF_GAP * gap + date_bias
     value = np.maximum(waiting, least)
@@ -161,9 +195,22 @@ def _extrapolate(audit: Audit) -> tuple[np.ndarray, np.ndarray]:
     noise = np.hypot(_standard_error(fine), _standard_error(coarse)) / 3
     signal = np.sqrt(np.maximum(shift**2 - noise**2, 0))
     # Extrapolation removes most of the error only where that error is of second order.
-    smooth = not (plan.profile.rough or plan.profile.driver_jumps)
+    smooth = not (plan.profile.rough or plan.profile.driver_jumps or plan.profile.rough_events)
     stiffness = plan.profile.framed_rate * np.diff(plan.times).max()
-    return shift, signal * min((0.3 if smooth else 1.0) + stiffness**2 / 2, 3.0)
+    return shift, signal * min((0.3 if smooth else 1.0) + stiffness**2 / 2, 3.0) + _slow_bias(audit)
+
+
+def _slow_bias(audit: Audit) -> np.ndarray:
+    """What both extrapolations leave of a forward step's bias that is not of first order.
+
+    Halving the step changes the value by D(h). A bias of order p has D(h) = 2ᵖ D(h/2).
+    """
+    coarse, fine = audit.coarse.step_change, audit.fine.step_change
+    noise = np.hypot(_standard_error(coarse), 2 * _standard_error(fine))
+    coarse, fine = coarse.mean(axis=0), fine.mean(axis=0)
+    left = np.sqrt(np.maximum((2 * fine - coarse) ** 2 - noise**2, 0))
+    fall = np.clip(np.abs(coarse) / (np.abs(fine) + 1e-100), *_FALLS)
+    return left * (1 / (fall - 1) - 1 / 3)
 
 
 def _uncorrected(best: Estimate, learned: np.ndarray, on_grid: np.ndarray) -> Estimate:

@@ -50,7 +50,8 @@ def after_check(asked: Config, plan: Plan, estimate: Estimate, attempt: int) -> 
     blamed = [name for name in field if name != "time_step" or plan.takes_offsets]
     largest = max(blamed, key=field.__getitem__)
     # Smaller residuals lower the sampling error too, though more rounds do that more cheaply.
-    left = max(parts["regression"], parts["sampling"] / 10 * (asked.tolerance is not None))
+    fitted = parts["regression"] - plan.profile.unseen
+    left = max(fitted, parts["sampling"] / 10 * (asked.tolerance is not None))
     value = {"time_step": parts["time_step"]}
     value[largest] = max(value.get(largest, 0), left)
     if asked.tolerance is not None:

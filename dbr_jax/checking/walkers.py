@@ -44,6 +44,8 @@ class Tally(NamedTuple):
     taken: Any  # The controlled payoff where it stopped.
     best: Any  # The largest controlled payoff so far, whose mean is the dual bound.
     margin: Any  # By how much stopping beat continuing, where the policy stopped.
+    reluctance: Any  # By how much continuing beat stopping, on the date before that.
+    step_change: Any  # What halving the forward step added to the residuals.
     curvature: Any  # What the linearisation leaves out, for errors of the expected size.
     energy: Any  # ∫ |z|² dt, weighted by the square of the relevance.
 
@@ -53,6 +55,7 @@ class Visit(NamedTuple):
 
     x: Any
     y: Any
+    steep: Any  # ∇y if the kick serves as a control, or else empty.
     f: Any  # In the frame of `drift`.
     drift: Any
     direction: Any
@@ -68,6 +71,8 @@ class Move(struct.PyTreeNode):
     step_h: Any
     starts_step: Any
     may_stop: Any
+    is_regular: Any  # A stop now stands in for one between the grid's times.
+    date: Any  # Of the events that the paths cross first.
     floor: Any  # Stopping must beat this too.
     relevance: Any
     y_error: Any  # (n,): the expected size of the learned solution's errors.
@@ -91,21 +96,23 @@ def advance(
     problem, layout, t = here.scheme.problem, here.scheme.layout, here.time
 
     def walk(walker: Walker, tally: Tally, noise: jax.Array, along: jax.Array) -> Any:
-        x = walker.x
+        x, paid, best = problem.cross(move.date, t, walker.x)
         lead = quadrature.direction(jnp.zeros((1, len(noise))), cloud.leading_noise(problem, t, x))
         noise += (along - noise @ lead) * lead
-        y, z = here.evaluate(x)
+        y, gradient = here.expand(x)
+        z, steep = problem.dynamics.z(t, x, gradient), gradient[:, : len(x) * problem.uses_kick]
         y_slope, z_slope = problem.slopes(t, x, y, z)
-        weight = walker.weight @ _exponential(y_slope * move.previous_h / 2)
+        weight = walker.weight @ exponential(y_slope * move.previous_h / 2)
         direction = quadrature.direction(z, lead)
-        centred = weight @ _exponential(y_slope * move.step_h / 2)
+        centred = weight @ exponential(y_slope * move.step_h / 2)
         drift = common_drift(z_slope)
-        visit = Visit(x, y, framed_driver(problem, drift, t, x, y, z), drift, direction, centred)
+        framed = framed_driver(problem, drift, t, x, y, z)
+        visit = Visit(x, y, steep, framed, drift, direction, centred)
         energy = move.h * move.relevance**2 * jnp.sum(z**2, axis=1)
         tally = tally._replace(energy=tally.energy + energy)
 
         if problem.obstacle is not None:
-            tally = _offer_stop(tally, move, weight[0], problem.reward(t, x), y)
+            tally = _offer_stop(tally, move, weight[0], problem.reward(t, x), best - paid, y)
         if problem.driver is not None:
             shifts = jnp.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
             z_shift = move.z_error[:, None] * unit(direction + unit(noise))[None]
@@ -117,7 +124,7 @@ def advance(
             tally = tally._replace(curvature=tally.curvature + ~tally.stopped * curvature)
 
         dw = jnp.sqrt(move.h) * noise
-        weight = weight @ _exponential(y_slope * move.h / 2)
+        weight = weight @ exponential(y_slope * move.h / 2)
         if problem.outputs > 1:  # One drift cannot serve all components; the rest goes into Γ.
             weight += weight @ (z_slope @ dw - jnp.eye(problem.outputs) * (drift @ dw))
         # The last term completes the previous move to a trapezoid rule, for weak order two.
@@ -158,40 +165,50 @@ def add_residuals(
     t, h, later_share, on_grid, relevance = rule
     dynamics = problem.dynamics
 
-    def residual(visit: Visit, samples: quadrature.Samples) -> jax.Array:
+    def residual(visit: Visit, samples: quadrature.Samples) -> tuple[jax.Array, jax.Array]:
         def label(move: quadrature.Move) -> jax.Array:
-            x = move(visit.x)
+            x, kick = move(visit.x)
             y, z = later.evaluate(x, with_z=problem.reads_z)
+            f = framed_driver(problem, visit.drift, later.time, x, y, z)
+            control = visit.steep @ kick if problem.uses_kick else 0
             # Subtracting before averaging keeps the rounding of a large u out of the sum.
-            return (y - visit.y) + later_share * h * framed_driver(
-                problem, visit.drift, later.time, x, y, z
-            )
+            return (y - visit.y - control) + later_share * h * f
 
         labels = jax.vmap(
             functools.partial(quadrature.at_next_state, label, problem.dynamics, t, h)
         )
         noise = samples.noise + jnp.sqrt(h) * visit.drift[None]
-        mean = quadrature.average(samples.weights, labels(noise, samples.bridge))
-        return mean + (1 - later_share) * h * visit.f
+        mean, change = quadrature.average(samples.weights, labels(noise, samples.bridge))
+        return mean + (1 - later_share) * h * visit.f, 0 * mean if change is None else change
 
-    def group(key: jax.Array, visits: Visit) -> jax.Array:
+    def group(key: jax.Array, visits: Visit) -> Any:
         copies = jax.tree.map(lambda array: jnp.repeat(array, sizes.sets, axis=0), visits)
         if sizes.in_frames:
             samples = quadrature.draw_frames(key, dynamics, len(copies.x))
         else:
             samples = quadrature.draw(key, dynamics, copies.direction, sizes.samples, on_grid)
-        return jax.vmap(residual)(copies, samples).reshape(len(visits.x), sizes.sets, -1)
+        return [
+            a.reshape(len(visits.x), sizes.sets, -1) for a in jax.vmap(residual)(copies, samples)
+        ]
 
-    residuals = layout.map_chunks(group, jax.random.split(as_key(key), len(visits.x)), visits)
-    weighted = jnp.einsum("gpij,gpj->gpi", visits.weight, residuals.mean(axis=2))
+    found = layout.map_chunks(group, jax.random.split(as_key(key), len(visits.x)), visits)
+    weighted, change = (jnp.einsum("gpij,gpj->gpi", visits.weight, a.mean(axis=2)) for a in found)
+    residuals = found[0]
+    tally = tally._replace(
+        running=tally.running + weighted, step_change=tally.step_change + ~tally.stopped * change
+    )
     walkers = walkers._replace(
         history=walkers.history + jnp.stack([residuals, relevance * residuals], axis=2)
     )
     means = layout.share((weighted.mean((0, 1)), visits.weight.mean((0, 1))))
-    return *layout.split((walkers, tally._replace(running=tally.running + weighted))), means
+    return *layout.split((walkers, tally)), means
 
 
-def _offer_stop(tally: Tally, move: Move, weight: Any, reward: Any, waiting: Any) -> Tally:
+def _offer_stop(
+    tally: Tally, move: Move, weight: Any, after: Any, before: Any, waiting: Any
+) -> Tally:
+    """The rewards are those for stopping `after` the events of this time and `before` them."""
+    reward = jnp.maximum(after, before)
     gain = weight * (reward - waiting)
     stops = move.may_stop & ~tally.stopped & (reward > jnp.maximum(waiting, move.floor))
     payoff = tally.running + jnp.minimum(gain, 0)
@@ -200,7 +217,8 @@ def _offer_stop(tally: Tally, move: Move, weight: Any, reward: Any, waiting: Any
         stopped=tally.stopped | stops,
         taken=jnp.where(stops, payoff, tally.taken),
         best=jnp.where(move.may_stop, jnp.maximum(tally.best, payoff), tally.best),
-        margin=jnp.where(stops, gain, tally.margin),
+        margin=jnp.where(stops & move.is_regular & (after >= before), gain, tally.margin),
+        reluctance=jnp.where(move.may_stop & ~tally.stopped & ~stops, -gain, tally.reluctance),
     )
 
 
@@ -221,7 +239,7 @@ def _resample(walkers: Walker, shift: jax.Array, allowed: jax.Array, lead_share:
     return jax.tree.map(lambda a: a[jnp.where(needed, chosen, jnp.arange(count))], walkers)
 
 
-def _exponential(matrix: jax.Array) -> jax.Array:
+def exponential(matrix: jax.Array) -> jax.Array:
     if len(matrix) == 1:
         return jnp.exp(matrix)
     identity = jnp.eye(len(matrix))

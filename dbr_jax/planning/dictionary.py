@@ -10,12 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from dbr_jax.config import Config
-from dbr_jax.planning import directions
+from dbr_jax.planning import directions, gates
 from dbr_jax.planning.geometry import WHOLE_BASIS, Geometry
 from dbr_jax.planning.probe import Survey
 from dbr_jax.planning.profile import Profile, source_rate, terminal_rate
 from dbr_jax.planning.structure import Chart, Form, Group
-from dbr_jax.regression.inputs import Axes, Forms, Input, Pool, Source, Terminal
+from dbr_jax.regression.inputs import Axes, Forms, Gated, Input, Pool, Source, Terminal
 from dbr_jax.regression.model import Dictionary
 
 _MOST_SPLINED_AXES = 2048  # Unless the program asks for them.
@@ -66,8 +66,12 @@ def choose_dictionary(
     is_asked = config.network != "mlp" or config.optimizer is not None
     deep = (depth > 1 and rank > 1) or is_asked or not directed or "least_squares" in without
 
-    inputs = _splined(geometry, basis, closed, breadth) if directed else [Axes()][: dim <= whole]
+    inputs: list[Input] = [Axes()] if dim <= whole else []
+    if directed:
+        inputs = _splined(geometry, basis, closed, breadth, survey.problem.has_moves and dim > 1)
     count = sum(len(i.matrix) if isinstance(i, Forms) else dim for i in inputs)
+    gated = _gated(survey, geometry, inputs) if directed and not closed else []
+    count += sum(input_.powers[..., 0].size for input_ in gated)
     pools = [_pool(group, geometry.chart) for group in structure.pools if has_pools]
     # Beside an input that is trained towards it, g would only stand in for that training.
     is_wiggly = (
@@ -75,7 +79,7 @@ def choose_dictionary(
     )
     is_joint = structure.tangled or bool(structure.planes)
     needs_given = deep or is_wiggly or (is_joint and not has_pools and rank > 1)
-    inputs += pools + (_given(survey, without) if needs_given else [])
+    inputs += pools + (_given(survey, without) if needs_given else []) + gated
     cells = np.clip(paths * rank // (_EQUATIONS_PER_CELL * max(count, 1)), *_CELLS)
 
     shares = geometry.shares[: len(basis)]
@@ -98,8 +102,10 @@ def choose_dictionary(
     )
 
 
-def _splined(geometry: Geometry, basis: np.ndarray, closed: bool, breadth: int) -> list[Input]:
-    """The single states, the directions and the other forms."""
+def _splined(
+    geometry: Geometry, basis: np.ndarray, closed: bool, breadth: int, turned: bool
+) -> list[Input]:
+    """The single states, the directions and the other forms. Events may turn a single state."""
     structure, chart, dim = geometry.structure, geometry.chart, basis.shape[1]
     rank = len(basis) if closed else dim
     forms = [form for form in structure.forms if breadth or not form.minor]
@@ -110,7 +116,7 @@ def _splined(geometry: Geometry, basis: np.ndarray, closed: bool, breadth: int) 
         or 4 * np.sum(single) >= dim
         or dim <= (_MOST_SPLINED_AXES if breadth else _FEW_STATES)
     )
-    lines = lines[~(single & has_axes)]
+    lines = lines[~(single & has_axes & (not turned))]
     if closed and (structure.axes or breadth):
         spanned = np.flatnonzero(np.sum(basis**2, axis=0) > directions.SAME)
         lines = directions.distinct([*lines, *(np.arange(dim) == i for i in spanned)], dim)
@@ -128,6 +134,29 @@ def _splined(geometry: Geometry, basis: np.ndarray, closed: bool, breadth: int) 
     ]
     inputs: list[Input] = [Axes()] if has_axes else []
     return inputs + [_standard(forms, chart, trained)[0] for forms, trained in groups if forms]
+
+
+def _gated(survey: Survey, geometry: Geometry, inputs: list[Input]) -> list[Gated]:
+    """For the directions that the programs name, and the single states that they read."""
+    structure, chart, dim = geometry.structure, geometry.chart, survey.problem.dim
+    if survey.problem.dynamics.exact and not survey.problem.has_moves:
+        return []
+    named = [form for form in structure.forms if not form.minor]
+    lines = directions.sort_forms(named, chart, None)[0]
+    reading = survey.reading
+    slopes = (reading.g_x, reading.reward_x, reading.f_x, survey.events.payment_x)
+    read = np.flatnonzero(np.any(np.concatenate([s.reshape(-1, dim) for s in slopes]), axis=0))
+    has_axes = any(isinstance(input_, Axes) for input_ in inputs)
+    singles = [np.arange(dim) == i for i in read[: gates.MOST_PAIRS]]
+    leads = directions.distinct([*lines, *singles * (has_axes and structure.axes)], dim)
+    if not len(leads):
+        leads = geometry.axes[:1]
+    members, across = gates.find_pairs(survey, geometry, leads)
+    if not len(members):
+        return []
+    turns = survey.problem.has_moves or not directions.is_single(members).all()
+    forms = _standard([Form({"linear": line}) for line in members], chart, bool(turns))[0]
+    return [Gated(forms, **gates.shape_gates(across, chart.coordinates))]
 
 
 def _standard(forms: Sequence[Form], chart: Chart, trained: bool) -> tuple[Forms, np.ndarray]:

@@ -30,7 +30,7 @@ def measure_geometry(survey: Survey) -> Geometry:
     problem, reading, dim = survey.problem, survey.reading, survey.problem.dim
     centre, scale = _centre_and_scale(survey)
     x, logarithmic = survey.x.astype(float), problem.dynamics.logarithmic
-    unit = scale * (x if logarithmic else np.ones_like(x))
+    unit = scale * reading.unit
     typical = np.maximum(np.abs(x).mean(axis=0), 1e-30)
     chart = Chart(x, (survey.chart - centre) / scale, unit, typical, logarithmic)
     few = slice(0, 2 * POINTS, 2)  # Neighbours in the probe mirror each other.
@@ -38,7 +38,7 @@ def measure_geometry(survey: Survey) -> Geometry:
 
     seen = [
         _known(s).reshape(-1, dim) * scale
-        for s in (reading.g_x, reading.reward_x, survey.shaken.f_x)
+        for s in (reading.g_x, reading.reward_x, survey.shaken.f_x, survey.events.payment_x)
     ]
     named = np.reshape([form.slopes(chart.at(slice(1)))[0] for form in structure.hidden], (-1, dim))
     slopes = [rows / np.linalg.norm(rows) for rows in (*seen, named) if rows.any()]
@@ -48,10 +48,13 @@ def measure_geometry(survey: Survey) -> Geometry:
 
     # With constant coefficients, u is constant along any direction that g, f and Φ ignore.
     has_source = problem.driver is not None and problem.driver.reads(1)
-    jumps = len(survey.terminal_jumps) or (survey.driver_jumps and has_source)
+    jumps = (
+        len(survey.terminal_jumps) or (survey.driver_jumps and has_source) or survey.events.jumps
+    )
     count = sum(np.count_nonzero(rows.any(axis=1)) for rows in seen)
     is_closed = dim == 1 or (
         problem.dynamics.exact
+        and not problem.has_moves
         and all(form.is_direction for form in structure.hidden)
         and not structure.hides_axes
         and (

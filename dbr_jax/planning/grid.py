@@ -1,16 +1,22 @@
 """The time grid: how many steps, and where."""
 
+import itertools
 import math
 
 import numpy as np
 
-from dbr_jax.equation import TIME_ROUNDING, Equation, exercise_dates
+from dbr_jax.equation import INSTANT, TIME_ROUNDING, Equation, exercise_dates, schedule
+from dbr_jax.planning.cloud import Cloud
 from dbr_jax.planning.probe import Survey
 from dbr_jax.planning.profile import Profile
 
 MOST_STEPS = 600
 _LAYER_BENDS = 8  # A driver flattens a sharp bend of g within a time of one over its rate.
 _MOST_BREAKS = 64  # More jumps in time than this are left to average out.
+_CROWDING = 0.3  # A time closer than this share of its step to a date gives way to it.
+_SETTLING_RANGE = (1e-8, 1e-4)  # Of the horizon: below the first there is no noise to resolve.
+_FIRST_STEP = 1.6  # Times the settling time over the number of steps.
+_THINNING = 4
 
 
 def paper_steps(equation: Equation, profile: Profile) -> int:
@@ -22,7 +28,7 @@ def paper_steps(equation: Equation, profile: Profile) -> int:
 def even_times(equation: Equation, steps: int) -> np.ndarray:
     """Even steps. With dates, each gap between them is split to at least the same fineness."""
     horizon, dates, knots = float(equation.horizon), exercise_dates(equation), [0.0]
-    for date in () if dates is None else dates:
+    for date in np.union1d([] if dates is None else dates, list(schedule(equation))):
         if min(date - knots[-1], horizon - date) > TIME_ROUNDING * horizon:
             knots.append(float(date))
     pieces = [
@@ -32,7 +38,22 @@ def even_times(equation: Equation, steps: int) -> np.ndarray:
     return np.concatenate([*pieces, [horizon]])
 
 
-def adapted_times(equation: Equation, survey: Survey, profile: Profile, steps: int) -> np.ndarray:
+def settling_time(equation: Equation, survey: Survey, cloud: Cloud, has_lead: bool) -> float:
+    """The time after which the drift outweighs the noise, if that is before the horizon.
+
+    Whether to stop an American option is mostly decided within a few such times.
+    """
+    horizon = float(equation.horizon)
+    if not (is_american(equation) and has_lead) or equation.events:
+        return horizon
+    positions = (survey.chart - survey.start) @ cloud.lead
+    share = positions.var() / max(positions.mean() ** 2, 1e-300)
+    return horizon * (1 if share < _SETTLING_RANGE[0] else np.clip(share, _SETTLING_RANGE[1], 1))
+
+
+def adapted_times(
+    equation: Equation, survey: Survey, profile: Profile, steps: int, settling: float
+) -> np.ndarray:
     """Steps that are short where u changes fast."""
     times, even = even_times(equation, steps), np.linspace(0, 1, steps + 1)
     if is_graded(equation, profile, steps):
@@ -40,8 +61,43 @@ def adapted_times(equation: Equation, survey: Survey, profile: Profile, steps: i
         if survey.problem.reads_z and steps >= 24:
             # A kink of f reaches z0 undamped through the last step, so that one is short too.
             shares = even - 0.9 * np.sin(2 * np.pi * even) / (2 * np.pi)
-        times = times[-1] * np.abs(shares.round(12))
+        times = _through(times[-1] * np.abs(shares.round(12)), list(schedule(equation)))
+    early, longest = [0.0], times[-1] / steps
+    while (h := _FIRST_STEP * settling / steps * (1 + early[-1] / settling) ** 1.5) < longest:
+        early.append(early[-1] + h)
+    if len(early) > 1 and early[-1] < times[-1] - longest:
+        count = round((times[-1] - early[-1]) / longest)
+        times = np.concatenate([early[:-1], np.linspace(early[-1], times[-1], count + 1)])
     return _straddle(times, survey.breaks) if len(survey.breaks) <= _MOST_BREAKS else times
+
+
+def event_dates(equation: Equation, times: np.ndarray) -> np.ndarray | None:
+    """For each time, the date of its events or 0; `None` if some date is not among the times."""
+    dates = np.zeros(len(times), int)
+    for date, time in enumerate(schedule(equation), 1):
+        nearest = np.abs(times - time).argmin()
+        if abs(times[nearest] - time) > 2 * TIME_ROUNDING * times[-1] or dates[nearest]:
+            return None
+        dates[nearest] = date
+    return dates
+
+
+def are_regular(times: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    """The times that stand in for continuous time, and would be closer on a finer grid.
+
+    The others are beside a jump, where a holder stops however fine the grid is.
+    """
+    is_instant = np.diff(times) < 2.5 * INSTANT * times[-1]
+    is_instant[0] = False
+    is_lone_date = (dates > 0) & (np.roll(dates, 1) == 0)
+    return ~(np.append(is_instant, False) | np.append(False, is_instant) | is_lone_date)
+
+
+def thinned(regular: np.ndarray, dates: np.ndarray) -> np.ndarray:
+    """The indices of a grid with a quarter of the regular times."""
+    kept = np.union1d(np.flatnonzero(~regular | (dates > 0)), [0, len(dates) - 1])
+    pieces = [np.linspace(a, b, -(-(b - a) // _THINNING) + 1) for a, b in itertools.pairwise(kept)]
+    return np.unique(np.concatenate(pieces).round().astype(int))
 
 
 def is_american(equation: Equation) -> bool:
@@ -64,9 +120,15 @@ def is_graded(equation: Equation, profile: Profile, steps: int) -> bool:
     return has_layer and equation.obstacle is None
 
 
+def _through(times: np.ndarray, knots: list[float]) -> np.ndarray:
+    distance = np.abs(times[:, None] - np.array(knots)[None]).min(axis=1, initial=np.inf)
+    stays = distance > _CROWDING * np.gradient(times)
+    return np.union1d([0, *times[stays], times[-1]], knots)
+
+
 def _straddle(times: np.ndarray, breaks: np.ndarray) -> np.ndarray:
     """Puts a time just before and just after each jump, which then spoils only a tiny step."""
-    gap = 2e-5 * times[-1]
+    gap = INSTANT * times[-1]
     extra = np.concatenate([breaks - gap, breaks + gap])
     apart = np.abs(extra[:, None] - times[None]).min(axis=1, initial=np.inf) > gap / 4
     return np.sort(np.concatenate([times, extra[apart & (extra > 0) & (extra < times[-1])]]))

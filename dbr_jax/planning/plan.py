@@ -42,7 +42,9 @@ class Plan:
     scales: dict[str, np.ndarray]  # Of x, y and z, by which the paper's networks standardise.
     times: np.ndarray
     exercise: np.ndarray  # For each time, whether stopping is allowed.
+    dates: np.ndarray  # For each time, the date of its events, or 0.
     american: bool
+    settling: float  # See `grid.settling_time`.
     on_grid: bool  # Inner samples lie on a weighted grid instead of in strata.
     implicit_start: bool
     check: CheckSizes
@@ -72,6 +74,16 @@ class Plan:
         held_back = self.config.scheme == "dbr2"
         return -(-self.config.paths // self.config.batch_size) + held_back, self.config.batch_size
 
+    @property
+    def regular(self) -> np.ndarray:
+        return grid.are_regular(self.times, self.dates)
+
+    def thinned(self) -> "Plan":
+        """The same plan with a quarter of the steps."""
+        kept = grid.thinned(self.regular, self.dates)
+        arrays = {name: getattr(self, name)[kept] for name in ("times", "exercise", "dates")}
+        return dataclasses.replace(self, **arrays)
+
 
 def make_plan(equation: Equation, survey: Survey, geometry: Geometry, effort: Effort) -> Plan:
     problem, config = survey.problem, effort.config
@@ -99,17 +111,18 @@ def make_plan(equation: Equation, survey: Survey, geometry: Geometry, effort: Ef
         work = sizes.work(problem, None, config.width or sizes.WIDTH)
 
     assert config.steps
-    times = grid.even_times(equation, config.steps)
+    times, settling = grid.even_times(equation, config.steps), float(equation.horizon)
     if is_default:
-        times = grid.adapted_times(equation, survey, profile, config.steps)
-    exercise = grid.stopping_flags(equation, times)
-    assert exercise is not None
+        settling = grid.settling_time(equation, survey, geometry.cloud, sizes.has_lead(geometry))
+        times = grid.adapted_times(equation, survey, profile, config.steps, settling)
+    exercise, dates = grid.stopping_flags(equation, times), grid.event_dates(equation, times)
+    assert exercise is not None and dates is not None
     if isinstance(config.inner_samples, tuple):
         if is_default:
             raise InputError("`inner_samples` must be one number for the scheme 'dbr2'")
         if len(times) - 1 != config.steps:
             raise InputError(
-                f"`inner_samples` has {config.steps} entries, but with the `exercise_times` the "
+                f"`inner_samples` has {config.steps} entries, but with the equation's dates the "
                 f"grid has {len(times) - 1} steps"
             )
     on_grid = bool(has_lead and np.max(config.inner_samples or 0) >= sizes.LEAST_GRID)
@@ -121,6 +134,8 @@ def make_plan(equation: Equation, survey: Survey, geometry: Geometry, effort: Ef
         scales=network_scales(survey),
         times=times,
         exercise=exercise,
+        dates=dates,
+        settling=float(settling),
         american=grid.is_american(equation),
         on_grid=on_grid,
         implicit_start=profile.rough and problem.reads_z,

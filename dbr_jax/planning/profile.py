@@ -7,6 +7,9 @@ import numpy as np
 from dbr_jax.planning.discontinuities import neighbours
 from dbr_jax.planning.probe import Survey
 
+_CANCELLED = 0.3  # An answer below this share of the mean of |g| is a difference of larger terms.
+_NEGLIGIBLE = 2e-3  # Of a typical payoff.
+
 
 @dataclasses.dataclass(frozen=True)
 class Profile:
@@ -25,9 +28,15 @@ class Profile:
     pointed_obstacle: bool
     only_discounts: bool  # f = −r y for a constant r, or there is no driver.
     affine: bool  # f = c(t, x) − r(t, x) y.
-    nonnegative: bool  # g ≥ 0 and f only discounts, so u ≥ 0.
+    nonnegative: bool  # Neither g nor a payment is negative and f only discounts, so u ≥ 0.
     lipschitz: float  # A generous bound on the slope of u, in the networks' units.
-    spread: float  # The standard deviation of g.
+    spread: float  # The standard deviation of g and the payments.
+    linear: bool = False  # f may add b(t, x)·z to an affine one.
+    rough_events: bool = False  # A move or a payment has a kink or a jump.
+    event_jumps: bool = False
+    limits: tuple[float, float] = (-np.inf, np.inf)  # On u(0, x0), by the comparison principle.
+    magnitude: float = np.inf  # An answer that is smaller than this counts as near zero.
+    unseen: float = 0.0  # The part of a linear equation's answer that lies beyond every path.
 
     @property
     def rough(self) -> bool:
@@ -48,19 +57,24 @@ def summarize(survey: Survey, standardize: bool) -> Profile:
     reading, shaken = survey.reading, survey.shaken
     f_y, f_z = _known(reading.f_y), _known(reading.f_z)
     y_slopes = _radius(f_y)
-    affine = (
-        not f_z.any()
-        and not _known(shaken.f_z).any()
-        and not survey.driver_jumps
-        and np.allclose(reading.f_y, shaken.f_y, rtol=1e-5, atol=0)
+    linear = not survey.driver_jumps and all(
+        np.allclose(first, second, rtol=1e-5, atol=0)
+        for first, second in ((reading.f_y, shaken.f_y), (f_z, _known(shaken.f_z)))
     )
+    affine = linear and not f_z.any()
     discount = np.einsum("pij,pj->pi", f_y, reading.g)
     only_discounts = (
         affine
         and np.allclose(f_y, f_y[0], rtol=1e-6, atol=0)
         and np.allclose(reading.f, discount, rtol=1e-5, atol=0)
     )
-    slopes = _known(reading.g_x) / (survey.x[:, None] if survey.problem.dynamics.logarithmic else 1)
+    slopes = _known(reading.g_x) / reading.unit[:, None]
+    payoffs, is_single = reading.g + survey.trial.paid, survey.problem.outputs == 1
+    growth = np.einsum("pii->pi", f_y).mean(axis=0).max() * float(survey.problem.horizon)
+    discounting = float(np.exp(min(growth, 0)))
+    typical = max(
+        _CANCELLED * np.abs(payoffs).mean(axis=0).max(), _NEGLIGIBLE * survey.tails.payoff
+    )
     if standardize:
         scales = network_scales(survey)
         slopes = slopes * scales["x_scale"] / scales["y_scale"][:, None]
@@ -70,7 +84,7 @@ def summarize(survey: Survey, standardize: bool) -> Profile:
         z_rate=float(np.quantile(np.sum(f_z**2, axis=(2, 3)).max(axis=1), 0.9)),
         bend_rate=_bend_rate(f_z, float(survey.problem.horizon)),
         source_rate=source_rate(survey),
-        process_rate=survey.process_rate,
+        process_rate=survey.trial.process_rate,
         terminal_rate=terminal_rate(survey),
         terminal_kinks=bool(survey.terminal_kinks),
         terminal_jumps=len(survey.terminal_jumps) > 0,
@@ -78,9 +92,17 @@ def summarize(survey: Survey, standardize: bool) -> Profile:
         pointed_obstacle=bool(survey.pointed_obstacle),
         only_discounts=bool(only_discounts),
         affine=bool(affine),
-        nonnegative=bool(only_discounts and reading.g.min() >= 0 and survey.problem.outputs == 1),
+        nonnegative=bool(
+            only_discounts and min(reading.g.min(), *survey.trial.payment_range) >= 0 and is_single
+        ),
         lipschitz=max(2 * float(np.linalg.norm(slopes, axis=2).max()), 2.0),
-        spread=float(reading.g.std(axis=0, dtype=float).max()),
+        spread=float(payoffs.std(axis=0).max()),
+        linear=bool(linear and (affine or is_single)),
+        rough_events=survey.events.kinks or survey.events.jumps,
+        event_jumps=survey.events.jumps,
+        limits=survey.tails.limits,
+        magnitude=float(discounting * typical),
+        unseen=discounting * survey.tails.unseen * bool(affine),
     )
 
 
@@ -110,7 +132,7 @@ def _bend_rate(f_z: np.ndarray, horizon: float) -> float:
 
 def network_scales(survey: Survey) -> dict[str, np.ndarray]:
     """The centres and scales of the inputs and outputs of the paper's networks."""
-    problem, g, x = survey.problem, survey.reading.g.astype(float), survey.x.astype(float)
+    problem, g, x = survey.problem, survey.reading.g + survey.trial.paid, survey.x.astype(float)
     drift = problem.horizon * np.abs(survey.reading.f.mean(axis=0))
     y_scale = g.std(axis=0) + 0.01 * np.abs(g).mean(axis=0) + 0.3 * drift
     y_scale = np.where(y_scale > 0, y_scale, 1.0)

@@ -14,8 +14,8 @@ from dbr_jax.equation import Equation
 from dbr_jax.planning import grid
 from dbr_jax.planning.geometry import Geometry
 from dbr_jax.planning.profile import Profile
-from dbr_jax.processes import Diffusion
-from dbr_jax.regression.inputs import Axes, Forms, Pool
+from dbr_jax.processes import Diffusion, Heston
+from dbr_jax.regression.inputs import Axes, Forms, Gated, Pool
 from dbr_jax.regression.model import Dictionary
 from dbr_jax.traced.problem import Problem
 
@@ -26,6 +26,7 @@ _LEAD_SHARE = 0.6  # Of the slope along one direction, from which a grid along i
 
 # The work of a sample: itself, each state, each spline, and each weight of a matrix product.
 _PER_SAMPLE, _PER_STATE, _PER_SPLINE, _PER_WEIGHT = 60, 8, 8, 0.04
+_PER_COEFFICIENT = 30  # In weights.
 _EXTRAPOLATION = 2  # An inexact step is taken twice.
 # Below this work a pass takes less time than compiling it, and can have twice the inner samples.
 # Below half of it, twice the steps too.
@@ -54,10 +55,13 @@ def work(problem: Problem, model: Dictionary | None, width: int) -> float:
         weights += model.deep * (fed * problem.dim + width * (fed + 4 * width))
         for input_ in model.inputs:
             summed = input_.members if isinstance(input_, Pool) else input_
+            splines += input_.powers[..., 0].size if isinstance(input_, Gated) else 0
             is_matrix = isinstance(summed, Forms)
             splines += len(summed.matrix) if is_matrix else problem.dim * isinstance(summed, Axes)  # type: ignore[attr-defined]
             weights += summed.matrix.size if is_matrix else 0  # type: ignore[attr-defined]
-    weights += sum(array.size for array in jax.tree.leaves(problem))
+    weights += sum(array.size for array in jax.tree.leaves(problem.replace(events=None)))
+    if problem.dynamics.has_kick:  # Its step reads the whole of σ several times.
+        weights += _PER_COEFFICIENT * math.prod(problem.dynamics.programs["sigma"].shape)
     total = _PER_SAMPLE + _PER_STATE * problem.dim + _PER_SPLINE * splines + _PER_WEIGHT * weights
     return float(total * problem.outputs * (1 if problem.dynamics.exact else _EXTRAPOLATION))
 
@@ -71,10 +75,10 @@ def default_sizes(
     equation: Equation, profile: Profile, model: Dictionary, has_lead: bool, work: float
 ) -> dict[str, Any]:
     # Mirrored samples cancel the noise of a smooth function, and not that of a kink.
-    is_kinked = profile.rough or equation.obstacle is not None
+    is_kinked = profile.rough or profile.rough_events or equation.obstacle is not None
     samples = 16 if is_kinked or has_lead or work < _CHEAP else 8
     least = _LEAST_STEPS * (2 if 2 * work < _CHEAP else 1)
-    least = max(least, _DIFFUSION_STEPS * isinstance(equation.process, Diffusion))
+    least = max(least, _DIFFUSION_STEPS * isinstance(equation.process, Diffusion | Heston))
     # With few equations at each point, terms in several directions need more points.
     is_sparse = 1 < model.rank <= _FEW_DIRECTIONS and model.quadratic and work < _CHEAP
     trains_on_noise = model.deep and is_kinked

@@ -17,6 +17,7 @@ from dbr_jax.traced.problem import Problem
 POINTS = 8
 _MOST_NUMBERS = 2**22  # In the slopes at one point. Later operands are left to the network.
 _MOST_ROWS = 4096
+_MOST_EVENT_PROGRAMS = 4
 _EXACT = 1e-3  # A relative misfit below this is rounding.
 
 
@@ -47,7 +48,7 @@ class Group(NamedTuple):
 
 @dataclasses.dataclass
 class Structure:
-    """What the programs of g, f, Φ, μ and σ are built on."""
+    """What the programs of g, f, Φ, μ, σ and the events are built on."""
 
     forms: list[Form] = dataclasses.field(default_factory=list)
     pools: list[Group] = dataclasses.field(default_factory=list)
@@ -211,6 +212,10 @@ def _read(problem: Problem, *points: jax.Array) -> Any:
             (problem.obstacle, {"t": t, "x": x}),
             (problem.driver, {"t": t, "x": x, "y": y, "z": z}),
         ]
+        if (events := problem.events) is not None:
+            for functions in (events.payments, events.moves):
+                kinds = range(min(len(functions.kinds), _MOST_EVENT_PROGRAMS))
+                calls += [(functions.member(kind, -1), {"x": x}) for kind in kinds]
         walks = [operands(function, **named) for function, named in calls if function is not None]
         found = [operand for each, _ in walks for operand in each]
         for name, function in problem.dynamics.programs.items():

@@ -12,6 +12,7 @@ from typing import Any
 
 from dbr_jax.errors import InputError
 from dbr_jax.problems.benchmark import Benchmark
+from dbr_jax.problems.dividends import cash_dividend, escrowed_dividend
 from dbr_jax.problems.driver_kinds import (
     discontinuous_driver,
     kinked_driver,
@@ -28,6 +29,12 @@ from dbr_jax.problems.early_exercise import (
     put,
     put_greeks,
 )
+from dbr_jax.problems.extremes import (
+    huge_volatility,
+    mean_reversion,
+    put_on_maximum,
+    tiny_volatility,
+)
 from dbr_jax.problems.held_out import (
     HELD_OUT,
     held_out_a,
@@ -42,6 +49,12 @@ from dbr_jax.problems.nonlinear_pricing import default_risk, two_rates, two_rate
 from dbr_jax.problems.paper_examples import example1, example1_authors, example2
 from dbr_jax.problems.process_kinds import degenerate, extra_noises, square_root, state_dependent
 from dbr_jax.problems.radial import allen_cahn, hjb, sine_gordon, system
+from dbr_jax.problems.stochastic_volatility import (
+    heston_book,
+    heston_put,
+    sticky_variance,
+    ten_years,
+)
 from dbr_jax.problems.terminal_kinds import constant_terminal, digital, heat, kinked_terminal
 
 __all__ = [
@@ -52,6 +65,7 @@ __all__ = [
     "bermudan_basket_put",
     "book",
     "bumps",
+    "cash_dividend",
     "chain",
     "constant_terminal",
     "creases",
@@ -59,6 +73,7 @@ __all__ = [
     "degenerate",
     "digital",
     "discontinuous_driver",
+    "escrowed_dividend",
     "example1",
     "example1_authors",
     "example2",
@@ -72,24 +87,32 @@ __all__ = [
     "held_out_c",
     "held_out_d",
     "held_out_e",
+    "heston_book",
+    "heston_put",
     "hjb",
+    "huge_volatility",
     "kinked_driver",
     "kinked_terminal",
     "linear_quadratic",
     "long_horizon",
     "max_call",
+    "mean_reversion",
     "mixture",
     "names",
     "product_put",
     "products",
     "put",
     "put_greeks",
+    "put_on_maximum",
     "sine_gordon",
     "square_root",
     "state_dependent",
+    "sticky_variance",
     "swirl",
     "system",
+    "ten_years",
     "time_dependent_driver",
+    "tiny_volatility",
     "tracker",
     "two_rates",
     "two_rates_one_asset",
@@ -141,6 +164,16 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     products,
     creases,
     asymmetric_max_call,
+    sticky_variance,
+    ten_years,
+    heston_book,
+    heston_put,
+    cash_dividend,
+    escrowed_dividend,
+    tiny_volatility,
+    huge_volatility,
+    put_on_maximum,
+    mean_reversion,
 )
 _FACTORIES = {factory.__name__: factory for factory in _CATALOGUE}
 

@@ -26,6 +26,8 @@ class Design(NamedTuple):
     place: splines.Place
     weighted: jax.Array  # The features that have one weight each, about their means.
     output: jax.Array  # The network's own.
+    gates: jax.Array
+    metric: Any  # Factors on all gradients, or `None`.
     push: Callable[[jax.Array], Any]  # From moves of the coordinates to those of the features.
     pull: Callable[[Any], jax.Array]  # Its transpose.
 
@@ -33,9 +35,12 @@ class Design(NamedTuple):
         """Values, but for a constant, and gradients."""
         values, slopes = splines.read(linear["table"], self.place)
         value = self.offset @ linear["slope"] + self.weighted @ linear["readout"]
-        value += self.output @ on_output + values @ jnp.ones(values.shape[1])
+        value += self.output @ on_output + splines.gated(values, self.gates) @ jnp.ones(
+            values.shape[1]
+        )
         others = (jnp.broadcast_to(a, (len(value), len(a))) for a in (linear["readout"], on_output))
-        gradient = self.pull((slopes, *others)) + linear["slope"][None]
+        slopes, on_gates = splines.gated(slopes, self.gates), values[:, self._first_gated :]
+        gradient = self.pull((slopes, *others, on_gates)) + linear["slope"][None]
         if linear["diagonal"].size:
             value += self.offset**2 @ linear["diagonal"] / 2
             gradient += self.offset * linear["diagonal"][None]
@@ -43,16 +48,21 @@ class Design(NamedTuple):
             turned = self.along @ linear["quadratic"]
             value += jnp.sum(turned * self.along, axis=1) / 2
             gradient += turned @ self.dictionary.basis.T
-        return Labels(value, gradient)
+        return Labels(value, self.measured(gradient))
+
+    def measured(self, gradient: jax.Array) -> jax.Array:
+        return gradient if self.metric is None else gradient * self.metric
 
     def gather(self, linear: Params, value: jax.Array, gradient: jax.Array) -> Params:
         """The transpose of `predict`, with the shapes of `linear`."""
-        on_splined, on_weighted, _ = self.push(gradient)
+        gradient = self.measured(gradient)
+        on_splined, on_weighted, _, on_gates = self.push(gradient)
+        on_splined = splines.gated(on_splined, self.gates)
         ones, size = jnp.ones_like(value), linear["table"].shape[1]
         sums = {
             "slope": value @ self.offset + ones @ gradient,
             "readout": value @ self.weighted + ones @ on_weighted,
-            "table": splines.spread(size, self.place, value[:, None], on_splined),
+            "table": splines.spread(size, self.place, self.on_values(value, on_gates), on_splined),
         }
         if linear["diagonal"].size:
             sums["diagonal"] = ones @ ((gradient + value[:, None] * self.offset / 2) * self.offset)
@@ -61,6 +71,17 @@ class Design(NamedTuple):
             outer = self.along.T @ turned
             sums["quadratic"] = (outer + outer.T) / 2
         return linear | sums
+
+    def on_values(self, value: jax.Array, on_gates: jax.Array, power: int = 1) -> jax.Array:
+        """What falls on each spline's value: `value` through its gate, and its gate's slope."""
+        if not self.gates.size:
+            return value[:, None]
+        plain = jnp.broadcast_to(value[:, None], (len(value), self._first_gated))
+        return jnp.concatenate([plain, value[:, None] * self.gates**power + on_gates], axis=1)
+
+    @property
+    def _first_gated(self) -> int:
+        return self.place.cell.shape[1] - self.gates.shape[1]
 
 
 class Blocks(NamedTuple):
@@ -87,9 +108,9 @@ def invert_blocks(
     """
     dictionary, basis = design.dictionary, design.dictionary.basis
     size = dictionary.cells + splines.OVERLAP
-    on_splined, on_weighted, _ = design.push(signs)
+    on_splined, on_weighted, _, on_gates = design.push(design.measured(signs))
 
-    steepness = used[:, None] * on_splined**2
+    steepness = used[:, None] * splines.gated(on_splined, design.gates) ** 2
     resistance = stiffness * (steepness.sum(axis=0) + 1e-12) * used.max()
 
     def bends(table: jax.Array) -> jax.Array:
@@ -98,9 +119,9 @@ def invert_blocks(
     units = jnp.broadcast_to(jnp.eye(size)[:, None], (size, len(resistance), size))
     columns = jax.vmap(bends, out_axes=1)(units)
     roughness = columns @ columns.swapaxes(1, 2)
-    data = splines.gram(
-        size, design.place, importance[0] * used[:, None], importance[1] * steepness
-    )
+    on_gates = importance[1] * used[:, None] * on_gates**2
+    on_values = design.on_values(importance[0] * used, on_gates, power=2)
+    data = splines.gram(size, design.place, on_values, importance[1] * steepness)
     tables = _inverse(data + roughness)
     smoother = tables @ data
     freedom = jnp.trace(smoother, axis1=1, axis2=2)

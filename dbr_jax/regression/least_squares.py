@@ -70,12 +70,15 @@ def solve(
     count = len(x) - len(x) // batches
     used = (jnp.arange(len(x)) % batches < batches - 1) / count
     coordinates = jax.vmap(lambda x: dictionary.coordinates(problem, x))(x)
+    metric = jax.vmap(lambda x: dictionary.metric(problem, x))(x)
+    if metric is not None:
+        labels = labels._replace(gradient=labels.gradient * metric[:, None])
     scale, value_weight = _sizes(labels, batches, dictionary.rank)
     params = model.settle(problem, params, t, x, used @ coordinates, scale)
 
     unit = jax.vmap(lambda x: dictionary.unit(problem, x))(x)
-    encode = jax.vmap(lambda x: model.features(problem, params, t, x)[:3])
-    (splined, weighted, output), push, pull = linearize(encode, x, unit)
+    encode = jax.vmap(lambda x: model.features(problem, params, t, x)[:4])
+    (splined, weighted, output, gates), push, pull = linearize(encode, x, unit)
     tables, knots = splines.move(
         params["linear"]["table"],
         splines.Knots(**params["knots"]),
@@ -85,7 +88,7 @@ def solve(
     place = stored(lambda: jax.vmap(lambda a: splines.locate(knots, tables.shape[-1], a))(splined))
     offset, means = coordinates - params["origin"][None], used @ weighted
     along, centred = offset @ dictionary.basis, weighted - means[None]
-    design = Design(dictionary, offset, along, place, centred, output, push, pull)
+    design = Design(dictionary, offset, along, place, centred, output, gates, metric, push, pull)
     importance = settings.trust * jnp.stack([value_weight.mean(), 1])
     signs = stored(lambda: fixed_signs(x.shape, x.dtype))
     blocks = invert_blocks(design, knots, params["stiffness"], used, importance, signs)

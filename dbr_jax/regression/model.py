@@ -5,6 +5,7 @@
 The optimiser trains the Flax part, and `least_squares` solves for the rest.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -18,6 +19,8 @@ from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.traced.problem import Problem
 
 Params = dict[str, Any]
+
+_LEAST_METRIC = 1e-3
 
 
 class Labels(NamedTuple):
@@ -45,17 +48,29 @@ class Dictionary(struct.PyTreeNode):
         return self.basis.shape[1 if self.closed else 0]
 
     def coordinates(self, problem: Problem, x: jax.Array) -> jax.Array:
-        return (problem.dynamics.chart(x) - self.centre) / self.scale
+        start = problem.dynamics.chart(problem.x0) - self.centre
+        return (problem.dynamics.displacement(x, problem.x0) + start) / self.scale
 
     def unit(self, problem: Problem, x: jax.Array) -> jax.Array:
         """How far x moves per unit of each coordinate."""
         return problem.dynamics.chart_unit(x) * self.scale
+
+    def metric(self, problem: Problem, x: jax.Array) -> Any:
+        """How much each entry of a gradient counts, or `None` if all count alike.
+
+        Near the zero of a root a slope is singular and noisy, and hardly moves u.
+        """
+        if problem.dynamics.roots is None:
+            return None
+        share = jnp.clip(x / self.centre, _LEAST_METRIC, 1)
+        return jnp.where(problem.dynamics.roots & (self.centre > 0), jnp.sqrt(share), 1)
 
 
 class Features(NamedTuple):
     splined: jax.Array  # (J,): each has a spline.
     weighted: jax.Array  # (H,): each has one weight. The network's hidden units come last.
     output: jax.Array  # (n,): the network's own.
+    gates: jax.Array  # Factors on the last of the splines.
     fed: jax.Array  # What the network reads, before it is standardised.
 
 
@@ -83,7 +98,8 @@ class Encoder(nn.Module):
             weighted.append((hidden[1] if isinstance(hidden, tuple) else hidden).reshape(-1))
             last = nn.Dense(self.outputs, kernel_init=nn.zeros, param_dtype=output.dtype)
             output = last(weighted[-1])
-        return Features(jnp.concatenate(splined), jnp.concatenate(weighted), output, inputs)
+        gates = jnp.concatenate([jnp.zeros(0), *(i.gates(point) for i in dictionary.inputs)])
+        return Features(jnp.concatenate(splined), jnp.concatenate(weighted), output, gates, inputs)
 
 
 class Model(struct.PyTreeNode):
@@ -133,20 +149,30 @@ class Model(struct.PyTreeNode):
             knots = splines.Knots(**params["knots"])
             ones = jnp.ones(len(features.splined))
             each = [splines.values(table, knots, features.splined) for table in linear["table"]]
-            value += jnp.stack([values @ ones for values in each])  # Beats `sum`.
+            value += jnp.stack(
+                [splines.gated(values, features.gates) @ ones for values in each]
+            )  # Beats `sum`.
         return linear["constant"] + (value + params["scale"] * features.output)
 
-    def carry(self, problem: Problem, params: Params, t: Any, h: Any, x: jax.Array) -> Params:
-        """Turns the model's directions as the drift, averaged over `x`, does in the time h."""
-        scale, dynamics = self.dictionary.scale, problem.dynamics
-        _, pullback = jax.vjp(jax.vmap(lambda x: dynamics.drift(t + h / 2, x)), x)
+    def carry(
+        self, problem: Problem, params: Params, t: Any, h: Any, date: Any, x: jax.Array
+    ) -> Params:
+        """Takes the model's directions back through a date's moves, and then the drift over h."""
+        dynamics = problem.dynamics
+        unit = self.dictionary.unit(problem, x.mean(axis=0))
 
-        def turn(row: jax.Array) -> jax.Array:
-            (slopes,) = pullback(jnp.broadcast_to(row / scale, x.shape))
-            return h * scale * finite_or_zero(slopes).mean(axis=0)
+        def pull(function: Callable[[jax.Array], jax.Array], rows: jax.Array) -> jax.Array:
+            pullback = jax.vjp(jax.vmap(function), x)[1]
+            slopes = jax.vmap(lambda row: pullback(jnp.broadcast_to(row / unit, x.shape))[0])(rows)
+            return unit[None] * finite_or_zero(slopes).mean(axis=1)
+
+        def turn(rows: jax.Array) -> jax.Array:
+            return h * pull(lambda x: dynamics.drift(t + h / 2, x), rows)
 
         def flow(rows: jax.Array) -> jax.Array:
-            return rows + jax.vmap(turn)(rows + jax.vmap(turn)(rows) / 2)
+            if problem.has_moves:
+                rows = pull(lambda x: problem.cross(date, t + h, x).x, rows)
+            return rows + turn(rows + turn(rows) / 2) if dynamics.programs else rows
 
         weights = dict(params["weights"])
         for index, input_ in enumerate(self.dictionary.inputs):
@@ -181,6 +207,8 @@ class Model(struct.PyTreeNode):
         gradient *= self.dictionary.unit(problem, x)[None]
         errors = (value - labels.value) * balance[0]
         slope_errors = (gradient - labels.gradient) * balance[1, :, None]
+        if (metric := self.dictionary.metric(problem, x)) is not None:
+            slope_errors *= metric[None]
         return jnp.sum(errors**2) + jnp.sum(slope_errors**2)
 
     def _point(self, problem: Problem, t: Any, x: jax.Array) -> Point:

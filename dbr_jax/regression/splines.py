@@ -80,6 +80,14 @@ def gram(size: int, place: Place, on_value: jax.Array, on_slope: jax.Array) -> j
     return jnp.einsum("jckl,cka,clb->jab", moments, *[_polynomials(size)] * 2)
 
 
+def gated(array: jax.Array, gates: jax.Array) -> jax.Array:
+    """Multiplies the last entries, along the last axis, by `gates`."""
+    if not gates.size:
+        return array
+    first = array.shape[-1] - gates.shape[-1]
+    return jnp.concatenate([array[..., :first], array[..., first:] * gates], axis=-1)
+
+
 def bends(table: jax.Array, knots: Knots) -> jax.Array:
     """What a penalty squares: the second differences of each slope, and a trace of the first.
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import Layout
-from dbr_jax.traced.calculus import finite_or_zero
+from dbr_jax.traced.calculus import finite_or_zero, over_paths
 from dbr_jax.traced.dynamics import Dynamics
 
 _MARGIN = 1.25
@@ -30,7 +30,7 @@ class Extent(NamedTuple):
 
 @functools.partial(kernel, static_argnums=0)
 def measure(layout: Layout, dynamics: Dynamics, x: jax.Array) -> Extent:
-    points = finite_or_zero(dynamics.chart(x))
+    points = finite_or_zero(over_paths(dynamics.chart)(x))
     centre = points.mean((0, 1), keepdims=True)
     spread = points.std((0, 1), keepdims=True) + 1e-4 * jnp.abs(centre) + 1e-15
     squares = ((points - centre) / spread) ** 2

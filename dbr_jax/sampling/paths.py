@@ -34,6 +34,8 @@ class BasePaths:
     """Simulates paths forward and hands their points back, last step first.
 
     Attributes:
+        dates: For each time, the date of its events, or 0.
+        settling: The time in which noise shapes u near the start: the horizon, or less.
         shape: (chunks, points).
         widened: Use the process's own step, and give each path a clock that is a little early or
             late. The points then surround x0 at t = 0, and cover the times between the steps.
@@ -44,6 +46,8 @@ class BasePaths:
     problem: Problem
     layout: Layout
     times: np.ndarray
+    dates: np.ndarray
+    settling: float
     shape: tuple[int, int]
     seed: int
     widened: bool
@@ -72,9 +76,9 @@ class BasePaths:
 
     def _start(self) -> tuple[jax.Array, Callable[[int, jax.Array], jax.Array]]:
         random = np.random.default_rng(key_data(self.seed, Stream.PATHS))
-        longest = np.diff(self.times).max()
+        longest = min(np.diff(self.times).max(), self.settling)
         share = _HEAD_START[0] + _HEAD_START[1] / max(self.problem.dim, 3)
-        lead = longest + share * self.times[-1] if self.widened else 0.0
+        lead = longest + share * self.settling if self.widened else 0.0
         lag = longest if self.widened else 0.0
         head_start = (lead + lag) * random.random(self.shape) ** 2 - lag
         steering = np.interp(random.random(self.shape), *_STEERING)
@@ -89,7 +93,7 @@ class BasePaths:
             start, end = clock[early_steps + step : early_steps + step + 2]
             key = key_data(self.seed, Stream.PATHS, early_steps + step)
             guide = self.guide and self.guide(max(start, 0.0))
-            moment = self.layout.put((key, start, end, guide))
+            moment = self.layout.put((key, start, end, self.dates[max(step + 1, 0)], guide))
             return _advance(
                 self.problem, self.layout, self.widened, *moment, x, head_start, steering
             )
@@ -126,6 +130,7 @@ def _advance(
     key: jax.Array,
     start: jax.Array,
     end: jax.Array,
+    date: jax.Array,
     guide: Any,
     x: jax.Array,
     head_start: jax.Array,
@@ -139,7 +144,8 @@ def _advance(
 
     def move(x: jax.Array, noise: jax.Array, head_start: jax.Array, drift: Any) -> jax.Array:
         h = jnp.clip(end + head_start, 0, end - start)
-        return step(t, h, x, jnp.sqrt(h) * noise + (0 if drift is None else h * drift))
+        moved = step(t, h, x, jnp.sqrt(h) * noise + (0 if drift is None else h * drift))
+        return problem.cross(date, end, moved).x
 
     drift = None
     if guide is not None:

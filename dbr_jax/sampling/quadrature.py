@@ -19,7 +19,7 @@ _MOST_WHITENED = (
 )
 _DRAWS_PER_NOISE = 16  # With fewer, whitening would bias the higher moments.
 
-Move = Callable[[jax.Array], jax.Array]
+Move = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
 
 
 class Samples(NamedTuple):
@@ -117,23 +117,25 @@ def at_next_state(
     noise: jax.Array,
     bridge: jax.Array,
 ) -> Any:
-    """Evaluates `function(move)`, where `move` maps x to its next state under one sample.
+    """Evaluates `function(move)`, where `move` maps x to its next state and kick in one sample.
 
-    An inexact step is extrapolated, as twice two half steps less one whole step. That cancels
-    its first-order bias, whatever the shape of σ.
+    An inexact step is extrapolated, as twice two half steps less one whole step, which cancels
+    its bias of first order. Also returns what halving changed, or `None` for an exact step.
     """
     dw = jnp.sqrt(h) * noise
     if dynamics.exact:
-        return function(lambda x: dynamics.step(t, h, x, dw))
+        return function(lambda x: dynamics.step_and_kick(t, h, x, dw)), None
     first_half = (dw + jnp.sqrt(h) * bridge) / 2
 
-    def move(x: jax.Array, halved: jax.Array) -> jax.Array:
+    def move(x: jax.Array, halved: jax.Array) -> tuple[jax.Array, jax.Array]:
         size, increment = jnp.where(halved, h / 2, h), jnp.where(halved, first_half, dw)
-        middle = dynamics.step(t, size, x, increment)
-        return jnp.where(halved, dynamics.step(t + h / 2, h / 2, middle, dw - first_half), middle)
+        middle, kick = dynamics.step_and_kick(t, size, x, increment)
+        end, second = dynamics.step_and_kick(t + h / 2, h / 2, middle, dw - first_half)
+        return jnp.where(halved, end, middle), kick + jnp.where(halved, second, 0)
 
     both = jax.vmap(lambda halved: function(lambda x: move(x, halved)))(jnp.array([True, False]))
-    return jax.tree.map(lambda a: 2 * a[0] - a[1], both)
+    change = jax.tree.map(lambda a: a[0] - a[1], both)
+    return jax.tree.map(lambda a, change: a[0] + change, both, change), change
 
 
 def average(weights: jax.Array, values: Any) -> Any:

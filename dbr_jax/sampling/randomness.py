@@ -16,6 +16,7 @@ class Stream(enum.IntEnum):
     WEIGHTS = 3
     CHECK = 4
     SIMULATION = 5
+    PLAIN = 6
 
 
 def key_data(seed: int, *place: int) -> np.ndarray:

@@ -22,6 +22,7 @@ class Level(struct.PyTreeNode):
     params: Any
     terminal: Any  # At the horizon the value is g, and `params` are only a starting point.
     exercise: Any  # Whether stopping is allowed at this time.
+    date: Any = 0  # Of the events at this time, or 0. `params` hold u just after them.
 
 
 class Step(struct.PyTreeNode):
@@ -105,7 +106,17 @@ class BaseScheme(struct.PyTreeNode):
         return self.problem.dynamics.z(t, x, gradient)
 
     def value(self, level: Level, x: jax.Array) -> jax.Array:
-        """u at a level, with shape (n,): g at the horizon, else Y, reflected where it may stop."""
+        """u on reaching a level, before any events there, with shape (n,)."""
+        if self.problem.events is None:
+            return self._value_after_events(level, x)
+        x, paid, best = self.problem.cross(level.date, level.time, x)
+        value = paid + self._value_after_events(level, x)
+        if self.problem.obstacle is None:
+            return value
+        return jnp.where((level.exercise | level.terminal) & (best > value), best, value)
+
+    def _value_after_events(self, level: Level, x: jax.Array) -> jax.Array:
+        """g at the horizon, else Y, reflected where it may stop."""
         if isinstance(level.terminal, bool):
             value = self.problem.g(x) if level.terminal else self.y(level.params, level.time, x)
         else:

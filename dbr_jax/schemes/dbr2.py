@@ -51,7 +51,7 @@ class Dbr2(BaseScheme):
     implicit_start: Any  # Leave F out at the horizon, where a rough g has no usable z.
     settings: least_squares.Settings
     inner_samples: int = struct.field(pytree_node=False)
-    value_jumps: bool = struct.field(pytree_node=False)  # Where u is g, or may be the obstacle.
+    value_jumps: bool = struct.field(pytree_node=False)  # At the horizon, or on a date.
     driver_jumps: bool = struct.field(pytree_node=False)
     corrects: bool = struct.field(pytree_node=False)
 
@@ -84,7 +84,7 @@ class Dbr2(BaseScheme):
                 iterations=least_squares.MOST_ITERATIONS * ("least_squares" not in config.without),
             ),
             inner_samples=config.inner_samples,
-            value_jumps=profile.terminal_jumps or profile.pointed_obstacle,
+            value_jumps=profile.terminal_jumps or profile.pointed_obstacle or profile.event_jumps,
             # Where stopping starts to pay, z jumps, and so does a driver that reads it.
             driver_jumps=profile.driver_jumps or (problem.obstacle is not None and problem.reads_z),
             corrects=problem.driver is not None and "second_order" not in config.without,
@@ -106,8 +106,9 @@ class Dbr2(BaseScheme):
 
     def regress(self, step: Step, params: Any, x: jax.Array) -> tuple[Any, Report]:
         x, drift, later, driver, predictor = make_labels(self, step, x)
-        if self.problem.dynamics.programs and jax.tree.leaves(params["weights"]):
-            params = carry(self, step.t, step.h, params, x)
+        turns = self.problem.dynamics.programs or self.problem.has_moves
+        if turns and jax.tree.leaves(params["weights"]):
+            params = carry(self, step.t, step.h, step.later.date, params, x)
         params, balance, quality = solve_linear(self, step.t, step.h, params, x, predictor)
         labels, data, (growth, steering) = correct(self, step, params, x, drift, later, driver)
 
@@ -164,13 +165,13 @@ class Dbr2(BaseScheme):
         return u, Labels(f, finite_or_zero(f_gradient))
 
     def _expect(
-        self, step: Step, x: jax.Array, drift: jax.Array, samples: quadrature.Samples
+        self, step: Step, x: jax.Array, drift: jax.Array, steep: jax.Array, samples: Any
     ) -> tuple[Labels, ...]:
-        """E[Y'] and E[F] at one base point."""
+        """E[Y'] and E[F] at one base point. `steep` is about ∇Y' there."""
         dynamics = self.problem.dynamics
 
         def pulled_back(move: quadrature.Move) -> tuple[Labels, ...]:
-            moved, pullback = jax.vjp(move, x)
+            (moved, kick), pullback = jax.vjp(move, x)
             # Choosing before differentiating saves the slopes of g wherever g is not u.
             both = jax.lax.cond(
                 step.later.terminal,
@@ -180,11 +181,15 @@ class Dbr2(BaseScheme):
                 ),
                 moved,
             )
-            return tuple(Labels(value, *pull_rows(pullback, slope)) for value, slope in both)
+            control = steep[:, : len(kick)] * self.problem.uses_kick
+            return tuple(
+                Labels(value - gain @ kick, *pull_rows(pullback, (slope, -gain)))
+                for (value, slope), gain in zip(both, (control, 0 * control), strict=True)
+            )
 
         def at_sample(noise: jax.Array, bridge: jax.Array) -> tuple[Labels, ...]:
             noise += jnp.sqrt(step.h) * drift
-            return quadrature.at_next_state(pulled_back, dynamics, step.t, step.h, noise, bridge)
+            return quadrature.at_next_state(pulled_back, dynamics, step.t, step.h, noise, bridge)[0]
 
         each = jax.vmap(at_sample)(samples.noise, samples.bridge)
         later, driver = quadrature.average(samples.weights, each)
@@ -193,8 +198,11 @@ class Dbr2(BaseScheme):
         if self.driver_jumps:
             early = missed_slopes.at_start(self.problem, step.t, step.h, x, drift, samples, each[0])
         if self.value_jumps:
-            active = step.later.terminal | step.later.exercise
-            later = _steeper(later, active, missed(each[0].value, later))
+            controlled: Any = 0
+            if self.problem.uses_kick:  # The ΔW weight needs the plane that the control took out.
+                controlled = jnp.sqrt(step.h) * samples.noise @ dynamics.z(step.t, x, steep).T
+            active = step.later.terminal | step.later.exercise | (step.later.date > 0)
+            later = _steeper(later, active, missed(each[0].value + controlled, later))
         if self.value_jumps or self.driver_jumps:
             driver = _steeper(driver, is_rough | self.driver_jumps, missed(each[1].value, driver))
         if self.driver_jumps:
@@ -211,17 +219,15 @@ def make_labels(scheme: Dbr2, step: Step, x: jax.Array) -> Any:
     """Returns the points, with those of the last batch in pairs; b; E[Y']; E[F]; the predictor."""
     problem, dynamics = scheme.problem, scheme.problem.dynamics
 
-    def later_level(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return scheme._at_level(step.later, x)[:2]
-
-    def frame(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        drift, z = find_frame(problem, later_level, step.t, step.h, x)
-        return drift, quadrature.direction(z, scheme.cloud.leading_noise(problem, step.t, x))
+    def frame(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        later = functools.partial(scheme._at_level, step.later)
+        drift, z, steep = find_frame(problem, later, step.t, step.h, x)
+        return drift, steep, quadrature.direction(z, scheme.cloud.leading_noise(problem, step.t, x))
 
     def chunk(key: jax.Array, x: jax.Array) -> Any:
-        drift, directions = jax.vmap(frame)(x)
+        drift, steep, directions = jax.vmap(frame)(x)
         samples = quadrature.draw(key, dynamics, directions, scheme.inner_samples, scheme.on_grid)
-        return drift, *jax.vmap(lambda *point: scheme._expect(step, *point))(x, drift, samples)
+        return drift, *jax.vmap(functools.partial(scheme._expect, step))(x, drift, steep, samples)
 
     x = x.at[-1].set(x[-1, np.arange(x.shape[1]) // 2 * 2])
     keys = jax.random.split(as_key(step.key), len(x))
@@ -257,8 +263,8 @@ def correct(
 
 
 @kernel
-def carry(scheme: Dbr2, t: Any, h: Any, params: Any, x: jax.Array) -> Any:
-    return scheme.layout.share(scheme.model.carry(scheme.problem, params, t, h, x[0]))
+def carry(scheme: Dbr2, t: Any, h: Any, date: Any, params: Any, x: jax.Array) -> Any:
+    return scheme.layout.share(scheme.model.carry(scheme.problem, params, t, h, date, x[0]))
 
 
 @kernel

@@ -8,7 +8,7 @@ import numpy as np
 
 from dbr_jax.errors import SolverError
 from dbr_jax.planning.plan import Plan
-from dbr_jax.planning.probe import brief
+from dbr_jax.planning.trial import brief
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
 from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
 
@@ -61,6 +61,8 @@ def _find_fault(scheme: BaseScheme, step: Step, params: Any, x: np.ndarray) -> s
         values = {"terminal": problem.g(x), "driver": problem.f(level.time, x, y, z), "y": y}
         if problem.obstacle is not None:
             values["obstacle"] = problem.reward(level.time, x)
+        if problem.events is not None:
+            values["events"] = jnp.concatenate(problem.cross(level.date, level.time, x)[:2])
         if not dynamics.exact:
             values |= {"drift": dynamics.drift(t, x), "sigma": jnp.sum(dynamics.sigma(t, x))}
         return values
@@ -70,7 +72,7 @@ def _find_fault(scheme: BaseScheme, step: Step, params: Any, x: np.ndarray) -> s
         dw = reach * np.sqrt(h) * random.normal(size=(len(x), problem.noises))
         moved = jax.vmap(move, (None, None, 0, 0))(t, h * bool(reach), *map(jnp.asarray, (x, dw)))
         values = jax.device_get(jax.vmap(calls, (None, 0))(level, moved))
-        for name in ("drift", "sigma", "terminal", "obstacle", "driver"):
+        for name in ("drift", "sigma", "events", "terminal", "obstacle", "driver"):
             bad = ~np.isfinite(values.get(name, x)).reshape(len(x), -1).all(axis=1)
             if name == "driver":
                 bad &= (np.abs(values["y"]) < _HUGE).all(axis=1)

@@ -19,32 +19,33 @@ _LOOKS = 3  # At the later level. The drift is then right to second order in h·
 
 def find_frame(
     problem: Problem,
-    later: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
+    later: Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]],
     t: Any,
     h: Any,
     x: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """Returns the b that equals ∂f/∂z where a noiseless step with that b ends, and z near there.
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Returns the b that equals ∂f/∂z where a noiseless step with that b ends; z and ∇u there.
 
-    `later` gives (y, z) at t + h. Secant steps find b, since plain iteration overshoots wherever
-    h·∇²u is large.
+    `later` gives (y, z, ∇u) at t + h. Secant steps find b, since plain iteration overshoots
+    wherever h·∇²u is large.
     """
     zeros = jnp.zeros(problem.noises)
 
     def look(count: jax.Array, state: Any) -> Any:
-        drift, last_drift, last_gap, _ = state
+        drift, last_drift, last_gap, *_ = state
         end = problem.dynamics.step(t, h, x, h * drift)
-        y, z = later(end)
+        y, z, gradient = later(end)
         if not problem.reads_z:
-            return drift, drift, drift, z
+            return drift, drift, drift, z, gradient
         gap = common_drift(problem.slopes(t + h, end, y, z)[1]) - drift
         moved = drift - last_drift
         stiffness = finite_or_zero((last_gap - gap) @ moved / (moved @ moved))
-        return drift + gap / jnp.maximum(stiffness, 1), drift, gap, z
+        return drift + gap / jnp.maximum(stiffness, 1), drift, gap, z, gradient
 
-    start = (zeros, zeros, zeros, jnp.zeros((problem.outputs, problem.noises)))
-    drift, _, _, z = jax.lax.fori_loop(0, _LOOKS if problem.reads_z else 1, look, start)
-    return drift, z
+    slopes = (jnp.zeros((problem.outputs, size)) for size in (problem.noises, problem.dim))
+    looks = _LOOKS if problem.reads_z else 1
+    drift, _, _, z, gradient = jax.lax.fori_loop(0, looks, look, (zeros, zeros, zeros, *slopes))
+    return drift, z, gradient
 
 
 def framed_driver(

@@ -62,9 +62,23 @@ _PROFILE = _same(
     "nonnegative",
     "lipschitz",
     "spread",
+    "linear",
+    "rough_events",
+    "event_jumps",
+    "magnitude",
+    "unseen",
 )
 _PLAN = _same(
-    "times", "exercise", "american", "on_grid", "implicit_start", "work", "capacity", "scouts"
+    "times",
+    "exercise",
+    "dates",
+    "american",
+    "settling",
+    "on_grid",
+    "implicit_start",
+    "work",
+    "capacity",
+    "scouts",
 )
 _CHECK = _same("sets", "samples", "points", "in_frames")
 _CLOUD = _same("centre", "scale", "lead", "lead_share")
@@ -99,7 +113,7 @@ def read_record(saved: Content, own_code: OwnCode) -> Record:
 def write_plan(plan: Plan) -> Content:
     return _write(_PLAN, plan) | {
         "config": write_config(plan.config),
-        "profile": _write(_PROFILE, plan.profile),
+        "profile": _write(_PROFILE, plan.profile) | {"limits": list(plan.profile.limits)},
         "cloud": _write(_CLOUD, plan.cloud),
         "scales": {name: plan.scales[key] for name, key in _SCALES.items()},
         "check": _write(_CHECK, plan.check),
@@ -111,7 +125,9 @@ def read_plan(saved: Content, own_code: OwnCode) -> Plan:
     return Plan(
         **_read(_PLAN, saved),
         config=read_config(saved["config"], own_code),
-        profile=Profile(**_read(_PROFILE, saved["profile"])),
+        profile=Profile(
+            **_read(_PROFILE, saved["profile"]), limits=tuple(saved["profile"]["limits"])
+        ),
         cloud=Cloud(**_read(_CLOUD, saved["cloud"])),
         scales=_read(_SCALES, saved["scales"]),
         check=CheckSizes(**_read(_CHECK, saved["check"])),

@@ -7,7 +7,7 @@ from typing import Any
 
 from dbr_jax.errors import InputError
 from dbr_jax.planning.plan import Plan
-from dbr_jax.regression.inputs import Axes, Forms, Input, Pool, Source, Terminal
+from dbr_jax.regression.inputs import Axes, Forms, Gated, Input, Pool, Source, Terminal
 from dbr_jax.regression.model import Dictionary
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.schemes import scheme_class
@@ -20,6 +20,7 @@ _DICTIONARY = ("centre", "scale", "basis", "emphasis", "cells", "closed", "quadr
 _INPUTS: dict[str, tuple[type[Input], tuple[str, ...]]] = {
     "axes": (Axes, ()),
     "forms": (Forms, ("matrix", "offset", "typical", "lifts", "trained")),
+    "gated": (Gated, ("members", "across", "offset", "reach", "powers")),
     "pool": (Pool, ("members", "gain", "bias")),
     "terminal": (Terminal, ()),
     "source": (Source, ("y",)),

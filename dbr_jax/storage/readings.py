@@ -12,6 +12,7 @@ from dbr_jax.traced.problem import Problem
 
 Arrays = dict[str, np.ndarray]  # Each has one row for each point.
 
+_HALVINGS = 14  # A jump is bracketed to 1e-4 of the spread, which float32 still resolves.
 _NUDGE = 8  # How far inputs move to show the effect of rounding, in units of their precision.
 _ROUNDINGS = 84  # What the operations within a function may add: 1e-5 in float32.
 _SHARE_OF_SPREAD = 1e-5  # Covers cancellation where a function passes through zero.
@@ -71,6 +72,22 @@ def _cancellation(group: Any, jitter: np.ndarray, everywhere: Any, precision: fl
     hidden = _NUDGE * precision * np.ma.filled(np.abs(everywhere).max(axis=0), 0)
     hidden = np.where(spread > 0, np.minimum(hidden, _MOST_OF_SPREAD * spread), hidden)
     return _SHARE_OF_SPREAD * spread + usual + hidden
+
+
+def bisect(at: Callable[[np.ndarray], np.ndarray], count: int) -> tuple[Any, Any, list[Any]]:
+    """Halves [0, 1] towards the larger change of `at`. Also returns the change at each halving."""
+    low, high, changes = np.zeros(count), np.ones(count), []
+    at_low, at_high = at(low), at(high)
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        at_middle = at(middle)
+        left, right = (np.abs(at_middle - e).max(axis=1, initial=0) for e in (at_low, at_high))
+        in_left = left > right
+        low, high = np.where(in_left, low, middle), np.where(in_left, middle, high)
+        at_low = np.where(in_left[:, None], at_low, at_middle)
+        at_high = np.where(in_left[:, None], at_middle, at_high)
+        changes.append(np.maximum(left, right))
+    return low, high, changes
 
 
 def agree(saved: Arrays, found: Arrays, must_be_finite: np.ndarray) -> bool:

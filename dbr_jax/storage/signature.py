@@ -5,7 +5,6 @@ distant strike counts, and so does a small move of a digital's.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from dbr_jax.planning import grid
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.schemes.base import BaseScheme
-from dbr_jax.storage import readings
+from dbr_jax.storage import event_signature, readings
 from dbr_jax.storage.readings import Arrays
 from dbr_jax.traced.problem import Problem
 
@@ -27,7 +26,6 @@ _STRETCHES = (1.0, 2.5, 6.0)  # Of the paths' spread, for each group of points.
 _GROUP_NUMBERS = 2**12  # In each array of a group, which bounds the size of the file.
 _GROUP_POINTS = (8, 64)
 _PROCESS_NUMBERS = 2**12  # The process gives d values a point, so only some points are kept.
-_HALVINGS = 14  # A jump is bracketed to 1e-4 of the spread, which float32 still resolves.
 _STEP_SHARE = 1 / 16  # Of the horizon: the length of the step that is compared.
 _NUMBER_ROUNDINGS = 4
 _NUMBER_SHARE_OF_SCALE = 1e-6  # An entry of x0 that should be zero may be rounding error.
@@ -46,6 +44,7 @@ def sign(problem: Problem, plan: Plan) -> Signature:
     with readings.evaluating(problem):
         points, groups = _choose_points(problem, plan)
         values = _read_equation(problem, points, groups)
+        events = event_signature.sign(problem, points["x"][groups >= 0], groups[groups >= 0])
     return {
         "x0": problem.x0,
         "region": np.stack([problem.low, problem.high]),
@@ -58,6 +57,8 @@ def sign(problem: Problem, plan: Plan) -> Signature:
         "points": points,
         "groups": groups,
         "values": values,
+        "dates": plan.dates,
+        "events": events,
     }
 
 
@@ -77,6 +78,9 @@ def first_difference(saved: Signature, equation: Equation, problem: Problem) -> 
             on_paths = groups[_kept_rows(name, points)] == 0
             if not readings.agree(saved["values"][name], found[name], on_paths):
                 return part
+        same_dates = np.array_equal(grid.event_dates(equation, saved["times"]), saved["dates"])  # type: ignore[arg-type]
+        if not (same_dates and event_signature.agree(saved["events"], problem)):
+            return "events"
     return None if stops_alike(saved, equation) else "exercise_times"
 
 
@@ -191,28 +195,12 @@ def _bracket_jumps(problem: Problem, cloud: Arrays, name: str) -> Arrays:
     def at(share: np.ndarray) -> np.ndarray:
         return evaluate(problem, between(share))[name].astype(float)
 
-    low, high, change = _bisect(at, count)
+    low, high, change = readings.bisect(at, count)
     # Over four halvings a continuous function's change shrinks sixteen times.
     jumps = np.flatnonzero(change[-1] > change[-5] / 2)[: count // len(_STRETCHES)]
     gap = high - low  # Stepping back by this keeps both ends clear of the jump.
     ends = between(low - gap), between(high + gap)
     return {k: np.concatenate([end[k][jumps] for end in ends]) for k in cloud}
-
-
-def _bisect(at: Callable[[np.ndarray], np.ndarray], count: int) -> tuple[Any, Any, list[Any]]:
-    """Halves [0, 1] towards the larger change of `at`. Also returns the change at each halving."""
-    low, high, changes = np.zeros(count), np.ones(count), []
-    at_low, at_high = at(low), at(high)
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        at_middle = at(middle)
-        left, right = (np.abs(at_middle - e).max(axis=1, initial=0) for e in (at_low, at_high))
-        in_left = left > right
-        low, high = np.where(in_left, low, middle), np.where(in_left, middle, high)
-        at_low = np.where(in_left[:, None], at_low, at_middle)
-        at_high = np.where(in_left[:, None], at_middle, at_high)
-        changes.append(np.maximum(left, right))
-    return low, high, changes
 
 
 @kernel
@@ -224,7 +212,7 @@ def _values(problem: Problem, points: Arrays) -> dict[str, jax.Array]:
         return {
             "drift": jnp.broadcast_to(dynamics.drift(t, x), x.shape),
             "sigma": dynamics.diffuse(t, x, dw),
-            "step": dynamics.step(t, _STEP_SHARE * problem.horizon, x, dw) - x,
+            "step": dynamics.stated_step(t, _STEP_SHARE * problem.horizon, x, dw) - x,
             "terminal": problem.g(x),
             "driver": problem.f(t, x, point["y"], point["z"]),
             "obstacle": x[:0] if problem.obstacle is None else problem.reward(t, x),

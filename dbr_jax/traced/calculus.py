@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 
-def pull_rows(pullback: Callable[[jax.Array], Any], rows: jax.Array) -> Any:
+def pull_rows(pullback: Callable[[Any], Any], rows: Any) -> Any:
     """Applies a pullback to each row. One row skips `vmap`, whose extra axis slows XLA down."""
-    if len(rows) == 1:
-        return jax.tree.map(lambda a: a[None], pullback(rows[0]))
+    if len(jax.tree.leaves(rows)[0]) == 1:
+        return jax.tree.map(lambda a: a[None], pullback(jax.tree.map(lambda a: a[0], rows)))
     return jax.vmap(pullback)(rows)
 
 
@@ -28,6 +28,17 @@ def over_paths(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def finite_or_zero(array: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(array), array, 0)
+
+
+@jax.custom_vjp
+def finite_slope(x: jax.Array, damping: Any) -> jax.Array:
+    """The identity, but its slope is damped, and becomes zero where it is not finite."""
+    return x
+
+
+finite_slope.defvjp(
+    lambda x, damping: (x, damping), lambda damping, slope: (finite_or_zero(damping * slope), None)
+)
 
 
 def unit(vector: jax.Array) -> jax.Array:

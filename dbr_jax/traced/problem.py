@@ -1,5 +1,6 @@
 """An equation with checked shapes, in the form that jitted functions take as an argument."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,16 +10,17 @@ from flax import struct
 
 from dbr_jax.equation import Equation, starting_box, starting_point
 from dbr_jax.errors import InputError
-from dbr_jax.processes import GeometricBrownian
-from dbr_jax.traced import dynamics
+from dbr_jax.traced.binding import bind_process
 from dbr_jax.traced.calculus import finite_or_zero
+from dbr_jax.traced.dynamics import Dynamics
+from dbr_jax.traced.events import Crossing, Events, bind_events
 from dbr_jax.traced.tracing import Traced, trace
 
 
 class Problem(struct.PyTreeNode):
     """Every equation as a system: here y is always (n,) and z is always (n, m)."""
 
-    dynamics: dynamics.Dynamics
+    dynamics: Dynamics
     x0: Any
     low: Any
     high: Any
@@ -26,6 +28,7 @@ class Problem(struct.PyTreeNode):
     terminal: Traced
     driver: Traced | None
     obstacle: Traced | None
+    events: Events | None = None
 
     @property
     def dim(self) -> int:
@@ -48,6 +51,15 @@ class Problem(struct.PyTreeNode):
     def reads_z(self) -> bool:
         return self.driver is not None and self.driver.reads(3)
 
+    @property
+    def has_moves(self) -> bool:
+        return self.events is not None and bool(self.events.moves.kinds)
+
+    @property
+    def uses_kick(self) -> bool:
+        """A driver that reads z shifts the noise, and the kick's mean is then unknown."""
+        return self.dynamics.has_kick and not self.reads_z
+
     def g(self, x: jax.Array) -> jax.Array:
         return self.terminal(x).reshape(-1)
 
@@ -61,6 +73,13 @@ class Problem(struct.PyTreeNode):
         """The obstacle, with shape (1,)."""
         assert self.obstacle is not None
         return self.obstacle(t, x).reshape(1)
+
+    def cross(self, date: Any, t: Any, x: jax.Array) -> Crossing:
+        """Applies the events of a date, which falls at the time t. Every path crosses by this."""
+        if self.events is None:
+            return Crossing(x, jnp.zeros(self.outputs), jnp.full(1, -jnp.inf))
+        reward = None if self.obstacle is None else functools.partial(self.reward, t)
+        return self.events.cross(date, x, self.outputs, reward)
 
     def slopes(self, t: Any, x: jax.Array, y: jax.Array, z: jax.Array) -> tuple[Any, Any]:
         """∂f/∂y with shape (n, n), and ∂f/∂z with shape (n, n, m)."""
@@ -79,13 +98,7 @@ def bind(equation: Equation) -> Problem:
         raise InputError(f"`equation` must be an Equation, found {equation!r}")
     x0 = starting_point(equation)
     low, high = starting_box(equation)
-    if isinstance(equation.process, GeometricBrownian):
-        for name, values in (("x0", x0), ("region", low)):
-            if values.min() <= 0:
-                raise InputError(
-                    f"`{name}` must be positive for a GeometricBrownian, found {values.min():g}"
-                )
-    process = dynamics.bind(equation.process, len(x0))
+    process = bind_process(equation)
     terminal = trace("terminal", equation.terminal, x=x0.shape)
     if len(terminal.shape) > 1 or terminal.shape == (0,):
         raise InputError(
@@ -100,6 +113,7 @@ def bind(equation: Equation) -> Problem:
         terminal,
         _trace_driver(equation, terminal.shape, process.noises),
         _trace_obstacle(equation, terminal.shape),
+        bind_events(equation, terminal.shape),
     )
     return jax.tree.map(lambda a: np.asarray(a, jax.dtypes.canonicalize_dtype(a.dtype)), problem)
 

@@ -3,7 +3,8 @@
 from dbr_jax.regression.inputs.axes import Axes
 from dbr_jax.regression.inputs.base import Input, Point
 from dbr_jax.regression.inputs.forms import Forms
+from dbr_jax.regression.inputs.gated import Gated
 from dbr_jax.regression.inputs.given import Source, Terminal
 from dbr_jax.regression.inputs.pool import Pool
 
-__all__ = ["Axes", "Forms", "Input", "Point", "Pool", "Source", "Terminal"]
+__all__ = ["Axes", "Forms", "Gated", "Input", "Point", "Pool", "Source", "Terminal"]

@@ -44,3 +44,7 @@ class Input(struct.PyTreeNode):
     def __call__(self, weights: dict[str, jax.Array], point: Point) -> jax.Array:
         """The values, as a vector."""
         raise NotImplementedError
+
+    def gates(self, point: Point) -> jax.Array:
+        """A factor on the spline of each value, or none. Inputs that have them come last."""
+        return point.x[:0]

@@ -46,6 +46,7 @@ class Forms(Input):
         after = flow(before)
         # Each keeps its length, so that its spline stays a good start.
         after *= jnp.sqrt(jnp.sum(before**2, 1) / jnp.sum(after**2, 1))[:, None]
+        after = jnp.where(jnp.isfinite(after), after, before)  # An event may erase a direction.
         return {"turn": (after - self.matrix) / self._mobility}
 
     def __call__(self, weights: dict[str, jax.Array], point: Point) -> jax.Array:

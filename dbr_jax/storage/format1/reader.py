@@ -58,6 +58,8 @@ _CLEARLY_CLOSER = 0.5
 
 
 def first_difference(saved: Content, equation: Equation, problem: Problem) -> str | None:
+    if equation.events:
+        return "events"
     plan = saved["plan"]
     part = signature.first_difference(saved["signature"], plan["witnesses"], problem, plan)
     return part or (None if stops_alike(plan, equation) else "exercise_times")
@@ -117,7 +119,9 @@ def _read_plan(saved: Content, own_code: Mapping[str, Any], problem: Problem) ->
         scales=saved["scales"],
         times=saved["times"],
         exercise=saved["exercise"],
+        dates=np.zeros(len(saved["times"]), int),
         american=saved["american"],
+        settling=float(saved["times"][-1]),
         on_grid=saved["on_grid"],
         implicit_start=saved["implicit_start"],
         check=CheckSizes(2, 16 if saved["on_grid"] else 64 if saved["exercise"].any() else 8),

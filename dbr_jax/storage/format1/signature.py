@@ -118,7 +118,7 @@ def _starting_points(problem: Problem, random: np.random.Generator, count: int) 
 
 @kernel
 def _step(problem: Problem, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
-    return jax.vmap(lambda x, dw: problem.dynamics.step(t, h, x, dw))(x, dw)
+    return jax.vmap(lambda x, dw: problem.dynamics.stated_step(t, h, x, dw))(x, dw)
 
 
 @kernel

@@ -23,6 +23,8 @@ _NO_EFFECT_ON_STEPS = ("checkpoint_dir", "progress", "time_limit", "tolerance", 
 def first_difference(folder: pathlib.Path, problem: Problem) -> str | None:
     if not (folder / _MARKER).exists():
         return None
+    if problem.events is not None:
+        return "events"
     _, saved = files.read(folder / _MARKER, "checkpoint")
     return signature.first_difference(saved["values"], saved["points"], problem)
 

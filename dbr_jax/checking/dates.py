@@ -1,0 +1,48 @@
+"""What an American option is worth beyond the solver's finitely many dates.
+
+Both that loss and the margin by which stopping wins vanish as the dates close up, and to first
+order in proportion. So the price is extrapolated in the margin, from two grids.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# The loss per margin, and its deviation, before any measurement. With smooth pasting, waiting at
+# the boundary costs k h per step; dates lose k h / 4, and a path overshoots to win by k h / 2.
+_SMOOTH, _POINTED = (0.5, 0.1), (1.0, 1.0)
+# The share of a measured departure from it that lasts as the dates close up. With smooth pasting
+# it is a term of higher order, which the coarse grid overstates.
+_LASTING = (0.45, 1.0)
+_DOUBT = 0.06  # Of the margin, and the next of the departure: what is of higher order still.
+_DOUBT_OF_DEPARTURE = 0.4
+_NEAR_MISS = 1 / 8  # Without noise, the best time between two dates gains at most this share.
+
+
+class Dates(NamedTuple):
+    """What one grid gave, for a holder who waits at time 0."""
+
+    value: float
+    doubt: float  # A standard error of `value`, its biases included.
+    margin: float
+    reluctance: float  # By how much waiting won on the date before the stop.
+
+
+def missing_value(
+    own: Dates, fewer: Dates | None, is_pointed: bool, is_noiseless: bool
+) -> tuple[float, float]:
+    """What continuous exercise adds to `own.value`, and a bound on the error of that."""
+    usual, deviation = _POINTED if is_pointed else _SMOOTH
+    departure = 0.0
+    if fewer is not None and (drop := fewer.margin - own.margin) > 0:
+        measured = (own.value - fewer.value) / drop - usual
+        noise = np.hypot(own.doubt, fewer.doubt) / drop
+        # A departure that stands out from its noise is believed, however unusual it is.
+        trust = max(
+            deviation**2 / (deviation**2 + noise**2), 1 - (2 * noise / (measured or 1e-9)) ** 2
+        )
+        departure, deviation = trust * measured, min(deviation, noise * trust**0.5)
+    share = max(usual + _LASTING[is_pointed] * departure, 0)
+    doubt = _DOUBT + _DOUBT_OF_DEPARTURE * abs(departure) + (1 + is_pointed) * deviation
+    near_miss = is_noiseless * _NEAR_MISS * (own.margin + max(own.reluctance, 0))
+    return share * own.margin, doubt * own.margin + near_miss

@@ -1,0 +1,91 @@
+"""Finds the states that cannot go below zero, from how μ and σ behave as each one nears it."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dbr_jax.runtime.compiling import kernel
+from dbr_jax.runtime.devices import full_precision, local_layout
+from dbr_jax.traced.dynamics import Dynamics
+
+_POINTS = 4
+_SHRINKS = (1.0, 1e-3, 1e-6, 1e-12)
+_VANISHED = 1e-2  # Of σ's usual size. It admits a guard such as sqrt(maximum(v, 1e-8)).
+_PROPORTIONAL = 0.75  # A power of the state. Below one, it admits factors such as log x.
+_PERIODS = (61, 59)  # States this far apart shrink together, and a finding must hold for both.
+_SAME_DIRECTION = 1e-4
+
+
+class Floors(NamedTuple):
+    """A mask is `None` where it would hold no state, so that its code is never compiled."""
+
+    prices: Any  # (d,): μ and σ vanish in proportion to the state.
+    roots: Any  # (d,): σ vanishes as a root does, or the drift pushes the state off zero.
+    # (d, m): the roots' noises as unit rows, and the dual rows. Only for a matrix σ whose roots
+    # keep their noises everywhere.
+    noises: Any = None
+    duals: Any = None
+
+
+def find_floors(dynamics: Dynamics, low: np.ndarray, x0: np.ndarray, horizon: float) -> Any:
+    """Returns `Floors`, or `None` if every state may take either sign."""
+    eligible = np.minimum(low, x0) >= 0
+    if not eligible.any():
+        return None
+    dim, random = len(x0), np.random.default_rng(0)
+    x = np.where(x0 == 0, 1, x0) * np.exp(random.normal(size=(_POINTS, dim)) / 2)
+    x[0], t = np.where(x0 == 0, 1, x0), horizon * (np.arange(_POINTS) + 0.5) / _POINTS
+    vanishes, proportional = eligible.copy(), eligible.copy()
+    for period in (dim,) if dim <= max(_PERIODS) else _PERIODS:
+        with jax.core.eval_context(), full_precision(), jax.transfer_guard("allow"):
+            readings = _shrink(*local_layout().put((dynamics, t, x)), period)
+            sigma, (drift, size) = jax.tree.map(lambda a: np.asarray(a, float), readings)
+        usual = size[0] > 0
+        falls = (size[3] <= _VANISHED * size[0]) & (drift[3] >= -1e-6 * np.abs(drift[0]))
+        vanishes &= usual.any(axis=0) & (falls | ~usual).all(axis=0)
+        for term in (size, np.abs(drift)):
+            limit = term[1] * (_SHRINKS[2] / _SHRINKS[1]) ** _PROPORTIONAL
+            proportional &= ((term[2] <= limit) | ~usual).all(axis=0)
+    prices, roots = vanishes & proportional, vanishes & ~proportional
+    if not vanishes.any():
+        return None
+    floors = Floors(prices if prices.any() else None, roots if roots.any() else None)
+    return _with_noises(floors, sigma) if roots.any() and sigma.ndim == 3 else floors
+
+
+def _with_noises(floors: Floors, sigma: np.ndarray) -> Floors:
+    sigma = np.nan_to_num(sigma) * floors.roots[:, None]
+    lengths = np.linalg.norm(sigma, axis=2, keepdims=True)
+    units = sigma / np.where(lengths > 0, lengths, 1)
+    noises = units[lengths[..., 0].argmax(axis=0), np.arange(sigma.shape[1])]
+    if np.abs((units - noises) * (lengths > 0)).max() > _SAME_DIRECTION:
+        return floors
+    return floors._replace(noises=noises, duals=np.linalg.pinv(noises, _SAME_DIRECTION).T)
+
+
+def variances(sigma: jax.Array, dim: int) -> jax.Array:
+    """Of each state, per unit of time."""
+    return jnp.sum(sigma**2, axis=1) if sigma.ndim == 2 else jnp.broadcast_to(sigma**2, (dim,))
+
+
+@functools.partial(kernel, static_argnums=3)
+def _shrink(dynamics: Dynamics, t: jax.Array, x: jax.Array, period: int) -> Any:
+    """σ at the points; and each state's drift and deviation as it shrinks, (shrinks, points, d)."""
+    dim = x.shape[1]
+
+    def add(turn: jax.Array, found: jax.Array) -> jax.Array:
+        chosen = jnp.arange(dim) % period == turn
+
+        def read(shrink: jax.Array, t: jax.Array, x: jax.Array) -> jax.Array:
+            x = jnp.where(chosen, shrink * x, x)
+            size = jnp.sqrt(variances(dynamics.sigma(t, x), dim))
+            return jnp.where(chosen[None], jnp.stack([dynamics.drift(t, x), size]), 0)
+
+        each = jax.vmap(jax.vmap(read, (None, 0, 0), 1), (0, None, None), 1)
+        return found + each(jnp.asarray(_SHRINKS, x.dtype), t, x)
+
+    found = jax.lax.fori_loop(0, period, add, jnp.zeros((2, len(_SHRINKS), *x.shape), x.dtype))
+    return jax.vmap(dynamics.sigma)(t, x), tuple(found)
