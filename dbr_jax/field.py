@@ -65,6 +65,7 @@ class Field(struct.PyTreeNode):
     levels: Level  # Stacked over the times.
     extents: Any  # An `Extent`, stacked over the steps.
     correction: Any  # y0 less the networks' own value at x0.
+    anchor: Any  # That value, where the correction fades as u does; otherwise zero.
     sags: Any  # (steps, n): how far u lies above a straight line in t, midway between the times.
     length: Any  # (d,): how far from x0, in the chart, that correction says anything.
     floor: Any  # A value that u is known not to fall below.
@@ -82,6 +83,7 @@ class Field(struct.PyTreeNode):
             levels=Level(plan.times, params, at_horizon, plan.exercise, plan.dates),
             extents=extents,
             correction=np.zeros(scheme.problem.outputs),
+            anchor=0.0,
             sags=np.zeros((len(plan.times) - 1, scheme.problem.outputs)),
             length=plan.cloud.scale,
             floor=0.0 if profile.nonnegative and (stops or profile.limits[0] == 0) else -np.inf,
@@ -156,7 +158,8 @@ class Field(struct.PyTreeNode):
         late = self.scheme.value(level.replace(date=level.date * ~self._at_horizon(t)), x)
         problem = self.scheme.problem
         offset = problem.dynamics.displacement(x, problem.x0) / self.length
-        early += (index == 0) * self.correction * jnp.exp(-jnp.mean(offset**2) / 2)
+        share = jnp.where(self.anchor > 0, 2 * early / (jnp.abs(early) + self.anchor + 1e-30), 1)
+        early += (index == 0) * self.correction * share * jnp.exp(-jnp.mean(offset**2) / 2)
         between = (1 - lateness) * (early + 4 * lateness * self.sags[index]) + lateness * late
         value = jnp.where(self._at_horizon(t), late, between)
         return jnp.where(value < self.floor, self.floor, value)

@@ -58,6 +58,9 @@ class Solution:
         field = Field.of(scheme, plan, record.params, record.extents)
         if record.estimate is not None:
             field = field.replace(correction=record.estimate.correction)
+            if plan.american and plan.profile.limits[0] == 0:
+                # What the dates lose shrinks with the chance of stopping, and so with the price.
+                field = field.replace(anchor=(record.estimate.value - field.correction).item())
         if record.sags is not None:
             field = field.replace(sags=record.sags)
         self._field = layout.put(field)

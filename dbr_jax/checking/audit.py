@@ -63,7 +63,8 @@ class Audit:
         devices = len(field.scheme.layout.devices)
         points = min(plan.check.points, -(-(plan.config.check_paths or 10**9) // GROUPS))
         self.points = -(-max(points, 8) // devices) * devices
-        self.sizes = plan.check._replace(points=self.points)
+        # Whether samples lie on a grid is data, and so compiles nothing.
+        self.sizes = plan.check._replace(points=self.points, on_grid=False)
         self._cloud = field.scheme.layout.put(plan.cloud)
         self._x0 = jax.device_get(problem.x0)
         self._coarse: list[Sweep] = []
@@ -165,7 +166,7 @@ class Audit:
                 previous_h = h
                 learned = visits.y if learned is None else learned
                 if index == 0:
-                    rule = walkers.Rule(start, end - start, later_share, plan.on_grid, weight)
+                    rule = walkers.Rule(start, end - start, later_share, plan.check.on_grid, weight)
                     later, placed = field.arriving(end), layout.put((next(keys), rule))
                     state, tally, means = walkers.add_residuals(
                         later, self.sizes, *placed, visits, state, tally

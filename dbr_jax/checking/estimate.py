@@ -196,8 +196,11 @@ def _extrapolate(audit: Audit) -> tuple[np.ndarray, np.ndarray]:
     signal = np.sqrt(np.maximum(shift**2 - noise**2, 0))
     # Extrapolation removes most of the error only where that error is of second order.
     smooth = not (plan.profile.rough or plan.profile.driver_jumps or plan.profile.rough_events)
+    # A step that is not extrapolated may be of first order, which leaves twice the shift.
+    slow = 2 * np.sqrt(np.maximum(shift**2 - (2 * noise) ** 2, 0))
+    slow = slow if audit.field.scheme.problem.dynamics.has_kick else _slow_bias(audit)
     stiffness = plan.profile.framed_rate * np.diff(plan.times).max()
-    return shift, signal * min((0.3 if smooth else 1.0) + stiffness**2 / 2, 3.0) + _slow_bias(audit)
+    return shift, signal * min((0.3 if smooth else 1.0) + stiffness**2 / 2, 3.0) + slow
 
 
 def _slow_bias(audit: Audit) -> np.ndarray:

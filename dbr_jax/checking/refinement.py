@@ -109,6 +109,8 @@ def _grow(fixed: Config, plan: Plan, excess: dict[str, float]) -> Effort:
     assert config.paths and config.width and config.iterations is not None
     causes = {name for name, size in excess.items() if size >= max(excess.values()) / 2}
     steps, samples = len(plan.times) - 1, int(np.max(config.inner_samples or 1))
+    if plan.settling < plan.times[-1]:  # Its short first steps come on top, in proportion.
+        steps = config.steps or steps
     larger = {}
     if "time_step" in causes:
         larger["steps"] = steps * (4 if excess["time_step"] > _FAR_OFF else 2)

@@ -138,7 +138,8 @@ def advance(
         order = jnp.argsort(jax.vmap(lambda x: cloud.leading_position(problem, x))(walkers.x))
         shifts = normal_share(draws[:2, -1])
         walkers, tally = jax.tree.map(lambda array: array[order], (walkers, tally))
-        if problem.driver is not None and problem.obstacle is None:
+        is_uneven = problem.driver is not None or problem.dynamics.has_kick
+        if is_uneven and problem.obstacle is None:
             walkers = _resample(walkers, shifts[0], move.starts_step, cloud.lead_share)
         lattice = (np.arange(len(order)) * _GOLDEN_RATIO % 1 + shifts[1]) % 1
         return jax.vmap(walk)(walkers, tally, draws[:, :-1], normal_quantile(lattice))

@@ -21,6 +21,7 @@ class CheckSizes(NamedTuple):
     sets: int  # Of inner samples at each point. A second set tells error from noise.
     samples: int  # In each set.
     points: int = _POINTS[0]  # In each group of paths.
+    on_grid: bool = False  # Samples lie on a weighted grid instead of in strata.
     in_frames: bool = False  # Each set is one orthogonal frame; see `quadrature.draw_frames`.
 
     @property
@@ -46,6 +47,10 @@ def choose(
     halvings = max(math.floor(math.log2(work / _FULL_GROUP_WORK)), 0)
     allowed = _POINTS[min(halvings, len(_POINTS) - 1) :]
     is_default, stops = config.scheme == "dbr2", problem.obstacle is not None
+    if is_default and problem.uses_kick:
+        # The control leaves little noise in a step. What differs is the paths, in their tails.
+        samples = LEAST_GRID if stops or profile.terminal_jumps or profile.event_jumps else 4
+        return CheckSizes(2, samples, allowed[0])
     is_lone = on_grid and geometry.cloud.lead_share > _LONE_DIRECTION
     if is_default and problem.noises >= _LEAST_FRAME and not (is_lone or stops):
         sweeps = 3 if halves_steps(problem, profile) else 1
@@ -59,5 +64,5 @@ def choose(
         return CheckSizes(sets, 64, allowed[0])  # Noise in the martingale biases the dual bound.
     if on_grid and is_default:
         is_sharp = profile.rough or profile.driver_jumps or profile.rough_events
-        return CheckSizes(sets, LEAST_GRID * (1 + is_sharp), allowed[0])
-    return CheckSizes(sets, 8, allowed[0])
+        return CheckSizes(sets, LEAST_GRID * (1 + is_sharp), allowed[0], on_grid)
+    return CheckSizes(sets, 8, allowed[0], on_grid)

@@ -26,7 +26,7 @@ _LEAD_SHARE = 0.6  # Of the slope along one direction, from which a grid along i
 
 # The work of a sample: itself, each state, each spline, and each weight of a matrix product.
 _PER_SAMPLE, _PER_STATE, _PER_SPLINE, _PER_WEIGHT = 60, 8, 8, 0.04
-_PER_COEFFICIENT = 30  # In weights.
+_PER_COEFFICIENT = 50  # In weights.
 _EXTRAPOLATION = 2  # An inexact step is taken twice.
 # Below this work a pass takes less time than compiling it, and can have twice the inner samples.
 # Below half of it, twice the steps too.
@@ -63,7 +63,7 @@ def work(problem: Problem, model: Dictionary | None, width: int) -> float:
     if problem.dynamics.has_kick:  # Its step reads the whole of σ several times.
         weights += _PER_COEFFICIENT * math.prod(problem.dynamics.programs["sigma"].shape)
     total = _PER_SAMPLE + _PER_STATE * problem.dim + _PER_SPLINE * splines + _PER_WEIGHT * weights
-    return float(total * problem.outputs * (1 if problem.dynamics.exact else _EXTRAPOLATION))
+    return float(total * problem.outputs * (_EXTRAPOLATION if problem.dynamics.extrapolated else 1))
 
 
 def has_lead(geometry: Geometry) -> bool:
@@ -80,12 +80,17 @@ def default_sizes(
     least = _LEAST_STEPS * (2 if 2 * work < _CHEAP else 1)
     least = max(least, _DIFFUSION_STEPS * isinstance(equation.process, Diffusion | Heston))
     # With few equations at each point, terms in several directions need more points.
-    is_sparse = 1 < model.rank <= _FEW_DIRECTIONS and model.quadratic and work < _CHEAP
+    interacts = model.quadratic or any(isinstance(input_, Gated) for input_ in model.inputs)
+    is_sparse = 1 < model.rank <= _FEW_DIRECTIONS and interacts and work < _CHEAP
+    if is_sparse:
+        samples = LEAST_GRID if profile.terminal_jumps or profile.event_jumps else 8
+    elif is_kinked and has_lead:
+        samples = 2 * LEAST_GRID
     trains_on_noise = model.deep and is_kinked
     return {
         "steps": _steps(equation, profile, least),
         "paths": PATHS * (4 if is_sparse else 2 if trains_on_noise else 1),
-        "inner_samples": 8 if is_sparse else 32 if is_kinked and has_lead else samples,
+        "inner_samples": samples,
         "iterations": 200 if trains_on_noise else 100,
         "learning_rate": 1e-2,
         "width": WIDTH,

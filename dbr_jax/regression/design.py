@@ -114,7 +114,7 @@ def invert_blocks(
     resistance = stiffness * (steepness.sum(axis=0) + 1e-12) * used.max()
 
     def bends(table: jax.Array) -> jax.Array:
-        return jnp.sqrt(resistance)[:, None] * splines.bends(table, knots)
+        return jnp.sqrt(resistance)[:, None] * splines.bends(table, knots, design.gates.shape[1])
 
     units = jnp.broadcast_to(jnp.eye(size)[:, None], (size, len(resistance), size))
     columns = jax.vmap(bends, out_axes=1)(units)

@@ -19,6 +19,7 @@ _NARROWEST = 0.02  # Of the dense middle, as a share of the range.
 _USUAL_RANGE = 10  # In mean deviations. A heavy tail beyond it must not widen the middle.
 # Cells that are much finer than a step's blur hold only noise, which a driver then amplifies.
 _CELLS_PER_BLUR = 48  # In the whole spline; about a seventh of them lie within one width.
+_FLATNESS = 0.5  # Beside the bends. One point in a cell in the middle outweighs it.
 # From the four coefficients of a cell to those of its polynomial.
 _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
@@ -88,13 +89,17 @@ def gated(array: jax.Array, gates: jax.Array) -> jax.Array:
     return jnp.concatenate([array[..., :first], array[..., first:] * gates], axis=-1)
 
 
-def bends(table: jax.Array, knots: Knots) -> jax.Array:
+def bends(table: jax.Array, knots: Knots, gated_count: int) -> jax.Array:
     """What a penalty squares: the second differences of each slope, and a trace of the first.
 
-    The trace keeps slopes level where there are no points.
+    The trace keeps slopes level where there are no points. The last splines have gates, which few
+    points far out cannot fix, so their slopes are drawn to zero too, most in the widest cells.
     """
-    once = jnp.diff(jnp.diff(table) / _gaps(knots, table.shape[1]))
-    return jnp.concatenate([jnp.diff(once), 0.01 * once], axis=1)
+    gaps = _gaps(knots, table.shape[1])
+    slopes, reach = jnp.diff(table) / gaps, gaps / gaps.min(axis=1, keepdims=True)
+    once, is_gated = jnp.diff(slopes), np.arange(len(table)) >= len(table) - gated_count
+    flat = [_FLATNESS * is_gated[:, None] * reach * slopes] if gated_count else []
+    return jnp.concatenate([jnp.diff(once), 0.01 * once, *flat], axis=1)
 
 
 def values(table: jax.Array, knots: Knots, inputs: jax.Array) -> jax.Array:

@@ -26,7 +26,7 @@ class Samples(NamedTuple):
     """Standard normal draws for one base point, with weights that sum to one."""
 
     noise: jax.Array  # (K, m)
-    bridge: jax.Array  # (K, m): where the noise stands at mid-step. (K, 0) for exact steps.
+    bridge: jax.Array  # (K, m): where the noise stands at mid-step. Empty unless it is halved.
     weights: jax.Array  # (K,)
 
 
@@ -41,7 +41,7 @@ def draw(
     """
     points, noises = directions.shape
     pairs = (count + 1) // 2
-    columns = noises if dynamics.exact else 2 * noises
+    columns = 2 * noises if dynamics.extrapolated else noises
     draws = normals(key, (points, pairs, columns))
     noise, bridge = _whiten(draws[..., :noises]), draws[..., noises:]
 
@@ -72,7 +72,7 @@ def draw_frames(key: jax.Array, dynamics: Dynamics, points: int) -> Samples:
     for cubics. So a Hessian causes no noise, even one that differs from point to point.
     """
     m = dynamics.noises
-    draws = normals(key, (points * (3 if dynamics.exact else m + 4) + m, m + 2))
+    draws = normals(key, (points * (m + 4 if dynamics.extrapolated else 3) + m, m + 2))
     turn, first, second, lengths, bridge = jnp.split(draws, m + points * np.arange(4))
     # One uniform rotation serves all points. Signs between dense bases give each its own frame;
     # with one layer of them, all would share an error in the fourth moment.
@@ -83,7 +83,7 @@ def draw_frames(key: jax.Array, dynamics: Dynamics, points: int) -> Samples:
     mixed = (basis[None] * signs[0, :, None, :m]) @ basis * signs[1, :, None, :m]
     squares = jnp.sum(lengths**2, axis=1)[:, None]
     axes = jnp.sqrt(squares)[..., None] * (mixed @ jnp.linalg.qr(turn[:, :m])[0].T)
-    bridge = bridge[:, :m].reshape(points, m + 1, 0 if dynamics.exact else m)
+    bridge = bridge[:, :m].reshape(points, m + 1, m * dynamics.extrapolated)
     return Samples(
         jnp.concatenate([axes, -axes, 0 * axes[:, :1]], axis=1),
         jnp.concatenate([bridge[:, :m], -bridge[:, :m], bridge[:, -1:]], axis=1),
@@ -119,19 +119,19 @@ def at_next_state(
 ) -> Any:
     """Evaluates `function(move)`, where `move` maps x to its next state and kick in one sample.
 
-    An inexact step is extrapolated, as twice two half steps less one whole step, which cancels
-    its bias of first order. Also returns what halving changed, or `None` for an exact step.
+    A step may be extrapolated, as twice two half steps less one whole step, which cancels
+    its bias of first order. Also returns what halving changed, or else `None`.
     """
     dw = jnp.sqrt(h) * noise
-    if dynamics.exact:
+    if not dynamics.extrapolated:
         return function(lambda x: dynamics.step_and_kick(t, h, x, dw)), None
     first_half = (dw + jnp.sqrt(h) * bridge) / 2
 
     def move(x: jax.Array, halved: jax.Array) -> tuple[jax.Array, jax.Array]:
         size, increment = jnp.where(halved, h / 2, h), jnp.where(halved, first_half, dw)
-        middle, kick = dynamics.step_and_kick(t, size, x, increment)
-        end, second = dynamics.step_and_kick(t + h / 2, h / 2, middle, dw - first_half)
-        return jnp.where(halved, end, middle), kick + jnp.where(halved, second, 0)
+        middle = dynamics.step(t, size, x, increment)
+        end = dynamics.step(t + h / 2, h / 2, middle, dw - first_half)
+        return jnp.where(halved, end, middle), x[:0]
 
     both = jax.vmap(lambda halved: function(lambda x: move(x, halved)))(jnp.array([True, False]))
     change = jax.tree.map(lambda a: a[0] - a[1], both)

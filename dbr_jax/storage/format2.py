@@ -80,7 +80,7 @@ _PLAN = _same(
     "capacity",
     "scouts",
 )
-_CHECK = _same("sets", "samples", "points", "in_frames")
+_CHECK = _same("sets", "samples", "points", "on_grid", "in_frames")
 _CLOUD = _same("centre", "scale", "lead", "lead_share")
 _SCALES = _same("t_scale", "x_centre", "x_scale", "y_centre", "y_scale", "z_scale")
 _ESTIMATE = _same("value", "correction", "sampling", "regression", "time_step")

@@ -67,6 +67,11 @@ class Dynamics(struct.PyTreeNode):
         """Whether mirrored noises move x unevenly, so that a mean needs the kick as a control."""
         return self.roots is not None
 
+    @property
+    def extrapolated(self) -> bool:
+        """Whether a mean takes each step whole and in halves. A root's is accurate as it is."""
+        return not self.exact and self.roots is None
+
     def step_and_kick(self, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> tuple[Any, Any]:
         """With `has_kick`, also the part of the move that is of order √h. Its mean is zero."""
         return self.step(t, h, x, dw), x[:0]

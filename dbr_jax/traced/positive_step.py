@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from dbr_jax.runtime.compiling import stored
 from dbr_jax.traced.calculus import finite_slope
 from dbr_jax.traced.dynamics import SMALLEST_PRICE, Dynamics
 from dbr_jax.traced.floors import Floors, variances
@@ -38,7 +39,7 @@ def positive_step(
     deviation = jnp.sqrt(jnp.where(moves, variance, 1))
     normal = jnp.where(moves, kick / deviation, 0)
     ratio = jnp.where(moves, deviation / finite_slope(jnp.where(moves, mean, 1), 1.0), 0)
-    skewed = _skewed(ratio, normal)
+    skewed = stored(lambda: _skewed(ratio, normal))
     root_kick = deviation * skewed
 
     # A root that starts and ends at zero still averages a sixth of its drift's push in between.
