@@ -4,6 +4,7 @@ nav:
   - index.md
   - equations.md
   - stopping.md
+  - events.md
   - error.md
   - schemes.md
   - saving.md
@@ -12,6 +13,7 @@ nav:
       - examples/funding.md
       - examples/control.md
       - examples/bermudan.md
+      - examples/heston.md
   - commands.md
   - benchmarks.md
   - paper.md

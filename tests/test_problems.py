@@ -15,7 +15,12 @@ from dbr_jax.runtime.compiling import kernel
 
 WITH_EXACT = [name for name in problems.names() if problems.get(name).exact is not None]
 
-WITH_BATCH = [name for name in problems.names() if problems.get(name).exact_batch is not None]
+WITH_BATCH = [
+    name
+    for name in problems.names()
+    if problems.get(name).exact_batch is not None
+    and "seed" in inspect.signature(getattr(problems, name)).parameters
+]
 
 
 def build(name, dim):

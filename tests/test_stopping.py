@@ -108,3 +108,43 @@ def test_a_singular_correlation_is_valid():
     x = dbr.simulate(dbr.Equation(process, [1, 1, 1], 1.0, jnp.sum), 1.0, 4000)
     np.testing.assert_allclose(x[:, 0], x[:, 2], rtol=1e-5)
     assert np.log(x[:, 0]).std() == pytest.approx(0.2, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "within"),
+    [("tiny_volatility", 0.00061312, 0.02), ("huge_volatility", 99.2035, 1e-3)],
+)
+def test_an_extreme_volatility(name, value, within):
+    solution = dbr.solve(problems.get(name).equation, QUICK)
+    bounds = solution.bounds()
+    assert solution.y0 == pytest.approx(value, rel=within) and solution.status == "ok"
+    assert abs(solution.y0 - value) <= solution.error and bounds.lower < value < bounds.upper
+
+
+def test_the_best_time_to_stop_without_noise_lies_between_the_dates():
+    """The discounted reward 40 exp(−t/2) − 36 exp(−t·2/3) is largest at t = 6 ln 1.2."""
+    equation = option(rate=0.5)
+    equation = dataclasses.replace(
+        equation, process=dbr.GeometricBrownian(-1 / 6, 0.0), horizon=3.0
+    )
+    solution, value = dbr.solve(equation, QUICK), 40 / 1.2**3 - 36 / 1.2**4
+    bounds = solution.bounds()
+    assert abs(solution.y0 - value) <= solution.error < 5e-3 * value
+    assert bounds.lower <= value <= bounds.upper
+
+
+def test_the_effect_of_the_dates_is_measured_at_a_concave_kink():
+    """A capped put is stopped on first touching 35, which dates miss by O(√h)."""
+
+    def payoff(x):
+        return jnp.clip(40.0 - x[0], 0.0, 5.0)
+
+    process = dbr.GeometricBrownian(0.02, 0.2)
+    equation = dbr.Equation(process, 39.0, 1.0, payoff, obstacle=lambda t, x: payoff(x))
+    depth, ends = np.log(39 / 35) / 0.2, np.linspace(0, 8, 8001)
+    alive = norm.pdf(ends - depth) - norm.pdf(ends + depth)
+    value = 10 * norm.sf(depth) + np.maximum(40 - 35 * np.exp(0.2 * ends), 0) @ alive / 1000
+    solution = dbr.solve(equation, dataclasses.replace(QUICK, steps=32))
+    assert abs(solution.y0 - value) <= solution.error < 0.05 * value
+    assert solution.y0 == pytest.approx(value, rel=0.01)
+    assert solution.bounds().lower < value < solution.bounds().upper

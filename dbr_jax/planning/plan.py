@@ -97,7 +97,7 @@ def make_plan(equation: Equation, survey: Survey, geometry: Geometry, effort: Ef
         model = choose_dictionary(survey, geometry, config, capacity, config.paths or sizes.PATHS)
         work = sizes.work(problem, model, config.width or sizes.WIDTH)
         config = _fill(
-            problem, config, sizes.default_sizes(equation, profile, model, has_lead, work)
+            problem, config, sizes.default_sizes(equation, problem, profile, model, has_lead, work)
         )
         scouts = effort.capacity is None and sizes.needs_steering(
             config, profile.z_rate * problem.horizon

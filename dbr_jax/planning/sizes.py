@@ -40,6 +40,7 @@ _AMERICAN_STEPS = 64  # Exercise between them is then worth about a tenth of a p
 _JUMP_STEPS = 32  # A jump of f makes the step first order.
 # Steps for each unit of rate · T, which keep the error of second order near half a percent.
 _FOR_GROWTH, _FOR_SOURCE, _FOR_PROCESS = 3, 2.5, 12
+_FOR_ROOTS = 6  # Their step is far closer than Euler's.
 _FOR_BEND = 9  # Times the root of rate · T, since the driver soon flattens a sharp bend.
 _MOST_FOR_ACCURACY = 64  # Beyond this, a fast source or process gets only what keeps it stable.
 _FOR_GRADING = 1.5  # A graded grid's longest step is then about that of an even one.
@@ -72,7 +73,12 @@ def has_lead(geometry: Geometry) -> bool:
 
 
 def default_sizes(
-    equation: Equation, profile: Profile, model: Dictionary, has_lead: bool, work: float
+    equation: Equation,
+    problem: Problem,
+    profile: Profile,
+    model: Dictionary,
+    has_lead: bool,
+    work: float,
 ) -> dict[str, Any]:
     # Mirrored samples cancel the noise of a smooth function, and not that of a kink.
     is_kinked = profile.rough or profile.rough_events or equation.obstacle is not None
@@ -84,11 +90,11 @@ def default_sizes(
     is_sparse = 1 < model.rank <= _FEW_DIRECTIONS and interacts and work < _CHEAP
     if is_sparse:
         samples = LEAST_GRID if profile.terminal_jumps or profile.event_jumps else 8
-    elif is_kinked and has_lead:
+    elif is_kinked and has_lead and not problem.uses_kick:
         samples = 2 * LEAST_GRID
     trains_on_noise = model.deep and is_kinked
     return {
-        "steps": _steps(equation, profile, least),
+        "steps": _steps(equation, problem, profile, least),
         "paths": PATHS * (4 if is_sparse else 2 if trains_on_noise else 1),
         "inner_samples": samples,
         "iterations": 200 if trains_on_noise else 100,
@@ -122,13 +128,15 @@ def scouting_steps(equation: Equation, profile: Profile, config: Config) -> int:
     return min(max(config.steps // 3, stable, _LEAST_STEPS // 2), config.steps)
 
 
-def _steps(equation: Equation, profile: Profile, least: int) -> int:
+def _steps(equation: Equation, problem: Problem, profile: Profile, least: int) -> int:
     horizon = float(equation.horizon)
     if equation.exercise_times is not None and profile.only_discounts:
         return min(max(math.ceil(10 * profile.rate * horizon), 4), grid.MOST_STEPS)
     accurate = max(
         _FOR_SOURCE * profile.source_rate * horizon,
-        _FOR_PROCESS * profile.process_rate * horizon,
+        (_FOR_ROOTS if problem.dynamics.has_kick else _FOR_PROCESS)
+        * profile.process_rate
+        * horizon,
         least + _FOR_BEND * math.sqrt(profile.bend_rate * horizon),
         _JUMP_STEPS * profile.driver_jumps,
         _AMERICAN_STEPS * grid.is_american(equation),

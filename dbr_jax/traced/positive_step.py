@@ -43,7 +43,9 @@ def positive_step(
     root_kick = deviation * skewed
 
     # A root that starts and ends at zero still averages a sixth of its drift's push in between.
-    push = jnp.where(moves, jnp.maximum(mean - x, 0) / finite_slope(jnp.where(moves, x + mean, 1), 1.0), 0)
+    push = jnp.where(
+        moves, jnp.maximum(mean - x, 0) / finite_slope(jnp.where(moves, x + mean, 1), 1.0), 0
+    )
     middle = (x + mean + (1 - push / 3) * root_kick) / 2
     middle = finite_slope(jnp.where(is_root, jnp.abs(middle), x), 1.0)
     drift = dynamics.drift(halfway, middle)

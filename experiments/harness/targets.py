@@ -118,6 +118,21 @@ BENCHMARK: Suites = {
         *_instances("chain", 3, _whole(grad0=0.005, u=0.005, grad=0.01)),
     ],
     "structures": [(Case(problem), _STRUCTURE_TARGET) for problem in _STRUCTURES],
+    "practice": [
+        (Case(problem), Target(relative=relative, seconds=seconds, runs=3))
+        for problem, relative, seconds in (
+            ("sticky_variance", 3e-3, 60),
+            ("ten_years", 3e-3, 60),
+            ("heston_book", 1e-3, 120),
+            ("heston_put", 1e-3, 60),
+            ("cash_dividend", 1e-3, 30),
+            ("escrowed_dividend", 1e-3, 30),
+            ("mean_reversion", 1e-3, 30),
+            ("huge_volatility", 1e-3, 30),
+            ("tiny_volatility", 2e-2, 120),
+            ("put_on_maximum", 5e-3, 120),
+        )
+    ],
     "large": [
         *_rows("hjb:strength=1", [1000], Target(relative=1e-4, seconds=60)),
         *_rows("allen_cahn", [1000], Target(relative=5e-4, gigabytes=None)),

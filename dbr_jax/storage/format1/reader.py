@@ -124,7 +124,11 @@ def _read_plan(saved: Content, own_code: Mapping[str, Any], problem: Problem) ->
         settling=float(saved["times"][-1]),
         on_grid=saved["on_grid"],
         implicit_start=saved["implicit_start"],
-        check=CheckSizes(2, 16 if saved["on_grid"] else 64 if saved["exercise"].any() else 8, on_grid=saved["on_grid"]),
+        check=CheckSizes(
+            2,
+            16 if saved["on_grid"] else 64 if saved["exercise"].any() else 8,
+            on_grid=saved["on_grid"],
+        ),
         work=sizes.work(problem, None, config.width or sizes.WIDTH),
     )
 
