@@ -60,6 +60,7 @@ class Audit:
             self._own_start = jax.device_get(_value_at_start(field.scheme, field.placed_level(0)))
         problem = field.scheme.problem
         self.halves_steps = halves_steps(problem, plan.profile)
+        self.discounts_exactly = plan.profile.only_discounts and problem.outputs == 1
         devices = len(field.scheme.layout.devices)
         points = min(plan.check.points, -(-(plan.config.check_paths or 10**9) // GROUPS))
         self.points = -(-max(points, 8) // devices) * devices
@@ -122,7 +123,7 @@ class Audit:
         advance = walkers.advance.lower(here, self._cloud, move, *start)
         yield advance
         visits = layout.put(jax.tree.map(lambda a: np.zeros(a.shape), advance.out_info[-1]))
-        rule = layout.put((key, walkers.Rule(0.0, 0.0, 0.0, True, 0.0)))
+        rule = layout.put((key, walkers.Rule(0.0, 0.0, 0.0, 0.0, True, 0.0)))
         yield walkers.add_residuals.lower(here, self.sizes, *rule, visits, *start)
 
     def _sweep(
@@ -166,7 +167,14 @@ class Audit:
                 previous_h = h
                 learned = visits.y if learned is None else learned
                 if index == 0:
-                    rule = walkers.Rule(start, end - start, later_share, plan.check.on_grid, weight)
+                    rule = walkers.Rule(
+                        start,
+                        end - start,
+                        self._driver_h(end - start),
+                        later_share,
+                        plan.check.on_grid,
+                        weight,
+                    )
                     later, placed = field.arriving(end), layout.put((next(keys), rule))
                     state, tally, means = walkers.add_residuals(
                         later, self.sizes, *placed, visits, state, tally
@@ -185,6 +193,11 @@ class Audit:
         if self._own_start is None:
             return sweep
         return sweep._replace(learned=np.full_like(sweep.learned, self._own_start))
+
+    def _driver_h(self, h: float) -> float:
+        """Makes the trapezoid rule exact for a constant discount."""
+        half = self.plan.profile.y_lipschitz * h / 2 * self.discounts_exactly
+        return h * math.tanh(half) / half if half else h
 
     def _start(self) -> tuple[walkers.Walker, walkers.Tally]:
         problem = self.field.scheme.problem

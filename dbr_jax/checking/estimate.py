@@ -15,6 +15,7 @@ from dbr_jax.schemes.base import Report
 from dbr_jax.traced.problem import Problem
 
 _POLICY_SHARE_OF_GAP = 0.2  # Most of the duality gap is the slack of the upper bound.
+_LIKELY_SHARE_OF_GAP = 0.65  # The price is seldom higher in it, unless there is no noise.
 _FALLS = (2**0.5, 4)  # Of a forward step's bias when h is halved, for orders from a half to two.
 
 
@@ -160,21 +161,22 @@ def _price(audit: Audit, policy: Estimate, least: float) -> Estimate:
     """From the value of the learned policy to a price and its bounds, none below `least`."""
     plan, fine = audit.plan, audit.fine
     gap = (fine.upper - fine.lower).mean(axis=0)
+    # One step's noise is then small beside what one step changes in the choice to stop.
+    is_noiseless = fine.energy.mean() / len(plan.times) < fine.reluctance.mean() ** 2
     date_bias = date_error = 0.0
     if plan.american:
-        # One step's noise is then small beside what one step changes in the choice to stop.
-        is_noiseless = fine.energy.mean() / len(plan.times) < fine.reluctance.mean() ** 2
         date_bias, date_error = missing_value(
             read_dates(audit), audit.fewer_dates, plan.profile.pointed_obstacle, bool(is_noiseless)
         )
     dual = policy.value + gap + date_bias
     waiting = policy.value + _POLICY_SHARE_OF_GAP * gap + date_bias
     value = np.maximum(waiting, least)
+    likely = dual if is_noiseless else policy.value + _LIKELY_SHARE_OF_GAP * gap + date_bias
     return Estimate(
         value=value,
         correction=np.where(waiting > least, policy.correction + waiting - policy.value, 0),
         sampling=policy.sampling,
-        regression=policy.regression + np.maximum(dual, least) - value,
+        regression=policy.regression + np.maximum(likely, least) - value,
         time_step=policy.time_step + date_error,
         bounds=Bounds(
             lower=max((policy.value - policy.time_step).item(), least),
@@ -191,7 +193,7 @@ def _extrapolate(audit: Audit) -> tuple[np.ndarray, np.ndarray]:
     shift = (fine.mean(axis=0) - coarse.mean(axis=0)) / 3
     if not audit.halves_steps:
         discounting = np.sum((plan.profile.y_lipschitz * np.diff(plan.times)) ** 3) / 12
-        return shift, 1.5 * discounting * np.abs(fine.mean(axis=0))
+        return shift, 1.5 * (not audit.discounts_exactly) * discounting * np.abs(fine.mean(axis=0))
     noise = np.hypot(_standard_error(fine), _standard_error(coarse)) / 3
     signal = np.sqrt(np.maximum(shift**2 - noise**2, 0))
     # Extrapolation removes most of the error only where that error is of second order.

@@ -84,7 +84,8 @@ class Rule(NamedTuple):
 
     t: Any
     h: Any
-    later_share: Any  # Of the driver.
+    driver_h: Any  # The weight of the driver at both ends together.
+    later_share: Any  # Of that.
     on_grid: Any
     relevance: Any
 
@@ -163,7 +164,7 @@ def add_residuals(
     Also returns the means of Γ r and of Γ.
     """
     problem, layout = later.scheme.problem, later.scheme.layout
-    t, h, later_share, on_grid, relevance = rule
+    t, h, driver_h, later_share, on_grid, relevance = rule
     dynamics = problem.dynamics
 
     def residual(visit: Visit, samples: quadrature.Samples) -> tuple[jax.Array, jax.Array]:
@@ -173,19 +174,21 @@ def add_residuals(
             f = framed_driver(problem, visit.drift, later.time, x, y, z)
             control = visit.steep @ kick if problem.uses_kick else 0
             # Subtracting before averaging keeps the rounding of a large u out of the sum.
-            return (y - visit.y - control) + later_share * h * f
+            return (y - visit.y - control) + later_share * driver_h * f
 
         labels = jax.vmap(
             functools.partial(quadrature.at_next_state, label, problem.dynamics, t, h)
         )
         noise = samples.noise + jnp.sqrt(h) * visit.drift[None]
         mean, change = quadrature.average(samples.weights, labels(noise, samples.bridge))
-        return mean + (1 - later_share) * h * visit.f, 0 * mean if change is None else change
+        return mean + (1 - later_share) * driver_h * visit.f, 0 * mean if change is None else change
 
     def group(key: jax.Array, visits: Visit) -> Any:
         copies = jax.tree.map(lambda array: jnp.repeat(array, sizes.sets, axis=0), visits)
         if sizes.in_frames:
             samples = quadrature.draw_frames(key, dynamics, len(copies.x))
+        elif sizes.on_line:
+            samples = quadrature.draw_lines(key, copies.direction, sizes.samples)
         else:
             samples = quadrature.draw(key, dynamics, copies.direction, sizes.samples, on_grid)
         return [

@@ -18,11 +18,16 @@ _LONE_DIRECTION = 0.95  # With this share of the slope, a grid along it beats a 
 
 
 class CheckSizes(NamedTuple):
-    sets: int  # Of inner samples at each point. A second set tells error from noise.
+    sets: int  # Of inner samples. A second set tells error from noise.
     samples: int  # In each set.
     points: int = _POINTS[0]  # In each group of paths.
     on_grid: bool = False  # Samples lie on a weighted grid instead of in strata.
     in_frames: bool = False  # Each set is one orthogonal frame; see `quadrature.draw_frames`.
+
+    @property
+    def on_line(self) -> bool:
+        """Whether u varies along one direction, so that samples need no noise across it."""
+        return self.sets == 1
 
     @property
     def evaluations(self) -> int:

@@ -65,6 +65,15 @@ def draw(
     )
 
 
+def draw_lines(key: jax.Array, directions: jax.Array, count: int) -> Samples:
+    """The grid of `draw` alone, for an exact step and a function of one direction."""
+    pairs, shift = (count + 1) // 2, jax.random.uniform(key, (len(directions), 1))
+    along = _GRID_REACH * (2 * (jnp.arange(pairs)[None] + shift) / pairs - 1)
+    along = stored(lambda: jnp.concatenate([along, -along], axis=1))
+    noise = along[..., None] * directions[:, None]
+    return Samples(noise, noise[..., :0], jax.nn.softmax(-(along**2) / 2, axis=-1))
+
+
 def draw_frames(key: jax.Array, dynamics: Dynamics, points: int) -> Samples:
     """The stochastic spherical-radial rule of Genz and Monahan, with 2 m + 1 samples a point.
 

@@ -51,6 +51,7 @@ class Dbr2(BaseScheme):
     implicit_start: Any  # Leave F out at the horizon, where a rough g has no usable z.
     settings: least_squares.Settings
     inner_samples: int = struct.field(pytree_node=False)
+    on_line: bool = struct.field(pytree_node=False)  # The grid's direction is the only one.
     value_jumps: bool = struct.field(pytree_node=False)  # At the horizon, or on a date.
     driver_jumps: bool = struct.field(pytree_node=False)
     corrects: bool = struct.field(pytree_node=False)
@@ -84,6 +85,7 @@ class Dbr2(BaseScheme):
                 iterations=least_squares.MOST_ITERATIONS * ("least_squares" not in config.without),
             ),
             inner_samples=config.inner_samples,
+            on_line=plan.on_grid and plan.check.on_line,
             value_jumps=profile.terminal_jumps or profile.pointed_obstacle or profile.event_jumps,
             # Where stopping starts to pay, z jumps, and so does a driver that reads it.
             driver_jumps=profile.driver_jumps or (problem.obstacle is not None and problem.reads_z),
@@ -226,7 +228,12 @@ def make_labels(scheme: Dbr2, step: Step, x: jax.Array) -> Any:
 
     def chunk(key: jax.Array, x: jax.Array) -> Any:
         drift, steep, directions = jax.vmap(frame)(x)
-        samples = quadrature.draw(key, dynamics, directions, scheme.inner_samples, scheme.on_grid)
+        if scheme.on_line:
+            samples = quadrature.draw_lines(key, directions, scheme.inner_samples)
+        else:
+            samples = quadrature.draw(
+                key, dynamics, directions, scheme.inner_samples, scheme.on_grid
+            )
         return drift, *jax.vmap(functools.partial(scheme._expect, step))(x, drift, steep, samples)
 
     x = x.at[-1].set(x[-1, np.arange(x.shape[1]) // 2 * 2])
