@@ -91,7 +91,7 @@ def test_a_wrong_point(solved_wave, t, x, name):
     ("change", "message"),
     [
         ({"terminal": lambda x: jnp.log(x[0])}, "`terminal`"),
-        ({"process": dbr.Diffusion(lambda t, x: -x, lambda t, x: jnp.sqrt(x))}, "`sigma`"),
+        ({"process": dbr.Diffusion(lambda t, x: -x, lambda t, x: jnp.sqrt(x - 0.05))}, "`sigma`"),
         ({"driver": lambda t, x, y, z: jnp.log(y - 2)}, "`driver`.*y = "),
         ({"driver": lambda t, x, y, z: jnp.log(y) - 4}, r"step \d+ \(t = .*`driver`.*y = -"),
     ],

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 import dbr_jax as dbr
 from dbr_jax import plot
-from dbr_jax.checking import rounds, walkers
+from dbr_jax.checking import plain, rounds, walkers
 from dbr_jax.checking.estimate import Estimate
 from dbr_jax.sampling import paths
 from dbr_jax.schemes import dbr2
@@ -131,7 +131,9 @@ def test_a_driver_that_vanishes_on_g_gets_few_steps():
     assert 8 <= plan.config.steps <= 32
 
 
-def test_a_tolerance_refines_a_starved_start():
+def test_a_tolerance_refines_a_starved_start(monkeypatch):
+    # Plain Monte Carlo would meet the tolerance on this linear equation with no second pass.
+    monkeypatch.setattr(plain, "improve", lambda problem, plan, estimate: estimate)
     solution = dbr.solve(wave(rate=2.0), small(steps=2, tolerance=3e-4))
     assert solution.status == "tolerance_met" and solution.config.steps > 2
     assert solution.config.paths <= 2048  # The steps were at fault, so they took the effort.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dbr_jax.checking.estimate import Estimate, size_of_u
+from dbr_jax.checking.estimate import Estimate
 from dbr_jax.planning.plan import Plan
 
 _UNRELIABLE = 5e-2  # Of the answer, or of `Profile.magnitude` for an answer near zero.
@@ -17,7 +17,7 @@ def about_the_bound(plan: Plan, estimate: Estimate) -> str | None:
     """Why the error bound itself may not hold, if there is a reason."""
     steps, profile = len(plan.times) - 1, plan.profile
     rate = profile.framed_rate if plan.config.scheme == "dbr2" else profile.rate
-    size = max(np.abs(estimate.value).max(), min(profile.magnitude, size_of_u(plan, estimate)))
+    size = max(np.abs(estimate.value).max(), profile.magnitude)
     if profile.unseen > _UNRELIABLE * size / 2 + 1e-30:
         return "much of the answer comes from paths that are too rare to be sampled"
     if estimate.error > _UNRELIABLE * size + 1e-30:

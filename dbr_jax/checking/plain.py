@@ -22,6 +22,7 @@ _BATCH_NUMBERS = 2**15  # States in one batch of paths, which then stay in the c
 _PAIRS = (128, 4096)
 _LEAST_BATCHES = 8
 _MOST_PATHS = 2**24
+_PER_CHECK_PATH = 32  # Where the user set `check_paths`: a plain path is that much cheaper.
 _POOR = 3e-3  # Of the size of u. A smaller error is not worth compiling for.
 _WORTH_TRYING = 1.5  # Times the error that plain paths are expected to have.
 _SLOWEST_ORDER = 1 / (2**0.5 - 1)  # A bias that falls as √h is this many times its last fall.
@@ -36,7 +37,8 @@ def improve(problem: Problem, plan: Plan, estimate: Estimate) -> Estimate:
     kept[[0, -1]] = True
     times, dates = plan.times[kept], plan.dates[kept]
     work = (len(times) - 1) * (1 + 2 * is_coupled) * sizes.work(problem, None, 0) / 2
-    paths = min(BUDGET / work, _MOST_PATHS)
+    asked = plan.config.check_paths
+    paths = min(BUDGET / work, _PER_CHECK_PATH * asked if asked else _MOST_PATHS)
     expected = max(
         _WORTH_TRYING * 2 * plan.profile.spread / paths**0.5, _POOR * size_of_u(plan, estimate)
     )

@@ -1,7 +1,7 @@
 """How the check divides a round between its paths and their inner samples."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dbr_jax.config import Config
 from dbr_jax.planning.geometry import Geometry
@@ -13,7 +13,7 @@ GROUPS = 8
 BUDGET = 5e9  # Of work, as `sizes` counts it, for a check that has no tolerance to meet.
 _POINTS = (256, 128, 64)
 _FULL_GROUP_WORK = 2000  # Dearer paths come in smaller rounds, since one may well be enough.
-_LEAST_FRAME = 4  # Noises. With fewer, strata do as well.
+_FRAMES = range(4, 65)  # Noises. With fewer, strata do as well; with more, noise averages out.
 _LONE_DIRECTION = 0.95  # With this share of the slope, a grid along it beats a frame.
 
 
@@ -45,6 +45,7 @@ def choose(
     profile: Profile,
     config: Config,
     geometry: Geometry,
+    model: Any,
     on_grid: bool,
     work: float,
     steps: int,
@@ -57,14 +58,15 @@ def choose(
         samples = LEAST_GRID if stops or profile.terminal_jumps or profile.event_jumps else 4
         return CheckSizes(2, samples, allowed[0])
     is_lone = on_grid and geometry.cloud.lead_share > _LONE_DIRECTION
-    if is_default and problem.noises >= _LEAST_FRAME and not (is_lone or stops):
+    if is_default and problem.noises in _FRAMES and not (is_lone or stops):
         sweeps = 3 if halves_steps(problem, profile) else 1
         for points in allowed:
             framed = CheckSizes(2, 2 * problem.noises + 1, points, in_frames=True)
             if sweeps * steps * framed.evaluations * work <= BUDGET:
                 return framed
     # A grid along the only direction has little noise.
-    sets = 1 if on_grid and geometry.closed_rank == 1 and problem.dynamics.exact else 2
+    is_line = model is not None and model.closed and model.rank == 1 and problem.dynamics.exact
+    sets = 1 if on_grid and is_line else 2
     if stops and not on_grid:
         return CheckSizes(sets, 64, allowed[0])  # Noise in the martingale biases the dual bound.
     if on_grid and is_default:

@@ -139,7 +139,9 @@ def make_plan(equation: Equation, survey: Survey, geometry: Geometry, effort: Ef
         american=grid.is_american(equation),
         on_grid=on_grid,
         implicit_start=profile.rough and problem.reads_z,
-        check=check_sizes.choose(problem, profile, config, geometry, on_grid, work, len(times) - 1),
+        check=check_sizes.choose(
+            problem, profile, config, geometry, model, on_grid, work, len(times) - 1
+        ),
         work=work,
         capacity=capacity,
         scouts=bool(scouts),

@@ -7,7 +7,7 @@ import numpy as np
 from dbr_jax.planning.discontinuities import neighbours
 from dbr_jax.planning.probe import Survey
 
-_CANCELLED = 0.3  # An answer below this share of the mean of |g| is a difference of larger terms.
+_CANCELLED = 0.3  # An answer below this share of the size of g is a difference of larger terms.
 _NEGLIGIBLE = 2e-3  # Of a typical payoff.
 
 
@@ -35,7 +35,7 @@ class Profile:
     rough_events: bool = False  # A move or a payment has a kink or a jump.
     event_jumps: bool = False
     limits: tuple[float, float] = (-np.inf, np.inf)  # On u(0, x0), by the comparison principle.
-    magnitude: float = np.inf  # An answer that is smaller than this counts as near zero.
+    magnitude: float = 0.0  # An answer that is smaller than this counts as near zero.
     unseen: float = 0.0  # The part of a linear equation's answer that lies beyond every path.
 
     @property
@@ -72,9 +72,8 @@ def summarize(survey: Survey, standardize: bool) -> Profile:
     payoffs, is_single = reading.g + survey.trial.paid, survey.problem.outputs == 1
     growth = np.einsum("pii->pi", f_y).mean(axis=0).max() * float(survey.problem.horizon)
     discounting = float(np.exp(min(growth, 0)))
-    typical = max(
-        _CANCELLED * np.abs(payoffs).mean(axis=0).max(), _NEGLIGIBLE * survey.tails.payoff
-    )
+    spread = float(payoffs.std(axis=0).max())
+    cancelled = _CANCELLED * min(discounting * np.abs(payoffs).mean(axis=0).max(), spread)
     if standardize:
         scales = network_scales(survey)
         slopes = slopes * scales["x_scale"] / scales["y_scale"][:, None]
@@ -96,12 +95,12 @@ def summarize(survey: Survey, standardize: bool) -> Profile:
             only_discounts and min(reading.g.min(), *survey.trial.payment_range) >= 0 and is_single
         ),
         lipschitz=max(2 * float(np.linalg.norm(slopes, axis=2).max()), 2.0),
-        spread=float(payoffs.std(axis=0).max()),
+        spread=spread,
         linear=bool(linear and (affine or is_single)),
         rough_events=survey.events.kinks or survey.events.jumps,
         event_jumps=survey.events.jumps,
         limits=survey.tails.limits,
-        magnitude=float(discounting * typical),
+        magnitude=float(max(cancelled, _NEGLIGIBLE * discounting * survey.tails.payoff)),
         unseen=discounting * survey.tails.unseen * bool(affine),
     )
 

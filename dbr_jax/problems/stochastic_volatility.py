@@ -21,7 +21,7 @@ HESTON_PUTS = {8: 2.0, 9: 1.10763, 10: 0.520038, 11: 0.213681, 12: 0.082046}
 
 def sticky_variance() -> Benchmark:
     """A call whose variance is nearly always near zero, and whose price has a heavy tail."""
-    process = _process(0.0, 0.5, 0.04, lambda t: jnp.where(t < 0.5, 1.0, 1.1), 0.1)
+    process = _process(0.0, 0.5, 0.04, (1.0, 1.1), 0.1)
 
     def periods(t: float) -> list[list[Period]]:
         lengths = ((max(0.5 - t, 0), 1.0), (min(1 - t, 0.5), 1.1))
@@ -32,7 +32,7 @@ def sticky_variance() -> Benchmark:
 
 def ten_years() -> Benchmark:
     """Case I of Andersen (2008): a long call with a strong skew, far from Feller's condition."""
-    process = _process(0.0, 0.5, 0.04, lambda t: 1.0, -0.9)
+    process = _process(0.0, 0.5, 0.04, (1.0, 1.0), -0.9)
 
     def periods(t: float) -> list[list[Period]]:
         return [[Period(10 - t, 0.5, 0.04, 1.0, -0.9)]]
@@ -44,7 +44,7 @@ def heston_book(assets: int = 10) -> Benchmark:
     """The sum of calls on independent assets, each with its own volatility of variance."""
     index = np.arange(validation.whole_number("assets", assets))
     volatility = 0.3 + 0.07 * index
-    process = _process(0.03, 1.5, 0.04, lambda t: volatility, -0.7)
+    process = _process(0.03, 1.5, 0.04, (volatility, volatility), -0.7)
 
     def periods(t: float) -> list[list[Period]]:
         return [[Period(1 - t, 1.5, 0.04, each, -0.7)] for each in volatility]
@@ -56,7 +56,7 @@ def heston_put(spot: float = 10.0) -> Benchmark:
     """An American put with strike 10, wanted for all spots from 8 to 12."""
     spot = validation.positive_number("spot", spot)
     equation = Equation(
-        process=_process(0.1, 5.0, 0.16, lambda t: 0.9, 0.1),
+        process=_process(0.1, 5.0, 0.16, (0.9, 0.9), 0.1),
         x0=[spot, 0.0625],
         horizon=0.25,
         terminal=lambda x: jnp.maximum(10 - x[0], 0.0),
@@ -73,8 +73,10 @@ def heston_put(spot: float = 10.0) -> Benchmark:
 
 
 def _process(
-    rate: float, speed: float, level: float, volatility: Callable[..., Any], correlation: float
+    rate: float, speed: float, level: float, volatility: tuple[Any, Any], correlation: float
 ) -> Diffusion:
+    """The volatility of the variance is given before and after t = ½."""
+
     def drift(t: Array, x: Array) -> Array:
         prices, variances = jnp.split(x, 2)
         return jnp.concatenate([rate * prices, speed * (level - variances)])
@@ -82,7 +84,7 @@ def _process(
     def sigma(t: Array, x: Array) -> Array:
         prices, variances = jnp.split(x, 2)
         root = jnp.sqrt(jnp.maximum(variances, 0))
-        first, second = jnp.diag(root * prices), jnp.diag(root * volatility(t))
+        first, second = jnp.diag(root * prices), jnp.diag(root * jnp.where(t < 0.5, *volatility))
         own = (1 - correlation**2) ** 0.5
         return jnp.block([[first, jnp.zeros_like(first)], [correlation * second, own * second]])
 

@@ -166,6 +166,7 @@ def _read_profile(saved: Content) -> Profile:
         nonnegative=saved["nonnegative"],
         lipschitz=saved["lipschitz"],
         spread=saved["spread"],
+        magnitude=0.3 * saved["spread"],
     )
 
 
