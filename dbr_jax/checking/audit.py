@@ -204,7 +204,9 @@ class Audit:
         n = problem.outputs
         zeros = np.zeros(n)
         start = (
-            walkers.Walker(self._x0, np.eye(n), np.zeros(problem.noises), 0.0, np.zeros((2, 2, n))),
+            walkers.Walker(
+                self._x0, np.eye(n), np.zeros(problem.noises), 0.0, np.zeros((2, 2, n)), 1.0
+            ),
             walkers.Tally(zeros, zeros > 0, zeros, zeros - np.inf, *[zeros] * 5),
         )
         layout = self.field.scheme.layout
@@ -234,7 +236,10 @@ def _replicate(layout: Layout, shape: tuple[int, int], tree: Any) -> Any:
 
 @functools.partial(kernel, static_argnums=0)
 def _means(layout: Layout, state: walkers.Walker, tally: walkers.Tally, learned: Any) -> Sweep:
-    history = state.history - state.history.mean((0, 1), keepdims=True)
+    share = state.share[:, :, None, None, None]
+    history = jnp.sqrt(share) * (
+        state.history - (share * state.history).mean((0, 1), keepdims=True)
+    )
     per_path = Sweep(
         lower=jnp.where(tally.stopped, tally.taken, tally.running),
         upper=jnp.maximum(tally.best, tally.running),

@@ -24,6 +24,7 @@ _GAINS = {"time_step": 0.75, "misfit": 0.6, "scatter": 0.45}  # The share that e
 _PLAIN_MISFIT = 0.04  # Worth a larger model, whatever sizes the user chose.
 # In evaluations of u: the least squares for each point, and the optimiser for each that it sees.
 _PER_FITTED, _PER_TRAINED = 30, 4
+_FOR_GATES = 4  # Their fits converge slowly, and their heavy tails take many rounds to check.
 _MOST_WORK = 3e11  # A longer pass is made only for the user's tolerance.
 _MOST_ATTEMPTS = 4
 _MOST_CAPACITY = 2  # Unless there is a tolerance.
@@ -62,7 +63,9 @@ def after_check(asked: Config, plan: Plan, estimate: Estimate, attempt: int) -> 
     scale = _VALUE_GOAL * size_of_u(plan, estimate)
     errors = {name: max(part, value.get(name, 0) / scale) for name, part in field.items()}
     is_untrained = asked.iterations == 0 and "least_squares" in asked.without
-    if plan.capacity >= _MOST_CAPACITY or is_untrained:
+    # Gated splines already hold any function of two states, and a polynomial spoils their tails.
+    is_complete = plan.model is not None and plan.model.is_gated and plan.model.rank == 2
+    if plan.capacity >= _MOST_CAPACITY or is_untrained or is_complete:
         errors["misfit"] = 0
     # Sizes that the user chose are an experiment, which a second solve would spoil.
     if any(getattr(asked, name) is not None for name in ("steps", "paths", "iterations")):
@@ -100,6 +103,8 @@ def pass_work(plan: Plan) -> float:
     if plan.model is None or plan.model.deep:
         per_step += _PER_TRAINED * (config.iterations or 0) * config.batch_size
     per_step += 3 * plan.check.evaluations
+    if plan.model is not None and plan.model.is_gated:
+        per_step *= _FOR_GATES
     return float((len(plan.times) - 1) * per_step * plan.work)
 
 

@@ -34,6 +34,7 @@ class Walker(NamedTuple):
     # (2, 2, n): the residuals so far, whole and weighted by their relevance, each from two
     # independent sets of inner samples.
     history: Any
+    share: Any  # How many plain paths it stands for, where that matters; otherwise one.
 
 
 class Tally(NamedTuple):
@@ -109,7 +110,7 @@ def advance(
         drift = common_drift(z_slope)
         framed = framed_driver(problem, drift, t, x, y, z)
         visit = Visit(x, y, steep, framed, drift, direction, centred)
-        energy = move.h * move.relevance**2 * jnp.sum(z**2, axis=1)
+        energy = walker.share * move.h * move.relevance**2 * jnp.sum(z**2, axis=1)
         tally = tally._replace(energy=tally.energy + energy)
 
         if problem.obstacle is not None:
@@ -131,7 +132,7 @@ def advance(
         # The last term completes the previous move to a trapezoid rule, for weak order two.
         push = move.h * drift + move.previous_h * (drift - walker.drift) / 2
         moved = problem.dynamics.step(t, move.h, x, dw + push)
-        return Walker(moved, weight, drift, jnp.linalg.norm(z), walker.history), tally, visit
+        return Walker(moved, weight, drift, jnp.linalg.norm(z), *walker[-2:]), tally, visit
 
     def group(walkers: Walker, tally: Tally, draws: jax.Array) -> Any:
         # Sorted along the leading direction, walkers take their noise along it from a randomly
@@ -142,6 +143,8 @@ def advance(
         is_uneven = problem.driver is not None or problem.dynamics.has_kick
         if is_uneven and problem.obstacle is None:
             walkers = _resample(walkers, shifts[0], move.starts_step, cloud.lead_share)
+            if not problem.dynamics.has_kick:  # Only there do walkers crowd into a far tail.
+                walkers = walkers._replace(share=jnp.ones_like(walkers.share))
         lattice = (np.arange(len(order)) * _GOLDEN_RATIO % 1 + shifts[1]) % 1
         return jax.vmap(walk)(walkers, tally, draws[:, :-1], normal_quantile(lattice))
 
@@ -239,7 +242,9 @@ def _resample(walkers: Walker, shift: jax.Array, allowed: jax.Array, lead_share:
         jnp.searchsorted(jnp.cumsum(shares), marks, method="compare_all"), count - 1
     )
     factor = jnp.where(needed, 1 / (count * shares), 1)
-    walkers = walkers._replace(weight=walkers.weight * factor[:, None, None])
+    walkers = walkers._replace(
+        weight=walkers.weight * factor[:, None, None], share=walkers.share * factor
+    )
     return jax.tree.map(lambda a: a[jnp.where(needed, chosen, jnp.arange(count))], walkers)
 
 

@@ -86,7 +86,7 @@ def default_sizes(
     least = _LEAST_STEPS * (2 if 2 * work < _CHEAP else 1)
     least = max(least, _DIFFUSION_STEPS * isinstance(equation.process, Diffusion | Heston))
     # With few equations at each point, terms in several directions need more points.
-    interacts = model.quadratic or any(isinstance(input_, Gated) for input_ in model.inputs)
+    interacts = model.quadratic or model.is_gated
     is_sparse = 1 < model.rank <= _FEW_DIRECTIONS and interacts and work < _CHEAP
     if is_sparse:
         samples = LEAST_GRID if profile.terminal_jumps or profile.event_jumps else 8

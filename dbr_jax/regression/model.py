@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from flax import struct
 
 from dbr_jax.regression import splines
-from dbr_jax.regression.inputs import Input, Point
+from dbr_jax.regression.inputs import Gated, Input, Point
 from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.traced.problem import Problem
 
@@ -46,6 +46,10 @@ class Dictionary(struct.PyTreeNode):
     def rank(self) -> int:
         """The number of directions along which u may vary."""
         return self.basis.shape[1 if self.closed else 0]
+
+    @property
+    def is_gated(self) -> bool:
+        return any(isinstance(input_, Gated) for input_ in self.inputs)
 
     def coordinates(self, problem: Problem, x: jax.Array) -> jax.Array:
         start = problem.dynamics.chart(problem.x0) - self.centre
