@@ -130,7 +130,7 @@ def _corrected(audit: Audit) -> Estimate:
     time_step = time_step + doubt * from_grid
     regression = fine.curvature.mean(axis=0) + doubt * from_fit
     regression += 4 * np.finfo(problem.x0.dtype).eps * np.abs(value)
-    regression += plan.profile.unseen
+    regression += plan.profile.unseen + plan.profile.rounding
     return Estimate(value, value - learned, sampling, regression, time_step, None)
 
 
@@ -170,7 +170,7 @@ def _price(audit: Audit, policy: Estimate, least: float) -> Estimate:
         )
     dual = policy.value + gap + date_bias
     waiting = policy.value + _POLICY_SHARE_OF_GAP * gap + date_bias
-    value = np.maximum(waiting, least)
+    value, widening = np.maximum(waiting, least), policy.time_step + plan.profile.rounding
     likely = dual if is_noiseless else policy.value + _LIKELY_SHARE_OF_GAP * gap + date_bias
     return Estimate(
         value=value,
@@ -179,8 +179,8 @@ def _price(audit: Audit, policy: Estimate, least: float) -> Estimate:
         regression=policy.regression + np.maximum(likely, least) - value,
         time_step=policy.time_step + date_error,
         bounds=Bounds(
-            lower=max((policy.value - policy.time_step).item(), least),
-            upper=max((dual + 3 * date_error + policy.time_step).item(), least),
+            lower=max((policy.value - widening).item(), least),
+            upper=max((dual + 3 * date_error + widening).item(), least),
             lower_se=_combined_error(audit, fine.lower).item(),
             upper_se=_combined_error(audit, fine.upper).item(),
         ),

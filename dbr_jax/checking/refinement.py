@@ -51,9 +51,9 @@ def after_check(asked: Config, plan: Plan, estimate: Estimate, attempt: int) -> 
     blamed = [name for name in field if name != "time_step" or plan.takes_offsets]
     largest = max(blamed, key=field.__getitem__)
     # Smaller residuals lower the sampling error too, though more rounds do that more cheaply.
-    fitted = parts["regression"] - plan.profile.unseen
+    fitted = parts["regression"] - plan.profile.unseen - plan.profile.rounding
     left = max(fitted, parts["sampling"] / 10 * (asked.tolerance is not None))
-    value = {"time_step": parts["time_step"]}
+    value = {"time_step": max(parts["time_step"] - plan.profile.rounding, 0)}
     value[largest] = max(value.get(largest, 0), left)
     if asked.tolerance is not None:
         if estimate.error <= asked.tolerance:

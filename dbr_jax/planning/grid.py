@@ -46,7 +46,7 @@ def settling_time(equation: Equation, survey: Survey, cloud: Cloud, has_lead: bo
     horizon = float(equation.horizon)
     if not (is_american(equation) and has_lead) or equation.events:
         return horizon
-    positions = (survey.chart - survey.start) @ cloud.lead
+    positions = (survey.chart - survey.start.chart) @ cloud.lead
     share = positions.var() / max(positions.mean() ** 2, 1e-300)
     return horizon * (1 if share < _SETTLING_RANGE[0] else np.clip(share, _SETTLING_RANGE[1], 1))
 

@@ -37,7 +37,7 @@ class Survey:
     pointed_obstacle: bool  # It has a jump or a concave kink, where u does not paste smoothly.
     events: EventSurvey
     tails: Tails
-    start: np.ndarray  # x0 in the chart.
+    start: Reading  # At x0 and t = 0, with one row.
 
     @property
     def x(self) -> np.ndarray:
@@ -103,7 +103,7 @@ def survey(problem: Problem) -> Survey:
         hidden_jumps=hidden_jumps,
         events=survey_events(problem, placed, trial, line),
         tails=measure_tails(problem, read, trial, (t, x, y, z), reading),
-        start=start.chart[0].astype(float),
+        start=Reading(*(array[:1] for array in start)),
         source_kinks=has_source
         and (
             not np.isfinite([start.f_x, read(*fixed).f_x]).all()

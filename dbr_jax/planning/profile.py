@@ -37,6 +37,7 @@ class Profile:
     limits: tuple[float, float] = (-np.inf, np.inf)  # On u(0, x0), by the comparison principle.
     magnitude: float = 0.0  # An answer that is smaller than this counts as near zero.
     unseen: float = 0.0  # The part of a linear equation's answer that lies beyond every path.
+    rounding: float = 0.0  # What one rounding of the state does to the payoff.
 
     @property
     def rough(self) -> bool:
@@ -101,8 +102,15 @@ def summarize(survey: Survey, standardize: bool) -> Profile:
         event_jumps=survey.events.jumps,
         limits=survey.tails.limits,
         magnitude=float(max(cancelled, _NEGLIGIBLE * discounting * survey.tails.payoff)),
+        rounding=_rounding(survey),
         unseen=discounting * survey.tails.unseen * bool(affine),
     )
+
+
+def _rounding(survey: Survey) -> float:
+    start, x0 = survey.start, survey.problem.x0
+    slopes = _known(np.concatenate([start.g_x, start.reward_x], axis=1))[0] / start.unit
+    return float(np.finfo(x0.dtype).eps * np.linalg.norm(slopes * x0, axis=1).max())
 
 
 def terminal_rate(survey: Survey) -> float:

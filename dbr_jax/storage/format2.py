@@ -67,6 +67,7 @@ _PROFILE = _same(
     "event_jumps",
     "magnitude",
     "unseen",
+    "rounding",
 )
 _PLAN = _same(
     "times",
