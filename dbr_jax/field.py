@@ -158,7 +158,10 @@ class Field(struct.PyTreeNode):
         late = self.scheme.value(level.replace(date=level.date * ~self._at_horizon(t)), x)
         problem = self.scheme.problem
         offset = problem.dynamics.displacement(x, problem.x0) / self.length
-        share = jnp.where(self.anchor > 0, 2 * early / (jnp.abs(early) + self.anchor + 1e-30), 1)
+        # One at x0, and in proportion to u only where u is smaller: the chance to stop saturates.
+        share = jnp.where(
+            self.anchor > 0, 3 * early / (jnp.abs(early) + 2 * self.anchor + 1e-30), 1
+        )
         early += (index == 0) * self.correction * share * jnp.exp(-jnp.mean(offset**2) / 2)
         between = (1 - lateness) * (early + 4 * lateness * self.sags[index]) + lateness * late
         value = jnp.where(self._at_horizon(t), late, between)

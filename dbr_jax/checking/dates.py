@@ -16,6 +16,7 @@ _SMOOTH, _POINTED = (0.5, 0.1), (1.0, 1.0)
 _LASTING = (0.45, 1.0)
 _DOUBT = 0.06  # Of the margin, and the next of the departure: what is of higher order still.
 _DOUBT_OF_DEPARTURE = 0.4
+_DOUBT_OF_POINTED = 0.15  # Of the addition, which then rests on the measurement alone.
 _NEAR_MISS = 1 / 8  # Without noise, the best time between two dates gains at most this share.
 
 
@@ -26,6 +27,7 @@ class Dates(NamedTuple):
     doubt: float  # A standard error of `value`, its biases included.
     margin: float
     reluctance: float  # By how much waiting won on the date before the stop.
+    steps: int
 
 
 def missing_value(
@@ -35,6 +37,8 @@ def missing_value(
     usual, deviation = _POINTED if is_pointed else _SMOOTH
     departure = 0.0
     if fewer is not None and (drop := fewer.margin - own.margin) > 0:
+        # No loss falls more slowly than √h, though a margin may where a coarse grid misses stops.
+        drop = max(drop, own.margin * ((own.steps / fewer.steps) ** 0.5 - 1))
         measured = (own.value - fewer.value) / drop - usual
         noise = np.hypot(own.doubt, fewer.doubt) / drop
         # A departure that stands out from its noise is believed, however unusual it is.
@@ -43,6 +47,7 @@ def missing_value(
         )
         departure, deviation = trust * measured, min(deviation, noise * trust**0.5)
     share = max(usual + _LASTING[is_pointed] * departure, 0)
-    doubt = _DOUBT + _DOUBT_OF_DEPARTURE * abs(departure) + (1 + is_pointed) * deviation
+    doubt = _DOUBT + deviation
+    doubt += _DOUBT_OF_POINTED * share if is_pointed else _DOUBT_OF_DEPARTURE * abs(departure)
     near_miss = is_noiseless * _NEAR_MISS * (own.margin + max(own.reluctance, 0))
     return share * own.margin, doubt * own.margin + near_miss

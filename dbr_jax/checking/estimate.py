@@ -100,6 +100,7 @@ def read_dates(audit: Audit) -> Dates:
         doubt=(policy.sampling / 2 + policy.time_step / 2).item() + _POLICY_SHARE_OF_GAP * gap,
         margin=float(fine.margin.mean()),
         reluctance=float(fine.reluctance.mean()),
+        steps=len(audit.plan.times) - 1,
     )
 
 

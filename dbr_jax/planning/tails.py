@@ -6,8 +6,7 @@ import jax
 import numpy as np
 
 from dbr_jax.planning.reading import Reader, Reading
-from dbr_jax.planning.trial import Trial
-from dbr_jax.runtime.compiling import kernel
+from dbr_jax.planning.trial import Trial, step_all
 from dbr_jax.runtime.devices import local_layout
 from dbr_jax.traced.diffusion import General
 from dbr_jax.traced.problem import Problem
@@ -90,11 +89,7 @@ def _unseen(problem: Problem, read: Reader, point: Any, direction: np.ndarray) -
     distances, width = np.linspace(*_UNSEEN, len(x) // 2, retstep=True)
     distances = np.concatenate([distances, -distances])
     dw = np.outer(distances, direction / np.linalg.norm(direction)) * np.sqrt(problem.horizon)
-    far = jax.device_get(_ends(*local_layout().put((problem, dw))))
+    start = (problem, 0.0, problem.horizon, np.tile(problem.x0, (len(x), 1)), dw)
+    far = jax.device_get(step_all(*local_layout().put(start)))
     sizes = np.nan_to_num(np.abs(read(t, far, y, z).g).max(axis=1), posinf=0)
     return float(width / np.sqrt(2 * np.pi) * np.exp(-(distances**2) / 2) @ sizes)
-
-
-@kernel
-def _ends(problem: Problem, dw: jax.Array) -> jax.Array:
-    return jax.vmap(lambda dw: problem.dynamics.step(0.0, problem.horizon, problem.x0, dw))(dw)

@@ -36,7 +36,7 @@ def run_trial(problem: Problem, placed: Problem, random: np.random.Generator, co
     )
 
     def step(t: float, h: float, x: np.ndarray, dw: np.ndarray) -> np.ndarray:
-        return jax.device_get(_step(placed, *put((t, h, x, dw))))
+        return jax.device_get(step_all(placed, *put((t, h, x, dw))))
 
     for steps in (1,) if problem.dynamics.exact else (64, 512):
         times = np.union1d(np.linspace(0, horizon, steps + 1), knots)
@@ -121,7 +121,7 @@ def brief(array: Any) -> str:
 
 
 @kernel
-def _step(problem: Problem, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
+def step_all(problem: Problem, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
     return jax.vmap(lambda x, dw: problem.dynamics.step(t, h, x, dw))(x, dw)
 
 
