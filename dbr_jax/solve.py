@@ -252,7 +252,7 @@ class _Solver:
 
 
 def _conclude(problem: Problem, plan: Plan, estimate: Estimate) -> Estimate:
-    if not plan.corrects:
+    if not (plan.corrects and np.isfinite([*estimate.value, estimate.error]).all()):
         return estimate
     return within_limits(plan, plain.improve(problem, plan, estimate))
 

@@ -163,7 +163,7 @@ def _price(audit: Audit, policy: Estimate, least: float) -> Estimate:
     plan, fine = audit.plan, audit.fine
     gap = (fine.upper - fine.lower).mean(axis=0)
     # One step's noise is then small beside what one step changes in the choice to stop.
-    is_noiseless = fine.energy.mean() / len(plan.times) < fine.reluctance.mean() ** 2
+    is_noiseless = (fine.energy.mean() / len(plan.times)) ** 0.5 < fine.reluctance.mean() / 4
     date_bias = date_error = 0.0
     if plan.american:
         date_bias, date_error = missing_value(

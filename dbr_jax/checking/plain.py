@@ -53,7 +53,7 @@ def improve(problem: Problem, plan: Plan, estimate: Estimate) -> Estimate:
         key = put(key_data(plan.config.seed, Stream.PLAIN, batch))
         means.append(jax.device_get(_batch(*placed, key, pairs, is_coupled)))
     plain = _conclude(np.array(means, float), plan, estimate)
-    return plain if np.isfinite(plain.error) and not plain.error >= estimate.error else estimate
+    return plain if plain.error < estimate.error else estimate
 
 
 def _conclude(means: np.ndarray, plan: Plan, checked: Estimate) -> Estimate:
@@ -65,9 +65,11 @@ def _conclude(means: np.ndarray, plan: Plan, checked: Estimate) -> Estimate:
     return dataclasses.replace(
         checked,
         value=value + signal,
-        correction=np.nan_to_num(value + signal - (checked.value - checked.correction)),
+        correction=checked.correction + value + signal - checked.value,
         sampling=(2 + 3 / len(means)) * np.hypot(error, noise * (signal != 0)),
-        regression=plan.profile.unseen + 4 * np.finfo(np.float32).eps * np.abs(value),
+        regression=plan.profile.unseen
+        + plan.profile.rounding
+        + 4 * np.finfo(np.float32).eps * np.abs(value),
         time_step=(_SLOWEST_ORDER - 1) * np.abs(signal),
     )
 
