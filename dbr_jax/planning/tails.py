@@ -12,7 +12,9 @@ from dbr_jax.traced.diffusion import General
 from dbr_jax.traced.problem import Problem
 
 _STRETCHES = (2, 4)  # Of the paths about their centre.
-_UNSEEN = (5, 14)  # In deviations: from the end of what a solve follows, to where float32 ends.
+# In deviations. A model is fitted up to the first and goes on as a line; the check's paths correct
+# that up to the second, and inner samples reach the third. Float32 ends near the last.
+_FITTED, _CHECKED, _REACHED, _END = 3.5, 4, 5, 14
 _GROWTH_ROOM = 2  # Times what the driver adds over the horizon.
 
 
@@ -86,10 +88,13 @@ def _unseen(problem: Problem, read: Reader, point: Any, direction: np.ndarray) -
         direction = np.ones(1)
     if not (dynamics.exact or is_lognormal) or not direction.any():
         return 0.0
-    distances, width = np.linspace(*_UNSEEN, len(x) // 2, retstep=True)
-    distances = np.concatenate([distances, -distances])
+    along, width = np.linspace(_FITTED, _END, len(x) // 2, retstep=True)
+    distances = np.concatenate([along, -along])
     dw = np.outer(distances, direction / np.linalg.norm(direction)) * np.sqrt(problem.horizon)
     start = (problem, 0.0, problem.horizon, np.tile(problem.x0, (len(x), 1)), dw)
     far = jax.device_get(step_all(*local_layout().put(start)))
     sizes = np.nan_to_num(np.abs(read(t, far, y, z).g).max(axis=1), posinf=0)
-    return float(width / np.sqrt(2 * np.pi) * np.exp(-(distances**2) / 2) @ sizes)
+    sizes = sizes.astype(float).reshape(2, -1)
+    line = sizes[:, :1] + (sizes[:, 1:2] - sizes[:, :1]) * np.arange(len(along))[None]
+    missed = np.where(along > _REACHED, sizes, np.maximum(sizes - line, 0) * (along > _CHECKED) / 2)
+    return float(width / np.sqrt(2 * np.pi) * missed.sum(axis=0) @ np.exp(-(along**2) / 2))

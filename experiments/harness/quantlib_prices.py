@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from experiments.harness.contracts import YEAR, Contract
 
@@ -86,10 +87,25 @@ def _model(ql: Any, contract: Contract) -> Any:
 
 
 def _bond_option(ql: Any, contract: Contract) -> float:
+    """QuantLib's noncentral χ² fails for a large noncentrality, so SciPy's takes its place."""
     numbers, horizon = contract.numbers, contract.horizon
     model = ql.CoxIngersollRoss(
         contract.rate, numbers["level"], numbers["speed"], contract.volatility
     )
     coupons = sum(amount * model.discount(day / YEAR) for day, amount in contract.dividends)
-    maturity = horizon + numbers["tenor"]
-    return coupons + model.discountBondOption(contract.sign, contract.strike, horizon, maturity)
+    variance, (factor, duration) = contract.volatility**2, contract.bond_factors()
+    gap = (numbers["speed"] ** 2 + 2 * variance) ** 0.5
+    fading = 2 * gap / (variance * np.expm1(gap * horizon))
+    strike_rate = np.log(factor / contract.strike) / duration
+
+    def chance(weight: float) -> float:
+        scale = fading + (numbers["speed"] + gap) / variance + weight
+        freedom = 4 * numbers["speed"] * numbers["level"] / variance
+        law = stats.ncx2(freedom, 2 * fading**2 * contract.rate * np.exp(gap * horizon) / scale)
+        return (law.cdf if contract.sign > 0 else law.sf)(2 * strike_rate * scale)
+
+    bond, cash = (
+        model.discount(horizon + numbers["tenor"]),
+        contract.strike * model.discount(horizon),
+    )
+    return float(coupons + contract.sign * (bond * chance(duration) - cash * chance(0)))
