@@ -5,12 +5,14 @@ from typing import Any
 
 from dbr_jax.checking.estimate import Bounds
 from dbr_jax.config import Config
+from dbr_jax.derivatives.results import Check
 from dbr_jax.equation import Equation, Event
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
 from dbr_jax.networks import GroupSort
 from dbr_jax.processes import Brownian, Diffusion, GeometricBrownian, Heston
 from dbr_jax.residual import residual
 from dbr_jax.schemes.scheme import Scheme, Stage
+from dbr_jax.sensitivities import Sensitivities, sensitivities
 from dbr_jax.simulate import simulate
 from dbr_jax.solution import Solution, load
 from dbr_jax.solve import solve
@@ -21,6 +23,7 @@ __all__ = [
     "AccuracyWarning",
     "Bounds",
     "Brownian",
+    "Check",
     "Config",
     "Diffusion",
     "Equation",
@@ -30,11 +33,13 @@ __all__ = [
     "Heston",
     "InputError",
     "Scheme",
+    "Sensitivities",
     "Solution",
     "SolverError",
     "Stage",
     "load",
     "residual",
+    "sensitivities",
     "simulate",
     "solve",
 ]

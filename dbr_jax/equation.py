@@ -29,7 +29,7 @@ class Event:
     payment: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
-        if validation.finite_array("time", self.time).ndim:
+        if validation.parameter("time", self.time).ndim:
             raise InputError(f"an event's `time` must be one number, found {self.time!r}")
         for name in ("move", "payment"):
             if getattr(self, name) is not None:
@@ -72,7 +72,7 @@ class Equation:
                 "`process` must be a Brownian, a GeometricBrownian, a Heston or a Diffusion, "
                 f"found {self.process!r}"
             )
-        validation.positive_number("horizon", self.horizon)
+        validation.positive_number("horizon", validation.primal("horizon", self.horizon))
         validation.function("terminal", self.terminal, "x")
         if self.driver is not None:
             validation.function("driver", self.driver, "(t, x, y, z)")
@@ -93,8 +93,25 @@ class Equation:
         return len(starting_point(self))
 
 
+def with_plain_numbers(equation: Equation) -> Equation:
+    """The equation with no derivatives attached to its start and its times."""
+    names = ("x0", "horizon", "region", "exercise_times")
+    numbers = {name: getattr(equation, name) for name in names}
+    if not validation.is_traced([numbers, [event.time for event in equation.events]]):
+        return equation
+    events = [
+        dataclasses.replace(e, time=validation.primal("time", e.time)) for e in equation.events
+    ]
+    numbers = {name: validation.primal(name, value) for name, value in numbers.items()}
+    return dataclasses.replace(equation, events=events, **numbers)
+
+
+def horizon_of(equation: Equation) -> float:
+    return float(validation.primal("horizon", equation.horizon))
+
+
 def starting_point(equation: Equation) -> np.ndarray:
-    x0 = np.atleast_1d(validation.finite_array("x0", equation.x0))
+    x0 = np.atleast_1d(validation.parameter("x0", equation.x0))
     if x0.ndim != 1 or not x0.size:
         raise InputError(f"`x0` must be a scalar or have shape (d,), found shape {x0.shape}")
     return x0
@@ -120,9 +137,10 @@ def schedule(equation: Equation) -> dict[float, list[int]]:
 
     An event at time 0 happens an instant later, so that u(0, x0) includes it.
     """
-    horizon, dates = float(equation.horizon), dict[float, list[int]]()
+    horizon, dates = horizon_of(equation), dict[float, list[int]]()
+    times = [float(validation.primal("time", event.time)) for event in equation.events]
     rounding, last = TIME_ROUNDING * horizon, -np.inf
-    for time, place in sorted((float(e.time), i) for i, e in enumerate(equation.events)):
+    for time, place in sorted(zip(times, range(len(times)), strict=True)):
         if not -rounding <= time <= horizon + rounding:
             raise InputError(
                 f"the `time` of `events[{place}]` must lie in [0, horizon] = [0, {horizon:g}], "
@@ -140,10 +158,10 @@ def exercise_dates(equation: Equation) -> np.ndarray | None:
         return None
     if equation.obstacle is None:
         raise InputError("`exercise_times` needs an `obstacle`, the reward for stopping")
-    dates = np.atleast_1d(validation.finite_array("exercise_times", equation.exercise_times))
+    dates = np.atleast_1d(validation.parameter("exercise_times", equation.exercise_times))
     if dates.ndim != 1 or not dates.size:
         raise InputError(f"`exercise_times` must list at least one time, found shape {dates.shape}")
-    horizon = float(equation.horizon)
+    horizon = horizon_of(equation)
     outside = np.abs(dates - dates.clip(0, horizon)) > TIME_ROUNDING * horizon
     if outside.any():
         raise InputError(

@@ -91,6 +91,17 @@ class Field(struct.PyTreeNode):
             rough=profile.rough,
         )
 
+    def for_checking(self) -> Self:
+        """The guess that fresh paths use.
+
+        Fitted at x0 alone, the first network of the paper's schemes has an arbitrary slope, which
+        the driver would turn into a first-order bias. The second one takes its place.
+        """
+        if self.scheme.widens_paths:
+            return self
+        order = np.maximum(np.arange(len(self.times)), 1)
+        return self.replace(levels=jax.tree.map(lambda a: a[order], self.levels))
+
     def leaving(self, t: float) -> View:
         """u just after t, for a path that has crossed any events at t and has not stopped."""
         times, put = self.times, self.scheme.layout.put

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax import validation
@@ -25,8 +26,8 @@ class Brownian:
     drift: Any = 0.0
 
     def __post_init__(self) -> None:
-        validation.finite_array("sigma", self.sigma)
-        validation.finite_array("drift", self.drift)
+        validation.parameter("sigma", self.sigma)
+        validation.parameter("drift", self.drift)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,8 +49,8 @@ class GeometricBrownian:
     correlation: Any = None
 
     def __post_init__(self) -> None:
-        validation.finite_array("drift", self.drift)
-        if (validation.finite_array("volatility", self.volatility) < 0).any():
+        validation.parameter("drift", self.drift)
+        if (validation.parameter("volatility", self.volatility) < 0).any():
             raise InputError(f"`volatility` must not be negative, found {self.volatility}")
         if self.correlation is not None:
             correlation_root(self.correlation)
@@ -107,35 +108,37 @@ class Heston:
     asset_correlation: Any = None
 
     def __post_init__(self) -> None:
-        validation.finite_array("drift", self.drift)
+        validation.parameter("drift", self.drift)
         for name in ("speed", "level", "volatility"):
-            if (validation.finite_array(name, getattr(self, name)) < 0).any():
+            if (validation.parameter(name, getattr(self, name)) < 0).any():
                 raise InputError(f"`{name}` must not be negative, found {getattr(self, name)}")
-        if (np.abs(validation.finite_array("correlation", self.correlation)) > 1).any():
+        if (np.abs(validation.parameter("correlation", self.correlation)) > 1).any():
             raise InputError(f"`correlation` must lie in [-1, 1], found {self.correlation}")
         if self.asset_correlation is not None:
             correlation_root(self.asset_correlation, "asset_correlation")
 
-    def per_asset(self, count: int) -> list[np.ndarray]:
+    def per_asset(self, count: int) -> list[Any]:
         """The first five attributes, each with one value for each of `count` assets."""
         shapes = {"asset_correlation": [(count, count), ()]}
         for field in dataclasses.fields(self):
             allowed = shapes.get(field.name, [(count,), ()])
-            if (shape := np.shape(getattr(self, field.name))) not in allowed:
+            if (
+                shape := np.shape(validation.primal(field.name, getattr(self, field.name)))
+            ) not in allowed:
                 raise InputError(
                     f"`{field.name}` must have shape {allowed[0]} for the {count} prices and "
                     f"{count} variances in `x0`, found shape {shape}"
                 )
         numbers = (self.drift, self.speed, self.level, self.volatility, self.correlation)
-        return [np.broadcast_to(np.asarray(number, float), (count,)) for number in numbers]
+        return [validation.live(n, validation.per_state("number", n, count)) for n in numbers]
 
 
 Process = Brownian | GeometricBrownian | Heston | Diffusion
 
 
-def correlation_root(correlation: Any, name: str = "correlation") -> np.ndarray:
+def correlation_root(correlation: Any, name: str = "correlation") -> Any:
     """Checks a correlation matrix and returns L with L Lᵀ equal to it."""
-    matrix = validation.finite_array(name, correlation)
+    matrix = validation.parameter(name, correlation)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"`{name}` must be a square matrix, found shape {matrix.shape}")
     if np.abs(matrix - matrix.T).max() > _CORRELATION_ROUNDING:
@@ -148,6 +151,11 @@ def correlation_root(correlation: Any, name: str = "correlation") -> np.ndarray:
         raise InputError(
             f"`{name}` must be positive semidefinite, found the eigenvalue {values[0]:.3g}"
         )
+    if validation.is_traced(correlation):
+        if values[0] <= rounding:
+            raise InputError(f"`{name}` is singular, so its root has no derivative")
+        ones = np.eye(len(matrix), dtype=bool)
+        return jnp.linalg.cholesky(jnp.where(ones, 1, jnp.asarray(correlation)))
     if values[0] > rounding:
         return np.linalg.cholesky(matrix)
     return (vectors * np.sqrt(np.where(values > rounding, values, 0))) @ vectors.T

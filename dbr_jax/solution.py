@@ -1,11 +1,10 @@
 """What `solve` returns."""
 
-import contextlib
 import dataclasses
 import functools
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
@@ -16,12 +15,17 @@ import numpy as np
 from dbr_jax import validation
 from dbr_jax.checking import doubts, rounds
 from dbr_jax.checking.audit import Audit
-from dbr_jax.checking.estimate import Bounds, Estimate
+from dbr_jax.checking.estimate import Bounds, Estimate, size_of_u
+from dbr_jax.derivatives import results, rules
+from dbr_jax.derivatives.findings import Findings
+from dbr_jax.derivatives.numbers import Live
+from dbr_jax.derivatives.results import Check
+from dbr_jax.derivatives.sweep import Learned
 from dbr_jax.equation import TIME_ROUNDING, Equation
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
 from dbr_jax.field import Field
 from dbr_jax.planning.trial import brief
-from dbr_jax.runtime.devices import full_precision, local_layout
+from dbr_jax.runtime.devices import at_once, full_precision, local_layout
 from dbr_jax.storage import models, solutions
 from dbr_jax.storage.record import Record
 from dbr_jax.traced.problem import Problem, bind
@@ -52,6 +56,7 @@ class Solution:
         self.seconds, self.timings = record.seconds, record.timings
         self.diagnostics: dict[str, np.ndarray] = record.reports._asdict()
         self._problem, self._record = problem, record
+        self._live: list[Any] = []  # The equation's numbers, while they are being differentiated.
 
         layout = local_layout()
         scheme = models.build_scheme(problem, layout, plan)
@@ -71,22 +76,23 @@ class Solution:
         )
         if not np.isfinite(value).all():
             raise SolverError("the networks at step 0 (t = 0) are not finite at `x0`")
-        self.y0: Any = np.asarray(value, float) if problem.shape else float(value[0])
+        self._y0: Any = np.asarray(value, float) if problem.shape else float(value[0])
+        self.y0: Any = self._y0
 
     @functools.cached_property
     def z0(self) -> np.ndarray:
         """σᵀ∇u(0, x0), of shape `(m,)`, or `(n, m)` for a system."""
-        return self._at_start("z").reshape(*self._problem.shape, -1)
+        return self._guard("z0", self._at_start("z").reshape(*self._problem.shape, -1))
 
     @property
     def error(self) -> float:
         """A 95% bound on the absolute error of `y0`; for a system, of its worst component."""
-        return self._estimate().error
+        return self._guard("error", self._estimate().error)
 
     @property
     def error_parts(self) -> dict[str, float]:
         """The terms that sum to `error`: `"sampling"`, `"regression"` and `"time_step"`."""
-        return self._estimate().parts
+        return self._guard("error_parts", self._estimate().parts)
 
     @property
     def field_error(self) -> dict[str, float]:
@@ -95,12 +101,9 @@ class Solution:
         `"u"` is the root mean square error of u over the spread of u, and `"grad"` is the relative
         root mean square error of its gradient. For a system, they are of the worst component.
         """
-        estimate = self._estimate()
-        if estimate.field is None:  # An older file, whose y0 and error stay as they were saved.
-            estimate = dataclasses.replace(estimate, field=self._check().field)
-            self._record = dataclasses.replace(self._record, estimate=estimate)
-        assert estimate.field is not None
-        return {"u": estimate.field.u, "grad": estimate.field.grad}
+        field = self._whole_estimate().field
+        assert field is not None
+        return self._guard("field_error", {"u": field.u, "grad": field.grad})
 
     @property
     def status(self) -> str:
@@ -133,6 +136,28 @@ class Solution:
         """Whether the solve saw points like x at time t. Elsewhere u is an extrapolation."""
         return self._evaluate("in_region", t, x)
 
+    def check(self, t: Any, x: Any) -> Check:
+        """u and ∇u at one point, from fresh paths that start there, with 95% bounds.
+
+        It takes up to about as long as the solve, and does not work under `jit`.
+        """
+        t, x = validation.finite_array("t", t), validation.finite_array("x", x)
+        with at_once():
+            t, x = jax.device_get(self._check_point(t, x))
+            if t.ndim or x.ndim > 1:
+                raise InputError(
+                    f"`check` takes one time and one point, found {t.shape}, {x.shape}"
+                )
+            if t >= self.times[-1] * (1 - TIME_ROUNDING):
+                u, grad = (
+                    np.asarray(self._evaluate_plainly(n, t, x), float)[()] for n in ("u", "grad")
+                )
+                found = Check(u, grad, 0 * u, 0 * grad)
+            else:
+                learned, estimate = self._learned(self._record), self._whole_estimate()
+                found = results.check_point(self._problem, learned, estimate, float(t), x)
+        return Check(*self._guard("check", dataclasses.astuple(found)))
+
     def bounds(self) -> Bounds:
         """Lower and upper bounds on the price of a stopping problem, valid for any networks.
 
@@ -147,7 +172,7 @@ class Solution:
             )
         bounds = self._estimate().bounds
         assert bounds is not None
-        return bounds
+        return Bounds(*self._guard("bounds", dataclasses.astuple(bounds)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the solution to one file, atomically. `load` reads it."""
@@ -155,7 +180,7 @@ class Solution:
 
     def __repr__(self) -> str:
         config, estimate = self.config, self._record.estimate
-        value = brief(self.y0) if self._problem.shape else f"{self.y0:.7g}"
+        value = brief(self._y0) if self._problem.shape else f"{self._y0:.7g}"
         lines = [f"u(0, x0) = {value}"]
         if estimate is not None:
             lines[0] += f" ± {estimate.error:.2g} (95%), status {self.status}"
@@ -175,13 +200,48 @@ class Solution:
         )
         return "\n  ".join(lines)
 
+    def _follow(self, live: Live, find_slopes: Callable[[], Findings]) -> None:
+        """Gives `y0` its derivatives in the live arrays, and refuses those of all else."""
+
+        def slopes() -> list[np.ndarray]:
+            findings, numbers = find_slopes(), live.numbers
+            values = [*numbers.pick(numbers.problem), live.dates.times]
+            results.warn_if_loose(findings, values, size_of_u(self._record.plan, self._estimate()))
+            return findings.mean
+
+        self.y0 = rules.with_slopes(self._y0, live.arrays, slopes)
+        self._live = live.arrays
+
+    def _guard(self, name: str, value: Any) -> Any:
+        return rules.without_slopes(name, value, self._live)
+
+    def _slopes(self, live: Live, fewer_dates: Record | None) -> Findings:
+        with at_once():
+            learned, fewer = (
+                self._learned(self._record),
+                self._learned(fewer_dates) if fewer_dates else None,
+            )
+            estimate = self._whole_estimate()
+            return results.slopes_at_start(live.numbers, live.dates, learned, estimate, fewer)
+
+    def _learned(self, record: Record) -> Learned:
+        field = Field.of(self._field.scheme, record.plan, record.params, record.extents)
+        return Learned(field.for_checking(), record.plan)
+
+    def _whole_estimate(self) -> Estimate:
+        estimate = self._estimate()
+        if estimate.field is None:  # An older file, whose y0 and error stay as they were saved.
+            estimate = dataclasses.replace(estimate, field=self._check().field)
+            self._record = dataclasses.replace(self._record, estimate=estimate)
+        return estimate
+
     def _estimate(self) -> Estimate:
         if self._record.estimate is None:
             plan, estimate = self._record.plan, self._check()
             if not np.isfinite(estimate.error):
                 estimate = dataclasses.replace(
                     estimate,
-                    value=np.atleast_1d(self.y0),
+                    value=np.atleast_1d(self._y0),
                     **dict.fromkeys(estimate.parts, np.full(self._problem.outputs, np.inf)),  # type: ignore[arg-type]
                 )
             status = self._record.status
@@ -196,15 +256,18 @@ class Solution:
     def _check(self) -> Estimate:
         record = self._record
         field = Field.of(self._field.scheme, record.plan, record.params, record.extents)
-        with _now():
+        with at_once():
             return rounds.check(Audit(field, record.plan), record.reports)
 
     def _at_start(self, name: str) -> np.ndarray:
-        with _now():
+        with at_once():
             t, x = local_layout().put((0.0, self._problem.x0[None]))
             return jax.device_get(_evaluate(name, self._field, t, x))[0][0]
 
     def _evaluate(self, name: str, t: Any, x: Any) -> jax.Array:
+        return self._guard(name, self._evaluate_plainly(name, t, x))
+
+    def _evaluate_plainly(self, name: str, t: Any, x: Any) -> jax.Array:
         t, x = self._check_point(t, x)
         batch = jnp.broadcast_shapes(t.shape, x.shape[:-1])
         x = jnp.broadcast_to(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1])
@@ -216,7 +279,7 @@ class Solution:
                 f"`{name}` is extrapolating: some `x` lie far from all that the solve saw at that "
                 "time. `in_region` tells which; give the equation a `region` that holds them",
                 AccuracyWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         if name in ("exercise", "in_region"):
             return values.reshape(batch)
@@ -224,11 +287,11 @@ class Solution:
 
     def _check_point(self, t: Any, x: Any) -> tuple[jax.Array, jax.Array]:
         dim, horizon = self._problem.dim, self.times[-1]
-        if not _is_traced(t):
+        if not validation.is_traced(t):
             t = validation.finite_array("t", t)
             if np.any(np.abs(t - t.clip(0, horizon)) > TIME_ROUNDING * horizon):
                 raise InputError(f"`t` must lie in [0, {horizon:g}], found {brief(t)}")
-        if not _is_traced(x):
+        if not validation.is_traced(x):
             x = validation.finite_array("x", x)
             is_positive = self._problem.dynamics.logarithmic and not self._problem.has_moves
             if is_positive and np.any(x <= 0):
@@ -269,17 +332,6 @@ def load(
     problem = bind(equation)
     record = solutions.load(path, equation, problem, {"scheme": scheme, "network": network})
     return Solution(equation, problem, record)
-
-
-@contextlib.contextmanager
-def _now() -> Iterator[None]:
-    """Computes at once, even while the caller is traced: what is kept must not be a tracer."""
-    with jax.core.eval_context(), full_precision():
-        yield
-
-
-def _is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 @functools.partial(jax.jit, static_argnums=0)

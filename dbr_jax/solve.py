@@ -8,20 +8,22 @@ import math
 import pathlib
 import time
 import warnings
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from dbr_jax import hosts
+from dbr_jax import hosts, validation
 from dbr_jax.backward import backward, lower_fits, untrained_field
 from dbr_jax.checking import doubts, plain, refinement, rounds
 from dbr_jax.checking.audit import Audit
 from dbr_jax.checking.dates import Dates
 from dbr_jax.checking.estimate import Estimate, offsets, read_dates, within_limits
 from dbr_jax.config import Config
+from dbr_jax.derivatives.findings import Findings
+from dbr_jax.derivatives.numbers import Live
 from dbr_jax.equation import Equation
 from dbr_jax.errors import AccuracyWarning, InputError
 from dbr_jax.field import Field
@@ -30,7 +32,7 @@ from dbr_jax.planning.memory import check_memory, choose_layout
 from dbr_jax.planning.plan import Effort, Plan, make_plan
 from dbr_jax.planning.probe import Survey, survey
 from dbr_jax.runtime.compiling import compiling_meanwhile
-from dbr_jax.runtime.devices import Layout, full_precision
+from dbr_jax.runtime.devices import Layout, at_once, full_precision
 from dbr_jax.runtime.progress import progress_bar
 from dbr_jax.sampling.paths import BasePaths
 from dbr_jax.schemes import scheme_class
@@ -40,7 +42,7 @@ from dbr_jax.solution import Solution
 from dbr_jax.storage import format2
 from dbr_jax.storage.checkpoint import Checkpoint
 from dbr_jax.storage.record import Record
-from dbr_jax.traced.problem import Problem, bind
+from dbr_jax.traced.problem import Problem
 
 _LEAST_TO_THIN = 16  # Steps. A quarter of fewer would say nothing of the limit.
 _THINNED_ROUNDS = 2
@@ -56,7 +58,7 @@ def solve(equation: Equation, config: Config | None = None) -> Solution:
 
     Returns:
         The solution, with `y0` = u(0, x0), a bound on its error, and u and its gradient at any
-        time.
+        time. Under `jax.grad`, `y0` has derivatives in the numbers that built the equation.
 
     Raises:
         InputError: An argument is wrong, or the sizes cannot fit in memory.
@@ -67,35 +69,53 @@ def solve(equation: Equation, config: Config | None = None) -> Solution:
         >>> round(solve(equation).y0, 2)
         2.0
     """
+    started = time.perf_counter()
+    # Tracing reads whatever arrays the user's functions close over.
+    with full_precision(), jax.transfer_guard("allow"):
+        live = Live.of(equation)
+    solution, find_slopes = solve_with_slopes(live, config, started)
+    if validation.is_traced(live.arrays):
+        solution._follow(live, find_slopes)
+    return solution
+
+
+def solve_with_slopes(
+    live: Live, config: Config | None, started: float
+) -> tuple[Solution, Callable[[], Findings]]:
+    """The solution, and what computes the derivatives of its `y0` in the live arrays."""
     config = Config() if config is None else config
     if not isinstance(config, Config):
         raise InputError(f"`config` must be a Config, found {config!r}")
-    with full_precision():
-        solver = _Solver(equation, config)
+    with at_once():
+        solver = _Solver(live.equation, live.numbers.problem, config, started)
         record = solver.run()
-    record = dataclasses.replace(
-        record,
-        status=_status(config, record.plan, record.estimate),
-        seconds=time.perf_counter() - solver.deadline.start,
-        timings=dict(solver.timings),
+        record = dataclasses.replace(
+            record,
+            status=_status(config, record.plan, record.estimate),
+            seconds=time.perf_counter() - started,
+            timings=dict(solver.timings),
+        )
+        solution = Solution(live.equation, solver.problem, record)
+    return solution, functools.partial(
+        solution._slopes, live, solver.fewer_dates.get(id(record.plan))
     )
-    return Solution(equation, solver.problem, record)
 
 
 class _Solver:
     """All processes run the passes together. The lead alone probes, plans and decides."""
 
-    def __init__(self, equation: Equation, config: Config) -> None:
-        self.equation, self.asked = equation, config
-        self.deadline = rounds.Deadline(time.perf_counter(), config.time_limit)
-        self.timings: Counter[str] = Counter()
+    def __init__(
+        self, equation: Equation, problem: Problem, config: Config, started: float
+    ) -> None:
+        self.equation, self.problem, self.asked = equation, problem, config
+        self.deadline = rounds.Deadline(started, config.time_limit)
+        self.timings: dict[str, float] = defaultdict(float, probe=time.perf_counter() - started)
+        self.fewer_dates: dict[int, Record] = {}  # By the `id` of the plan that was thinned.
         self.best: Record | None = None
         self.guide: Field | None = None  # The last solution, whose drift steers the paths.
         folder = config.checkpoint_dir
         self.checkpoint = Checkpoint(None if folder is None else pathlib.Path(folder))
-        # Tracing reads whatever arrays the user's functions close over.
         with self._timed("probe"), jax.transfer_guard("allow"):
-            self.problem = bind(equation)
             hosts.decide(lambda: _check_fit(self.problem, config))
             self.plan = self._decide_plan(lambda: Effort(config), attempt=0)
             assert self.plan is not None
@@ -232,7 +252,7 @@ class _Solver:
         if 2 * len(thinned.times) > len(plan.times):  # Events take most of its times.
             return None
         try:
-            field, _ = self._regress(thinned, Checkpoint(None), "solving on fewer dates")
+            field, reports = self._regress(thinned, Checkpoint(None), "solving on fewer dates")
         except Unstable:
             return None
         with self._timed("check"):
@@ -240,7 +260,10 @@ class _Solver:
             for _ in range(_THINNED_ROUNDS):
                 audit.add_round(lambda: None)
             dates = read_dates(audit)
-        return dates if np.isfinite(dates).all() else None
+        if not np.isfinite(dates).all():
+            return None
+        self.fewer_dates[id(plan)] = Record(thinned, field.levels.params, reports, field.extents)
+        return dates
 
     @contextlib.contextmanager
     def _timed(self, phase: str) -> Iterator[None]:
@@ -248,7 +271,7 @@ class _Solver:
         try:
             yield
         finally:
-            self.timings[phase] += time.perf_counter() - started  # type: ignore[assignment]
+            self.timings[phase] += time.perf_counter() - started
 
 
 def _conclude(problem: Problem, plan: Plan, estimate: Estimate) -> Estimate:
@@ -263,7 +286,7 @@ def _warn_of_hidden_jumps(survey: Survey) -> None:
             f"`step` jumps at t = {survey.hidden_jumps[0]:.5g}, which `drift` and `sigma` do not "
             "describe, so `error` may not hold. Write the jump as an `Event`",
             AccuracyWarning,
-            stacklevel=6,
+            stacklevel=7,
         )
 
 
@@ -282,7 +305,7 @@ def _warn_if_implicit_step_is_ill_posed(plan: Plan) -> None:
             f"the implicit step needs h·L_y < 1, and the probe measured {product:.3g}: "
             f"use at least {needed} steps",
             AccuracyWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
@@ -299,5 +322,5 @@ def _status(config: Config, plan: Plan, estimate: Estimate | None) -> str:
     elif doubt := doubts.about_the_bound(plan, estimate):
         status, message = "unreliable", f"{doubt}. Raise the sizes, or set a `tolerance`"
     if message := message or doubts.about_the_gradient(estimate):
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
     return status

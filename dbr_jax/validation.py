@@ -4,13 +4,51 @@ import numbers
 import os
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax.errors import InputError
 
 
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def primal(name: str, value: Any) -> Any:
+    """The numbers in `value`, without the derivatives that a transformation has attached."""
+
+    def plain(leaf: Any) -> Any:
+        if not is_traced(leaf):
+            return leaf
+        if is_traced(leaf := jax.lax.stop_gradient(leaf)):
+            raise InputError(
+                f"`{name}` is traced by `jit`, `vmap` or a JAX loop, but a solve reads the "
+                "equation's numbers to choose its sizes. Build and solve the equation outside, and "
+                "loop over parameters in Python, which reuses the compiled code. `jax.grad` of "
+                "`y0` works, and so do `jit` and `vmap` of the solution's methods"
+            )
+        return np.asarray(leaf)
+
+    return jax.tree.map(plain, value) if is_traced(value) else value
+
+
+def parameter(name: str, value: Any) -> np.ndarray:
+    """`finite_array` for a number of the equation, by which the user may differentiate."""
+    return finite_array(name, primal(name, value))
+
+
+def live(value: Any, plain: Any) -> Any:
+    """`plain` is `value`, checked and broadcast. Gives it back the derivatives that it had."""
+    if not is_traced(value):
+        return plain
+    return jnp.broadcast_to(jnp.asarray(value, float), np.shape(plain))
+
+
 def finite_array(name: str, value: Any) -> np.ndarray:
     """Returns `value` as a float64 array on the host."""
+    if is_traced(value):
+        raise InputError(f"`{name}` must be a plain number here, and is traced by JAX")
     try:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -56,7 +94,7 @@ def path(name: str, value: Any) -> str:
 
 def per_state(name: str, value: Any, dim: int) -> np.ndarray:
     """Returns one value for each state, from a scalar or a vector."""
-    array = finite_array(name, value)
+    array = parameter(name, value)
     if array.shape not in ((), (dim,)):
         raise InputError(
             f"`{name}` must be a scalar or have shape ({dim},) like `x0`, found shape {array.shape}"

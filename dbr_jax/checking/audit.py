@@ -51,12 +51,8 @@ class Audit:
 
     def __init__(self, field: Field, plan: Plan, fewer_dates: Dates | None = None) -> None:
         self.fewer_dates = fewer_dates
-        self.field, self.plan, self._own_start = field, plan, None
+        self.field, self.plan, self._own_start = field.for_checking(), plan, None
         if not field.scheme.widens_paths:
-            # Fitted at x0 alone, the first network has an arbitrary slope, which the driver would
-            # turn into a first-order bias of the check. Any guess may be checked in its place.
-            order = np.maximum(np.arange(len(plan.times)), 1)
-            self.field = field.replace(levels=jax.tree.map(lambda a: a[order], field.levels))
             self._own_start = jax.device_get(_value_at_start(field.scheme, field.placed_level(0)))
         problem = field.scheme.problem
         self.halves_steps = halves_steps(problem, plan.profile)

@@ -30,6 +30,11 @@ class Dates(NamedTuple):
     steps: int
 
 
+def usual_loss(is_pointed: bool) -> float:
+    """Per unit of margin, where no second grid measures it."""
+    return (_POINTED if is_pointed else _SMOOTH)[0]
+
+
 def missing_value(
     own: Dates, fewer: Dates | None, is_pointed: bool, is_noiseless: bool
 ) -> tuple[float, float]:

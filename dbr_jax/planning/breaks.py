@@ -14,7 +14,7 @@ from dbr_jax.runtime.devices import local_layout
 from dbr_jax.traced.diffusion import General
 from dbr_jax.traced.problem import Problem
 
-_HALVINGS = 10
+_HALVINGS = 18  # The segment that spans the whole horizon then ends within an instant.
 _SLICES = 2048  # Of the horizon, in the search of a user's `step`.
 _STANDS_OUT = 8  # Times the moves in the slices on both sides.
 _MOST_HIDDEN = 256

@@ -68,7 +68,7 @@ def adapted_times(
     if len(early) > 1 and early[-1] < times[-1] - longest:
         count = round((times[-1] - early[-1]) / longest)
         times = np.concatenate([early[:-1], np.linspace(early[-1], times[-1], count + 1)])
-    return _straddle(times, survey.breaks) if len(survey.breaks) <= _MOST_BREAKS else times
+    return straddle(times, survey.breaks) if len(survey.breaks) <= _MOST_BREAKS else times
 
 
 def event_dates(equation: Equation, times: np.ndarray) -> np.ndarray | None:
@@ -126,7 +126,7 @@ def _through(times: np.ndarray, knots: list[float]) -> np.ndarray:
     return np.union1d([0, *times[stays], times[-1]], knots)
 
 
-def _straddle(times: np.ndarray, breaks: np.ndarray) -> np.ndarray:
+def straddle(times: np.ndarray, breaks: np.ndarray) -> np.ndarray:
     """Puts a time just before and just after each jump, which then spoils only a tiny step."""
     gap = INSTANT * times[-1]
     extra = np.concatenate([breaks - gap, breaks + gap])

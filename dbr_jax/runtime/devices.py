@@ -79,3 +79,10 @@ def full_precision() -> Iterator[None]:
     """Labels are small differences, and normal equations square errors: TF32 would ruin both."""
     with jax.default_matmul_precision("highest"):
         yield
+
+
+@contextlib.contextmanager
+def at_once() -> Iterator[None]:
+    """Computes now, even while the caller is traced: what is kept must not be a tracer."""
+    with jax.core.eval_context(), full_precision():
+        yield

@@ -17,6 +17,7 @@ class Stream(enum.IntEnum):
     CHECK = 4
     SIMULATION = 5
     PLAIN = 6
+    DERIVATIVES = 7
 
 
 def key_data(seed: int, *place: int) -> np.ndarray:

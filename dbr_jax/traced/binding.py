@@ -1,11 +1,13 @@
 """From a process as users describe it to its dynamics, with checked shapes."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax import processes, validation
-from dbr_jax.equation import Equation, starting_box, starting_point
+from dbr_jax.equation import Equation, horizon_of, starting_box, starting_point
 from dbr_jax.errors import InputError
 from dbr_jax.traced.diffusion import General
 from dbr_jax.traced.dynamics import SMALLEST_PRICE, Constant, Dynamics, Geometric
@@ -17,11 +19,11 @@ _LEAST_SOFTNESS = 0.01
 
 
 def bind_process(equation: Equation) -> Dynamics:
-    process, x0, horizon = equation.process, starting_point(equation), float(equation.horizon)
+    process, x0, horizon = equation.process, starting_point(equation), horizon_of(equation)
     dim, low = len(x0), starting_box(equation)[0]
     if isinstance(process, processes.Brownian):
-        sigma = validation.finite_array("sigma", process.sigma)
-        drift = validation.per_state("drift", process.drift, dim)
+        sigma = validation.live(process.sigma, validation.parameter("sigma", process.sigma))
+        drift = _per_state("drift", process.drift, dim)
         return Constant(_count_noises(sigma.shape, dim), drift, sigma)
     if isinstance(process, processes.GeometricBrownian):
         for name, values in (("x0", x0), ("region", low)):
@@ -33,7 +35,8 @@ def bind_process(equation: Equation) -> Dynamics:
         if all(event.move is None for event in equation.events):
             return geometric
         deviation = validation.per_state("volatility", process.volatility, dim) * horizon**0.5
-        fall = np.minimum(geometric.logarithm.rate * horizon, 0) - _KNEE * deviation
+        growth = validation.primal("drift", geometric.logarithm.rate)
+        fall = np.minimum(growth * horizon, 0) - _KNEE * deviation
         softness = np.maximum(deviation / 2, _LEAST_SOFTNESS)
         knee = np.minimum(low, x0) * np.exp(fall - softness)
         return geometric.replace(knee=np.maximum(knee, SMALLEST_PRICE**0.5), softness=softness)
@@ -75,9 +78,12 @@ def _as_diffusion(
     rate, speed, level, volatility, correlation = process.per_asset(count)
     prices = np.eye(count)
     if process.asset_correlation is not None:
-        prices = processes.correlation_root(process.asset_correlation)
-    own = np.diag(np.sqrt(1 - correlation**2))
-    noises = np.block([[prices, 0 * own], [correlation[:, None] * prices, own]])
+        prices = processes.correlation_root(process.asset_correlation, "asset_correlation")
+    if validation.is_traced(correlation) and (abs(correlation) == 1).any():
+        raise InputError("`correlation` is ±1, where the noises have no derivative in it")
+    xp: Any = jnp if validation.is_traced([correlation, prices]) else np
+    own = xp.diag(xp.sqrt(1 - correlation**2))
+    noises = xp.block([[prices, 0 * own], [correlation[:, None] * prices, own]])
 
     def drift(t: jax.Array, x: jax.Array) -> jax.Array:
         return jnp.concatenate([rate * x[:count], speed * (level - x[count:])])
@@ -90,16 +96,20 @@ def _as_diffusion(
 
 
 def _bind_geometric(process: processes.GeometricBrownian, dim: int) -> Geometric:
-    rate = validation.per_state("drift", process.drift, dim)
-    sigma = volatility = validation.per_state("volatility", process.volatility, dim)
+    rate = _per_state("drift", process.drift, dim)
+    sigma = volatility = _per_state("volatility", process.volatility, dim)
     if process.correlation is not None:
         root = processes.correlation_root(process.correlation)
         if len(root) != dim:
             raise InputError(
                 f"`correlation` must have shape ({dim}, {dim}) to match `x0`, found {root.shape}"
             )
-        sigma = np.einsum("i,ij->ij", volatility, root)
+        sigma = volatility[:, None] * root
     return Geometric(dim, Constant(dim, rate - volatility**2 / 2, sigma), rate)
+
+
+def _per_state(name: str, value: Any, dim: int) -> Any:
+    return validation.live(value, validation.per_state(name, value, dim))
 
 
 def _count_noises(shape: tuple[int, ...], dim: int) -> int:

@@ -14,7 +14,7 @@ def pull_rows(pullback: Callable[[Any], Any], rows: Any) -> Any:
     return jax.vmap(pullback)(rows)
 
 
-def value_and_jacobian(function: Callable[..., Any], x: jax.Array, has_aux: bool = False) -> Any:
+def value_and_jacobian(function: Callable[..., Any], x: Any, has_aux: bool = False) -> Any:
     """Returns `(value, jacobian)` of a vector function, followed by its auxiliary output."""
     value, pullback, *aux = jax.vjp(function, x, has_aux=has_aux)  # type: ignore[call-overload]
     (jacobian,) = pull_rows(pullback, jnp.eye(len(value), dtype=value.dtype))

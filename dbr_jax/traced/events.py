@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
+from dbr_jax import validation
 from dbr_jax.equation import Equation, schedule
 from dbr_jax.errors import InputError
 from dbr_jax.traced.tracing import Traced, trace
@@ -49,6 +50,11 @@ class Events(struct.PyTreeNode):
     moves: Functions
     payments: Functions
 
+    def at(self, date: Any, slot: Any, x: jax.Array, outputs: int) -> tuple[jax.Array, jax.Array]:
+        """The move and the payment of one event."""
+        payment = self.payments(date, slot, x, jnp.zeros(outputs, x.dtype))
+        return self.moves(date, slot, x, x), payment
+
     def cross(
         self, date: Any, x: jax.Array, outputs: int, reward: Callable[..., jax.Array] | None
     ) -> Crossing:
@@ -59,8 +65,8 @@ class Events(struct.PyTreeNode):
                 best = jnp.where(
                     (slot < jnp.asarray(self.counts)[date]) & (offer > best), offer, best
                 )
-            paid += self.payments(date, slot, x, jnp.zeros_like(paid))
-            return Crossing(self.moves(date, slot, x, x), paid, best)
+            moved, payment = self.at(date, slot, x, outputs)
+            return Crossing(moved, paid + payment, best)
 
         start = Crossing(x, jnp.zeros(outputs, x.dtype), jnp.full(1, -jnp.inf, x.dtype))
         slots = self.moves.kind.shape[1]
@@ -101,5 +107,8 @@ def _gather(
                 seen[id(function)] = (list(members).index(traced.program) + 1, len(alike))
                 alike.append(traced)
             table[:, date, slot] = seen[id(function)]
-    kinds = [jax.tree.map(lambda *numbers: np.stack(numbers), *each) for each in members.values()]
-    return Functions(tuple(kinds), *table)
+    return Functions(tuple(jax.tree.map(_stack, *each) for each in members.values()), *table)
+
+
+def _stack(*numbers: Any) -> Any:
+    return jnp.stack(numbers) if validation.is_traced(numbers) else np.stack(numbers)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dbr_jax import validation
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import full_precision, local_layout
 from dbr_jax.traced.dynamics import Dynamics
@@ -39,9 +40,10 @@ def find_floors(dynamics: Dynamics, low: np.ndarray, x0: np.ndarray, horizon: fl
     x = np.where(x0 == 0, 1, x0) * np.exp(random.normal(size=(_POINTS, dim)) / 2)
     x[0], t = np.where(x0 == 0, 1, x0), horizon * (np.arange(_POINTS) + 0.5) / _POINTS
     vanishes, proportional = eligible.copy(), eligible.copy()
+    plain = validation.primal("process", dynamics)
     for period in (dim,) if dim <= max(_PERIODS) else _PERIODS:
         with jax.core.eval_context(), full_precision(), jax.transfer_guard("allow"):
-            readings = _shrink(*local_layout().put((dynamics, t, x)), period)
+            readings = _shrink(*local_layout().put((plain, t, x)), period)
             sigma, (drift, size) = jax.tree.map(lambda a: np.asarray(a, float), readings)
         usual = size[0] > 0
         falls = (size[3] <= _VANISHED * size[0]) & (drift[3] >= -1e-6 * np.abs(drift[0]))
@@ -53,17 +55,24 @@ def find_floors(dynamics: Dynamics, low: np.ndarray, x0: np.ndarray, horizon: fl
     if not vanishes.any():
         return None
     floors = Floors(prices if prices.any() else None, roots if roots.any() else None)
-    return _with_noises(floors, sigma) if roots.any() and sigma.ndim == 3 else floors
-
-
-def _with_noises(floors: Floors, sigma: np.ndarray) -> Floors:
-    sigma = np.nan_to_num(sigma) * floors.roots[:, None]
-    lengths = np.linalg.norm(sigma, axis=2, keepdims=True)
-    units = sigma / np.where(lengths > 0, lengths, 1)
-    noises = units[lengths[..., 0].argmax(axis=0), np.arange(sigma.shape[1])]
-    if np.abs((units - noises) * (lengths > 0)).max() > _SAME_DIRECTION:
+    if not roots.any() or sigma.ndim < 3 or (points := _steady_points(roots, sigma)) is None:
         return floors
-    return floors._replace(noises=noises, duals=np.linalg.pinv(noises, _SAME_DIRECTION).T)
+    xp: Any = np
+    if validation.is_traced(dynamics):  # The roots' noises turn with a correlation.
+        xp, sigma = jnp, jax.vmap(dynamics.sigma)(t, jnp.asarray(x))
+    rows = xp.where(roots[:, None], sigma[points, np.arange(dim)], 0)
+    squares = xp.sum(rows**2, axis=1, keepdims=True)
+    noises = rows / xp.sqrt(xp.where(squares > 0, squares, 1))
+    return floors._replace(noises=noises, duals=xp.linalg.pinv(noises, rtol=_SAME_DIRECTION).T)
+
+
+def _steady_points(roots: np.ndarray, sigma: np.ndarray) -> np.ndarray | None:
+    """For each state, the point where its noise is largest; `None` if a root's noise turns."""
+    sigma = np.nan_to_num(sigma) * roots[:, None]
+    lengths = np.linalg.norm(sigma, axis=2, keepdims=True)
+    units, points = sigma / np.where(lengths > 0, lengths, 1), lengths[..., 0].argmax(axis=0)
+    turns = (units - units[points, np.arange(sigma.shape[1])]) * (lengths > 0)
+    return None if np.abs(turns).max() > _SAME_DIRECTION else points
 
 
 def variances(sigma: jax.Array, dim: int) -> jax.Array:

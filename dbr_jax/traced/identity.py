@@ -28,18 +28,21 @@ class Identity:
         digest: a hash of the structure and of every constant.
         objects: what has no text, such as callbacks. They compare as in JAX's own caches.
         differentiated: the names of the primitives that derivatives of the program pass through.
+        hides_tracer: whether a rule closes over a traced number.
     """
 
     digest: str
     objects: tuple[Hashable, ...] = dataclasses.field(hash=False, repr=False)
     differentiated: frozenset[str] = dataclasses.field(compare=False, repr=False)
+    hides_tracer: bool = dataclasses.field(compare=False, repr=False)
 
 
 def identify(program: Any) -> Identity:
     """The identity of a jaxpr, open or closed."""
     reader = _Reader()
     reader.read(program, _RULE_ORDERS)
-    return Identity(reader.hash.hexdigest(), tuple(reader.objects), frozenset(reader.primitives))
+    objects, primitives = tuple(reader.objects), frozenset(reader.primitives)
+    return Identity(reader.hash.hexdigest(), objects, primitives, reader.met_tracer)
 
 
 def is_key(array: Any) -> bool:
@@ -51,6 +54,7 @@ class _Reader:
         self.hash = hashlib.sha256()
         self.objects: dict[Any, int] = {}
         self.primitives: set[str] = set()
+        self.met_tracer = False
 
     def read(self, value: Any, orders: int) -> None:
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
@@ -109,6 +113,7 @@ class _Reader:
 
     def _read_constant(self, value: Any) -> None:
         if isinstance(value, jax.core.Tracer):
+            self.met_tracer = True
             return self._set_aside(object())
         array = np.asarray(jax.device_get(jax.random.key_data(value) if is_key(value) else value))
         self._write(array.dtype, array.shape)

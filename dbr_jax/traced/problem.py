@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax.equation import Equation, starting_box, starting_point
+from dbr_jax import validation
+from dbr_jax.equation import Equation, horizon_of, starting_box, starting_point, with_plain_numbers
 from dbr_jax.errors import InputError
 from dbr_jax.traced.binding import bind_process
 from dbr_jax.traced.calculus import finite_or_zero
@@ -94,6 +95,16 @@ def common_drift(z_slope: jax.Array) -> jax.Array:
 
 def bind(equation: Equation) -> Problem:
     """Traces the user's functions and checks their shapes. The arrays stay on the host."""
+    problem = bind_live(equation)
+    if validation.is_traced(problem) or with_plain_numbers(equation) is not equation:
+        raise InputError(
+            "the equation holds numbers that are being differentiated, which only `solve` allows"
+        )
+    return problem
+
+
+def bind_live(equation: Equation) -> Problem:
+    """As `bind`, but numbers that are being differentiated stay so. The times do not."""
     if not isinstance(equation, Equation):
         raise InputError(f"`equation` must be an Equation, found {equation!r}")
     x0 = starting_point(equation)
@@ -106,16 +117,21 @@ def bind(equation: Equation) -> Problem:
         )
     problem = Problem(
         process,
-        x0,
+        validation.live(equation.x0, x0),
         low,
         high,
-        np.asarray(equation.horizon, float),
+        np.asarray(horizon_of(equation)),
         terminal,
         _trace_driver(equation, terminal.shape, process.noises),
         _trace_obstacle(equation, terminal.shape),
         bind_events(equation, terminal.shape),
     )
-    return jax.tree.map(lambda a: np.asarray(a, jax.dtypes.canonicalize_dtype(a.dtype)), problem)
+    return jax.tree.map(_canonical, problem)
+
+
+def _canonical(array: Any) -> Any:
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    return array.astype(dtype) if validation.is_traced(array) else np.asarray(array, dtype)
 
 
 def _trace_driver(equation: Equation, shape: tuple[int, ...], noises: int) -> Traced | None:

@@ -14,6 +14,7 @@ import numpy as np
 from flax import struct
 from jax.extend import core
 
+from dbr_jax import validation
 from dbr_jax.errors import InputError
 from dbr_jax.traced.identity import Identity, identify, is_key
 from dbr_jax.traced.modes import first_line, in_both_modes
@@ -60,6 +61,11 @@ class Traced(struct.PyTreeNode):
     def shape(self) -> tuple[int, ...]:
         return self.program.jaxpr.outvars[0].aval.shape
 
+    @property
+    def inputs(self) -> list[Any]:
+        """The shape and type of each argument."""
+        return [variable.aval for variable in self._parameters]
+
     def reads(self, position: int) -> bool:
         """Whether the function touches its argument at this position."""
         return _reads(self.program.jaxpr, self._parameters[position])
@@ -91,12 +97,18 @@ def trace(name: str, function: Callable[..., Any], **shapes: tuple[int, ...]) ->
             f"`{name}` failed when called with {given}: {first_line(error)}"
         ) from error
 
+    validation.primal(name, closed.consts)
     jaxpr, numbers = _lift_literals(_with_keys_as_integers(closed))
 
     def evaluate(*values: jax.Array) -> jax.Array:
         return jax.core.eval_jaxpr(jaxpr, (), *values)[0]
 
     identity = identify(jaxpr)
+    if identity.hides_tracer:
+        raise InputError(
+            f"`{name}` calls a `custom_jvp` or `custom_vjp` function that closes over a number "
+            "that is being differentiated, which its rule would ignore. Pass it as an argument"
+        )
     inputs = [variable.aval for variable in jaxpr.invars]
     read = [i for i in range(len(numbers), len(inputs)) if _reads(jaxpr, jaxpr.invars[i])]
     differentiable = in_both_modes(name, evaluate, inputs, identity.differentiated, read)
@@ -124,11 +136,13 @@ def _with_keys_as_integers(closed: Any) -> Any:
     return jax.make_jaxpr(evaluate)(*closed.in_avals)
 
 
-def _lift_literals(closed: Any) -> tuple[core.Jaxpr, list[np.ndarray]]:
+def _lift_literals(closed: Any) -> tuple[core.Jaxpr, list[Any]]:
     """Turns constants and real literals into leading inputs, and returns their values too."""
     variables = list(closed.jaxpr.constvars)
-    pairs = zip(jax.device_get(closed.consts), variables, strict=True)
-    numbers = [np.array(n, v.aval.dtype) for n, v in pairs]  # Copies: the user may change theirs.
+    numbers = [  # Copies, since the user may change theirs.
+        n if validation.is_traced(n) else np.array(jax.device_get(n), v.aval.dtype)
+        for n, v in zip(closed.consts, variables, strict=True)
+    ]
 
     def lift(atom: Any) -> Any:
         if isinstance(atom, core.Var) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):

@@ -1,0 +1,1 @@
+"""Derivatives of u in the numbers of its equation, as expectations over fresh paths."""

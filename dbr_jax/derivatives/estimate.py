@@ -1,0 +1,143 @@
+"""Runs sweeps until their noise is small, and bounds what is left of each kind of error.
+
+The same paths run on a coarser grid, which extrapolates the time step, and with a disturbed
+solution, which shows how much the learned one's errors matter.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from dbr_jax.checking.dates import usual_loss
+from dbr_jax.checking.field_error import FieldError
+from dbr_jax.checking.refinement import pass_work
+from dbr_jax.derivatives.findings import Findings
+from dbr_jax.derivatives.grids import Grids, choose_grids, reads_learned_u
+from dbr_jax.derivatives.knots import Knots
+from dbr_jax.derivatives.noise import Noise
+from dbr_jax.derivatives.numbers import Dates, Numbers
+from dbr_jax.derivatives.refusals import find_jumpy
+from dbr_jax.derivatives.step import Disturbance, Jumpy
+from dbr_jax.derivatives.sweep import Learned, Outcome, Sweep
+from dbr_jax.errors import SolverError
+from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime.devices import local_layout
+
+_STATES_PER_BATCH = 2**16  # Paths times dimensions. The adjoint keeps them for every step.
+_PATHS = (32, 4096)
+_MOST_BATCHES = 128
+_GROUPS = 8  # Independent means, from which the noise is read.
+_DISTURBED_SHARE = 4  # One batch in this many runs disturbed too.
+_NOISE_GOAL = 1e-3  # Of each array of derivatives, in norm.
+_LEAST_WORK = 2e9  # As `planning.sizes` counts it: a second or two.
+_PER_PATH_STEP = 4  # In evaluations of u.
+_WIDENING = 1.5  # Of the kernel at jumps, which multiplies its bias by five.
+_DATES_DOUBT = 4  # A derivative's share of error beside the price's, where dates are not measured.
+_ROUNDINGS = 64
+
+
+def differentiate(
+    numbers: Numbers,
+    dates: Dates,
+    learned: Learned,
+    errors: FieldError,
+    start: float = 0.0,
+    fewer_dates: Learned | None = None,
+) -> Findings:
+    """Estimates of u at (`start`, x0) and of its derivatives, as `Outcome`s.
+
+    `fewer_dates` is the same American problem, solved on some of the times of its grid.
+    """
+    plan, problem, numbers = learned.plan, numbers.problem, local_layout().put(numbers)
+    knots = Knots.find(numbers, dates, plan)
+    grids = choose_grids(numbers, plan, start, fewer_dates and fewer_dates.plan)
+    paths = 2 ** int(math.log2(_STATES_PER_BATCH / (problem.dim * problem.outputs)))
+    times = knots.among(grids.fine)
+    noise = Noise(plan.config.seed, times, int(np.clip(paths, *_PATHS)), problem.noises)
+
+    fine = Sweep(numbers, Jumpy(False, False), learned, times, knots)
+    fine = dataclasses.replace(
+        fine, jumpy=find_jumpy(numbers, functools.partial(fine.sample, noise))
+    )
+    coarse = disturbed = fine
+    if grids.coarse is not None:
+        times, learned = knots.among(grids.coarse), fewer_dates or learned
+        coarse = disturbed = dataclasses.replace(fine, times=times, learned=learned)
+    if any(fine.jumpy) or plan.exercise.any() or reads_learned_u(numbers, plan):
+        disturbed = dataclasses.replace(
+            coarse, disturbance=Disturbance(errors.u, errors.grad, _WIDENING)
+        )
+
+    steps = len(fine.times) + (coarse is not fine) * len(coarse.times)
+    batches = max(pass_work(plan), _LEAST_WORK) / (_PER_PATH_STEP * plan.work * noise.count * steps)
+    for count, findings in _rounds((fine, coarse, disturbed), grids, noise):
+        _require_finite(findings.mean)
+        if count + _GROUPS / 2 > min(batches, _MOST_BATCHES) or _is_quiet(findings.samples, dates):
+            break
+    findings = findings.with_share(_ROUNDINGS * np.finfo(problem.x0.dtype).eps)
+    return _beyond_dates(findings, plan) if plan.american and fewer_dates is None else findings
+
+
+def _rounds(
+    sweeps: tuple[Sweep, ...], grids: Grids, noise: Noise
+) -> Iterator[tuple[int, Findings]]:
+    """Each time that all groups gain a batch, yields how many there are and what they found."""
+    fine, coarse, disturbed = sweeps
+    estimates, changes, shifts = [], [], []
+    for batch in itertools.count():
+        own = fine.run(noise, batch)
+        rough = own if coarse is fine else coarse.run(noise, batch)
+        changes.append(_combine((1, own), (-1, rough)))
+        estimates.append(_combine((1, own), (grids.share, changes[-1]))._replace(margin=own.margin))
+        if not batch % _DISTURBED_SHARE:
+            shifted = rough if disturbed is coarse else disturbed.run(noise, batch)
+            shifts.append(_combine((1, shifted), (-1, rough)))
+        if not len(estimates) % _GROUPS:
+            groups = [_mean(estimates[group::_GROUPS]) for group in range(_GROUPS)]
+            biases = [_combine((grids.doubt, _mean(changes))), _mean(shifts)]
+            yield len(estimates), Findings(_stack(groups), _stack(biases))
+
+
+def _beyond_dates(findings: Findings, plan: Plan) -> Findings:
+    """Adds to u what exercise between the dates usually does, and doubts the derivatives."""
+    samples, mean = findings.samples, findings.mean
+    loss = usual_loss(plan.profile.pointed_obstacle) * mean.margin
+    findings = findings._replace(samples=samples._replace(value=samples.value + loss))
+    share = loss / (np.abs(mean.value) + 1e-30)
+    biases = findings.with_share(_DATES_DOUBT * share).biases
+    biases.value[-1] = loss / 2
+    return findings._replace(biases=biases)
+
+
+def _is_quiet(samples: Outcome, dates: Dates) -> bool:
+    arrays = [*samples.slopes[:-1], samples.slopes[-1][..., dates.moves]]
+    return all(
+        a.var(axis=0, ddof=1).sum() / len(a) <= _NOISE_GOAL**2 * np.sum(a.mean(axis=0) ** 2)
+        for a in arrays
+    )
+
+
+def _require_finite(mean: Outcome) -> None:
+    if not all(np.isfinite(array).all() for array in jax.tree.leaves(mean)):
+        raise SolverError(
+            "the derivative met a non-finite value on fresh paths: one of the equation's functions "
+            "has no finite slope there. Guard roots, powers and logarithms with `jnp.maximum`"
+        )
+
+
+def _combine(*terms: tuple[float, Outcome]) -> Outcome:
+    factors, outcomes = zip(*terms, strict=True)
+    return jax.tree.map(lambda *a: np.tensordot(factors, np.stack(a), 1), *outcomes)
+
+
+def _mean(outcomes: list[Outcome]) -> Outcome:
+    return _combine(*((1 / len(outcomes), outcome) for outcome in outcomes))
+
+
+def _stack(outcomes: list[Outcome]) -> Outcome:
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *outcomes)
