@@ -148,15 +148,15 @@ class Solution:
                 raise InputError(
                     f"`check` takes one time and one point, found {t.shape}, {x.shape}"
                 )
+            grad = self._at("grad", t, x).astype(float)
             if t >= self.times[-1] * (1 - TIME_ROUNDING):
-                u, grad = (
-                    np.asarray(self._evaluate_plainly(n, t, x), float)[()] for n in ("u", "grad")
-                )
-                found = Check(u, grad, 0 * u, 0 * grad)
+                u = self._at("u", t, x).astype(float)
+                arrays = (u, grad, 0 * u, 0 * grad)
             else:
                 learned, estimate = self._learned(self._record), self._whole_estimate()
-                found = results.check_point(self._problem, learned, estimate, float(t), x)
-        return Check(*self._guard("check", dataclasses.astuple(found)))
+                arrays = results.check_point(self._problem, learned, estimate, float(t), x, grad)
+        shaped = [a if self._problem.shape else a[0] if a.ndim > 1 else float(a[0]) for a in arrays]
+        return Check(*self._guard("check", shaped))
 
     def bounds(self) -> Bounds:
         """Lower and upper bounds on the price of a stopping problem, valid for any networks.
@@ -260,14 +260,14 @@ class Solution:
             return rounds.check(Audit(field, record.plan), record.reports)
 
     def _at_start(self, name: str) -> np.ndarray:
+        return self._at(name, 0.0, self._problem.x0)
+
+    def _at(self, name: str, t: Any, x: np.ndarray) -> np.ndarray:
         with at_once():
-            t, x = local_layout().put((0.0, self._problem.x0[None]))
-            return jax.device_get(_evaluate(name, self._field, t, x))[0][0]
+            t, batch = local_layout().put((t, x[None]))
+            return jax.device_get(_evaluate(name, self._field, t, batch))[0][0]
 
     def _evaluate(self, name: str, t: Any, x: Any) -> jax.Array:
-        return self._guard(name, self._evaluate_plainly(name, t, x))
-
-    def _evaluate_plainly(self, name: str, t: Any, x: Any) -> jax.Array:
         t, x = self._check_point(t, x)
         batch = jnp.broadcast_shapes(t.shape, x.shape[:-1])
         x = jnp.broadcast_to(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1])
@@ -279,11 +279,11 @@ class Solution:
                 f"`{name}` is extrapolating: some `x` lie far from all that the solve saw at that "
                 "time. `in_region` tells which; give the equation a `region` that holds them",
                 AccuracyWarning,
-                stacklevel=4,
+                stacklevel=3,
             )
         if name in ("exercise", "in_region"):
             return values.reshape(batch)
-        return values.reshape(*batch, *self._problem.shape, *values.shape[2:])
+        return self._guard(name, values.reshape(*batch, *self._problem.shape, *values.shape[2:]))
 
     def _check_point(self, t: Any, x: Any) -> tuple[jax.Array, jax.Array]:
         dim, horizon = self._problem.dim, self.times[-1]

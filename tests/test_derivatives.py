@@ -69,6 +69,15 @@ def test_a_digital_on_correlated_prices():
     assert_right(dbr.sensitivities(make, params, small()), slopes, 0.01)
 
 
+def test_a_call_whose_value_lies_in_a_heavy_tail():
+    case = parametric.call()
+    params = case.params | {"volatility": 2.0, "horizon": 2.0}
+    with pytest.warns(dbr.AccuracyWarning, match="too rare"):
+        found = dbr.sensitivities(case.make, params, small())
+    for name, slope in parametric.differences(parametric.call_price, params).items():
+        assert found.grad[name] == pytest.approx(slope, rel=0.02)
+
+
 def test_jumps_of_the_driver_and_of_an_event():
     params = {
         "edge": 0.3,
@@ -160,6 +169,8 @@ def test_nothing_else_has_a_silent_zero():
     for read in reads:
         with pytest.raises(dbr.InputError, match="only `y0` has"):
             jax.grad(lambda rate, read=read: read(solved(rate)))(0.5)
+    with pytest.raises(dbr.InputError, match="only `y0` has"):
+        jax.jacfwd(lambda rate: solved(rate).error)(0.5)
     with pytest.raises(dbr.InputError, match="first derivatives"):
         jax.grad(jax.grad(lambda rate: solved(rate).y0))(0.5)
     with pytest.raises(dbr.InputError, match="only `solve`"):

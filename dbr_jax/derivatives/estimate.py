@@ -22,12 +22,13 @@ from dbr_jax.derivatives.knots import Knots
 from dbr_jax.derivatives.noise import Noise
 from dbr_jax.derivatives.numbers import Dates, Numbers
 from dbr_jax.derivatives.refusals import find_jumpy
-from dbr_jax.derivatives.step import Disturbance, Jumpy
+from dbr_jax.derivatives.step import Disturbance, Guess, Jumpy
 from dbr_jax.derivatives.sweep import Learned, Outcome, Sweep
 from dbr_jax.errors import SolverError
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.devices import local_layout
 
+DISTURBANCE = 1  # The place, among the biases, of that from the learned u.
 _STATES_PER_BATCH = 2**16  # Paths times dimensions. The adjoint keeps them for every step.
 _PATHS = (32, 4096)
 _MOST_BATCHES = 128
@@ -38,6 +39,7 @@ _LEAST_WORK = 2e9  # As `planning.sizes` counts it: a second or two.
 _PER_PATH_STEP = 4  # In evaluations of u.
 _WIDENING = 1.5  # Of the kernel at jumps, which multiplies its bias by five.
 _DATES_DOUBT = 4  # A derivative's share of error beside the price's, where dates are not measured.
+_TILTS = (2.0, 5.0)  # In deviations. Plain paths cover a smaller one, and a larger is not believed.
 _ROUNDINGS = 64
 
 
@@ -56,14 +58,14 @@ def differentiate(
     plan, problem, numbers = learned.plan, numbers.problem, local_layout().put(numbers)
     knots = Knots.find(numbers, dates, plan)
     grids = choose_grids(numbers, plan, start, fewer_dates and fewer_dates.plan)
-    paths = 2 ** int(math.log2(_STATES_PER_BATCH / (problem.dim * problem.outputs)))
-    times = knots.among(grids.fine)
-    noise = Noise(plan.config.seed, times, int(np.clip(paths, *_PATHS)), problem.noises)
+    count = 2 ** int(math.log2(_STATES_PER_BATCH / (problem.dim * problem.outputs)))
+    count, times = int(np.clip(count, *_PATHS)), knots.among(grids.fine)
+    noise_with = functools.partial(Noise, plan.config.seed, times, count)
 
     fine = Sweep(numbers, Jumpy(False, False), learned, times, knots)
-    fine = dataclasses.replace(
-        fine, jumpy=find_jumpy(numbers, functools.partial(fine.sample, noise))
-    )
+    jumpy = find_jumpy(numbers, lambda: fine.sample(noise_with(np.zeros(problem.noises))))
+    fine = dataclasses.replace(fine, jumpy=jumpy)
+    noise = noise_with(_tilt(fine.first_guess(count), plan, times[-1] - start))
     coarse = disturbed = fine
     if grids.coarse is not None:
         times, learned = knots.among(grids.coarse), fewer_dates or learned
@@ -74,13 +76,22 @@ def differentiate(
         )
 
     steps = len(fine.times) + (coarse is not fine) * len(coarse.times)
-    batches = max(pass_work(plan), _LEAST_WORK) / (_PER_PATH_STEP * plan.work * noise.count * steps)
-    for count, findings in _rounds((fine, coarse, disturbed), grids, noise):
+    batches = max(pass_work(plan), _LEAST_WORK) / (_PER_PATH_STEP * plan.work * count * steps)
+    for done, findings in _rounds((fine, coarse, disturbed), grids, noise):
         _require_finite(findings.mean)
-        if count + _GROUPS / 2 > min(batches, _MOST_BATCHES) or _is_quiet(findings.samples, dates):
+        if done + _GROUPS / 2 > min(batches, _MOST_BATCHES) or _is_quiet(findings.samples, dates):
             break
     findings = findings.with_share(_ROUNDINGS * np.finfo(problem.x0.dtype).eps)
     return _beyond_dates(findings, plan) if plan.american and fewer_dates is None else findings
+
+
+def _tilt(first: Guess, plan: Plan, duration: float) -> np.ndarray:
+    """The drift z / y leads to where a payoff comes from, be it a rare event or a heavy tail."""
+    drift = np.nan_to_num(first.z[0].astype(float) / max(first.y[0], 1e-30))
+    deviations = np.linalg.norm(drift) * duration**0.5
+    if not (plan.profile.nonnegative and deviations > _TILTS[0]):
+        return 0 * drift
+    return drift * min(_TILTS[1] / deviations, 1)
 
 
 def _rounds(

@@ -17,9 +17,12 @@ _BITS = 24  # Of float32.
 
 
 class Noise:
-    """Independent batches of increments on one grid."""
+    """Independent batches of increments on one grid.
 
-    def __init__(self, seed: int, times: np.ndarray, count: int, noises: int) -> None:
+    Half of the paths get the extra drift `tilt`, of shape (m,), and all get weights that undo it.
+    """
+
+    def __init__(self, seed: int, times: np.ndarray, count: int, tilt: np.ndarray) -> None:
         self.seed, self.times, self.count = seed, times, count
         even = np.linspace(times[0], times[-1], _PIECES + 1)
         anchors = np.unique(np.abs(times[:, None] - even[None]).argmin(axis=0))
@@ -32,31 +35,36 @@ class Noise:
         h = np.diff(times)
         shares = h / (np.repeat(times[anchors[1:]], np.diff(anchors)) - times[:-1])
         sizes = zip(itertools.count(), shapes, shares, np.sqrt(h * np.maximum(1 - shares, 0)))
-        points = _sobol(seed, count, _PIECES * noises).reshape(count, _PIECES, noises)
+        points = _sobol(seed, count, _PIECES * len(tilt)).reshape(count, _PIECES, -1)
+        # The first direction is ± the whole increment over its deviation.
+        self._tilt = local_layout().put(tilt * shapes[:, 0].sum())
         self._points, self._sizes = local_layout().put((points, list(sizes)))
         self._path = functools.lru_cache(maxsize=1)(self._draw)
 
     def increments(self, batch: int, kept: np.ndarray) -> list[jax.Array]:
         """Over the steps between the `kept` times, and then zero. All grids share one path."""
-        steps, zero = self._path(batch)
+        steps, zero, _ = self._path(batch)
         ends = np.searchsorted(self.times, kept)
         sums = [functools.reduce(jnp.add, steps[a:b]) for a, b in itertools.pairwise(ends)]
         return [*sums, zero]
+
+    def weights(self, batch: int) -> jax.Array:
+        return self._path(batch)[2]
 
     def key(self, batch: int) -> jax.Array:
         """For any other draws that a batch needs."""
         return local_layout().put(key_data(self.seed, Stream.DERIVATIVES, batch, 0))
 
-    def _draw(self, batch: int) -> tuple[list[jax.Array], jax.Array]:
+    def _draw(self, batch: int) -> tuple[list[jax.Array], jax.Array, jax.Array]:
         put, key = local_layout().put, key_data(self.seed, Stream.DERIVATIVES, batch, 1)
         shift = np.random.default_rng(key).integers(2**_BITS, size=self._points.shape[1:])
         key, shift = put((key, shift.astype(np.int32)))
-        coarse, zero = _shifted(self._points, shift)
+        coarse, zero, weights = _shifted(self._points, shift, self._tilt)
         steps, left = [], zero
         for sizes in self._sizes:
             dw, left = _bridge(key, *sizes, coarse, left)
             steps.append(dw)
-        return steps, zero
+        return steps, zero, weights
 
 
 @functools.lru_cache(maxsize=1)
@@ -70,9 +78,11 @@ def _sobol(seed: int, count: int, dimensions: int) -> np.ndarray:
 
 
 @kernel
-def _shifted(points: jax.Array, shift: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _shifted(points: jax.Array, shift: jax.Array, tilt: jax.Array) -> tuple[jax.Array, ...]:
     coarse = normal_quantile(((points ^ shift[None]) + 0.5) / 2**_BITS)
-    return coarse, jnp.zeros_like(coarse[:, 0])
+    coarse = coarse.at[len(points) // 2 :, 0].add(tilt[None])
+    weights = 2 * jax.nn.sigmoid(tilt @ tilt / 2 - coarse[:, 0] @ tilt)
+    return coarse, jnp.zeros_like(coarse[:, 0]), weights
 
 
 @kernel

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from dbr_jax.checking.estimate import Estimate, size_of_u
-from dbr_jax.derivatives.estimate import differentiate
+from dbr_jax.derivatives.estimate import DISTURBANCE, differentiate
 from dbr_jax.derivatives.findings import Findings
 from dbr_jax.derivatives.numbers import Dates, Numbers
 from dbr_jax.derivatives.sweep import Learned
@@ -64,9 +64,17 @@ def warn_if_loose(findings: Findings, values: list[Any], size: float) -> None:
 
 
 def check_point(
-    problem: Problem, learned: Learned, estimate: Estimate, t: float, x: np.ndarray
-) -> Check:
-    """`t` is before the horizon."""
+    problem: Problem,
+    learned: Learned,
+    estimate: Estimate,
+    t: float,
+    x: np.ndarray,
+    own_grad: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """The attributes of a `Check`, as for a system.
+
+    `t` is before the horizon, and `own_grad` is the learned gradient there.
+    """
     assert estimate.field is not None
     times = learned.plan.times
     nearest = times[np.abs(times - t).argmin()]
@@ -74,8 +82,13 @@ def check_point(
     numbers = Numbers.of_start(problem.replace(x0=x))
     dates = Dates(times[-1:], np.zeros(1, bool))
     findings = differentiate(numbers, dates, learned, estimate.field, start=float(t))
+    # Far from the solve's paths, the learned u is further off than the disturbance supposed.
+    slope, doubt = findings.mean.slopes[0], findings.bound.slopes[0]
+    off = np.linalg.norm(own_grad - slope) - np.linalg.norm(doubt)
+    excess = off / (estimate.field.grad * np.linalg.norm(slope) + 1e-30)
+    for biases in jax.tree.leaves(findings.biases):
+        biases[DISTURBANCE] *= np.clip(excess, 1, 1 / (estimate.field.grad + 1e-6) + 1)
     mean, bound = findings.mean, findings.bound
     # A policy falls short here by about as much as it does at x0.
     shortfall = estimate.regression * learned.plan.exercise.any() + learned.plan.profile.unseen
-    arrays = (mean.value, mean.slopes[0], bound.value + shortfall, bound.slopes[0])
-    return Check(*jax.tree.map(lambda a: a if problem.shape else a[0], arrays))
+    return mean.value, mean.slopes[0], bound.value + shortfall, bound.slopes[0]

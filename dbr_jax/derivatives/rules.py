@@ -40,17 +40,22 @@ def without_slopes(name: str, value: Any, live: list[Any]) -> Any:
     def attach(array: jax.Array, *live: jax.Array) -> jax.Array:
         return array
 
+    refusal = InputError(
+        f"`{name}` has no derivative in the equation's numbers; only `y0` has. To get one at "
+        "another point, solve from there. To log it, use `jax.grad` with `has_aux`"
+    )
+
     def refuse(_: Any, cotangent: Any) -> tuple[None, ...]:
         if isinstance(cotangent, SymbolicZero):
             return (None,) * (1 + len(live))
-        raise InputError(
-            f"`{name}` has no derivative in the equation's numbers; only `y0` has. To get one at "
-            "another point, solve from there. To hold it fixed, use `jax.lax.stop_gradient`"
-        )
+        raise refusal
 
     attach.defvjp(lambda array, *_: (array.value, None), refuse, symbolic_zeros=True)
 
     def guard(leaf: Any) -> Any:
         return attach(leaf, *live) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
 
-    return jax.tree.map(lambda leaf: guard(jnp.asarray(leaf)), value) if live else value
+    try:
+        return jax.tree.map(lambda leaf: guard(jnp.asarray(leaf)), value) if live else value
+    except TypeError as error:  # Forward mode cannot wait to see whether the derivative is used.
+        raise refusal from error

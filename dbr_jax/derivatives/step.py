@@ -83,11 +83,10 @@ class Jumpy(NamedTuple):
     driver: bool
 
 
-@functools.partial(kernel, static_argnums=0)
-def start(count: int, problem: Problem) -> Path:
-    n = problem.outputs
-    path = Path(problem.x0, jnp.eye(n), jnp.zeros(problem.noises), jnp.zeros(n))
-    return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), path)
+@kernel
+def start(problem: Problem, weights: jax.Array) -> Path:
+    n, m = problem.outputs, problem.noises
+    return jax.vmap(lambda w: Path(problem.x0, w * jnp.eye(n), jnp.zeros(m), jnp.zeros(n)))(weights)
 
 
 @functools.partial(kernel, static_argnums=0)

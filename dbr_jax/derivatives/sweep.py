@@ -14,6 +14,7 @@ from dbr_jax.derivatives.numbers import Numbers
 from dbr_jax.field import Field, View
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.devices import local_layout
+from dbr_jax.sampling.randomness import Stream, key_data
 
 _SAMPLE = 1024
 
@@ -60,6 +61,17 @@ class Sweep:
         slopes = self.knots.add_slopes(slopes, self.times, _in_times(clocks))
         return Outcome(value, slopes, np.full_like(value, sum(margins)))
 
+    def first_guess(self, count: int) -> step.Guess:
+        """The learned y and z at the start. A batch's `count` reuses its kernel."""
+        put, problem = local_layout().put, self.numbers.problem
+        node, view = self._nodes[0]
+        key, dw = key_data(0, Stream.DERIVATIVES), np.zeros((count, problem.noises))
+        paths = step.start(problem, put(np.ones(count)))
+        seen = step.forward(
+            self.jumpy, problem, view, node, *put((self.disturbance, key, paths, dw))
+        )[1]
+        return jax.tree.map(lambda a: a[0], jax.device_get(seen.leaving))
+
     def sample(self, noise: Noise) -> dict[str, np.ndarray]:
         """Arguments for the equation's functions, from all along the paths."""
         history = jax.device_get(self._forward(noise, 0)[1][1:])
@@ -76,7 +88,7 @@ class Sweep:
     def _forward(self, noise: Noise, batch: int) -> tuple[step.Path, list[Any], list[Any]]:
         put, problem = local_layout().put, self.numbers.problem
         key, disturbance = noise.key(batch), put(self.disturbance)
-        paths, history, margins = step.start(noise.count, problem), [], []
+        paths, history, margins = step.start(problem, noise.weights(batch)), [], []
         increments = noise.increments(batch, self.times)
         for (node, view), dw in zip(self._nodes, increments, strict=True):
             moved, seen, margin = step.forward(
