@@ -5,6 +5,7 @@ nav:
   - equations.md
   - stopping.md
   - events.md
+  - derivatives.md
   - error.md
   - schemes.md
   - saving.md
@@ -14,6 +15,7 @@ nav:
       - examples/control.md
       - examples/bermudan.md
       - examples/heston.md
+      - examples/calibration.md
   - commands.md
   - benchmarks.md
   - paper.md

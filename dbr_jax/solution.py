@@ -40,7 +40,6 @@ class Solution:
 
     Attributes:
         equation: The equation that was solved.
-        y0: u(0, x0): a float, or shape `(n,)` for a system.
         config: The settings, with every size filled in.
         times: The time grid.
         seconds: The wall time of the solve, compilation included.
@@ -77,12 +76,20 @@ class Solution:
         if not np.isfinite(value).all():
             raise SolverError("the networks at step 0 (t = 0) are not finite at `x0`")
         self._y0: Any = np.asarray(value, float) if problem.shape else float(value[0])
-        self.y0: Any = self._y0
 
-    @functools.cached_property
+    @property
+    def y0(self) -> Any:
+        """u(0, x0): a float, or shape `(n,)` for a system. Under `jax.grad` it has derivatives."""
+        return self._live_y0 if rules.is_under_way(self._live) else self._y0
+
+    @property
     def z0(self) -> np.ndarray:
         """σᵀ∇u(0, x0), of shape `(m,)`, or `(n, m)` for a system."""
-        return self._guard("z0", self._at_start("z").reshape(*self._problem.shape, -1))
+        return self._guard("z0", self._z0)
+
+    @functools.cached_property
+    def _z0(self) -> np.ndarray:
+        return self._at_start("z").reshape(*self._problem.shape, -1)
 
     @property
     def error(self) -> float:
@@ -209,11 +216,12 @@ class Solution:
             results.warn_if_loose(findings, values, size_of_u(self._record.plan, self._estimate()))
             return findings.mean
 
-        self.y0 = rules.with_slopes(self._y0, live.arrays, slopes)
+        self._live_y0 = rules.with_slopes(self._y0, live.arrays, slopes)
         self._live = live.arrays
 
     def _guard(self, name: str, value: Any) -> Any:
-        return rules.without_slopes(name, value, self._live)
+        is_live = rules.is_under_way(self._live)
+        return rules.without_slopes(name, value, self._live) if is_live else value
 
     def _slopes(self, live: Live, fewer_dates: Record | None) -> Findings:
         with at_once():

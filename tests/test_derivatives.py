@@ -178,11 +178,14 @@ def test_nothing_else_has_a_silent_zero():
 
     def logged(rate):
         solution = solved(rate)
+        kept.append(solution)
         assert "status ok" in repr(solution)
         return solution.y0, solution.error
 
+    kept = []
     slope, error = jax.grad(logged, has_aux=True)(0.5)
-    assert slope < 0 < error
+    assert slope < 0 < error == pytest.approx(kept[0].error)
+    assert type(kept[0].y0) is float
 
 
 @pytest.mark.core

@@ -32,6 +32,7 @@ COMMANDS = (
     "american",
     "convergence",
     "calibration",
+    "derivatives",
     "ablation",
     "scaling",
     "throughput",

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from experiments import throughput
+from experiments import contracts, derivatives, throughput
 
 TINY = [
     "--dim=1",
@@ -50,6 +50,23 @@ def test_benchmark_is_cold_and_then_warm(tmp_path):
     assert row["cold_seconds"] > 2 * row["warm_seconds"]
     assert 0.05 < row["peak_gb"] < 4 and 0 < row["u_error"] < 0.2
     assert not list(tmp_path.iterdir())
+
+
+def test_derivatives_are_set_beside_their_references(capsys):
+    sizes = ["--steps=8", "--paths=1024", "--iterations=100", "--check_paths=2048"]
+    assert not derivatives.main(["--only=call", "--runs=1", "--nocache", "--json", *sizes])
+    rows = json.loads(capsys.readouterr().out)["tables"]["derivatives"]
+    assert [row["name"] for row in rows] == ["spot", "strike", "volatility", "rate", "horizon"]
+    assert all(0 < row["error"] < 5e-3 and row["verdict"] == "pass" for row in rows)
+
+
+def test_a_contract_is_a_silent_miss_only_if_it_is_ok_and_far_outside():
+    usual = {"error": 1.0, "reference_error": 0.1, "reference": 10.0, "seconds": 1.0}
+    results = [(0.5, "ok"), (1.05, "ok"), (1.9, "ok"), (3.0, "ok"), (3.0, "unreliable")]
+    records = [usual | {"true_error": error, "status": status} for error, status in results]
+    row = contracts.statistics([*records, {"failure": "blew up"}])
+    assert (row["coverage"], row["strict_coverage"]) == pytest.approx((2 / 6, 1 / 6))
+    assert (row["silent_misses"], row["not_ok"]) == (1, 2)
 
 
 def test_the_meter_counts_every_pass_of_a_loop():

@@ -12,6 +12,15 @@ from dbr_jax import validation
 from dbr_jax.errors import InputError
 
 
+def is_under_way(live: list[Any]) -> bool:
+    """Whether the transformation that traced these arrays has yet to return."""
+    try:
+        jax.lax.stop_gradient(live)
+    except jax.errors.UnexpectedTracerError:
+        return False
+    return bool(live)
+
+
 def with_slopes(value: Any, live: list[Any], find_slopes: Callable[[], list[Any]]) -> jax.Array:
     """`value`, whose derivative in each of the `live` arrays `find_slopes` gives."""
 
@@ -56,6 +65,6 @@ def without_slopes(name: str, value: Any, live: list[Any]) -> Any:
         return attach(leaf, *live) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating) else leaf
 
     try:
-        return jax.tree.map(lambda leaf: guard(jnp.asarray(leaf)), value) if live else value
+        return jax.tree.map(lambda leaf: guard(jnp.asarray(leaf)), value)
     except TypeError as error:  # Forward mode cannot wait to see whether the derivative is used.
         raise refusal from error
