@@ -9,6 +9,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -31,7 +32,9 @@ from dbr_jax.runtime.devices import local_layout
 DISTURBANCE = 1  # The place, among the biases, of that from the learned u.
 _STATES_PER_BATCH = 2**16  # Paths times dimensions. The adjoint keeps them for every step.
 _PATHS = (32, 4096)
-_MOST_BATCHES = 128
+_MOST_BATCHES, _ENOUGH_PATHS = 128, 2**16  # Small batches may go on to that many paths.
+# Even points leave an error that a few lone paths decide, and that all groups can happen to share.
+_LONE_PATHS = 4
 _GROUPS = 8  # Independent means, from which the noise is read.
 _DISTURBED_SHARE = 4  # One batch in this many runs disturbed too.
 _NOISE_GOAL = 1e-3  # Of each array of derivatives, in norm.
@@ -77,11 +80,13 @@ def differentiate(
 
     steps = len(fine.times) + (coarse is not fine) * len(coarse.times)
     batches = max(pass_work(plan), _LEAST_WORK) / (_PER_PATH_STEP * plan.work * count * steps)
+    batches = min(batches, max(_MOST_BATCHES, _ENOUGH_PATHS / count))
     for done, findings in _rounds((fine, coarse, disturbed), grids, noise):
         _require_finite(findings.mean)
-        if done + _GROUPS / 2 > min(batches, _MOST_BATCHES) or _is_quiet(findings.samples, dates):
+        if done + _GROUPS / 2 > batches or _is_quiet(findings.samples, dates):
             break
-    findings = findings.with_share(_ROUNDINGS * np.finfo(problem.x0.dtype).eps)
+    rounding = _ROUNDINGS * np.finfo(problem.x0.dtype).eps
+    findings = findings.with_share(rounding + _LONE_PATHS / (count * done**0.5))
     return _beyond_dates(findings, plan) if plan.american and fewer_dates is None else findings
 
 
@@ -99,19 +104,22 @@ def _rounds(
 ) -> Iterator[tuple[int, Findings]]:
     """Each time that all groups gain a batch, yields how many there are and what they found."""
     fine, coarse, disturbed = sweeps
-    estimates, changes, shifts = [], [], []
+    groups: list[Any] = [None] * _GROUPS
+    changes = shifts = None
     for batch in itertools.count():
         own = fine.run(noise, batch)
         rough = own if coarse is fine else coarse.run(noise, batch)
-        changes.append(_combine((1, own), (-1, rough)))
-        estimates.append(_combine((1, own), (grids.share, changes[-1]))._replace(margin=own.margin))
+        change = _add(own, rough, -1)
+        estimate = _add(own, change, grids.share)._replace(margin=own.margin)
+        groups[batch % _GROUPS] = _add(groups[batch % _GROUPS], estimate)
+        changes = _add(changes, change)
         if not batch % _DISTURBED_SHARE:
             shifted = rough if disturbed is coarse else disturbed.run(noise, batch)
-            shifts.append(_combine((1, shifted), (-1, rough)))
-        if not len(estimates) % _GROUPS:
-            groups = [_mean(estimates[group::_GROUPS]) for group in range(_GROUPS)]
-            biases = [_combine((grids.doubt, _mean(changes))), _mean(shifts)]
-            yield len(estimates), Findings(_stack(groups), _stack(biases))
+            shifts = _add(shifts, _add(shifted, rough, -1), _DISTURBED_SHARE)
+        if not (done := batch + 1) % _GROUPS:
+            assert shifts is not None
+            biases = [_add(None, changes, grids.doubt), shifts]
+            yield done, Findings(_stack(groups, _GROUPS / done), _stack(biases, 1 / done))
 
 
 def _beyond_dates(findings: Findings, plan: Plan) -> Findings:
@@ -141,14 +149,10 @@ def _require_finite(mean: Outcome) -> None:
         )
 
 
-def _combine(*terms: tuple[float, Outcome]) -> Outcome:
-    factors, outcomes = zip(*terms, strict=True)
-    return jax.tree.map(lambda *a: np.tensordot(factors, np.stack(a), 1), *outcomes)
+def _add(total: Outcome | None, term: Outcome, factor: float = 1.0) -> Outcome:
+    scaled = jax.tree.map(lambda a: factor * a, term)
+    return scaled if total is None else jax.tree.map(np.add, total, scaled)
 
 
-def _mean(outcomes: list[Outcome]) -> Outcome:
-    return _combine(*((1 / len(outcomes), outcome) for outcome in outcomes))
-
-
-def _stack(outcomes: list[Outcome]) -> Outcome:
-    return jax.tree.map(lambda *arrays: np.stack(arrays), *outcomes)
+def _stack(outcomes: list[Outcome], factor: float) -> Outcome:
+    return jax.tree.map(lambda *arrays: factor * np.stack(arrays), *outcomes)
