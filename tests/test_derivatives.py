@@ -34,8 +34,8 @@ def test_grad_and_sensitivities_agree_and_a_loop_compiles_once(compilations):
     assert value == pytest.approx(float(wave_y0(WAVE)), rel=1e-3)
     compilations.clear()
     nearby = WAVE | {"rate": 0.499, "height": 1.002, "horizon": 0.999}
-    change = sum(grad[name] * (nearby[name] - WAVE[name]) for name in WAVE)
-    assert solve(nearby)[0] - value == pytest.approx(float(change), rel=0.03)
+    change = sum(float(grad[name]) * (nearby[name] - WAVE[name]) for name in WAVE)
+    assert float(solve(nearby)[0]) - float(value) == pytest.approx(change, rel=0.03)
     assert not compilations
 
     found = dbr.sensitivities(lambda p: wave(**p), WAVE, small())

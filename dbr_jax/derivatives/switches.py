@@ -25,9 +25,8 @@ _SWITCHES: dict[str, Callable[..., jax.Array]] = {
     "round": lambda value: _from_whole(value + 0.5),
     "rem": lambda value, modulus: _from_whole(value / modulus),
 }
-# These may jump too, at places that no switch describes.
-_OPAQUE = ("eq", "ne", "lt_to", "le_to", "eq_to", "argmax", "argmin", "sort", "top_k")
-_CALLBACKS = ("pure_callback", "io_callback", "ffi_call")
+# These may jump too, as may whatever else turns real numbers into whole ones.
+_OPAQUE = ("sort", "pure_callback", "io_callback", "ffi_call")
 
 
 class Reach(NamedTuple):
@@ -89,8 +88,13 @@ def _is_switch(step: core.JaxprEqn) -> bool:
     return not is_cast or jnp.issubdtype(step.outvars[0].aval.dtype, jnp.integer)  # type: ignore[attr-defined]
 
 
+def _rounds(step: core.JaxprEqn) -> bool:
+    reads_real, gives_real = any(map(_is_real, step.invars)), all(map(_is_real, step.outvars))
+    return reads_real and not gives_real and not _inlined(step)
+
+
 def _is_real(atom: Any) -> bool:
-    return jnp.issubdtype(atom.aval.dtype, jnp.floating)
+    return jnp.issubdtype(getattr(atom.aval, "dtype", int), jnp.floating)
 
 
 def _inlined(step: core.JaxprEqn) -> list[core.Jaxpr]:
@@ -110,7 +114,7 @@ def _follow(jaxpr: core.Jaxpr, marks: Sequence[bool]) -> set[str]:
         name = step.primitive.name
         if _is_switch(step):
             found.add("listed")
-        elif name in _CALLBACKS or (name in _OPAQUE and _is_real(step.invars[0])):
+        elif name in _OPAQUE or _rounds(step):
             found.add("opaque")
         for inner in core.jaxprs_in_params(step.params):
             if _inlined(step):
