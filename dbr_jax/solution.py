@@ -158,7 +158,7 @@ class Solution:
             grad = self._at("grad", t, x).astype(float)
             if t >= self.times[-1] * (1 - TIME_ROUNDING):
                 u = self._at("u", t, x).astype(float)
-                arrays = (u, grad, 0 * u, 0 * grad)
+                arrays: tuple[np.ndarray, ...] = (u, grad, 0 * u, 0 * grad)
             else:
                 learned, estimate = self._learned(self._record), self._whole_estimate()
                 arrays = results.check_point(self._problem, learned, estimate, float(t), x, grad)
