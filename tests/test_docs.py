@@ -24,9 +24,10 @@ def name(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
 def test_python_blocks(page, tmp_path, monkeypatch):
-    solve = dbr.solve
+    solve, solved = dbr.solve, []
 
     def solve_small(equation, config=None):
+        solved.append(equation)
         config = config or dbr.Config()
         sizes = {"steps": 8, "paths": 1024, "check_paths": 2048}
         unset = {key: size for key, size in sizes.items() if getattr(config, key) is None}
@@ -39,7 +40,7 @@ def test_python_blocks(page, tmp_path, monkeypatch):
         scope["range"] = lambda steps: range(1)
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), scope)
-    assert any(isinstance(value, dbr.Solution | dbr.Equation) for value in scope.values())
+    assert solved or any(isinstance(value, dbr.Equation) for value in scope.values())
 
 
 def test_the_commands_exist_with_their_flags(capsys):

@@ -98,7 +98,7 @@ def test_an_asian_option_with_a_running_sum():
     )
     deviation = np.minimum.outer(fixings, fixings).mean() ** 0.5
     value = deviation * norm.pdf(0.2 / deviation) - 0.2 * norm.sf(0.2 / deviation)
-    solution = dbr.solve(equation, small())
+    solution = dbr.solve(equation, small(check_paths=2**17))
     assert_holds(solution, value, 3e-3)
     assert solution.grad(0.0, [0.0, 0.0])[0] == pytest.approx(norm.sf(0.2 / deviation), rel=0.03)
 

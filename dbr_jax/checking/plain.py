@@ -20,7 +20,7 @@ from dbr_jax.traced.problem import Problem, common_drift
 
 _BATCH_NUMBERS = 2**15  # States in one batch of paths, which then stay in the cache.
 _PAIRS = (128, 4096)
-_LEAST_BATCHES = 8
+_LEAST_BATCHES = 32  # With fewer, the noise of their spread is much of the bound.
 _MOST_PATHS = 2**24
 _PER_CHECK_PATH = 32  # Where the user set `check_paths`: a plain path is that much cheaper.
 _POOR = 3e-3  # Of the size of u. A smaller error is not worth compiling for.
@@ -30,7 +30,7 @@ _SLOWEST_ORDER = 1 / (2**0.5 - 1)  # A bias that falls as √h is this many time
 
 def improve(problem: Problem, plan: Plan, estimate: Estimate) -> Estimate:
     """`estimate`, or plain Monte Carlo's if that is the better. It runs only if it may be."""
-    if problem.obstacle is not None or not plan.profile.linear:
+    if problem.obstacle is not None or problem.extensions or not plan.profile.linear:
         return estimate
     is_coupled = halves_steps(problem, plan.profile)
     kept = np.ones(len(plan.times), bool) if is_coupled else plan.dates > 0
