@@ -3,10 +3,11 @@
 import importlib
 from typing import Any
 
+from dbr_jax.boundaries import Absorbing, Reflecting
 from dbr_jax.checking.estimate import Bounds
 from dbr_jax.config import Config
 from dbr_jax.derivatives.results import Check
-from dbr_jax.equation import Equation, Event
+from dbr_jax.equation import Equation, Event, Jumps
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
 from dbr_jax.networks import GroupSort
 from dbr_jax.processes import Brownian, Diffusion, GeometricBrownian, Heston
@@ -20,6 +21,7 @@ from dbr_jax.solve import solve
 __version__ = "0.1.0"
 
 __all__ = [
+    "Absorbing",
     "AccuracyWarning",
     "Bounds",
     "Brownian",
@@ -32,6 +34,8 @@ __all__ = [
     "GroupSort",
     "Heston",
     "InputError",
+    "Jumps",
+    "Reflecting",
     "Scheme",
     "Sensitivities",
     "Solution",

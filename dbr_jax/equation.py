@@ -1,12 +1,14 @@
 """The equation, as users write it."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from dbr_jax import validation
+from dbr_jax.boundaries import Absorbing, Reflecting
 from dbr_jax.errors import InputError
 from dbr_jax.processes import Process
 
@@ -37,6 +39,30 @@ class Event:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Jumps:
+    """Jumps at random times, which add rate · (E u(t, move) − u) to the PDE.
+
+    The drift is not compensated for them.
+
+    Attributes:
+        rate: Jumps per unit of time: a number, or `rate(t, x)`.
+        move: `move(key, t, x)` draws the state after a jump, of shape `(d,)`, with `jax.random`.
+    """
+
+    rate: Any
+    move: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        validation.function("move", self.move, "(key, t, x)")
+        if not callable(self.rate):
+            rate = validation.parameter("rate", self.rate)
+            if rate.ndim or rate < 0:
+                raise InputError(
+                    f"the `rate` of jumps must be one number that is not negative, found {rate}"
+                )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Equation:
     """u_t + μ·∇u + ½ Tr(σσᵀ∇²u) + f(t, x, u, σᵀ∇u) = 0, with u(T, x) = g(x).
 
@@ -47,24 +73,28 @@ class Equation:
     Attributes:
         process: Gives μ and σ: a `Brownian`, `GeometricBrownian`, `Heston` or `Diffusion`.
         x0: The starting point, `(d,)`, or a scalar for d = 1.
-        horizon: The final time T.
-        terminal: g(x).
+        horizon: The final time T, or `math.inf` for a stationary problem, which has no u_t.
+        terminal: g(x), or `None` for a stationary problem.
         driver: f(t, x, y, z) with z = σᵀ∇u, or `None` for f = 0.
         region: `(low, high)`, scalars or `(d,)`: u(0, ·) is wanted on this box too.
         obstacle: Φ(t, x), the reward for stopping. It makes this an optimal stopping problem.
         exercise_times: The times at which stopping is allowed, besides T. `None` means always.
         events: What happens on dates. Events on one date apply in the order given.
+        boundary: An `Absorbing` or `Reflecting` edge, which confines the PDE to a domain.
+        jumps: Jumps of the state at random times.
     """
 
     process: Process
     x0: Any
     horizon: float
-    terminal: Callable[..., Any]
+    terminal: Callable[..., Any] | None
     driver: Callable[..., Any] | None = None
     region: tuple[Any, Any] | None = None
     obstacle: Callable[..., Any] | None = None
     exercise_times: Any = None
     events: Sequence[Event] = ()
+    boundary: Absorbing | Reflecting | None = None
+    jumps: Jumps | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.process, Process):
@@ -72,8 +102,17 @@ class Equation:
                 "`process` must be a Brownian, a GeometricBrownian, a Heston or a Diffusion, "
                 f"found {self.process!r}"
             )
-        validation.positive_number("horizon", validation.primal("horizon", self.horizon))
-        validation.function("terminal", self.terminal, "x")
+        if not isinstance(self.boundary, Absorbing | Reflecting | None):
+            raise InputError(
+                f"`boundary` must be an Absorbing or a Reflecting, found {self.boundary!r}"
+            )
+        if not isinstance(self.jumps, Jumps | None):
+            raise InputError(f"`jumps` must be a Jumps, found {self.jumps!r}")
+        if is_stationary(self):
+            _check_stationary(self)
+        else:
+            validation.positive_number("horizon", validation.primal("horizon", self.horizon))
+            validation.function("terminal", self.terminal, "x")
         if self.driver is not None:
             validation.function("driver", self.driver, "(t, x, y, z)")
         if self.obstacle is not None:
@@ -106,8 +145,34 @@ def with_plain_numbers(equation: Equation) -> Equation:
     return dataclasses.replace(equation, events=events, **numbers)
 
 
+def is_stationary(equation: Equation) -> bool:
+    horizon = validation.primal("horizon", equation.horizon)
+    return np.array_equal(horizon, math.inf)
+
+
+def _check_stationary(equation: Equation) -> None:
+    for name in ("terminal", "events", "exercise_times"):
+        if (given := getattr(equation, name)) is not None and not (name == "events" and not given):
+            raise InputError(
+                f"`horizon` is infinite, and a stationary problem has no `{name}`: pass None"
+            )
+    if equation.driver is None and not isinstance(equation.boundary, Absorbing):
+        raise InputError(
+            "`horizon` is infinite, and nothing fixes a bounded solution: a stationary problem "
+            "needs an Absorbing `boundary`, or a `driver` that discounts"
+        )
+
+
 def horizon_of(equation: Equation) -> float:
-    return float(validation.primal("horizon", equation.horizon))
+    """One stands in for an infinite horizon, until a solve measures how long paths matter."""
+    return 1.0 if is_stationary(equation) else float(validation.primal("horizon", equation.horizon))
+
+
+def cut_off(equation: Equation, horizon: float) -> Equation:
+    """For a stationary problem, one with a finite horizon, from which a time grid can be made."""
+    if not is_stationary(equation):
+        return equation
+    return dataclasses.replace(equation, horizon=float(horizon), terminal=lambda x: 0.0)
 
 
 def starting_point(equation: Equation) -> np.ndarray:

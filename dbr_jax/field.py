@@ -15,6 +15,9 @@ from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import BaseScheme, Level
 from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
 
+_JOIN = 0.5  # In deviations of the noise that is to come: the layer in which u joins its edge.
+_SHY = 1e-3  # Keeps a point of the edge inside, whatever the rounding.
+
 
 class View(struct.PyTreeNode):
     """Two neighbouring levels of a field, so that a kernel's shapes do not depend on N."""
@@ -76,6 +79,9 @@ class Field(struct.PyTreeNode):
     def of(cls, scheme: BaseScheme, plan: Plan, params: Any, extents: Extent | None) -> Self:
         """From parameters on the host, stacked over the times."""
         at_horizon = np.arange(len(plan.times)) == len(plan.times) - 1
+        if scheme.problem.is_stationary:  # The first level has had the longest to settle.
+            params = jax.tree.map(lambda a: np.broadcast_to(a[:1], a.shape), params)
+            at_horizon[-1] = False
         profile, stops = plan.profile, scheme.problem.obstacle is not None
         return cls(
             scheme=scheme,
@@ -107,7 +113,7 @@ class Field(struct.PyTreeNode):
         times, put = self.times, self.scheme.layout.put
         index = min(int(np.searchsorted(times, t, side="right")) - 1, len(times) - 2)
         lateness = (t - times[index]) / (times[index + 1] - times[index])
-        if index == len(times) - 2 and self.rough:
+        if self.scheme.problem.is_stationary or (index == len(times) - 2 and self.rough):
             lateness = 0.0  # A rough g says nothing of z just before the horizon.
         early = self.placed_level(index).replace(exercise=put(False), date=put(0))
         return View(self.scheme, early, self.placed_level(index + 1), *put((lateness, t)))
@@ -127,10 +133,44 @@ class Field(struct.PyTreeNode):
         return functools.cache(lambda index: put(jax.tree.map(lambda a: a[index], levels)))
 
     def u(self, t: jax.Array, x: jax.Array) -> jax.Array:
+        problem = self.scheme.problem
+        if problem.walls is None:
+            return self._inner(t, x)
+        if not problem.walls.absorbs:
+            return self._inner(t, x) * jnp.where(problem.walls.nearly_contains(x), 1, jnp.nan)
+        is_inside = problem.contains(x)
+        beyond = problem.edge_value(t, jnp.where(is_inside, jax.lax.stop_gradient(x), x))
+        return jnp.where(is_inside, self._joined(t, problem.or_else(x, problem.x0)), beyond)
+
+    def _inner(self, t: jax.Array, x: jax.Array) -> jax.Array:
         value = self._waiting(t, x)
         if self.scheme.problem.obstacle is None:
             return value
         return jnp.where(self.exercise(t, x), self.scheme.problem.reward(t, x), value)
+
+    def _joined(self, t: jax.Array, x: jax.Array) -> jax.Array:
+        """u, less a fading share of what the model misses on the nearest face."""
+        problem, walls, dynamics = (
+            self.scheme.problem,
+            self.scheme.problem.walls,
+            self.scheme.problem.dynamics,
+        )
+        assert walls is not None
+        left = problem.lifetime if problem.is_stationary else self.times[-1] - t
+        left = jnp.maximum(left, self._rounding)
+        faces, at_start = (
+            walls.faces(dynamics, t, left, jax.lax.stop_gradient(point))
+            for point in (x, problem.x0)
+        )
+        distances = faces.distance(walls.levels(x))
+        width = jnp.minimum(
+            _JOIN * jnp.sqrt(left), at_start.distance(walls.levels(problem.x0)).min()
+        )
+        share = jnp.maximum(1 - distances.min() / width, 0) ** 2 * ~self._at_horizon(t)
+        foot = walls.project(dynamics, faces, t, x, distances.argmin())
+        foot = jnp.where(share > 0, foot + _SHY * (x - foot), jax.lax.stop_gradient(foot))
+        u, on_foot = jax.vmap(functools.partial(self._inner, t))(jnp.stack([x, foot]))
+        return u + share * finite_or_zero(problem.on_edge(t, foot) - on_foot)
 
     def grad(self, t: jax.Array, x: jax.Array) -> jax.Array:
         slope = jax.jacrev(self.u, 1)(t, x)
@@ -153,13 +193,22 @@ class Field(struct.PyTreeNode):
         at_time = jnp.abs(self.times - t) <= self._rounding
         allowed = self.american | jnp.any(at_time & self.levels.exercise)
         # At the horizon, waiting is worth g, which the reward can equal but not beat.
+        allowed &= self.scheme.problem.contains(x)
         return allowed & (reward >= self._waiting(t, x)[0]) & (reward > self.floor)
 
     def in_region(self, t: jax.Array, x: jax.Array) -> jax.Array:
         index, lateness = self._locate(t)
         index = jnp.minimum(index + (lateness > 0), len(self.times) - 2)
         extent = jax.tree.map(lambda array: array[index], self.extents)
-        return extent.contains(self.scheme.problem.dynamics, x) | self._at_horizon(t)
+        problem = self.scheme.problem
+        is_seen = extent.contains(problem.dynamics, x) | self._at_horizon(t)
+        if problem.walls is None:
+            return is_seen
+        return (
+            is_seen | ~problem.contains(x)
+            if problem.absorbs
+            else is_seen & problem.walls.nearly_contains(x)
+        )
 
     def _waiting(self, t: jax.Array, x: jax.Array) -> jax.Array:
         """The value of not stopping at t, after any events there."""

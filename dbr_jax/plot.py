@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from dbr_jax import validation
-from dbr_jax.equation import starting_box, starting_point
+from dbr_jax.equation import is_stationary, starting_box, starting_point
 from dbr_jax.errors import InputError
 from dbr_jax.simulate import simulate
 from dbr_jax.solution import Solution
@@ -29,7 +29,7 @@ def slice_of(
     Args:
         solution: The solution. For a system, its first component is drawn.
         quantity: `"u"`, or `"z"` for the component of Z with the index `axis`.
-        times: By default 0, T/3, 2T/3 and T.
+        times: By default 0, T/3, 2T/3 and T, or 0 alone for a stationary problem.
         axis: The state that varies, over the range that the paths cover.
         exact: A function of `(t, x)` for the same quantity, drawn dashed.
     """
@@ -39,7 +39,9 @@ def slice_of(
     if validation.whole_number("axis", axis, least=0) >= equation.dim:
         raise InputError(f"`axis` must be below the number of states, {equation.dim}, found {axis}")
     figure, axes = pyplot.subplots(figsize=(6.4, 4), layout="constrained")
-    for t in np.linspace(0, equation.horizon, 4) if times is None else times:
+    if times is None:
+        times = [0.0] if is_stationary(equation) else list(np.linspace(0, equation.horizon, 4))
+    for t in times:
         x = _line(solution, t, axis)
         x = x[np.asarray(solution.in_region(t, x))]
         values = np.asarray(getattr(solution, quantity)(t, x)) if len(x) else np.zeros((0, 1))
@@ -73,7 +75,7 @@ def _line(solution: Solution, t: float, axis: int) -> np.ndarray:
     # In many dimensions the mean of the paths is far from every path, so the line follows one.
     equation = solution.equation
     through = simulate(equation, t, 256)[0] if t > 0 else starting_point(equation)
-    reached = simulate(equation, max(t, equation.horizon / 10), 256)[:, axis]
+    reached = simulate(equation, max(t, solution.times[-1] / 10), 256)[:, axis]
     low, high = (corner[axis] for corner in starting_box(equation))
     x = np.tile(through, (200, 1))
     x[:, axis] = np.linspace(min(reached.min(), low), max(reached.max(), high), 200)

@@ -24,11 +24,11 @@ from dbr_jax.derivatives.sweep import Learned
 from dbr_jax.equation import TIME_ROUNDING, Equation
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
 from dbr_jax.field import Field
-from dbr_jax.planning.trial import brief
 from dbr_jax.runtime.devices import at_once, full_precision, local_layout
 from dbr_jax.storage import models, solutions
 from dbr_jax.storage.record import Record
 from dbr_jax.traced.problem import Problem, bind
+from dbr_jax.validation import brief
 
 
 class Solution:
@@ -51,6 +51,7 @@ class Solution:
 
     def __init__(self, equation: Equation, problem: Problem, record: Record) -> None:
         plan = record.plan
+        problem = problem.lasting(plan.times[-1], plan.settling)
         self.equation, self.config, self.times = equation, plan.config, plan.times
         self.seconds, self.timings = record.seconds, record.timings
         self.diagnostics: dict[str, np.ndarray] = record.reports._asdict()
@@ -155,8 +156,10 @@ class Solution:
                 raise InputError(
                     f"`check` takes one time and one point, found {t.shape}, {x.shape}"
                 )
+            self._require_inside(x[None])
             grad = self._at("grad", t, x).astype(float)
-            if t >= self.times[-1] * (1 - TIME_ROUNDING):
+            is_beyond = self._problem.absorbs and not self._problem.contains(x)
+            if t >= self.times[-1] * (1 - TIME_ROUNDING) or is_beyond:
                 u = self._at("u", t, x).astype(float)
                 arrays: tuple[np.ndarray, ...] = (u, grad, 0 * u, 0 * grad)
             else:
@@ -281,6 +284,8 @@ class Solution:
         x = jnp.broadcast_to(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1])
         t = jnp.broadcast_to(t, batch).reshape(-1) if t.ndim else t
         with full_precision():
+            if name != "in_region":
+                self._require_inside(x)
             values, all_inside = _evaluate(name, self._field, t, x)
         if name != "in_region" and not isinstance(all_inside, jax.core.Tracer) and not all_inside:
             warnings.warn(
@@ -295,13 +300,15 @@ class Solution:
 
     def _check_point(self, t: Any, x: Any) -> tuple[jax.Array, jax.Array]:
         dim, horizon = self._problem.dim, self.times[-1]
-        if not validation.is_traced(t):
+        if self._problem.is_stationary:
+            t = np.zeros(np.shape(t))
+        elif not validation.is_traced(t):
             t = validation.finite_array("t", t)
             if np.any(np.abs(t - t.clip(0, horizon)) > TIME_ROUNDING * horizon):
                 raise InputError(f"`t` must lie in [0, {horizon:g}], found {brief(t)}")
         if not validation.is_traced(x):
             x = validation.finite_array("x", x)
-            is_positive = self._problem.dynamics.logarithmic and not self._problem.has_moves
+            is_positive = getattr(self._problem.dynamics, "knee", 0) is None
             if is_positive and np.any(x <= 0):
                 raise InputError(f"`x` must be positive for a GeometricBrownian, found {x.min():g}")
         t, x = (jnp.asarray(value, self._problem.x0.dtype) for value in (t, x))
@@ -312,6 +319,16 @@ class Solution:
         if t.ndim and x.ndim > 1 and t.shape != x.shape[:-1]:
             raise InputError(f"`t` must be a scalar or have shape {x.shape[:-1]}, found {t.shape}")
         return t, x
+
+    def _require_inside(self, x: jax.Array) -> None:
+        """Where the values are not known yet, as under `jit`, u is NaN outside instead."""
+        if self._problem.walls is None or self._problem.absorbs:
+            return
+        is_inside = _nearly_contains(self._field.scheme.problem, x)
+        if not validation.is_traced(is_inside) and not is_inside.all():
+            raise InputError(
+                f"`x` must lie within the reflecting domain, found {brief(x[is_inside.argmin()])}"
+            )
 
     def _require_obstacle(self, name: str) -> None:
         if self._problem.obstacle is None:
@@ -340,6 +357,12 @@ def load(
     problem = bind(equation)
     record = solutions.load(path, equation, problem, {"scheme": scheme, "network": network})
     return Solution(equation, problem, record)
+
+
+@jax.jit
+def _nearly_contains(problem: Problem, x: jax.Array) -> jax.Array:
+    assert problem.walls is not None
+    return jax.vmap(problem.walls.nearly_contains)(x)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -28,6 +28,7 @@ from dbr_jax.equation import Equation
 from dbr_jax.errors import AccuracyWarning, InputError
 from dbr_jax.field import Field
 from dbr_jax.planning.geometry import Geometry, measure_geometry
+from dbr_jax.planning.lifetime import with_horizon
 from dbr_jax.planning.memory import check_memory, choose_layout
 from dbr_jax.planning.plan import Effort, Plan, make_plan
 from dbr_jax.planning.probe import Survey, survey
@@ -117,6 +118,12 @@ class _Solver:
         self.checkpoint = Checkpoint(None if folder is None else pathlib.Path(folder))
         with self._timed("probe"), jax.transfer_guard("allow"):
             hosts.decide(lambda: _check_fit(self.problem, config))
+            if problem.is_stationary:
+                self.problem = hosts.decide(
+                    lambda: with_horizon(problem),
+                    lambda found: [float(found.horizon), float(found.lifetime)],
+                    lambda times: problem.lasting(*times),
+                )
             self.plan = self._decide_plan(lambda: Effort(config), attempt=0)
             assert self.plan is not None
             _warn_if_implicit_step_is_ill_posed(self.plan)
@@ -294,6 +301,12 @@ def _check_fit(problem: Problem, config: Config) -> None:
     if problem.obstacle is not None and not scheme_class(config.scheme).reflects:
         raise InputError(
             f"the `scheme` {config.scheme!r} cannot handle an `obstacle`; use 'rdbr' or 'dbr2'"
+        )
+    if problem.extensions and config.scheme != "dbr2":
+        part = problem.extensions[0]
+        raise InputError(
+            f"the `scheme` {config.scheme!r} cannot handle {'an infinite ' * (part == 'horizon')}"
+            f"`{part}`; use 'dbr2'"
         )
     check_memory(problem, config)
 

@@ -105,3 +105,8 @@ def per_state(name: str, value: Any, dim: int) -> np.ndarray:
 def function(name: str, value: Any, arguments: str) -> None:
     if not callable(value):
         raise InputError(f"`{name}` must be a function of {arguments}, found {value!r}")
+
+
+def brief(array: Any) -> str:
+    """For a message."""
+    return np.array2string(np.squeeze(array), precision=4, threshold=6, edgeitems=2)

@@ -39,6 +39,7 @@ class Sweep(NamedTuple):
     learned: Any  # The networks' own value at x0.
     # (1, steps, n), over all groups: the mean error of u at each time of the sweep.
     offsets: Any = None
+    lingering: Any = None  # (1,): the size of Γ in the last step.
 
 
 def relevance(t: Any, horizon: float) -> Any:
@@ -56,7 +57,9 @@ class Audit:
             self._own_start = jax.device_get(_value_at_start(field.scheme, field.placed_level(0)))
         problem = field.scheme.problem
         self.halves_steps = halves_steps(problem, plan.profile)
-        self.discounts_exactly = plan.profile.only_discounts and problem.outputs == 1
+        self.discounts_exactly = (
+            plan.profile.only_discounts and problem.outputs == 1 and not problem.extensions
+        )
         devices = len(field.scheme.layout.devices)
         points = min(plan.check.points, -(-(plan.config.check_paths or 10**9) // GROUPS))
         self.points = -(-max(points, 8) // devices) * devices
@@ -120,7 +123,8 @@ class Audit:
         yield advance
         visits = layout.put(jax.tree.map(lambda a: np.zeros(a.shape), advance.out_info[-1]))
         rule = layout.put((key, walkers.Rule(0.0, 0.0, 0.0, 0.0, True, 0.0)))
-        yield walkers.add_residuals.lower(here, self.sizes, *rule, visits, *start)
+        earlier = field.scheme.problem.leaps and here
+        yield walkers.add_residuals.lower(here, earlier, self._cloud, self.sizes, *rule, visits, *start)
 
     def _sweep(
         self,
@@ -173,7 +177,12 @@ class Audit:
                     )
                     later, placed = field.arriving(end), layout.put((next(keys), rule))
                     state, tally, means = walkers.add_residuals(
-                        later, self.sizes, *placed, visits, state, tally
+                        later,
+                        field.scheme.problem.leaps and here, self._cloud, self.sizes,
+                        *placed,
+                        visits,
+                        state,
+                        tally,
                     )
                     step_means.append(means)
             # Waiting bounds the queue of pending work, and the memory that it holds.
@@ -185,6 +194,7 @@ class Audit:
             lower=sweep.lower + sweep.learned,
             upper=sweep.upper + sweep.learned,
             offsets=_offsets(step_means)[None],
+            lingering=np.abs(step_means[-1][1]).sum(axis=1).max(keepdims=True).astype(float),
         )
         if self._own_start is None:
             return sweep

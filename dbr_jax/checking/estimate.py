@@ -80,6 +80,9 @@ def offsets(audit: Audit, estimate: Estimate) -> list[np.ndarray]:
 
     The second is on top of the first, and is what a straight line in t misses.
     """
+    if audit.field.scheme.problem.is_stationary:
+        at_times = np.tile(estimate.correction, (len(audit.plan.times), 1))
+        return [at_times, 0 * at_times[1:]]
     coarse, halved = (
         np.pad(sweep.offsets.mean(axis=0), ((0, 1), (0, 0)))
         for sweep in (audit.coarse, audit.halved)
@@ -132,6 +135,9 @@ def _corrected(audit: Audit) -> Estimate:
     regression = fine.curvature.mean(axis=0) + doubt * from_fit
     regression += 4 * np.finfo(problem.x0.dtype).eps * np.abs(value)
     regression += plan.profile.unseen + plan.profile.rounding
+    if problem.is_stationary:  # The paths that outlive the sweep meet the same error again.
+        left = min(fine.lingering.mean(), 0.99)
+        regression += left / (1 - left) * (np.abs(value - learned) + left * np.abs(value))
     return Estimate(value, value - learned, sampling, regression, time_step, None)
 
 
@@ -201,7 +207,9 @@ def _extrapolate(audit: Audit) -> tuple[np.ndarray, np.ndarray]:
     smooth = not (plan.profile.rough or plan.profile.driver_jumps or plan.profile.rough_events)
     # A step that is not extrapolated may be of first order, which leaves twice the shift.
     slow = 2 * np.sqrt(np.maximum(shift**2 - (2 * noise) ** 2, 0))
-    slow = slow if audit.field.scheme.problem.dynamics.has_kick else _slow_bias(audit)
+    problem = audit.field.scheme.problem
+    if not problem.dynamics.has_kick:
+        slow = _slow_bias(audit) + slow * (problem.walls is not None)
     stiffness = plan.profile.framed_rate * np.diff(plan.times).max()
     return shift, signal * min((0.3 if smooth else 1.0) + stiffness**2 / 2, 3.0) + slow
 

@@ -17,11 +17,12 @@ from dbr_jax.field import View
 from dbr_jax.planning.check_sizes import CheckSizes
 from dbr_jax.planning.cloud import Cloud
 from dbr_jax.runtime.compiling import kernel
-from dbr_jax.sampling import quadrature
+from dbr_jax.sampling import quadrature, seeds
 from dbr_jax.sampling.randomness import as_key, normal_quantile, normal_share, normals
 from dbr_jax.schemes.frame import framed_driver
-from dbr_jax.traced.calculus import finite_or_zero, unit
-from dbr_jax.traced.problem import common_drift
+from dbr_jax.traced import passage
+from dbr_jax.traced.calculus import finite_or_zero, over_paths, unit
+from dbr_jax.traced.problem import Problem, common_drift
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -97,8 +98,10 @@ def advance(
 ) -> tuple[Walker, Tally, Visit]:
     problem, layout, t = here.scheme.problem, here.scheme.layout, here.time
 
-    def walk(walker: Walker, tally: Tally, noise: jax.Array, along: jax.Array) -> Any:
-        x, paid, best = problem.cross(move.date, t, walker.x)
+    def walk(walker: Walker, tally: Tally, noise: jax.Array, along: jax.Array, draws: Any) -> Any:
+        crossed, paid, best = problem.cross(move.date, t, walker.x)
+        x = problem.or_else(crossed, walker.x) if problem.has_moves else crossed
+        is_lost = ~problem.contains(crossed) if problem.absorbs and problem.has_moves else None
         lead = quadrature.direction(jnp.zeros((1, len(noise))), cloud.leading_noise(problem, t, x))
         noise += (along - noise @ lead) * lead
         y, gradient = here.expand(x)
@@ -106,15 +109,20 @@ def advance(
         y_slope, z_slope = problem.slopes(t, x, y, z)
         weight = walker.weight @ exponential(y_slope * move.previous_h / 2)
         direction = quadrature.direction(z, lead)
+        if problem.obstacle is not None:
+            reward, waiting = problem.reward(t, x), y
+            if is_lost is not None:
+                reward = jnp.where(is_lost, -jnp.inf, reward)
+                waiting = jnp.where(is_lost, problem.edge_value(t, crossed), y)
+            tally = _offer_stop(tally, move, weight[0], reward, best - paid, waiting)
+        weight = weight if is_lost is None else weight * ~is_lost
         centred = weight @ exponential(y_slope * move.step_h / 2)
         drift = common_drift(z_slope)
         framed = framed_driver(problem, drift, t, x, y, z)
         visit = Visit(x, y, steep, framed, drift, direction, centred)
         energy = walker.share * move.h * move.relevance**2 * jnp.sum(z**2, axis=1)
-        tally = tally._replace(energy=tally.energy + energy)
+        tally = tally._replace(energy=tally.energy + _if_alive(problem, weight, energy))
 
-        if problem.obstacle is not None:
-            tally = _offer_stop(tally, move, weight[0], problem.reward(t, x), best - paid, y)
         if problem.driver is not None:
             shifts = jnp.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
             z_shift = move.z_error[:, None] * unit(direction + unit(noise))[None]
@@ -131,30 +139,38 @@ def advance(
             weight += weight @ (z_slope @ dw - jnp.eye(problem.outputs) * (drift @ dw))
         # The last term completes the previous move to a trapezoid rule, for weak order two.
         push = move.h * drift + move.previous_h * (drift - walker.drift) / 2
-        moved = problem.dynamics.step(t, move.h, x, dw + push)
+        moved, exit_ = passage.step(problem, t, move.h, x, dw, push)
+        if exit_ is not None:
+            weight *= 1 - exit_.chance
+        if draws is not None:
+            moved, ratio, is_lost, _ = passage.leap(problem, t + move.h, move.h, moved, draws)
+            weight *= jnp.where(is_lost, 0, ratio)
         return Walker(moved, weight, drift, jnp.linalg.norm(z), *walker[-2:]), tally, visit
 
-    def group(walkers: Walker, tally: Tally, draws: jax.Array) -> Any:
+    def group(walkers: Walker, tally: Tally, draws: jax.Array, leaps: Any) -> Any:
         # Sorted along the leading direction, walkers take their noise along it from a randomly
         # shifted lattice. Each path keeps its law, and together they spread far more evenly.
         order = jnp.argsort(jax.vmap(lambda x: cloud.leading_position(problem, x))(walkers.x))
         shifts = normal_share(draws[:2, -1])
         walkers, tally = jax.tree.map(lambda array: array[order], (walkers, tally))
-        is_uneven = problem.driver is not None or problem.dynamics.has_kick
+        is_uneven = problem.driver is not None or problem.dynamics.has_kick or problem.absorbs
         if is_uneven and problem.obstacle is None:
             walkers = _resample(walkers, shifts[0], move.starts_step, cloud.lead_share)
             if not problem.dynamics.has_kick:  # Only there do walkers crowd into a far tail.
                 walkers = walkers._replace(share=jnp.ones_like(walkers.share))
         lattice = (np.arange(len(order)) * _GOLDEN_RATIO % 1 + shifts[1]) % 1
-        return jax.vmap(walk)(walkers, tally, draws[:, :-1], normal_quantile(lattice))
+        return jax.vmap(walk)(walkers, tally, draws[:, :-1], normal_quantile(lattice), leaps)
 
     draws = normals(as_key(move.key), (*walkers.x.shape[:2], problem.noises + 1))
-    return layout.split(jax.vmap(group)(walkers, tally, draws))
+    leaps = passage.leap_draws(problem, as_key(move.key), *walkers.x.shape[:2])
+    return layout.split(jax.vmap(group)(walkers, tally, draws, leaps))
 
 
 @functools.partial(kernel, static_argnames="sizes")
 def add_residuals(
     later: View,
+    earlier: View | None,
+    cloud: Cloud,
     sizes: CheckSizes,
     key: jax.Array,
     rule: Rule,
@@ -164,27 +180,42 @@ def add_residuals(
 ) -> tuple[Walker, Tally, Any]:
     """Adds the residual of the step from `visits` to `later`, by the trapezoid rule.
 
-    Also returns the means of Γ r and of Γ.
+    Leaps need u at its start too, in `earlier`. Also returns the means of Γ r and of Γ.
     """
     problem, layout = later.scheme.problem, later.scheme.layout
     t, h, driver_h, later_share, on_grid, relevance = rule
     dynamics = problem.dynamics
 
-    def residual(visit: Visit, samples: quadrature.Samples) -> tuple[jax.Array, jax.Array]:
-        def label(move: quadrature.Move) -> jax.Array:
-            x, kick = move(visit.x)
+    def residual(visit: Visit, samples: quadrature.Samples, early: Any) -> Any:
+        faces = passage.set_out(problem, t, h, visit.x)
+
+        def gain(view: Any, x: jax.Array, y: jax.Array, seed: Any) -> Any:
+            def u(x: jax.Array) -> jax.Array:
+                return view.expand(x, with_z=False)[0]
+
+            return passage.leap_gain(problem, u, view.time, x, y, seed)
+
+        def label(noise: jax.Array, seed: Any, move: quadrature.Move) -> jax.Array:
+            end, kick = move(visit.x)
+            dw, push = jnp.sqrt(h) * noise, h * visit.drift
+            x, exit_ = passage.arrive(problem, faces, t, h, visit.x, end, dw, push)
             y, z = later.evaluate(x, with_z=problem.reads_z)
-            f = framed_driver(problem, visit.drift, later.time, x, y, z)
+            driver = functools.partial(framed_driver, problem, visit.drift, z=z)
+            f = driver(later.time, x, y)
+            y, f = passage.collect(exit_, t, h, y, f, gain(later, x, y, seed), driver)
             control = visit.steep @ kick if problem.uses_kick else 0
             # Subtracting before averaging keeps the rounding of a large u out of the sum.
             return (y - visit.y - control) + later_share * driver_h * f
 
-        labels = jax.vmap(
-            functools.partial(quadrature.at_next_state, label, problem.dynamics, t, h)
-        )
-        noise = samples.noise + jnp.sqrt(h) * visit.drift[None]
-        mean, change = quadrature.average(samples.weights, labels(noise, samples.bridge))
-        return mean + (1 - later_share) * driver_h * visit.f, 0 * mean if change is None else change
+        def at_sample(noise: jax.Array, bridge: jax.Array, seed: Any) -> Any:
+            own, noise = functools.partial(label, noise, seed), noise + jnp.sqrt(h) * visit.drift
+            return quadrature.at_next_state(own, dynamics, t, h, noise, bridge)
+
+        each = jax.vmap(at_sample)(samples.noise, samples.bridge, samples.seeds)
+        (mean, change), f = quadrature.average(samples.weights, each), visit.f
+        if earlier is not None:
+            f += jax.vmap(functools.partial(gain, earlier, visit.x, visit.y))(early).mean(axis=0)
+        return mean + (1 - later_share) * driver_h * f, 0 * mean if change is None else change
 
     def group(key: jax.Array, visits: Visit) -> Any:
         copies = jax.tree.map(lambda array: jnp.repeat(array, sizes.sets, axis=0), visits)
@@ -194,13 +225,14 @@ def add_residuals(
             samples = quadrature.draw_lines(key, copies.direction, sizes.samples)
         else:
             samples = quadrature.draw(key, dynamics, copies.direction, sizes.samples, on_grid)
-        return [
-            a.reshape(len(visits.x), sizes.sets, -1) for a in jax.vmap(residual)(copies, samples)
-        ]
+        even = jnp.ones_like(samples.weights[:, ::2]) / samples.weights[0, ::2].size
+        late, early = seeds.draw(problem, key, t, cloud.lead, samples.weights, even)
+        found = jax.vmap(residual)(copies, samples._replace(seeds=late), early)
+        return [array.reshape(len(visits.x), sizes.sets, -1) for array in found]
 
     found = layout.map_chunks(group, jax.random.split(as_key(key), len(visits.x)), visits)
     weighted, change = (jnp.einsum("gpij,gpj->gpi", visits.weight, a.mean(axis=2)) for a in found)
-    residuals = found[0]
+    residuals = over_paths(functools.partial(_if_alive, problem))(visits.weight, found[0])
     tally = tally._replace(
         running=tally.running + weighted, step_change=tally.step_change + ~tally.stopped * change
     )
@@ -209,6 +241,10 @@ def add_residuals(
     )
     means = layout.share((weighted.mean((0, 1)), visits.weight.mean((0, 1))))
     return *layout.split((walkers, tally)), means
+
+
+def _if_alive(problem: Problem, weight: jax.Array, amount: jax.Array) -> jax.Array:
+    return amount * jnp.any(weight != 0) if problem.absorbs else amount
 
 
 def _offer_stop(

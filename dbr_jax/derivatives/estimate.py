@@ -44,6 +44,7 @@ _WIDENING = 1.5  # Of the kernel at jumps, which multiplies its bias by five.
 _DATES_DOUBT = 4  # A derivative's share of error beside the price's, where dates are not measured.
 _TILTS = (2.0, 5.0)  # In deviations. Plain paths cover a smaller one, and a larger is not believed.
 _ROUNDINGS = 64
+_OUTLIVING = 2e-3  # Of a stationary problem: the share of paths that the sweep leaves unfinished.
 
 
 def differentiate(
@@ -58,7 +59,9 @@ def differentiate(
 
     `fewer_dates` is the same American problem, solved on some of the times of its grid.
     """
-    plan, problem, numbers = learned.plan, numbers.problem, local_layout().put(numbers)
+    plan = learned.plan
+    problem = numbers.problem.lasting(plan.times[-1], plan.settling)
+    numbers = local_layout().put(numbers.replace(problem=problem))
     knots = Knots.find(numbers, dates, plan)
     grids = choose_grids(numbers, plan, start, fewer_dates and fewer_dates.plan)
     count = 2 ** int(math.log2(_STATES_PER_BATCH / (problem.dim * problem.outputs)))
@@ -86,6 +89,7 @@ def differentiate(
         if done + _GROUPS / 2 > batches or _is_quiet(findings.samples, dates):
             break
     rounding = _ROUNDINGS * np.finfo(problem.x0.dtype).eps
+    rounding += _OUTLIVING * problem.is_stationary
     findings = findings.with_share(rounding + _LONE_PATHS / (count * done**0.5))
     return _beyond_dates(findings, plan) if plan.american and fewer_dates is None else findings
 

@@ -47,6 +47,6 @@ def choose_grids(numbers: Numbers, plan: Plan, start: float, fewer_dates: Plan |
         steps = zip(times, times[1:], parts, strict=False)
         fine = np.concatenate([*(np.linspace(a, b, 2 * n, False) for a, b, n in steps), times[-1:]])
         coarse = fine[::2]
-    if problem.dynamics.exact and problem.outputs == 1:
+    if problem.dynamics.exact and problem.outputs == 1 and not problem.extensions:
         return Grids(fine, coarse, 1 / 3, 1 / 3)
     return Grids(fine, coarse, 2 / 3, 2 / 3)  # The order may be anywhere from one to two.

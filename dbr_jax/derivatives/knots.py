@@ -77,7 +77,8 @@ def _in_time(problem: Problem, t: Any, x: jax.Array) -> Any:
     )
     reward = None if problem.obstacle is None else problem.reward(t, x)
     programs = [program(t, x) for program in problem.dynamics.programs.values()]
-    return problem.f(t, x, y, z), reward, programs
+    edge = problem.edge_value(t, x) if problem.absorbs else None
+    return problem.f(t, x, y, z), reward, programs, edge, problem.leaps and problem.leaps.rate(t, x)
 
 
 def _breaks(numbers: Numbers, times: np.ndarray) -> list[tuple[float, list[np.ndarray]]]:

@@ -8,7 +8,7 @@ import numpy as np
 from flax import struct
 
 from dbr_jax import validation
-from dbr_jax.equation import Equation, with_plain_numbers
+from dbr_jax.equation import Equation, is_stationary, with_plain_numbers
 from dbr_jax.traced.problem import Problem, bind_live
 
 
@@ -21,7 +21,10 @@ class Dates(NamedTuple):
 
 
 def _dates_of(equation: Equation) -> Dates:
-    named = [equation.horizon, *(event.time for event in equation.events)]
+    named = [
+        1.0 if is_stationary(equation) else equation.horizon,
+        *(event.time for event in equation.events),
+    ]
     listed = equation.exercise_times
     if listed is not None:
         named += listed if isinstance(listed, list | tuple) else [listed]

@@ -15,6 +15,8 @@ from dbr_jax.errors import InputError
 from dbr_jax.planning.discontinuities import find_jumps
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import local_layout
+from dbr_jax.traced import passage
+from dbr_jax.traced.leaps import SEED
 from dbr_jax.traced.problem import Problem
 from dbr_jax.traced.tracing import Traced
 
@@ -23,6 +25,8 @@ _UNREADABLE = (
     "jumps inside a loop, a lookup, an `argmax`, a callback or a custom rule, where the derivative "
     "cannot see it. Write the jump with `jnp.where` and a comparison"
 )
+_LEAP = "jumps.move"
+_OF_PATHS = ("drift", "sigma", "step", "inside", "rate", _LEAP)
 Arguments = dict[str, np.ndarray]
 
 
@@ -39,6 +43,12 @@ def find_jumpy(numbers: Numbers, sample: Callable[[], Arguments]) -> Jumpy:
         )
         if _vet(name, function, names, marked[1], sample)
     }
+    if "value" in has_switch and _jumps_on_edge(numbers.problem, sample()):
+        raise InputError(
+            "the boundary's `value` jumps along the edge, where the derivative cannot see it. "
+            "Smooth the jump"
+        )
+    has_switch.discard("value")
     return Jumpy(payoffs=bool(has_switch - {"driver"}), driver="driver" in has_switch)
 
 
@@ -53,14 +63,22 @@ def _vet(
         return reach(Traced.__call__, arguments, (marks, *(n in varied for n in names)))
 
     def jumps(*varied: str, but_on_switches: bool = False) -> bool:
-        return _jumps(function, {n: sample()[n] for n in names}, varied, but_on_switches)
+        points = sample() | {"seed": np.full((len(sample()["x"]), SEED), 0.5)}
+        return _jumps(function, {n: points[n] for n in names}, varied, but_on_switches)
 
-    by_state, is_process = reached("x", "dw", "y"), name in ("drift", "sigma", "step")
+    by_state, is_process = reached("x", "dw", "y"), name in _OF_PATHS
     if is_process and any(by_state) and jumps("x", "dw"):
         raise InputError(f"`{name}` jumps in x, so paths have no derivative. Smooth the jump")
     if any(reached("z")) and jumps("z"):
         raise InputError("`driver` jumps in z, so u may have no derivative. Smooth the jump")
     by_numbers = reached(marks=marks)
+    if name == _LEAP and any(by_numbers):
+        raise InputError(
+            f"`{name}` makes a choice that depends on a number that is being differentiated, where "
+            "the derivative cannot see it. Let that number set the `rate` instead"
+        )
+    if name == "value":
+        return any(by_state)
     if by_state.opaque and not is_process and jumps("x", "y", but_on_switches=True):
         raise InputError(f"`{name}` {_UNREADABLE}")
     if (
@@ -85,6 +103,11 @@ def _functions(problem: Problem) -> list[tuple[str, Any, tuple[str, ...]]]:
         ("step", getattr(problem.dynamics, "step_function", None), ("t", "h", "x", "dw")),
         *((name, program, ("t", "x")) for name, program in problem.dynamics.programs.items()),
     ]
+    if (walls := problem.walls) is not None:
+        found += [("inside", walls.inside, ("x",)), ("value", walls.value, ("t", "x"))]
+    if (leaps := problem.leaps) is not None:
+        found.append(("rate", leaps.rate_function, ("t", "x")))
+        found.append((_LEAP, leaps.move_function, ("seed", "t", "x")))
     if (events := problem.events) is not None:
         for name, functions in (("move", events.moves), ("payment", events.payments)):
             firsts = jax.tree.map(lambda a: a[0] if np.ndim(a) else a, functions.kinds)
@@ -109,6 +132,26 @@ def _jumps(function: Traced, points: Arguments, varied: Any, but_on_switches: bo
     sizes = np.abs(read(packed)[1]).mean(axis=0)
     levels = np.abs(read(found)[1][: len(found)])
     return not (levels < _ON_SWITCH * sizes).any(axis=1).all()
+
+
+def _jumps_on_edge(problem: Problem, points: Arguments) -> bool:
+    """Whether what a step collects on the edge jumps. Between far-apart faces it does not."""
+    t, h = np.median(points["t"]), np.median(points["h"])
+
+    def collected(x: np.ndarray) -> np.ndarray:
+        return jax.device_get(_collected(problem, *local_layout().put((t, h, x, points["dw"]))))
+
+    return len(find_jumps(collected, points["x"])) > 0
+
+
+@kernel
+def _collected(problem: Problem, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
+    def at(x: jax.Array, dw: jax.Array) -> jax.Array:
+        exit_ = passage.step(problem, t, h, x, dw, 0 * dw).exit
+        assert exit_ is not None
+        return exit_.chance * exit_.value
+
+    return jax.vmap(at)(x, dw)
 
 
 @kernel

@@ -20,8 +20,11 @@ from dbr_jax.derivatives.switches import FAR, switches
 from dbr_jax.field import View
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.sampling.randomness import as_key, normals
+from dbr_jax.traced import passage
 from dbr_jax.traced.calculus import finite_or_zero, finite_slope, pull_rows, value_and_jacobian
 from dbr_jax.traced.problem import Problem, common_drift
+
+_LEAP_BOOST = 0.15  # More would spread the weights of the paths, on which all noise rests here.
 
 
 class Clock(NamedTuple):
@@ -74,6 +77,7 @@ class Seen(NamedTuple):
     leaving: Guess
     stops: Any
     site: Site | None  # Of g, the obstacle and the events.
+    leaps: Any = None  # The draws that decide those of the step.
 
 
 class Jumpy(NamedTuple):
@@ -110,7 +114,8 @@ def forward(
     spread = jnp.abs(chart - chart.mean(axis=0, keepdims=True)).mean(axis=0)
     scatter = Scatter(node.smooth_time, spread * jnp.sqrt(node.smooth_share), disturbance.widening)
     count = jumps.draws_per_site(dynamics, problem.dim) * any(jumpy)
-    draws = normals(jax.random.fold_in(as_key(key), node.place), (len(y), count))
+    key = jax.random.fold_in(as_key(key), node.place)
+    draws, leaps = normals(key, (len(y), count)), passage.leap_draws(problem, key, len(y))
 
     def guess(x: jax.Array, y: jax.Array, gradient: jax.Array, draws: jax.Array) -> Guess:
         z = dynamics.z(t, x, gradient)
@@ -136,7 +141,7 @@ def forward(
         levels = functools.partial(_payoff_switches, problem, node, t)
         return jumps.find_site(value, levels, dynamics, t, x, scatter, draws)
 
-    def walk(path: Path, x: Any, y: Any, gradient: Any, dw: Any, draws: Any) -> Any:
+    def walk(path: Path, x: Any, y: Any, gradient: Any, dw: Any, draws: Any, leaps: Any) -> Any:
         offer = _cross(problem, node, path.x)[2]
         stops = (offer > jnp.maximum(y, node.floor))[0]
 
@@ -151,14 +156,14 @@ def forward(
         if jumpy.payoffs:
             none = functools.partial(jumps.no_site, problem.outputs)
             site = jax.lax.cond(_has_payoff(node), lambda: payoff_site(path.x, draws), none)
-        seen = Seen(arriving, guess(x, y, gradient, draws), stops, site)
+        seen = Seen(arriving, guess(x, y, gradient, draws), stops, site, leaps)
         # The learned martingale has mean zero, and takes out much of the payoff's noise.
         hedge = ~stops * path.weight @ seen.leaving.z @ dw
         moved = _advance(problem, node, seen, path, _standard(dw, node))
         margin = jnp.where(stops & node.is_regular, path.weight[0, 0] * (offer - y)[0], 0)
         return moved._replace(payoff=moved.payoff - hedge), seen, margin
 
-    moved, seen, margins = jax.vmap(walk)(paths, crossed, y, gradient, dw, draws)
+    moved, seen, margins = jax.vmap(walk)(paths, crossed, y, gradient, dw, draws, leaps)
     return moved, seen, margins.mean()
 
 
@@ -209,9 +214,17 @@ def _advance(problem: Problem, node: Node, seen: Seen, path: Path, noise: jax.Ar
             lambda: term(_payoff_switches(problem, node, t, finite_slope(x, 1.0))),
             lambda: jnp.zeros_like(paid),
         )
-    last = jax.lax.cond(node.is_last, problem.g, lambda _: 0 * paid, finite_slope(after, 1.0))
+    g = (lambda _: seen.leaving.y) if problem.is_stationary else problem.g
+    last, ends = (
+        jax.lax.cond(node.is_last, g, lambda _: 0 * paid, finite_slope(after, 1.0)),
+        seen.stops,
+    )
+    if problem.absorbs and problem.has_moves:
+        is_lost = ~problem.contains(after)
+        last = jnp.where(is_lost, _beyond(problem, t, after, is_lost), last)
+        ends, after = ends | is_lost, problem.or_else(after, x)
     payoff += weight @ (collected + jnp.where(seen.stops, offer, last))
-    weight = jnp.where(seen.stops, 0, weight)
+    weight = jnp.where(ends, 0, weight)
 
     rate, z_slope, source = leaving
     payoff += weight @ (h / 2 * source)
@@ -220,8 +233,33 @@ def _advance(problem: Problem, node: Node, seen: Seen, path: Path, noise: jax.Ar
     weight = weight @ exponential(rate * h / 2)
     if problem.outputs > 1:  # One drift cannot serve all components; the rest goes into Γ.
         weight += weight @ (z_slope @ dw - jnp.eye(problem.outputs) * (drift @ dw))
-    moved = problem.dynamics.step(t, h, after, dw + h * drift + owed)
+    moved, exit_ = passage.step(problem, t, h, after, dw, h * drift + owed)
+
+    def on_exit(lived: Any, spot: jax.Array, value: jax.Array) -> jax.Array:
+        """What an absorbed path collects, as seen from the middle of the step."""
+        y, z = jax.lax.stop_gradient(value), seen.leaving.z
+        f = finite_or_zero(problem.f(finite_slope(t + lived, 1.0), spot, y, z))
+        extra = lived - h / 2
+        grown = exponential(rate * extra) @ value
+        return ~node.is_last * (grown + extra * (f - rate @ y - jnp.tensordot(z_slope, z)))
+
+    if exit_ is not None:
+        payoff += exit_.chance * weight @ on_exit(*exit_[1:])
+        weight *= 1 - exit_.chance
+    if seen.leaps is not None:
+        moved, ratio, is_lost, spot = passage.leap(
+            problem, t + h, h, moved, seen.leaps, _LEAP_BOOST
+        )
+        weight *= ratio
+        if problem.absorbs:
+            payoff += is_lost * weight @ on_exit(h, moved, _beyond(problem, t + h, spot, is_lost))
+            weight *= ~is_lost
     return Path(moved, weight, -h / 2 * drift, payoff)
+
+
+def _beyond(problem: Problem, t: Any, x: jax.Array, is_lost: Any) -> jax.Array:
+    """The boundary's value where a path was carried out of the domain, and else zero."""
+    return jnp.where(is_lost, problem.edge_value(finite_slope(t, 1.0), finite_slope(x, 1.0)), 0)
 
 
 def _tangent(problem: Problem, t: Any, x: jax.Array, guess: Guess) -> tuple[Any, Any, Any]:
@@ -246,7 +284,9 @@ def _cross(problem: Problem, node: Node, x: jax.Array) -> tuple[jax.Array, jax.A
     if problem.obstacle is None:
         return x, paid, best
     after = jnp.where(
-        node.may_stop & ~node.is_last, problem.reward(t, finite_slope(x, 1.0)), -jnp.inf
+        node.may_stop & ~node.is_last & problem.contains(x),
+        problem.reward(t, finite_slope(x, 1.0)),
+        -jnp.inf,
     )
     before = jnp.where(node.may_stop | node.is_last, best - paid, -jnp.inf)
     return x, paid, jnp.where(before > after, before, after)

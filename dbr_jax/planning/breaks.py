@@ -21,14 +21,16 @@ _MOST_HIDDEN = 256
 
 
 def find_breaks(problem: Problem, read: Reader, point: Any, reading: Reading) -> np.ndarray:
-    """Of f, μ, σ and the obstacle. `reading` is that at `point`."""
+    """Of any of its functions. `reading` is that at `point`."""
     _, x, y, z = point
     times, found = np.linspace(0, problem.horizon, len(x)), [np.zeros(0)]
-    if not problem.dynamics.exact or (problem.driver is not None and problem.driver.reads(0)):
+    timed = [problem.driver, problem.walls and problem.walls.value]
+    timed.append(problem.leaps and problem.leaps.rate_function)
+    if not problem.dynamics.exact or any(function and function.reads(0) for function in timed):
 
         def values(t: np.ndarray) -> np.ndarray:
             reading = read(t, x, y, z)
-            return np.concatenate([reading.f, reading.coefficients], axis=1)
+            return np.concatenate([reading.f, reading.coefficients, reading.others], axis=1)
 
         found.append(find_jumps(values, times, halvings=_HALVINGS))
     if problem.obstacle is not None and problem.obstacle.reads(0):

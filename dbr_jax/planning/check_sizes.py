@@ -37,7 +37,7 @@ class CheckSizes(NamedTuple):
 
 def halves_steps(problem: Problem, profile: Profile) -> bool:
     """Constant discounting of exact steps has a time-step error that is known, and tiny."""
-    return not (profile.only_discounts and problem.dynamics.exact)
+    return not (profile.only_discounts and problem.dynamics.exact) or bool(problem.extensions)
 
 
 def choose(
@@ -58,7 +58,9 @@ def choose(
         samples = LEAST_GRID if stops or profile.terminal_jumps or profile.event_jumps else 4
         return CheckSizes(2, samples, allowed[0])
     is_lone = on_grid and geometry.cloud.lead_share > _LONE_DIRECTION
-    if is_default and problem.noises in _FRAMES and not (is_lone or stops):
+    # A frame weighs its centre too much for the noise of a leap.
+    suits_frames = not (is_lone or stops or problem.leaps)
+    if is_default and problem.noises in _FRAMES and suits_frames:
         sweeps = 3 if halves_steps(problem, profile) else 1
         for points in allowed:
             framed = CheckSizes(2, 2 * problem.noises + 1, points, in_frames=True)

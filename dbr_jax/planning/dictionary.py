@@ -15,7 +15,7 @@ from dbr_jax.planning.geometry import WHOLE_BASIS, Geometry
 from dbr_jax.planning.probe import Survey
 from dbr_jax.planning.profile import Profile, source_rate, terminal_rate
 from dbr_jax.planning.structure import Chart, Form, Group
-from dbr_jax.regression.inputs import Axes, Forms, Gated, Input, Pool, Source, Terminal
+from dbr_jax.regression.inputs import Axes, Forms, Gated, Input, Pool, Source, Terminal, Walled
 from dbr_jax.regression.model import Dictionary
 
 _MOST_SPLINED_AXES = 2048  # Unless the program asks for them.
@@ -72,6 +72,11 @@ def choose_dictionary(
     count = sum(len(i.matrix) if isinstance(i, Forms) else dim for i in inputs)
     gated = _gated(survey, geometry, inputs) if directed and not closed else []
     count += sum(input_.powers[..., 0].size for input_ in gated)
+    if directed and survey.problem.absorbs and rank > 1:
+        edge = survey.trial.edge
+        assert edge is not None
+        gated += [Walled(input_, edge.depth, edge.slope) for input_ in inputs]
+        count *= 2
     pools = [_pool(group, geometry.chart) for group in structure.pools if has_pools]
     # Beside an input that is trained towards it, g would only stand in for that training.
     is_wiggly = (
@@ -136,7 +141,7 @@ def _splined(
     return inputs + [_standard(forms, chart, trained)[0] for forms, trained in groups if forms]
 
 
-def _gated(survey: Survey, geometry: Geometry, inputs: list[Input]) -> list[Gated]:
+def _gated(survey: Survey, geometry: Geometry, inputs: list[Input]) -> list[Gated | Walled]:
     """For the directions that the programs name, and the single states that they read."""
     structure, chart, dim = geometry.structure, geometry.chart, survey.problem.dim
     if survey.problem.dynamics.exact and not survey.problem.has_moves:

@@ -38,7 +38,13 @@ def measure_geometry(survey: Survey) -> Geometry:
 
     seen = [
         _known(s).reshape(-1, dim) * scale
-        for s in (reading.g_x, reading.reward_x, survey.shaken.f_x, survey.events.payment_x)
+        for s in (
+            reading.g_x,
+            reading.reward_x,
+            survey.shaken.f_x,
+            survey.events.payment_x,
+            reading.others_x,
+        )
     ]
     named = np.reshape([form.slopes(chart.at(slice(1)))[0] for form in structure.hidden], (-1, dim))
     slopes = [rows / np.linalg.norm(rows) for rows in (*seen, named) if rows.any()]
@@ -55,6 +61,7 @@ def measure_geometry(survey: Survey) -> Geometry:
     is_closed = dim == 1 or (
         problem.dynamics.exact
         and not problem.has_moves
+        and survey.trial.leaps_alike
         and all(form.is_direction for form in structure.hidden)
         and not structure.hides_axes
         and (

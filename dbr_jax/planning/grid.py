@@ -44,6 +44,8 @@ def settling_time(equation: Equation, survey: Survey, cloud: Cloud, has_lead: bo
     Whether to stop an American option is mostly decided within a few such times.
     """
     horizon = float(equation.horizon)
+    if survey.problem.is_stationary:
+        return float(survey.problem.lifetime)
     if not (is_american(equation) and has_lead) or equation.events:
         return horizon
     positions = (survey.chart - survey.start.chart) @ cloud.lead
@@ -56,6 +58,8 @@ def adapted_times(
 ) -> np.ndarray:
     """Steps that are short where u changes fast."""
     times, even = even_times(equation, steps), np.linspace(0, 1, steps + 1)
+    if survey.problem.is_stationary:
+        return times
     if is_graded(equation, profile, steps):
         shares = 1 - 0.8 * (1 - even) ** 1.7 - 0.2 * (1 - even)
         if survey.problem.reads_z and steps >= 24:

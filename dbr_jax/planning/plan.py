@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from dbr_jax.config import Config
-from dbr_jax.equation import Equation
+from dbr_jax.equation import Equation, cut_off
 from dbr_jax.errors import InputError
 from dbr_jax.planning import check_sizes, grid, sizes
 from dbr_jax.planning.check_sizes import CheckSizes
@@ -87,7 +87,7 @@ class Plan:
 
 def make_plan(equation: Equation, survey: Survey, geometry: Geometry, effort: Effort) -> Plan:
     problem, config = survey.problem, effort.config
-    profile = summarize(survey, config.standardize)
+    profile, equation = summarize(survey, config.standardize), cut_off(equation, problem.horizon)
     is_default, model, scouts = config.scheme == "dbr2", None, False
     has_lead = sizes.has_lead(geometry) and "inner_grid" not in config.without
     capacity = effort.capacity or 0

@@ -14,10 +14,11 @@ from dbr_jax.planning.discontinuities import find_jumps, neighbours
 from dbr_jax.planning.event_probe import EventSurvey, survey_events
 from dbr_jax.planning.reading import Reader, Reading
 from dbr_jax.planning.tails import Tails, measure_tails
-from dbr_jax.planning.trial import Trial, brief, run_trial
+from dbr_jax.planning.trial import Trial, run_trial
 from dbr_jax.runtime.devices import local_layout
 from dbr_jax.sampling.randomness import Stream, key_data
 from dbr_jax.traced.problem import Problem
+from dbr_jax.validation import brief
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +27,8 @@ class Survey:
 
     problem: Problem
     trial: Trial
-    reading: Reading  # At random times, with y and z from g.
+    y: np.ndarray  # A guess of u at each point: mostly g.
+    reading: Reading  # At random times, with that y, and z from g.
     shaken: Reading  # The same with y and z disturbed, to find what that choice hides.
     terminal_kinks: bool
     terminal_jumps: np.ndarray  # Points at which g jumps.
@@ -63,6 +65,12 @@ def survey(problem: Problem) -> Survey:
     at_horizon = read(np.full(count, problem.horizon), x, y, z)
     _check_terminal(problem, x, at_horizon)
     y, z = at_horizon.g, np.nan_to_num(at_horizon.g_z, posinf=0, neginf=0)
+    if problem.absorbs:
+        y = y + trial.paid.astype(y.dtype)
+    if problem.is_stationary:
+        first = read(t, x, y, z)
+        damping = 1 + problem.lifetime * np.abs(first.f_y).sum(axis=2)
+        y = y + np.nan_to_num(problem.lifetime * first.f / damping)
     reading = read(t, x, y, z)
     _check_finite("driver", reading.f, t=t, y=y, x=x)
     _check_finite("obstacle", reading.reward, t=t, x=x)
@@ -90,13 +98,15 @@ def survey(problem: Problem) -> Survey:
     return Survey(
         problem=problem,
         trial=trial,
+        y=y,
         reading=reading,
         shaken=read(*shaken_point),
         terminal_kinks=not np.isfinite([start.g_x, reading.g_x]).all()
         or not np.isfinite(start.g).all()
         or len(jumps(lambda r: r.g_x @ line)) > 0,
         terminal_jumps=terminal_jumps,
-        driver_jumps=problem.driver is not None and len(jumps(lambda r: r.f)) > 0,
+        driver_jumps=(problem.driver is not None and len(jumps(lambda r: r.f)) > 0)
+        or (problem.leaps is not None and len(jumps(lambda r: r.others[:, -1:])) > 0),
         pointed_obstacle=problem.obstacle is not None
         and (len(jumps(lambda r: r.reward)) > 0 or _has_concave_kink(read, shaken_point, line)),
         breaks=distinct(np.concatenate([breaks, hidden_jumps]), float(problem.horizon)),

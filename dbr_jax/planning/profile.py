@@ -8,6 +8,7 @@ from dbr_jax.planning.discontinuities import neighbours
 from dbr_jax.planning.probe import Survey
 
 _CANCELLED = 0.3  # An answer below this share of the size of g is a difference of larger terms.
+_CROSSINGS = 2  # A step then seldom reaches two opposite faces.
 _NEGLIGIBLE = 2e-3  # Of a typical payoff.
 
 
@@ -38,6 +39,8 @@ class Profile:
     magnitude: float = 0.0  # An answer that is smaller than this counts as near zero.
     unseen: float = 0.0  # The part of a linear equation's answer that lies beyond every path.
     rounding: float = 0.0  # What one rounding of the state does to the payoff.
+    wall_rate: float = 0.0  # How fast noise crosses the domain.
+    leap_rate: float = 0.0
 
     @property
     def rough(self) -> bool:
@@ -46,7 +49,14 @@ class Profile:
     @property
     def rate(self) -> float:
         """The inverse of the longest step that follows the equation."""
-        return max(self.y_rate, self.z_rate, 1.2 * self.source_rate, 2 * self.process_rate)
+        return max(
+            self.y_rate,
+            self.z_rate,
+            1.2 * self.source_rate,
+            2 * self.process_rate,
+            self.wall_rate,
+            self.leap_rate,
+        )
 
     @property
     def framed_rate(self) -> float:
@@ -63,15 +73,17 @@ def summarize(survey: Survey, standardize: bool) -> Profile:
         for first, second in ((reading.f_y, shaken.f_y), (f_z, _known(shaken.f_z)))
     )
     affine = linear and not f_z.any()
-    discount = np.einsum("pij,pj->pi", f_y, reading.g)
+    discount = np.einsum("pij,pj->pi", f_y, survey.y)
     only_discounts = (
         affine
         and np.allclose(f_y, f_y[0], rtol=1e-6, atol=0)
         and np.allclose(reading.f, discount, rtol=1e-5, atol=0)
     )
     slopes = _known(reading.g_x) / reading.unit[:, None]
-    payoffs, is_single = reading.g + survey.trial.paid, survey.problem.outputs == 1
-    growth = np.einsum("pii->pi", f_y).mean(axis=0).max() * float(survey.problem.horizon)
+    problem, edge = survey.problem, survey.trial.edge
+    payoffs = survey.y if problem.is_stationary else reading.g + survey.trial.paid
+    is_single, least = problem.outputs == 1, min(reading.g.min(), edge.values[0] if edge else 0)
+    growth = np.einsum("pii->pi", f_y).mean(axis=0).max() * float(problem.settling)
     discounting = float(np.exp(min(growth, 0)))
     spread = float(payoffs.std(axis=0).max())
     cancelled = _CANCELLED * min(discounting * np.abs(payoffs).mean(axis=0).max(), spread)
@@ -86,14 +98,17 @@ def summarize(survey: Survey, standardize: bool) -> Profile:
         source_rate=source_rate(survey),
         process_rate=survey.trial.process_rate,
         terminal_rate=terminal_rate(survey),
-        terminal_kinks=bool(survey.terminal_kinks),
+        # The data of an absorbing edge seldom join g smoothly.
+        terminal_kinks=bool(
+            survey.terminal_kinks or (problem.absorbs and not problem.is_stationary)
+        ),
         terminal_jumps=len(survey.terminal_jumps) > 0,
         driver_jumps=bool(survey.driver_jumps),
         pointed_obstacle=bool(survey.pointed_obstacle),
         only_discounts=bool(only_discounts),
         affine=bool(affine),
         nonnegative=bool(
-            only_discounts and min(reading.g.min(), *survey.trial.payment_range) >= 0 and is_single
+            only_discounts and min(least, *survey.trial.payment_range) >= 0 and is_single
         ),
         lipschitz=max(2 * float(np.linalg.norm(slopes, axis=2).max()), 2.0),
         spread=spread,
@@ -104,6 +119,8 @@ def summarize(survey: Survey, standardize: bool) -> Profile:
         magnitude=float(max(cancelled, _NEGLIGIBLE * discounting * survey.tails.payoff)),
         rounding=_rounding(survey),
         unseen=discounting * survey.tails.unseen * bool(affine),
+        wall_rate=_CROSSINGS / (edge.room**2 + 1e-30) if edge else 0.0,
+        leap_rate=survey.trial.leap_rate,
     )
 
 

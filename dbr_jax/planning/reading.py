@@ -28,6 +28,8 @@ class Reading(NamedTuple):
     f_z: Any
     reward: Any
     reward_x: Any
+    others: Any  # The boundary's value and the rate of leaps, of those that the equation has.
+    others_x: Any
     coefficients: Any  # One mixture of the entries of μ, and one of σ.
     chart: Any
     unit: Any
@@ -54,6 +56,16 @@ def _read(problem: Problem, t: jax.Array, x: jax.Array, y: jax.Array, z: jax.Arr
     reward, reward_x = jnp.zeros(0), jnp.zeros((0, len(x)))
     if problem.obstacle is not None:
         reward, reward_x = value_and_jacobian(lambda x: problem.reward(t, x), x)
+
+    def others(x: jax.Array) -> jax.Array:
+        value = [problem.edge_value(t, x)] if problem.absorbs else []
+        return jnp.concatenate(
+            [x[:0], *value, *([problem.leaps.rate(t, x)[None]] if problem.leaps else [])]
+        )
+
+    other, other_x = jnp.zeros(0), jnp.zeros((0, len(x)))
+    if problem.absorbs or problem.leaps:
+        other, other_x = value_and_jacobian(others, x)
     return Reading(
         g=g,
         g_x=g_x * unit,
@@ -66,6 +78,8 @@ def _read(problem: Problem, t: jax.Array, x: jax.Array, y: jax.Array, z: jax.Arr
         f_z=f_z,
         reward=reward,
         reward_x=reward_x * unit,
+        others=other,
+        others_x=other_x * unit,
         coefficients=jnp.stack(
             [dynamics.drift(t, x), dynamics.diffuse(t, x, _mixture(problem.noises))]
         )

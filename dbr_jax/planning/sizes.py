@@ -15,7 +15,7 @@ from dbr_jax.planning import grid
 from dbr_jax.planning.geometry import Geometry
 from dbr_jax.planning.profile import Profile
 from dbr_jax.processes import Diffusion, Heston
-from dbr_jax.regression.inputs import Axes, Forms, Gated, Pool
+from dbr_jax.regression.inputs import Axes, Forms, Gated, Pool, Walled
 from dbr_jax.regression.model import Dictionary
 from dbr_jax.traced.problem import Problem
 
@@ -26,6 +26,8 @@ _LEAD_SHARE = 0.6  # Of the slope along one direction, from which a grid along i
 
 # The work of a sample: itself, each state, each spline, and each weight of a matrix product.
 _PER_SAMPLE, _PER_STATE, _PER_SPLINE, _PER_WEIGHT = 60, 8, 8, 0.04
+_PER_FACE = 16
+_FOR_LEAPS = 2.5  # Each sample also takes one, from both ends of its step.
 _PER_COEFFICIENT = 50  # In weights.
 _EXTRAPOLATION = 2  # An inexact step is taken twice.
 # Below this work a pass takes less time than compiling it, and can have twice the inner samples.
@@ -37,6 +39,9 @@ _FEW_DIRECTIONS = 6
 _LEAST_STEPS = 8
 _DIFFUSION_STEPS = 20  # Its step is not exact, even where nothing that the probe measures is fast.
 _AMERICAN_STEPS = 64  # Exercise between them is then worth about a tenth of a percent.
+_WALL_STEPS = 16  # Curved faces and corners leave an error of first order.
+_STATIONARY_STEPS = 48  # Most of them serve only to forget the first guess.
+_FOR_WALLS, _FOR_LEAP_RATE = 4, 4
 _JUMP_STEPS = 32  # A jump of f makes the step first order.
 # Steps for each unit of rate · T, which keep the error of second order near half a percent.
 _FOR_GROWTH, _FOR_SOURCE, _FOR_PROCESS = 3, 2.5, 12
@@ -55,7 +60,7 @@ def work(problem: Problem, model: Dictionary | None, width: int) -> float:
         weights = model.quadratic * rank * (problem.dim + rank)
         weights += model.deep * (fed * problem.dim + width * (fed + 4 * width))
         for input_ in model.inputs:
-            summed = input_.members if isinstance(input_, Pool) else input_
+            summed = input_.members if isinstance(input_, Pool | Walled) else input_
             splines += input_.powers[..., 0].size if isinstance(input_, Gated) else 0
             is_matrix = isinstance(summed, Forms)
             splines += len(summed.matrix) if is_matrix else problem.dim * isinstance(summed, Axes)  # type: ignore[attr-defined]
@@ -64,6 +69,8 @@ def work(problem: Problem, model: Dictionary | None, width: int) -> float:
     if problem.dynamics.has_kick:  # Its step reads the whole of σ several times.
         weights += _PER_COEFFICIENT * math.prod(problem.dynamics.programs["sigma"].shape)
     total = _PER_SAMPLE + _PER_STATE * problem.dim + _PER_SPLINE * splines + _PER_WEIGHT * weights
+    total += _PER_FACE * problem.walls.count if problem.walls else 0
+    total *= _FOR_LEAPS if problem.leaps else 1
     return float(total * problem.outputs * (_EXTRAPOLATION if problem.dynamics.extrapolated else 1))
 
 
@@ -130,7 +137,7 @@ def scouting_steps(equation: Equation, profile: Profile, config: Config) -> int:
 
 def _steps(equation: Equation, problem: Problem, profile: Profile, least: int) -> int:
     horizon = float(equation.horizon)
-    if equation.exercise_times is not None and profile.only_discounts:
+    if equation.exercise_times is not None and profile.only_discounts and not problem.extensions:
         return min(max(math.ceil(10 * profile.rate * horizon), 4), grid.MOST_STEPS)
     accurate = max(
         _FOR_SOURCE * profile.source_rate * horizon,
@@ -139,6 +146,10 @@ def _steps(equation: Equation, problem: Problem, profile: Profile, least: int) -
         * horizon,
         least + _FOR_BEND * math.sqrt(profile.bend_rate * horizon),
         _JUMP_STEPS * profile.driver_jumps,
+        _WALL_STEPS * (problem.walls is not None),
+        _STATIONARY_STEPS * problem.is_stationary,
+        _FOR_WALLS * profile.wall_rate * horizon,
+        _FOR_LEAP_RATE * profile.leap_rate * horizon,
         _AMERICAN_STEPS * grid.is_american(equation),
     )
     stable = max(profile.framed_rate, _FOR_GROWTH * profile.y_rate) * horizon

@@ -216,8 +216,14 @@ def _read(problem: Problem, *points: jax.Array) -> Any:
             for functions in (events.payments, events.moves):
                 kinds = range(min(len(functions.kinds), _MOST_EVENT_PROGRAMS))
                 calls += [(functions.member(kind, -1), {"x": x}) for kind in kinds]
+        if problem.walls is not None:
+            calls += [(problem.walls.inside, {"x": x}), (problem.walls.value, {"t": t, "x": x})]
+        if problem.leaps is not None:
+            calls.append((problem.leaps.rate_function, {"t": t, "x": x}))
         walks = [operands(function, **named) for function, named in calls if function is not None]
         found = [operand for each, _ in walks for operand in each]
+        if problem.walls is not None:  # u bends at each face, as it would at a jump.
+            found.append(Operand(problem.walls.levels(x), separate=False, jumps=True))
         for name, function in problem.dynamics.programs.items():
             # u depends on σ far less than on the drift, so its operands wait for a larger model.
             each = operands(function, t=t, x=x)[0]

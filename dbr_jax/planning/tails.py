@@ -15,6 +15,7 @@ _STRETCHES = (2, 4)  # Of the paths about their centre.
 # In deviations. A model is fitted up to the first and goes on as a line; the check's paths correct
 # that up to the second, and inner samples reach the third. Float32 ends near the last.
 _FITTED, _CHECKED, _REACHED, _END = 3.5, 4, 5, 14
+_RARE_EXITS, _UNSEEN_EXITS = 1e-3, 1e-5  # Below the first share, the second may be missed.
 _GROWTH_ROOM = 2  # Times what the driver adds over the horizon.
 
 
@@ -36,11 +37,20 @@ def measure_tails(problem: Problem, read: Reader, trial: Trial, point: Any, near
         payoff = float(np.median(sizes[first][sizes[first] > 0]))
         steepest = readings[first].g_z[sizes[first].argmax()]
         unseen = _unseen(problem, read, point, steepest[np.abs(steepest).max(axis=1).argmax()])
+    if problem.absorbs:
+        assert trial.edge is not None
+        size = max(np.abs(trial.edge.values))
+        payoff = max(payoff, size)
+        unseen += _UNSEEN_EXITS * size * (trial.edge.absorbed < _RARE_EXITS)
     limits = (-np.inf, np.inf)
     # A driver that reads z may steer the paths anywhere, and a system has no such principle.
     if problem.outputs == 1 and not problem.reads_z:
         early = _stretched(problem, trial.midway, x, _STRETCHES[0])
         limits = _limits(problem, read, trial, (t, early, y, z), readings)
+    if problem.absorbs or problem.leaps or problem.is_stationary:
+        # They reach values that the probe has not seen. Only a sign is likely to hold.
+        is_positive = limits[0] >= 0 and (trial.edge is None or trial.edge.values[0] >= 0)
+        limits = (0.0 if is_positive else -np.inf, np.inf)
     return Tails(limits, payoff, unseen)
 
 
@@ -86,7 +96,8 @@ def _unseen(problem: Problem, read: Reader, point: Any, direction: np.ndarray) -
     direction = np.nan_to_num(direction.astype(float), posinf=0, neginf=0)
     if problem.noises == 1:
         direction = np.ones(1)
-    if not (dynamics.exact or is_lognormal) or not direction.any():
+    is_confined = problem.walls is not None or problem.is_stationary
+    if not (dynamics.exact or is_lognormal) or not direction.any() or is_confined:
         return 0.0
     along, width = np.linspace(_FITTED, _END, len(x) // 2, retstep=True)
     distances = np.concatenate([along, -along])

@@ -5,12 +5,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from dbr_jax.errors import SolverError
+from dbr_jax.errors import InputError, SolverError
 from dbr_jax.planning.discontinuities import neighbours
+from dbr_jax.planning.watch import Edge, Watch
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import local_layout
 from dbr_jax.sampling.paths import starting_points
 from dbr_jax.traced.problem import Problem
+from dbr_jax.validation import brief
+
+_FEATURE_STEPS = 32  # Walls and leaps make an exact step inexact.
 
 
 class Trial(NamedTuple):
@@ -23,12 +27,17 @@ class Trial(NamedTuple):
     payment_range: np.ndarray  # The sums over the dates of the least and of the largest payment.
     date: np.ndarray  # (points,): one for each path, or 0.
     before: np.ndarray  # (points, d): each path just before its date.
+    edge: Edge | None = None
+    leap_rate: float = 0.0  # The largest.
+    leaps_alike: bool = True  # Whether a leap moves all points by the same amount, in the chart.
 
 
 def run_trial(problem: Problem, placed: Problem, random: np.random.Generator, count: int) -> Trial:
     """`placed` is the problem on the device."""
     put, horizon = local_layout().put, float(problem.horizon)
     start = starting_points(problem, random, count // 2).repeat(2, axis=0)
+    if problem.walls is not None:
+        start = jax.device_get(_brought_inside(placed, put(start)))
     knots = np.zeros(0) if problem.events is None else problem.events.times.astype(float)
     dates, chosen = (
         {time: date for date, time in enumerate(knots, 1)},
@@ -38,28 +47,32 @@ def run_trial(problem: Problem, placed: Problem, random: np.random.Generator, co
     def step(t: float, h: float, x: np.ndarray, dw: np.ndarray) -> np.ndarray:
         return jax.device_get(step_all(placed, *put((t, h, x, dw))))
 
-    for steps in (1,) if problem.dynamics.exact else (64, 512):
+    exact_steps = _FEATURE_STEPS if problem.extensions else 1
+    for steps in (exact_steps,) if problem.dynamics.exact else (64, 512):
+        watch = Watch(problem, placed, random, start)
         times = np.union1d(np.linspace(0, horizon, steps + 1), knots)
         x, before, rates, payments = start, start, [0.0], [np.zeros((count, problem.outputs))]
         midway, moments = start, horizon * (np.arange(count)[:, None] / count) ** 2
         for index, (t, h) in enumerate(zip(times, np.diff(times), strict=False)):
             noise = random.normal(size=(count // 2, 1, problem.noises)) * [[1], [-1]]
             dw = np.sqrt(h) * noise.reshape(count, -1)
-            last, x = x, step(t, h, x, dw)
+            last, x = x, watch.step(t, h, x, dw) if problem.extensions else step(t, h, x, dw)
             if not np.isfinite(x).all():
                 break
             midway = np.where(moments >= t, last + (moments - t) / h * (x - last), midway)
             if not problem.dynamics.exact and index % 8 == 7 and h > 0.1 * horizon / steps:
                 still, other = step(t, h, last, 0 * dw), step(t, h, neighbours(last), dw)
-                rates.append(_process_rate(last, still, x, other, h))
+                free = step(t, h, last, dw) if problem.extensions else x
+                rates.append(_process_rate(last, still, free, other, h))
             if date := dates.get(times[index + 1]):
                 before = np.where((chosen == date)[:, None], x, before)
-                x, payment = _cross_or_refuse(placed, date, t + h, x)
+                x, payment = _cross_or_refuse(problem, placed, date, t + h, x)
                 payments.append(payment)
         if np.isfinite(x).all() and (max(rates) * horizon / steps < 0.5 or steps == 512):
             paid = np.array(payments, float)
             ends = [np.minimum(paid, 0).min((1, 2)).sum(), np.maximum(paid, 0).max((1, 2)).sum()]
-            return Trial(x, midway, max(rates), paid.sum(axis=0), np.array(ends), chosen, before)
+            found = (x, midway, max(rates), paid.sum(axis=0) + watch.paid, np.array(ends))
+            return Trial(*found, chosen, before, watch.edge(), watch.leap_rate, watch.leaps_alike)
     raise SolverError(process_fault(problem, t, last[~np.isfinite(x).all(axis=1)][0]))
 
 
@@ -73,15 +86,22 @@ def _choose_dates(problem: Problem, count: int) -> np.ndarray:
     return 1 + np.searchsorted(ends, (np.arange(count) + 0.5) / count)
 
 
-def _cross_or_refuse(placed: Problem, date: int, t: float, x: np.ndarray) -> list[np.ndarray]:
-    results = jax.device_get(_cross(placed, *local_layout().put((date, t, x))))
+def _cross_or_refuse(
+    problem: Problem, placed: Problem, date: int, t: float, x: np.ndarray
+) -> list[np.ndarray]:
+    *results, is_inside = jax.device_get(_cross(placed, *local_layout().put((date, t, x))))
     for name, values in zip(("move", "payment"), results, strict=True):
         if len(bad := np.flatnonzero(~np.isfinite(values).all(axis=1))):
             raise SolverError(
                 f"the `{name}` of the event at t = {t:.6g} returned the non-finite value "
                 f"{brief(values[bad[0]])} at x = {brief(x[bad[0]])}"
             )
-    return results
+    if not (problem.absorbs or is_inside.all()):
+        raise InputError(
+            f"the `move` of the event at t = {t:.6g} leads out of the reflecting domain, from "
+            f"x = {brief(x[is_inside.argmin()])}. Make it end inside"
+        )
+    return [np.where(is_inside[:, None], results[0], x), results[1]]
 
 
 def _process_rate(
@@ -116,10 +136,6 @@ def process_fault(problem: Problem, t: float, x: np.ndarray) -> str:
     )
 
 
-def brief(array: Any) -> str:
-    return np.array2string(np.squeeze(array), precision=4, threshold=6, edgeitems=2)
-
-
 @kernel
 def step_all(problem: Problem, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
     return jax.vmap(lambda x, dw: problem.dynamics.step(t, h, x, dw))(x, dw)
@@ -127,4 +143,10 @@ def step_all(problem: Problem, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> j
 
 @kernel
 def _cross(problem: Problem, date: Any, t: Any, x: jax.Array) -> Any:
-    return jax.vmap(lambda x: problem.cross(date, t, x)[:2])(x)
+    moved, paid, _ = jax.vmap(lambda x: problem.cross(date, t, x))(x)
+    return moved, paid, jax.vmap(problem.contains)(moved)
+
+
+@kernel
+def _brought_inside(problem: Problem, x: jax.Array) -> jax.Array:
+    return jax.vmap(problem.brought_inside)(x)

@@ -11,8 +11,10 @@ from collections.abc import Callable
 from typing import Any
 
 from dbr_jax.errors import InputError
+from dbr_jax.problems.barriers import barrier, knock_out_basket
 from dbr_jax.problems.benchmark import Benchmark
 from dbr_jax.problems.dividends import cash_dividend, escrowed_dividend
+from dbr_jax.problems.domains import box_survival, committor, fisher_kpp, reflecting_walls, two_body
 from dbr_jax.problems.driver_kinds import (
     discontinuous_driver,
     kinked_driver,
@@ -43,6 +45,7 @@ from dbr_jax.problems.held_out import (
     held_out_d,
     held_out_e,
 )
+from dbr_jax.problems.jump_models import jump_basket, merton_call, merton_put
 from dbr_jax.problems.many_directions import book, chain, mixture, tracker, wells
 from dbr_jax.problems.mixed_structures import bumps, creases, exchanges, products, swirl
 from dbr_jax.problems.nonlinear_pricing import default_risk, two_rates, two_rates_one_asset
@@ -62,11 +65,14 @@ __all__ = [
     "Benchmark",
     "allen_cahn",
     "asymmetric_max_call",
+    "barrier",
     "bermudan_basket_put",
     "book",
+    "box_survival",
     "bumps",
     "cash_dividend",
     "chain",
+    "committor",
     "constant_terminal",
     "creases",
     "default_risk",
@@ -79,6 +85,7 @@ __all__ = [
     "example2",
     "exchanges",
     "extra_noises",
+    "fisher_kpp",
     "geometric_basket_put",
     "get",
     "heat",
@@ -91,12 +98,16 @@ __all__ = [
     "heston_put",
     "hjb",
     "huge_volatility",
+    "jump_basket",
     "kinked_driver",
     "kinked_terminal",
+    "knock_out_basket",
     "linear_quadratic",
     "long_horizon",
     "max_call",
     "mean_reversion",
+    "merton_call",
+    "merton_put",
     "mixture",
     "names",
     "product_put",
@@ -104,6 +115,7 @@ __all__ = [
     "put",
     "put_greeks",
     "put_on_maximum",
+    "reflecting_walls",
     "sine_gordon",
     "square_root",
     "state_dependent",
@@ -114,6 +126,7 @@ __all__ = [
     "time_dependent_driver",
     "tiny_volatility",
     "tracker",
+    "two_body",
     "two_rates",
     "two_rates_one_asset",
     "wells",
@@ -174,6 +187,16 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     huge_volatility,
     put_on_maximum,
     mean_reversion,
+    barrier,
+    knock_out_basket,
+    box_survival,
+    reflecting_walls,
+    fisher_kpp,
+    committor,
+    two_body,
+    merton_call,
+    merton_put,
+    jump_basket,
 )
 _FACTORIES = {factory.__name__: factory for factory in _CATALOGUE}
 

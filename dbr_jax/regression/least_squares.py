@@ -84,6 +84,7 @@ def solve(
         splines.Knots(**params["knots"]),
         splined,
         jnp.sqrt(h / problem.horizon),
+        has_strays=problem.leaps is not None,
     )
     place = stored(lambda: jax.vmap(lambda a: splines.locate(knots, tables.shape[-1], a))(splined))
     offset, means = coordinates - params["origin"][None], used @ weighted

@@ -86,10 +86,12 @@ class Encoder(nn.Module):
 
     @nn.compact
     def __call__(self, dictionary: Dictionary, point: Point, standard: Any = None) -> Features:
-        splined, weighted = [jnp.zeros(0)], [jnp.zeros(0)]
+        splined, weighted, gates = [jnp.zeros(0)], [jnp.zeros(0)], [jnp.zeros(0)]
         fed = [point.coordinates @ dictionary.basis[:, : len(dictionary.emphasis)]]
         for index, input_ in enumerate(dictionary.inputs):
-            values = input_(self.variable("params", f"input_{index}", input_.initial).value, point)
+            weights = self.variable("params", f"input_{index}", input_.initial).value
+            values = input_(weights, point)
+            gates.append(input_.gates(weights, point))
             (splined if input_.splined else weighted).append(values)
             if input_.feeds_network and self.trunk is not None:
                 fed.append(values)
@@ -102,8 +104,8 @@ class Encoder(nn.Module):
             weighted.append((hidden[1] if isinstance(hidden, tuple) else hidden).reshape(-1))
             last = nn.Dense(self.outputs, kernel_init=nn.zeros, param_dtype=output.dtype)
             output = last(weighted[-1])
-        gates = jnp.concatenate([jnp.zeros(0), *(i.gates(point) for i in dictionary.inputs)])
-        return Features(jnp.concatenate(splined), jnp.concatenate(weighted), output, gates, inputs)
+        splines_, plain, factors = map(jnp.concatenate, (splined, weighted, gates))
+        return Features(splines_, plain, output, factors, inputs)
 
 
 class Model(struct.PyTreeNode):

@@ -19,6 +19,7 @@ _NARROWEST = 0.02  # Of the dense middle, as a share of the range.
 _USUAL_RANGE = 10  # In mean deviations. A heavy tail beyond it must not widen the middle.
 # Cells that are much finer than a step's blur hold only noise, which a driver then amplifies.
 _CELLS_PER_BLUR = 48  # In the whole spline; about a seventh of them lie within one width.
+_NARROWINGS = 8
 _FLATNESS = 0.5  # Beside the bends. One point in a cell in the middle outweighs it.
 # From the four coefficients of a cell to those of its polynomial.
 _POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
@@ -135,16 +136,20 @@ def _derivatives_jvp(order: int, primals: Any, tangents: Any) -> tuple[Any, Any]
     return found[:-1], [slope * tangents[2] for slope in found[1:]]
 
 
-def move(tables: jax.Array, knots: Knots, inputs: jax.Array, blur: Any) -> tuple[jax.Array, Knots]:
+def move(tables: jax.Array, knots: Knots, inputs: jax.Array, blur: Any, has_strays: bool) -> tuple[jax.Array, Knots]:
     """New knots for points of shape (M, J), and the same splines, (n, J, size), on them.
 
-    `blur` is the distance over which one step smooths.
+    `blur` is the distance over which one step smooths. Strays are points far from the bulk, where
+    the knots need not be as dense.
     """
     size = tables.shape[-1]
     low, high, mean = inputs.min(axis=0), inputs.max(axis=0), inputs.mean(axis=0)
     margin = 1e-3 * (1 + jnp.abs(mean))
     low, high = jnp.minimum(low, mean - margin), jnp.maximum(high, mean + margin)
     deviation = jnp.sqrt(jnp.mean((inputs - mean[None]) ** 2, axis=0)) + margin
+    if has_strays:
+        mean, bulk = _bulk(inputs, mean, deviation, margin)
+        blur, deviation = blur * bulk / deviation, bulk
 
     # The knots gather about the bends of the old splines, where the new points lie.
     rise = jnp.diff(tables, axis=-1) / _gaps(knots, size)[None]
@@ -163,6 +168,19 @@ def move(tables: jax.Array, knots: Knots, inputs: jax.Array, blur: Any) -> tuple
     at = _nodes(placed, size, np.arange(size + 2) - 2.0)
     old = jax.vmap(lambda table: jax.vmap(values, (None, None, 1), 1)(table, knots, at))(tables)
     return (8 * old[..., 1:-1] - old[..., 2:] - old[..., :-2]) / 6, placed
+
+
+def _bulk(inputs: jax.Array, mean: Any, deviation: Any, least: Any) -> tuple[Any, Any]:
+    """The mean and deviation of the densest cluster, by weights that leave a Gaussian's alone."""
+
+    def narrow(_: Any, state: Any) -> Any:
+        offsets = inputs - state[0][None]
+        weights = jax.nn.softmax(-((offsets / state[1][None]) ** 2) / 2, axis=0)
+        shift = jnp.sum(weights * offsets, axis=0)
+        variance = jnp.sum(weights * (offsets - shift[None]) ** 2, axis=0)
+        return state[0] + shift, jnp.sqrt(2 * variance) + least
+
+    return jax.lax.fori_loop(0, _NARROWINGS, narrow, (mean, deviation))
 
 
 def _polynomials(size: int) -> np.ndarray:

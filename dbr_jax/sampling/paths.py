@@ -14,12 +14,14 @@ from dbr_jax import hosts
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import Layout, device_memory
 from dbr_jax.sampling.randomness import Stream, as_key, key_data, normals
+from dbr_jax.traced import passage
 from dbr_jax.traced.calculus import finite_or_zero, over_paths
 from dbr_jax.traced.problem import Problem, common_drift
 
 # The longest, as a share of the horizon. Few dimensions get up to the second figure more, so that
 # a fit knows the tails. Many cannot: a cloud that is wider is then simply somewhere else.
 _HEAD_START = (0.2, 1.5)
+_LIFETIMES = 3  # After these, paths that keep starting afresh have a steady law.
 _STORED_BYTES = 2**29
 # Quantiles of the share of the driver's drift that a path follows. Most follow none of it, where
 # users evaluate u, or all of it, where u(0, x0) is decided. Some overshoot, as the guide may err.
@@ -81,6 +83,9 @@ class BasePaths:
         lead = longest + share * self.settling if self.widened else 0.0
         lag = longest if self.widened else 0.0
         head_start = (lead + lag) * random.random(self.shape) ** 2 - lag
+        if self.problem.is_stationary:
+            lead = _LIFETIMES * self.settling
+            head_start = np.full(self.shape, lead)
         steering = np.interp(random.random(self.shape), *_STEERING)
         host = jax.device_get(self.problem)
         x: Any = starting_points(host, random, math.prod(self.shape)).reshape(*self.shape, -1)
@@ -94,11 +99,11 @@ class BasePaths:
             key = key_data(self.seed, Stream.PATHS, early_steps + step)
             guide = self.guide and self.guide(max(start, 0.0))
             moment = self.layout.put((key, start, end, self.dates[max(step + 1, 0)], guide))
-            return _advance(
-                self.problem, self.layout, self.widened, *moment, x, head_start, steering
-            )
+            habits = (head_start, steering, origin)
+            return _advance(self.problem, self.layout, self.widened, *moment, x, *habits)
 
-        x = _split(self.layout, x)
+        x = _split(self.layout, x, self.problem.walls and self.problem)
+        origin = x if self.problem.is_stationary else None
         for step in range(-early_steps, 0):
             x = advance(step, x)
         return x, advance
@@ -118,8 +123,17 @@ def starting_points(problem: Problem, random: np.random.Generator, count: int) -
 
 
 @functools.partial(kernel, static_argnums=0)
-def _split(layout: Layout, x: jax.Array) -> jax.Array:
-    return layout.split(x)
+def _split(layout: Layout, x: jax.Array, walled: Problem | None) -> jax.Array:
+    return layout.split(x if walled is None else over_paths(walled.brought_inside)(x))
+
+
+def restart(problem: Problem, h: Any, x: Any, origin: Any, chance: Any) -> tuple[Any, Any]:
+    """A path of a stationary problem begins again at random, at some moment of its step.
+
+    So the paths lie where all the time is spent. `chance` is uniform; returns the start and length.
+    """
+    share = chance / -jnp.expm1(-h / problem.lifetime)
+    return jnp.where(share < 1, origin, x), h * jnp.minimum(share, 1)
 
 
 @functools.partial(kernel, static_argnames=("layout", "own_step"))
@@ -135,17 +149,24 @@ def _advance(
     x: jax.Array,
     head_start: jax.Array,
     steering: jax.Array,
+    origin: Any,
 ) -> jax.Array:
-    t = jnp.maximum(start, 0)
-    step = problem.dynamics.step if own_step else problem.dynamics.euler
+    t, key = jnp.maximum(start, 0), as_key(key)
 
     def driver_drift(x: jax.Array) -> jax.Array:
         return finite_or_zero(common_drift(problem.slopes(t, x, *guide.evaluate(x))[1]))
 
-    def move(x: jax.Array, noise: jax.Array, head_start: jax.Array, drift: Any) -> jax.Array:
+    def move(x: Any, noise: Any, head_start: Any, drift: Any, draws: Any, birth: Any) -> jax.Array:
         h = jnp.clip(end + head_start, 0, end - start)
-        moved = step(t, h, x, jnp.sqrt(h) * noise + (0 if drift is None else h * drift))
-        return problem.cross(date, end, moved).x
+        if birth is not None:
+            x, h = restart(problem, h, x, *birth)
+        dw = jnp.sqrt(h) * noise + (0 if drift is None else h * drift)
+        if own_step:
+            moved = passage.roam(problem, t, h, x, dw, draws)
+        else:
+            moved = problem.dynamics.euler(t, h, x, dw)
+        crossed = problem.cross(date, end, moved).x
+        return problem.or_else(crossed, moved) if problem.has_moves else crossed
 
     drift = None
     if guide is not None:
@@ -153,5 +174,8 @@ def _advance(
         typical = jnp.abs(drift).mean((0, 1), keepdims=True)
         limit = _LONGEST_PUSH[0] * jax.lax.rsqrt(end - start) + _LONGEST_PUSH[1] * typical
         drift = steering[..., None] * drift.clip(-limit, limit)
-    noise = layout.split(normals(as_key(key), (*x.shape[:2], problem.noises)))
-    return layout.split(over_paths(move)(x, noise, head_start, drift))
+    noise = layout.split(normals(key, (*x.shape[:2], problem.noises)))
+    draws, birth = passage.leap_draws(problem, key, *x.shape[:2]), None
+    if origin is not None:
+        birth = origin, jax.random.uniform(jax.random.fold_in(key, 2), x.shape[:2])
+    return layout.split(over_paths(move)(x, noise, head_start, drift, draws, birth))

@@ -28,6 +28,7 @@ class Samples(NamedTuple):
     noise: jax.Array  # (K, m)
     bridge: jax.Array  # (K, m): where the noise stands at mid-step. Empty unless it is halved.
     weights: jax.Array  # (K,)
+    seeds: Any = None  # (K, 2): of one leap each, if the equation has them.
 
 
 def draw(

@@ -116,6 +116,14 @@ class BaseScheme(struct.PyTreeNode):
         return jnp.where((level.exercise | level.terminal) & (best > value), best, value)
 
     def _value_after_events(self, level: Level, x: jax.Array) -> jax.Array:
+        if not self.problem.absorbs or not (self.problem.has_moves or self.problem.leaps):
+            return self._value_inside(level, x)  # No path asks for a point beyond the edge.
+        problem, is_inside = self.problem, self.problem.contains(x)
+        beyond = problem.edge_value(level.time, jnp.where(is_inside, jax.lax.stop_gradient(x), x))
+        within = self._value_inside(level, jnp.where(is_inside, x, problem.x0))
+        return jnp.where(is_inside, within, beyond)
+
+    def _value_inside(self, level: Level, x: jax.Array) -> jax.Array:
         """g at the horizon, else Y, reflected where it may stop."""
         if isinstance(level.terminal, bool):
             value = self.problem.g(x) if level.terminal else self.y(level.params, level.time, x)

@@ -19,11 +19,12 @@ from dbr_jax.regression.model import Encoder, Labels, Model
 from dbr_jax.regression.training import fit
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import Layout
-from dbr_jax.sampling import quadrature
+from dbr_jax.sampling import quadrature, seeds
 from dbr_jax.sampling.randomness import as_key
-from dbr_jax.schemes import missed_slopes
+from dbr_jax.schemes import missed_slopes, walled
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
 from dbr_jax.schemes.frame import find_frame, framed_driver
+from dbr_jax.traced import passage
 from dbr_jax.traced.calculus import finite_or_zero, pull_rows, value_and_jacobian
 from dbr_jax.traced.problem import Problem
 
@@ -166,49 +167,75 @@ class Dbr2(BaseScheme):
         f, f_gradient, u = value_and_jacobian(driver, x, has_aux=True)
         return u, Labels(f, finite_or_zero(f_gradient))
 
+    def _gain(self, level: Level, x: jax.Array, u: Labels, seed: Any) -> Labels | None:
+        """A sample of what leaps add to the driver, with its gradient. `u` is that at x."""
+        if self.problem.leaps is None:
+            return None
+
+        def gain(near: jax.Array) -> jax.Array:
+            value, y = functools.partial(self.value, level), u.value + u.gradient @ (near - x)
+            return passage.leap_gain(self.problem, value, level.time, near, y, seed)
+
+        value, gradient = value_and_jacobian(gain, x)
+        return Labels(value, finite_or_zero(gradient))
+
+    def _on_arrival(self, level: Level, drift: jax.Array, seed: Any, x: jax.Array) -> Any:
+        """u, F and the gain of leaps."""
+
+        def at(terminal: bool, x: jax.Array) -> Any:
+            u, f = self._with_driver(level.replace(terminal=terminal), drift, x)
+            return u, f, self._gain(level.replace(terminal=terminal), x, u, seed)
+
+        # Choosing before differentiating saves the slopes of g wherever g is not u.
+        return jax.lax.cond(level.terminal, *(functools.partial(at, f) for f in (True, False)), x)
+
     def _expect(
         self, step: Step, x: jax.Array, drift: jax.Array, steep: jax.Array, samples: Any
     ) -> tuple[Labels, ...]:
         """E[Y'] and E[F] at one base point. `steep` is about ∇Y' there."""
-        dynamics = self.problem.dynamics
+        problem, dynamics, t, h = self.problem, self.problem.dynamics, step.t, step.h
+        faces, pull_faces = jax.vjp(functools.partial(passage.set_out, problem, t, h), x)
 
-        def pulled_back(move: quadrature.Move) -> tuple[Labels, ...]:
+        def pulled_back(noise: jax.Array, seed: Any, move: quadrature.Move) -> Any:
             (moved, kick), pullback = jax.vjp(move, x)
-            # Choosing before differentiating saves the slopes of g wherever g is not u.
-            both = jax.lax.cond(
-                step.later.terminal,
-                *(
-                    functools.partial(self._with_driver, step.later.replace(terminal=flag), drift)
-                    for flag in (True, False)
-                ),
-                moved,
-            )
-            control = steep[:, : len(kick)] * self.problem.uses_kick
-            return tuple(
+            at_level = functools.partial(self._on_arrival, step.later, drift, seed)
+            if faces is None:
+                u, f, gain = at_level(moved)
+                both, direct = [u, _plus(f, gain)], None
+            else:
+                start, dw = (x, faces, drift, steep), jnp.sqrt(h) * noise
+                both, direct = walled.labels(problem, step, at_level, start, moved, dw)
+            control = steep[:, : len(kick)] * problem.uses_kick
+            return [
                 Labels(value - gain @ kick, *pull_rows(pullback, (slope, -gain)))
                 for (value, slope), gain in zip(both, (control, 0 * control), strict=True)
-            )
+            ], direct
 
-        def at_sample(noise: jax.Array, bridge: jax.Array) -> tuple[Labels, ...]:
-            noise += jnp.sqrt(step.h) * drift
-            return quadrature.at_next_state(pulled_back, dynamics, step.t, step.h, noise, bridge)[0]
+        def at_sample(noise: jax.Array, bridge: jax.Array, seed: Any) -> Any:
+            label, noise = functools.partial(pulled_back, noise, seed), noise + jnp.sqrt(h) * drift
+            return quadrature.at_next_state(label, dynamics, t, h, noise, bridge)[0]
 
-        each = jax.vmap(at_sample)(samples.noise, samples.bridge)
-        later, driver = quadrature.average(samples.weights, each)
-        missed = functools.partial(missed_slopes.at_end, dynamics, step.t, step.h, x, samples)
+        each, directs = jax.vmap(at_sample)(samples.noise, samples.bridge, samples.seeds)
+        means, directs = quadrature.average(samples.weights, (each, directs))
+        later, driver = seen = means  # `seen` has the slopes that ΔW can see.
+        if faces is not None:
+            pairs = list(zip(means, directs, strict=True))
+            later, driver = (walled.add_direct(*pair, pull_faces) for pair in pairs)
+            seen = [Labels(mean.value, dynamics.gradient(t, x, d.noise)) for mean, d in pairs]
+        missed = functools.partial(missed_slopes.at_end, dynamics, t, h, x, samples)
         is_rough = step.later.terminal & (self.value_jumps | self.implicit_start)
         if self.driver_jumps:
-            early = missed_slopes.at_start(self.problem, step.t, step.h, x, drift, samples, each[0])
+            early = missed_slopes.at_start(problem, t, h, x, drift, samples, each[0])
         if self.value_jumps:
             controlled: Any = 0
-            if self.problem.uses_kick:  # The ΔW weight needs the plane that the control took out.
-                controlled = jnp.sqrt(step.h) * samples.noise @ dynamics.z(step.t, x, steep).T
+            if problem.uses_kick:  # The ΔW weight needs the plane that the control took out.
+                controlled = jnp.sqrt(h) * samples.noise @ dynamics.z(t, x, steep).T
             active = step.later.terminal | step.later.exercise | (step.later.date > 0)
-            later = _steeper(later, active, missed(each[0].value + controlled, later))
+            later = _steeper(later, active, missed(each[0].value + controlled, seen[0]))
         if self.value_jumps or self.driver_jumps:
-            driver = _steeper(driver, is_rough | self.driver_jumps, missed(each[1].value, driver))
+            driver = _steeper(driver, is_rough | self.driver_jumps, missed(each[1].value, seen[1]))
         if self.driver_jumps:
-            later = _steeper(later, ~is_rough, step.h / 2 * early)
+            later = _steeper(later, ~is_rough, h / 2 * early)
         return self._in_coordinates(x, later), self._in_coordinates(x, driver)
 
     def _in_coordinates(self, x: jax.Array, labels: Labels) -> Labels:
@@ -234,6 +261,8 @@ def make_labels(scheme: Dbr2, step: Step, x: jax.Array) -> Any:
             samples = quadrature.draw(
                 key, dynamics, directions, scheme.inner_samples, scheme.on_grid
             )
+        (drawn,) = seeds.draw(problem, key, step.t, scheme.cloud.lead, samples.weights)
+        samples = samples._replace(seeds=drawn)
         return drift, *jax.vmap(functools.partial(scheme._expect, step))(x, drift, steep, samples)
 
     x = x.at[-1].set(x[-1, np.arange(x.shape[1]) // 2 * 2])
@@ -250,14 +279,23 @@ def correct(
     """The corrector's labels, the data to train on, and the means of ∂f/∂y and of |b|²."""
     problem, predicted = scheme.problem, Level(step.t, params, False, False)
 
-    def at_point(x: jax.Array, drift: jax.Array) -> tuple[Labels, jax.Array]:
+    def at_point(x: jax.Array, drift: jax.Array, drawn: Any) -> tuple[Labels, jax.Array]:
         u, own = scheme._with_driver(predicted, drift, x)
+        if drawn is not None:
+            gains = jax.vmap(functools.partial(scheme._gain, predicted, x, u))(drawn)
+            own = _plus(own, jax.tree.map(lambda a: a.mean(axis=0), gains))
         z = problem.dynamics.z(step.t, x, u.gradient)
         return scheme._in_coordinates(x, own), jnp.diag(
             problem.slopes(step.t, x, u.value, z)[0]
         ).max()
 
-    own, growth = scheme.layout.map_chunks(jax.vmap(at_point), x, drift)
+    def chunk(key: jax.Array, x: jax.Array, drift: jax.Array) -> Any:
+        count = (scheme.inner_samples + 1) // 2
+        even = jnp.full((len(x), count), 1 / count)
+        return jax.vmap(at_point)(x, drift, *seeds.draw(problem, key, step.t, scheme.cloud.lead, even))
+
+    keys = problem.leaps and jax.random.split(jax.random.fold_in(as_key(step.key), 1), len(x))
+    own, growth = scheme.layout.map_chunks(chunk, keys, x, drift)
     share = (
         jnp.where(step.later.terminal & scheme.implicit_start, 0.0, 0.5) if scheme.corrects else 1
     )
@@ -279,6 +317,10 @@ def solve_linear(scheme: Dbr2, t: Any, h: Any, params: Any, x: jax.Array, labels
     return scheme.layout.share(
         least_squares.solve(scheme.model, scheme.problem, scheme.settings, params, t, h, x, labels)
     )
+
+
+def _plus(labels: Labels, more: Labels | None) -> Labels:
+    return labels if more is None else jax.tree.map(jnp.add, labels, more)
 
 
 def _steeper(labels: Labels, active: Any, slope: jax.Array) -> Labels:

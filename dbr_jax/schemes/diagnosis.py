@@ -8,9 +8,9 @@ import numpy as np
 
 from dbr_jax.errors import SolverError
 from dbr_jax.planning.plan import Plan
-from dbr_jax.planning.trial import brief
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
 from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
+from dbr_jax.validation import brief
 
 _HUGE = 1e9  # Squares of larger values come close to overflowing in the loss.
 _GUARD = "Guard it, for example with `jnp.maximum` inside a logarithm or a root"

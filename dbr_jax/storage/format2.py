@@ -68,6 +68,8 @@ _PROFILE = _same(
     "magnitude",
     "unseen",
     "rounding",
+    "wall_rate",
+    "leap_rate",
 )
 _PLAN = _same(
     "times",

@@ -7,7 +7,7 @@ from typing import Any
 
 from dbr_jax.errors import InputError
 from dbr_jax.planning.plan import Plan
-from dbr_jax.regression.inputs import Axes, Forms, Gated, Input, Pool, Source, Terminal
+from dbr_jax.regression.inputs import Axes, Forms, Gated, Input, Pool, Source, Terminal, Walled
 from dbr_jax.regression.model import Dictionary
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.schemes import scheme_class
@@ -24,6 +24,7 @@ _INPUTS: dict[str, tuple[type[Input], tuple[str, ...]]] = {
     "pool": (Pool, ("members", "gain", "bias")),
     "terminal": (Terminal, ()),
     "source": (Source, ("y",)),
+    "walled": (Walled, ("members", "depth", "slope")),
 }
 
 

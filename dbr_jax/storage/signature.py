@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.equation import Equation
+from dbr_jax.equation import Equation, cut_off
 from dbr_jax.planning import grid
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.schemes.base import BaseScheme
-from dbr_jax.storage import event_signature, readings
+from dbr_jax.storage import event_signature, leap_signature, readings
 from dbr_jax.storage.readings import Arrays
 from dbr_jax.traced.problem import Problem
 
@@ -36,6 +36,9 @@ _PARTS = {
     "terminal": "terminal",
     "driver": "driver",
     "obstacle": "obstacle",
+    "inside": "boundary",
+    "value": "boundary",
+    "rate": "jumps",
 }
 
 
@@ -45,7 +48,10 @@ def sign(problem: Problem, plan: Plan) -> Signature:
         points, groups = _choose_points(problem, plan)
         values = _read_equation(problem, points, groups)
         events = event_signature.sign(problem, points["x"][groups >= 0], groups[groups >= 0])
+        leaps = leap_signature.sign(problem, points["t"][groups == 0], points["x"][groups == 0])
     return {
+        "stationary": problem.is_stationary,
+        "leaps": leaps,
         "x0": problem.x0,
         "region": np.stack([problem.low, problem.high]),
         "horizon": problem.horizon,
@@ -67,6 +73,10 @@ def first_difference(saved: Signature, equation: Equation, problem: Problem) -> 
     points, groups = saved["points"], saved["groups"]
     if part := different_shape(points, problem):
         return part
+    if saved["stationary"] != problem.is_stationary:
+        return "horizon"
+    horizon = saved["horizon"]
+    equation, problem = cut_off(equation, horizon), problem.lasting(horizon, horizon)
     unit = saved["scale"] * (saved["x0"] if saved["logarithmic"] else 1)
     if part := different_number(saved, problem, unit):
         return part
@@ -81,6 +91,8 @@ def first_difference(saved: Signature, equation: Equation, problem: Problem) -> 
         same_dates = np.array_equal(grid.event_dates(equation, saved["times"]), saved["dates"])  # type: ignore[arg-type]
         if not (same_dates and event_signature.agree(saved["events"], problem)):
             return "events"
+        if not leap_signature.agree(saved["leaps"], problem):
+            return "jumps"
     return None if stops_alike(saved, equation) else "exercise_times"
 
 
@@ -148,13 +160,15 @@ def step_rounding(x: np.ndarray, dtype: Any) -> np.ndarray:
 
 
 def _kept_rows(name: str, points: Arrays) -> slice:
-    stride = -(-points["x"].size // _PROCESS_NUMBERS) if _PARTS[name] == "process" else 1
+    is_wide = _PARTS[name] == "process" or name == "inside"
+    stride = -(-points["x"].size // _PROCESS_NUMBERS) if is_wide else 1
     return slice(None, None, stride)
 
 
 def _choose_points(problem: Problem, plan: Plan) -> tuple[Arrays, np.ndarray]:
     cloud, groups = _cloud(problem, plan)
-    brackets = [_bracket_jumps(problem, cloud, name) for name in _PARTS if name != "step"]
+    names = [name for name, values in evaluate(problem, cloud).items() if values.size]
+    brackets = [_bracket_jumps(problem, cloud, name) for name in names if name != "step"]
     points = {
         name: np.concatenate([part[name] for part in (cloud, *brackets)]).astype(problem.x0.dtype)
         for name in cloud
@@ -216,6 +230,9 @@ def _values(problem: Problem, points: Arrays) -> dict[str, jax.Array]:
             "terminal": problem.g(x),
             "driver": problem.f(t, x, point["y"], point["z"]),
             "obstacle": x[:0] if problem.obstacle is None else problem.reward(t, x),
+            "inside": x[:0] if problem.walls is None else problem.walls.levels(x),
+            "value": problem.edge_value(t, x) if problem.absorbs else x[:0],
+            "rate": x[:0] if problem.leaps is None else problem.leaps.rate(t, x)[None],
         }
 
     return jax.vmap(at)(points)

@@ -9,16 +9,19 @@ import numpy as np
 from dbr_jax import processes, validation
 from dbr_jax.equation import Equation, horizon_of, starting_box, starting_point
 from dbr_jax.errors import InputError
+from dbr_jax.runtime.devices import at_once
 from dbr_jax.traced.diffusion import General
 from dbr_jax.traced.dynamics import SMALLEST_PRICE, Constant, Dynamics, Geometric
 from dbr_jax.traced.floors import find_floors
+from dbr_jax.traced.leaps import SEED, Leaps
 from dbr_jax.traced.tracing import trace
 
 _KNEE = 4.0  # In deviations of the logarithm at the horizon, below its lowest mean.
 _LEAST_SOFTNESS = 0.01
+_TRIED_LEAPS = 2**12
 
 
-def bind_process(equation: Equation) -> Dynamics:
+def bind_process(equation: Equation, leaps: Leaps | None) -> Dynamics:
     process, x0, horizon = equation.process, starting_point(equation), horizon_of(equation)
     dim, low = len(x0), starting_box(equation)[0]
     if isinstance(process, processes.Brownian):
@@ -32,7 +35,7 @@ def bind_process(equation: Equation) -> Dynamics:
                     f"`{name}` must be positive for a GeometricBrownian, found {values.min():g}"
                 )
         geometric = _bind_geometric(process, dim)
-        if all(event.move is None for event in equation.events):
+        if all(event.move is None for event in equation.events) and not _ruins(leaps, x0):
             return geometric
         deviation = validation.per_state("volatility", process.volatility, dim) * horizon**0.5
         growth = validation.primal("drift", geometric.logarithm.rate)
@@ -47,6 +50,23 @@ def bind_process(equation: Equation) -> Dynamics:
     if general.step_function is not None or not general.sigma_function.reads(1):
         return general
     return general.replace(floors=find_floors(general, low, x0, horizon))
+
+
+def _ruins(leaps: Leaps | None, x0: np.ndarray) -> bool:
+    """Whether a leap can take a price to zero or below, if only from a price that has fallen."""
+    if leaps is None:
+        return False
+    random = np.random.default_rng(0)
+    x = x0 * 10 ** random.uniform(-3, 0, (_TRIED_LEAPS, 1))
+    with at_once(), jax.transfer_guard("allow"):
+        return bool(
+            _lowest(validation.primal("move", leaps), random.random((len(x), SEED)), x) <= 0
+        )
+
+
+@jax.jit
+def _lowest(leaps: Leaps, seeds: jax.Array, x: jax.Array) -> jax.Array:
+    return jax.vmap(leaps.move, (0, None, 0))(seeds, 0.0, x).min()
 
 
 def _bind_diffusion(process: processes.Diffusion, dim: int) -> General:

@@ -35,6 +35,10 @@ class Dynamics(struct.PyTreeNode):
         sigma = self.sigma(t, x)
         return sigma @ dw if sigma.ndim == 2 else sigma * dw
 
+    def shift(self, t: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
+        """Where noise alone takes x, in no time."""
+        return x + self.diffuse(t, x, dw)
+
     def z(self, t: Any, x: jax.Array, gradient: jax.Array) -> jax.Array:
         """σᵀ∇u, from gradients of shape (n, d)."""
         sigma = self.sigma(t, x)
@@ -114,6 +118,9 @@ class Geometric(Dynamics):
 
     def diffuse(self, t: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
         return x * self.logarithm.diffuse(t, x, dw)
+
+    def shift(self, t: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
+        return x * jnp.exp(self.logarithm.diffuse(t, x, dw))
 
     def z(self, t: Any, x: jax.Array, gradient: jax.Array) -> jax.Array:
         return self.logarithm.z(t, x, gradient * x[None])

@@ -9,13 +9,27 @@ import numpy as np
 from flax import struct
 
 from dbr_jax import validation
-from dbr_jax.equation import Equation, horizon_of, starting_box, starting_point, with_plain_numbers
+from dbr_jax.boundaries import Absorbing
+from dbr_jax.equation import (
+    Equation,
+    horizon_of,
+    is_stationary,
+    starting_box,
+    starting_point,
+    with_plain_numbers,
+)
 from dbr_jax.errors import InputError
+from dbr_jax.runtime.devices import at_once
 from dbr_jax.traced.binding import bind_process
 from dbr_jax.traced.calculus import finite_or_zero
 from dbr_jax.traced.dynamics import Dynamics
 from dbr_jax.traced.events import Crossing, Events, bind_events
+from dbr_jax.traced.faces import with_faces_apart
+from dbr_jax.traced.leaps import Leaps, bind_leaps
 from dbr_jax.traced.tracing import Traced, trace
+from dbr_jax.traced.walls import Walls
+
+_LARGEST_SYSTEM = 32  # That is looked for, where only the driver can tell the shape of u.
 
 
 class Problem(struct.PyTreeNode):
@@ -30,6 +44,29 @@ class Problem(struct.PyTreeNode):
     driver: Traced | None
     obstacle: Traced | None
     events: Events | None = None
+    walls: Walls | None = None
+    leaps: Leaps | None = None
+    # Of a path of a stationary problem, whose `horizon` is the time after which none matters.
+    lifetime: Any = None
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.lifetime is not None
+
+    @property
+    def settling(self) -> Any:
+        """The time over which paths spread."""
+        return self.horizon if self.lifetime is None else self.lifetime
+
+    @property
+    def absorbs(self) -> bool:
+        return self.walls is not None and self.walls.absorbs
+
+    @property
+    def extensions(self) -> list[str]:
+        """The names of the parts that only the default scheme solves."""
+        parts = {"boundary": self.walls, "jumps": self.leaps, "horizon": self.lifetime}
+        return [name for name, part in parts.items() if part is not None]
 
     @property
     def dim(self) -> int:
@@ -61,6 +98,13 @@ class Problem(struct.PyTreeNode):
         """A driver that reads z shifts the noise, and the kick's mean is then unknown."""
         return self.dynamics.has_kick and not self.reads_z
 
+    def lasting(self, horizon: Any, lifetime: Any) -> "Problem":
+        """A stationary problem with these times. Any other stays as it is."""
+        if not self.is_stationary:
+            return self
+        horizon, lifetime = (np.asarray(time, self.x0.dtype) for time in (horizon, lifetime))
+        return self.replace(horizon=horizon, lifetime=lifetime)
+
     def g(self, x: jax.Array) -> jax.Array:
         return self.terminal(x).reshape(-1)
 
@@ -74,6 +118,31 @@ class Problem(struct.PyTreeNode):
         """The obstacle, with shape (1,)."""
         assert self.obstacle is not None
         return self.obstacle(t, x).reshape(1)
+
+    def edge_value(self, t: Any, x: jax.Array) -> jax.Array:
+        """u on and beyond an absorbing edge, with shape (n,)."""
+        assert self.walls is not None and self.walls.value is not None
+        return jnp.broadcast_to(self.walls.value(t, x).reshape(-1), self.outputs)
+
+    def on_edge(self, t: Any, x: jax.Array) -> jax.Array:
+        """The limit of u at an absorbing edge. An American holder stops first if that pays."""
+        assert self.walls is not None
+        value = self.edge_value(t, x)
+        return jnp.maximum(value, self.reward(t, x)) if self.walls.american else value
+
+    def contains(self, x: jax.Array) -> Any:
+        return self.walls is None or self.walls.contains(x)
+
+    def or_else(self, x: jax.Array, inner: jax.Array) -> jax.Array:
+        """x if it is in the domain."""
+        return x if self.walls is None else jnp.where(self.walls.contains(x), x, inner)
+
+    def brought_inside(self, x: jax.Array) -> jax.Array:
+        """x, or a point of the domain on the way to x0."""
+        found = self.x0
+        for share in () if self.walls is None else (0.25, 0.5, 0.75):
+            found = self.or_else(self.x0 + share * (x - self.x0), found)
+        return self.or_else(x, found)
 
     def cross(self, date: Any, t: Any, x: jax.Array) -> Crossing:
         """Applies the events of a date, which falls at the time t. Every path crosses by this."""
@@ -109,8 +178,11 @@ def bind_live(equation: Equation) -> Problem:
         raise InputError(f"`equation` must be an Equation, found {equation!r}")
     x0 = starting_point(equation)
     low, high = starting_box(equation)
-    process = bind_process(equation)
-    terminal = trace("terminal", equation.terminal, x=x0.shape)
+    leaps = bind_leaps(equation.jumps, len(x0))
+    process = bind_process(equation, leaps)
+    walls = _bind_walls(equation, x0)
+    g = _first_guess(equation, process, walls) if equation.terminal is None else equation.terminal
+    terminal = trace("terminal", g, x=x0.shape)
     if len(terminal.shape) > 1 or terminal.shape == (0,):
         raise InputError(
             f"`terminal` must return a scalar, or shape (n,) for a system, found {terminal.shape}"
@@ -125,8 +197,84 @@ def bind_live(equation: Equation) -> Problem:
         _trace_driver(equation, terminal.shape, process.noises),
         _trace_obstacle(equation, terminal.shape),
         bind_events(equation, terminal.shape),
+        walls,
+        leaps,
+        np.ones(()) if is_stationary(equation) else None,
     )
+    _check_parts(problem)
     return jax.tree.map(_canonical, problem)
+
+
+def _bind_walls(equation: Equation, x0: np.ndarray) -> Walls | None:
+    if (boundary := equation.boundary) is None:
+        return None
+    inside, value = trace("inside", boundary.inside, x=x0.shape), None
+    if 0 in inside.shape:
+        raise InputError("`inside` must return at least one number")
+    if isinstance(boundary, Absorbing):
+        given = boundary.value
+        value = trace("value", given if callable(given) else lambda t, x: given, t=(), x=x0.shape)
+    american = equation.obstacle is not None and equation.exercise_times is None
+    walls = Walls(with_faces_apart(inside, x0), value, american)
+    with at_once(), jax.transfer_guard("allow"):
+        levels, is_near, slopes = jax.device_get(_at_start(validation.primal("inside", walls), x0))
+    if not (levels.min() > 0 if walls.absorbs else is_near):
+        raise InputError(
+            f"`x0` must lie within the domain, where `inside` is positive; found {levels.min():g}"
+        )
+    if not slopes.any():
+        raise InputError(
+            "`inside` must fall smoothly to zero at the edge, and is flat at `x0`. Return a "
+            "difference, such as `x[0] - barrier`, and not the result of a comparison"
+        )
+    return walls
+
+
+@jax.jit
+def _at_start(walls: Walls, x0: jax.Array) -> tuple[jax.Array, ...]:
+    aside = (1e-2 * jnp.abs(x0) + 1e-3) * jnp.cos(1.0 + np.arange(len(x0)))
+    return (
+        walls.levels(x0),
+        walls.nearly_contains(x0),
+        jax.jvp(walls.levels, (x0 + aside,), (aside,))[1],
+    )
+
+
+def _first_guess(equation: Equation, dynamics: Dynamics, walls: Walls | None) -> Any:
+    """Takes the place of g in a stationary problem: zero, in the shape of u, or the obstacle."""
+    if (obstacle := equation.obstacle) is not None:
+        return lambda x: jnp.maximum(jnp.squeeze(obstacle(jnp.zeros(()), x)), 0)
+
+    def fits(shape: tuple[int, ...]) -> bool:
+        try:
+            _trace_driver(equation, shape, dynamics.noises)
+        except InputError:
+            return False
+        return True
+
+    shape = walls.value.shape if walls and walls.value else ()
+    shapes = [shape] if shape else [(), *((n,) for n in range(2, _LARGEST_SYSTEM))]
+    shape = next(filter(fits, shapes), shape)
+    return lambda x: jnp.zeros(shape)
+
+
+def _check_parts(problem: Problem) -> None:
+    value = problem.walls and problem.walls.value
+    if value and value.shape not in (problem.shape, (), (1,)):
+        raise InputError(
+            f"the boundary's `value` must have shape {problem.shape} like u, found {value.shape}"
+        )
+    timed = {
+        **problem.dynamics.programs,
+        "driver": problem.driver,
+        "obstacle": problem.obstacle,
+        "value": value,
+        "rate": problem.leaps and problem.leaps.rate_function,
+        "move": problem.leaps and problem.leaps.move_function,
+    }
+    for name, function in timed.items():
+        if problem.is_stationary and function and function.reads(name == "move"):
+            raise InputError(f"`horizon` is infinite, so `{name}` must not depend on t")
 
 
 def _canonical(array: Any) -> Any:

@@ -6,5 +6,6 @@ from dbr_jax.regression.inputs.forms import Forms
 from dbr_jax.regression.inputs.gated import Gated
 from dbr_jax.regression.inputs.given import Source, Terminal
 from dbr_jax.regression.inputs.pool import Pool
+from dbr_jax.regression.inputs.walled import Walled
 
-__all__ = ["Axes", "Forms", "Gated", "Input", "Point", "Pool", "Source", "Terminal"]
+__all__ = ["Axes", "Forms", "Gated", "Input", "Point", "Pool", "Source", "Terminal", "Walled"]

@@ -45,6 +45,6 @@ class Input(struct.PyTreeNode):
         """The values, as a vector."""
         raise NotImplementedError
 
-    def gates(self, point: Point) -> jax.Array:
+    def gates(self, weights: dict[str, Any], point: Point) -> jax.Array:
         """A factor on the spline of each value, or none. Inputs that have them come last."""
         return point.x[:0]

@@ -32,7 +32,7 @@ class Gated(Input):
     def __call__(self, weights: dict[str, jax.Array], point: Point) -> jax.Array:
         return jnp.tile(self.members(weights, point), self.powers.shape[1])
 
-    def gates(self, point: Point) -> jax.Array:
+    def gates(self, weights: dict[str, Any], point: Point) -> jax.Array:
         level = self.across @ point.coordinates - self.offset
         level = jnp.tanh(jnp.arcsinh(level) / self.reach)
         powers = self.powers.transpose(2, 1, 0).reshape(self.powers.shape[2], -1)

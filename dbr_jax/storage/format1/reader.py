@@ -60,6 +60,8 @@ _CLEARLY_CLOSER = 0.5
 def first_difference(saved: Content, equation: Equation, problem: Problem) -> str | None:
     if equation.events:
         return "events"
+    if problem.extensions:
+        return problem.extensions[0]
     plan = saved["plan"]
     part = signature.first_difference(saved["signature"], plan["witnesses"], problem, plan)
     return part or (None if stops_alike(plan, equation) else "exercise_times")

@@ -25,6 +25,8 @@ def first_difference(folder: pathlib.Path, problem: Problem) -> str | None:
         return None
     if problem.events is not None:
         return "events"
+    if problem.extensions:
+        return problem.extensions[0]
     _, saved = files.read(folder / _MARKER, "checkpoint")
     return signature.first_difference(saved["values"], saved["points"], problem)
 

@@ -1,0 +1,41 @@
+"""The edge of an equation's domain, as users describe it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from dbr_jax import validation
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Absorbing:
+    """A path ends when it leaves the domain, and u is `value` there: a Dirichlet condition.
+
+    Attributes:
+        inside: `inside(x)` returns a number, or one for each face, and all are positive within the
+            domain. They need not be distances, but must pass through zero with a slope.
+        value: `value(t, x)` on the edge, and beyond it where a jump or an event can lead there.
+            It may be a number.
+    """
+
+    inside: Callable[..., Any]
+    value: Any
+
+    def __post_init__(self) -> None:
+        validation.function("inside", self.inside, "x")
+        if not callable(self.value):
+            validation.parameter("value", self.value)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Reflecting:
+    """A path is pushed back at the edge, where the conormal flux n·σσᵀ∇u is zero.
+
+    Attributes:
+        inside: As for `Absorbing`.
+    """
+
+    inside: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        validation.function("inside", self.inside, "x")
