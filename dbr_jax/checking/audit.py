@@ -124,7 +124,9 @@ class Audit:
         visits = layout.put(jax.tree.map(lambda a: np.zeros(a.shape), advance.out_info[-1]))
         rule = layout.put((key, walkers.Rule(0.0, 0.0, 0.0, 0.0, True, 0.0)))
         earlier = field.scheme.problem.leaps and here
-        yield walkers.add_residuals.lower(here, earlier, self._cloud, self.sizes, *rule, visits, *start)
+        yield walkers.add_residuals.lower(
+            here, earlier, self._cloud, self.sizes, *rule, visits, *start
+        )
 
     def _sweep(
         self,
@@ -178,7 +180,9 @@ class Audit:
                     later, placed = field.arriving(end), layout.put((next(keys), rule))
                     state, tally, means = walkers.add_residuals(
                         later,
-                        field.scheme.problem.leaps and here, self._cloud, self.sizes,
+                        field.scheme.problem.leaps and here,
+                        self._cloud,
+                        self.sizes,
                         *placed,
                         visits,
                         state,

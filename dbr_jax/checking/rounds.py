@@ -18,7 +18,7 @@ from dbr_jax.schemes.base import Report
 # the clock, so the same seed gives the same result.
 _WORTH_CONFIRMING = 2e-3
 _SAMPLING_GOAL = 2e-4
-_FOR_BOUNDS = 3  # Times the budget, since bounds on a price are read to more digits.
+_FOR_BOUNDS = 3  # Times the budget: bounds are read to more digits, and exits add noise.
 # Samples on a line are cheap, and get this many budgets while the error is above this share of u.
 _FOR_LINES, _LINE_GOAL = 6, 9.5e-4
 _MOST_ROUNDS = 48  # Beyond this, only a tolerance that a new solve has no time to meet adds more.
@@ -83,7 +83,8 @@ def _is_enough(audit: Audit, estimate: Estimate, deadline: Deadline | None, star
         and _WORTH_CONFIRMING * size_of_u(plan, estimate) < correction < 3 * sampling
     ):
         return False
-    budget = BUDGET * (_FOR_BOUNDS if plan.exercise.any() else 1) * plan.corrects
+    is_noisy = plan.exercise.any() or audit.field.scheme.problem.absorbs
+    budget = BUDGET * (_FOR_BOUNDS if is_noisy else 1) * plan.corrects
     if plan.check.on_line and sampling > _LINE_GOAL * size_of_u(plan, estimate):
         budget = BUDGET * _FOR_LINES * plan.corrects
     affordable = min(budget / (audit.evaluations_per_round * plan.work), _MOST_ROUNDS)

@@ -82,7 +82,8 @@ def differentiate(
         )
 
     steps = len(fine.times) + (coarse is not fine) * len(coarse.times)
-    batches = max(pass_work(plan), _LEAST_WORK) / (_PER_PATH_STEP * plan.work * count * steps)
+    per_step = _PER_PATH_STEP * (1 + (problem.walls is not None)) * plan.work
+    batches = max(pass_work(plan), _LEAST_WORK) / (per_step * count * steps)
     batches = min(batches, max(_MOST_BATCHES, _ENOUGH_PATHS / count))
     for done, findings in _rounds((fine, coarse, disturbed), grids, noise):
         _require_finite(findings.mean)

@@ -253,7 +253,7 @@ def _advance(problem: Problem, node: Node, seen: Seen, path: Path, noise: jax.Ar
         weight *= ratio
         if problem.absorbs:
             payoff += is_lost * weight @ on_exit(h, moved, _beyond(problem, t + h, spot, is_lost))
-            weight *= ~is_lost
+            weight *= 1 - is_lost
     return Path(moved, weight, -h / 2 * drift, payoff)
 
 

@@ -19,6 +19,7 @@ from dbr_jax.regression.inputs import Axes, Forms, Gated, Input, Pool, Source, T
 from dbr_jax.regression.model import Dictionary
 
 _MOST_SPLINED_AXES = 2048  # Unless the program asks for them.
+_MOST_WALLED = 2  # Inputs: the states, and the directions or the forms that come next.
 _FEW_STATES = 4  # So few cost nothing, and always have splines.
 _FREE_DIRECTIONS = 4  # The steepest ones are added, for a program that hides its own.
 _EQUATIONS_PER_CELL = 16  # The noise of a spline's slope is then a quarter of a label's.
@@ -75,7 +76,7 @@ def choose_dictionary(
     if directed and survey.problem.absorbs and rank > 1:
         edge = survey.trial.edge
         assert edge is not None
-        gated += [Walled(input_, edge.depth, edge.slope) for input_ in inputs]
+        gated += [Walled(input_, edge.depth, edge.slope) for input_ in inputs[:_MOST_WALLED]]
         count *= 2
     pools = [_pool(group, geometry.chart) for group in structure.pools if has_pools]
     # Beside an input that is trained towards it, g would only stand in for that training.

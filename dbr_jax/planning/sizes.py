@@ -40,7 +40,7 @@ _LEAST_STEPS = 8
 _DIFFUSION_STEPS = 20  # Its step is not exact, even where nothing that the probe measures is fast.
 _AMERICAN_STEPS = 64  # Exercise between them is then worth about a tenth of a percent.
 _WALL_STEPS = 16  # Curved faces and corners leave an error of first order.
-_STATIONARY_STEPS = 48  # Most of them serve only to forget the first guess.
+_PER_LIFETIME = 7  # Of a stationary problem.
 _FOR_WALLS, _FOR_LEAP_RATE = 4, 4
 _JUMP_STEPS = 32  # A jump of f makes the step first order.
 # Steps for each unit of rate · T, which keep the error of second order near half a percent.
@@ -147,7 +147,7 @@ def _steps(equation: Equation, problem: Problem, profile: Profile, least: int) -
         least + _FOR_BEND * math.sqrt(profile.bend_rate * horizon),
         _JUMP_STEPS * profile.driver_jumps,
         _WALL_STEPS * (problem.walls is not None),
-        _STATIONARY_STEPS * problem.is_stationary,
+        _PER_LIFETIME * horizon / float(problem.settling) * problem.is_stationary,
         _FOR_WALLS * profile.wall_rate * horizon,
         _FOR_LEAP_RATE * profile.leap_rate * horizon,
         _AMERICAN_STEPS * grid.is_american(equation),

@@ -35,6 +35,7 @@ class Benchmark:
         compute_reference: returns u(0, x0). If None, the exact solution is evaluated instead.
         compute_z0: returns Z at (0, x0), or is None.
         exact_batch: in place of `exact`, a NumPy function from t and points (count, d) to u and ∇u.
+        points: for a stationary problem, gives that many points on which to judge u.
     """
 
     name: str
@@ -45,6 +46,7 @@ class Benchmark:
     compute_reference: Callable[[], ArrayLike] | None = dataclasses.field(default=None, repr=False)
     compute_z0: Callable[[], ArrayLike] | None = dataclasses.field(default=None, repr=False)
     exact_batch: ExactBatch | None = dataclasses.field(default=None, repr=False)
+    points: Callable[[int], np.ndarray] | None = dataclasses.field(default=None, repr=False)
 
     @property
     def knows_field(self) -> bool:

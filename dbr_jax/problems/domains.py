@@ -1,6 +1,7 @@
 """Equations in boxes and between spheres."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -88,7 +89,9 @@ def committor(dim: int = 10, radius: float = 1.2) -> Benchmark:
     def exact(t: Any, x: jax.Array) -> jax.Array:
         return (1 - (x @ x) ** (1 - dim / 2)) / (1 - 2.0 ** (2 - dim))
 
-    return Benchmark("committor", equation, "the radial harmonic function", exact)
+    return Benchmark(
+        "committor", equation, "the radial harmonic function", exact, points=_shell(dim, 1, 2)
+    )
 
 
 def two_body(dim: int = 100, seed: int = 0) -> Benchmark:
@@ -119,4 +122,20 @@ def two_body(dim: int = 100, seed: int = 0) -> Benchmark:
         driver=lambda t, x, y, z: y - y**3 - source(x),
         boundary=Absorbing(lambda x: 1 - x @ x, 0.0),
     )
-    return Benchmark("two_body", equation, "a manufactured solution, after sail-sg/stde", exact)
+    return Benchmark(
+        "two_body",
+        equation,
+        "a manufactured solution, after sail-sg/stde",
+        exact,
+        points=_shell(dim, 0, 1),
+    )
+
+
+def _shell(dim: int, inner: float, outer: float) -> Callable[[int], np.ndarray]:
+    def points(count: int) -> np.ndarray:
+        """Of uniform direction and radius."""
+        random = np.random.default_rng(0)
+        x = random.normal(size=(count, dim))
+        return x * random.uniform(inner, outer, (count, 1)) / np.linalg.norm(x, axis=1)[:, None]
+
+    return points

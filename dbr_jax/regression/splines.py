@@ -136,7 +136,9 @@ def _derivatives_jvp(order: int, primals: Any, tangents: Any) -> tuple[Any, Any]
     return found[:-1], [slope * tangents[2] for slope in found[1:]]
 
 
-def move(tables: jax.Array, knots: Knots, inputs: jax.Array, blur: Any, has_strays: bool) -> tuple[jax.Array, Knots]:
+def move(
+    tables: jax.Array, knots: Knots, inputs: jax.Array, blur: Any, has_strays: bool
+) -> tuple[jax.Array, Knots]:
     """New knots for points of shape (M, J), and the same splines, (n, J, size), on them.
 
     `blur` is the distance over which one step smooths. Strays are points far from the bulk, where

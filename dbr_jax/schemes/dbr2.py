@@ -292,7 +292,9 @@ def correct(
     def chunk(key: jax.Array, x: jax.Array, drift: jax.Array) -> Any:
         count = (scheme.inner_samples + 1) // 2
         even = jnp.full((len(x), count), 1 / count)
-        return jax.vmap(at_point)(x, drift, *seeds.draw(problem, key, step.t, scheme.cloud.lead, even))
+        return jax.vmap(at_point)(
+            x, drift, *seeds.draw(problem, key, step.t, scheme.cloud.lead, even)
+        )
 
     keys = problem.leaps and jax.random.split(jax.random.fold_in(as_key(step.key), 1), len(x))
     own, growth = scheme.layout.map_chunks(chunk, keys, x, drift)

@@ -58,10 +58,9 @@ def _ruins(leaps: Leaps | None, x0: np.ndarray) -> bool:
         return False
     random = np.random.default_rng(0)
     x = x0 * 10 ** random.uniform(-3, 0, (_TRIED_LEAPS, 1))
+    plain = validation.primal("move", leaps)
     with at_once(), jax.transfer_guard("allow"):
-        return bool(
-            _lowest(validation.primal("move", leaps), random.random((len(x), SEED)), x) <= 0
-        )
+        return bool(_lowest(plain, random.random((len(x), SEED)), x) <= 0)
 
 
 @jax.jit

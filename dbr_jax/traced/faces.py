@@ -39,8 +39,9 @@ def with_faces_apart(inside: Traced, x0: np.ndarray) -> Traced:
     random = np.random.default_rng(0)
     reach = (np.abs(x0).max() or 1) * 10 ** random.uniform(-2, 2, (_POINTS, 1))
     x = x0 + reach * random.normal(size=(_POINTS, len(x0)))
+    plain = validation.primal("inside", (inside, apart))
     with at_once(), jax.transfer_guard("allow"):
-        whole, parts = jax.device_get(_least(validation.primal("inside", (inside, apart)), x))
+        whole, parts = jax.device_get(_least(plain, x))
     return apart if np.allclose(whole, parts, rtol=1e-4, atol=0, equal_nan=True) else inside
 
 

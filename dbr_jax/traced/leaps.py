@@ -1,5 +1,6 @@
 """An equation's `Jumps`. They are leaps here, since a jump is a discontinuity of a function."""
 
+import math
 from typing import Any
 
 import jax
@@ -26,21 +27,25 @@ class Leaps(struct.PyTreeNode):
     def move(self, seed: jax.Array, t: Any, x: jax.Array) -> jax.Array:
         return self.move_function(seed, t, x).reshape(x.shape)
 
-    def take(self, t: Any, h: Any, x: jax.Array, draws: jax.Array, least_rate: Any) -> list[Any]:
-        """The states after each of a step's leaps, and the likelihood ratio of their number.
+    def take(
+        self, t: Any, h: Any, x: jax.Array, draws: jax.Array, least_rate: Any, contains: Any
+    ) -> tuple[jax.Array, jax.Array]:
+        """The state after a step's leaps, and the likelihood ratio of their number.
 
-        Leaps are drawn at no less than `least_rate`, so that rare ones are seen.
+        They are drawn at no less than `least_rate`, so that rare ones are seen, and end with the
+        first that leads out of the domain.
         """
-        rate = jnp.maximum(self.rate(t, x), 0)
-        mean = jax.lax.stop_gradient(jnp.maximum(rate, least_rate) * h)
+        expected = jnp.maximum(self.rate(t, x), 0) * h
+        mean = jax.lax.stop_gradient(jnp.maximum(expected, least_rate * h))
         chances = jnp.cumprod(jnp.append(jnp.exp(-mean), mean / np.arange(1, MOST_IN_A_STEP)))
-        happens = draws[0] > jnp.cumsum(chances)
-        weight, states = jnp.exp(mean - rate * h), []
-        for leaps, seed in zip(happens, draws[1:].reshape(-1, SEED), strict=True):
-            x = jnp.where(leaps, self.move(seed, t, x), x)
-            weight *= jnp.where(leaps, rate * h / jnp.where(leaps, mean, 1), 1)
-            states.append(x)
-        return [states, weight]
+        happens, seeds = draws[0] > jnp.cumsum(chances), draws[1:].reshape(-1, SEED)
+        ratios = jnp.where(happens, expected / jnp.where(happens, mean, 1), 1)
+
+        def leap(index: Any, x: jax.Array) -> jax.Array:
+            return jnp.where(happens[index] & contains(x), self.move(seeds[index], t, x), x)
+
+        landed = jax.lax.fori_loop(0, MOST_IN_A_STEP, leap, x)
+        return landed, jnp.exp(mean - expected) * math.prod(ratios)
 
 
 def bind_leaps(jumps: Jumps | None, dim: int) -> Leaps | None:

@@ -125,13 +125,9 @@ def leap(problem: Problem, t: Any, h: Any, x: Any, draws: Any, boost: float = 1.
     """Takes the leaps of a step at its end, t. Without a `boost` they have their true law."""
     assert problem.leaps is not None
     least = boost * _LEAST_LEAPS / problem.settling
-    states, weight = problem.leaps.take(t, h, x, draws, least)
-    if problem.walls is None:
-        return Landing(states[-1], weight, False, x)
-    is_out, spot = jnp.asarray(False), x
-    for state in states:
-        spot, is_out = jnp.where(is_out, spot, state), is_out | ~problem.walls.contains(state)
-    return Landing(jnp.where(is_out, x, spot), weight, is_out & problem.walls.absorbs, spot)
+    spot, weight = problem.leaps.take(t, h, x, draws, least, problem.contains)
+    is_lost = problem.absorbs and ~problem.contains(spot)
+    return Landing(problem.or_else(spot, x), weight, is_lost, spot)
 
 
 def roam(problem: Problem, t: Any, h: Any, x: jax.Array, dw: jax.Array, draws: Any) -> jax.Array:

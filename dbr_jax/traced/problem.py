@@ -216,8 +216,9 @@ def _bind_walls(equation: Equation, x0: np.ndarray) -> Walls | None:
         value = trace("value", given if callable(given) else lambda t, x: given, t=(), x=x0.shape)
     american = equation.obstacle is not None and equation.exercise_times is None
     walls = Walls(with_faces_apart(inside, x0), value, american)
+    plain = validation.primal("inside", walls)
     with at_once(), jax.transfer_guard("allow"):
-        levels, is_near, slopes = jax.device_get(_at_start(validation.primal("inside", walls), x0))
+        levels, is_near, slopes = jax.device_get(_at_start(plain, x0))
     if not (levels.min() > 0 if walls.absorbs else is_near):
         raise InputError(
             f"`x0` must lie within the domain, where `inside` is positive; found {levels.min():g}"

@@ -78,9 +78,11 @@ class Walls(struct.PyTreeNode):
 
     def mirror(self, dynamics: Dynamics, faces: Faces, t: Any, x: jax.Array) -> jax.Array:
         """Reflects x in the faces that it is beyond. In a sharp corner it may remain outside."""
-        for _ in range(2 + (self.count > 1)):
-            x = self._push(dynamics, faces, t, x, lambda distance: 2 * jnp.maximum(-distance, 0))
-        return x
+
+        def push(_: Any, x: jax.Array) -> jax.Array:
+            return self._push(dynamics, faces, t, x, lambda distance: 2 * jnp.maximum(-distance, 0))
+
+        return jax.lax.fori_loop(0, 2 + (self.count > 1), push, x)
 
     def project(self, dynamics: Dynamics, faces: Faces, t: Any, x: Any, face: Any) -> jax.Array:
         """Moves x along the conormal onto the face with this index."""

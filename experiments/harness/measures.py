@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-import dbr_jax as dbr
 from dbr_jax.problems import Benchmark
+from dbr_jax.simulate import sample
 from dbr_jax.traced.problem import bind
 from experiments.harness import machine
 from experiments.harness.runs import Record, Solved
@@ -42,7 +42,10 @@ def field_errors(solved: Solved) -> Record:
     if not benchmark.knows_field:
         return record
     x0, t = np.asarray(benchmark.equation.x0), benchmark.equation.horizon / 2
-    x = fresh_points(benchmark, t, _FRESH_POINTS)
+    if benchmark.points is None:
+        x = fresh_points(benchmark, t, _FRESH_POINTS)
+    else:
+        t, x = 0.0, benchmark.points(_FRESH_POINTS)
     u, gradient = benchmark.field(t, x)
     # The mean of u is the easy part of it, so its error is measured against what is left.
     mean = u.mean(axis=0)
@@ -56,7 +59,9 @@ def field_errors(solved: Solved) -> Record:
 
 
 def fresh_points(benchmark: Benchmark, t: float, count: int) -> np.ndarray:
-    return np.asarray(dbr.simulate(benchmark.equation, t, count, _FRESH_SEED))
+    """Of the paths that no boundary has absorbed."""
+    x, is_absorbed = sample(benchmark.equation, bind(benchmark.equation), t, count, _FRESH_SEED)
+    return np.asarray(x[~is_absorbed])
 
 
 def exact_values(benchmark: Benchmark, t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -60,6 +60,11 @@ def _instances(problem: str, dim: int, target: Target) -> list[tuple[Case, Targe
     return [(Case(problem, {"dim": dim, "seed": first + i}), target) for i in range(3)]
 
 
+def _timed(*rows: tuple[str, float, float]) -> list[tuple[Case, Target]]:
+    """From each problem, its relative error and its seconds."""
+    return [(Case.parse(name), Target(relative=r, seconds=s, runs=3)) for name, r, s in rows]
+
+
 def _whole(grad0: float, u: float, grad: float) -> Target:
     return Target(scaled=5e-4, grad0=grad0, u=u, grad=grad, seconds=90, runs=3)
 
@@ -118,21 +123,37 @@ BENCHMARK: Suites = {
         *_instances("chain", 3, _whole(grad0=0.005, u=0.005, grad=0.01)),
     ],
     "structures": [(Case(problem), _STRUCTURE_TARGET) for problem in _STRUCTURES],
-    "practice": [
-        (Case(problem), Target(relative=relative, seconds=seconds, runs=3))
-        for problem, relative, seconds in (
-            ("sticky_variance", 3e-3, 60),
-            ("ten_years", 3e-3, 60),
-            ("heston_book", 1e-3, 120),
-            ("heston_put", 1e-3, 60),
-            ("cash_dividend", 1e-3, 30),
-            ("escrowed_dividend", 1e-3, 30),
-            ("mean_reversion", 1e-3, 30),
-            ("huge_volatility", 1e-3, 30),
-            ("tiny_volatility", 2e-2, 120),
-            ("put_on_maximum", 5e-3, 120),
-        )
-    ],
+    "practice": _timed(
+        ("sticky_variance", 3e-3, 60),
+        ("ten_years", 3e-3, 60),
+        ("heston_book", 1e-3, 120),
+        ("heston_put", 1e-3, 60),
+        ("cash_dividend", 1e-3, 30),
+        ("escrowed_dividend", 1e-3, 30),
+        ("mean_reversion", 1e-3, 30),
+        ("huge_volatility", 1e-3, 30),
+        ("tiny_volatility", 2e-2, 120),
+        ("put_on_maximum", 5e-3, 120),
+    ),
+    "boundaries": _timed(
+        *(
+            (f"barrier:level={level}:strike={strike}", 2e-3, 30)
+            for level in (95, 105)
+            for strike in (90, 100, 110)
+        ),
+        ("knock_out_basket", 3e-3, 90),
+        ("box_survival", 3e-3, 90),
+        ("reflecting_walls", 3e-3, 90),
+        ("fisher_kpp", 1e-3, 60),
+        ("committor:radius=1.2", 3e-3, 90),
+        ("committor:radius=1.5", 3e-3, 90),
+        ("two_body", 2e-2, 300),
+    ),
+    "jumps": _timed(
+        ("merton_call", 1e-3, 45),
+        *((f"merton_put:spot={spot}", 1e-3, 45) for spot in (90, 100, 110)),
+        ("jump_basket", 2e-3, 120),
+    ),
     "large": [
         *_rows("hjb:strength=1", [1000], Target(relative=1e-4, seconds=60)),
         *_rows("allen_cahn", [1000], Target(relative=5e-4, gigabytes=None)),
