@@ -5,6 +5,11 @@ nav:
   - equations.md
   - stopping.md
   - events.md
+  - boundaries.md
+  - stationary.md
+  - jumps.md
+  - nonlinear.md
+  - combinations.md
   - derivatives.md
   - error.md
   - schemes.md
@@ -15,6 +20,7 @@ nav:
       - examples/control.md
       - examples/bermudan.md
       - examples/heston.md
+      - examples/barrier.md
       - examples/calibration.md
   - commands.md
   - benchmarks.md

@@ -10,7 +10,7 @@ import numpy as np
 from dbr_jax import validation
 from dbr_jax.boundaries import Absorbing, Reflecting
 from dbr_jax.errors import InputError
-from dbr_jax.processes import Process
+from dbr_jax.processes import Coupled, Process
 
 TIME_ROUNDING = 1e-6  # Times closer than this share of the horizon are the same time.
 INSTANT = 2e-5  # Of the horizon: the length of a step that only holds a jump in time.
@@ -71,7 +71,8 @@ class Equation:
     system: `y` is `(n,)` and `z` is `(n, m)`.
 
     Attributes:
-        process: Gives μ and σ: a `Brownian`, `GeometricBrownian`, `Heston` or `Diffusion`.
+        process: Gives μ and σ: a `Brownian`, `GeometricBrownian`, `Heston`, `Diffusion` or
+            `Coupled`.
         x0: The starting point, `(d,)`, or a scalar for d = 1.
         horizon: The final time T, or `math.inf` for a stationary problem, which has no u_t.
         terminal: g(x), or `None` for a stationary problem.
@@ -82,6 +83,8 @@ class Equation:
         events: What happens on dates. Events on one date apply in the order given.
         boundary: An `Absorbing` or `Reflecting` edge, which confines the PDE to a domain.
         jumps: Jumps of the state at random times.
+        hessian_driver: F(t, x, y, z, ∇²u), which is added to the PDE. `process` is then only a
+            reference: the solver adds ∂F/∂(∇²u) to its covariance.
     """
 
     process: Process
@@ -95,12 +98,13 @@ class Equation:
     events: Sequence[Event] = ()
     boundary: Absorbing | Reflecting | None = None
     jumps: Jumps | None = None
+    hessian_driver: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.process, Process):
             raise InputError(
-                "`process` must be a Brownian, a GeometricBrownian, a Heston or a Diffusion, "
-                f"found {self.process!r}"
+                "`process` must be a Brownian, a GeometricBrownian, a Heston, a Diffusion or a "
+                f"Coupled, found {self.process!r}"
             )
         if not isinstance(self.boundary, Absorbing | Reflecting | None):
             raise InputError(
@@ -108,6 +112,9 @@ class Equation:
             )
         if not isinstance(self.jumps, Jumps | None):
             raise InputError(f"`jumps` must be a Jumps, found {self.jumps!r}")
+        if self.hessian_driver is not None:
+            validation.function("hessian_driver", self.hessian_driver, "(t, x, y, z, hessian)")
+        _check_combination(self)
         if is_stationary(self):
             _check_stationary(self)
         else:
@@ -148,6 +155,21 @@ def with_plain_numbers(equation: Equation) -> Equation:
 def is_stationary(equation: Equation) -> bool:
     horizon = validation.primal("horizon", equation.horizon)
     return np.array_equal(horizon, math.inf)
+
+
+def _check_combination(equation: Equation) -> None:
+    if equation.hessian_driver is None and not isinstance(equation.process, Coupled):
+        return
+    own = "a Coupled `process`" if equation.hessian_driver is None else "a `hessian_driver`"
+    others = {
+        "an infinite `horizon`": is_stationary(equation),
+        "an `obstacle`": equation.obstacle is not None,
+        "`events`": equation.events,
+        "a `boundary`": equation.boundary,
+        "`jumps`": equation.jumps,
+    }
+    if other := next((name for name, given in others.items() if given), None):
+        raise InputError(f"{own} cannot be combined with {other}")
 
 
 def _check_stationary(equation: Equation) -> None:

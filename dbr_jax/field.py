@@ -13,6 +13,7 @@ from dbr_jax.equation import TIME_ROUNDING
 from dbr_jax.planning.plan import Plan
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import BaseScheme, Level
+from dbr_jax.traced import tangents
 from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
 
 _JOIN = 0.5  # In deviations of the noise that is to come: the layer in which u joins its edge.
@@ -34,6 +35,10 @@ class View(struct.PyTreeNode):
         if not with_z:
             return y, jnp.zeros((problem.outputs, problem.noises))
         return y, problem.dynamics.z(self.time, x, *gradient)
+
+    def derivatives(self, x: jax.Array) -> Any:
+        """As `tangents.derivatives`."""
+        return tangents.derivatives(self.scheme.problem, self.expand, x, self.scheme.probes)
 
     def expand(self, x: jax.Array, with_z: bool = True) -> tuple[jax.Array, ...]:
         """Returns y, and then ∇y if it is wanted."""
@@ -180,7 +185,10 @@ class Field(struct.PyTreeNode):
         return jnp.where(self._is_known(t, x), slope, learned)
 
     def z(self, t: jax.Array, x: jax.Array) -> jax.Array:
-        slope = self.scheme.problem.dynamics.z(t, x, jax.jacrev(self.u, 1)(t, x))
+        y, gradient = value_and_jacobian(functools.partial(self.u, t), x)
+        if self.scheme.problem.coupling is not None:
+            return tangents.coefficients(self.scheme.problem.dynamics, t, x, y, gradient)[2]
+        slope = self.scheme.problem.dynamics.z(t, x, gradient)
         if not self.scheme.has_z_network:
             return slope
         return jnp.where(self._is_known(t, x), slope, self._z_network(t, x))

@@ -74,8 +74,8 @@ def diagnostics(solution: Solution) -> Figure:
 def _line(solution: Solution, t: float, axis: int) -> np.ndarray:
     # In many dimensions the mean of the paths is far from every path, so the line follows one.
     equation = solution.equation
-    through = simulate(equation, t, 256)[0] if t > 0 else starting_point(equation)
-    reached = simulate(equation, max(t, solution.times[-1] / 10), 256)[:, axis]
+    through = simulate(equation, t, 256, 0, solution)[0] if t > 0 else starting_point(equation)
+    reached = simulate(equation, max(t, solution.times[-1] / 10), 256, 0, solution)[:, axis]
     low, high = (corner[axis] for corner in starting_box(equation))
     x = np.tile(through, (200, 1))
     x[:, axis] = np.linspace(min(reached.min(), low), max(reached.max(), high), 200)

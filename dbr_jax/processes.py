@@ -133,7 +133,24 @@ class Heston:
         return [validation.live(n, validation.per_state("number", n, count)) for n in numbers]
 
 
-Process = Brownian | GeometricBrownian | Heston | Diffusion
+@dataclasses.dataclass(frozen=True, eq=False)
+class Coupled:
+    """dX = drift(t, X, Y, Z) dt + sigma(t, X, Y) dW, where Y = u(t, X) and Z = σᵀ∇u.
+
+    Attributes:
+        drift: `drift(t, x, y, z)` returns a scalar or `(d,)`.
+        sigma: `sigma(t, x, y)` returns a scalar, a diagonal `(d,)`, or a matrix `(d, m)`.
+    """
+
+    drift: Callable[..., Any]
+    sigma: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        validation.function("drift", self.drift, "(t, x, y, z)")
+        validation.function("sigma", self.sigma, "(t, x, y)")
+
+
+Process = Coupled | Brownian | GeometricBrownian | Heston | Diffusion
 
 
 def correlation_root(correlation: Any, name: str = "correlation") -> Any:

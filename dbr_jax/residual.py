@@ -14,7 +14,7 @@ from dbr_jax.planning.grid import is_american
 from dbr_jax.planning.lifetime import with_horizon
 from dbr_jax.runtime.devices import full_precision
 from dbr_jax.simulate import sample
-from dbr_jax.traced import passage
+from dbr_jax.traced import passage, tangents
 from dbr_jax.traced.calculus import unit
 from dbr_jax.traced.leaps import SEED
 from dbr_jax.traced.problem import Problem, bind
@@ -70,7 +70,7 @@ def residual(
     problem = with_horizon(problem) if problem.is_stationary else problem
     span = float(problem.lifetime if problem.is_stationary else equation.horizon)
     times = span * np.array([0.13, 0.47, 0.83, 1.0])
-    *inside, end = (_survivors(equation, problem, t, points, seed) for t in times)
+    *inside, end = (_survivors(equation, problem, t, points, seed, u) for t in times)
     x, t = np.concatenate(inside), np.repeat(times[:-1], points).astype(end.dtype)
     seeds = np.random.default_rng(seed).random((_LEAPS * bool(problem.leaps), SEED), np.float32)
     with full_precision():
@@ -91,8 +91,12 @@ def residual(
     return result
 
 
-def _survivors(equation: Equation, problem: Problem, t: float, count: int, seed: int) -> np.ndarray:
-    x, is_absorbed = sample(equation, problem, t, count, seed)
+def _survivors(
+    equation: Equation, problem: Problem, t: float, count: int, seed: int, u: Traced
+) -> np.ndarray:
+    x, is_absorbed = sample(
+        equation, problem, t, count, seed, u if "process" in problem.extensions else None
+    )
     return np.resize(problem.x0 if is_absorbed.all() else x[~is_absorbed], x.shape)
 
 
@@ -143,13 +147,17 @@ def _terms(problem: Problem, candidate: Traced, t: jax.Array, x: jax.Array, seed
             return candidate(t, x).reshape(-1)
 
         def second_derivative(noise: jax.Array) -> jax.Array:
-            line = dynamics.diffuse(t, x, jax.nn.one_hot(noise, problem.noises, dtype=x.dtype))
+            axis = jax.nn.one_hot(noise, problem.noises, dtype=x.dtype)
+            line = sigma @ axis if sigma.ndim == 2 else sigma * axis
             return jax.jvp(lambda x: jax.jacrev(u, 1)(t, x) @ line, (x,), (line,))[1]
 
         y, (u_t, gradient) = u(t, x), jax.jacrev(u, (0, 1))(t, x)
+        drift, sigma, z = tangents.coefficients(dynamics, t, x, y, gradient)
         diffusion = jax.lax.map(second_derivative, jnp.arange(problem.noises), batch_size=128)
-        f = problem.f(t, x, y, dynamics.z(t, x, gradient))
-        terms = jnp.stack([u_t, gradient @ dynamics.drift(t, x), diffusion.sum(axis=0) / 2, f])
+        terms = jnp.stack([u_t, gradient @ drift, diffusion.sum(axis=0) / 2, problem.f(t, x, y, z)])
+        if problem.coupling is not None and (driver := problem.coupling.hessian_driver) is not None:
+            added = driver(t, x, y[0], z[0], jax.hessian(u, 1)(t, x)[0])
+            terms = jnp.concatenate([terms, added.reshape(1, 1)])
         if problem.leaps is not None:
 
             def landed(x: jax.Array) -> jax.Array:

@@ -19,6 +19,7 @@ from dbr_jax.checking.estimate import Bounds, Estimate, size_of_u
 from dbr_jax.derivatives import results, rules
 from dbr_jax.derivatives.findings import Findings
 from dbr_jax.derivatives.numbers import Live
+from dbr_jax.derivatives.refusals import refuse_coupling
 from dbr_jax.derivatives.results import Check
 from dbr_jax.derivatives.sweep import Learned
 from dbr_jax.equation import TIME_ROUNDING, Equation
@@ -47,6 +48,7 @@ class Solution:
         diagnostics: For each step, the final `"loss"` and the `"growth"`, the mean of ∂f/∂y. The
             default scheme adds `"steering"`, the mean of |∂f/∂z|², and two relative mean square
             errors of the gradient: `"misfit"`, which the model cannot hold, and `"scatter"`.
+            `"backward_share"` is the share of its points at which the equation is not parabolic.
     """
 
     def __init__(self, equation: Equation, problem: Problem, record: Record) -> None:
@@ -149,6 +151,7 @@ class Solution:
 
         It takes up to about as long as the solve, and does not work under `jit`.
         """
+        refuse_coupling(self._problem, "`check`")
         t, x = validation.finite_array("t", t), validation.finite_array("x", x)
         with at_once():
             t, x = jax.device_get(self._check_point(t, x))

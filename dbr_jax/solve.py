@@ -24,8 +24,9 @@ from dbr_jax.checking.estimate import Estimate, offsets, read_dates, within_limi
 from dbr_jax.config import Config
 from dbr_jax.derivatives.findings import Findings
 from dbr_jax.derivatives.numbers import Live
+from dbr_jax.derivatives.refusals import refuse_coupling
 from dbr_jax.equation import Equation
-from dbr_jax.errors import AccuracyWarning, InputError
+from dbr_jax.errors import AccuracyWarning, InputError, SolverError
 from dbr_jax.field import Field
 from dbr_jax.planning.geometry import Geometry, measure_geometry
 from dbr_jax.planning.lifetime import with_horizon
@@ -38,7 +39,7 @@ from dbr_jax.runtime.progress import progress_bar
 from dbr_jax.sampling.paths import BasePaths
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.base import Report
-from dbr_jax.schemes.diagnosis import Unstable
+from dbr_jax.schemes.diagnosis import Unstable, not_parabolic
 from dbr_jax.solution import Solution
 from dbr_jax.storage import format2
 from dbr_jax.storage.checkpoint import Checkpoint
@@ -47,6 +48,7 @@ from dbr_jax.traced.problem import Problem
 
 _LEAST_TO_THIN = 16  # Steps. A quarter of fewer would say nothing of the limit.
 _THINNED_ROUNDS = 2
+_BACKWARD_SHARE = 0.02  # Less may be the noise of a learned Hessian, and only widens the bound.
 _PROGRESS = 0.8  # A pass that does not multiply the error by less than this is the last.
 
 
@@ -87,9 +89,13 @@ def solve_with_slopes(
     config = Config() if config is None else config
     if not isinstance(config, Config):
         raise InputError(f"`config` must be a Config, found {config!r}")
+    if live.numbers.chosen or live.dates.moves.any():
+        refuse_coupling(live.numbers.problem, "derivatives of `y0`")
     with at_once():
         solver = _Solver(live.equation, live.numbers.problem, config, started)
         record = solver.run()
+        if solver.problem.coupling is not None and config.tolerance is None:
+            _require_convergence(record)
         record = dataclasses.replace(
             record,
             status=_status(config, record.plan, record.estimate),
@@ -151,7 +157,8 @@ class _Solver:
         task = "solving" if self.best is None else f"refining, pass {attempt + 1}"
         field, reports = self._regress(plan, self.checkpoint, task)
         was_steered = self.guide is not None
-        if plan.model and self.problem.reads_z and "steered_paths" not in self.asked.without:
+        is_steered = self.problem.reads_z or self.problem.coupling is not None
+        if plan.model and is_steered and "steered_paths" not in self.asked.without:
             self.guide = field
         if hosts.decide(lambda: refinement.is_provisional(self.asked, plan, reports, was_steered)):
             return lambda: refinement.after_provisional(self.asked, plan)
@@ -219,6 +226,7 @@ class _Solver:
             config.seed,
             scheme.widens_paths,
             steer,
+            plan.cloud.most_variance(problem.horizon),
         )
         with self._timed("backward"), progress_bar(config, task, len(plan.times) - 1) as bar:
             ahead = plan.corrects and len(layout.devices) == 1
@@ -244,6 +252,8 @@ class _Solver:
                 "is not finite far from x0, or the solution blows up before time 0. Guard "
                 "logarithms and roots with `jnp.maximum`, or shorten the `horizon`"
             )
+        if (share := audit.fine.backward_share.mean()) > _BACKWARD_SHARE:
+            raise not_parabolic(f"{share:.0%} of the paths' time")
         if not plan.takes_offsets:
             return dataclasses.replace(record, estimate=estimate)
         at_times, sags = hosts.decide(lambda: offsets(audit, estimate))
@@ -287,6 +297,15 @@ def _conclude(problem: Problem, plan: Plan, estimate: Estimate) -> Estimate:
     return within_limits(plan, plain.improve(problem, plan, estimate))
 
 
+def _require_convergence(record: Record) -> None:
+    """Paths that follow a wrong solution check another equation, so a large bound says nothing."""
+    if record.estimate and (doubt := doubts.about_the_bound(record.plan, record.estimate)):
+        raise SolverError(
+            f"the passes did not converge to a solution that agrees with its own process: {doubt}. "
+            "Raise `steps` and `paths`, or shorten the `horizon`; a solution may not exist"
+        )
+
+
 def _warn_of_hidden_jumps(survey: Survey) -> None:
     if len(survey.hidden_jumps):
         warnings.warn(
@@ -304,10 +323,8 @@ def _check_fit(problem: Problem, config: Config) -> None:
         )
     if problem.extensions and config.scheme != "dbr2":
         part = problem.extensions[0]
-        raise InputError(
-            f"the `scheme` {config.scheme!r} cannot handle {'an infinite ' * (part == 'horizon')}"
-            f"`{part}`; use 'dbr2'"
-        )
+        kind = {"horizon": "an infinite ", "process": "a Coupled "}.get(part, "")
+        raise InputError(f"the `scheme` {config.scheme!r} cannot handle {kind}`{part}`; use 'dbr2'")
     check_memory(problem, config)
 
 

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import dbr_jax as dbr
 from dbr_jax import problems
 from dbr_jax.errors import InputError
 from dbr_jax.processes import Brownian, Diffusion
 from dbr_jax.runtime.compiling import kernel
+from dbr_jax.traced.problem import bind
 
 WITH_EXACT = [name for name in problems.names() if problems.get(name).exact is not None]
 
@@ -70,6 +72,9 @@ def evaluate(function, *batches):
 
 def assert_solves(benchmark):
     equation, u = benchmark.equation, benchmark.exact
+    if bind(equation).extensions:
+        assert dbr.residual(equation, u) < (0.03 if equation.jumps else 1e-6)
+        return
 
     def errors(t, x):
         return residual(equation, u, t, x), u(equation.horizon, x) - equation.terminal(x)

@@ -37,6 +37,8 @@ class Sweep(NamedTuple):
     recent_noise: Any  # The variance that `recent_variance` would have if there were no error.
     energy: Any  # E ∫ |z|² dt, weighted alike.
     learned: Any  # The networks' own value at x0.
+    improper_share: Any  # Of the time; see `walkers.Tally`.
+    backward_share: Any
     # (1, steps, n), over all groups: the mean error of u at each time of the sweep.
     offsets: Any = None
     lingering: Any = None  # (1,): the size of Γ in the last step.
@@ -197,6 +199,8 @@ class Audit:
         sweep = sweep._replace(
             lower=sweep.lower + sweep.learned,
             upper=sweep.upper + sweep.learned,
+            improper_share=sweep.improper_share / times[-1],
+            backward_share=sweep.backward_share / times[-1],
             offsets=_offsets(step_means)[None],
             lingering=np.abs(step_means[-1][1]).sum(axis=1).max(keepdims=True).astype(float),
         )
@@ -217,7 +221,7 @@ class Audit:
             walkers.Walker(
                 self._x0, np.eye(n), np.zeros(problem.noises), 0.0, np.zeros((2, 2, n)), 1.0
             ),
-            walkers.Tally(zeros, zeros > 0, zeros, zeros - np.inf, *[zeros] * 5),
+            walkers.Tally(zeros, zeros > 0, zeros, zeros - np.inf, *[zeros] * 7),
         )
         layout = self.field.scheme.layout
         return _replicate(layout, (GROUPS, self.points), layout.put(start))
@@ -263,6 +267,8 @@ def _means(layout: Layout, state: walkers.Walker, tally: walkers.Tally, learned:
         recent_noise=jnp.diff(history[:, :, 1], axis=2)[:, :, 0] ** 4 / (12 * history.shape[1]),
         energy=tally.energy,
         learned=learned,
+        improper_share=tally.improper,
+        backward_share=tally.backward,
     )
     means = jax.tree.map(lambda array: array.mean(axis=1), per_path)
     return layout.share(means._replace(learned=learned[:, 0]))

@@ -16,6 +16,7 @@ from dbr_jax.traced.problem import Problem
 
 _POLICY_SHARE_OF_GAP = 0.2  # Most of the duality gap is the slack of the upper bound.
 _LIKELY_SHARE_OF_GAP = 0.65  # The price is seldom higher in it, unless there is no noise.
+_OF_MIXED_ORDER = 0.85  # A tangent's step errs mostly at first order, which would make this 1.
 _FALLS = (2**0.5, 4)  # Of a forward step's bias when h is halved, for orders from a half to two.
 
 
@@ -135,6 +136,9 @@ def _corrected(audit: Audit) -> Estimate:
     regression = fine.curvature.mean(axis=0) + doubt * from_fit
     regression += 4 * np.finfo(problem.x0.dtype).eps * np.abs(value)
     regression += plan.profile.unseen + plan.profile.rounding
+    regression += fine.improper_share.mean() * max(
+        plan.profile.spread, np.abs(value - learned).max()
+    )
     if problem.is_stationary:  # The paths that outlive the sweep meet the same error again.
         left = min(fine.lingering.mean(), 0.99)
         regression += left / (1 - left) * (np.abs(value - learned) + left * np.abs(value))
@@ -197,7 +201,10 @@ def _price(audit: Audit, policy: Estimate, least: float) -> Estimate:
 def _extrapolate(audit: Audit) -> tuple[np.ndarray, np.ndarray]:
     """Richardson's shift of the fine sweep, and a bound on the time-step error that is left."""
     plan, coarse, fine = audit.plan, audit.coarse.lower, audit.fine.lower
-    shift = (fine.mean(axis=0) - coarse.mean(axis=0)) / 3
+    fall = fine.mean(axis=0) - coarse.mean(axis=0)
+    shift = _share_of_fall(audit) * fall
+    if audit.field.scheme.problem.coupling is not None:
+        return shift, (_OF_MIXED_ORDER - 1 / 3) * np.abs(fall)
     if not audit.halves_steps:
         discounting = np.sum((plan.profile.y_lipschitz * np.diff(plan.times)) ** 3) / 12
         return shift, 1.5 * (not audit.discounts_exactly) * discounting * np.abs(fine.mean(axis=0))
@@ -263,7 +270,15 @@ def _reward_at_start(problem: Problem) -> jax.Array:
 def _combined_error(audit: Audit, fine: np.ndarray) -> np.ndarray:
     if not audit.halves_steps:
         return _standard_error(fine)
-    return np.hypot(4 * _standard_error(fine), _standard_error(audit.coarse.lower)) / 3
+    share = _share_of_fall(audit)
+    return np.hypot(
+        (1 + share) * _standard_error(fine), share * _standard_error(audit.coarse.lower)
+    )
+
+
+def _share_of_fall(audit: Audit) -> float:
+    """What halving the step for ever would add, beside what halving it once did."""
+    return 1 / 3 if audit.field.scheme.problem.coupling is None else _OF_MIXED_ORDER
 
 
 def _standard_error(groups: np.ndarray) -> np.ndarray:

@@ -13,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
+from dbr_jax.checking.bends import of_driver, of_rest
 from dbr_jax.field import View
 from dbr_jax.planning.check_sizes import CheckSizes
 from dbr_jax.planning.cloud import Cloud
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.sampling import quadrature, seeds
 from dbr_jax.sampling.randomness import as_key, normal_quantile, normal_share, normals
-from dbr_jax.schemes.frame import framed_driver
-from dbr_jax.traced import passage
-from dbr_jax.traced.calculus import finite_or_zero, over_paths, unit
+from dbr_jax.schemes.frame import enter, framed_driver, framed_slopes
+from dbr_jax.traced import passage, tangents
+from dbr_jax.traced.calculus import over_paths, unit
 from dbr_jax.traced.problem import Problem, common_drift
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -50,6 +51,8 @@ class Tally(NamedTuple):
     step_change: Any  # What halving the forward step added to the residuals.
     curvature: Any  # What the linearisation leaves out, for errors of the expected size.
     energy: Any  # ∫ |z|² dt, weighted by the square of the relevance.
+    improper: Any  # The time spent where the equation has no tangent,
+    backward: Any  # and where that is because it is not parabolic.
 
 
 class Visit(NamedTuple):
@@ -58,8 +61,8 @@ class Visit(NamedTuple):
     x: Any
     y: Any
     steep: Any  # ∇y if the kick serves as a control, or else empty.
-    f: Any  # In the frame of `drift`.
-    drift: Any
+    f: Any  # In the frame.
+    frame: Any
     direction: Any
     weight: Any
 
@@ -96,17 +99,32 @@ class Rule(NamedTuple):
 def advance(
     here: View, cloud: Cloud, move: Move, walkers: Walker, tally: Tally
 ) -> tuple[Walker, Tally, Visit]:
-    problem, layout, t = here.scheme.problem, here.scheme.layout, here.time
+    whole, layout, t = here.scheme.problem, here.scheme.layout, here.time
+    problem = whole
 
     def walk(walker: Walker, tally: Tally, noise: jax.Array, along: jax.Array, draws: Any) -> Any:
+        problem, tangent = whole, None
         crossed, paid, best = problem.cross(move.date, t, walker.x)
         x = problem.or_else(crossed, walker.x) if problem.has_moves else crossed
         is_lost = ~problem.contains(crossed) if problem.absorbs and problem.has_moves else None
+        if problem.coupling is None:
+            y, gradient = here.expand(x)
+        else:
+            y, q, hessian = here.derivatives(x)
+            most = cloud.most_variance(problem.horizon)
+            tangent = tangents.linearise(problem, t + move.h / 2, x, y, q, hessian, most)
+            problem, gradient = (
+                tangents.enter(problem, tangent),
+                q / problem.dynamics.chart_unit(x)[None],
+            )
+            tally = tally._replace(
+                improper=tally.improper + move.h * ~tangent.is_proper,
+                backward=tally.backward + move.h * tangent.is_backward,
+            )
         lead = quadrature.direction(jnp.zeros((1, len(noise))), cloud.leading_noise(problem, t, x))
         noise += (along - noise @ lead) * lead
-        y, gradient = here.expand(x)
         z, steep = problem.dynamics.z(t, x, gradient), gradient[:, : len(x) * problem.uses_kick]
-        y_slope, z_slope = problem.slopes(t, x, y, z)
+        y_slope, z_slope = framed_slopes(problem, t, x, y, z, gradient)
         weight = walker.weight @ exponential(y_slope * move.previous_h / 2)
         direction = quadrature.direction(z, lead)
         if problem.obstacle is not None:
@@ -118,18 +136,19 @@ def advance(
         weight = weight if is_lost is None else weight * ~is_lost
         centred = weight @ exponential(y_slope * move.step_h / 2)
         drift = common_drift(z_slope)
-        framed = framed_driver(problem, drift, t, x, y, z)
-        visit = Visit(x, y, steep, framed, drift, direction, centred)
+        framed = framed_driver(problem, drift, t, x, y, z, gradient)
+        visit = Visit(
+            x, y, steep, framed, drift if tangent is None else tangent, direction, centred
+        )
         energy = walker.share * move.h * move.relevance**2 * jnp.sum(z**2, axis=1)
         tally = tally._replace(energy=tally.energy + _if_alive(problem, weight, energy))
 
-        if problem.driver is not None:
-            shifts = jnp.array([[1.0, 0], [-1, 0], [0, 1], [0, -1]])
-            z_shift = move.z_error[:, None] * unit(direction + unit(noise))[None]
-            f = jax.vmap(lambda s: problem.f(t, x, y + s[0] * move.y_error, z + s[1] * z_shift))
-            bends = finite_or_zero(
-                f(shifts).reshape(2, 2, -1).mean(axis=1) - problem.f(t, x, y, z)[None]
-            )
+        if problem.is_driven:
+            errors = (move.y_error, move.z_error)
+            if tangent is None:
+                bends = of_driver(problem, t, x, y, z, unit(direction + unit(noise)), *errors)
+            else:
+                bends = of_rest(problem, t, x, y, z, gradient, *errors)
             curvature = move.h * jnp.abs(weight) @ jnp.abs(bends).sum(axis=0)
             tally = tally._replace(curvature=tally.curvature + ~tally.stopped * curvature)
 
@@ -153,7 +172,7 @@ def advance(
         order = jnp.argsort(jax.vmap(lambda x: cloud.leading_position(problem, x))(walkers.x))
         shifts = normal_share(draws[:2, -1])
         walkers, tally = jax.tree.map(lambda array: array[order], (walkers, tally))
-        is_uneven = problem.driver is not None or problem.dynamics.has_kick or problem.absorbs
+        is_uneven = problem.is_driven or problem.dynamics.has_kick or problem.absorbs
         if is_uneven and problem.obstacle is None:
             walkers = _resample(walkers, shifts[0], move.starts_step, cloud.lead_share)
             if not problem.dynamics.has_kick:  # Only there do walkers crowd into a far tail.
@@ -187,6 +206,7 @@ def add_residuals(
     dynamics = problem.dynamics
 
     def residual(visit: Visit, samples: quadrature.Samples, early: Any) -> Any:
+        problem, drift = enter(later.scheme.problem, visit.frame)
         faces = passage.set_out(problem, t, h, visit.x)
 
         def gain(view: Any, x: jax.Array, y: jax.Array, seed: Any) -> Any:
@@ -197,10 +217,12 @@ def add_residuals(
 
         def label(noise: jax.Array, seed: Any, move: quadrature.Move) -> jax.Array:
             end, kick = move(visit.x)
-            dw, push = jnp.sqrt(h) * noise, h * visit.drift
+            dw, push = jnp.sqrt(h) * noise, h * drift
             x, exit_ = passage.arrive(problem, faces, t, h, visit.x, end, dw, push)
-            y, z = later.evaluate(x, with_z=problem.reads_z)
-            driver = functools.partial(framed_driver, problem, visit.drift, z=z)
+            y, *slopes = later.expand(x, with_z=problem.reads_z)
+            gradient = slopes[0] if slopes else jnp.zeros((len(y), len(x)))
+            z = problem.dynamics.z(later.time, x, gradient)
+            driver = functools.partial(framed_driver, problem, drift, z=z, gradient=gradient)
             f = driver(later.time, x, y)
             y, f = passage.collect(exit_, t, h, y, f, gain(later, x, y, seed), driver)
             control = visit.steep @ kick if problem.uses_kick else 0
@@ -208,8 +230,8 @@ def add_residuals(
             return (y - visit.y - control) + later_share * driver_h * f
 
         def at_sample(noise: jax.Array, bridge: jax.Array, seed: Any) -> Any:
-            own, noise = functools.partial(label, noise, seed), noise + jnp.sqrt(h) * visit.drift
-            return quadrature.at_next_state(own, dynamics, t, h, noise, bridge)
+            own, noise = functools.partial(label, noise, seed), noise + jnp.sqrt(h) * drift
+            return quadrature.at_next_state(own, problem.dynamics, t, h, noise, bridge)
 
         each = jax.vmap(at_sample)(samples.noise, samples.bridge, samples.seeds)
         (mean, change), f = quadrature.average(samples.weights, each), visit.f

@@ -30,6 +30,15 @@ _OF_PATHS = ("drift", "sigma", "step", "inside", "rate", _LEAP)
 Arguments = dict[str, np.ndarray]
 
 
+def refuse_coupling(problem: Problem, what: str) -> None:
+    if problem.coupling is not None:
+        part = "a Coupled `process`" if "process" in problem.extensions else "a `hessian_driver`"
+        raise InputError(
+            f"{what} cannot be had with {part}. Solve again from another point, or with other "
+            "numbers and the same seed"
+        )
+
+
 def find_jumpy(numbers: Numbers, sample: Callable[[], Arguments]) -> Jumpy:
     """Which functions have switches to watch. Raises if one jumps in a way that is not handled.
 

@@ -85,6 +85,7 @@ def choose_dictionary(
     )
     is_joint = structure.tangled or bool(structure.planes)
     needs_given = deep or is_wiggly or (is_joint and not has_pools and rank > 1)
+    needs_given |= survey.problem.coupling is not None  # Its curvature holds where splines end.
     inputs += pools + (_given(survey, without) if needs_given else []) + gated
     cells = np.clip(paths * rank // (_EQUATIONS_PER_CELL * max(count, 1)), *_CELLS)
 
@@ -145,7 +146,7 @@ def _splined(
 def _gated(survey: Survey, geometry: Geometry, inputs: list[Input]) -> list[Gated | Walled]:
     """For the directions that the programs name, and the single states that they read."""
     structure, chart, dim = geometry.structure, geometry.chart, survey.problem.dim
-    if survey.problem.dynamics.exact and not survey.problem.has_moves:
+    if (survey.problem.dynamics.exact and not survey.problem.has_moves) or survey.problem.coupling:
         return []
     named = [form for form in structure.forms if not form.minor]
     lines = directions.sort_forms(named, chart, None)[0]

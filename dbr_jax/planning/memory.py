@@ -17,10 +17,13 @@ def check_memory(problem: Problem, config: Config) -> None:
     """Refuses sizes that cannot fit, before any work. Unset sizes count at their smallest."""
     needed, available = _bytes_needed(problem, config), device_memory()
     if needed > available:
+        is_whole = problem.coupling is not None and not problem.coupling.diagonal
         raise InputError(
             f"this solve needs about {needed / 1e9:,.1f} GB of memory on each device, and "
             f"{available / 1e9:,.1f} GB exist. Lower `paths`, `inner_samples`, `batch_size`, "
             "`width` or `steps`"
+            + is_whole
+            * ". The equation reads the whole Hessian, of d² entries"
         )
 
 
@@ -35,6 +38,8 @@ def choose_layout(problem: Problem, config: Config, chunks: int) -> Layout:
 def _chunk_bytes(problem: Problem, config: Config) -> int:
     samples = int(np.max(config.inner_samples or 8)) * (config.batch_size or 256)
     numbers = problem.outputs * (max(problem.dim, problem.noises) + (config.width or 32))
+    if problem.coupling is not None and not problem.coupling.diagonal:
+        numbers += problem.outputs * problem.dim**2
     return _LIVE_ARRAYS * samples * numbers * problem.x0.dtype.itemsize // jax.device_count()
 
 

@@ -42,6 +42,7 @@ class Operand(struct.PyTreeNode):
     # 1 for a maximum and −1 for a minimum along the last of two axes; otherwise 0.
     pooled: int = struct.field(pytree_node=False, default=0)
     in_order: bool = struct.field(pytree_node=False, default=False)  # Entry i reads state i.
+    plain: bool = struct.field(pytree_node=False, default=False)  # It is at most quadratic in x.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +61,7 @@ def operands(function: Traced, **arguments: Any) -> tuple[list[Operand], bool]:
         "x": (1, True, walk),
         "y": (_BEYOND_QUADRATIC,),
         "z": (_BEYOND_QUADRATIC,),
+        "hessian": (_BEYOND_QUADRATIC,),
     }
     variables = function.program.jaxpr.invars[len(function.numbers) :]
     values = [_Value(number) for number in function.numbers] + [
@@ -138,7 +140,14 @@ class _Walk:
         for value in values:
             if jnp.issubdtype(value.array.dtype, jnp.floating):
                 separate = value.places is not None and 4 * value.array.size >= self.dim
-                self.found.append(Operand(value.array.reshape(-1), separate, **role))
+                self.found.append(
+                    Operand(
+                        value.array.reshape(-1),
+                        separate,
+                        plain=0 < value.degree < _BEYOND_QUADRATIC,
+                        **role,
+                    )
+                )
 
     def _pool(self, name: str, params: dict[str, Any], value: _Value) -> None:
         array = value.array

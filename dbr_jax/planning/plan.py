@@ -99,9 +99,8 @@ def make_plan(equation: Equation, survey: Survey, geometry: Geometry, effort: Ef
         config = _fill(
             problem, config, sizes.default_sizes(equation, problem, profile, model, has_lead, work)
         )
-        scouts = effort.capacity is None and sizes.needs_steering(
-            config, profile.z_rate * problem.horizon
-        )
+        shift = profile.z_rate * problem.horizon if problem.coupling is None else np.inf
+        scouts = effort.capacity is None and sizes.needs_steering(config, shift)
         if scouts:
             config = dataclasses.replace(
                 config, steps=sizes.scouting_steps(equation, profile, config)

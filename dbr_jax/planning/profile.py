@@ -68,7 +68,7 @@ def summarize(survey: Survey, standardize: bool) -> Profile:
     reading, shaken = survey.reading, survey.shaken
     f_y, f_z = _known(reading.f_y), _known(reading.f_z)
     y_slopes = _radius(f_y)
-    linear = not survey.driver_jumps and all(
+    linear = not (survey.driver_jumps or survey.problem.coupling) and all(
         np.allclose(first, second, rtol=1e-5, atol=0)
         for first, second in ((reading.f_y, shaken.f_y), (f_z, _known(shaken.f_z)))
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import local_layout
+from dbr_jax.traced import tangents
 from dbr_jax.traced.calculus import value_and_jacobian
 from dbr_jax.traced.problem import Problem
 
@@ -28,7 +29,7 @@ class Reading(NamedTuple):
     f_z: Any
     reward: Any
     reward_x: Any
-    others: Any  # The boundary's value and the rate of leaps, of those that the equation has.
+    others: Any  # Of the boundary's value, the rate of leaps and G at u = g, those that exist.
     others_x: Any
     coefficients: Any  # One mixture of the entries of μ, and one of σ.
     chart: Any
@@ -57,14 +58,20 @@ def _read(problem: Problem, t: jax.Array, x: jax.Array, y: jax.Array, z: jax.Arr
     if problem.obstacle is not None:
         reward, reward_x = value_and_jacobian(lambda x: problem.reward(t, x), x)
 
+    of_terminal = functools.partial(tangents.derivatives, problem, tangents.of_terminal(problem))
+    if problem.coupling is not None:
+        f_y = jax.jacrev(tangents.generator, 3)(problem, t, x, y, *of_terminal(x)[1:])
+
     def others(x: jax.Array) -> jax.Array:
+        if problem.coupling is not None:
+            return tangents.generator(problem, t, x, *of_terminal(x))
         value = [problem.edge_value(t, x)] if problem.absorbs else []
         return jnp.concatenate(
             [x[:0], *value, *([problem.leaps.rate(t, x)[None]] if problem.leaps else [])]
         )
 
     other, other_x = jnp.zeros(0), jnp.zeros((0, len(x)))
-    if problem.absorbs or problem.leaps:
+    if problem.absorbs or problem.leaps or problem.coupling:
         other, other_x = value_and_jacobian(others, x)
     return Reading(
         g=g,

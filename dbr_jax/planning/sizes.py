@@ -27,6 +27,7 @@ _LEAD_SHARE = 0.6  # Of the slope along one direction, from which a grid along i
 # The work of a sample: itself, each state, each spline, and each weight of a matrix product.
 _PER_SAMPLE, _PER_STATE, _PER_SPLINE, _PER_WEIGHT = 60, 8, 8, 0.04
 _PER_FACE = 16
+_FOR_TANGENTS, _PER_ENTRY = 1.5, 3  # The second is for each entry of a whole Hessian.
 _FOR_LEAPS = 2.5  # Each sample also takes one, from both ends of its step.
 _PER_COEFFICIENT = 50  # In weights.
 _EXTRAPOLATION = 2  # An inexact step is taken twice.
@@ -39,6 +40,7 @@ _FEW_DIRECTIONS = 6
 _LEAST_STEPS = 8
 _DIFFUSION_STEPS = 20  # Its step is not exact, even where nothing that the probe measures is fast.
 _AMERICAN_STEPS = 64  # Exercise between them is then worth about a tenth of a percent.
+_TANGENT_STEPS = 24  # Their error is of first order too, and larger at a kink of g.
 _WALL_STEPS = 16  # Curved faces and corners leave an error of first order.
 _PER_LIFETIME = 7  # Of a stationary problem.
 _FOR_WALLS, _FOR_LEAP_RATE = 4, 4
@@ -70,6 +72,10 @@ def work(problem: Problem, model: Dictionary | None, width: int) -> float:
         weights += _PER_COEFFICIENT * math.prod(problem.dynamics.programs["sigma"].shape)
     total = _PER_SAMPLE + _PER_STATE * problem.dim + _PER_SPLINE * splines + _PER_WEIGHT * weights
     total += _PER_FACE * problem.walls.count if problem.walls else 0
+    if problem.coupling is not None:
+        total = (
+            _FOR_TANGENTS * total + (not problem.coupling.diagonal) * _PER_ENTRY * problem.dim**2
+        )
     total *= _FOR_LEAPS if problem.leaps else 1
     return float(total * problem.outputs * (_EXTRAPOLATION if problem.dynamics.extrapolated else 1))
 
@@ -146,6 +152,7 @@ def _steps(equation: Equation, problem: Problem, profile: Profile, least: int) -
         * horizon,
         least + _FOR_BEND * math.sqrt(profile.bend_rate * horizon),
         _JUMP_STEPS * profile.driver_jumps,
+        _TANGENT_STEPS * (problem.coupling is not None) * (1 + profile.rough),
         _WALL_STEPS * (problem.walls is not None),
         _PER_LIFETIME * horizon / float(problem.settling) * problem.is_stationary,
         _FOR_WALLS * profile.wall_rate * horizon,

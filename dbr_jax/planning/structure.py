@@ -12,6 +12,7 @@ import numpy as np
 from dbr_jax.planning.operands import Operand, operands
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import local_layout
+from dbr_jax.traced.coupling import Coupled
 from dbr_jax.traced.problem import Problem
 
 POINTS = 8
@@ -204,6 +205,14 @@ def _row_counts(found: list[Operand], dim: int, axes: int = 0) -> list[int]:
     return [int(end - start) for start, end in itertools.pairwise(ends)]
 
 
+def _coupled_calls(problem: Problem, **point: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
+    if isinstance(process := problem.dynamics, Coupled):
+        yield process.drift_function, point
+        yield process.sigma_function, {name: point[name] for name in "txy"}
+    if problem.coupling is not None and problem.coupling.hessian_driver is not None:
+        yield problem.coupling.hessian_driver, point | {"hessian": jnp.eye(problem.dim)}
+
+
 @kernel
 def _read(problem: Problem, *points: jax.Array) -> Any:
     def gather(t: Any, x: jax.Array, y: Any, z: Any) -> tuple[jax.Array, Any]:
@@ -230,6 +239,12 @@ def _read(problem: Problem, *points: jax.Array) -> Any:
             found += (
                 each if name == "drift" else [o.replace(minor=True) for o in each if not o.pooled]
             )
+        for function, named in _coupled_calls(problem, t=t, x=x, y=y, z=z):
+            # What these make of u and its derivatives need not be a direction of u.
+            each, is_quadratic = operands(function, **named)
+            kept = [o for o in each if not o.pooled]
+            found += [o if o.plain else o.replace(minor=True, jumps=False) for o in kept]
+            walks.append(([], is_quadratic))
         found.sort(key=lambda operand: operand.minor)
         counts = _row_counts(found, problem.dim)
         rows = [o.value.reshape(-1)[:count] for o, count in zip(found, counts, strict=True)]

@@ -44,7 +44,7 @@ def measure_tails(problem: Problem, read: Reader, trial: Trial, point: Any, near
         unseen += _UNSEEN_EXITS * size * (trial.edge.absorbed < _RARE_EXITS)
     limits = (-np.inf, np.inf)
     # A driver that reads z may steer the paths anywhere, and a system has no such principle.
-    if problem.outputs == 1 and not problem.reads_z:
+    if problem.outputs == 1 and not (problem.reads_z or problem.coupling):
         early = _stretched(problem, trial.midway, x, _STRETCHES[0])
         limits = _limits(problem, read, trial, (t, early, y, z), readings)
     if problem.absorbs or problem.leaps or problem.is_stationary:
@@ -96,7 +96,7 @@ def _unseen(problem: Problem, read: Reader, point: Any, direction: np.ndarray) -
     direction = np.nan_to_num(direction.astype(float), posinf=0, neginf=0)
     if problem.noises == 1:
         direction = np.ones(1)
-    is_confined = problem.walls is not None or problem.is_stationary
+    is_confined = problem.walls or problem.is_stationary or problem.coupling
     if not (dynamics.exact or is_lognormal) or not direction.any() or is_confined:
         return 0.0
     along, width = np.linspace(_FITTED, _END, len(x) // 2, retstep=True)

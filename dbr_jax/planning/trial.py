@@ -11,6 +11,7 @@ from dbr_jax.planning.watch import Edge, Watch
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import local_layout
 from dbr_jax.sampling.paths import starting_points
+from dbr_jax.traced import tangents
 from dbr_jax.traced.problem import Problem
 from dbr_jax.validation import brief
 
@@ -47,8 +48,9 @@ def run_trial(problem: Problem, placed: Problem, random: np.random.Generator, co
     def step(t: float, h: float, x: np.ndarray, dw: np.ndarray) -> np.ndarray:
         return jax.device_get(step_all(placed, *put((t, h, x, dw))))
 
-    exact_steps = _FEATURE_STEPS if problem.extensions else 1
-    for steps in (exact_steps,) if problem.dynamics.exact else (64, 512):
+    is_watched = bool(problem.extensions) and problem.coupling is None
+    is_exact = problem.dynamics.exact and problem.coupling is None
+    for steps in (_FEATURE_STEPS if is_watched else 1,) if is_exact else (64, 512):
         watch = Watch(problem, placed, random, start)
         times = np.union1d(np.linspace(0, horizon, steps + 1), knots)
         x, before, rates, payments = start, start, [0.0], [np.zeros((count, problem.outputs))]
@@ -56,13 +58,13 @@ def run_trial(problem: Problem, placed: Problem, random: np.random.Generator, co
         for index, (t, h) in enumerate(zip(times, np.diff(times), strict=False)):
             noise = random.normal(size=(count // 2, 1, problem.noises)) * [[1], [-1]]
             dw = np.sqrt(h) * noise.reshape(count, -1)
-            last, x = x, watch.step(t, h, x, dw) if problem.extensions else step(t, h, x, dw)
+            last, x = x, watch.step(t, h, x, dw) if is_watched else step(t, h, x, dw)
             if not np.isfinite(x).all():
                 break
             midway = np.where(moments >= t, last + (moments - t) / h * (x - last), midway)
-            if not problem.dynamics.exact and index % 8 == 7 and h > 0.1 * horizon / steps:
+            if not is_exact and index % 8 == 7 and h > 0.1 * horizon / steps:
                 still, other = step(t, h, last, 0 * dw), step(t, h, neighbours(last), dw)
-                free = step(t, h, last, dw) if problem.extensions else x
+                free = step(t, h, last, dw) if is_watched else x
                 rates.append(_process_rate(last, still, free, other, h))
             if date := dates.get(times[index + 1]):
                 before = np.where((chosen == date)[:, None], x, before)
@@ -138,7 +140,13 @@ def process_fault(problem: Problem, t: float, x: np.ndarray) -> str:
 
 @kernel
 def step_all(problem: Problem, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
-    return jax.vmap(lambda x, dw: problem.dynamics.step(t, h, x, dw))(x, dw)
+    def step(x: jax.Array, dw: jax.Array) -> jax.Array:
+        if problem.coupling is None:
+            return problem.dynamics.step(t, h, x, dw)
+        found = tangents.derivatives(problem, tangents.of_terminal(problem), x)
+        return tangents.follow(problem, t, h, x, dw, found, 1.0, np.inf)
+
+    return jax.vmap(step)(x, dw)
 
 
 @kernel

@@ -13,6 +13,7 @@ from typing import Any
 from dbr_jax.errors import InputError
 from dbr_jax.problems.barriers import barrier, knock_out_basket
 from dbr_jax.problems.benchmark import Benchmark
+from dbr_jax.problems.coupled import bender_zhang, price_impact
 from dbr_jax.problems.dividends import cash_dividend, escrowed_dividend
 from dbr_jax.problems.domains import box_survival, committor, fisher_kpp, reflecting_walls, two_body
 from dbr_jax.problems.driver_kinds import (
@@ -36,6 +37,11 @@ from dbr_jax.problems.extremes import (
     mean_reversion,
     put_on_maximum,
     tiny_volatility,
+)
+from dbr_jax.problems.fully_nonlinear import (
+    merton_portfolio,
+    uncertain_volatility,
+    volatility_control,
 )
 from dbr_jax.problems.held_out import (
     HELD_OUT,
@@ -66,6 +72,7 @@ __all__ = [
     "allen_cahn",
     "asymmetric_max_call",
     "barrier",
+    "bender_zhang",
     "bermudan_basket_put",
     "book",
     "box_survival",
@@ -107,9 +114,11 @@ __all__ = [
     "max_call",
     "mean_reversion",
     "merton_call",
+    "merton_portfolio",
     "merton_put",
     "mixture",
     "names",
+    "price_impact",
     "product_put",
     "products",
     "put",
@@ -129,6 +138,8 @@ __all__ = [
     "two_body",
     "two_rates",
     "two_rates_one_asset",
+    "uncertain_volatility",
+    "volatility_control",
     "wells",
 ]
 
@@ -197,6 +208,11 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     merton_call,
     merton_put,
     jump_basket,
+    bender_zhang,
+    price_impact,
+    uncertain_volatility,
+    merton_portfolio,
+    volatility_control,
 )
 _FACTORIES = {factory.__name__: factory for factory in _CATALOGUE}
 

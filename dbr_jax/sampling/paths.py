@@ -14,7 +14,7 @@ from dbr_jax import hosts
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import Layout, device_memory
 from dbr_jax.sampling.randomness import Stream, as_key, key_data, normals
-from dbr_jax.traced import passage
+from dbr_jax.traced import passage, tangents
 from dbr_jax.traced.calculus import finite_or_zero, over_paths
 from dbr_jax.traced.problem import Problem, common_drift
 
@@ -43,6 +43,8 @@ class BasePaths:
             late. The points then surround x0 at t = 0, and cover the times between the steps.
             Otherwise these are the paper's Euler paths.
         guide: Gives, for a time, an estimate of u, by whose drift σ ∂f/∂z the paths are steered.
+            Where the process depends on u, they follow its coefficients, or at first those of g.
+        most_variance: See `tangents.linearise`.
     """
 
     problem: Problem
@@ -54,6 +56,7 @@ class BasePaths:
     seed: int
     widened: bool
     guide: Callable[[float], Any] | None = None
+    most_variance: Any = np.inf
 
     def backward(self) -> Iterator[tuple[int, jax.Array]]:
         """Yields (step, points). Paths too large to store are remade from checkpoints."""
@@ -89,7 +92,9 @@ class BasePaths:
         steering = np.interp(random.random(self.shape), *_STEERING)
         host = jax.device_get(self.problem)
         x: Any = starting_points(host, random, math.prod(self.shape)).reshape(*self.shape, -1)
-        x, head_start, steering = self.layout.put((x, head_start, steering))
+        x, head_start, steering, most = self.layout.put(
+            (x, head_start, steering, self.most_variance)
+        )
 
         early_steps = math.ceil(lead / longest)
         clock = np.concatenate([np.linspace(-lead, 0, early_steps, endpoint=False), self.times])
@@ -99,7 +104,7 @@ class BasePaths:
             key = key_data(self.seed, Stream.PATHS, early_steps + step)
             guide = self.guide and self.guide(max(start, 0.0))
             moment = self.layout.put((key, start, end, self.dates[max(step + 1, 0)], guide))
-            habits = (head_start, steering, origin)
+            habits = (head_start, steering, origin, self.problem.coupling and most)
             return _advance(self.problem, self.layout, self.widened, *moment, x, *habits)
 
         x = _split(self.layout, x, self.problem.walls and self.problem)
@@ -150,6 +155,7 @@ def _advance(
     head_start: jax.Array,
     steering: jax.Array,
     origin: Any,
+    most_variance: Any,
 ) -> jax.Array:
     t, key = jnp.maximum(start, 0), as_key(key)
 
@@ -168,13 +174,21 @@ def _advance(
         crossed = problem.cross(date, end, moved).x
         return problem.or_else(crossed, moved) if problem.has_moves else crossed
 
+    def follow(x: jax.Array, noise: jax.Array, head_start: jax.Array, share: Any) -> jax.Array:
+        h = jnp.clip(end + head_start, 0, end - start)
+        first = functools.partial(tangents.derivatives, problem, tangents.of_terminal(problem))
+        found = first(x) if guide is None else guide.derivatives(x)
+        return tangents.follow(problem, t, h, x, jnp.sqrt(h) * noise, found, share, most_variance)
+
+    noise = layout.split(normals(key, (*x.shape[:2], problem.noises)))
+    if problem.coupling is not None:
+        return layout.split(over_paths(follow)(x, noise, head_start, steering))
     drift = None
     if guide is not None:
         drift = over_paths(driver_drift)(x)
         typical = jnp.abs(drift).mean((0, 1), keepdims=True)
         limit = _LONGEST_PUSH[0] * jax.lax.rsqrt(end - start) + _LONGEST_PUSH[1] * typical
         drift = steering[..., None] * drift.clip(-limit, limit)
-    noise = layout.split(normals(key, (*x.shape[:2], problem.noises)))
     draws, birth = passage.leap_draws(problem, key, *x.shape[:2]), None
     if origin is not None:
         birth = origin, jax.random.uniform(jax.random.fold_in(key, 2), x.shape[:2])

@@ -48,10 +48,11 @@ class Report(NamedTuple):
 
     loss: Any
     growth: Any  # The mean of ∂f/∂y: above 1 / h, the grid cannot follow the solution.
-    # The default scheme alone measures the rest. The last two are those of its `Quality`.
+    # The default scheme alone measures the rest. Misfit and scatter are its `Quality`.
     steering: Any = 0.0  # The mean of |∂f/∂z|².
     misfit: Any = 0.0
     scatter: Any = 0.0
+    backward_share: Any = 0.0  # Of the points, where the equation is not parabolic.
 
 
 class BaseScheme(struct.PyTreeNode):
@@ -79,6 +80,11 @@ class BaseScheme(struct.PyTreeNode):
     def shifted(self, params: Any, offsets: np.ndarray) -> Any:
         """Parameters, stacked over the times, for a u that is larger by `offsets`, (times, n)."""
         raise NotImplementedError
+
+    @property
+    def probes(self) -> Any:
+        """Fewer directions than d that give the Hessian; see `tangents.derivatives`."""
+        return None
 
     def initial(self, key: jax.Array) -> Any:
         """Untrained parameters."""

@@ -14,6 +14,7 @@ from dbr_jax.networks import GroupSort, Mlp
 from dbr_jax.planning.cloud import Cloud
 from dbr_jax.planning.plan import Plan
 from dbr_jax.regression import least_squares
+from dbr_jax.regression.inputs import Axes
 from dbr_jax.regression.least_squares import Quality
 from dbr_jax.regression.model import Encoder, Labels, Model
 from dbr_jax.regression.training import fit
@@ -23,8 +24,8 @@ from dbr_jax.sampling import quadrature, seeds
 from dbr_jax.sampling.randomness import as_key
 from dbr_jax.schemes import missed_slopes, walled
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
-from dbr_jax.schemes.frame import find_frame, framed_driver
-from dbr_jax.traced import passage
+from dbr_jax.schemes.frame import enter, find_frame, framed_driver, framed_slopes
+from dbr_jax.traced import passage, tangents
 from dbr_jax.traced.calculus import finite_or_zero, pull_rows, value_and_jacobian
 from dbr_jax.traced.problem import Problem
 
@@ -90,7 +91,7 @@ class Dbr2(BaseScheme):
             value_jumps=profile.terminal_jumps or profile.pointed_obstacle or profile.event_jumps,
             # Where stopping starts to pay, z jumps, and so does a driver that reads it.
             driver_jumps=profile.driver_jumps or (problem.obstacle is not None and problem.reads_z),
-            corrects=problem.driver is not None and "second_order" not in config.without,
+            corrects=problem.is_driven and "second_order" not in config.without,
         )
 
     def initial(self, key: jax.Array) -> Any:
@@ -98,6 +99,21 @@ class Dbr2(BaseScheme):
 
     def y(self, params: Any, t: Any, x: jax.Array) -> jax.Array:
         return self.model.value(self.problem, params, t, x)
+
+    @property
+    def probes(self) -> Any:
+        dictionary, coupling = self.model.dictionary, self.problem.coupling
+        if dictionary.closed:
+            return [dictionary.basis.T * dictionary.scale[None] ** way for way in (1, -1)]
+        is_sum = all(isinstance(input_, Axes) for input_ in dictionary.inputs)
+        if (
+            is_sum
+            and coupling
+            and coupling.diagonal
+            and not (dictionary.quadratic or dictionary.deep)
+        ):
+            return (jnp.ones((1, self.problem.dim)),) * 2
+        return None
 
     def trained_weights(self, params: Any) -> list[Any]:
         return [params["weights"]]
@@ -108,12 +124,14 @@ class Dbr2(BaseScheme):
         return params | {"linear": linear | {"constant": constant}}
 
     def regress(self, step: Step, params: Any, x: jax.Array) -> tuple[Any, Report]:
-        x, drift, later, driver, predictor = make_labels(self, step, x)
+        x, frames, later, driver, predictor = make_labels(self, step, x)
         turns = self.problem.dynamics.programs or self.problem.has_moves
         if turns and jax.tree.leaves(params["weights"]):
             params = carry(self, step.t, step.h, step.later.date, params, x)
         params, balance, quality = solve_linear(self, step.t, step.h, params, x, predictor)
-        labels, data, (growth, steering) = correct(self, step, params, x, drift, later, driver)
+        labels, data, (growth, steering, share) = correct(
+            self, step, params, x, frames, later, driver
+        )
 
         def refit(params: Any) -> tuple[Any, Quality]:
             params, _, quality = solve_linear(self, step.t, step.h, params, x, labels)
@@ -134,7 +152,9 @@ class Dbr2(BaseScheme):
                 break
         if not is_corrected:
             params, quality = refit(params)
-        return params, Report(quality.loss, growth, steering, quality.misfit, quality.scatter)
+        return params, Report(
+            quality.loss, growth, steering, quality.misfit, quality.scatter, share
+        )
 
     def lower_fits(self, step: Step, params: Any, shape: tuple[int, int]) -> Iterator[Any]:
         n, d, m = self.problem.outputs, self.problem.dim, self.problem.noises
@@ -143,26 +163,29 @@ class Dbr2(BaseScheme):
             [np.zeros(shape + size, step.t.dtype) for size in sizes]
         )
         yield solve_linear.lower(self, step.t, step.h, params, x, Labels(*labels))
-        yield correct.lower(self, step, params, x, drift, Labels(*labels), Labels(*labels))
+        if self.problem.coupling is None:
+            yield correct.lower(self, step, params, x, drift, Labels(*labels), Labels(*labels))
 
     def _at_level(self, level: Level, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         y, gradient = value_and_jacobian(lambda x: self.value(level, x), x)
         gradient = finite_or_zero(gradient)
         return y, self.problem.dynamics.z(level.time, x, gradient), gradient
 
-    def _with_driver(self, level: Level, drift: jax.Array, x: jax.Array) -> tuple[Labels, Labels]:
+    def _with_driver(self, level: Level, frame: Any, x: jax.Array) -> tuple[Labels, Labels]:
         """u and F at a level, each with its gradient in x."""
-        problem = self.problem
+        problem, drift = enter(self.problem, frame)
         if not problem.reads_z:  # The chain rule then needs no second derivative of u.
             y, z, gradient = self._at_level(level, x)
-            f, pullback = jax.vjp(lambda x, y: problem.f(level.time, x, y, z), x, y)
+            f, pullback = jax.vjp(
+                lambda x, y: framed_driver(problem, drift, level.time, x, y, z, gradient), x, y
+            )
             in_x, in_y = pull_rows(pullback, jnp.eye(len(y), dtype=y.dtype))
             through_y = jnp.sum(in_y[:, :, None] * gradient[None], axis=1)
             return Labels(y, gradient), Labels(f, finite_or_zero(in_x + through_y))
 
         def driver(x: jax.Array) -> tuple[jax.Array, Labels]:
             y, z, gradient = self._at_level(level, x)
-            return framed_driver(problem, drift, level.time, x, y, z), Labels(y, gradient)
+            return framed_driver(problem, drift, level.time, x, y, z, gradient), Labels(y, gradient)
 
         f, f_gradient, u = value_and_jacobian(driver, x, has_aux=True)
         return u, Labels(f, finite_or_zero(f_gradient))
@@ -179,26 +202,27 @@ class Dbr2(BaseScheme):
         value, gradient = value_and_jacobian(gain, x)
         return Labels(value, finite_or_zero(gradient))
 
-    def _on_arrival(self, level: Level, drift: jax.Array, seed: Any, x: jax.Array) -> Any:
+    def _on_arrival(self, level: Level, frame: Any, seed: Any, x: jax.Array) -> Any:
         """u, F and the gain of leaps."""
 
         def at(terminal: bool, x: jax.Array) -> Any:
-            u, f = self._with_driver(level.replace(terminal=terminal), drift, x)
+            u, f = self._with_driver(level.replace(terminal=terminal), frame, x)
             return u, f, self._gain(level.replace(terminal=terminal), x, u, seed)
 
         # Choosing before differentiating saves the slopes of g wherever g is not u.
         return jax.lax.cond(level.terminal, *(functools.partial(at, f) for f in (True, False)), x)
 
     def _expect(
-        self, step: Step, x: jax.Array, drift: jax.Array, steep: jax.Array, samples: Any
+        self, step: Step, x: jax.Array, frame: Any, steep: jax.Array, samples: Any
     ) -> tuple[Labels, ...]:
         """E[Y'] and E[F] at one base point. `steep` is about ∇Y' there."""
-        problem, dynamics, t, h = self.problem, self.problem.dynamics, step.t, step.h
+        problem, drift = enter(self.problem, frame)
+        dynamics, t, h = problem.dynamics, step.t, step.h
         faces, pull_faces = jax.vjp(functools.partial(passage.set_out, problem, t, h), x)
 
         def pulled_back(noise: jax.Array, seed: Any, move: quadrature.Move) -> Any:
             (moved, kick), pullback = jax.vjp(move, x)
-            at_level = functools.partial(self._on_arrival, step.later, drift, seed)
+            at_level = functools.partial(self._on_arrival, step.later, frame, seed)
             if faces is None:
                 u, f, gain = at_level(moved)
                 both, direct = [u, _plus(f, gain)], None
@@ -245,16 +269,24 @@ class Dbr2(BaseScheme):
 
 @kernel
 def make_labels(scheme: Dbr2, step: Step, x: jax.Array) -> Any:
-    """Returns the points, with those of the last batch in pairs; b; E[Y']; E[F]; the predictor."""
+    """The points, with those of the last batch in pairs; frames; E[Y']; E[F]; the predictor."""
     problem, dynamics = scheme.problem, scheme.problem.dynamics
 
     def frame(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         later = functools.partial(scheme._at_level, step.later)
-        drift, z, steep = find_frame(problem, later, step.t, step.h, x)
-        return drift, steep, quadrature.direction(z, scheme.cloud.leading_noise(problem, step.t, x))
+        if problem.coupling is None:
+            found, z, steep = find_frame(problem, later, step.t, step.h, x)
+            local = problem
+        else:
+            y, q, hessian = tangents.derivatives(problem, lambda x: later(x)[::2], x, scheme.probes)
+            most = scheme.cloud.most_variance(problem.horizon)
+            found = tangents.linearise(problem, step.t + step.h / 2, x, y, q, hessian, most)
+            local, steep = tangents.enter(problem, found), q / dynamics.chart_unit(x)[None]
+            z = local.dynamics.z(step.t, x, steep)
+        return found, steep, quadrature.direction(z, scheme.cloud.leading_noise(local, step.t, x))
 
     def chunk(key: jax.Array, x: jax.Array) -> Any:
-        drift, steep, directions = jax.vmap(frame)(x)
+        frames, steep, directions = jax.vmap(frame)(x)
         if scheme.on_line:
             samples = quadrature.draw_lines(key, directions, scheme.inner_samples)
         else:
@@ -263,41 +295,42 @@ def make_labels(scheme: Dbr2, step: Step, x: jax.Array) -> Any:
             )
         (drawn,) = seeds.draw(problem, key, step.t, scheme.cloud.lead, samples.weights)
         samples = samples._replace(seeds=drawn)
-        return drift, *jax.vmap(functools.partial(scheme._expect, step))(x, drift, steep, samples)
+        return frames, *jax.vmap(functools.partial(scheme._expect, step))(x, frames, steep, samples)
 
     x = x.at[-1].set(x[-1, np.arange(x.shape[1]) // 2 * 2])
     keys = jax.random.split(as_key(step.key), len(x))
-    drift, later, driver = scheme.layout.map_chunks(chunk, keys, x)
+    frames, later, driver = scheme.layout.map_chunks(chunk, keys, x)
     predictor = jax.tree.map(lambda y, f: y + step.h * f, later, driver)
-    return scheme.layout.split((x, drift, later, driver, predictor))
+    return scheme.layout.split((x, frames, later, driver, predictor))
 
 
 @kernel
 def correct(
-    scheme: Dbr2, step: Step, params: Any, x: Any, drift: Any, later: Labels, driver: Labels
+    scheme: Dbr2, step: Step, params: Any, x: Any, frames: Any, later: Labels, driver: Labels
 ) -> tuple[Labels, Any, Any]:
-    """The corrector's labels, the data to train on, and the means of ∂f/∂y and of |b|²."""
+    """The corrector's labels, the data to train on, and three of the means of a `Report`."""
     problem, predicted = scheme.problem, Level(step.t, params, False, False)
 
-    def at_point(x: jax.Array, drift: jax.Array, drawn: Any) -> tuple[Labels, jax.Array]:
-        u, own = scheme._with_driver(predicted, drift, x)
+    def at_point(x: jax.Array, frame: Any, drawn: Any) -> tuple[Labels, Any]:
+        u, own = scheme._with_driver(predicted, frame, x)
         if drawn is not None:
             gains = jax.vmap(functools.partial(scheme._gain, predicted, x, u))(drawn)
             own = _plus(own, jax.tree.map(lambda a: a.mean(axis=0), gains))
-        z = problem.dynamics.z(step.t, x, u.gradient)
-        return scheme._in_coordinates(x, own), jnp.diag(
-            problem.slopes(step.t, x, u.value, z)[0]
-        ).max()
+        local, drift = enter(problem, frame)
+        z = local.dynamics.z(step.t, x, u.gradient)
+        growth = jnp.diag(framed_slopes(local, step.t, x, u.value, z, u.gradient)[0]).max()
+        is_backward = 0.0 if local.tangent is None else 1.0 * local.tangent.is_backward
+        return scheme._in_coordinates(x, own), (growth, drift @ drift, is_backward)
 
-    def chunk(key: jax.Array, x: jax.Array, drift: jax.Array) -> Any:
+    def chunk(key: jax.Array, x: jax.Array, frames: Any) -> Any:
         count = (scheme.inner_samples + 1) // 2
         even = jnp.full((len(x), count), 1 / count)
         return jax.vmap(at_point)(
-            x, drift, *seeds.draw(problem, key, step.t, scheme.cloud.lead, even)
+            x, frames, *seeds.draw(problem, key, step.t, scheme.cloud.lead, even)
         )
 
     keys = problem.leaps and jax.random.split(jax.random.fold_in(as_key(step.key), 1), len(x))
-    own, growth = scheme.layout.map_chunks(chunk, keys, x, drift)
+    own, measures = scheme.layout.map_chunks(chunk, keys, x, frames)
     share = (
         jnp.where(step.later.terminal & scheme.implicit_start, 0.0, 0.5) if scheme.corrects else 1
     )
@@ -305,7 +338,7 @@ def correct(
         lambda y, f, own: y + step.h * (share * f + (1 - share) * own), later, driver, own
     )
     data = jax.tree.map(lambda array: array[:-1], (x, labels))
-    measures = growth.mean(), jnp.sum(drift**2, axis=-1).mean()
+    measures = jax.tree.map(jnp.mean, measures)
     return *scheme.layout.split((labels, data)), scheme.layout.share(measures)
 
 

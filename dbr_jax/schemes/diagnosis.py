@@ -13,11 +13,19 @@ from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.validation import brief
 
 _HUGE = 1e9  # Squares of larger values come close to overflowing in the loss.
+_MOSTLY = 0.25  # Base paths stray on purpose, so a smaller share is left for the check to judge.
 _GUARD = "Guard it, for example with `jnp.maximum` inside a logarithm or a root"
 
 
 class Unstable(SolverError):
     """A failure that more steps might cure."""
+
+
+def not_parabolic(where: str) -> SolverError:
+    return SolverError(
+        f"the equation is not parabolic on {where}: σσᵀ/2 + ∂F/∂(∇²u) has a negative direction. "
+        "`hessian_driver` must not fall with the Hessian faster than the process's own term grows"
+    )
 
 
 def check_step(
@@ -30,6 +38,8 @@ def check_step(
     report: Report,
 ) -> None:
     t, h = jax.device_get((step.t, step.h))
+    if report.backward_share > _MOSTLY:
+        raise not_parabolic(f"{report.backward_share:.0%} of the paths at t = {t + h:.4g}")
     # Steps known from the start to be too long, as the paper's are, have had their warning.
     is_expected = plan.implicit_stiffness >= 1 and plan.config.tolerance is None
     if np.isfinite(report.loss) and (is_expected or not h * report.growth > 1):

@@ -2,7 +2,8 @@
 
 For any b, shifting a step's noise by h·b and replacing f by f − b·z leaves the PDE unchanged. With
 b near ∂f/∂z, what is left of the driver hardly reads z, so the step is limited by the curvature
-of u and not by |∂f/∂z|², which grows with d.
+of u and not by |∂f/∂z|², which grows with d. Where the process depends on u, the frame is a
+whole `tangents.Tangent`.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from dbr_jax.traced import tangents
 from dbr_jax.traced.calculus import finite_or_zero
 from dbr_jax.traced.problem import Problem, common_drift
 
@@ -48,8 +50,31 @@ def find_frame(
     return drift, z, gradient
 
 
+def enter(problem: Problem, frame: Any) -> tuple[Problem, jax.Array]:
+    """The problem of one step, and the b that shifts its noise."""
+    if problem.coupling is None:
+        return problem, frame
+    return tangents.enter(problem, frame), jnp.zeros(problem.noises)
+
+
+def framed_slopes(problem: Problem, t: Any, x: Any, y: Any, z: Any, gradient: Any) -> Any:
+    """`Problem.slopes`, also for the problem of one step."""
+    if problem.tangent is None:
+        return problem.slopes(t, x, y, z)
+
+    def rest(y: jax.Array, change: jax.Array) -> jax.Array:
+        # The drift has taken up all of the slope in z, unless there are several components.
+        moved = gradient + (problem.dynamics.gradient(t, x, change) if len(y) > 1 else 0)
+        return tangents.rest(problem, t, x, y, moved)
+
+    return jax.tree.map(finite_or_zero, jax.jacrev(rest, (0, 1))(y, 0 * z))
+
+
 def framed_driver(
-    problem: Problem, drift: jax.Array, t: Any, x: jax.Array, y: jax.Array, z: jax.Array
+    problem: Problem, drift: jax.Array, t: Any, x: Any, y: Any, z: Any, gradient: Any = None
 ) -> jax.Array:
+    """Only the problem of a tangent's step needs the `gradient`."""
+    if problem.tangent is not None:
+        return tangents.rest(problem, t, x, y, gradient)
     f = problem.f(t, x, y, z)
     return f - z @ drift if problem.reads_z else f

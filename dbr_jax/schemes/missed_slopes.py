@@ -38,7 +38,9 @@ def at_start(
     def driver(x: jax.Array, noise: jax.Array, sample: Labels) -> jax.Array:
         y, gradient = (m + share * (s - m) for m, s in zip(mean, sample, strict=True))
         moved = dynamics.step(t, h, x, jnp.sqrt(h) * noise + h * drift)
-        return framed_driver(problem, drift, t + h, moved, y, dynamics.z(t, moved, gradient))
+        return framed_driver(
+            problem, drift, t + h, moved, y, dynamics.z(t, moved, gradient), gradient
+        )
 
     values = jax.vmap(driver, (None, 0, 0))(x, samples.noise, u)
 

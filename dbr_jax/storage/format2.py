@@ -89,7 +89,7 @@ _SCALES = _same("t_scale", "x_centre", "x_scale", "y_centre", "y_scale", "z_scal
 _ESTIMATE = _same("value", "correction", "sampling", "regression", "time_step")
 _FIELD_ERROR = _same("u", "grad", "causes")
 _BOUNDS = _same("lower", "upper", "lower_se", "upper_se")
-_REPORT = _same("loss", "growth", "steering", "misfit", "scatter")
+_REPORT = _same("loss", "growth", "steering", "misfit", "scatter", "backward_share")
 _EXTENT = _same("centre", "spread", "reach", "radius")
 _RECORD = _same("params", "sags", "status", "seconds", "timings")
 

@@ -18,6 +18,7 @@ from dbr_jax.runtime.compiling import kernel
 from dbr_jax.schemes.base import BaseScheme
 from dbr_jax.storage import event_signature, leap_signature, readings
 from dbr_jax.storage.readings import Arrays
+from dbr_jax.traced.coupling import Coupled
 from dbr_jax.traced.problem import Problem
 
 Signature = dict[str, Any]
@@ -39,6 +40,8 @@ _PARTS = {
     "inside": "boundary",
     "value": "boundary",
     "rate": "jumps",
+    "coupled": "process",
+    "hessian_driver": "hessian_driver",
 }
 
 
@@ -230,12 +233,30 @@ def _values(problem: Problem, points: Arrays) -> dict[str, jax.Array]:
             "terminal": problem.g(x),
             "driver": problem.f(t, x, point["y"], point["z"]),
             "obstacle": x[:0] if problem.obstacle is None else problem.reward(t, x),
+            **_coupled_values(problem, point),
             "inside": x[:0] if problem.walls is None else problem.walls.levels(x),
             "value": problem.edge_value(t, x) if problem.absorbs else x[:0],
             "rate": x[:0] if problem.leaps is None else problem.leaps.rate(t, x)[None],
         }
 
     return jax.vmap(at)(points)
+
+
+def _coupled_values(problem: Problem, point: dict[str, Any]) -> dict[str, jax.Array]:
+    t, x, y, z, dw = (point[name] for name in ("t", "x", "y", "z", "dw"))
+    values, process = {"coupled": x[:0], "hessian_driver": x[:0]}, problem.dynamics
+    if isinstance(process, Coupled):
+        sigma = process.sigma_at(t, x, y)
+        moves = process.drift_at(t, x, y, z), sigma @ dw if sigma.ndim == 2 else sigma * dw
+        values["coupled"] = jnp.concatenate(moves)
+    if problem.coupling is not None and (driver := problem.coupling.hessian_driver) is not None:
+        # Of each sign, of mixed signs, and of about the size that z suggests.
+        slope = jnp.abs(z[0]).mean() / process.chart_unit(x) ** 2 / problem.horizon
+        noise = dw * jnp.sqrt(slope / _STEP_SHARE / problem.horizon)
+        bowl = jnp.outer(noise, noise) + jnp.diag(slope)
+        hessians = jnp.stack([bowl, -bowl, bowl - jnp.diag(2 * slope + noise**2 / 2)])
+        values["hessian_driver"] = jax.vmap(lambda h: driver(t, x, y[0], z[0], h))(hessians).ravel()
+    return values
 
 
 @kernel

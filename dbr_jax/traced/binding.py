@@ -27,7 +27,7 @@ def bind_process(equation: Equation, leaps: Leaps | None) -> Dynamics:
     if isinstance(process, processes.Brownian):
         sigma = validation.live(process.sigma, validation.parameter("sigma", process.sigma))
         drift = _per_state("drift", process.drift, dim)
-        return Constant(_count_noises(sigma.shape, dim), drift, sigma)
+        return Constant(count_noises(sigma.shape, dim), drift, sigma)
     if isinstance(process, processes.GeometricBrownian):
         for name, values in (("x0", x0), ("region", low)):
             if values.min() <= 0:
@@ -46,7 +46,10 @@ def bind_process(equation: Equation, leaps: Leaps | None) -> Dynamics:
 
     if isinstance(process, processes.Heston):
         process = _as_diffusion(process, x0, low)
+    assert isinstance(process, processes.Diffusion)
     general = _bind_diffusion(process, dim)
+    if equation.hessian_driver is not None:  # Only its coefficients are read.
+        return general.replace(step_function=None)
     if general.step_function is not None or not general.sigma_function.reads(1):
         return general
     return general.replace(floors=find_floors(general, low, x0, horizon))
@@ -75,7 +78,7 @@ def _bind_diffusion(process: processes.Diffusion, dim: int) -> General:
             f"`drift` must return a scalar or shape ({dim},), found shape {drift_function.shape}"
         )
     sigma_function = trace("sigma", process.sigma, t=(), x=(dim,))
-    noises = _count_noises(sigma_function.shape, dim)
+    noises = count_noises(sigma_function.shape, dim)
     step = None
     if process.step is not None:
         step = trace("step", process.step, t=(), h=(), x=(dim,), dw=(noises,))
@@ -131,7 +134,7 @@ def _per_state(name: str, value: Any, dim: int) -> Any:
     return validation.live(value, validation.per_state(name, value, dim))
 
 
-def _count_noises(shape: tuple[int, ...], dim: int) -> int:
+def count_noises(shape: tuple[int, ...], dim: int) -> int:
     if shape in ((), (dim,)):
         return dim
     if len(shape) == 2 and shape[0] == dim and shape[1] > 0:

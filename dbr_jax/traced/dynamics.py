@@ -11,6 +11,11 @@ from dbr_jax.traced.tracing import Traced
 SMALLEST_PRICE = 1e-25  # A huge volatility would round a price to zero, which has no logarithm.
 
 
+def in_noise(sigma: jax.Array, gradient: jax.Array) -> jax.Array:
+    """σᵀ∇u, for σ a scalar, a diagonal or a matrix."""
+    return gradient @ sigma if sigma.ndim == 2 else gradient * sigma.reshape(1, -1)
+
+
 class Dynamics(struct.PyTreeNode):
     """A process whose shapes are known. Subclasses give `drift` and `sigma`."""
 
@@ -41,8 +46,7 @@ class Dynamics(struct.PyTreeNode):
 
     def z(self, t: Any, x: jax.Array, gradient: jax.Array) -> jax.Array:
         """σᵀ∇u, from gradients of shape (n, d)."""
-        sigma = self.sigma(t, x)
-        return gradient @ sigma if sigma.ndim == 2 else gradient * sigma.reshape(1, -1)
+        return in_noise(self.sigma(t, x), gradient)
 
     def gradient(self, t: Any, x: jax.Array, z: jax.Array) -> jax.Array:
         """The smallest gradient with this z."""
@@ -115,6 +119,10 @@ class Geometric(Dynamics):
 
     def drift(self, t: Any, x: jax.Array) -> jax.Array:
         return self.rate * x
+
+    def sigma(self, t: Any, x: jax.Array) -> jax.Array:
+        volatility = self.logarithm.volatility
+        return volatility * (x[:, None] if volatility.ndim == 2 else x)
 
     def diffuse(self, t: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
         return x * self.logarithm.diffuse(t, x, dw)

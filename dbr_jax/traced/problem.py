@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax import validation
+from dbr_jax import processes, validation
 from dbr_jax.boundaries import Absorbing
 from dbr_jax.equation import (
     Equation,
@@ -22,6 +22,7 @@ from dbr_jax.errors import InputError
 from dbr_jax.runtime.devices import at_once
 from dbr_jax.traced.binding import bind_process
 from dbr_jax.traced.calculus import finite_or_zero
+from dbr_jax.traced.coupling import Coupled, Coupling, bind_coupled, bind_coupling
 from dbr_jax.traced.dynamics import Dynamics
 from dbr_jax.traced.events import Crossing, Events, bind_events
 from dbr_jax.traced.faces import with_faces_apart
@@ -48,6 +49,10 @@ class Problem(struct.PyTreeNode):
     leaps: Leaps | None = None
     # Of a path of a stationary problem, whose `horizon` is the time after which none matters.
     lifetime: Any = None
+    coupling: Coupling | None = None
+    # Set for one step of such a problem by `tangents.enter`, which also replaces `dynamics`.
+    tangent: Any = None
+    reference: Dynamics | None = None
 
     @property
     def is_stationary(self) -> bool:
@@ -66,6 +71,8 @@ class Problem(struct.PyTreeNode):
     def extensions(self) -> list[str]:
         """The names of the parts that only the default scheme solves."""
         parts = {"boundary": self.walls, "jumps": self.leaps, "horizon": self.lifetime}
+        parts["hessian_driver"] = self.coupling and self.coupling.hessian_driver
+        parts["process"] = self.dynamics if isinstance(self.dynamics, Coupled) else None
         return [name for name, part in parts.items() if part is not None]
 
     @property
@@ -87,7 +94,17 @@ class Problem(struct.PyTreeNode):
 
     @property
     def reads_z(self) -> bool:
-        return self.driver is not None and self.driver.reads(3)
+        """Whether what a step leaves to the driver reads the gradient of u."""
+        process = self.reference or self.dynamics
+        if isinstance(process, Coupled) and any(map(process.drift_function.reads, range(4))):
+            return True
+        has_hessian = self.coupling is not None and self.coupling.hessian_driver is not None
+        return has_hessian or (self.driver is not None and self.driver.reads(3))
+
+    @property
+    def is_driven(self) -> bool:
+        """Whether a step leaves anything to a driver."""
+        return self.driver is not None or self.coupling is not None
 
     @property
     def has_moves(self) -> bool:
@@ -179,7 +196,12 @@ def bind_live(equation: Equation) -> Problem:
     x0 = starting_point(equation)
     low, high = starting_box(equation)
     leaps = bind_leaps(equation.jumps, len(x0))
-    process = bind_process(equation, leaps)
+    if isinstance(equation.process, processes.Coupled):
+        assert equation.terminal is not None
+        shaped = trace("terminal", equation.terminal, x=x0.shape)
+        process: Dynamics = bind_coupled(equation.process, shaped, len(x0))
+    else:
+        process = bind_process(equation, leaps)
     walls = _bind_walls(equation, x0)
     g = _first_guess(equation, process, walls) if equation.terminal is None else equation.terminal
     terminal = trace("terminal", g, x=x0.shape)
@@ -200,6 +222,7 @@ def bind_live(equation: Equation) -> Problem:
         walls,
         leaps,
         np.ones(()) if is_stationary(equation) else None,
+        bind_coupling(equation.hessian_driver, process, terminal.shape, x0),
     )
     _check_parts(problem)
     return jax.tree.map(_canonical, problem)

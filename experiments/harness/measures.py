@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from dbr_jax.problems import Benchmark
+from dbr_jax.processes import Coupled
 from dbr_jax.simulate import sample
 from dbr_jax.traced.problem import bind
+from dbr_jax.traced.tangents import coefficients
 from experiments.harness import machine
 from experiments.harness.runs import Record, Solved
 
@@ -60,7 +62,10 @@ def field_errors(solved: Solved) -> Record:
 
 def fresh_points(benchmark: Benchmark, t: float, count: int) -> np.ndarray:
     """Of the paths that no boundary has absorbed."""
-    x, is_absorbed = sample(benchmark.equation, bind(benchmark.equation), t, count, _FRESH_SEED)
+    equation, exact = benchmark.equation, None
+    if isinstance(equation.process, Coupled) and benchmark.exact is not None:
+        exact = jax.tree_util.Partial(benchmark.exact)
+    x, is_absorbed = sample(equation, bind(equation), t, count, _FRESH_SEED, exact)
     return np.asarray(x[~is_absorbed])
 
 
@@ -71,10 +76,10 @@ def exact_values(benchmark: Benchmark, t: float, x: np.ndarray) -> tuple[np.ndar
 
 
 def _as_z(benchmark: Benchmark, t: float, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    dynamics = bind(benchmark.equation).dynamics
-    at_points = jax.jit(jax.vmap(lambda x, rows: dynamics.z(t, x, rows)))
+    dynamics, y = bind(benchmark.equation).dynamics, benchmark.field(t, x)[0].reshape(len(x), -1)
+    at_points = jax.jit(jax.vmap(lambda *point: coefficients(dynamics, t, *point)[2]))
     with jax.default_matmul_precision("highest"):
-        return np.asarray(at_points(x, gradient.reshape(len(x), -1, x.shape[1])))
+        return np.asarray(at_points(x, y, gradient.reshape(len(x), -1, x.shape[1])))
 
 
 def _relative_l2(estimate: Any, exact: Any) -> float | None:

@@ -154,6 +154,14 @@ BENCHMARK: Suites = {
         *((f"merton_put:spot={spot}", 1e-3, 45) for spot in (90, 100, 110)),
         ("jump_basket", 2e-3, 120),
     ),
+    "nonlinear": _timed(
+        ("bender_zhang:dim=10", 1e-3, 60),
+        ("bender_zhang:dim=100", 5e-3, 300),
+        ("price_impact", 2e-3, 120),
+        *((f"uncertain_volatility:dim={dim}", 2e-3, 120) for dim in (1, 2, 5, 20)),
+        ("merton_portfolio", 5e-4, 60),
+        ("volatility_control", 2e-3, 120),
+    ),
     "large": [
         *_rows("hjb:strength=1", [1000], Target(relative=1e-4, seconds=60)),
         *_rows("allen_cahn", [1000], Target(relative=5e-4, gigabytes=None)),

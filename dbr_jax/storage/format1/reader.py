@@ -72,7 +72,7 @@ def read_record(saved: Content, own_code: Mapping[str, Any], problem: Problem) -
     record = Record(
         plan=_read_plan(saved["plan"], own_code, problem),
         params=saved["params"],
-        reports=Report(reports["loss"], reports["growth"], *np.zeros((3, len(reports["loss"])))),
+        reports=Report(reports["loss"], reports["growth"], *np.zeros((4, len(reports["loss"])))),
         extents=Extent(
             centre=extents["centre"],
             spread=extents["spread"],

@@ -1,0 +1,97 @@
+"""Walks the manual's table of what combines with what: each cell is right, or refused by name."""
+
+import dataclasses
+import pathlib
+
+import jax
+import manufactured
+import numpy as np
+import pytest
+from conftest import small
+from manufactured import NUMBERS, X0
+
+import dbr_jax as dbr
+from dbr_jax.schemes.dbr2 import Dbr2
+
+PAGE = pathlib.Path(__file__).parents[1] / "docs" / "combinations.md"
+NAMES = {
+    "absorbing": "boundary",
+    "reflecting": "boundary",
+    "stationary": "horizon",
+    "coupled": "Coupled",
+    "hessian": "hessian_driver",
+}
+# Between them these hold every pair of parts that the table allows.
+SOLVED = [
+    "absorbing events jumps system",
+    "reflecting events jumps obstacle",
+    "absorbing stationary jumps obstacle",
+    "reflecting stationary system",
+    "coupled system",
+    "coupled hessian",
+]
+
+
+def cells(verdict):
+    lines = [line for line in PAGE.read_text().splitlines() if line.startswith("|")]
+    head, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    return [
+        (r[0], name) for r in rows for name, cell in zip(head, r, strict=True) if cell == verdict
+    ]
+
+
+@pytest.mark.parametrize(("part", "other"), cells("no"))
+def test_a_refusal_names_its_part(part, other):
+    parts = [part, other, *["absorbing"] * (part == "stationary" and other == "paper schemes")]
+    with pytest.raises(
+        dbr.InputError, match="boundary|horizon" if parts[2:] else NAMES.get(part, part)
+    ):
+        if other == "derivatives":
+            dbr.sensitivities(lambda numbers: manufactured.equation(parts, numbers), NUMBERS)
+        dbr.solve(
+            manufactured.equation(parts), small(scheme="rdbr" if "paper" in other else "dbr2")
+        )
+
+
+def test_every_allowed_pair_is_solved_below():
+    solved = [{*parts.split()} for parts in SOLVED]
+    solved = [parts if "coupled" in parts else parts | {"derivatives"} for parts in solved]
+    pairs = [{*cell} for cell in cells("yes") if "paper schemes" not in cell]  # See test_schemes.
+    assert len(pairs) > 20 and all(any(pair <= parts for parts in solved) for pair in pairs)
+
+
+@pytest.mark.parametrize("parts", SOLVED)
+def test_parts_are_right_together(parts, tmp_path, monkeypatch):
+    parts = parts.split()
+    equation, u = manufactured.equation(parts), manufactured.solution(parts)
+    assert dbr.residual(equation, u) < (0.03 if "jumps" in parts else 1e-4)
+    assert dbr.residual(equation, lambda t, x: u(t, 1.2 * x)) > 0.1
+
+    config = small(steps=24, inner_samples=16, checkpoint_dir=tmp_path)
+    if "coupled" in parts:
+        solution = dbr.solve(equation, config)
+        with pytest.raises(dbr.InputError, match="`check`"):
+            solution.check(0.3, X0)
+    else:
+        found = dbr.sensitivities(lambda n: manufactured.equation(parts, n), NUMBERS, config)
+        solution, truth = found.solution, dict.fromkeys(NUMBERS, 0.0) | {"height": u(0.0, X0) - 1}
+        for name, slope in truth.items():
+            assert np.all(abs(found.grad[name] - slope) <= 2 * found.error[name] + 1e-4), name
+            assert np.all(found.error[name] < 0.06), name
+    assert solution.status == "ok"
+    assert np.abs(solution.y0 - u(0.0, X0)).max() <= 2 * solution.error < 0.02
+    x = np.linspace(0.7, 1.7, 9)[:, None]
+    np.testing.assert_allclose(solution.u(0.3, x), jax.vmap(u, (None, 0))(0.3, x), atol=0.01)
+    assert solution.field_error["grad"] < 0.05
+
+    solution.save(tmp_path / "u.dbr")
+    np.testing.assert_array_equal(
+        dbr.load(tmp_path / "u.dbr", equation).u(0.3, x), solution.u(0.3, x)
+    )
+    for name in ("boundary", "jumps", "hessian_driver"):
+        if getattr(equation, name) is not None:
+            with pytest.raises(dbr.InputError, match=f"`{name}` differs"):
+                dbr.load(tmp_path / "u.dbr", dataclasses.replace(equation, **{name: None}))
+    if "obstacle" not in parts:  # Its solve on fewer dates is not kept.
+        monkeypatch.setattr(Dbr2, "regress", None)
+        np.testing.assert_array_equal(dbr.solve(equation, config).y0, solution.y0)

@@ -1,0 +1,66 @@
+"""Compound Poisson jumps. The manual's page solves an American put with them."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from conftest import plan_for
+
+import dbr_jax as dbr
+from dbr_jax import problems
+from dbr_jax.storage import leap_signature
+from dbr_jax.traced.problem import bind
+
+
+def counter(rate, move=lambda key, t, x: x + 1):
+    return dbr.Equation(dbr.Brownian(1e-3), 0.0, 1.0, jnp.sum, jumps=dbr.Jumps(rate, move))
+
+
+@pytest.mark.parametrize("rate", [0.3, 400.0])
+def test_simulated_jumps_are_poisson(rate):
+    x = dbr.simulate(counter(rate), 1.0, 4000)
+    assert abs(x.mean() - rate) < 4 * (rate / 4000) ** 0.5
+    assert x.var() == pytest.approx(rate, rel=0.15)
+
+
+def test_the_series_gives_mertons_price():
+    assert problems.merton_call().reference == pytest.approx(4.391246, rel=1e-5)
+
+
+def test_only_jumps_that_move_all_points_alike_keep_one_direction():
+    equation = problems.jump_basket(dim=4).equation
+    assert plan_for(equation).model.rank == 1
+    swap = dbr.Jumps(0.5, lambda key, t, x: x.at[0].set(x[1]))
+    assert plan_for(dataclasses.replace(equation, jumps=swap)).model.rank == 4
+
+
+def test_a_file_knows_its_jumps_in_any_precision():
+    def gaussian(spread):
+        return bind(counter(1.0, lambda key, t, x: x + spread * jax.random.normal(key)))
+
+    saved = leap_signature.sign(gaussian(0.3), np.zeros(4, "f"), np.ones((4, 1), "f"))
+    assert leap_signature.agree(saved, gaussian(0.3))
+    assert not leap_signature.agree(saved, gaussian(0.301))
+    with jax.enable_x64(True):
+        assert leap_signature.agree(saved, gaussian(0.3))
+        assert not leap_signature.agree(saved, gaussian(0.34))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: counter(-1.0), "`rate` of jumps must be one number that is not negative"),
+        (lambda: counter(lambda t, x: 0.5 - t), "`rate` of jumps must be finite and not negative"),
+        (lambda: counter(lambda t, x: jnp.ones(2)), "`rate` of jumps must return a scalar"),
+        (lambda: counter(1.0, lambda key, t, x: jnp.ones(2)), r"must return shape \(1,\)"),
+        (
+            lambda: dataclasses.replace(counter(1.0), boundary=dbr.Reflecting(lambda x: 1 - x**2)),
+            "leads out of the reflecting domain",
+        ),
+    ],
+)
+def test_bad_input(make, message):
+    with pytest.raises(dbr.InputError, match=message):
+        dbr.solve(make())
