@@ -13,7 +13,7 @@ from dbr_jax.equation import TIME_ROUNDING
 from dbr_jax.planning.plan import Plan
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import BaseScheme, Level
-from dbr_jax.traced import tangents
+from dbr_jax.traced import hessians, tangents
 from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
 
 _JOIN = 0.5  # In deviations of the noise that is to come: the layer in which u joins its edge.
@@ -36,9 +36,9 @@ class View(struct.PyTreeNode):
             return y, jnp.zeros((problem.outputs, problem.noises))
         return y, problem.dynamics.z(self.time, x, *gradient)
 
-    def derivatives(self, x: jax.Array) -> Any:
-        """As `tangents.derivatives`."""
-        return tangents.derivatives(self.scheme.problem, self.expand, x, self.scheme.probes)
+    def derivatives(self, x: jax.Array, h: Any) -> Any:
+        """`hessians.derivatives`, for a step of length h."""
+        return hessians.derivatives(self.scheme.problem, self.expand, x, self.scheme.stencil(h))
 
     def expand(self, x: jax.Array, with_z: bool = True) -> tuple[jax.Array, ...]:
         """Returns y, and then ∇y if it is wanted."""

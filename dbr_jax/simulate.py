@@ -14,7 +14,7 @@ from dbr_jax.field import Field
 from dbr_jax.runtime.devices import full_precision
 from dbr_jax.sampling.randomness import Stream, as_key, key_data
 from dbr_jax.solution import Solution
-from dbr_jax.traced import passage, tangents
+from dbr_jax.traced import hessians, passage, tangents
 from dbr_jax.traced.calculus import value_and_jacobian
 from dbr_jax.traced.problem import Problem, bind
 
@@ -91,7 +91,7 @@ def _simulate(problem: Problem, u: Any, key: Any, times: Any, dates: Any, x: jax
         def move(x: Any, noise: Any, luck: Any, draws: Any) -> tuple[Any, Any]:
             dw = jnp.sqrt(end - t) * noise
             if u is not None:
-                found = tangents.derivatives(
+                found = hessians.derivatives(
                     problem, lambda x: value_and_jacobian(lambda x: u(t, x).reshape(-1), x), x
                 )
                 share = float("hessian_driver" in problem.extensions)

@@ -124,6 +124,9 @@ def test_batch_solution_solves_its_equation(name, float64):
     def other_terms(x, u, gradient, hessian):
         drift, sigma = coefficients(equation.process, t, x)
         generator = gradient @ drift + jnp.vdot(hessian, sigma @ sigma.T) / 2
+        if equation.hessian_driver is not None:
+            added = equation.hessian_driver(t, x, u, gradient @ sigma, hessian)
+            return generator + added, equation.terminal(x)
         return generator + equation.driver(t, x, u, gradient @ sigma), equation.terminal(x)
 
     others, terminal = evaluate(other_terms, x, u, gradient, hessian)

@@ -110,7 +110,7 @@ def advance(
         if problem.coupling is None:
             y, gradient = here.expand(x)
         else:
-            y, q, hessian = here.derivatives(x)
+            y, q, hessian = here.derivatives(x, move.step_h)
             most = cloud.most_variance(problem.horizon)
             tangent = tangents.linearise(problem, t + move.h / 2, x, y, q, hessian, most)
             problem, gradient = (

@@ -10,7 +10,7 @@ import numpy as np
 
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import local_layout
-from dbr_jax.traced import tangents
+from dbr_jax.traced import hessians, tangents
 from dbr_jax.traced.calculus import value_and_jacobian
 from dbr_jax.traced.problem import Problem
 
@@ -58,7 +58,7 @@ def _read(problem: Problem, t: jax.Array, x: jax.Array, y: jax.Array, z: jax.Arr
     if problem.obstacle is not None:
         reward, reward_x = value_and_jacobian(lambda x: problem.reward(t, x), x)
 
-    of_terminal = functools.partial(tangents.derivatives, problem, tangents.of_terminal(problem))
+    of_terminal = functools.partial(hessians.of_terminal, problem)
     if problem.coupling is not None:
         f_y = jax.jacrev(tangents.generator, 3)(problem, t, x, y, *of_terminal(x)[1:])
 

@@ -94,7 +94,7 @@ def default_sizes(
     work: float,
 ) -> dict[str, Any]:
     # Mirrored samples cancel the noise of a smooth function, and not that of a kink.
-    is_kinked = profile.rough or profile.rough_events or equation.obstacle is not None
+    is_kinked = profile.rough or profile.rough_events or problem.obstacle or problem.absorbs
     samples = 16 if is_kinked or has_lead or work < _CHEAP else 8
     least = _LEAST_STEPS * (2 if 2 * work < _CHEAP else 1)
     least = max(least, _DIFFUSION_STEPS * isinstance(equation.process, Diffusion | Heston))
@@ -105,7 +105,7 @@ def default_sizes(
         samples = LEAST_GRID if profile.terminal_jumps or profile.event_jumps else 8
     elif is_kinked and has_lead and not problem.uses_kick:
         samples = 2 * LEAST_GRID
-    trains_on_noise = model.deep and is_kinked
+    trains_on_noise = model.deep and bool(is_kinked)
     return {
         "steps": _steps(equation, problem, profile, least),
         "paths": PATHS * (4 if is_sparse else 2 if trains_on_noise else 1),

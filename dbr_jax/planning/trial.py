@@ -11,7 +11,7 @@ from dbr_jax.planning.watch import Edge, Watch
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import local_layout
 from dbr_jax.sampling.paths import starting_points
-from dbr_jax.traced import tangents
+from dbr_jax.traced import hessians, tangents
 from dbr_jax.traced.problem import Problem
 from dbr_jax.validation import brief
 
@@ -143,7 +143,7 @@ def step_all(problem: Problem, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> j
     def step(x: jax.Array, dw: jax.Array) -> jax.Array:
         if problem.coupling is None:
             return problem.dynamics.step(t, h, x, dw)
-        found = tangents.derivatives(problem, tangents.of_terminal(problem), x)
+        found = hessians.of_terminal(problem, x)
         return tangents.follow(problem, t, h, x, dw, found, 1.0, np.inf)
 
     return jax.vmap(step)(x, dw)

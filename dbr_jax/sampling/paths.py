@@ -14,7 +14,7 @@ from dbr_jax import hosts
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import Layout, device_memory
 from dbr_jax.sampling.randomness import Stream, as_key, key_data, normals
-from dbr_jax.traced import passage, tangents
+from dbr_jax.traced import hessians, passage, tangents
 from dbr_jax.traced.calculus import finite_or_zero, over_paths
 from dbr_jax.traced.problem import Problem, common_drift
 
@@ -176,8 +176,9 @@ def _advance(
 
     def follow(x: jax.Array, noise: jax.Array, head_start: jax.Array, share: Any) -> jax.Array:
         h = jnp.clip(end + head_start, 0, end - start)
-        first = functools.partial(tangents.derivatives, problem, tangents.of_terminal(problem))
-        found = first(x) if guide is None else guide.derivatives(x)
+        found = (
+            hessians.of_terminal(problem, x) if guide is None else guide.derivatives(x, end - start)
+        )
         return tangents.follow(problem, t, h, x, jnp.sqrt(h) * noise, found, share, most_variance)
 
     noise = layout.split(normals(key, (*x.shape[:2], problem.noises)))

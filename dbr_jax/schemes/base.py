@@ -12,6 +12,7 @@ from dbr_jax.planning.plan import Plan
 from dbr_jax.regression.training import Trainer
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.traced.calculus import value_and_jacobian
+from dbr_jax.traced.hessians import Stencil
 from dbr_jax.traced.problem import Problem
 
 
@@ -81,9 +82,8 @@ class BaseScheme(struct.PyTreeNode):
         """Parameters, stacked over the times, for a u that is larger by `offsets`, (times, n)."""
         raise NotImplementedError
 
-    @property
-    def probes(self) -> Any:
-        """Fewer directions than d that give the Hessian; see `tangents.derivatives`."""
+    def stencil(self, h: Any) -> Stencil | None:
+        """How to read the Hessian for a step of length h."""
         return None
 
     def initial(self, key: jax.Array) -> Any:

@@ -25,7 +25,7 @@ from dbr_jax.sampling.randomness import as_key
 from dbr_jax.schemes import missed_slopes, walled
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
 from dbr_jax.schemes.frame import enter, find_frame, framed_driver, framed_slopes
-from dbr_jax.traced import passage, tangents
+from dbr_jax.traced import hessians, passage, tangents
 from dbr_jax.traced.calculus import finite_or_zero, pull_rows, value_and_jacobian
 from dbr_jax.traced.problem import Problem
 
@@ -36,6 +36,8 @@ _SETBACK = 1.5  # Training that multiplies the loss by more than this is undone.
 _JUMPY_VALUES = 1e-4  # A jump of f at the start of a step is in the values, and not in u.
 _INPUT_GAIN = 0.6  # Puts the first layer's units in their curved range.
 _LIPSCHITZ = 8.0
+_BLUR = 1.3  # The largest noise that an equation may choose is usually above that of the probe.
+_KINK_POINTS = 6  # They reach a kink that is over three deviations away.
 
 
 class Dbr2(BaseScheme):
@@ -57,6 +59,7 @@ class Dbr2(BaseScheme):
     value_jumps: bool = struct.field(pytree_node=False)  # At the horizon, or on a date.
     driver_jumps: bool = struct.field(pytree_node=False)
     corrects: bool = struct.field(pytree_node=False)
+    stencil_points: int = struct.field(pytree_node=False)
 
     widens_paths = True
 
@@ -92,6 +95,7 @@ class Dbr2(BaseScheme):
             # Where stopping starts to pay, z jumps, and so does a driver that reads it.
             driver_jumps=profile.driver_jumps or (problem.obstacle is not None and problem.reads_z),
             corrects=problem.is_driven and "second_order" not in config.without,
+            stencil_points=_KINK_POINTS if profile.rough and problem.coupling else 2,
         )
 
     def initial(self, key: jax.Array) -> Any:
@@ -100,20 +104,15 @@ class Dbr2(BaseScheme):
     def y(self, params: Any, t: Any, x: jax.Array) -> jax.Array:
         return self.model.value(self.problem, params, t, x)
 
-    @property
-    def probes(self) -> Any:
-        dictionary, coupling = self.model.dictionary, self.problem.coupling
-        if dictionary.closed:
-            return [dictionary.basis.T * dictionary.scale[None] ** way for way in (1, -1)]
+    def stencil(self, h: Any) -> hessians.Stencil:
+        dictionary = self.model.dictionary
         is_sum = all(isinstance(input_, Axes) for input_ in dictionary.inputs)
-        if (
-            is_sum
-            and coupling
-            and coupling.diagonal
-            and not (dictionary.quadratic or dictionary.deep)
-        ):
-            return (jnp.ones((1, self.problem.dim)),) * 2
-        return None
+        return hessians.Stencil(
+            blur=_BLUR * dictionary.scale * jnp.sqrt(h / self.problem.horizon),
+            points=self.stencil_points,
+            basis=dictionary.basis.T if dictionary.closed else None,
+            is_sum=is_sum and not (dictionary.quadratic or dictionary.deep),
+        )
 
     def trained_weights(self, params: Any) -> list[Any]:
         return [params["weights"]]
@@ -278,7 +277,9 @@ def make_labels(scheme: Dbr2, step: Step, x: jax.Array) -> Any:
             found, z, steep = find_frame(problem, later, step.t, step.h, x)
             local = problem
         else:
-            y, q, hessian = tangents.derivatives(problem, lambda x: later(x)[::2], x, scheme.probes)
+            y, q, hessian = hessians.derivatives(
+                problem, lambda x: later(x)[::2], x, scheme.stencil(step.h)
+            )
             most = scheme.cloud.most_variance(problem.horizon)
             found = tangents.linearise(problem, step.t + step.h / 2, x, y, q, hessian, most)
             local, steep = tangents.enter(problem, found), q / dynamics.chart_unit(x)[None]

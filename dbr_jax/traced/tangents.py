@@ -6,23 +6,16 @@ Gaussian, and leaves the rest of G to the driver. The rest is stationary in H, s
 for each step, and its errors count only squared.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.traced.coupling import Coupled
 from dbr_jax.traced.dynamics import Constant, Dynamics, Geometric, in_noise
 from dbr_jax.traced.problem import Problem
 
-Expansion = Callable[[jax.Array], tuple[jax.Array, ...]]  # From x to u and ∇u.
-Probes = tuple[Any, Any]  # Rows v and w, such that the Hessian is Σ (H v) wᵀ.
-
-_RANDOM_PROBES = 4  # Enough where G is linear in H, since their noise then averages out.
-_AT_ONCE = 32
 _ROUNDING = 1e-5  # Of the variances: how far below zero a covariance may be.
 
 
@@ -60,48 +53,6 @@ def coefficients(process: Dynamics, t: Any, x: Any, y: Any, gradient: Any) -> tu
     sigma = process.sigma_at(t, x, y)
     z = in_noise(sigma, gradient)
     return process.drift_at(t, x, y, z), sigma, z
-
-
-def of_terminal(problem: Problem) -> Expansion:
-    """For want of a better guess of u."""
-
-    def expand(x: jax.Array) -> tuple[jax.Array, ...]:
-        y, gradient = value_and_jacobian(problem.g, x)
-        return y, finite_or_zero(gradient)
-
-    return expand
-
-
-def derivatives(problem: Problem, u: Expansion, x: jax.Array, probes: Probes | None = None) -> Any:
-    """y, q and H. A model that has few directions offers `probes`."""
-    coupling, unit = problem.coupling, problem.dynamics.chart_unit
-    assert coupling is not None
-
-    def in_chart(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        y, gradient = u(x)
-        return y, gradient * unit(x)[None]
-
-    if probes is None and coupling.hessian_driver is None and len(x) > 2 * _RANDOM_PROBES:
-        signs = _signs(x)
-        probes = signs, signs / len(signs)
-    along, across = (jnp.eye(len(x)),) * 2 if probes is None else probes
-
-    def bend(along: jax.Array, across: jax.Array) -> Any:
-        point, (_, bent) = jax.jvp(in_chart, (x,), (unit(x) * along,))
-        bent = finite_or_zero(bent)
-        if not coupling.diagonal:
-            return point, bent
-        return point, bent * across[None] if probes is not None else bent @ across
-
-    if len(along) <= _AT_ONCE:
-        (y, q), bent = jax.vmap(bend, out_axes=(None, 0))(along, across)
-    else:
-        y, q = in_chart(x)
-        bent = jax.lax.map(lambda pair: bend(*pair)[1], (along, across), batch_size=_AT_ONCE)
-    if coupling.diagonal:
-        return y, q, bent.T if probes is None else bent.sum(axis=0)
-    hessian = bent.swapaxes(0, 1) if probes is None else jnp.einsum("kni,kj->nij", bent, across)
-    return y, q, (hessian + hessian.swapaxes(1, 2)) / 2
 
 
 def linearise(problem: Problem, t: Any, x: Any, y: Any, q: Any, hessian: Any, most: Any) -> Tangent:
@@ -166,7 +117,7 @@ def follow(
 ) -> jax.Array:
     """A step that lies `share` of the way from the process's own to the tangent's.
 
-    `found` holds the `derivatives` of a guess of u at x.
+    `found` holds the `hessians.derivatives` of a guess of u at x.
     """
     own, tangent = own_motion(problem, t, x, *found[:2]), linearise(problem, t, x, *found, most)
     if "hessian_driver" in problem.extensions:  # Two roots of one covariance must not cancel.
@@ -191,13 +142,3 @@ def _root(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
     slack = _ROUNDING * (variances + _ROUNDING * variances.max()) + 1e-30
     root = jnp.linalg.cholesky((covariance + covariance.T) / 2 + jnp.diag(slack))
     return root, jnp.isfinite(covariance).all() & ~jnp.isfinite(root).all()
-
-
-def _signs(x: jax.Array) -> jax.Array:
-    """Rows of signs that look random, from the digits of x."""
-    digits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x).astype(jnp.float32), jnp.uint32)
-    places = np.arange(_RANDOM_PROBES * len(x), dtype=np.uint32).reshape(-1, len(x))
-    bits = digits.sum() + places * np.uint32(0x9E3779B1)
-    for _ in range(3):
-        bits = (bits ^ (bits >> 15)) * np.uint32(0x2C1B3C6D)
-    return 1 - 2 * (bits >> 31).astype(x.dtype)
