@@ -16,7 +16,9 @@ from dbr_jax.traced.problem import Problem
 
 _POLICY_SHARE_OF_GAP = 0.2  # Most of the duality gap is the slack of the upper bound.
 _LIKELY_SHARE_OF_GAP = 0.65  # The price is seldom higher in it, unless there is no noise.
-_OF_MIXED_ORDER = 0.85  # A tangent's step errs mostly at first order, which would make this 1.
+# A tangent's step errs at first order, whose share is 1, and at second, whose share is a third.
+# With a Hessian driver, which is the second figure, it is mostly the first.
+_OF_MIXED_ORDER, _DOUBT_OF_ORDER = (2 / 3, 0.9), 0.6
 _FALLS = (2**0.5, 4)  # Of a forward step's bias when h is halved, for orders from a half to two.
 
 
@@ -204,7 +206,7 @@ def _extrapolate(audit: Audit) -> tuple[np.ndarray, np.ndarray]:
     fall = fine.mean(axis=0) - coarse.mean(axis=0)
     shift = _share_of_fall(audit) * fall
     if audit.field.scheme.problem.coupling is not None:
-        return shift, (_OF_MIXED_ORDER - 1 / 3) * np.abs(fall)
+        return shift, _DOUBT_OF_ORDER * np.abs(fall)
     if not audit.halves_steps:
         discounting = np.sum((plan.profile.y_lipschitz * np.diff(plan.times)) ** 3) / 12
         return shift, 1.5 * (not audit.discounts_exactly) * discounting * np.abs(fine.mean(axis=0))
@@ -278,7 +280,9 @@ def _combined_error(audit: Audit, fine: np.ndarray) -> np.ndarray:
 
 def _share_of_fall(audit: Audit) -> float:
     """What halving the step for ever would add, beside what halving it once did."""
-    return 1 / 3 if audit.field.scheme.problem.coupling is None else _OF_MIXED_ORDER
+    if (coupling := audit.field.scheme.problem.coupling) is None:
+        return 1 / 3
+    return _OF_MIXED_ORDER[coupling.hessian_driver is not None]
 
 
 def _standard_error(groups: np.ndarray) -> np.ndarray:
