@@ -74,13 +74,16 @@ def residual(
     x, t = np.concatenate(inside), np.repeat(times[:-1], points).astype(end.dtype)
     seeds = np.random.default_rng(seed).random((_LEAPS * bool(problem.leaps), SEED), np.float32)
     with full_precision():
-        terms, slack = jax.device_get(_terms(problem, u, t, x, seeds))
+        terms, slack, bends = jax.device_get(_terms(problem, u, t, x, seeds))
         boundary = _boundary_error(problem, u, t, x)
         g, at_end = jax.vmap(lambda x: (problem.g(x), u(times[-1], x).reshape(-1)))(end)
     values = terms.sum(axis=1)
     if is_american(equation):
         values = np.maximum(values, -slack)
-    pde = _size(values) / max(*(_size(term) for term in terms.swapaxes(0, 1)), 1e-300)
+    sizes = [_size(term) for term in terms.swapaxes(0, 1)]
+    if problem.is_stationary:  # A harmonic function's only term is zero, as a sum of larger ones.
+        sizes.append(_size(bends))
+    pde = _size(values) / max(*sizes, 1e-300)
     terminal = _size(at_end - g) / max(_size(g), _size(at_end), 1e-300)
     terminal = 0.0 if problem.is_stationary else terminal
     if not np.isfinite([pde, terminal, boundary]).all():
@@ -140,7 +143,7 @@ def _size(values: Any) -> float:
 def _terms(problem: Problem, candidate: Traced, t: jax.Array, x: jax.Array, seeds: Any) -> Any:
     dynamics = problem.dynamics
 
-    def at(point: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def at(point: tuple[jax.Array, jax.Array]) -> Any:
         t, x = point
 
         def u(t: jax.Array, x: jax.Array) -> jax.Array:
@@ -172,6 +175,7 @@ def _terms(problem: Problem, candidate: Traced, t: jax.Array, x: jax.Array, seed
             )
             terms = jnp.concatenate([terms, gains.mean(axis=0)[None]])
         slack = y if problem.obstacle is None else (y - problem.reward(t, x)) / problem.horizon
-        return terms, slack
+        steepness = jnp.linalg.norm(z, axis=1) / jnp.sqrt(problem.settling)
+        return terms, slack, jnp.maximum(jnp.abs(diffusion).sum(axis=0) / 2, steepness / 10)
 
     return jax.lax.map(at, (t, x))

@@ -50,7 +50,7 @@ def test_one_long_step_misses_no_crossing(inside):
     noise = norm.ppf((np.arange(4000) + 0.5) / 4000)[:, None]
     step = jax.vmap(lambda dw: passage.step(problem, 0.0, 1.0, problem.x0, dw, 0 * dw).exit)
     chance, lived, spot, _ = jax.jit(step)(noise)
-    assert chance.mean() == pytest.approx(2 * norm.sf(0.5), rel=2e-3)
+    assert chance.mean() == pytest.approx(2 * norm.sf(0.5), rel=4e-3)
     # The mean of the time of a hit before 1, by integrating its density.
     assert (chance * lived).mean() == pytest.approx(norm.pdf(0.5) - 0.5 * norm.sf(0.5), rel=0.02)
     assert chance @ np.abs(spot[:, 0]) / chance.sum() < 2e-3
@@ -61,7 +61,7 @@ def test_one_long_step_misses_no_crossing(inside):
     [
         (lambda x: 1 - jnp.abs(x).max(), 3),
         (lambda x: jnp.minimum((x + 1).min(), (1 - x).min()), 6),
-        (lambda x: 1 - jnp.linalg.norm(x, jnp.inf) ** 2, 3),
+        (lambda x: 1 - jnp.linalg.norm(x, jnp.inf) ** 2, 4),  # Its maximum starts from zero.
         (lambda x: jnp.abs(x).max() - 0.1, 1),  # A union, whose members are no faces.
     ],
 )

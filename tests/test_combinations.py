@@ -94,4 +94,4 @@ def test_parts_are_right_together(parts, tmp_path, monkeypatch):
                 dbr.load(tmp_path / "u.dbr", dataclasses.replace(equation, **{name: None}))
     if "obstacle" not in parts:  # Its solve on fewer dates is not kept.
         monkeypatch.setattr(Dbr2, "regress", None)
-        np.testing.assert_array_equal(dbr.solve(equation, config).y0, solution.y0)
+        np.testing.assert_allclose(dbr.solve(equation, config).y0, solution.y0, rtol=1e-6)

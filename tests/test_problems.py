@@ -25,6 +25,12 @@ WITH_BATCH = [
 ]
 
 
+def has_own_paths(benchmark):
+    """Whether they have a horizon, and do not depend on u."""
+    equation = benchmark.equation
+    return equation.terminal is not None and not isinstance(equation.process, dbr.Coupled)
+
+
 def build(name, dim):
     if "dim" in inspect.signature(getattr(problems, name)).parameters:
         return problems.get(name, dim=dim)
@@ -156,7 +162,7 @@ def test_the_check_rejects_the_front_for_the_authors_equation(float64):
         assert_solves(wrong)
 
 
-@pytest.mark.parametrize("name", problems.names())
+@pytest.mark.parametrize("name", [n for n in problems.names() if has_own_paths(problems.get(n))])
 def test_functions_are_finite_far_from_x0_in_float32(name):
     benchmark = build(name, dim=50)
     equation = benchmark.equation

@@ -27,7 +27,7 @@ def box_survival(dim: int = 10) -> Benchmark:
         process=Brownian(sigma),
         x0=0.2 * np.cos(7 * position),
         horizon=1.0,
-        terminal=lambda x: 1.0,
+        terminal=lambda x: jnp.ones(()),
         boundary=Absorbing(lambda x: jnp.concatenate([1 + x, 1 - x]), 0.0),
     )
 
