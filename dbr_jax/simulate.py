@@ -23,7 +23,11 @@ _STEPS_PER_LEAP = 8
 
 
 def simulate(
-    equation: Equation, t: float, paths: int = 1000, seed: int = 0, solution: Solution | None = None
+    equation: Equation | Solution,
+    t: float,
+    paths: int = 1000,
+    seed: int = 0,
+    solution: Solution | None = None,
 ) -> np.ndarray:
     """Samples the process at time `t`, from `x0`, on paths that no solve has seen.
 
@@ -39,7 +43,8 @@ def simulate(
         Points of shape `(paths, d)`.
     """
     if isinstance(equation, Solution):
-        equation, solution = equation.equation, equation
+        solution = equation
+        equation = solution.equation
     problem = bind(equation)
     if solution is not None and not (
         isinstance(solution, Solution)

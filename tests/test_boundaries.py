@@ -120,3 +120,15 @@ def test_a_stationary_problem_with_no_bounded_solution(boundary, driver):
 def test_bad_input(change, message):
     with pytest.raises(dbr.InputError, match=message):
         dbr.solve(dataclasses.replace(walled(dbr.Absorbing(lambda x: x, 0.0)), **change))
+
+
+def test_one_long_step_against_a_reflecting_wall_feels_its_drift():
+    equation = dataclasses.replace(
+        walled(dbr.Reflecting(lambda x: x), x0=0.0), process=dbr.Brownian(1.0, -0.2)
+    )
+    problem, noise = bind(equation), norm.ppf((np.arange(4000) + 0.5) / 4000)[:, None]
+    step = jax.vmap(lambda dw: passage.step(problem, 0.0, 1.0, problem.x0, dw, 0 * dw).x)
+    # It has the law of the running maximum of the free motion. A plain mirror gives 0.81.
+    levels = np.linspace(0, 8, 4001)
+    above = norm.sf(levels + 0.2) + np.exp(-0.4 * levels) * norm.sf(levels - 0.2)
+    assert jax.jit(step)(noise).mean() == pytest.approx(above[1:].sum() / 500, abs=0.015)

@@ -24,7 +24,7 @@ def find_breaks(problem: Problem, read: Reader, point: Any, reading: Reading) ->
     """Of any of its functions. `reading` is that at `point`."""
     _, x, y, z = point
     times, found = np.linspace(0, problem.horizon, len(x)), [np.zeros(0)]
-    timed = [problem.driver, problem.walls and problem.walls.value]
+    timed: list[Any] = [problem.driver, problem.walls and problem.walls.value]
     timed.append(problem.leaps and problem.leaps.rate_function)
     if not problem.dynamics.exact or any(function and function.reads(0) for function in timed):
 

@@ -73,10 +73,11 @@ def choose_dictionary(
     count = sum(len(i.matrix) if isinstance(i, Forms) else dim for i in inputs)
     gated = _gated(survey, geometry, inputs) if directed and not closed else []
     count += sum(input_.powers[..., 0].size for input_ in gated)
+    walled = []
     if directed and survey.problem.absorbs and rank > 1:
         edge = survey.trial.edge
         assert edge is not None
-        gated += [Walled(input_, edge.depth, edge.slope) for input_ in inputs[:_MOST_WALLED]]
+        walled = [Walled(input_, edge.depth, edge.slope) for input_ in inputs[:_MOST_WALLED]]
         count *= 2
     pools = [_pool(group, geometry.chart) for group in structure.pools if has_pools]
     # Beside an input that is trained towards it, g would only stand in for that training.
@@ -86,7 +87,7 @@ def choose_dictionary(
     is_joint = structure.tangled or bool(structure.planes)
     needs_given = deep or is_wiggly or (is_joint and not has_pools and rank > 1)
     needs_given |= survey.problem.coupling is not None  # Its curvature holds where splines end.
-    inputs += pools + (_given(survey, without) if needs_given else []) + gated
+    inputs += pools + (_given(survey, without) if needs_given else []) + gated + walled
     cells = np.clip(paths * rank // (_EQUATIONS_PER_CELL * max(count, 1)), *_CELLS)
 
     shares = geometry.shares[: len(basis)]
@@ -143,7 +144,7 @@ def _splined(
     return inputs + [_standard(forms, chart, trained)[0] for forms, trained in groups if forms]
 
 
-def _gated(survey: Survey, geometry: Geometry, inputs: list[Input]) -> list[Gated | Walled]:
+def _gated(survey: Survey, geometry: Geometry, inputs: list[Input]) -> list[Gated]:
     """For the directions that the programs name, and the single states that they read."""
     structure, chart, dim = geometry.structure, geometry.chart, survey.problem.dim
     if (survey.problem.dynamics.exact and not survey.problem.has_moves) or survey.problem.coupling:

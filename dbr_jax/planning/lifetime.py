@@ -77,7 +77,7 @@ def _step(problem: Problem, h: Any, y: jax.Array, *paths: jax.Array) -> Any:
         push = h * jnp.einsum("iim->m", z_slope) / len(y)
         moved, exit_ = passage.step(problem, 0.0, h, x, dw, push)
         survival, value = (1.0, y) if exit_ is None else (1 - exit_.chance, exit_.value)
-        rate = 0.0
+        rate: Any = 0.0
         if not dynamics.exact:  # How fast the drift pulls two paths together.
             aside = dynamics.diffuse(0.0, x, dw)
             pull = jax.jvp(lambda x: dynamics.drift(0.0, x), (x,), (aside,))[1]

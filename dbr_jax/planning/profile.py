@@ -55,7 +55,7 @@ class Profile:
             1.2 * self.source_rate,
             2 * self.process_rate,
             self.wall_rate,
-            self.leap_rate,
+            2 * self.leap_rate,
         )
 
     @property

@@ -1,6 +1,5 @@
 """Calls that are knocked out when a price touches a barrier."""
 
-import functools
 from typing import Any
 
 import jax
@@ -31,8 +30,11 @@ def barrier(strike: float = 100.0, level: float = 95.0) -> Benchmark:
         driver=lambda t, x, y, z: -terms["rate"] * y,
         boundary=Absorbing(lambda x: side * (x[0] - level), terms["rebate"]),
     )
-    price = functools.partial(knock_out_call, strike=strike, level=level, side=side, **terms)
-    return Benchmark("barrier", equation, _SOURCE, lambda t, x: price(horizon - t, x[0]))
+
+    def exact(t: Any, x: jax.Array) -> jax.Array:
+        return knock_out_call(horizon - t, x[0], strike, level, side, **terms)
+
+    return Benchmark("barrier", equation, _SOURCE, exact)
 
 
 def knock_out_basket(dim: int = 20) -> Benchmark:

@@ -142,6 +142,7 @@ class Model(struct.PyTreeNode):
         weights, point = {"params": params["weights"]}, self._point(problem, t, x)
         return self.encoder.apply(weights, self.dictionary, point, params["standard"])  # type: ignore[return-value]
 
+    @jax.jit  # A kernel calls it several times, and then traces and differentiates it only once.
     def value(self, problem: Problem, params: Params, t: Any, x: jax.Array) -> jax.Array:
         features, linear = self.features(problem, params, t, x), params["linear"]
         offset = self.dictionary.coordinates(problem, x) - params["origin"]

@@ -273,6 +273,7 @@ def make_labels(scheme: Dbr2, step: Step, x: jax.Array) -> Any:
 
     def frame(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         later = functools.partial(scheme._at_level, step.later)
+        found: Any
         if problem.coupling is None:
             found, z, steep = find_frame(problem, later, step.t, step.h, x)
             local = problem

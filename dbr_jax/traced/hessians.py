@@ -45,7 +45,7 @@ def derivatives(
     blur = jnp.ones_like(x) if stencil is None else stencil.blur
     probes, weight = _probes(problem, x, stencil)
 
-    def in_chart(move: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def in_chart(move: Any) -> tuple[jax.Array, jax.Array]:
         near = x * jnp.exp(move) if dynamics.logarithmic else x + move
         y, gradient = u(near)
         return y, gradient * dynamics.chart_unit(near)[None]

@@ -18,6 +18,7 @@ from dbr_jax.traced.walls import Faces
 
 # Paths that only have to cover the states leap at least this often over the horizon.
 _LEAST_LEAPS = 0.5
+_MOST_DRIFT = 0.75  # In deviations of a step. More would push a mirrored end out again.
 
 
 class Exit(NamedTuple):
@@ -45,7 +46,7 @@ class Landing(NamedTuple):
 
 def set_out(problem: Problem, t: Any, h: Any, x: jax.Array) -> Faces | None:
     """What all steps from x share."""
-    return problem.walls and problem.walls.faces(problem.dynamics, t, h, x)
+    return None if problem.walls is None else problem.walls.faces(problem.dynamics, t, h, x)
 
 
 def arrive(
@@ -59,11 +60,16 @@ def arrive(
     walls, dynamics = problem.walls, problem.dynamics
     if walls is None:
         return Passage(end)
-    if not walls.absorbs:
-        return Passage(_mirrored(problem, faces, t + h, x, end))
     root = jnp.sqrt(h) + 1e-15
     before, after = (faces.distance(walls.levels(finite_slope(y, 1.0))) / root for y in (x, end))
     before, after = jnp.maximum(before, 0), jnp.where(jnp.isfinite(after), after, -1)
+    if not walls.absorbs:
+        opposite = faces.distance(
+            walls.levels(finite_slope(dynamics.step(t, h, x, push - dw), 1.0))
+        )
+        drift = finite_or_zero((after + opposite / root) / 2 - before)
+        extra = root * _beyond_mirror(before, jnp.abs(after), drift)
+        return Passage(problem.or_else(walls.mirror(dynamics, faces, t + h, end, extra), x))
     touches = jnp.exp(-2 * before * jnp.maximum(after, 0))
     is_inside = after.min() > 0
     survival = jnp.exp(jnp.sum(jnp.log(jnp.maximum(1 - touches, 1e-30))))
@@ -134,13 +140,16 @@ def roam(problem: Problem, t: Any, h: Any, x: jax.Array, dw: jax.Array, draws: A
     """A step of a path that only has to cover the states: no wall ends it, and it leaps often."""
     end = problem.dynamics.step(t, h, x, dw)
     if problem.walls is not None:
-        end = _mirrored(problem, set_out(problem, t, h, x), t + h, x, end)
+        faces = problem.walls.faces(problem.dynamics, t, h, x)
+        end = problem.or_else(problem.walls.mirror(problem.dynamics, faces, t + h, end), x)
     return end if problem.leaps is None else leap(problem, t + h, h, end, draws).x
 
 
-def _mirrored(problem: Problem, faces: Any, t: Any, x: jax.Array, end: jax.Array) -> jax.Array:
-    assert problem.walls is not None
-    return problem.or_else(problem.walls.mirror(problem.dynamics, faces, t, end), x)
+def _beyond_mirror(before: jax.Array, after: jax.Array, drift: jax.Array) -> jax.Array:
+    """A mirror reflects the drift too, and a wall does not. To first order, this move of the end
+    turns the one law into the other. All are in deviations of the step."""
+    touches, drift = jnp.exp(-2 * before * after), jnp.clip(drift, -_MOST_DRIFT, _MOST_DRIFT)
+    return 2 * drift * after * _mills_ratio(before + after) * touches / (1 + touches)
 
 
 def _mills_ratio(z: jax.Array) -> jax.Array:

@@ -119,7 +119,8 @@ def follow(
 
     `found` holds the `hessians.derivatives` of a guess of u at x.
     """
-    own, tangent = own_motion(problem, t, x, *found[:2]), linearise(problem, t, x, *found, most)
+    y, q, hessian = found
+    own, tangent = own_motion(problem, t, x, y, q), linearise(problem, t, x, y, q, hessian, most)
     if "hessian_driver" in problem.extensions:  # Two roots of one covariance must not cancel.
         own = own[0], _root(own[1] ** 2 if own[1].ndim == 1 else own[1] @ own[1].T)[0]
     drift, sigma = (a + share * (b - a) for a, b in zip(own, tangent[:2], strict=True))

@@ -14,6 +14,7 @@ from dbr_jax.traced.tracing import Traced
 _NUDGE = 1e-3  # Of a step's noise. It takes a point off a ridge of `inside`, such as a centre.
 _FARTHEST = 1e6  # In a step's deviations: the distance of a face that no noise leads to.
 _ROUNDINGS = 16
+_LONGEST_PUSH = 8  # Times what the faces lead one to expect. Opposite ones can cancel each other.
 
 
 class Faces(NamedTuple):
@@ -76,11 +77,17 @@ class Walls(struct.PyTreeNode):
         on_face = jnp.maximum(slope**2 - 2 * bend * levels, slope**2 / 16)
         return Faces(jnp.sqrt(on_face + jax.lax.stop_gradient(least) ** 2), bend)
 
-    def mirror(self, dynamics: Dynamics, faces: Faces, t: Any, x: jax.Array) -> jax.Array:
-        """Reflects x in the faces that it is beyond. In a sharp corner it may remain outside."""
+    def mirror(
+        self, dynamics: Dynamics, faces: Faces, t: Any, x: Any, extra: Any = 0.0
+    ) -> jax.Array:
+        """Reflects x in the faces that it is beyond, and adds `extra` to its distances.
 
-        def push(_: Any, x: jax.Array) -> jax.Array:
-            return self._push(dynamics, faces, t, x, lambda distance: 2 * jnp.maximum(-distance, 0))
+        In a sharp corner it may remain outside.
+        """
+
+        def push(turn: Any, x: jax.Array) -> jax.Array:
+            more = (turn == 0) * extra
+            return self._push(dynamics, faces, t, x, lambda a: 2 * jnp.maximum(-a, 0) + more)
 
         return jax.lax.fori_loop(0, 2 + (self.count > 1), push, x)
 
@@ -98,7 +105,7 @@ class Walls(struct.PyTreeNode):
         noise = finite_or_zero(self._steepest(dynamics, t, x, gains / faces.slope_at(levels)))
         moves = noise @ noise > 1e-18
         length = jnp.where(moves, gains @ gains / jnp.where(moves, noise @ noise, 1), 0)
-        return dynamics.shift(t, x, length * noise)
+        return dynamics.shift(t, x, jnp.minimum(length, _LONGEST_PUSH) * noise)
 
     def _steepest(self, dynamics: Dynamics, t: Any, x: jax.Array, weights: jax.Array) -> jax.Array:
         """σᵀ∇ of a weighted sum of the levels."""
