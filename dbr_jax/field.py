@@ -155,27 +155,20 @@ class Field(struct.PyTreeNode):
 
     def _joined(self, t: jax.Array, x: jax.Array) -> jax.Array:
         """u, less a fading share of what the model misses on the nearest face."""
-        problem, walls, dynamics = (
-            self.scheme.problem,
-            self.scheme.problem.walls,
-            self.scheme.problem.dynamics,
-        )
+        problem = self.scheme.problem
+        walls, dynamics = problem.walls, problem.dynamics
         assert walls is not None
-        left = problem.lifetime if problem.is_stationary else self.times[-1] - t
+        now, here = jax.lax.stop_gradient((t, x))
+        left = problem.lifetime if problem.is_stationary else self.times[-1] - now
         left = jnp.maximum(left, self._rounding)
-        faces, at_start = (
-            walls.faces(dynamics, t, left, jax.lax.stop_gradient(point))
-            for point in (x, problem.x0)
-        )
+        faces, at_start = (walls.faces(dynamics, now, left, point) for point in (here, problem.x0))
         distances = faces.distance(walls.levels(x))
-        width = jnp.minimum(
-            _JOIN * jnp.sqrt(left), at_start.distance(walls.levels(problem.x0)).min()
-        )
-        share = jnp.maximum(1 - distances.min() / width, 0) ** 2 * ~self._at_horizon(t)
-        foot = walls.project(dynamics, faces, t, x, distances.argmin())
-        foot = jnp.where(share > 0, foot + _SHY * (x - foot), jax.lax.stop_gradient(foot))
-        u, on_foot = jax.vmap(functools.partial(self._inner, t))(jnp.stack([x, foot]))
-        return u + share * finite_or_zero(problem.on_edge(t, foot) - on_foot)
+        # The layer never holds x0, where u is y0.
+        room = at_start.distance(walls.levels(problem.x0)).min()
+        share = jnp.maximum(1 - distances.min() / jnp.minimum(_JOIN * jnp.sqrt(left), room), 0) ** 2
+        foot = walls.project(dynamics, faces, now, here, distances.argmin())
+        miss = problem.on_edge(now, foot) - self._inner(now, foot + _SHY * (here - foot))
+        return self._inner(t, x) + share * ~self._at_horizon(t) * finite_or_zero(miss)
 
     def grad(self, t: jax.Array, x: jax.Array) -> jax.Array:
         slope = jax.jacrev(self.u, 1)(t, x)

@@ -15,9 +15,10 @@ from dbr_jax.planning.lifetime import with_horizon
 from dbr_jax.runtime.devices import full_precision
 from dbr_jax.simulate import sample
 from dbr_jax.traced import passage, tangents
+from dbr_jax.traced.bind import bind
 from dbr_jax.traced.calculus import unit
 from dbr_jax.traced.leaps import SEED
-from dbr_jax.traced.problem import Problem, bind
+from dbr_jax.traced.problem import Problem
 from dbr_jax.traced.tracing import Traced, trace
 
 _LEAPS = 2**14  # At each point. Their mean then has a noise of about a percent.

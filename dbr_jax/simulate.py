@@ -15,8 +15,9 @@ from dbr_jax.runtime.devices import full_precision
 from dbr_jax.sampling.randomness import Stream, as_key, key_data
 from dbr_jax.solution import Solution
 from dbr_jax.traced import hessians, passage, tangents
+from dbr_jax.traced.bind import bind
 from dbr_jax.traced.calculus import value_and_jacobian
-from dbr_jax.traced.problem import Problem, bind
+from dbr_jax.traced.problem import Problem
 
 _INEXACT_STEPS = 256
 _STEPS_PER_LEAP = 8

@@ -28,7 +28,8 @@ from dbr_jax.field import Field
 from dbr_jax.runtime.devices import at_once, full_precision, local_layout
 from dbr_jax.storage import models, solutions
 from dbr_jax.storage.record import Record
-from dbr_jax.traced.problem import Problem, bind
+from dbr_jax.traced.bind import bind
+from dbr_jax.traced.problem import Problem
 from dbr_jax.validation import brief
 
 

@@ -4,10 +4,8 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-import math
 import pathlib
 import time
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,7 +15,7 @@ import numpy as np
 
 from dbr_jax import hosts, validation
 from dbr_jax.backward import backward, lower_fits, untrained_field
-from dbr_jax.checking import doubts, plain, refinement, rounds
+from dbr_jax.checking import plain, refinement, rounds, verdicts
 from dbr_jax.checking.audit import Audit
 from dbr_jax.checking.dates import Dates
 from dbr_jax.checking.estimate import Estimate, offsets, read_dates, within_limits
@@ -26,7 +24,7 @@ from dbr_jax.derivatives.findings import Findings
 from dbr_jax.derivatives.numbers import Live
 from dbr_jax.derivatives.refusals import refuse_coupling
 from dbr_jax.equation import Equation
-from dbr_jax.errors import AccuracyWarning, InputError, SolverError
+from dbr_jax.errors import InputError
 from dbr_jax.field import Field
 from dbr_jax.planning.geometry import Geometry, measure_geometry
 from dbr_jax.planning.lifetime import with_horizon
@@ -95,10 +93,10 @@ def solve_with_slopes(
         solver = _Solver(live.equation, live.numbers.problem, config, started)
         record = solver.run()
         if solver.problem.coupling is not None and config.tolerance is None:
-            _require_convergence(record)
+            verdicts.require_convergence(record.plan, record.estimate)
         record = dataclasses.replace(
             record,
-            status=_status(config, record.plan, record.estimate),
+            status=verdicts.status(config, record.plan, record.estimate),
             seconds=time.perf_counter() - started,
             timings=dict(solver.timings),
         )
@@ -123,7 +121,7 @@ class _Solver:
         folder = config.checkpoint_dir
         self.checkpoint = Checkpoint(None if folder is None else pathlib.Path(folder))
         with self._timed("probe"), jax.transfer_guard("allow"):
-            hosts.decide(lambda: _check_fit(self.problem, config))
+            hosts.decide(lambda: verdicts.check_fit(self.problem, config))
             if problem.is_stationary:
                 self.problem = hosts.decide(
                     lambda: with_horizon(problem),
@@ -132,8 +130,8 @@ class _Solver:
                 )
             self.plan = self._decide_plan(lambda: Effort(config), attempt=0)
             assert self.plan is not None
-            _warn_if_implicit_step_is_ill_posed(self.plan)
-            hosts.decide(lambda: _warn_of_hidden_jumps(self._probed[0]))
+            verdicts.warn_if_implicit_step_is_ill_posed(self.plan)
+            hosts.decide(lambda: verdicts.warn_of_hidden_jumps(self._probed[0]))
 
     def run(self) -> Record:
         plan, attempt = self.plan, 0
@@ -229,6 +227,8 @@ class _Solver:
             plan.cloud.most_variance(problem.horizon),
         )
         with self._timed("backward"), progress_bar(config, task, len(plan.times) - 1) as bar:
+            if self.best is not None and self.best.estimate is not None:
+                _show(bar, self.best.estimate)
             ahead = plan.corrects and len(layout.devices) == 1
             audit = Audit(untrained_field(scheme, plan), plan) if ahead else None
             kernels = itertools.chain(lower_fits(scheme, plan), audit.lower()) if audit else ()
@@ -243,7 +243,10 @@ class _Solver:
 
         audit = Audit(field, plan, self._with_fewer_dates(plan))
         with self._timed("check"), progress_bar(self.asked, "checking", audit.steps) as bar:
-            own = rounds.check(audit, record.reports, self.deadline, bar.update, is_superseded)
+            show = functools.partial(_show, bar)
+            own = rounds.check(
+                audit, record.reports, self.deadline, bar.update, is_superseded, show
+            )
             conclude = functools.partial(_conclude, self.problem, plan, own)
             estimate = hosts.decide(conclude, format2.write_estimate, format2.read_estimate)
         if not np.isfinite([*estimate.value, estimate.error]).all():
@@ -291,66 +294,11 @@ class _Solver:
             self.timings[phase] += time.perf_counter() - started
 
 
+def _show(bar: Any, estimate: Estimate) -> None:
+    bar.set_postfix_str(f"y0 = {estimate.value[0]:.6g} ± {estimate.error:.2g}")
+
+
 def _conclude(problem: Problem, plan: Plan, estimate: Estimate) -> Estimate:
     if not (plan.corrects and np.isfinite([*estimate.value, estimate.error]).all()):
         return estimate
     return within_limits(plan, plain.improve(problem, plan, estimate))
-
-
-def _require_convergence(record: Record) -> None:
-    """Paths that follow a wrong solution check another equation, so a large bound says nothing."""
-    if record.estimate and (doubt := doubts.about_the_bound(record.plan, record.estimate)):
-        raise SolverError(
-            f"the passes did not converge to a solution that agrees with its own process: {doubt}. "
-            "Raise `steps` and `paths`, or shorten the `horizon`; a solution may not exist"
-        )
-
-
-def _warn_of_hidden_jumps(survey: Survey) -> None:
-    if len(survey.hidden_jumps):
-        warnings.warn(
-            f"`step` jumps at t = {survey.hidden_jumps[0]:.5g}, which `drift` and `sigma` do not "
-            "describe, so `error` may not hold. Write the jump as an `Event`",
-            AccuracyWarning,
-            stacklevel=7,
-        )
-
-
-def _check_fit(problem: Problem, config: Config) -> None:
-    if problem.obstacle is not None and not scheme_class(config.scheme).reflects:
-        raise InputError(
-            f"the `scheme` {config.scheme!r} cannot handle an `obstacle`; use 'rdbr' or 'dbr2'"
-        )
-    if problem.extensions and config.scheme != "dbr2":
-        part = problem.extensions[0]
-        kind = {"horizon": "an infinite ", "process": "a Coupled "}.get(part, "")
-        raise InputError(f"the `scheme` {config.scheme!r} cannot handle {kind}`{part}`; use 'dbr2'")
-    check_memory(problem, config)
-
-
-def _warn_if_implicit_step_is_ill_posed(plan: Plan) -> None:
-    if (product := plan.implicit_stiffness) >= 1:
-        needed = math.floor(plan.profile.y_lipschitz * plan.times[-1]) + 1
-        warnings.warn(
-            f"the implicit step needs h·L_y < 1, and the probe measured {product:.3g}: "
-            f"use at least {needed} steps",
-            AccuracyWarning,
-            stacklevel=5,
-        )
-
-
-def _status(config: Config, plan: Plan, estimate: Estimate | None) -> str:
-    if estimate is None:
-        return "ok"
-    status, message = "ok" if config.tolerance is None else "tolerance_met", None
-    if config.tolerance is not None and estimate.error > config.tolerance:
-        status = "tolerance_not_met"
-        message = (
-            f"the error bound {estimate.error:.3g} is above the tolerance {config.tolerance:.3g}, "
-            f"and the time limit of {config.time_limit:g} s or the memory allows no more refinement"
-        )
-    elif doubt := doubts.about_the_bound(plan, estimate):
-        status, message = "unreliable", f"{doubt}. Raise the sizes, or set a `tolerance`"
-    if message := message or doubts.about_the_gradient(estimate):
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
-    return status

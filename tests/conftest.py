@@ -21,7 +21,7 @@ import dbr_jax as dbr
 from dbr_jax.planning.geometry import measure_geometry
 from dbr_jax.planning.plan import Effort, make_plan
 from dbr_jax.planning.probe import survey
-from dbr_jax.traced.problem import bind
+from dbr_jax.traced.bind import bind
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -14,7 +14,7 @@ import dbr_jax as dbr
 from dbr_jax import problems
 from dbr_jax.planning.lifetime import with_horizon
 from dbr_jax.traced import passage
-from dbr_jax.traced.problem import bind
+from dbr_jax.traced.bind import bind
 
 
 def walled(boundary, x0=0.5, horizon=1.0, driver=None):

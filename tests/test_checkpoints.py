@@ -14,7 +14,7 @@ from dbr_jax.planning.plan import make_plan
 from dbr_jax.schemes.base import Report
 from dbr_jax.schemes.dbr import Dbr
 from dbr_jax.storage.checkpoint import Checkpoint
-from dbr_jax.traced.problem import bind
+from dbr_jax.traced.bind import bind
 
 
 def test_a_resumed_solve_keeps_its_plan(solved_wave, tmp_path, monkeypatch):

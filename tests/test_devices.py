@@ -38,5 +38,10 @@ def test_two_processes(solved_wave, tmp_path):
     (first, log), (second, quiet) = run_together(*(["hosts", tmp_path, port, i] for i in "01"))
     assert first == second
     assert abs(first[0] - solved_wave.y0) <= first[1] < 2e-3
-    assert "solving" in log and "solving" not in quiet
+    assert "solving" in log and "y0 = " in log and "solving" not in quiet
     assert sorted(path.name for path in tmp_path.iterdir()) == ["from0.dbr", "steps"]
+
+
+def test_the_optional_parts_on_four_devices_and_for_cuda(tmp_path):
+    ((found, _),) = run_together(["parts", tmp_path])
+    assert len(found) == 2 and all(abs(miss) <= 2 * error < 0.03 for miss, error in found)

@@ -11,7 +11,7 @@ from conftest import plan_for
 import dbr_jax as dbr
 from dbr_jax import problems
 from dbr_jax.storage import leap_signature
-from dbr_jax.traced.problem import bind
+from dbr_jax.traced.bind import bind
 
 
 def counter(rate, move=lambda key, t, x: x + 1):

@@ -13,7 +13,7 @@ from dbr_jax import problems
 from dbr_jax.errors import InputError
 from dbr_jax.processes import Brownian, Diffusion
 from dbr_jax.runtime.compiling import kernel
-from dbr_jax.traced.problem import bind
+from dbr_jax.traced.bind import bind
 
 WITH_EXACT = [name for name in problems.names() if problems.get(name).exact is not None]
 

@@ -20,7 +20,7 @@ from dbr_jax.planning import memory
 from dbr_jax.runtime import host_memory
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import Layout
-from dbr_jax.traced.problem import bind
+from dbr_jax.traced.bind import bind
 
 GB = 10**9
 

@@ -11,7 +11,7 @@ from release_0_1 import put
 
 import dbr_jax as dbr
 from dbr_jax.storage import signature
-from dbr_jax.traced.problem import bind
+from dbr_jax.traced.bind import bind
 
 
 def comparer(equation):

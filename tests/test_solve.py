@@ -21,7 +21,7 @@ from dbr_jax.checking import plain, rounds, walkers
 from dbr_jax.checking.estimate import Estimate
 from dbr_jax.sampling import paths
 from dbr_jax.schemes import dbr2
-from dbr_jax.traced.problem import bind
+from dbr_jax.traced.bind import bind
 
 seeded = settings(max_examples=2, deadline=None, derandomize=True, database=None)
 

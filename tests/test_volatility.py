@@ -11,7 +11,7 @@ import dbr_jax as dbr
 from dbr_jax import problems
 from dbr_jax.checking import doubts
 from dbr_jax.checking.estimate import Estimate, within_limits
-from dbr_jax.traced.problem import bind
+from dbr_jax.traced.bind import bind
 
 QUICK = dbr.Config(steps=20, paths=4096, check_paths=4096)
 

@@ -39,6 +39,7 @@ def check(
     deadline: Deadline | None = None,
     on_step: Callable[[], object] = lambda: None,
     is_superseded: Callable[[Estimate], bool] = lambda estimate: False,
+    on_round: Callable[[Estimate], object] = lambda estimate: None,
 ) -> Estimate:
     """Adds rounds of fresh paths for as long as sampling is what limits the error.
 
@@ -53,6 +54,7 @@ def check(
         started = time.perf_counter()
         audit.add_round(on_step)
         estimate = conclude(audit, reports)
+        on_round(estimate)
         decide = functools.partial(is_enough, estimate, started)
         if decide() if deadline is None else hosts.decide(decide, bool):
             return estimate

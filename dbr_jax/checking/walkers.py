@@ -20,7 +20,7 @@ from dbr_jax.planning.cloud import Cloud
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.sampling import quadrature, seeds
 from dbr_jax.sampling.randomness import as_key, normal_quantile, normal_share, normals
-from dbr_jax.schemes.frame import enter, framed_driver, framed_slopes
+from dbr_jax.schemes.frame import enter, find_tangent, framed_driver, framed_slopes
 from dbr_jax.traced import passage, tangents
 from dbr_jax.traced.calculus import over_paths, unit
 from dbr_jax.traced.problem import Problem, common_drift
@@ -99,24 +99,21 @@ class Rule(NamedTuple):
 def advance(
     here: View, cloud: Cloud, move: Move, walkers: Walker, tally: Tally
 ) -> tuple[Walker, Tally, Visit]:
-    whole, layout, t = here.scheme.problem, here.scheme.layout, here.time
-    problem = whole
+    problem, layout, t = here.scheme.problem, here.scheme.layout, here.time
 
     def walk(walker: Walker, tally: Tally, noise: jax.Array, along: jax.Array, draws: Any) -> Any:
-        problem, tangent = whole, None
+        problem, tangent = here.scheme.problem, None
         crossed, paid, best = problem.cross(move.date, t, walker.x)
         x = problem.or_else(crossed, walker.x) if problem.has_moves else crossed
         is_lost = ~problem.contains(crossed) if problem.absorbs and problem.has_moves else None
         if problem.coupling is None:
             y, gradient = here.expand(x)
         else:
-            y, q, hessian = here.derivatives(x, move.step_h)
-            most = cloud.most_variance(problem.horizon)
-            tangent = tangents.linearise(problem, t + move.h / 2, x, y, q, hessian, most)
-            problem, gradient = (
-                tangents.enter(problem, tangent),
-                q / problem.dynamics.chart_unit(x)[None],
+            middle = t + move.h / 2
+            tangent, y, gradient = find_tangent(
+                here.scheme, cloud, here.expand, middle, move.step_h, x
             )
+            problem = tangents.enter(problem, tangent)
             tally = tally._replace(
                 improper=tally.improper + move.h * ~tangent.is_proper,
                 backward=tally.backward + move.h * tangent.is_backward,

@@ -9,7 +9,8 @@ from flax import struct
 
 from dbr_jax import validation
 from dbr_jax.equation import Equation, is_stationary, with_plain_numbers
-from dbr_jax.traced.problem import Problem, bind_live
+from dbr_jax.traced.bind import bind_live
+from dbr_jax.traced.problem import Problem
 
 
 class Dates(NamedTuple):

@@ -22,11 +22,10 @@ from dbr_jax.runtime.compiling import kernel
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.sampling import quadrature, seeds
 from dbr_jax.sampling.randomness import as_key
-from dbr_jax.schemes import missed_slopes, walled
-from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
-from dbr_jax.schemes.frame import enter, find_frame, framed_driver, framed_slopes
-from dbr_jax.traced import hessians, passage, tangents
-from dbr_jax.traced.calculus import finite_or_zero, pull_rows, value_and_jacobian
+from dbr_jax.schemes.base import Level, Report, Step
+from dbr_jax.schemes.frame import enter, find_frame, find_tangent, framed_slopes
+from dbr_jax.schemes.means import Means, plus
+from dbr_jax.traced import hessians, tangents
 from dbr_jax.traced.problem import Problem
 
 _NEGLIGIBLE_MISFIT = 1e-3  # Of the gradient in one step. Below it the optimiser only adds noise.
@@ -40,7 +39,7 @@ _BLUR = 1.3  # The largest noise that an equation may choose is usually above th
 _KINK_POINTS = 6  # They reach a kink that is over three deviations away.
 
 
-class Dbr2(BaseScheme):
+class Dbr2(Means):
     """With F = f − b·z at the next time, and E the mean over inner samples shifted by h·b:
 
         predictor   Ỹ ≈ E[Y' + h F]
@@ -52,12 +51,9 @@ class Dbr2(BaseScheme):
     model: Model
     cloud: Cloud
     on_grid: Any
-    implicit_start: Any  # Leave F out at the horizon, where a rough g has no usable z.
     settings: least_squares.Settings
     inner_samples: int = struct.field(pytree_node=False)
     on_line: bool = struct.field(pytree_node=False)  # The grid's direction is the only one.
-    value_jumps: bool = struct.field(pytree_node=False)  # At the horizon, or on a date.
-    driver_jumps: bool = struct.field(pytree_node=False)
     corrects: bool = struct.field(pytree_node=False)
     stencil_points: int = struct.field(pytree_node=False)
 
@@ -75,7 +71,7 @@ class Dbr2(BaseScheme):
         return cls(
             problem,
             layout,
-            Model(dictionary, Encoder(trunk if dictionary.deep else None, problem.outputs)),
+            model=Model(dictionary, Encoder(trunk if dictionary.deep else None, problem.outputs)),
             cloud=plan.cloud,
             on_grid=np.asarray(plan.on_grid),
             implicit_start=np.asarray(plan.implicit_start),
@@ -165,102 +161,6 @@ class Dbr2(BaseScheme):
         if self.problem.coupling is None:
             yield correct.lower(self, step, params, x, drift, Labels(*labels), Labels(*labels))
 
-    def _at_level(self, level: Level, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        y, gradient = value_and_jacobian(lambda x: self.value(level, x), x)
-        gradient = finite_or_zero(gradient)
-        return y, self.problem.dynamics.z(level.time, x, gradient), gradient
-
-    def _with_driver(self, level: Level, frame: Any, x: jax.Array) -> tuple[Labels, Labels]:
-        """u and F at a level, each with its gradient in x."""
-        problem, drift = enter(self.problem, frame)
-        if not problem.reads_z:  # The chain rule then needs no second derivative of u.
-            y, z, gradient = self._at_level(level, x)
-            f, pullback = jax.vjp(
-                lambda x, y: framed_driver(problem, drift, level.time, x, y, z, gradient), x, y
-            )
-            in_x, in_y = pull_rows(pullback, jnp.eye(len(y), dtype=y.dtype))
-            through_y = jnp.sum(in_y[:, :, None] * gradient[None], axis=1)
-            return Labels(y, gradient), Labels(f, finite_or_zero(in_x + through_y))
-
-        def driver(x: jax.Array) -> tuple[jax.Array, Labels]:
-            y, z, gradient = self._at_level(level, x)
-            return framed_driver(problem, drift, level.time, x, y, z, gradient), Labels(y, gradient)
-
-        f, f_gradient, u = value_and_jacobian(driver, x, has_aux=True)
-        return u, Labels(f, finite_or_zero(f_gradient))
-
-    def _gain(self, level: Level, x: jax.Array, u: Labels, seed: Any) -> Labels | None:
-        """A sample of what leaps add to the driver, with its gradient. `u` is that at x."""
-        if self.problem.leaps is None:
-            return None
-
-        def gain(near: jax.Array) -> jax.Array:
-            value, y = functools.partial(self.value, level), u.value + u.gradient @ (near - x)
-            return passage.leap_gain(self.problem, value, level.time, near, y, seed)
-
-        value, gradient = value_and_jacobian(gain, x)
-        return Labels(value, finite_or_zero(gradient))
-
-    def _on_arrival(self, level: Level, frame: Any, seed: Any, x: jax.Array) -> Any:
-        """u, F and the gain of leaps."""
-
-        def at(terminal: bool, x: jax.Array) -> Any:
-            u, f = self._with_driver(level.replace(terminal=terminal), frame, x)
-            return u, f, self._gain(level.replace(terminal=terminal), x, u, seed)
-
-        # Choosing before differentiating saves the slopes of g wherever g is not u.
-        return jax.lax.cond(level.terminal, *(functools.partial(at, f) for f in (True, False)), x)
-
-    def _expect(
-        self, step: Step, x: jax.Array, frame: Any, steep: jax.Array, samples: Any
-    ) -> tuple[Labels, ...]:
-        """E[Y'] and E[F] at one base point. `steep` is about ∇Y' there."""
-        problem, drift = enter(self.problem, frame)
-        dynamics, t, h = problem.dynamics, step.t, step.h
-        faces, pull_faces = jax.vjp(functools.partial(passage.set_out, problem, t, h), x)
-
-        def pulled_back(noise: jax.Array, seed: Any, move: quadrature.Move) -> Any:
-            (moved, kick), pullback = jax.vjp(move, x)
-            at_level = functools.partial(self._on_arrival, step.later, frame, seed)
-            if faces is None:
-                u, f, gain = at_level(moved)
-                both, direct = [u, _plus(f, gain)], None
-            else:
-                start, dw = (x, faces, drift, steep), jnp.sqrt(h) * noise
-                both, direct = walled.labels(problem, step, at_level, start, moved, dw)
-            control = steep[:, : len(kick)] * problem.uses_kick
-            return [
-                Labels(value - gain @ kick, *pull_rows(pullback, (slope, -gain)))
-                for (value, slope), gain in zip(both, (control, 0 * control), strict=True)
-            ], direct
-
-        def at_sample(noise: jax.Array, bridge: jax.Array, seed: Any) -> Any:
-            label, noise = functools.partial(pulled_back, noise, seed), noise + jnp.sqrt(h) * drift
-            return quadrature.at_next_state(label, dynamics, t, h, noise, bridge)[0]
-
-        each, directs = jax.vmap(at_sample)(samples.noise, samples.bridge, samples.seeds)
-        means, directs = quadrature.average(samples.weights, (each, directs))
-        later, driver = seen = means  # `seen` has the slopes that ΔW can see.
-        if faces is not None:
-            pairs = list(zip(means, directs, strict=True))
-            later, driver = (walled.add_direct(*pair, pull_faces) for pair in pairs)
-            seen = [Labels(mean.value, dynamics.gradient(t, x, d.noise)) for mean, d in pairs]
-        missed = functools.partial(missed_slopes.at_end, dynamics, t, h, x, samples)
-        is_rough = step.later.terminal & (self.value_jumps | self.implicit_start)
-        if self.driver_jumps:
-            early = missed_slopes.at_start(problem, t, h, x, drift, samples, each[0])
-        if self.value_jumps:
-            controlled: Any = 0
-            if problem.uses_kick:  # The ΔW weight needs the plane that the control took out.
-                controlled = jnp.sqrt(h) * samples.noise @ dynamics.z(t, x, steep).T
-            active = step.later.terminal | step.later.exercise | (step.later.date > 0)
-            later = _steeper(later, active, missed(each[0].value + controlled, seen[0]))
-        if self.value_jumps or self.driver_jumps:
-            driver = _steeper(driver, is_rough | self.driver_jumps, missed(each[1].value, seen[1]))
-        if self.driver_jumps:
-            later = _steeper(later, ~is_rough, h / 2 * early)
-        return self._in_coordinates(x, later), self._in_coordinates(x, driver)
-
     def _in_coordinates(self, x: jax.Array, labels: Labels) -> Labels:
         unit = self.model.dictionary.unit(self.problem, x)
         return Labels(labels.value, labels.gradient * unit[None])
@@ -272,18 +172,15 @@ def make_labels(scheme: Dbr2, step: Step, x: jax.Array) -> Any:
     problem, dynamics = scheme.problem, scheme.problem.dynamics
 
     def frame(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        later = functools.partial(scheme._at_level, step.later)
+        later = functools.partial(scheme.at_level, step.later)
         found: Any
         if problem.coupling is None:
             found, z, steep = find_frame(problem, later, step.t, step.h, x)
             local = problem
         else:
-            y, q, hessian = hessians.derivatives(
-                problem, lambda x: later(x)[::2], x, scheme.stencil(step.h)
-            )
-            most = scheme.cloud.most_variance(problem.horizon)
-            found = tangents.linearise(problem, step.t + step.h / 2, x, y, q, hessian, most)
-            local, steep = tangents.enter(problem, found), q / dynamics.chart_unit(x)[None]
+            middle, u = step.t + step.h / 2, lambda x: later(x)[::2]
+            found, _, steep = find_tangent(scheme, scheme.cloud, u, middle, step.h, x)
+            local = tangents.enter(problem, found)
             z = local.dynamics.z(step.t, x, steep)
         return found, steep, quadrature.direction(z, scheme.cloud.leading_noise(local, step.t, x))
 
@@ -297,7 +194,8 @@ def make_labels(scheme: Dbr2, step: Step, x: jax.Array) -> Any:
             )
         (drawn,) = seeds.draw(problem, key, step.t, scheme.cloud.lead, samples.weights)
         samples = samples._replace(seeds=drawn)
-        return frames, *jax.vmap(functools.partial(scheme._expect, step))(x, frames, steep, samples)
+        means = jax.vmap(functools.partial(scheme.expect, step))(x, frames, steep, samples)
+        return frames, *(jax.vmap(scheme._in_coordinates)(x, labels) for labels in means)
 
     x = x.at[-1].set(x[-1, np.arange(x.shape[1]) // 2 * 2])
     keys = jax.random.split(as_key(step.key), len(x))
@@ -314,10 +212,10 @@ def correct(
     problem, predicted = scheme.problem, Level(step.t, params, False, False)
 
     def at_point(x: jax.Array, frame: Any, drawn: Any) -> tuple[Labels, Any]:
-        u, own = scheme._with_driver(predicted, frame, x)
+        u, own = scheme.with_driver(predicted, frame, x)
         if drawn is not None:
-            gains = jax.vmap(functools.partial(scheme._gain, predicted, x, u))(drawn)
-            own = _plus(own, jax.tree.map(lambda a: a.mean(axis=0), gains))
+            gains = jax.vmap(functools.partial(scheme.gain, predicted, x, u))(drawn)
+            own = plus(own, jax.tree.map(lambda a: a.mean(axis=0), gains))
         local, drift = enter(problem, frame)
         z = local.dynamics.z(step.t, x, u.gradient)
         growth = jnp.diag(framed_slopes(local, step.t, x, u.value, z, u.gradient)[0]).max()
@@ -354,14 +252,6 @@ def solve_linear(scheme: Dbr2, t: Any, h: Any, params: Any, x: jax.Array, labels
     return scheme.layout.share(
         least_squares.solve(scheme.model, scheme.problem, scheme.settings, params, t, h, x, labels)
     )
-
-
-def _plus(labels: Labels, more: Labels | None) -> Labels:
-    return labels if more is None else jax.tree.map(jnp.add, labels, more)
-
-
-def _steeper(labels: Labels, active: Any, slope: jax.Array) -> Labels:
-    return Labels(labels.value, labels.gradient + jnp.where(active, slope, 0))
 
 
 def _loss(weights: Any, context: Any, point: Any) -> jax.Array:

@@ -12,7 +12,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.traced import tangents
+from dbr_jax.planning.cloud import Cloud
+from dbr_jax.schemes.base import BaseScheme
+from dbr_jax.traced import hessians, tangents
 from dbr_jax.traced.calculus import finite_or_zero
 from dbr_jax.traced.problem import Problem, common_drift
 
@@ -48,6 +50,16 @@ def find_frame(
     looks = _LOOKS if problem.reads_z else 1
     drift, _, _, z, gradient = jax.lax.fori_loop(0, looks, look, (zeros, zeros, zeros, *slopes))
     return drift, z, gradient
+
+
+def find_tangent(
+    scheme: BaseScheme, cloud: Cloud, u: hessians.Expansion, t: Any, h: Any, x: jax.Array
+) -> tuple[tangents.Tangent, jax.Array, jax.Array]:
+    """For a step of length h with its middle at t. Also returns u and ∇u at x."""
+    problem = scheme.problem
+    y, q, hessian = hessians.derivatives(problem, u, x, scheme.stencil(h))
+    tangent = tangents.linearise(problem, t, x, y, q, hessian, cloud.most_variance(problem.horizon))
+    return tangent, y, q / problem.dynamics.chart_unit(x)[None]
 
 
 def enter(problem: Problem, frame: Any) -> tuple[Problem, jax.Array]:

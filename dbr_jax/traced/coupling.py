@@ -10,9 +10,9 @@ from flax import struct
 from dbr_jax import processes, validation
 from dbr_jax.errors import InputError
 from dbr_jax.runtime.devices import at_once
-from dbr_jax.traced.binding import count_noises
 from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.traced.dynamics import Dynamics, in_noise
+from dbr_jax.traced.processes import count_noises
 from dbr_jax.traced.tracing import Traced, trace
 
 _TRIED = 96  # Hessians on which a driver must ignore all but the diagonal.

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from dbr_jax.problems import Benchmark
-from dbr_jax.traced.problem import bind
+from dbr_jax.traced.bind import bind
 from experiments.harness import measures
 from experiments.harness.tables import Column, Row
 

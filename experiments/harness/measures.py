@@ -9,7 +9,7 @@ import numpy as np
 from dbr_jax.problems import Benchmark
 from dbr_jax.processes import Coupled
 from dbr_jax.simulate import sample
-from dbr_jax.traced.problem import bind
+from dbr_jax.traced.bind import bind
 from dbr_jax.traced.tangents import coefficients
 from experiments.harness import machine
 from experiments.harness.runs import Record, Solved
