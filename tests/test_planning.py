@@ -115,3 +115,11 @@ def test_splines_have_their_own_derivatives_and_go_on_straight():
         assert bend(a) == pytest.approx((slope(a + 1e-2) - slope(a - 1e-2)) / 2e-2, rel=1e-2)
     edge, beyond = jnp.array([2.0, 5.0])
     assert value(beyond) == pytest.approx(value(edge) + 3 * slope(edge), rel=1e-5)
+
+
+def test_only_a_loose_tolerance_starts_small():
+    usual, tight, loose = (plan_for(wave(), dbr.Config(tolerance=t)) for t in (None, 1e-4, 0.05))
+    assert (tight.config.steps, tight.config.paths) == (usual.config.steps, usual.config.paths)
+    assert 2 * loose.config.steps <= usual.config.steps
+    assert 4 * loose.config.paths <= usual.config.paths
+    assert 4 * loose.check.points <= usual.check.points

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from dbr_jax.config import Config
 from dbr_jax.planning.geometry import Geometry
 from dbr_jax.planning.profile import Profile
-from dbr_jax.planning.sizes import LEAST_GRID
+from dbr_jax.planning.sizes import LEAST_GRID, is_loose
 from dbr_jax.traced.problem import Problem
 
 GROUPS = 8
@@ -51,6 +51,7 @@ def choose(
     steps: int,
 ) -> CheckSizes:
     halvings = max(math.floor(math.log2(work / _FULL_GROUP_WORK)), 0)
+    halvings += len(_POINTS) * is_loose(config, profile)
     allowed = _POINTS[min(halvings, len(_POINTS) - 1) :]
     is_default, stops = config.scheme == "dbr2", problem.obstacle is not None
     if is_default and problem.uses_kick:

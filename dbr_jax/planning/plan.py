@@ -94,11 +94,15 @@ def make_plan(equation: Equation, survey: Survey, geometry: Geometry, effort: Ef
     if is_default:
         if effort.capacity is None:
             capacity = first_capacity(geometry, profile, problem.horizon)
-        model = choose_dictionary(survey, geometry, config, capacity, config.paths or sizes.PATHS)
-        work = sizes.work(problem, model, config.width or sizes.WIDTH)
-        config = _fill(
-            problem, config, sizes.default_sizes(equation, problem, profile, model, has_lead, work)
+        paths = config.paths or (
+            sizes.FEW_PATHS if sizes.is_loose(config, profile) else sizes.PATHS
         )
+        model = choose_dictionary(survey, geometry, config, capacity, paths)
+        work = sizes.work(problem, model, config.width or sizes.WIDTH)
+        chosen = sizes.default_sizes(equation, problem, profile, model, has_lead, work)
+        if sizes.is_loose(config, profile):
+            chosen = sizes.smallest(chosen, problem, profile)
+        config = _fill(problem, config, chosen)
         shift = profile.z_rate * problem.horizon if problem.coupling is None else np.inf
         scouts = effort.capacity is None and sizes.needs_steering(config, shift)
         if scouts:

@@ -19,7 +19,7 @@ from dbr_jax.regression.inputs import Axes, Forms, Gated, Pool, Walled
 from dbr_jax.regression.model import Dictionary
 from dbr_jax.traced.problem import Problem
 
-PATHS = 2048
+PATHS, FEW_PATHS = 2048, 512
 WIDTH = 32
 LEAST_GRID = 16  # With fewer inner samples, a grid is too coarse to beat strata.
 _LEAD_SHARE = 0.6  # Of the slope along one direction, from which a grid along it pays.
@@ -36,6 +36,7 @@ _EXTRAPOLATION = 2  # An inexact step is taken twice.
 _CHEAP = 800
 
 _FEW_DIRECTIONS = 6
+_LOOSE = 0.01  # Of the spread of g. A pass of the usual size does ten times better.
 
 _LEAST_STEPS = 8
 _DIFFUSION_STEPS = 20  # Its step is not exact, even where nothing that the probe measures is fast.
@@ -115,6 +116,24 @@ def default_sizes(
         "width": WIDTH,
         "warm_start": True,
     }
+
+
+def is_loose(config: Config, profile: Profile) -> bool:
+    """Whether a tolerance leaves so much room that the first pass should be a small one."""
+    return config.tolerance is not None and config.tolerance > _LOOSE * profile.spread > 0
+
+
+def smallest(usual: dict[str, Any], problem: Problem, profile: Profile) -> dict[str, Any]:
+    """Sizes that the check can still judge. It grows them if they fall short."""
+    stable = max(profile.framed_rate, _FOR_GROWTH * profile.y_rate) * float(problem.horizon)
+    least = _LEAST_STEPS if problem.extensions or problem.obstacle else _LEAST_STEPS // 2
+    limits = {
+        "steps": max(math.ceil(stable), least),
+        "paths": FEW_PATHS,
+        "inner_samples": LEAST_GRID,
+        "iterations": 40,
+    }
+    return usual | {name: min(usual[name], limit) for name, limit in limits.items()}
 
 
 def paper_sizes(equation: Equation, profile: Profile) -> dict[str, Any]:
