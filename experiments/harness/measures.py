@@ -15,6 +15,7 @@ from experiments.harness import machine
 from experiments.harness.runs import Record, Solved
 
 _FRESH_POINTS = 2048
+_ROUNDING = 1e-5  # A smaller share of the usual gradient is zero, and has no relative error.
 _FRESH_SEED = 987_654  # The same points for every run, so that seeds and schemes compare.
 
 
@@ -51,12 +52,14 @@ def field_errors(solved: Solved) -> Record:
     u, gradient = benchmark.field(t, x)
     # The mean of u is the easy part of it, so its error is measured against what is left.
     mean = u.mean(axis=0)
+    at_start = benchmark.field(0.0, x0[None])[1]
+    at_start = at_start * (np.abs(at_start).max() > _ROUNDING * np.abs(gradient).max())
     return record | {
         "u_spread": u.std(axis=0),
         "u_error": _relative_l2(np.asarray(solution.u(t, x), float) - mean, u - mean),
         "z_error": _relative_l2(solution.z(t, x), _as_z(benchmark, t, x, gradient)),
         "grad_error": _relative_l2(solution.grad(t, x), gradient),
-        "grad0_error": _relative_l2(solution.grad(0.0, x0), benchmark.field(0.0, x0[None])[1]),
+        "grad0_error": _relative_l2(solution.grad(0.0, x0), at_start),
     }
 
 
