@@ -1,5 +1,6 @@
 # ruff: noqa: E402
 import dataclasses
+import gc
 import os
 import pathlib
 
@@ -66,14 +67,25 @@ def wave_y0(**numbers):
     return float(wave_solution(0.0, wave(**numbers).x0, **numbers))
 
 
+@pytest.fixture(scope="module", autouse=True)
+def room_for_code():
+    """Compiled code holds memory maps, and Linux ends a process that has 65,530 of them."""
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="session")
 def solved_wave():
     return dbr.solve(wave(), small())
 
 
 @pytest.fixture
-def compilations():
+def compilations(request):
     """The names of the functions that XLA compiles during a test."""
+    if "solved_wave" in request.fixturenames:  # Its code may have been dropped since.
+        dbr.solve(wave(), small())
     names = []
 
     def listen(event, duration, **details):
