@@ -56,6 +56,7 @@ def test_one_long_step_misses_no_crossing(inside):
     assert chance @ np.abs(spot[:, 0]) / chance.sum() < 2e-3
 
 
+@pytest.mark.core
 @pytest.mark.parametrize(
     ("inside", "faces"),
     [
