@@ -54,7 +54,12 @@ from dbr_jax.problems.held_out import (
 from dbr_jax.problems.jump_models import jump_basket, merton_call, merton_put
 from dbr_jax.problems.many_directions import book, chain, mixture, tracker, wells
 from dbr_jax.problems.mixed_structures import bumps, creases, exchanges, products, swirl
-from dbr_jax.problems.nonlinear_pricing import default_risk, two_rates, two_rates_one_asset
+from dbr_jax.problems.nonlinear_pricing import (
+    default_risk,
+    short_default_risk,
+    two_rates,
+    two_rates_one_asset,
+)
 from dbr_jax.problems.paper_examples import example1, example1_authors, example2
 from dbr_jax.problems.process_kinds import degenerate, extra_noises, square_root, state_dependent
 from dbr_jax.problems.radial import allen_cahn, hjb, sine_gordon, system
@@ -125,6 +130,7 @@ __all__ = [
     "put_greeks",
     "put_on_maximum",
     "reflecting_walls",
+    "short_default_risk",
     "sine_gordon",
     "square_root",
     "state_dependent",
@@ -213,6 +219,7 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     uncertain_volatility,
     merton_portfolio,
     volatility_control,
+    short_default_risk,
 )
 _FACTORIES = {factory.__name__: factory for factory in _CATALOGUE}
 
