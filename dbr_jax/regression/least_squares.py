@@ -86,12 +86,12 @@ def solve(
         jnp.sqrt(h / problem.horizon),
         has_strays=problem.leaps is not None,
     )
-    place = stored(lambda: jax.vmap(lambda a: splines.locate(knots, tables.shape[-1], a))(splined))
+    place = stored(jax.vmap(lambda a: splines.locate(knots, tables.shape[-1], a))(splined))
     offset, means = coordinates - params["origin"][None], used @ weighted
     along, centred = offset @ dictionary.basis, weighted - means[None]
     design = Design(dictionary, offset, along, place, centred, output, gates, metric, push, pull)
     importance = settings.trust * jnp.stack([value_weight.mean(), 1])
-    signs = stored(lambda: fixed_signs(x.shape, x.dtype))
+    signs = stored(fixed_signs(x.shape, x.dtype))
     blocks = invert_blocks(design, knots, params["stiffness"], used, importance, signs)
 
     def fit_output(case: tuple[Params, Labels, jax.Array, jax.Array]) -> Any:

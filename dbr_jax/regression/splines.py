@@ -48,7 +48,7 @@ def locate(knots: Knots, size: int, inputs: jax.Array) -> Place:
     start, density = _grid(knots, cells)
     offset = (inputs - knots.centre) / knots.width
     # Fused with a lookup, this would lose its vector instructions.
-    position = stored(lambda: (_asinh(offset) - start) * density)
+    position = stored((_asinh(offset) - start) * density)
     cell = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
     speed = density / knots.width * jax.lax.rsqrt(1 + offset**2)
     return Place(cell + cells * np.arange(len(inputs), dtype=np.int32), position - cell, speed)
@@ -196,8 +196,8 @@ def _look_up(table: jax.Array, cell: jax.Array) -> list[jax.Array]:
     rise = [later - earlier for earlier, later in zip(c, c[1:], strict=False)]
     bend, next_bend = rise[1] - rise[0], rise[2] - rise[1]
     powers = [c[1] + bend / 6, (rise[0] + rise[1]) / 2, bend / 2, (next_bend - bend) / 6]
-    rows = stored(lambda: jnp.stack(powers, axis=-1).reshape(-1, 4))
-    found = stored(lambda: rows.at[cell].get(mode="promise_in_bounds"))
+    rows = stored(jnp.stack(powers, axis=-1).reshape(-1, 4))
+    found = stored(rows.at[cell].get(mode="promise_in_bounds"))
     return [found[..., k] for k in range(4)]
 
 
@@ -207,7 +207,7 @@ def _cubic(p: list[jax.Array], a: jax.Array) -> jax.Array:
 
 def _sum_by_cell(size: int, place: Place, amounts: list[jax.Array]) -> jax.Array:
     count, cells = place.cell.shape[-1], size - OVERLAP
-    updates = stored(lambda: jnp.stack(amounts, axis=-1).reshape(-1, len(amounts)))
+    updates = stored(jnp.stack(amounts, axis=-1).reshape(-1, len(amounts)))
     sums = jnp.zeros((count * cells, len(amounts)), updates.dtype)
     sums = sums.at[place.cell.reshape(-1)].add(updates, mode="promise_in_bounds")
     return sums.reshape(count, cells, len(amounts))

@@ -8,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from dbr_jax.runtime.devices import full_precision
 
@@ -55,6 +54,7 @@ def _options(backend: str) -> dict[str, Any]:
     return {
         "xla_backend_optimization_level": 1 - jax.config.read("jax_disable_most_optimizations"),
         "xla_cpu_use_fusion_emitters": False,
+        "xla_disable_hlo_passes": "cse_barrier_expander",  # It would undo `stored`.
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
     }
@@ -75,16 +75,10 @@ def compiling_meanwhile(kernels: Iterable[jax.stages.Lowered]) -> Iterator[None]
         yield
 
 
-def stored(compute: Callable[[], Any]) -> Any:
-    """Inside `jit`: `compute()`, kept in memory instead of being fused into each of its users.
+def stored(arrays: Any) -> Any:
+    """Inside `jit`: keeps the arrays in memory, instead of fusing them into each of their users.
 
     For a CPU, XLA repeats cheap operations in every user, even all the rounds of a random number
-    generator, and drops optimisation barriers first. It does not fuse across a conditional.
+    generator.
     """
-    compute = jax.jit(compute)  # Traced once for its three uses.
-
-    def fenced() -> Any:
-        zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(compute))
-        return jax.lax.cond(jax.lax.optimization_barrier(True), compute, lambda: zeros)
-
-    return jax.lax.platform_dependent(cpu=fenced, default=compute)
+    return jax.lax.optimization_barrier(arrays) if jax.default_backend() == "cpu" else arrays

@@ -21,18 +21,19 @@ class Layout:
 
     def put(self, tree: Any) -> Any:
         """Copies host values to every device. All processes must hold the same values."""
-        sharding = self._sharding()
-
-        def place(value: Any) -> jax.Array:
-            if isinstance(value, jax.Array) and value.committed and value.sharding == sharding:
-                return value
-            host = np.asarray(jax.device_get(value))
-            host = host.astype(jax.dtypes.canonicalize_dtype(host.dtype), copy=False)
-            if sharding.is_fully_addressable:
-                return jax.device_put(host, sharding)
-            return jax.make_array_from_callback(host.shape, sharding, lambda index: host[index])
-
-        return jax.tree.map(place, tree)
+        sharding, (leaves, structure) = self._sharding(), jax.tree.flatten(tree)
+        hosts = {}
+        for index, leaf in enumerate(leaves):
+            is_array = isinstance(leaf, jax.Array)
+            if not (is_array and leaf.committed and leaf.sharding == sharding):
+                host = np.asarray(jax.device_get(leaf) if is_array else leaf)
+                hosts[index] = host.astype(jax.dtypes.canonicalize_dtype(host.dtype), copy=False)
+        if sharding.is_fully_addressable:
+            placed = jax.device_put(hosts, sharding)  # One call costs far less than one each.
+        else:
+            copy = jax.make_array_from_callback
+            placed = {i: copy(a.shape, sharding, a.__getitem__) for i, a in hosts.items()}
+        return structure.unflatten(placed.get(i, leaf) for i, leaf in enumerate(leaves))
 
     def split(self, tree: Any) -> Any:
         """Inside `jit`: spreads paths over the devices."""

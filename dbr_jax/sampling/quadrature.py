@@ -51,7 +51,7 @@ def draw(
     shift = normal_share(along[:, :1])  # Uniform, and independent of `across`.
     position = (jnp.arange(pairs)[None] + shift) / pairs
     grid = _GRID_REACH * (2 * position - 1)
-    along = stored(lambda: jnp.where(on_grid, grid, -normal_quantile(position / 2)))
+    along = stored(jnp.where(on_grid, grid, -normal_quantile(position / 2)))
     weights = jax.nn.softmax(jnp.where(on_grid, -(along**2) / 2, 0), axis=-1)
 
     if noises > 1:
@@ -70,7 +70,7 @@ def draw_lines(key: jax.Array, directions: jax.Array, count: int) -> Samples:
     """The grid of `draw` alone, for an exact step and a function of one direction."""
     pairs, shift = (count + 1) // 2, jax.random.uniform(key, (len(directions), 1))
     along = _GRID_REACH * (2 * (jnp.arange(pairs)[None] + shift) / pairs - 1)
-    along = stored(lambda: jnp.concatenate([along, -along], axis=1))
+    along = stored(jnp.concatenate([along, -along], axis=1))
     noise = along[..., None] * directions[:, None]
     return Samples(noise, noise[..., :0], jax.nn.softmax(-(along**2) / 2, axis=-1))
 

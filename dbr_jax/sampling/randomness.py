@@ -33,8 +33,8 @@ def as_key(data: jax.Array) -> jax.Array:
 
 
 def normals(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    shares = stored(lambda: jax.random.uniform(key, shape))
-    return stored(lambda: normal_quantile(shares))
+    shares = stored(jax.random.uniform(key, shape))
+    return stored(normal_quantile(shares))
 
 
 def normal_quantile(share: jax.Array) -> jax.Array:

@@ -39,7 +39,7 @@ def positive_step(
     deviation = jnp.sqrt(jnp.where(moves, variance, 1))
     normal = jnp.where(moves, kick / deviation, 0)
     ratio = jnp.where(moves, deviation / finite_slope(jnp.where(moves, mean, 1), 1.0), 0)
-    skewed = stored(lambda: _skewed(ratio, normal))
+    skewed = stored(_skewed(ratio, normal))
     root_kick = deviation * skewed
 
     # A root that starts and ends at zero still averages a sixth of its drift's push in between.
