@@ -29,8 +29,9 @@ from dbr_jax.field import Field
 from dbr_jax.planning.geometry import Geometry, measure_geometry
 from dbr_jax.planning.lifetime import with_horizon
 from dbr_jax.planning.memory import check_memory, choose_layout
-from dbr_jax.planning.plan import Effort, Plan, make_plan
+from dbr_jax.planning.plan import Effort, Plan, first_effort, make_plan
 from dbr_jax.planning.probe import Survey, survey
+from dbr_jax.planning.sizes import SECONDS_PER_WORK
 from dbr_jax.runtime.compiling import compiling_meanwhile
 from dbr_jax.runtime.devices import Layout, at_once, full_precision
 from dbr_jax.runtime.progress import progress_bar
@@ -128,7 +129,9 @@ class _Solver:
                     lambda found: [float(found.horizon), float(found.lifetime)],
                     lambda times: problem.lasting(*times),
                 )
-            self.plan = self._decide_plan(lambda: Effort(config), attempt=0)
+            self.plan = self._decide_plan(
+                lambda: first_effort(equation, *self._probed, config), attempt=0
+            )
             assert self.plan is not None
             verdicts.warn_if_implicit_step_is_ill_posed(self.plan)
             hosts.decide(lambda: verdicts.warn_of_hidden_jumps(self._probed[0]))
@@ -139,11 +142,13 @@ class _Solver:
             started = time.perf_counter()
             try:
                 choose = self._make_pass(plan, attempt)
+            except rounds.OutOfTime:
+                break
             except Unstable as error:
                 failure = error
                 choose = functools.partial(refinement.after_blow_up, self.asked, plan, attempt)
             if self.best is not None:
-                choose = functools.partial(self._if_affordable, choose, started)
+                choose = functools.partial(self._if_affordable, choose, plan, started)
             attempt += 1
             plan = self._decide_plan(choose, attempt)
         if self.best is None:
@@ -175,7 +180,7 @@ class _Solver:
 
     @functools.cached_property
     def _probed(self) -> tuple[Survey, Geometry]:
-        readings = survey(self.problem)
+        readings = survey(self.problem, self.asked.tolerance)
         return readings, measure_geometry(readings)
 
     def _decide_plan(self, choose_effort: Callable[[], Effort | None], attempt: int) -> Plan | None:
@@ -190,16 +195,33 @@ class _Solver:
         own_code = format2.own_code_of(self.asked)
         return hosts.decide(choose, format2.write_plan, lambda p: format2.read_plan(p, own_code))
 
-    def _if_affordable(self, choose: Callable[[], Effort | None], started: float) -> Effort | None:
+    def _if_affordable(
+        self, choose: Callable[[], Effort | None], last: Plan, started: float
+    ) -> Effort | None:
         """With a result to fall back on, another pass must fit in the memory and in the time."""
-        if (effort := choose()) is None:
+        if (wanted := choose()) is None:
             return None
-        try:
-            check_memory(self.problem, effort.config)
-        except InputError:
-            return None
-        in_time = self.deadline.allows(1.5 * (time.perf_counter() - started))
-        return effort if self.asked.tolerance is None or in_time else None
+        for effort in (wanted, refinement.halfway(last)) if last.small else (wanted,):
+            try:
+                check_memory(self.problem, effort.config)
+            except InputError:
+                continue
+            if self.asked.tolerance is None:
+                return effort
+            work = make_plan(self.equation, *self._probed, effort).pass_work
+            if self.deadline.allows(max(time.perf_counter() - started, work * SECONDS_PER_WORK)):
+                return effort
+        return None
+
+    def _stepper(self, bar: Any, can_stop: Callable[[], bool] = lambda: True) -> Callable[[], None]:
+        """What follows each step. At the time limit, an earlier result ends the pass."""
+
+        def on_step() -> None:
+            bar.update()
+            if self.best is not None and self.asked.tolerance is not None and can_stop():
+                self.deadline.enforce()
+
+        return on_step
 
     def _shortfall(self, record: Record) -> float:
         assert record.estimate is not None
@@ -233,7 +255,7 @@ class _Solver:
             audit = Audit(untrained_field(scheme, plan), plan) if ahead else None
             kernels = itertools.chain(lower_fits(scheme, plan), audit.lower()) if audit else ()
             with compiling_meanwhile(kernels):
-                return backward(scheme, plan, paths, checkpoint, bar.update)
+                return backward(scheme, plan, paths, checkpoint, self._stepper(bar))
 
     def _check(self, field: Field, record: Record, choose_next: Callable[..., Any]) -> Record:
         plan = record.plan
@@ -243,10 +265,11 @@ class _Solver:
 
         audit = Audit(field, plan, self._with_fewer_dates(plan))
         with self._timed("check"), progress_bar(self.asked, "checking", audit.steps) as bar:
-            show = functools.partial(_show, bar)
-            own = rounds.check(
-                audit, record.reports, self.deadline, bar.update, is_superseded, show
+            show, on_step = (
+                functools.partial(_show, bar),
+                self._stepper(bar, lambda: not audit.rounds),
             )
+            own = rounds.check(audit, record.reports, self.deadline, on_step, is_superseded, show)
             conclude = functools.partial(_conclude, self.problem, plan, own)
             estimate = hosts.decide(conclude, format2.write_estimate, format2.read_estimate)
         if not np.isfinite([*estimate.value, estimate.error]).all():

@@ -20,7 +20,7 @@ import pytest
 
 import dbr_jax as dbr
 from dbr_jax.planning.geometry import measure_geometry
-from dbr_jax.planning.plan import Effort, make_plan
+from dbr_jax.planning.plan import Effort, first_effort, make_plan
 from dbr_jax.planning.probe import survey
 from dbr_jax.traced.bind import bind
 
@@ -40,9 +40,11 @@ def small(**changes):
 
 
 def plan_for(equation, config=None, capacity=None):
-    probed = survey(bind(equation))
-    effort = Effort(config or dbr.Config(), capacity)
-    return make_plan(equation, probed, measure_geometry(probed), effort)
+    config = config or dbr.Config()
+    probed = survey(bind(equation), config.tolerance)
+    measured = (equation, probed, measure_geometry(probed))
+    effort = first_effort(*measured, config) if capacity is None else Effort(config, capacity)
+    return make_plan(*measured, effort)
 
 
 def wave(rate=0.5, push=0.3, height=1.0, level=2.0, length=1.0, horizon=1.0):

@@ -22,9 +22,6 @@ _SMALL_WORK = 5e9  # Some seconds, and so no more than compiling it.
 _VALUE_GOAL = 0.15  # Of the goal for the gradient. The correction makes y0 that much better.
 _GAINS = {"time_step": 0.75, "misfit": 0.6, "scatter": 0.45}  # The share that each remedy removes.
 _PLAIN_MISFIT = 0.04  # Worth a larger model, whatever sizes the user chose.
-# In evaluations of u: the least squares for each point, and the optimiser for each that it sees.
-_PER_FITTED, _PER_TRAINED = 30, 4
-_FOR_GATES = 4  # Their fits converge slowly, and their heavy tails take many rounds to check.
 _MOST_WORK = 3e11  # A longer pass is made only for the user's tolerance.
 _MOST_ATTEMPTS = 4
 _MOST_CAPACITY = 2  # Unless there is a tolerance.
@@ -39,7 +36,7 @@ def is_provisional(asked: Config, plan: Plan, reports: Report, was_steered: bool
 
 
 def after_provisional(asked: Config, plan: Plan) -> Effort:
-    return Effort(asked if plan.scouts else plan.config, plan.capacity)
+    return Effort(asked if plan.scouts else plan.config, plan.capacity, plan.small)
 
 
 def after_check(asked: Config, plan: Plan, estimate: Estimate, attempt: int) -> Effort | None:
@@ -58,7 +55,11 @@ def after_check(asked: Config, plan: Plan, estimate: Estimate, attempt: int) -> 
     if asked.tolerance is not None:
         if estimate.error <= asked.tolerance:
             return None
-        return _grow(Config(), plan, {name: part / asked.tolerance for name, part in value.items()})
+        excess = {name: part / asked.tolerance for name, part in value.items()}
+        lacks_only_steps = max(left, parts["sampling"]) < asked.tolerance
+        if plan.small and not lacks_only_steps:
+            return Effort(asked, plan.capacity)
+        return _grow(Config(), plan, excess)._replace(small=plan.small)
 
     scale = _VALUE_GOAL * size_of_u(plan, estimate)
     errors = {name: max(part, value.get(name, 0) / scale) for name, part in field.items()}
@@ -70,7 +71,7 @@ def after_check(asked: Config, plan: Plan, estimate: Estimate, attempt: int) -> 
     # Sizes that the user chose are an experiment, which a second solve would spoil.
     if any(getattr(asked, name) is not None for name in ("steps", "paths", "iterations")):
         errors = {"misfit": errors["misfit"] * (field["misfit"] > _PLAIN_MISFIT)}
-    work = 2 * pass_work(plan)
+    work = 2 * plan.pass_work
     goal = _GRADIENT_GOAL * max(1, work / _SMALL_WORK)
     gains = {name: _GAINS[name] * error / goal for name, error in errors.items()}
     if max(gains.values()) <= 1 or work > _MOST_WORK or attempt >= _MOST_ATTEMPTS:
@@ -83,9 +84,16 @@ def after_blow_up(asked: Config, plan: Plan, attempt: int) -> Effort | None:
     is_fixed = asked.steps is not None and asked.tolerance is None
     if plan.scouts:  # The full number of steps may do.
         return after_provisional(asked, plan)
-    if is_fixed or attempt >= _MOST_ATTEMPTS - 1 or 2 * pass_work(plan) > _MOST_WORK:
+    if plan.small:
+        return Effort(asked, plan.capacity)
+    if is_fixed or attempt >= _MOST_ATTEMPTS - 1 or 2 * plan.pass_work > _MOST_WORK:
         return None
     return _grow(Config(), plan, {"time_step": 1.0})
+
+
+def halfway(plan: Plan) -> Effort:
+    """What follows a small pass if there is no time for a usual one."""
+    return _grow(Config(), plan, {"time_step": 1.0, "scatter": 1.0})._replace(small=True)
 
 
 def shortfall(asked: Config, plan: Plan, estimate: Estimate) -> float:
@@ -93,19 +101,6 @@ def shortfall(asked: Config, plan: Plan, estimate: Estimate) -> float:
     if asked.tolerance is not None or estimate.field is None:
         return estimate.error
     return estimate.error / (_VALUE_GOAL * size_of_u(plan, estimate)) + estimate.field.grad
-
-
-def pass_work(plan: Plan) -> float:
-    """With one round of the check, as `planning.sizes` counts work."""
-    config = plan.config
-    assert config.paths and config.inner_samples and config.batch_size
-    per_step = config.paths * (2 * np.max(config.inner_samples) + _PER_FITTED)
-    if plan.model is None or plan.model.deep:
-        per_step += _PER_TRAINED * (config.iterations or 0) * config.batch_size
-    per_step += 3 * plan.check.evaluations
-    if plan.model is not None and plan.model.is_gated:
-        per_step *= _FOR_GATES
-    return float((len(plan.times) - 1) * per_step * plan.work)
 
 
 def _grow(fixed: Config, plan: Plan, excess: dict[str, float]) -> Effort:

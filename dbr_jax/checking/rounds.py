@@ -24,6 +24,10 @@ _FOR_LINES, _LINE_GOAL = 6, 9.5e-4
 _MOST_ROUNDS = 48  # Beyond this, only a tolerance that a new solve has no time to meet adds more.
 
 
+class OutOfTime(Exception):
+    """Ends a pass whose result would come too late."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Deadline:
     start: float
@@ -31,6 +35,11 @@ class Deadline:
 
     def allows(self, seconds: float) -> bool:
         return time.perf_counter() - self.start + seconds < self.limit
+
+    def enforce(self) -> None:
+        """On all processes."""
+        if not hosts.decide(lambda: self.allows(0)):
+            raise OutOfTime
 
 
 def check(

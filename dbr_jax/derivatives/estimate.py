@@ -16,7 +16,6 @@ import numpy as np
 
 from dbr_jax.checking.dates import usual_loss
 from dbr_jax.checking.field_error import FieldError
-from dbr_jax.checking.refinement import pass_work
 from dbr_jax.derivatives.findings import Findings
 from dbr_jax.derivatives.grids import Grids, choose_grids, reads_learned_u
 from dbr_jax.derivatives.knots import Knots
@@ -83,7 +82,7 @@ def differentiate(
 
     steps = len(fine.times) + (coarse is not fine) * len(coarse.times)
     per_step = _PER_PATH_STEP * (1 + (problem.walls is not None)) * plan.work
-    batches = max(pass_work(plan), _LEAST_WORK) / (per_step * count * steps)
+    batches = max(plan.pass_work, _LEAST_WORK) / (per_step * count * steps)
     batches = min(batches, max(_MOST_BATCHES, _ENOUGH_PATHS / count))
     for done, findings in _rounds((fine, coarse, disturbed), grids, noise):
         _require_finite(findings.mean)

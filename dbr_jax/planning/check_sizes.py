@@ -4,9 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 from dbr_jax.config import Config
+from dbr_jax.planning import small_start
 from dbr_jax.planning.geometry import Geometry
 from dbr_jax.planning.profile import Profile
-from dbr_jax.planning.sizes import LEAST_GRID, is_loose
+from dbr_jax.planning.sizes import LEAST_GRID
 from dbr_jax.traced.problem import Problem
 
 GROUPS = 8
@@ -49,10 +50,12 @@ def choose(
     on_grid: bool,
     work: float,
     steps: int,
+    is_small: bool,
 ) -> CheckSizes:
     halvings = max(math.floor(math.log2(work / _FULL_GROUP_WORK)), 0)
-    halvings += len(_POINTS) * is_loose(config, profile)
     allowed = _POINTS[min(halvings, len(_POINTS) - 1) :]
+    if is_small and config.tolerance is not None:
+        allowed = (small_start.check_points(profile, config.tolerance),)
     is_default, stops = config.scheme == "dbr2", problem.obstacle is not None
     if is_default and problem.uses_kick:
         # The control leaves little noise in a step. What differs is the paths, in their tails.

@@ -9,17 +9,22 @@ import numpy as np
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation, cut_off
 from dbr_jax.errors import InputError
-from dbr_jax.planning import check_sizes, grid, sizes
+from dbr_jax.planning import check_sizes, grid, sizes, small_start
 from dbr_jax.planning.check_sizes import CheckSizes
 from dbr_jax.planning.cloud import Cloud
 from dbr_jax.planning.dictionary import choose_dictionary, first_capacity
 from dbr_jax.planning.geometry import Geometry
 from dbr_jax.planning.memory import check_memory
-from dbr_jax.planning.probe import Survey
+from dbr_jax.planning.probe import Survey, is_loose
 from dbr_jax.planning.profile import Profile, network_scales, summarize
 from dbr_jax.traced.problem import Problem
 
 _BATCH = 256
+# In evaluations of u: the least squares for each point, and the optimiser for each that it sees.
+_PER_FITTED, _PER_TRAINED = 30, 4
+_FOR_GATES = 4  # Their fits converge slowly, and their heavy tails take many rounds to check.
+_LONG_PASS = 30.0  # Seconds of counted work. Compiling a small pass first then adds little.
+_SHARE_OF_LIMIT = 1 / 3  # A first pass may count on this much of `time_limit`.
 
 
 class Effort(NamedTuple):
@@ -29,6 +34,7 @@ class Effort(NamedTuple):
     # Of the default model; see `dictionary`. `None` asks for a first pass, which may be a coarse
     # one that only scouts for where to steer the paths of the next.
     capacity: int | None = None
+    small: bool = False  # Unset sizes are those of `small_start`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +57,7 @@ class Plan:
     work: float  # Of one inner sample; see `sizes`.
     capacity: int = 0
     scouts: bool = False
+    small: bool = False
 
     @property
     def corrects(self) -> bool:
@@ -78,11 +85,38 @@ class Plan:
     def regular(self) -> np.ndarray:
         return grid.are_regular(self.times, self.dates)
 
+    @property
+    def pass_work(self) -> float:
+        """With one round of the check."""
+        config = self.config
+        assert config.paths and config.inner_samples and config.batch_size
+        per_step = config.paths * (2 * np.max(config.inner_samples) + _PER_FITTED)
+        if self.model is None or self.model.deep:
+            per_step += _PER_TRAINED * (config.iterations or 0) * config.batch_size
+        per_step += 3 * self.check.evaluations
+        if self.model is not None and self.model.is_gated:
+            per_step *= _FOR_GATES
+        return float((len(self.times) - 1) * per_step * self.work)
+
     def thinned(self) -> "Plan":
         """The same plan with a quarter of the steps."""
         kept = grid.thinned(self.regular, self.dates)
         arrays = {name: getattr(self, name)[kept] for name in ("times", "exercise", "dates")}
         return dataclasses.replace(self, **arrays)
+
+
+def first_effort(equation: Equation, survey: Survey, geometry: Geometry, config: Config) -> Effort:
+    """With a tolerance, a small pass comes first if it may be enough, or if a usual one is long."""
+    is_free = config.steps is None and config.paths is None
+    if config.tolerance is None or config.scheme != "dbr2" or not is_free:
+        return Effort(config)
+    profile = summarize(survey, config.standardize)
+    if is_loose(profile.spread, config.tolerance):
+        return Effort(config, small=True)
+    capacity = first_capacity(geometry, profile, survey.problem.horizon)
+    usual = make_plan(equation, survey, geometry, Effort(config, capacity))
+    longest = min(_LONG_PASS, _SHARE_OF_LIMIT * config.time_limit)
+    return Effort(config, small=usual.pass_work * sizes.SECONDS_PER_WORK > longest)
 
 
 def make_plan(equation: Equation, survey: Survey, geometry: Geometry, effort: Effort) -> Plan:
@@ -94,14 +128,12 @@ def make_plan(equation: Equation, survey: Survey, geometry: Geometry, effort: Ef
     if is_default:
         if effort.capacity is None:
             capacity = first_capacity(geometry, profile, problem.horizon)
-        paths = config.paths or (
-            sizes.FEW_PATHS if sizes.is_loose(config, profile) else sizes.PATHS
-        )
+        paths = config.paths or (small_start.PATHS if effort.small else sizes.PATHS)
         model = choose_dictionary(survey, geometry, config, capacity, paths)
         work = sizes.work(problem, model, config.width or sizes.WIDTH)
         chosen = sizes.default_sizes(equation, problem, profile, model, has_lead, work)
-        if sizes.is_loose(config, profile):
-            chosen = sizes.smallest(chosen, problem, profile)
+        if effort.small and config.tolerance is not None:
+            chosen = small_start.shrink(chosen, problem, profile, config.tolerance, has_lead)
         config = _fill(problem, config, chosen)
         shift = profile.z_rate * problem.horizon if problem.coupling is None else np.inf
         scouts = effort.capacity is None and sizes.needs_steering(config, shift)
@@ -143,11 +175,12 @@ def make_plan(equation: Equation, survey: Survey, geometry: Geometry, effort: Ef
         on_grid=on_grid,
         implicit_start=profile.rough and problem.reads_z,
         check=check_sizes.choose(
-            problem, profile, config, geometry, model, on_grid, work, len(times) - 1
+            problem, profile, config, geometry, model, on_grid, work, len(times) - 1, effort.small
         ),
         work=work,
         capacity=capacity,
         scouts=bool(scouts),
+        small=effort.small,
     )
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,11 @@ from dbr_jax.runtime.devices import local_layout
 from dbr_jax.sampling.randomness import Stream, key_data
 from dbr_jax.traced.problem import Problem
 from dbr_jax.validation import brief
+
+_POINTS, _FEW_POINTS = 2048, 256
+_FEW_FROM = 512  # Dimensions.
+_LOOSE = 160_000  # Plain paths: 1% of the spread of g. A usual pass does ten times better.
+_SAME_SPREAD = 0.8  # If few points show less of it, rare paths matter.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,19 +56,48 @@ class Survey:
         return self.reading.chart.astype(float)
 
 
-def survey(problem: Problem) -> Survey:
-    """Probes a problem whose arrays are on the host."""
-    random = np.random.default_rng(key_data(0, Stream.PROBE)[:1])
-    count = 2048 if problem.dim <= 512 else 256
-    placed = local_layout().put(problem)
-    trial = run_trial(problem, placed, random, count)
-    x, read = trial.x, functools.partial(readings.read, placed)
+def plain_paths(spread: float, tolerance: float | None) -> float:
+    """How many would meet the tolerance, with half of it left for other errors."""
+    return (4 * spread / tolerance) ** 2 if tolerance and spread > 0 else np.inf
 
-    t = problem.horizon * random.random(count)
+
+def is_loose(spread: float, tolerance: float | None) -> bool:
+    return plain_paths(spread, tolerance) < _LOOSE
+
+
+class _Look(NamedTuple):
+    """The first stage of a survey."""
+
+    random: np.random.Generator
+    trial: Trial
+    at_horizon: Reading
+
+    @property
+    def spread(self) -> float:
+        return float((self.at_horizon.g + self.trial.paid).std(axis=0).max())
+
+
+def _look(problem: Problem, placed: Problem, count: int) -> _Look:
+    random = np.random.default_rng(key_data(0, Stream.PROBE)[:1])
+    trial = run_trial(problem, placed, random, count)
     y = np.zeros((count, problem.outputs))
     z = np.zeros((count, problem.outputs, problem.noises))
-    at_horizon = read(np.full(count, problem.horizon), x, y, z)
-    _check_terminal(problem, x, at_horizon)
+    at_horizon = readings.read(placed, np.full(count, problem.horizon), trial.x, y, z)
+    _check_terminal(problem, trial.x, at_horizon)
+    return _Look(random, trial, at_horizon)
+
+
+def survey(problem: Problem, tolerance: float | None = None) -> Survey:
+    """Probes a problem whose arrays are on the host. A loose tolerance gets by on few points."""
+    placed = local_layout().put(problem)
+    look = _look(problem, placed, _POINTS if problem.dim <= _FEW_FROM else _FEW_POINTS)
+    if problem.dim <= _FEW_FROM and is_loose(look.spread, tolerance):
+        few = _look(problem, placed, _FEW_POINTS)
+        look = few if few.spread > _SAME_SPREAD * look.spread else look
+    (random, trial, at_horizon), read = look, functools.partial(readings.read, placed)
+    x, count = trial.x, len(trial.x)
+
+    t = problem.horizon * random.random(count)
     y, z = at_horizon.g, np.nan_to_num(at_horizon.g_z, posinf=0, neginf=0)
     if problem.absorbs:
         y = y + trial.paid.astype(y.dtype)

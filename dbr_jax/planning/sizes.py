@@ -1,7 +1,7 @@
 """The sizes of a first pass. `checking.refinement` grows them from the errors that it shows.
 
-Work is counted, and never timed, so that a seed decides the result. Its unit is about two
-nanoseconds of two CPU cores.
+Work is counted, and never timed, so that a seed decides the result. Its unit takes about
+`SECONDS_PER_WORK` on two CPU cores.
 """
 
 import math
@@ -19,7 +19,8 @@ from dbr_jax.regression.inputs import Axes, Forms, Gated, Pool, Walled
 from dbr_jax.regression.model import Dictionary
 from dbr_jax.traced.problem import Problem
 
-PATHS, FEW_PATHS = 2048, 512
+SECONDS_PER_WORK = 2e-9
+PATHS = 2048
 WIDTH = 32
 LEAST_GRID = 16  # With fewer inner samples, a grid is too coarse to beat strata.
 _LEAD_SHARE = 0.6  # Of the slope along one direction, from which a grid along it pays.
@@ -36,7 +37,6 @@ _EXTRAPOLATION = 2  # An inexact step is taken twice.
 _CHEAP = 800
 
 _FEW_DIRECTIONS = 6
-_LOOSE = 0.01  # Of the spread of g. A pass of the usual size does ten times better.
 
 _LEAST_STEPS = 8
 _DIFFUSION_STEPS = 20  # Its step is not exact, even where nothing that the probe measures is fast.
@@ -118,22 +118,8 @@ def default_sizes(
     }
 
 
-def is_loose(config: Config, profile: Profile) -> bool:
-    """Whether a tolerance leaves so much room that the first pass should be a small one."""
-    return config.tolerance is not None and config.tolerance > _LOOSE * profile.spread > 0
-
-
-def smallest(usual: dict[str, Any], problem: Problem, profile: Profile) -> dict[str, Any]:
-    """Sizes that the check can still judge. It grows them if they fall short."""
-    stable = max(profile.framed_rate, _FOR_GROWTH * profile.y_rate) * float(problem.horizon)
-    least = _LEAST_STEPS if problem.extensions or problem.obstacle else _LEAST_STEPS // 2
-    limits = {
-        "steps": max(math.ceil(stable), least),
-        "paths": FEW_PATHS,
-        "inner_samples": LEAST_GRID,
-        "iterations": 40,
-    }
-    return usual | {name: min(usual[name], limit) for name, limit in limits.items()}
+def stable_steps(profile: Profile, horizon: float) -> float:
+    return max(profile.framed_rate, _FOR_GROWTH * profile.y_rate) * horizon
 
 
 def paper_sizes(equation: Equation, profile: Profile) -> dict[str, Any]:
@@ -178,7 +164,7 @@ def _steps(equation: Equation, problem: Problem, profile: Profile, least: int) -
         _FOR_LEAP_RATE * profile.leap_rate * horizon,
         _AMERICAN_STEPS * grid.is_american(equation),
     )
-    stable = max(profile.framed_rate, _FOR_GROWTH * profile.y_rate) * horizon
+    stable = stable_steps(profile, horizon)
     steps = round(max(stable, min(accurate, _MOST_FOR_ACCURACY)))
     if profile.rough and grid.is_graded(equation, profile, steps):
         steps = max(steps, math.ceil(_FOR_GRADING * max(stable, least)))

@@ -133,8 +133,9 @@ class Dbr2(Means):
             return params, jax.device_get(quality)
 
         # The optimiser and the least squares take turns, for as long as that pays.
-        quality, is_corrected = jax.device_get(quality), False
-        for _ in range(_MOST_TURNS if jax.tree.leaves(params["weights"]) else 0):
+        quality, iterations = jax.device_get((quality, step.trainer.iterations))
+        is_corrected = False
+        for _ in range(_MOST_TURNS if iterations and jax.tree.leaves(params["weights"]) else 0):
             must_train = self.model.dictionary.deep and not is_corrected
             if not (must_train or quality.misfit > max(_NEGLIGIBLE_MISFIT**2, quality.scatter)):
                 break

@@ -64,9 +64,8 @@ class Checkpoint:
                 break
             saved = files.read(self._folder / "plan.dbr", "checkpoint")[1]
             earlier = format2.read_plan(saved["plan"], format2.own_code_of(sizes))
-            if earlier.paths_shape[1] % jax.device_count() == 0 and fingerprint.agree(
-                saved["own_code"], fingerprint.take(problem, earlier)
-            ):
+            suits = earlier.small == plan.small and earlier.paths_shape[1] % jax.device_count() == 0
+            if suits and fingerprint.agree(saved["own_code"], fingerprint.take(problem, earlier)):
                 self._released_folder = saved["released"] and self.root / saved["released"]
                 current = {name: getattr(sizes, name) for name in _NO_EFFECT_ON_STEPS}
                 config = dataclasses.replace(earlier.config, **current)

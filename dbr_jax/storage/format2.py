@@ -82,6 +82,7 @@ _PLAN = _same(
     "work",
     "capacity",
     "scouts",
+    "small",
 )
 _CHECK = _same("sets", "samples", "points", "on_grid", "in_frames")
 _CLOUD = _same("centre", "scale", "lead", "lead_share")
