@@ -52,13 +52,13 @@ class View(struct.PyTreeNode):
                 return value_and_jacobian(value, x) if with_z else (value(x),)
 
             terms = jax.lax.cond(level.terminal, lambda: terms_at(True), lambda: terms_at(False))
-            return tuple(total + share * term for total, term in zip(sums, terms, strict=False))
+            return [total + share * term.ravel() for total, term in zip(sums, terms, strict=True)]
 
         # A loop compiles the network once, and skips the second level at a time of the grid.
         problem = self.scheme.problem
-        zeros = jnp.zeros(problem.outputs), jnp.zeros((problem.outputs, problem.dim))
+        zeros = [jnp.zeros(problem.outputs), jnp.zeros(problem.outputs * problem.dim)]
         y, *gradient = jax.lax.fori_loop(0, 1 + (self.lateness > 0), add, zeros[: 1 + with_z])
-        return y, *map(finite_or_zero, gradient)
+        return y, *(finite_or_zero(flat).reshape(problem.outputs, -1) for flat in gradient)
 
 
 class Field(struct.PyTreeNode):

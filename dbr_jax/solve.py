@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import itertools
 import pathlib
 import time
 from collections import defaultdict
@@ -37,7 +36,7 @@ from dbr_jax.runtime.devices import Layout, at_once, full_precision
 from dbr_jax.runtime.progress import progress_bar
 from dbr_jax.sampling.paths import BasePaths
 from dbr_jax.schemes import scheme_class
-from dbr_jax.schemes.base import Report
+from dbr_jax.schemes.base import BaseScheme, Report
 from dbr_jax.schemes.diagnosis import Unstable, not_parabolic
 from dbr_jax.solution import Solution
 from dbr_jax.storage import format2
@@ -251,10 +250,8 @@ class _Solver:
         with self._timed("backward"), progress_bar(config, task, len(plan.times) - 1) as bar:
             if self.best is not None and self.best.estimate is not None:
                 _show(bar, self.best.estimate)
-            ahead = plan.corrects and len(layout.devices) == 1
-            audit = Audit(untrained_field(scheme, plan), plan) if ahead else None
-            kernels = itertools.chain(lower_fits(scheme, plan), audit.lower()) if audit else ()
-            with compiling_meanwhile(kernels):
+            inputs = (scheme, plan.paths_shape, plan.check, config.check_paths)
+            with compiling_meanwhile(_large_kernels(scheme, plan), inputs):
                 return backward(scheme, plan, paths, checkpoint, self._stepper(bar))
 
     def _check(self, field: Field, record: Record, choose_next: Callable[..., Any]) -> Record:
@@ -315,6 +312,12 @@ class _Solver:
             yield
         finally:
             self.timings[phase] += time.perf_counter() - started
+
+
+def _large_kernels(scheme: BaseScheme, plan: Plan) -> Iterator[jax.stages.Lowered]:
+    if plan.corrects and len(scheme.layout.devices) == 1:
+        yield from lower_fits(scheme, plan)
+        yield from Audit(untrained_field(scheme, plan), plan).lower()
 
 
 def _show(bar: Any, estimate: Estimate) -> None:

@@ -22,6 +22,7 @@ import dbr_jax as dbr
 from dbr_jax.planning.geometry import measure_geometry
 from dbr_jax.planning.plan import Effort, first_effort, make_plan
 from dbr_jax.planning.probe import survey
+from dbr_jax.runtime import trace_cache
 from dbr_jax.traced.bind import bind
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -30,6 +31,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 cache = pathlib.Path(__file__).parents[1] / ".pytest_cache" / "xla"
 jax.config.update("jax_compilation_cache_dir", str(cache))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+# Tests watch and patch what kernels trace, which a kept trace would bypass.
+folder_of_traces, trace_cache.folder = trace_cache.folder, lambda: None
 
 SMALL = dbr.Config(steps=8, paths=1024, iterations=100, check_paths=2048)
 

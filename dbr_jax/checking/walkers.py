@@ -17,7 +17,7 @@ from dbr_jax.checking.bends import of_driver, of_rest
 from dbr_jax.field import View
 from dbr_jax.planning.check_sizes import CheckSizes
 from dbr_jax.planning.cloud import Cloud
-from dbr_jax.runtime.compiling import kernel
+from dbr_jax.runtime.compiling import large_kernel
 from dbr_jax.sampling import quadrature, seeds
 from dbr_jax.sampling.randomness import as_key, normal_quantile, normal_share, normals
 from dbr_jax.schemes.frame import enter, find_tangent, framed_driver, framed_slopes
@@ -95,7 +95,7 @@ class Rule(NamedTuple):
     relevance: Any
 
 
-@kernel
+@large_kernel
 def advance(
     here: View, cloud: Cloud, move: Move, walkers: Walker, tally: Tally
 ) -> tuple[Walker, Tally, Visit]:
@@ -182,7 +182,7 @@ def advance(
     return layout.split(jax.vmap(group)(walkers, tally, draws, leaps))
 
 
-@functools.partial(kernel, static_argnames="sizes")
+@functools.partial(large_kernel, static_argnames=("sizes",))
 def add_residuals(
     later: View,
     earlier: View | None,

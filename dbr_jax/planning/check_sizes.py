@@ -54,8 +54,10 @@ def choose(
 ) -> CheckSizes:
     halvings = max(math.floor(math.log2(work / _FULL_GROUP_WORK)), 0)
     allowed = _POINTS[min(halvings, len(_POINTS) - 1) :]
+    plain_samples = 8
     if is_small and config.tolerance is not None:
-        allowed = (small_start.check_points(profile, config.tolerance),)
+        rung = small_start.rung(profile, config.tolerance)
+        allowed, plain_samples = (rung.check_points,), rung.check_samples
     is_default, stops = config.scheme == "dbr2", problem.obstacle is not None
     if is_default and problem.uses_kick:
         # The control leaves little noise in a step. What differs is the paths, in their tails.
@@ -78,4 +80,4 @@ def choose(
     if on_grid and is_default:
         is_sharp = profile.rough or profile.driver_jumps or profile.rough_events
         return CheckSizes(sets, LEAST_GRID * (1 + is_sharp), allowed[0], on_grid)
-    return CheckSizes(sets, 8, allowed[0], on_grid)
+    return CheckSizes(sets, plain_samples, allowed[0], on_grid)

@@ -18,7 +18,7 @@ def find_jumps(
     segments = [(end, neighbours(end) - end) for end in points]
 
     def mix(share: np.ndarray) -> list[np.ndarray]:
-        return [end + share.reshape(-1, *[1] * (end.ndim - 1)) * span for end, span in segments]
+        return [end + (share.astype(span.dtype) * span.T).T for end, span in segments]
 
     low, high = np.zeros(len(points[0])), np.ones(len(points[0]))
     at_low, at_high = function(*mix(low)), function(*mix(high))

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax.runtime.compiling import kernel
-from dbr_jax.runtime.devices import local_layout
 from dbr_jax.traced import hessians, tangents
 from dbr_jax.traced.calculus import value_and_jacobian
 from dbr_jax.traced.problem import Problem
@@ -40,7 +39,10 @@ Reader = Callable[..., Reading]  # Takes t, x, y and z, each with a row for each
 
 
 def read(placed: Problem, *point: np.ndarray) -> Reading:
-    return jax.device_get(_read(placed, *local_layout().put(point)))
+    # The probe reads some fifty times, and explicit copies would cost more than the kernel.
+    with jax.transfer_guard("allow"):
+        arrays = (np.asarray(array, placed.x0.dtype) for array in point)
+        return Reading(*map(np.asarray, _read(placed, *arrays)))
 
 
 def _mixture(size: int) -> jax.Array:

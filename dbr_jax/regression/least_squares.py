@@ -146,22 +146,24 @@ def _descend(
             importance[0] * used * errors.value, importance[1] * used[:, None] * errors.gradient
         )
 
+    def square(errors: Labels) -> jax.Array:
+        # Flattening the weighted gradients for one product would take a third of an iteration.
+        steepness = errors.gradient**2 @ jnp.ones(errors.gradient.shape[1])
+        return used @ (importance[0] * errors.value**2 + importance[1] * steepness)
+
     def iterate(state: _State) -> _State:
         first = state.iteration == 0
         change = design.predict(state.search, jnp.where(first, on_output, 0))
         mean = used @ change.value  # The constant takes it up.
         change = change._replace(value=change.value - mean)
-        curvature = _dot(change, weigh(change)) + _dot(state.search, blocks.penalty(state.search))
+        curvature = square(change) + _dot(state.search, blocks.penalty(state.search))
         length = jnp.where(
             first, 1, finite_or_zero(state.promise / curvature).clip(0, _LONGEST_STEP)
         )
         linear = optax.tree.add_scale(state.linear, length, state.search)
         errors = optax.tree.add_scale(state.errors, -length, change)
-        pulls, level = (
-            weigh(errors._replace(value=errors.value - used @ errors.value)),
-            state.level + length * mean,
-        )
-        loss = _dot(errors, pulls)
+        centred = errors._replace(value=errors.value - used @ errors.value)
+        pulls, loss, level = weigh(centred), square(centred), state.level + length * mean
         slow = ~first & ~(length * state.promise > _LEAST_GAIN * loss + _ROUNDING)
         done = (slow & state.was_slow) | (state.iteration >= iterations)
 

@@ -15,7 +15,7 @@ from flax import struct
 
 from dbr_jax.regression import splines
 from dbr_jax.regression.inputs import Gated, Input, Point
-from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
+from dbr_jax.traced.calculus import apply, finite_or_zero, value_and_jacobian
 from dbr_jax.traced.problem import Problem
 
 Params = dict[str, Any]
@@ -53,7 +53,7 @@ class Dictionary(struct.PyTreeNode):
 
     def coordinates(self, problem: Problem, x: jax.Array) -> jax.Array:
         start = problem.dynamics.chart(problem.x0) - self.centre
-        return (problem.dynamics.displacement(x, problem.x0) + start) / self.scale
+        return (problem.dynamics.displacement(x, problem.x0) + start) * (1 / self.scale)
 
     def unit(self, problem: Problem, x: jax.Array) -> jax.Array:
         """How far x moves per unit of each coordinate."""
@@ -146,12 +146,12 @@ class Model(struct.PyTreeNode):
     def value(self, problem: Problem, params: Params, t: Any, x: jax.Array) -> jax.Array:
         features, linear = self.features(problem, params, t, x), params["linear"]
         offset = self.dictionary.coordinates(problem, x) - params["origin"]
-        value = linear["slope"] @ offset + linear["readout"] @ features.weighted
+        value = apply(linear["slope"], offset) + apply(linear["readout"], features.weighted)
         if linear["diagonal"].size:
-            value += linear["diagonal"] @ offset**2 / 2
+            value += apply(linear["diagonal"], offset**2) / 2
         if linear["quadratic"].size:
             along = offset @ self.dictionary.basis
-            value += jnp.sum((linear["quadratic"] @ along) * along[None], axis=1) / 2
+            value += jnp.stack([along @ matrix @ along for matrix in linear["quadratic"]]) / 2
         if linear["table"].size:
             knots = splines.Knots(**params["knots"])
             ones = jnp.ones(len(features.splined))

@@ -8,7 +8,7 @@ import jax
 import optax
 from flax import struct
 
-from dbr_jax.runtime.compiling import kernel
+from dbr_jax.runtime.compiling import large_kernel
 
 Loss = Callable[[Any, Any, Any], jax.Array]
 
@@ -34,7 +34,7 @@ class Trainer(struct.PyTreeNode):
         return optax.flatten(optax.adam(rate, b2=0.99))
 
 
-@functools.partial(kernel, static_argnames="loss")
+@functools.partial(large_kernel, static_argnames=("loss",))
 def fit(
     loss: Loss, trainer: Trainer, weights: Any, context: Any, data: Any
 ) -> tuple[Any, jax.Array]:

@@ -10,6 +10,9 @@ from typing import Any
 import jax
 
 from dbr_jax.runtime.devices import full_precision
+from dbr_jax.runtime.trace_cache import remembering
+
+_met_signatures: set[int] = set()
 
 
 class _Kernel:
@@ -43,6 +46,11 @@ def kernel(function: Callable[..., Any], **settings: Any) -> Any:
     return _Kernel(function, settings)
 
 
+def large_kernel(function: Callable[..., Any], static_argnames: tuple[str, ...] = ()) -> Any:
+    """One that is slow enough to trace for `trace_cache` to pay. It cannot be transformed."""
+    return kernel(remembering(function, static_argnames), static_argnames=static_argnames)
+
+
 def _options(backend: str) -> dict[str, Any]:
     """These cut a third of the time to compile for a CPU, and speed up the labels.
 
@@ -61,8 +69,16 @@ def _options(backend: str) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def compiling_meanwhile(kernels: Iterable[jax.stages.Lowered]) -> Iterator[None]:
-    """Compiles on another core while the block runs, so that later calls find the code ready."""
+def compiling_meanwhile(kernels: Iterable[jax.stages.Lowered], inputs: Any) -> Iterator[None]:
+    """Compiles on another core while the block runs, so that later calls find the code ready.
+
+    The structure and shapes of `inputs` decide the kernels. If those were met before, `kernels`
+    is left unread, since even finding compiled code is a tenth of a small solve.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    signature = hash((structure, *(getattr(leaf, "shape", leaf) for leaf in leaves)))
+    kernels = () if signature in _met_signatures else kernels
+    _met_signatures.add(signature)
 
     def compile_(lowered: jax.stages.Lowered) -> None:
         # The setting belongs to a thread, and is part of the key of JAX's cache.

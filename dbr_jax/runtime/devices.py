@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from dbr_jax.runtime.host_memory import host_memory
+
+_KEPT_SCALARS = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,14 +28,15 @@ class Layout:
         hosts = {}
         for index, leaf in enumerate(leaves):
             is_array = isinstance(leaf, jax.Array)
-            if not (is_array and leaf.committed and leaf.sharding == sharding):
-                host = np.asarray(jax.device_get(leaf) if is_array else leaf)
-                hosts[index] = host.astype(jax.dtypes.canonicalize_dtype(host.dtype), copy=False)
-        if sharding.is_fully_addressable:
-            placed = jax.device_put(hosts, sharding)  # One call costs far less than one each.
-        else:
-            copy = jax.make_array_from_callback
-            placed = {i: copy(a.shape, sharding, a.__getitem__) for i, a in hosts.items()}
+            if is_array and leaf.committed and leaf.sharding == sharding:
+                continue
+            host = np.asarray(jax.device_get(leaf) if is_array else leaf)
+            host = host.astype(jax.dtypes.canonicalize_dtype(host.dtype), copy=False)
+            if host.ndim:
+                hosts[index] = host
+            else:
+                leaves[index] = _scalar(host.tobytes(), host.dtype, sharding)
+        placed = _copy(hosts, sharding) if hosts else {}
         return structure.unflatten(placed.get(i, leaf) for i, leaf in enumerate(leaves))
 
     def split(self, tree: Any) -> Any:
@@ -58,6 +62,20 @@ class Layout:
             return jax.sharding.make_single_device_sharding(self.devices[0])
         mesh = Mesh(np.array(self.devices), ("paths",), axis_types=(AxisType.Auto,))
         return NamedSharding(mesh, PartitionSpec(*axes))
+
+
+def _copy(arrays: Any, sharding: jax.sharding.Sharding) -> Any:
+    if sharding.is_fully_addressable:
+        return jax.device_put(arrays, sharding)  # One call costs far less than one each.
+    copy = jax.make_array_from_callback
+    return jax.tree.map(lambda array: copy(array.shape, sharding, array.__getitem__), arrays)
+
+
+@functools.lru_cache(maxsize=_KEPT_SCALARS)
+def _scalar(data: bytes, dtype: np.dtype, sharding: jax.sharding.Sharding) -> jax.Array:
+    """Flags and step lengths recur, and copying them would take longer than a small kernel."""
+    with jax.core.eval_context():
+        return _copy(np.frombuffer(data, dtype).reshape(()).copy(), sharding)
 
 
 def local_layout() -> Layout:

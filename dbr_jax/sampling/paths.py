@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax import hosts
-from dbr_jax.runtime.compiling import kernel
+from dbr_jax.runtime.compiling import kernel, large_kernel
 from dbr_jax.runtime.devices import Layout, device_memory
 from dbr_jax.sampling.randomness import Stream, as_key, key_data, normals
 from dbr_jax.traced import hessians, passage, tangents
@@ -141,7 +141,7 @@ def restart(problem: Problem, h: Any, x: Any, origin: Any, chance: Any) -> tuple
     return jnp.where(share < 1, origin, x), h * jnp.minimum(share, 1)
 
 
-@functools.partial(kernel, static_argnames=("layout", "own_step"))
+@functools.partial(large_kernel, static_argnames=("layout", "own_step"))
 def _advance(
     problem: Problem,
     layout: Layout,

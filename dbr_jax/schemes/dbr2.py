@@ -18,7 +18,7 @@ from dbr_jax.regression.inputs import Axes
 from dbr_jax.regression.least_squares import Quality
 from dbr_jax.regression.model import Encoder, Labels, Model
 from dbr_jax.regression.training import fit
-from dbr_jax.runtime.compiling import kernel
+from dbr_jax.runtime.compiling import kernel, large_kernel
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.sampling import quadrature, seeds
 from dbr_jax.sampling.randomness import as_key
@@ -167,7 +167,7 @@ class Dbr2(Means):
         return Labels(labels.value, labels.gradient * unit[None])
 
 
-@kernel
+@large_kernel
 def make_labels(scheme: Dbr2, step: Step, x: jax.Array) -> Any:
     """The points, with those of the last batch in pairs; frames; E[Y']; E[F]; the predictor."""
     problem, dynamics = scheme.problem, scheme.problem.dynamics
@@ -205,7 +205,7 @@ def make_labels(scheme: Dbr2, step: Step, x: jax.Array) -> Any:
     return scheme.layout.split((x, frames, later, driver, predictor))
 
 
-@kernel
+@large_kernel
 def correct(
     scheme: Dbr2, step: Step, params: Any, x: Any, frames: Any, later: Labels, driver: Labels
 ) -> tuple[Labels, Any, Any]:
@@ -248,7 +248,7 @@ def carry(scheme: Dbr2, t: Any, h: Any, date: Any, params: Any, x: jax.Array) ->
     return scheme.layout.share(scheme.model.carry(scheme.problem, params, t, h, date, x[0]))
 
 
-@kernel
+@large_kernel
 def solve_linear(scheme: Dbr2, t: Any, h: Any, params: Any, x: jax.Array, labels: Labels) -> Any:
     return scheme.layout.share(
         least_squares.solve(scheme.model, scheme.problem, scheme.settings, params, t, h, x, labels)

@@ -46,3 +46,8 @@ def unit(vector: jax.Array) -> jax.Array:
     largest = jnp.abs(vector).max()
     scaled = vector / jnp.where(largest > 0, largest, 1)
     return scaled * jax.lax.rsqrt(jnp.maximum(jnp.sum(scaled**2), 1))
+
+
+def apply(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """`matrix @ vector`, which under `vmap` would transpose the whole batch of vectors."""
+    return vector @ matrix.T

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
+from dbr_jax.traced.calculus import apply
 from dbr_jax.traced.tracing import Traced
 
 SMALLEST_PRICE = 1e-25  # A huge volatility would round a price to zero, which has no logarithm.
@@ -38,7 +39,7 @@ class Dynamics(struct.PyTreeNode):
     def diffuse(self, t: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
         """σ dw."""
         sigma = self.sigma(t, x)
-        return sigma @ dw if sigma.ndim == 2 else sigma * dw
+        return apply(sigma, dw) if sigma.ndim == 2 else sigma * dw
 
     def shift(self, t: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
         """Where noise alone takes x, in no time."""

@@ -9,6 +9,7 @@ import numpy as np
 from flax import struct
 
 from dbr_jax.regression.inputs.base import Input, Point
+from dbr_jax.traced.calculus import apply
 
 _MOST_NETWORK_INPUTS = 32
 _MOBILITY = 0.5  # A unit change of every weight moves a form by this share of its length.
@@ -53,7 +54,7 @@ class Forms(Input):
         matrix, ratio = self._matrix(weights), point.x / self.typical
         blocks = jnp.split(matrix, np.arange(1, len(self.lifts)) * len(ratio), axis=1)
         lifted = (LIFTS[name](point.coordinates, ratio) for name in self.lifts)
-        return sum((block @ v for block, v in zip(blocks, lifted, strict=True)), -self.offset)
+        return sum(map(apply, blocks, lifted), -self.offset)
 
     @property
     def _mobility(self) -> jax.Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from dbr_jax.regression.inputs.base import Input, Point
 from dbr_jax.regression.inputs.forms import Forms
+from dbr_jax.traced.calculus import apply
 
 
 class Gated(Input):
@@ -33,7 +34,7 @@ class Gated(Input):
         return jnp.tile(self.members(weights, point), self.powers.shape[1])
 
     def gates(self, weights: dict[str, Any], point: Point) -> jax.Array:
-        level = self.across @ point.coordinates - self.offset
+        level = apply(self.across, point.coordinates) - self.offset
         level = jnp.tanh(jnp.arcsinh(level) / self.reach)
         powers = self.powers.transpose(2, 1, 0).reshape(self.powers.shape[2], -1)
         level, total = jnp.tile(level, self.powers.shape[1]), powers[-1]
