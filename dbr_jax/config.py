@@ -40,7 +40,8 @@ class Config:
             also take one number per step. `"dbr2"` rounds it up to an even number.
         tolerance: Refine until `Solution.error` is at most this. Sizes that are set are then
             where the refinement starts.
-        time_limit: Seconds after which refinement towards `tolerance` stops.
+        time_limit: Seconds after which refinement towards `tolerance` stops. A short limit also
+            makes the first pass small; that one always ends.
         iterations: Optimiser iterations for each fit. `"dbr2"` solves for most of its weights
             directly, and runs the optimiser only where the rest need it.
         batch_size: Base points in each iteration.

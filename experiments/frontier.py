@@ -1,7 +1,7 @@
 """Error against seconds for each scheme, beside points measured for other solvers.
 
-Each scheme runs at its own sizes, and then at multiples of that effort. Every point runs in a
-fresh process, and its time includes compilation, as a peer's wall time does.
+Each scheme runs at its own sizes, and then at multiples of that effort; or, with `--tolerance`, at
+each tolerance. Every point runs in a fresh process, whose first seed includes compilation.
 
 python -m experiments.frontier --peer_point=NAME=SECONDS,ERROR --out=results/frontier
 """
@@ -25,9 +25,11 @@ _COLUMNS = (
     summaries.RUNS,
     summaries.FAILED,
     summaries.RELATIVE_ERROR,
+    summaries.STATED_ERROR,
     summaries.COLD,
     summaries.WARM,
 )
+_TIMES = {"cold_seconds": "seconds, compilation included", "warm_seconds": "seconds, warm"}
 
 
 def _peer_point(text: str) -> Row:
@@ -73,10 +75,12 @@ def _body(study: Study) -> None:
     cases[0].require_reference()
 
     for case in cases:
-        solver = f"{case.scheme} {case.label(n for n in options.varied() if n != 'scheme')}".strip()
+        varied = (name for name in options.varied() if name not in ("scheme", "tolerance"))
+        solver = f"{case.scheme} {case.label(varied)}".strip()
         own = study.solve_cold(case)  # Also tells which sizes the scheme chooses.
         chosen = next((record["config"] for record in own if "failure" not in record), None)
-        for effort in sorted({1.0, *options.effort}) if chosen else [1.0]:
+        is_scaled = chosen and case.settings.get("tolerance") is None
+        for effort in sorted({1.0, *options.effort}) if is_scaled else [1.0]:
             point = _at_effort(case, chosen, effort) if chosen and effort != 1 else case
             records = own if point is case else study.solve_cold(point)
             row = summaries.summarize(point, records) | summaries.cold_and_warm(records)
@@ -86,11 +90,14 @@ def _body(study: Study) -> None:
 
 def _publish(study: Study, problem: str, rows: list[Row]) -> None:
     study.publish(Table("frontier", f"Error against time on {problem}", _COLUMNS, rows))
-    curves = collections.defaultdict(list)
-    for row in rows:
-        curves[row["solver"]].append((row["cold_seconds"], row.get("mean_relative_error")))
-    panel = (problem, "seconds, compilation included", "mean relative error", curves)
-    study.draw("frontier", functools.partial(figures.log_log, [panel]))
+    panels = []
+    for key, label in _TIMES.items():
+        curves = collections.defaultdict(list)
+        for row in rows:
+            seconds = row.get(key, row["cold_seconds"])  # A peer has one time.
+            curves[row["solver"]].append((seconds, row.get("mean_relative_error")))
+        panels.append((problem, label, "mean relative error", curves))
+    study.draw("frontier", functools.partial(figures.log_log, panels))
 
 
 main = Command("frontier", __doc__, _define, _body, expects_failures=True)

@@ -13,38 +13,24 @@ task, folder, *arguments = sys.argv[1:]
 folder = pathlib.Path(folder)
 if task in ("devices", "parts"):
     jax.config.update("jax_num_cpu_devices", 4)
-if task == "hosts":
+if task in ("hosts", "parts_on_hosts"):
     jax.distributed.initialize(f"127.0.0.1:{arguments[0]}", 2, int(arguments[1]))
 
 from conftest import small, wave  # noqa: E402
 
 import dbr_jax as dbr  # noqa: E402
 from dbr_jax import backward  # noqa: E402
-from dbr_jax.checking import refinement, rounds, walkers  # noqa: E402
+from dbr_jax.checking import refinement, rounds  # noqa: E402
 from dbr_jax.planning import probe  # noqa: E402
-from dbr_jax.schemes import dbr2  # noqa: E402
 from dbr_jax.schemes.dbr2 import Dbr2  # noqa: E402
 
-if task == "parts":
+if task.startswith("parts"):
     from manufactured import X0, equation, solution
 
-    def also_for_cuda(module, name):
-        jitted, seen = getattr(module, name), set()
-
-        def call(*arguments):
-            if (kind := jax.tree.structure(arguments)) not in seen:
-                seen.add(kind)
-                jitted.trace(*arguments).lower(lowering_platforms=("cuda",))
-            return jitted(*arguments)
-
-        setattr(module, name, call)
-
-    also_for_cuda(dbr2, "make_labels")
-    also_for_cuda(walkers, "advance")
     found = []
-    for parts in (["absorbing", "stationary", "jumps"], ["coupled", "hessian"]):
+    for parts in map(str.split, arguments[2:] if "hosts" in task else arguments):
         solved = dbr.solve(equation(parts), small(steps=24, inner_samples=16))
-        found.append([solved.y0 - float(solution(parts)(0.0, X0)), solved.error])
+        found.append([abs(solved.y0 - solution(parts)(0.0, X0)).max().item(), solved.error])
     print(json.dumps(found))
     sys.exit()
 
@@ -71,7 +57,7 @@ else:
     config = small(checkpoint_dir=folder / "steps", progress=True)
     if jax.process_index() == 1:  # What this process would find or decide must not count.
         config = small(checkpoint_dir=folder / "unseen", progress=True)
-        probe._simulate = rounds._is_enough = refinement.after_check = pytest.fail
+        probe.run_trial = rounds._is_enough = refinement.after_check = pytest.fail
     solution = dbr.solve(wave(), config)
     solution.save(folder / f"from{jax.process_index()}.dbr")
     assert pieces == {jax.device_count()} or jax.process_index() == 1

@@ -1,7 +1,6 @@
 """A checkpoint serves only the solve that would have computed the same steps."""
 
 import dataclasses
-import importlib
 
 import flax.linen as nn
 import jax
@@ -24,7 +23,7 @@ def test_a_resumed_solve_keeps_its_plan(solved_wave, tmp_path, monkeypatch):
 
     dbr.solve(wave(), small(checkpoint_dir=tmp_path))
     next(tmp_path.glob("*/step0.dbr")).unlink()
-    monkeypatch.setattr(importlib.import_module("dbr_jax.solve"), "make_plan", rounded_otherwise)
+    monkeypatch.setattr("dbr_jax.passes.make_plan", rounded_otherwise)
     resumed = dbr.solve(wave(), small(checkpoint_dir=tmp_path, time_limit=77))
     assert (resumed.y0, resumed.config.time_limit) == (solved_wave.y0, 77)
 

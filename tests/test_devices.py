@@ -26,15 +26,19 @@ def run_together(*commands):
     return [(json.loads(out.splitlines()[-1]), log) for out, log in outputs]
 
 
+def free_port():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        return str(free.getsockname()[1])
+
+
 def test_four_devices(solved_wave, tmp_path):
     (((y0, error, _), _),) = run_together(["devices", tmp_path])
     assert abs(y0 - solved_wave.y0) <= error < 2e-3
 
 
 def test_two_processes(solved_wave, tmp_path):
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = str(free.getsockname()[1])
+    port = free_port()
     (first, log), (second, quiet) = run_together(*(["hosts", tmp_path, port, i] for i in "01"))
     assert first == second
     assert abs(first[0] - solved_wave.y0) <= first[1] < 2e-3
@@ -42,6 +46,13 @@ def test_two_processes(solved_wave, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["from0.dbr", "steps"]
 
 
-def test_the_optional_parts_on_four_devices_and_for_cuda(tmp_path):
-    ((found, _),) = run_together(["parts", tmp_path])
-    assert len(found) == 2 and all(abs(miss) <= 2 * error < 0.03 for miss, error in found)
+def test_the_optional_parts_on_four_devices(tmp_path):
+    ((found, _),) = run_together(["parts", tmp_path, "absorbing stationary jumps"])
+    assert all(miss <= 2 * error < 0.03 for miss, error in found) and found
+
+
+def test_the_optional_parts_in_two_processes(tmp_path):
+    port, parts = free_port(), ("reflecting events obstacle", "coupled hessian")
+    first, second = run_together(*(["parts_on_hosts", tmp_path, port, i, *parts] for i in "01"))
+    assert first[0] == second[0] and len(first[0]) == 2
+    assert all(miss <= 2 * error < 0.03 for miss, error in first[0])

@@ -467,3 +467,9 @@ def test_frontier_scales_the_chosen_sizes_and_plots_peers(solver, report, tmp_pa
     assert report(line)["tables"]["frontier"][0]["mean_relative_error"] == 0.02
     assert [config.steps for config in solver.configs] == [None, 32]
     assert (tmp_path / "o/frontier.png").exists()
+
+
+def test_frontier_makes_one_curve_of_a_sweep_of_tolerances(solver, report):
+    rows = report("frontier --scheme=dbr2 --runs=1 --tolerance=0.1,0.01")["tables"]["frontier"]
+    assert [row["solver"] for row in rows] == ["dbr2", "dbr2"]
+    assert [(c.tolerance, c.steps) for c in solver.configs] == [(0.1, None), (0.01, None)]

@@ -123,3 +123,13 @@ def test_only_a_loose_tolerance_starts_small():
     assert 2 * loose.config.steps <= usual.config.steps
     assert 4 * loose.config.paths <= usual.config.paths
     assert 4 * loose.check.points <= usual.check.points
+
+
+def test_a_short_time_limit_starts_small_and_grows_to_the_usual_sizes():
+    asked = dbr.Config(tolerance=1e-6, time_limit=1e-3)
+    plan = plan_for(wave(), asked)
+    assert plan.small and 4 * plan.pass_work < plan_for(wave()).pass_work
+    field = FieldError(0.03, 0.03, dict.fromkeys(("time_step", "misfit", "scatter"), 0.01))
+    estimate = Estimate(*np.array([[1.0], [0.0], [1e-3], [1e-3], [0.0]]), None, field)
+    effort = refinement.after_check(asked, plan, estimate, attempt=0)
+    assert not effort.small and effort.config == asked

@@ -19,8 +19,10 @@ import dbr_jax as dbr
 from dbr_jax import plot
 from dbr_jax.checking import plain, rounds, walkers
 from dbr_jax.checking.estimate import Estimate
+from dbr_jax.passes import Solver
 from dbr_jax.sampling import paths
 from dbr_jax.schemes import dbr2
+from dbr_jax.schemes.dbr2 import Dbr2
 from dbr_jax.traced.bind import bind
 
 seeded = settings(max_examples=2, deadline=None, derandomize=True, database=None)
@@ -157,6 +159,47 @@ def test_the_time_limit_returns_the_best_so_far():
         solution = dbr.solve(wave(), small(tolerance=1e-9, time_limit=0.01))
     assert solution.status == "tolerance_not_met"
     assert solution.y0 == pytest.approx(wave_y0(), abs=2e-3)
+
+
+def test_a_later_pass_ends_at_the_time_limit(monkeypatch):
+    steps, regress = [], Dbr2.regress
+
+    def counted(scheme, step, *arguments):
+        steps.append(float(step.h))
+        return regress(scheme, step, *arguments)
+
+    monkeypatch.setattr(Dbr2, "regress", counted)
+    # The time runs out in the second step of the second pass.
+    monkeypatch.setattr(rounds.Deadline, "allows", lambda self, seconds: len(steps) < 4)
+    with pytest.warns(dbr.AccuracyWarning, match="time limit"):
+        solution = dbr.solve(wave(rate=2.0), small(steps=2, tolerance=1e-7))
+    assert len(steps) == 4 and steps[2] < steps[1]
+    assert (solution.status, solution.config.steps) == ("tolerance_not_met", 2)
+    assert abs(solution.y0 - wave_y0(rate=2.0)) <= solution.error
+
+
+def test_a_small_start_meets_a_loose_tolerance(monkeypatch):
+    monkeypatch.setattr(plain, "_POOR", 0)
+    monkeypatch.setattr(plain, "_WORTH_TRYING", 0)
+    monkeypatch.setattr(plain, "_batch", lambda *_: pytest.fail("plain paths were not needed"))
+    solution = dbr.solve(wave(), dbr.Config(tolerance=0.05))
+    assert solution.status == "tolerance_met" and solution.config.paths <= 256
+    assert abs(solution.y0 - wave_y0()) <= solution.error <= 0.05
+
+
+def test_a_small_pass_that_fails_steers_nothing(monkeypatch):
+    passes, make_pass = [], Solver._make_pass
+
+    def failing(solver, plan, attempt):
+        passes.append((plan.small, solver.guide))
+        if plan.small:
+            solver.guide = "what it learned"
+            raise dbr.SolverError("its paths strayed")
+        return make_pass(solver, plan, attempt)
+
+    monkeypatch.setattr(Solver, "_make_pass", failing)
+    solution = dbr.solve(wave(), dbr.Config(tolerance=0.05))
+    assert passes == [(True, None), (False, None)] and solution.status == "tolerance_met"
 
 
 def test_too_few_steps_are_not_trusted():

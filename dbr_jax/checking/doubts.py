@@ -36,5 +36,5 @@ def about_the_gradient(estimate: Estimate) -> str | None:
         return None
     return (
         f"the gradient is about {estimate.field.grad:.0%} off along the paths; `error` covers "
-        "`y0` alone. Raise the sizes"
+        "`y0` alone. Raise the sizes, or lower the `tolerance`"
     )

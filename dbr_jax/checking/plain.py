@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dbr_jax.checking import doubts
 from dbr_jax.checking.estimate import Estimate, size_of_u
 from dbr_jax.checking.walkers import exponential
 from dbr_jax.planning import sizes
@@ -32,6 +33,9 @@ def improve(problem: Problem, plan: Plan, estimate: Estimate) -> Estimate:
     """`estimate`, or plain Monte Carlo's if that is the better. It runs only if it may be."""
     if problem.obstacle is not None or problem.extensions or not plan.profile.linear:
         return estimate
+    is_met = estimate.error <= (plan.config.tolerance or 0)
+    if plan.small or (is_met and not doubts.about_the_bound(plan, estimate)):
+        return estimate  # Plain paths would take longer than the pass, or than the next.
     is_coupled = halves_steps(problem, plan.profile)
     kept = np.ones(len(plan.times), bool) if is_coupled else plan.dates > 0
     kept[[0, -1]] = True

@@ -22,6 +22,7 @@ _SMALL_WORK = 5e9  # Some seconds, and so no more than compiling it.
 _VALUE_GOAL = 0.15  # Of the goal for the gradient. The correction makes y0 that much better.
 _GAINS = {"time_step": 0.75, "misfit": 0.6, "scatter": 0.45}  # The share that each remedy removes.
 _PLAIN_MISFIT = 0.04  # Worth a larger model, whatever sizes the user chose.
+_MISLEADING = 0.5  # An error of the gradient.
 _MOST_WORK = 3e11  # A longer pass is made only for the user's tolerance.
 _MOST_ATTEMPTS = 4
 _MOST_CAPACITY = 2  # Unless there is a tolerance.
@@ -58,7 +59,7 @@ def after_check(asked: Config, plan: Plan, estimate: Estimate, attempt: int) -> 
         excess = {name: part / asked.tolerance for name, part in value.items()}
         lacks_only_steps = max(left, parts["sampling"]) < asked.tolerance
         if plan.small and not lacks_only_steps:
-            return Effort(asked, plan.capacity)
+            return Effort(asked, plan.capacity if can_steer(estimate) else None)
         return _grow(Config(), plan, excess)._replace(small=plan.small)
 
     scale = _VALUE_GOAL * size_of_u(plan, estimate)
@@ -82,13 +83,18 @@ def after_check(asked: Config, plan: Plan, estimate: Estimate, attempt: int) -> 
 def after_blow_up(asked: Config, plan: Plan, attempt: int) -> Effort | None:
     """The pass to try next, or `None` if there is none."""
     is_fixed = asked.steps is not None and asked.tolerance is None
+    if plan.small:
+        return Effort(asked)
     if plan.scouts:  # The full number of steps may do.
         return after_provisional(asked, plan)
-    if plan.small:
-        return Effort(asked, plan.capacity)
     if is_fixed or attempt >= _MOST_ATTEMPTS - 1 or 2 * plan.pass_work > _MOST_WORK:
         return None
     return _grow(Config(), plan, {"time_step": 1.0})
+
+
+def can_steer(estimate: Estimate) -> bool:
+    """Whether a small pass has learned enough for the next to follow its drift."""
+    return estimate.field is not None and estimate.field.grad < _MISLEADING
 
 
 def halfway(plan: Plan) -> Effort:

@@ -137,7 +137,7 @@ def make_plan(equation: Equation, survey: Survey, geometry: Geometry, effort: Ef
         config = _fill(problem, config, chosen)
         shift = profile.z_rate * problem.horizon if problem.coupling is None else np.inf
         scouts = effort.capacity is None and sizes.needs_steering(config, shift)
-        if scouts:
+        if scouts and not effort.small:
             config = dataclasses.replace(
                 config, steps=sizes.scouting_steps(equation, profile, config)
             )

@@ -23,6 +23,7 @@ SECONDS_PER_WORK = 2e-9
 PATHS = 2048
 WIDTH = 32
 LEAST_GRID = 16  # With fewer inner samples, a grid is too coarse to beat strata.
+COARSENING = 3  # A pass with this many times fewer steps is rough, and seldom unstable.
 _LEAD_SHARE = 0.6  # Of the slope along one direction, from which a grid along it pays.
 
 # The work of a sample: itself, each state, each spline, and each weight of a matrix product.
@@ -143,7 +144,7 @@ def scouting_steps(equation: Equation, profile: Profile, config: Config) -> int:
     """A third of the steps, or what keeps them stable."""
     assert config.steps
     stable = math.ceil(1.5 * profile.framed_rate * float(equation.horizon))
-    return min(max(config.steps // 3, stable, _LEAST_STEPS // 2), config.steps)
+    return min(max(config.steps // COARSENING, stable, _LEAST_STEPS // 2), config.steps)
 
 
 def _steps(equation: Equation, problem: Problem, profile: Profile, least: int) -> int:

@@ -32,8 +32,9 @@ def shrink(
     """Sizes that the check can still judge."""
     paths, samples, iterations, *_ = rung(profile, tolerance)
     least = _LEAST_STEPS * (2 if problem.extensions or problem.obstacle else 1)
+    stable = math.ceil(sizes.stable_steps(profile, float(problem.horizon)))
     limits = {
-        "steps": max(math.ceil(sizes.stable_steps(profile, float(problem.horizon))), least),
+        "steps": max(stable, least, usual["steps"] // sizes.COARSENING),
         "paths": paths,
         # A frame or a stop that is read from noisy labels is a bias, and no longer just noise.
         "inner_samples": sizes.LEAST_GRID if has_lead else samples * (1 + problem.reads_z),
