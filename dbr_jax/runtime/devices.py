@@ -37,7 +37,7 @@ class Layout:
             else:
                 leaves[index] = _scalar(host.tobytes(), host.dtype, sharding)
         placed = _copy(hosts, sharding) if hosts else {}
-        return structure.unflatten(placed.get(i, leaf) for i, leaf in enumerate(leaves))
+        return jax.tree.unflatten(structure, [placed.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     def split(self, tree: Any) -> Any:
         """Inside `jit`: spreads paths over the devices."""

@@ -44,7 +44,7 @@ def remembering(function: Callable[..., Any], static: Collection[str]) -> Callab
         leaves, structure = jax.tree.flatten(arguments)
 
         def flat(*leaves: Any) -> Any:
-            return function(**fixed, **structure.unflatten(leaves))
+            return function(**fixed, **jax.tree.unflatten(structure, leaves))
 
         path = _path(function, fixed, structure, leaves)
         if path is None or (found := _read(path) or _export(path, flat, leaves)) is None:
