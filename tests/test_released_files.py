@@ -12,9 +12,10 @@ import numpy as np
 import optax
 import pytest
 from conftest import small
-from release_0_1 import CASES, FOLDER, Trunk, measure, put
+from release_0_1 import CASES, FOLDER, Trunk, measure, put, tiny
 
 import dbr_jax as dbr
+from dbr_jax import problems
 from dbr_jax.checking.audit import Audit
 from dbr_jax.runtime.compiling import kernel
 from dbr_jax.schemes import scheme_class
@@ -135,3 +136,10 @@ def test_a_released_checkpoint_of_the_default_scheme_is_left_and_redone(tmp_path
     with pytest.warns(dbr.AccuracyWarning, match="does every step again"):
         assert first_fit("ridge_reading_z", folder, monkeypatch) > 0.5
     assert all(path.read_bytes() == content for path, content in before.items())
+
+
+@pytest.mark.parametrize(("scheme", "y0"), [("dbr", 0.4512028), ("dbdp1", 0.5690719)])
+def test_the_papers_preset_gives_what_the_release_gave(scheme, y0):
+    """At smaller sizes. The tables of `docs/paper.md` hold for as long as this does."""
+    config = tiny(scheme=scheme, standardize=False, decay=False)
+    assert dbr.solve(problems.example2(2).equation, config).y0 == pytest.approx(y0, rel=1e-4)
