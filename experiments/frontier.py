@@ -25,7 +25,6 @@ _COLUMNS = (
     summaries.RUNS,
     summaries.FAILED,
     summaries.RELATIVE_ERROR,
-    summaries.STATED_ERROR,
     summaries.COLD,
     summaries.WARM,
 )
