@@ -17,6 +17,7 @@ from dbr_jax.traced import hessians, tangents
 from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
 
 _JOIN = 0.5  # In deviations of the noise that is to come: the layer in which u joins its edge.
+_LEAST_ANCHOR = 1e-18  # The slope of a ratio divides by its square, which must not underflow.
 _SHY = 1e-3  # Keeps a point of the edge inside, whatever the rounding.
 
 
@@ -220,9 +221,9 @@ class Field(struct.PyTreeNode):
         problem = self.scheme.problem
         offset = problem.dynamics.displacement(x, problem.x0) / self.length
         # One at x0, and in proportion to u only where u is smaller: the chance to stop saturates.
-        share = jnp.where(
-            self.anchor > 0, 3 * early / (jnp.abs(early) + 2 * self.anchor + 1e-30), 1
-        )
+        fades = self.anchor > _LEAST_ANCHOR
+        size = jnp.where(fades, jnp.abs(early) + 2 * self.anchor, 1)
+        share = jnp.where(fades, 3 * early / size, 1)
         early += (index == 0) * self.correction * share * jnp.exp(-jnp.mean(offset**2) / 2)
         between = (1 - lateness) * (early + 4 * lateness * self.sags[index]) + lateness * late
         value = jnp.where(self._at_horizon(t), late, between)

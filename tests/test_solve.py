@@ -294,3 +294,11 @@ def test_the_pictures_show_the_solution(solved_wave):
     np.testing.assert_allclose(line.get_ydata(), wave_solution(0.0, x), atol=0.02)
     assert len(plot.slice_of(solved_wave, "z").axes[0].lines) == 4
     assert len(plot.diagnostics(solved_wave).axes[0].lines[0].get_xdata()) == 8
+
+
+def test_the_gradient_is_finite_where_u_is_exactly_zero(solved_wave):
+    field, x = solved_wave._field, jnp.array([0.3, 0.1])
+    linear = jax.tree.map(jnp.zeros_like, field.levels.params["linear"])
+    params = field.levels.params | {"linear": linear, "scale": 0 * field.levels.params["scale"]}
+    flat = field.replace(levels=field.levels.replace(params=params))
+    np.testing.assert_array_equal(jax.jit(type(flat).grad)(flat, 0.4, x), [[0, 0]])
