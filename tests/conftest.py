@@ -23,6 +23,7 @@ from dbr_jax.planning.geometry import measure_geometry
 from dbr_jax.planning.plan import Effort, first_effort, make_plan
 from dbr_jax.planning.probe import survey
 from dbr_jax.runtime import trace_cache
+from dbr_jax.schemes.dbr2 import Dbr2
 from dbr_jax.traced.bind import bind
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -100,3 +101,15 @@ def compilations(request):
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def fitted_times(monkeypatch):
+    times, regress = [], Dbr2.regress
+
+    def note(scheme, step, *rest):
+        times.append(float(step.t))
+        return regress(scheme, step, *rest)
+
+    monkeypatch.setattr(Dbr2, "regress", note)
+    return times

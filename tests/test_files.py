@@ -34,18 +34,6 @@ def saved(solved_wave, tmp_path):
     return tmp_path / "wave.dbr"
 
 
-@pytest.fixture
-def fitted_times(monkeypatch):
-    times, regress = [], Dbr2.regress
-
-    def note(scheme, step, *rest):
-        times.append(float(step.t))
-        return regress(scheme, step, *rest)
-
-    monkeypatch.setattr(Dbr2, "regress", note)
-    return times
-
-
 def test_a_fresh_process_gets_identical_values(solved_wave, saved):
     values = json.loads(child("load", saved.parent).stdout)
     assert values == [solved_wave.y0, solved_wave.error, float(solved_wave.u(0.4, [0.3, 0.1]))]

@@ -22,7 +22,6 @@ from dbr_jax.checking.estimate import Estimate
 from dbr_jax.passes import Solver
 from dbr_jax.sampling import paths
 from dbr_jax.schemes import dbr2
-from dbr_jax.schemes.dbr2 import Dbr2
 from dbr_jax.traced.bind import bind
 
 seeded = settings(max_examples=2, deadline=None, derandomize=True, database=None)
@@ -161,19 +160,12 @@ def test_the_time_limit_returns_the_best_so_far():
     assert solution.y0 == pytest.approx(wave_y0(), abs=2e-3)
 
 
-def test_a_later_pass_ends_at_the_time_limit(monkeypatch):
-    steps, regress = [], Dbr2.regress
-
-    def counted(scheme, step, *arguments):
-        steps.append(float(step.h))
-        return regress(scheme, step, *arguments)
-
-    monkeypatch.setattr(Dbr2, "regress", counted)
+def test_a_later_pass_ends_at_the_time_limit(fitted_times, monkeypatch):
     # The time runs out in the second step of the second pass.
-    monkeypatch.setattr(rounds.Deadline, "allows", lambda self, seconds: len(steps) < 4)
+    monkeypatch.setattr(rounds.Deadline, "allows", lambda self, seconds: len(fitted_times) < 4)
     with pytest.warns(dbr.AccuracyWarning, match="time limit"):
         solution = dbr.solve(wave(rate=2.0), small(steps=2, tolerance=1e-7))
-    assert len(steps) == 4 and steps[2] < steps[1]
+    assert len(fitted_times) == 4 and fitted_times[2] > fitted_times[0]
     assert (solution.status, solution.config.steps) == ("tolerance_not_met", 2)
     assert abs(solution.y0 - wave_y0(rate=2.0)) <= solution.error
 
