@@ -9,7 +9,12 @@ import json
 import pathlib
 import re
 
-PINNED = pathlib.Path(__file__).parent / "data" / "interface_0_1.json"
+# One file for each release, the newest last.
+RELEASES = [
+    pathlib.Path(__file__).parent / "data" / f"interface_{commit}.json"
+    for commit in ("736a7e5", "3142947")
+]
+PINNED = RELEASES[-1]
 
 # Besides each module's `__all__`: what the manual names by its path.
 PATHS = (
@@ -18,6 +23,7 @@ PATHS = (
     "dbr_jax.errors:SolverError",
     "dbr_jax.problems.reference.two_rates:CallSpread",
     "dbr_jax.residual:residual",
+    "dbr_jax.sensitivities:sensitivities",
     "dbr_jax.simulate:simulate",
     "dbr_jax.solve:solve",
     "dbr_jax.solution:Solution",

@@ -1,0 +1,167 @@
+"""The solves whose files, written by commit 3142947, are kept in `data/format2`.
+
+Between them they use every input of the model, every process and every optional part. Run as a
+script with that commit on the path, it writes them again.
+"""
+
+import dataclasses
+import json
+import math
+import pathlib
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from release_0_1 import RIDGE, Trunk, tiny
+
+import dbr_jax as dbr
+
+FOLDER = pathlib.Path(__file__).parent / "data" / "format2"
+SHARES_OF_HORIZON = (0.0, 0.4, 0.9)
+_ASSETS = dbr.GeometricBrownian(0.05, 0.2, [[1, 0.3], [0.3, 1]])
+
+
+def _max_call(x):
+    return jnp.maximum(x.max() - 100, 0)
+
+
+def _put(x):
+    return jnp.maximum(100 - x[0], 0)
+
+
+def _discount(t, x, y, z):
+    return -0.05 * y
+
+
+CASES = {
+    "ridge": (RIDGE, tiny()),
+    "paper": (RIDGE, tiny(scheme="dbr")),
+    "system_own_network": (
+        dbr.Equation(
+            dbr.Diffusion(
+                lambda t, x: -0.3 * x,
+                lambda t, x: 0.6,
+                lambda t, h, x, dw: jnp.exp(-0.3 * h) * x + 0.6 * dw,
+            ),
+            [0.3, -0.2],
+            1.0,
+            lambda x: jnp.stack([jnp.log(1 + x @ x), jnp.cos(x[1]) + x[0] * x[1]]),
+            lambda t, x, y, z: 0.2 * y[::-1] + 0.3 * jnp.sin(x),
+            region=(-0.5, 0.5),
+        ),
+        tiny(network=Trunk()),
+    ),
+    "bermudan_maximum": (
+        dbr.Equation(
+            _ASSETS,
+            [100.0, 100.0],
+            1.0,
+            _max_call,
+            _discount,
+            obstacle=lambda t, x: _max_call(x),
+            exercise_times=[1 / 3, 2 / 3],
+        ),
+        tiny(),
+    ),
+    "american_jumps_dividend": (
+        dbr.Equation(
+            dbr.GeometricBrownian(0.05, 0.2),
+            100.0,
+            1.0,
+            _put,
+            _discount,
+            obstacle=lambda t, x: _put(x),
+            events=[dbr.Event(0.5, lambda x: x - 2, lambda x: 0.01 * x[0])],
+            jumps=dbr.Jumps(0.5, lambda key, t, x: x * jnp.exp(0.1 * jax.random.normal(key))),
+        ),
+        tiny(),
+    ),
+    "heston": (
+        dbr.Equation(
+            dbr.Heston(0.05, 2.0, 0.04, 0.3, -0.5),
+            [100.0, 0.04],
+            1.0,
+            lambda x: _put(x) + jnp.tanh(jnp.log(x[0] / 100) + jnp.log(x[1] + 1e-9) / 9),
+        ),
+        tiny(),
+    ),
+    "knock_out": (
+        dbr.Equation(
+            _ASSETS,
+            [100.0, 95.0],
+            1.0,
+            lambda x: jnp.maximum(x.mean() - 95, 0),
+            boundary=dbr.Absorbing(lambda x: x - 70, 1.0),
+        ),
+        tiny(),
+    ),
+    "stationary_reflecting": (
+        dbr.Equation(
+            dbr.Brownian(1.0),
+            0.4,
+            math.inf,
+            None,
+            lambda t, x, y, z: jnp.cos(x[0]) - 2 * y,
+            boundary=dbr.Reflecting(lambda x: jnp.minimum(x[0], math.pi - x[0])),
+        ),
+        tiny(steps=16),
+    ),
+    "coupled": (
+        dbr.Equation(
+            dbr.Coupled(lambda t, x, y, z: -0.2 * z, lambda t, x, y: 0.5 + 0.1 * jnp.tanh(y)),
+            [0.2, 0.1],
+            0.5,
+            lambda x: 2 + jnp.sin(x).sum(),
+        ),
+        tiny(steps=6),
+    ),
+    "hessian_driver": (
+        dbr.Equation(
+            dbr.Brownian(0.6),
+            0.3,
+            0.5,
+            lambda x: 2 + jnp.cos(x[0]),
+            hessian_driver=lambda t, x, y, z, hessian: 0.1 * jnp.maximum(hessian[0, 0], 0),
+        ),
+        tiny(steps=6),
+    ),
+}
+UNFINISHED = "ridge"  # Its checkpoint lacks the step at time 0.
+
+
+def measure(solution, jit=lambda function: function):
+    """u and its gradient at x0 and at two points near it."""
+    x0 = np.atleast_1d(solution.equation.x0)
+    x = x0 * (1 + np.outer([0.0, -0.15, 0.3], 1 + np.arange(len(x0)) / 2))
+    times = solution.times[-1] * np.array(SHARES_OF_HORIZON)
+    t, x = np.repeat(times, len(x)), np.tile(x, (len(times), 1))
+    with warnings.catch_warnings(action="ignore", category=dbr.AccuracyWarning):
+        values = jit(lambda t, x: {"u": solution.u(t, x), "grad": solution.grad(t, x)})(t, x)
+    return {name: np.asarray(value).tolist() for name, value in values.items()}
+
+
+def stated(solution):
+    """What a file holds as plain numbers."""
+    with warnings.catch_warnings(action="ignore", category=dbr.AccuracyWarning):
+        return {
+            "y0": np.asarray(solution.y0).tolist(),
+            "error_parts": solution.error_parts,
+            "field_error": solution.field_error,
+            "status": solution.status,
+            "diagnostics": {k: np.asarray(v).tolist() for k, v in solution.diagnostics.items()},
+            "repr": repr(solution),
+        }
+
+
+if __name__ == "__main__":
+    FOLDER.mkdir(exist_ok=True)
+    for name, (equation, config) in CASES.items():
+        folder = f"{name}.steps" if name == UNFINISHED else None
+        solution = dbr.solve(equation, dataclasses.replace(config, checkpoint_dir=folder))
+        values = {"measured": measure(solution), "stated": stated(solution)}
+        (FOLDER / f"{name}.json").write_text(json.dumps(values) + "\n")
+        solution.save(FOLDER / f"{name}.dbr")
+        if folder:
+            next(pathlib.Path(folder).glob("*/step0.dbr")).unlink()
+            pathlib.Path(folder).rename(FOLDER / folder)
