@@ -4,7 +4,7 @@ import importlib
 from typing import Any
 
 from dbr_jax.boundaries import Absorbing, Reflecting
-from dbr_jax.checking.estimate import Bounds
+from dbr_jax.checking.answer import Bounds
 from dbr_jax.config import Config
 from dbr_jax.derivatives.results import Check
 from dbr_jax.equation import Equation, Event, Jumps

@@ -1,20 +1,20 @@
 """The backward loop."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
 
-from dbr_jax import hosts
-from dbr_jax.field import Field
+from dbr_jax.arrays import Tree
 from dbr_jax.planning.plan import Plan
 from dbr_jax.regression.training import Trainer
-from dbr_jax.runtime.compiling import kernel
-from dbr_jax.sampling import extent
-from dbr_jax.sampling.paths import BasePaths
-from dbr_jax.sampling.randomness import Stream, as_key, key_data
+from dbr_jax.runtime import hosts
+from dbr_jax.runtime.devices import fetch
+from dbr_jax.runtime.randomness import Stream, key_data
+from dbr_jax.sampling.base_paths import BasePaths
+from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
 from dbr_jax.schemes.diagnosis import check_step
 
@@ -24,9 +24,17 @@ _COLD_START = 4  # With warm starts, the first fit gets this many times the iter
 class FinishedSteps(Protocol):
     """Where the loop keeps each step that it ends, and finds those of an earlier run."""
 
-    def load(self, index: int) -> tuple[Any, Report] | None: ...
+    def load(self, index: int) -> tuple[Tree, Report] | None: ...
 
-    def save(self, index: int, params: Any, report: Report) -> None: ...
+    def save(self, index: int, params: Tree, report: Report) -> None: ...
+
+
+class Fitted(NamedTuple):
+    """On the host. `params` has one leading entry for each time, and the others for each step."""
+
+    params: Tree
+    reports: Report
+    extents: Extent
 
 
 def backward(
@@ -34,66 +42,42 @@ def backward(
     plan: Plan,
     paths: BasePaths,
     checkpoint: FinishedSteps,
-    on_step: Callable[[], Any],
-) -> tuple[Field, Report]:
-    """Fits one level after another, from the horizon back to time zero. Reports are stacked."""
-    put, times, last = scheme.layout.put, plan.times, len(plan.times) - 1
-    level = _untrained(scheme, plan, last)
+    on_step: Callable[[], object],
+) -> Fitted:
+    """Fits one level after another, from the horizon back to time zero."""
+    times, last = plan.times, len(plan.times) - 1
+    level = Level(times[last], untrained(scheme, plan, last), True, False, plan.dates[last])
     fitted, reports, extents = [level.params], [], []
-    for index, x in paths.backward():
+    for index, blocks in paths.backward():
         finished = checkpoint.load(index)
         if finished is None:
-            step = put(describe_step(plan, index, later=level))
-            params = (level if plan.config.warm_start else _untrained(scheme, plan, index)).params
-            params, report = scheme.regress(step, params, x)
-            report = jax.device_get(report)
+            step = describe_step(plan, index, later=level)
+            params = level.params if plan.config.warm_start else untrained(scheme, plan, index)
+            params, report = fetch(scheme.fit(step, params, blocks))
             hosts.decide(
-                functools.partial(check_step, scheme, plan, index, step, params, x, report)
+                functools.partial(
+                    check_step, scheme, plan, index, step, params, blocks[0].x, report
+                )
             )
             checkpoint.save(index, params, report)
         else:
             params, report = finished
-        level = put(Level(times[index], params, False, plan.exercise[index], plan.dates[index]))
-        fitted.append(level.params)
+        level = Level(times[index], params, False, plan.exercise[index], plan.dates[index])
+        fitted.append(params)
         reports.append(report)
-        extents.append(extent.measure(scheme.layout, scheme.problem.dynamics, x))
+        extents.append(Extent.of(scheme.problem.chart, blocks))
         on_step()
-    field = Field.of(scheme, plan, _stack(fitted[::-1]), _stack(extents[::-1]))
-    return field, _stack(reports[::-1])
+    return Fitted(*(stack(each[::-1]) for each in (fitted, reports, extents)))
 
 
-def untrained_field(scheme: BaseScheme, plan: Plan) -> Field:
-    """A field whose views have the shapes of those that `backward` leads to."""
-    params = jax.device_get(_untrained(scheme, plan, 0).params)
-    repeated = jax.tree.map(lambda a: np.broadcast_to(a, (len(plan.times), *a.shape)), params)
-    return Field.of(scheme, plan, repeated, extents=None)
-
-
-def lower_fits(scheme: BaseScheme, plan: Plan) -> Iterator[jax.stages.Lowered]:
-    level = _untrained(scheme, plan, 0)
-    step = scheme.layout.put(describe_step(plan, 0, later=level))
-    return scheme.lower_fits(step, level.params, plan.paths_shape)
-
-
-def _stack(trees: list[Any]) -> Any:
-    return jax.tree.map(lambda *arrays: np.stack(arrays), *jax.device_get(trees))
-
-
-def _untrained(scheme: BaseScheme, plan: Plan, index: int) -> Level:
-    put = scheme.layout.put
-    params = initial_params(scheme, put(key_data(plan.config.seed, Stream.WEIGHTS, index)))
-    is_last = index == len(plan.times) - 1
-    return put(Level(plan.times[index], params, is_last, False, plan.dates[index]))
-
-
-@kernel
-def initial_params(scheme: BaseScheme, key: jax.Array) -> Any:
-    return scheme.layout.share(scheme.initial(as_key(key)))
+def untrained(scheme: BaseScheme, plan: Plan, index: int) -> Tree:
+    return scheme.untrained(key_data(plan.config.seed, Stream.WEIGHTS, index))
 
 
 def describe_step(plan: Plan, index: int, later: Level) -> Step:
     config, times = plan.config, plan.times
     assert config.iterations is not None and config.inner_samples is not None
+    assert config.learning_rate is not None
     is_cold = config.warm_start and index == len(times) - 2
     trainer = Trainer(
         iterations=config.iterations * (_COLD_START if is_cold else 1),
@@ -109,3 +93,7 @@ def describe_step(plan: Plan, index: int, later: Level) -> Step:
         key=key_data(config.seed, Stream.LABELS, index),
         trainer=trainer,
     )
+
+
+def stack(trees: list[Tree]) -> Tree:
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *trees)

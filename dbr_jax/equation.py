@@ -13,7 +13,7 @@ from dbr_jax.errors import InputError
 from dbr_jax.processes import Coupled, Process
 
 TIME_ROUNDING = 1e-6  # Times closer than this share of the horizon are the same time.
-INSTANT = 2e-5  # Of the horizon: the length of a step that only holds a jump in time.
+INSTANT = 2e-5  # Of the horizon: the length of a step that only holds a discontinuity in t.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -155,6 +155,10 @@ def with_plain_numbers(equation: Equation) -> Equation:
 def is_stationary(equation: Equation) -> bool:
     horizon = validation.primal("horizon", equation.horizon)
     return np.array_equal(horizon, math.inf)
+
+
+def is_american(equation: Equation) -> bool:
+    return equation.obstacle is not None and equation.exercise_times is None
 
 
 def _check_combination(equation: Equation) -> None:

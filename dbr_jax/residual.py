@@ -8,20 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax import validation
-from dbr_jax.equation import Equation
+from dbr_jax.arrays import Batch, Scalar, State, Tree, Value
+from dbr_jax.bind import bind
+from dbr_jax.dynamics.coupled import CoupledDynamics
+from dbr_jax.equation import Equation, is_american
 from dbr_jax.errors import InputError
-from dbr_jax.planning.grid import is_american
-from dbr_jax.planning.lifetime import with_horizon
-from dbr_jax.runtime.devices import full_precision
+from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.simulate import sample
-from dbr_jax.traced import passage, tangents
-from dbr_jax.traced.bind import bind
-from dbr_jax.traced.calculus import unit
-from dbr_jax.traced.leaps import SEED
-from dbr_jax.traced.problem import Problem
-from dbr_jax.traced.tracing import Traced, trace
-
-_LEAPS = 2**14  # At each point. Their mean then has a noise of about a percent.
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.tracing.traced import Traced, trace
 
 
 class Residual(float):
@@ -33,7 +28,7 @@ class Residual(float):
     Attributes:
         pde: The root mean square of u_t + Lu + f, relative to that of the largest of its terms.
         terminal: The root mean square of u(T, ·) − g, relative to that of g.
-        boundary: That of u − `value` on an absorbing edge, relative to that of u; or of the flux
+        boundary: That of u − `value` on an absorbing boundary, relative to that of u; or of the flux
             through a reflecting one, relative to that of z. Zero if there is no boundary.
         values: u_t + Lu + f at each point, unscaled.
     """
@@ -68,22 +63,27 @@ def residual(
         raise InputError(
             f"`candidate` must return shape {problem.shape} like `terminal`, found shape {u.shape}"
         )
-    problem = with_horizon(problem) if problem.is_stationary else problem
-    span = float(problem.lifetime if problem.is_stationary else equation.horizon)
+    with at_once():
+        problem = problem.completed()
+    span = float(problem.settling)
     times = span * np.array([0.13, 0.47, 0.83, 1.0])
     *inside, end = (_survivors(equation, problem, t, points, seed, u) for t in times)
     x, t = np.concatenate(inside), np.repeat(times[:-1], points).astype(end.dtype)
-    seeds = np.random.default_rng(seed).random((_LEAPS * bool(problem.leaps), SEED), np.float32)
-    with full_precision():
-        terms, slack, bends = jax.device_get(_terms(problem, u, t, x, seeds))
-        boundary = _boundary_error(problem, u, t, x)
+    with at_once():
+        terms, slack, curvatures = fetch(_terms(problem, u, t, x))
+        misses = fetch(_mismatches(problem, u, t, x))
         g, at_end = jax.vmap(lambda x: (problem.g(x), u(times[-1], x).reshape(-1)))(end)
-    values = terms.sum(axis=1)
+    shares = [
+        _size(miss[counts]) / max(_size(size), 1e-300)
+        for miss, size, counts in misses
+        if counts.any()
+    ]
+    boundary, values = max(shares, default=0.0), terms.sum(axis=1)
     if is_american(equation):
         values = np.maximum(values, -slack)
     sizes = [_size(term) for term in terms.swapaxes(0, 1)]
     if problem.is_stationary:  # A harmonic function's only term is zero, as a sum of larger ones.
-        sizes.append(_size(bends))
+        sizes.append(_size(curvatures))
     pde = _size(values) / max(*sizes, 1e-300)
     terminal = _size(at_end - g) / max(_size(g), _size(at_end), 1e-300)
     terminal = 0.0 if problem.is_stationary else terminal
@@ -99,39 +99,24 @@ def _survivors(
     equation: Equation, problem: Problem, t: float, count: int, seed: int, u: Traced
 ) -> np.ndarray:
     x, is_absorbed = sample(
-        equation, problem, t, count, seed, u if "process" in problem.extensions else None
+        equation,
+        problem,
+        t,
+        count,
+        seed,
+        u if isinstance(problem.dynamics, CoupledDynamics) else None,
     )
     return np.resize(problem.x0 if is_absorbed.all() else x[~is_absorbed], x.shape)
 
 
-def _boundary_error(problem: Problem, candidate: Traced, t: np.ndarray, x: np.ndarray) -> float:
-    if problem.walls is None:
-        return 0.0
-    misses, sizes, is_on_edge = jax.device_get(_on_edge(problem, candidate, t, x))
-    return _size(misses[is_on_edge]) / max(_size(sizes), 1e-300) if is_on_edge.any() else 0.0
-
-
 @jax.jit
-def _on_edge(problem: Problem, candidate: Traced, t: jax.Array, x: jax.Array) -> Any:
-    """At the foot of each point on its nearest face: the miss, a size, and whether it is a foot."""
-    walls, dynamics = problem.walls, problem.dynamics
-    assert walls is not None
-
-    def at(t: jax.Array, x: jax.Array) -> Any:
-        def u(x: jax.Array) -> jax.Array:
-            return candidate(t, x).reshape(-1)
-
-        faces = walls.faces(dynamics, t, problem.settling, x)
-        face, foot = faces.distance(walls.levels(x)).argmin(), x
-        for _ in range(3):
-            foot = walls.project(dynamics, faces, t, foot, face)
-        is_foot = jnp.abs(walls.levels(foot).min()) < 1e-3 * walls.levels(x)[face]
-        if walls.absorbs:
-            edges = jnp.stack([problem.edge_value(t, foot), problem.on_edge(t, foot)])
-            return jnp.abs(u(foot)[None] - edges).min(axis=0), u(x), is_foot
-        normal = unit(dynamics.z(t, foot, jax.jacrev(walls.levels)(foot)[face][None])[0])
-        z_foot, z = (dynamics.z(t, point, jax.jacrev(u)(point)) for point in (foot, x))
-        return z_foot @ normal, jnp.linalg.norm(z, axis=1), is_foot
+def _mismatches(problem: Problem, candidate: Traced, t: Batch, x: Batch) -> list[Tree]:
+    def at(t: Scalar, x: State) -> list[Tree]:
+        found = (
+            part.mismatch(problem, lambda x: candidate(t, x).reshape(-1), t, x)
+            for part in problem.parts
+        )
+        return [each for each in found if each is not None]
 
     return jax.vmap(at)(t, x)
 
@@ -141,13 +126,13 @@ def _size(values: Any) -> float:
 
 
 @jax.jit
-def _terms(problem: Problem, candidate: Traced, t: jax.Array, x: jax.Array, seeds: Any) -> Any:
+def _terms(problem: Problem, candidate: Traced, t: Batch, x: Batch) -> Tree:
     dynamics = problem.dynamics
 
-    def at(point: tuple[jax.Array, jax.Array]) -> Any:
+    def at(point: tuple[Scalar, State]) -> Tree:
         t, x = point
 
-        def u(t: jax.Array, x: jax.Array) -> jax.Array:
+        def u(t: Scalar, x: State) -> Value:
             return candidate(t, x).reshape(-1)
 
         def second_derivative(noise: jax.Array) -> jax.Array:
@@ -156,26 +141,12 @@ def _terms(problem: Problem, candidate: Traced, t: jax.Array, x: jax.Array, seed
             return jax.jvp(lambda x: jax.jacrev(u, 1)(t, x) @ line, (x,), (line,))[1]
 
         y, (u_t, gradient) = u(t, x), jax.jacrev(u, (0, 1))(t, x)
-        drift, sigma, z = tangents.coefficients(dynamics, t, x, y, gradient)
+        drift, sigma, z = dynamics.coefficients(t, x, y, gradient)
         diffusion = jax.lax.map(second_derivative, jnp.arange(problem.noises), batch_size=128)
-        terms = jnp.stack([u_t, gradient @ drift, diffusion.sum(axis=0) / 2, problem.f(t, x, y, z)])
-        if problem.coupling is not None and (driver := problem.coupling.hessian_driver) is not None:
-            added = driver(t, x, y[0], z[0], jax.hessian(u, 1)(t, x)[0])
-            terms = jnp.concatenate([terms, added.reshape(1, 1)])
-        if problem.leaps is not None:
-
-            def landed(x: jax.Array) -> jax.Array:
-                if not problem.absorbs:
-                    return u(t, x)
-                return jnp.where(problem.contains(x), u(t, x), problem.edge_value(t, x))
-
-            gains = jax.lax.map(
-                lambda seed: passage.leap_gain(problem, landed, t, x, y, seed),
-                seeds,
-                batch_size=1024,
-            )
-            terms = jnp.concatenate([terms, gains.mean(axis=0)[None]])
-        slack = y if problem.obstacle is None else (y - problem.reward(t, x)) / problem.horizon
+        added = (part.generator_term(problem, lambda x: u(t, x), t, x) for part in problem.parts)
+        own = [u_t, gradient @ drift, diffusion.sum(axis=0) / 2, problem.f(t, x, y, z)]
+        terms = jnp.stack([*own, *(term for term in added if term is not None)])
+        slack = (y - problem.reward(t, x)) / problem.horizon
         steepness = jnp.linalg.norm(z, axis=1) / jnp.sqrt(problem.settling)
         return terms, slack, jnp.maximum(jnp.abs(diffusion).sum(axis=0) / 2, steepness / 10)
 

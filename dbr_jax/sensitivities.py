@@ -13,7 +13,7 @@ from dbr_jax import validation
 from dbr_jax.config import Config
 from dbr_jax.derivatives.numbers import Live
 from dbr_jax.equation import Equation
-from dbr_jax.runtime.devices import full_precision
+from dbr_jax.runtime.devices import fetch, full_precision
 from dbr_jax.solution import Solution
 from dbr_jax.solve import solve_with_slopes
 
@@ -67,12 +67,12 @@ def sensitivities(
 
     def pull(slopes: list[np.ndarray]) -> Any:
         rows = [jnp.asarray(s, jnp.result_type(a)) for s, a in zip(slopes, arrays, strict=True)]
-        pulled = jax.device_get(jax.vmap(jax.vmap(pullback))(rows)[0])
+        pulled = fetch(jax.vmap(jax.vmap(pullback))(rows)[0])
         return jax.tree.map(
             lambda a: np.asarray(a if np.ndim(solution.y0) else a[:, 0], float), pulled
         )
 
     with full_precision():
-        findings = find_slopes().map(pull)
-    plain = jax.tree.map(lambda a: a if np.ndim(a) else float(a), (findings.mean, findings.bound))
+        estimate = find_slopes().map(pull)
+    plain = jax.tree.map(lambda a: a if np.ndim(a) else float(a), (estimate.mean, estimate.bound))
     return Sensitivities(solution, *plain)

@@ -1,26 +1,26 @@
 """Fresh points of an equation's forward process."""
 
 import math
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax import validation
+from dbr_jax.arrays import Batch, Scalar, State, Tree
+from dbr_jax.bind import bind
 from dbr_jax.equation import TIME_ROUNDING, Equation, horizon_of, schedule
 from dbr_jax.errors import InputError
 from dbr_jax.field import Field
-from dbr_jax.runtime.devices import full_precision
-from dbr_jax.sampling.randomness import Stream, as_key, key_data
+from dbr_jax.runtime.devices import LOCAL, at_once, fetch
+from dbr_jax.runtime.programs import program
+from dbr_jax.runtime.randomness import Random, Stream
 from dbr_jax.solution import Solution
-from dbr_jax.traced import hessians, passage, tangents
-from dbr_jax.traced.bind import bind
-from dbr_jax.traced.calculus import value_and_jacobian
-from dbr_jax.traced.problem import Problem
+from dbr_jax.stepping.crossing import Instant
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.transition import TRUE_LAW, cross_paths, step_paths
 
 _INEXACT_STEPS = 256
-_STEPS_PER_LEAP = 8
+_STEPS_PER_JUMP = 8
 
 
 def simulate(
@@ -53,75 +53,78 @@ def simulate(
         and solution._problem.shape == problem.shape
     ):
         raise InputError("`solution` must be what `solve` returned for this equation")
-    u = None if solution is None else jax.tree_util.Partial(Field.u, solution._field)
+    u = None if solution is None else jax.tree_util.Partial(Field.u, solution._evaluator.field)
     return sample(equation, problem, t, paths, seed, u)[0]
 
 
 def sample(
-    equation: Equation, problem: Problem, t: float, paths: int, seed: int, u: Any = None
-) -> Any:
+    equation: Equation, problem: Problem, t: float, paths: int, seed: int, u: Tree = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The points of `simulate`, and which have been absorbed. `u(t, x)` must be a pytree."""
-    if u is None and "process" in problem.extensions:
-        raise InputError("a Coupled `process` depends on u: pass `solution=solve(equation)`")
-    u = problem.coupling and u
     if not 0 <= validation.finite_array("t", t) <= equation.horizon:
         raise InputError(f"`t` must lie in [0, {equation.horizon:g}], found {t!r}")
     start = np.tile(problem.x0, (validation.whole_number("paths", paths), 1))
-    key = key_data(validation.whole_number("seed", seed, least=0), Stream.SIMULATION)
-    reached = float(t) + TIME_ROUNDING * horizon_of(equation)
-    knots = [date for date in schedule(equation) if date <= reached]
-    is_exact = problem.dynamics.exact and not (problem.walls or problem.leaps or u)
+    seed, reached = (
+        validation.whole_number("seed", seed, least=0),
+        float(t) + TIME_ROUNDING * horizon_of(equation),
+    )
+    knots, traits = [date for date in schedule(equation) if date <= reached], problem.traits
+    follows_u = traits.reads_solution and u is not None
+    is_exact = problem.dynamics.exact and not (
+        traits.first_order or traits.is_nonlocal or follows_u
+    )
     steps = 1 if is_exact else _INEXACT_STEPS
     while True:
         even = np.linspace(0, float(t), steps + 1)
         times = np.concatenate([even, knots])
         order = np.argsort(times, kind="stable")
         dates = np.concatenate([np.zeros(len(even), int), 1 + np.arange(len(knots))])[order]
-        with full_precision():
-            given = (problem, u, key, times[order].astype(start.dtype), dates, start)
-            x, is_absorbed, (least, most) = jax.device_get(_simulate(*given))
-        if not least >= 0:
-            raise InputError(f"the `rate` of jumps must not be negative, found {least:g}")
-        if (needed := math.ceil(_STEPS_PER_LEAP * most * float(t))) <= 2 * steps:
+        with at_once():
+            random = Random(LOCAL, seed, Stream.SIMULATION)
+            x, is_absorbed, rate = _walk(LOCAL.put(problem), u, random, times[order], dates, start)
+        if (needed := math.ceil(_STEPS_PER_JUMP * rate * float(t))) <= 2 * steps:
             return x, is_absorbed
         steps = needed
 
 
-@jax.jit
-def _simulate(problem: Problem, u: Any, key: Any, times: Any, dates: Any, x: jax.Array) -> Any:
-    """Also returns the least rate of leaps, and the largest mean rate."""
+def _walk(
+    problem: Problem, u: Tree, random: Random, times: np.ndarray, dates: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Also returns the largest mean rate of random moves."""
+    count, largest_rate = len(x), 0.0
+    is_absorbed, spots = np.zeros(count, bool), x
 
-    def step(index: Any, state: Any) -> Any:
-        t, end, (x, is_absorbed, rates) = times[index], times[index + 1], state
+    def absorb(is_lost: np.ndarray, where: np.ndarray) -> None:
+        nonlocal is_absorbed, spots
+        spots, is_absorbed = (
+            np.where((is_lost & ~is_absorbed)[:, None], where, spots),
+            is_absorbed | is_lost,
+        )
 
-        def move(x: Any, noise: Any, luck: Any, draws: Any) -> tuple[Any, Any]:
-            dw = jnp.sqrt(end - t) * noise
-            if u is not None:
-                found = hessians.derivatives(
-                    problem, lambda x: value_and_jacobian(lambda x: u(t, x).reshape(-1), x), x
-                )
-                share = float("hessian_driver" in problem.extensions)
-                return tangents.follow(problem, t, end - t, x, dw, found, share, np.inf), False
-            (x, exit_), is_lost = passage.step(problem, t, end - t, x, dw, 0 * dw), False
-            spot = x
-            if exit_ is not None:
-                is_lost, spot = luck < exit_.chance, exit_.spot
-            if draws is not None:
-                x, _, leapt_out, beyond = passage.leap(problem, end, end - t, x, draws, boost=0.0)
-                is_lost, spot = is_lost | leapt_out, jnp.where(is_lost, spot, beyond)
-            crossed = problem.cross(dates[index + 1], end, x).x
-            if not problem.absorbs:
-                return problem.or_else(crossed, x), False
-            return jnp.where(is_lost, spot, crossed), is_lost | ~problem.contains(crossed)
+    for start, end, date in zip(times, times[1:], dates[1:], strict=False):
+        t, h = LOCAL.put((start, end - start))
+        if problem.traits.is_nonlocal:
+            rates = np.where(is_absorbed, 0, fetch(_rates(problem.without_payoffs, t, x)))
+            if not rates.min() >= 0:
+                raise InputError(f"the `rate` of jumps must not be negative, found {rates.min():g}")
+            largest_rate = max(largest_rate, rates.mean())
+        draws = random.normals(count, problem.noises), random.uniforms(count, problem.draws)
+        own = problem.generator.follow(problem, u, t, x)  # type: ignore[arg-type]
+        step = step_paths(problem.without_payoffs, TRUE_LAW, t, h, x, *draws, None, own)
+        x, luck = step.x, random.uniforms(count)
+        for exit_ in fetch(step.exits):
+            luck = luck - exit_.chance
+            absorb(luck < 0, exit_.spot)
+        if date:
+            crossing = fetch(cross_paths(problem, LOCAL.put(Instant(end, date)), x))
+            absorb(crossing.landing.is_lost, crossing.spot)
+            x = crossing.x
+    return np.where(is_absorbed[:, None], spots, fetch(x)), is_absorbed, largest_rate
 
-        own = jax.random.fold_in(as_key(key), index)
-        noise = jax.random.normal(own, (len(x), problem.noises))
-        luck = jax.random.uniform(jax.random.fold_in(own, 2), (len(x),))
-        moved, is_lost = jax.vmap(move)(x, noise, luck, passage.leap_draws(problem, own, len(x)))
-        if problem.leaps is not None:
-            rate = jnp.where(is_absorbed, 0, jax.vmap(problem.leaps.rate, (None, 0))(t, x))
-            rates = jnp.minimum(rates[0], rate.min()), jnp.maximum(rates[1], rate.mean())
-        return jnp.where(is_absorbed[:, None], x, moved), is_absorbed | is_lost, rates
 
-    start = (x, jnp.zeros(len(x), bool), (jnp.zeros((), x.dtype),) * 2)
-    return jax.lax.fori_loop(0, len(times) - 1, step, start)
+@program
+def _rates(problem: Problem, t: Scalar, x: Batch) -> Batch:
+    def rate(x: State) -> jax.Array:
+        return problem.random_move_rate(t, x)
+
+    return jax.vmap(rate)(x)

@@ -3,33 +3,29 @@
 import dataclasses
 import functools
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
-from dbr_jax.checking import doubts, rounds
-from dbr_jax.checking.audit import Audit
-from dbr_jax.checking.estimate import Bounds, Estimate, size_of_u
+from dbr_jax import late_check, validation
+from dbr_jax.bind import bind
+from dbr_jax.checking.answer import Answer, Bounds
 from dbr_jax.derivatives import results, rules
-from dbr_jax.derivatives.findings import Findings
 from dbr_jax.derivatives.numbers import Live
 from dbr_jax.derivatives.refusals import refuse_coupling
 from dbr_jax.derivatives.results import Check
-from dbr_jax.derivatives.sweep import Learned
 from dbr_jax.equation import TIME_ROUNDING, Equation
-from dbr_jax.errors import AccuracyWarning, InputError, SolverError
-from dbr_jax.field import Field
-from dbr_jax.runtime.devices import at_once, full_precision, local_layout
-from dbr_jax.storage import models, solutions
+from dbr_jax.errors import InputError, SolverError
+from dbr_jax.evaluation import Evaluator
+from dbr_jax.numerics.estimates import Estimate
+from dbr_jax.runtime.devices import at_once, fetch
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.storage import format2, solutions
 from dbr_jax.storage.record import Record
-from dbr_jax.traced.bind import bind
-from dbr_jax.traced.problem import Problem
+from dbr_jax.storage.solutions import levels_of
 from dbr_jax.validation import brief
 
 
@@ -57,25 +53,15 @@ class Solution:
         problem = problem.lasting(plan.times[-1], plan.settling)
         self.equation, self.config, self.times = equation, plan.config, plan.times
         self.seconds, self.timings = record.seconds, record.timings
-        self.diagnostics: dict[str, np.ndarray] = record.reports._asdict()
+        self.diagnostics: dict[str, np.ndarray] = format2.write_report(record.reports)
         self._problem, self._record = problem, record
         self._live: list[Any] = []  # The equation's numbers, while they are being differentiated.
 
-        layout = local_layout()
-        scheme = models.build_scheme(problem, layout, plan)
-        field = Field.of(scheme, plan, record.params, record.extents)
-        if record.estimate is not None:
-            field = field.replace(correction=record.estimate.correction)
-            if plan.american and plan.profile.limits[0] == 0:
-                # What the dates lose shrinks with the chance of stopping, and so with the price.
-                field = field.replace(anchor=(record.estimate.value - field.correction).item())
-        if record.sags is not None:
-            field = field.replace(sags=record.sags)
-        self._field = layout.put(field)
+        self._evaluator = Evaluator(problem, record)
         value = (
-            self._at_start("u")
-            if record.estimate is None or not plan.corrects
-            else record.estimate.value
+            record.answer.value
+            if record.answer and plan.corrects
+            else self._evaluator.at("u", 0.0, problem.x0)
         )
         if not np.isfinite(value).all():
             raise SolverError("the networks at step 0 (t = 0) are not finite at `x0`")
@@ -93,17 +79,17 @@ class Solution:
 
     @functools.cached_property
     def _z0(self) -> np.ndarray:
-        return self._at_start("z").reshape(*self._problem.shape, -1)
+        return self._evaluator.at("z", 0.0, self._problem.x0).reshape(*self._problem.shape, -1)
 
     @property
     def error(self) -> float:
         """A 95% bound on the absolute error of `y0`; for a system, of its worst component."""
-        return self._guard("error", self._estimate().error)
+        return self._guard("error", self._answer().error)
 
     @property
     def error_parts(self) -> dict[str, float]:
         """The terms that sum to `error`: `"sampling"`, `"regression"` and `"time_step"`."""
-        return self._guard("error_parts", self._estimate().parts)
+        return self._guard("error_parts", self._answer().parts)
 
     @property
     def field_error(self) -> dict[str, float]:
@@ -112,40 +98,40 @@ class Solution:
         `"u"` is the root mean square error of u over the spread of u, and `"grad"` is the relative
         root mean square error of its gradient. For a system, they are of the worst component.
         """
-        field = self._whole_estimate().field
+        field = self._whole_answer().field
         assert field is not None
         return self._guard("field_error", {"u": field.u, "grad": field.grad})
 
     @property
     def status(self) -> str:
         """`"ok"`, `"tolerance_met"`, `"tolerance_not_met"` or `"unreliable"`."""
-        self._estimate()  # A solve that is not yet checked must not be called "ok".
+        self._answer()  # A solve that is not yet checked must not be called "ok".
         return self._record.status
 
     def u(self, t: Any, x: Any) -> jax.Array:
         """The solution."""
-        return self._evaluate("u", t, x)
+        return self._guard("u", self._evaluator.evaluate("u", t, x))
 
     def grad(self, t: Any, x: Any) -> jax.Array:
         """∇u, with a last axis of length d: the deltas of an option."""
-        return self._evaluate("grad", t, x)
+        return self._guard("grad", self._evaluator.evaluate("grad", t, x))
 
     def z(self, t: Any, x: Any) -> jax.Array:
         """σᵀ∇u, with a last axis of length m."""
-        return self._evaluate("z", t, x)
+        return self._guard("z", self._evaluator.evaluate("z", t, x))
 
     def hessian(self, t: Any, x: Any) -> jax.Array:
         """∇²u, with last axes (d, d): the gammas of an option."""
-        return self._evaluate("hessian", t, x)
+        return self._guard("hessian", self._evaluator.evaluate("hessian", t, x))
 
     def exercise(self, t: Any, x: Any) -> jax.Array:
         """Whether the learned policy stops. It is false at times when stopping is not allowed."""
         self._require_obstacle("exercise")
-        return self._evaluate("exercise", t, x)
+        return self._evaluator.evaluate("exercise", t, x)
 
     def in_region(self, t: Any, x: Any) -> jax.Array:
         """Whether the solve saw points like x at time t. Elsewhere u is an extrapolation."""
-        return self._evaluate("in_region", t, x)
+        return self._evaluator.evaluate("in_region", t, x)
 
     def check(self, t: Any, x: Any) -> Check:
         """u and ∇u at one point, from fresh paths that start there, with 95% bounds.
@@ -155,20 +141,20 @@ class Solution:
         refuse_coupling(self._problem, "`check`")
         t, x = validation.finite_array("t", t), validation.finite_array("x", x)
         with at_once():
-            t, x = jax.device_get(self._check_point(t, x))
+            t, x = fetch(self._evaluator.checked(t, x))
             if t.ndim or x.ndim > 1:
                 raise InputError(
                     f"`check` takes one time and one point, found {t.shape}, {x.shape}"
                 )
-            self._require_inside(x[None])
-            grad = self._at("grad", t, x).astype(float)
-            is_beyond = self._problem.absorbs and not self._problem.contains(x)
+            self._evaluator.require_admitted(x[None])
+            grad = self._evaluator.at("grad", t, x).astype(float)
+            is_beyond = self._problem.traits.ends_paths and not self._problem.contains(x)
             if t >= self.times[-1] * (1 - TIME_ROUNDING) or is_beyond:
-                u = self._at("u", t, x).astype(float)
+                u = self._evaluator.at("u", t, x).astype(float)
                 arrays: tuple[np.ndarray, ...] = (u, grad, 0 * u, 0 * grad)
             else:
-                learned, estimate = self._learned(self._record), self._whole_estimate()
-                arrays = results.check_point(self._problem, learned, estimate, float(t), x, grad)
+                learned, answer = levels_of(self._problem, self._record), self._whole_answer()
+                arrays = results.check_point(self._problem, learned, answer, float(t), x, grad)
         shaped = [a if self._problem.shape else a[0] if a.ndim > 1 else float(a[0]) for a in arrays]
         return Check(*self._guard("check", shaped))
 
@@ -184,7 +170,7 @@ class Solution:
                 "`bounds` need a `driver` of the form c(t, x) − r(t, x) y, and this one reads z or "
                 "is nonlinear in y. `y0` and `error` still apply"
             )
-        bounds = self._estimate().bounds
+        bounds = self._answer().bounds
         assert bounds is not None
         return Bounds(*self._guard("bounds", dataclasses.astuple(bounds)))
 
@@ -193,19 +179,19 @@ class Solution:
         solutions.save(path, self._problem, self._record)
 
     def __repr__(self) -> str:
-        config, estimate = self.config, self._record.estimate
+        config, answer = self.config, self._record.answer
         value = brief(self._y0) if self._problem.shape else f"{self._y0:.7g}"
         lines = [f"u(0, x0) = {value}"]
-        if estimate is not None:
-            lines[0] += f" ± {estimate.error:.2g} (95%), status {self.status}"
-            parts = ", ".join(f"{k.replace('_', ' ')} {v:.2g}" for k, v in estimate.parts.items())
+        if answer is not None:
+            lines[0] += f" ± {answer.error:.2g} (95%), status {self.status}"
+            parts = ", ".join(f"{k.replace('_', ' ')} {v:.2g}" for k, v in answer.parts.items())
             lines.append(f"error: {parts}")
-            if (field := estimate.field) is not None:
+            if (field := answer.field) is not None:
                 lines.append(
                     f"along the paths: u {field.u:.2%} of its spread, gradient {field.grad:.2%}"
                 )
-            if estimate.bounds is not None and self._record.plan.profile.affine:
-                lines.append(f"bounds: {estimate.bounds.lower:.7g} to {estimate.bounds.upper:.7g}")
+            if answer.bounds is not None and self._record.plan.profile.affine:
+                lines.append(f"bounds: {answer.bounds.lower:.7g} to {answer.bounds.upper:.7g}")
         scheme = getattr(config.scheme, "__name__", config.scheme)
         lines.append(
             f"{scheme}, d = {self._problem.dim}: {len(self.times) - 1} steps, "
@@ -214,14 +200,14 @@ class Solution:
         )
         return "\n  ".join(lines)
 
-    def _follow(self, live: Live, find_slopes: Callable[[], Findings]) -> None:
+    def _follow(self, live: Live, find_slopes: Callable[[], Estimate]) -> None:
         """Gives `y0` its derivatives in the live arrays, and refuses those of all else."""
 
         def slopes() -> list[np.ndarray]:
-            findings, numbers = find_slopes(), live.numbers
+            estimate, numbers = find_slopes(), live.numbers
             values = [*numbers.pick(numbers.problem), live.dates.times]
-            results.warn_if_loose(findings, values, size_of_u(self._record.plan, self._estimate()))
-            return findings.mean
+            results.warn_if_loose(estimate, values, self._answer().size(self._record.plan))
+            return estimate.mean
 
         self._live_y0 = rules.with_slopes(self._y0, live.arrays, slopes)
         self._live = live.arrays
@@ -230,112 +216,26 @@ class Solution:
         is_live = rules.is_under_way(self._live)
         return rules.without_slopes(name, value, self._live) if is_live else value
 
-    def _slopes(self, live: Live, fewer_dates: Record | None) -> Findings:
+    def _slopes(self, live: Live) -> Estimate:
         with at_once():
-            learned, fewer = (
-                self._learned(self._record),
-                self._learned(fewer_dates) if fewer_dates else None,
+            answer, record = self._whole_answer(), self._record
+            fewer = levels_of(self._problem, record.fewer_dates) if record.fewer_dates else None
+            return results.slopes_at_start(
+                live.numbers, live.dates, levels_of(self._problem, record), answer, fewer
             )
-            estimate = self._whole_estimate()
-            return results.slopes_at_start(live.numbers, live.dates, learned, estimate, fewer)
 
-    def _learned(self, record: Record) -> Learned:
-        field = Field.of(self._field.scheme, record.plan, record.params, record.extents)
-        return Learned(field.for_checking(), record.plan)
+    def _answer(self) -> Answer:
+        self._record = late_check.with_answer(self._problem, self._record, np.atleast_1d(self._y0))
+        assert self._record.answer is not None
+        return self._record.answer
 
-    def _whole_estimate(self) -> Estimate:
-        estimate = self._estimate()
-        if estimate.field is None:  # An older file, whose y0 and error stay as they were saved.
-            estimate = dataclasses.replace(estimate, field=self._check().field)
-            self._record = dataclasses.replace(self._record, estimate=estimate)
-        return estimate
-
-    def _estimate(self) -> Estimate:
-        if self._record.estimate is None:
-            plan, estimate = self._record.plan, self._check()
-            if not np.isfinite(estimate.error):
-                estimate = dataclasses.replace(
-                    estimate,
-                    value=np.atleast_1d(self._y0),
-                    **dict.fromkeys(estimate.parts, np.full(self._problem.outputs, np.inf)),  # type: ignore[arg-type]
-                )
-            status = self._record.status
-            if doubt := doubts.about_the_bound(plan, estimate):
-                status = "unreliable"
-            if doubt := doubt or doubts.about_the_gradient(estimate):
-                warnings.warn(doubt, AccuracyWarning, stacklevel=3)
-            self._record = dataclasses.replace(self._record, estimate=estimate, status=status)
-        assert self._record.estimate is not None
-        return self._record.estimate
-
-    def _check(self) -> Estimate:
-        record = self._record
-        field = Field.of(self._field.scheme, record.plan, record.params, record.extents)
-        with at_once():
-            return rounds.check(Audit(field, record.plan), record.reports)
-
-    def _at_start(self, name: str) -> np.ndarray:
-        return self._at(name, 0.0, self._problem.x0)
-
-    def _at(self, name: str, t: Any, x: np.ndarray) -> np.ndarray:
-        with at_once():
-            t, batch = local_layout().put((t, x[None]))
-            return jax.device_get(_evaluate(name, self._field, t, batch))[0][0]
-
-    def _evaluate(self, name: str, t: Any, x: Any) -> jax.Array:
-        t, x = self._check_point(t, x)
-        batch = jnp.broadcast_shapes(t.shape, x.shape[:-1])
-        x = jnp.broadcast_to(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1])
-        t = jnp.broadcast_to(t, batch).reshape(-1) if t.ndim else t
-        with full_precision():
-            if name != "in_region":
-                self._require_inside(x)
-            values, all_inside = _evaluate(name, self._field, t, x)
-        if name != "in_region" and not isinstance(all_inside, jax.core.Tracer) and not all_inside:
-            warnings.warn(
-                f"`{name}` is extrapolating: some `x` lie far from all that the solve saw at that "
-                "time. `in_region` tells which; give the equation a `region` that holds them",
-                AccuracyWarning,
-                stacklevel=3,
-            )
-        if name in ("exercise", "in_region"):
-            return values.reshape(batch)
-        return self._guard(name, values.reshape(*batch, *self._problem.shape, *values.shape[2:]))
-
-    def _check_point(self, t: Any, x: Any) -> tuple[jax.Array, jax.Array]:
-        dim, horizon = self._problem.dim, self.times[-1]
-        if self._problem.is_stationary:
-            t = np.zeros(np.shape(t))
-        elif not validation.is_traced(t):
-            t = validation.finite_array("t", t)
-            if np.any(np.abs(t - t.clip(0, horizon)) > TIME_ROUNDING * horizon):
-                raise InputError(f"`t` must lie in [0, {horizon:g}], found {brief(t)}")
-        if not validation.is_traced(x):
-            x = validation.finite_array("x", x)
-            is_positive = getattr(self._problem.dynamics, "knee", 0) is None
-            if is_positive and np.any(x <= 0):
-                raise InputError(f"`x` must be positive for a GeometricBrownian, found {x.min():g}")
-        t, x = (jnp.asarray(value, self._problem.x0.dtype) for value in (t, x))
-        if dim == 1 and x.shape[-1:] != (1,):
-            x = x[..., None]
-        if x.shape[-1:] != (dim,):
-            raise InputError(f"`x` must have shape ({dim},) or (..., {dim}), found shape {x.shape}")
-        if t.ndim and x.ndim > 1 and t.shape != x.shape[:-1]:
-            raise InputError(f"`t` must be a scalar or have shape {x.shape[:-1]}, found {t.shape}")
-        return t, x
-
-    def _require_inside(self, x: jax.Array) -> None:
-        """Where the values are not known yet, as under `jit`, u is NaN outside instead."""
-        if self._problem.walls is None or self._problem.absorbs:
-            return
-        is_inside = _nearly_contains(self._field.scheme.problem, x)
-        if not validation.is_traced(is_inside) and not is_inside.all():
-            raise InputError(
-                f"`x` must lie within the reflecting domain, found {brief(x[is_inside.argmin()])}"
-            )
+    def _whole_answer(self) -> Answer:
+        self._answer()
+        self._record = late_check.with_field_error(self._problem, self._record)
+        return self._answer()
 
     def _require_obstacle(self, name: str) -> None:
-        if self._problem.obstacle is None:
+        if not self._problem.traits.stops:
             raise InputError(f"`{name}` needs an equation with an `obstacle`")
 
 
@@ -361,15 +261,3 @@ def load(
     problem = bind(equation)
     record = solutions.load(path, equation, problem, {"scheme": scheme, "network": network})
     return Solution(equation, problem, record)
-
-
-@jax.jit
-def _nearly_contains(problem: Problem, x: jax.Array) -> jax.Array:
-    assert problem.walls is not None
-    return jax.vmap(problem.walls.nearly_contains)(x)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _evaluate(name: str, field: Field, t: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    axes = (0 if t.ndim else None, 0)
-    return jax.vmap(getattr(field, name), axes)(t, x), jax.vmap(field.in_region, axes)(t, x).all()

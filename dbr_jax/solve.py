@@ -8,13 +8,13 @@ from collections.abc import Callable
 import jax
 
 from dbr_jax import validation
-from dbr_jax.checking import verdicts
+from dbr_jax.checking import status
 from dbr_jax.config import Config
-from dbr_jax.derivatives.findings import Findings
 from dbr_jax.derivatives.numbers import Live
 from dbr_jax.derivatives.refusals import refuse_coupling
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
+from dbr_jax.numerics.estimates import Estimate
 from dbr_jax.passes import Solver
 from dbr_jax.runtime.devices import at_once, full_precision
 from dbr_jax.solution import Solution
@@ -52,7 +52,7 @@ def solve(equation: Equation, config: Config | None = None) -> Solution:
 
 def solve_with_slopes(
     live: Live, config: Config | None, started: float
-) -> tuple[Solution, Callable[[], Findings]]:
+) -> tuple[Solution, Callable[[], Estimate]]:
     """The solution, and what computes the derivatives of its `y0` in the live arrays."""
     config = Config() if config is None else config
     if not isinstance(config, Config):
@@ -62,15 +62,13 @@ def solve_with_slopes(
     with at_once():
         solver = Solver(live.equation, live.numbers.problem, config, started)
         record = solver.run()
-        if solver.problem.coupling is not None and config.tolerance is None:
-            verdicts.require_convergence(record.plan, record.estimate)
+        if solver.problem.traits.reads_solution and config.tolerance is None:
+            status.require_convergence(record.plan, record.answer)
         record = dataclasses.replace(
             record,
-            status=verdicts.status(config, record.plan, record.estimate),
+            status=status.status(config, record.plan, record.answer),
             seconds=time.perf_counter() - started,
             timings=dict(solver.timings),
         )
         solution = Solution(live.equation, solver.problem, record)
-    return solution, functools.partial(
-        solution._slopes, live, solver.fewer_dates.get(id(record.plan))
-    )
+    return solution, functools.partial(solution._slopes, live)

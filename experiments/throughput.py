@@ -1,22 +1,21 @@
 """The GFlop/s of building labels and of fitting, as a share of a large matrix product.
 
-Each run solves twice: once to compile, and once with a clock around each jitted call.
+Each run solves twice: once to compile, and once with a clock around each compiled program.
 
 python -m experiments.throughput --problem=example1:dim=100
 """
 
-import contextlib
 import dataclasses
 import sys
 import time
-from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
 import jax
 
 import dbr_jax as dbr
-from dbr_jax.schemes import dbr2, scheme
+from dbr_jax.runtime.programs import Program
+from dbr_jax.schemes import labels
 from experiments.harness import measures, summaries
 from experiments.harness.cases import add_problem_flag, expand
 from experiments.harness.cli import Command
@@ -44,59 +43,61 @@ _NOTE = (
 
 @dataclasses.dataclass
 class Meter:
-    """Adds up the time and operations of the calls to jitted functions.
+    """Adds up the time and operations of calls to jitted functions.
 
     Attributes:
-        passes: From a call's arguments, how often its loop runs. XLA counts the body only once.
         overhead: Seconds spent on counting, which are no part of the solve.
     """
 
-    passes: Callable[..., float]
     seconds: float = 0.0
     flops: float = 0.0
     overhead: float = 0.0
+    _counts: dict[Any, float] = dataclasses.field(default_factory=dict)
 
-    def watch(self, function: Any) -> Callable[..., Any]:
-        counts: dict[Any, float] = {}
-
-        def timed(*arguments: Any) -> Any:
-            jax.block_until_ready(arguments)  # Earlier work must not be charged to this call.
-            start = time.perf_counter()
-            result = jax.block_until_ready(function(*arguments))
-            end = time.perf_counter()
-            leaves, structure = jax.tree.flatten(arguments)
-            signature = (structure, *(getattr(leaf, "shape", leaf) for leaf in leaves))
-            if signature not in counts:
-                counts[signature] = function.lower(*arguments).compile().cost_analysis()["flops"]
-            self.flops += counts[signature] * self.passes(*arguments)
-            self.seconds += end - start
-            self.overhead += time.perf_counter() - end
-            return result
-
-        timed.lower = function.lower  # type: ignore[attr-defined]
-        return timed
-
-
-def _chunk_passes(scheme: Any, step: Any, x: jax.Array, *_: Any) -> float:
-    at_once = scheme.layout.chunks_at_once
-    # Leftover chunks are compiled apart from the loop, so they are in the count already.
-    return len(x) / (at_once + len(x) % at_once)
-
-
-def _iterations(loss: Any, trainer: Any, *_: Any) -> float:
-    return float(jax.device_get(trainer.iterations))
+    def call(self, function: Any, arguments: tuple, passes: float = 1) -> Any:
+        """`passes` is how often the function's loop runs. XLA counts the body only once."""
+        jax.block_until_ready(arguments)  # Earlier work must not be charged to this call.
+        start = time.perf_counter()
+        result = jax.block_until_ready(function(*arguments))
+        end = time.perf_counter()
+        leaves, structure = jax.tree.flatten(arguments)
+        key = (function, structure, *(getattr(leaf, "shape", None) for leaf in leaves))
+        if key not in self._counts:
+            self._counts[key] = function.lower(*arguments).compile().cost_analysis().get("flops", 0)
+        self.flops += self._counts[key] * passes
+        self.seconds += end - start
+        self.overhead += time.perf_counter() - end
+        return result
 
 
 def _metered_solve(solved: Solved) -> Record:
-    meters = {"labels": Meter(_chunk_passes), "fitting": Meter(_iterations)}
-    meters["least_squares"] = Meter(lambda *_: 0)  # Only the kernel knows how often it loops.
-    with contextlib.ExitStack() as patches:
-        for module in (dbr2, scheme):
-            for part, name in (("labels", "make_labels"), ("fitting", "fit")):
-                watched = meters[part].watch(getattr(module, name))
-                patches.enter_context(mock.patch.object(module, name, watched))
-        watched = meters["least_squares"].watch(dbr2.solve_linear)
-        patches.enter_context(mock.patch.object(dbr2, "solve_linear", watched))
+    meters = {part: Meter() for part in ("labels", "fitting", "least_squares")}
+    sample_means, is_sampling = labels.sample_means, False
+
+    def sample(*arguments: Any) -> Any:
+        nonlocal is_sampling
+        is_sampling = True
+        means, is_sampling = sample_means(*arguments), False
+        return means
+
+    def call(program: Program, *arguments: Any) -> Any:
+        name, part, passes = program.jitted.__name__, "labels" * is_sampling, 1
+        if name == "fit_weights":
+            part, passes = "fitting", int(arguments[-1])
+        elif name == "make_labels":
+            part, passes = "labels", 1 if arguments[0].layout.whole_blocks else len(arguments[-1])
+        elif name.startswith("fit_"):
+            part = "least_squares"
+        return (
+            meters[part].call(program.jitted, arguments, passes)
+            if part
+            else program.jitted(*arguments)
+        )
+
+    with (
+        mock.patch.object(Program, "__call__", call),
+        mock.patch.object(labels, "sample_means", sample),
+    ):
         start = time.perf_counter()
         dbr.solve(solved.benchmark.equation, dbr.Config(**solved.case.settings))
         total = time.perf_counter() - start - sum(meter.overhead for meter in meters.values())

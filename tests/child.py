@@ -19,10 +19,20 @@ if task in ("hosts", "parts_on_hosts"):
 from conftest import small, wave  # noqa: E402
 
 import dbr_jax as dbr  # noqa: E402
-from dbr_jax import backward  # noqa: E402
-from dbr_jax.checking import refinement, rounds  # noqa: E402
-from dbr_jax.planning import probe  # noqa: E402
-from dbr_jax.schemes.dbr2 import Dbr2  # noqa: E402
+from dbr_jax.runtime.programs import Program  # noqa: E402
+
+
+def noting_pieces(run):
+    """Into how many the points of each fit are split."""
+
+    def call(program, *given):
+        if program.__name__ == "fit_encode":
+            x = given[2].x
+            pieces.add(x.size // x.addressable_shards[0].data.size)
+        return run(program, *given)
+
+    return call
+
 
 if task.startswith("parts"):
     from manufactured import X0, equation, solution
@@ -47,24 +57,17 @@ elif task == "killed":
     pathlib.Path.replace = die_while_writing
     solution = dbr.solve(wave(), small(checkpoint_dir=folder))
 else:
-    check_step, pieces = backward.check_step, set()
-
-    def note_sharding(scheme, plan, index, step, params, x, report):
-        pieces.add(x.size // x.addressable_shards[0].data.size)
-        check_step(scheme, plan, index, step, params, x, report)
-
-    backward.check_step = note_sharding
     config = small(checkpoint_dir=folder / "steps", progress=True)
-    if jax.process_index() == 1:  # What this process would find or decide must not count.
+    if jax.process_index() == 1:  # This process must neither read nor write.
         config = small(checkpoint_dir=folder / "unseen", progress=True)
-        probe.run_trial = rounds._is_enough = refinement.after_check = pytest.fail
+    Program.__call__, pieces = noting_pieces(Program.__call__), set()
     solution = dbr.solve(wave(), config)
+    assert pieces == {jax.device_count()}
     solution.save(folder / f"from{jax.process_index()}.dbr")
-    assert pieces == {jax.device_count()} or jax.process_index() == 1
 
 if task == "hosts":
-    Dbr2.regress = None  # Every step is on disk.
-    assert dbr.solve(wave(), config).y0 == solution.y0
+    pieces.clear()
+    assert dbr.solve(wave(), config).y0 == solution.y0 and not pieces  # Every step is on disk.
     with pytest.raises(dbr.InputError, match="different equation"):
         dbr.solve(wave(rate=0.6), config)
     with pytest.raises(OSError, match="cannot write the checkpoint"):

@@ -19,12 +19,9 @@ import jax.numpy as jnp
 import pytest
 
 import dbr_jax as dbr
-from dbr_jax.planning.geometry import measure_geometry
-from dbr_jax.planning.plan import Effort, first_effort, make_plan
-from dbr_jax.planning.probe import survey
-from dbr_jax.runtime import trace_cache
-from dbr_jax.schemes.dbr2 import Dbr2
-from dbr_jax.traced.bind import bind
+from dbr_jax.bind import bind
+from dbr_jax.sizes.controller import Controller
+from dbr_jax.sizes.plans import Effort
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -32,9 +29,6 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 cache = pathlib.Path(__file__).parents[1] / ".pytest_cache" / "xla"
 jax.config.update("jax_compilation_cache_dir", str(cache))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-# Tests watch and patch what kernels trace, which a kept trace would bypass.
-folder_of_traces, trace_cache.folder = trace_cache.folder, lambda: None
-
 SMALL = dbr.Config(steps=8, paths=1024, iterations=100, check_paths=2048)
 
 
@@ -45,10 +39,8 @@ def small(**changes):
 
 def plan_for(equation, config=None, capacity=None):
     config = config or dbr.Config()
-    probed = survey(bind(equation), config.tolerance)
-    measured = (equation, probed, measure_geometry(probed))
-    effort = first_effort(*measured, config) if capacity is None else Effort(config, capacity)
-    return make_plan(*measured, effort)
+    controller = Controller(equation, bind(equation), config, started=0.0)
+    return controller.plan(controller.first() if capacity is None else Effort(config, capacity))
 
 
 def wave(rate=0.5, push=0.3, height=1.0, level=2.0, length=1.0, horizon=1.0):
@@ -71,6 +63,16 @@ def wave_solution(t, x, rate=0.5, push=0.3, height=1.0, level=2.0, length=1.0, h
 
 def wave_y0(**numbers):
     return float(wave_solution(0.0, wave(**numbers).x0, **numbers))
+
+
+def nonlinear_wave():
+    """It has the solution of `wave(rate=2.0)`, which plain Monte Carlo cannot find for it."""
+    linear = wave(rate=2.0)
+
+    def driver(t, x, y, z):
+        return linear.driver(t, x, y, z) + jnp.sin(y - wave_solution(t, x, rate=2.0)) ** 2 / 4
+
+    return dataclasses.replace(linear, driver=driver)
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -104,12 +106,14 @@ def compilations(request):
 
 
 @pytest.fixture
-def fitted_times(monkeypatch):
-    times, regress = [], Dbr2.regress
+def saved_steps(monkeypatch):
+    """The steps that checkpoints write during a test, and so the ones that were fitted."""
+    steps, replace = [], pathlib.Path.replace
 
-    def note(scheme, step, *rest):
-        times.append(float(step.t))
-        return regress(scheme, step, *rest)
+    def note(draft, path):
+        if path.name.startswith("step"):
+            steps.append(int(path.stem.removeprefix("step")))
+        return replace(draft, path)
 
-    monkeypatch.setattr(Dbr2, "regress", note)
-    return times
+    monkeypatch.setattr(pathlib.Path, "replace", note)
+    return steps

@@ -1,9 +1,8 @@
-"""Absorbing and reflecting edges, and problems with no horizon."""
+"""Absorbing and reflecting boundaries, and problems with no horizon."""
 
 import dataclasses
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,14 +11,19 @@ from scipy.stats import norm
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.planning.lifetime import with_horizon
-from dbr_jax.traced import passage
-from dbr_jax.traced.bind import bind
+from dbr_jax.bind import bind
+from dbr_jax.stepping.transition import TRUE_LAW, step_paths
 
 
-def walled(boundary, x0=0.5, horizon=1.0, driver=None):
+def bounded(boundary, x0=0.5, horizon=1.0, driver=None):
     terminal = None if horizon == math.inf else jnp.sum
     return dbr.Equation(dbr.Brownian(1.0), x0, horizon, terminal, driver, boundary=boundary)
+
+
+def one_step(equation):
+    """Of length one from x0, for evenly spread noises."""
+    problem, noise = bind(equation), norm.ppf((np.arange(4000) + 0.5) / 4000)[:, None]
+    return step_paths(problem, TRUE_LAW, 0.0, 1.0, problem.x0 + 0 * noise, noise, None, None, None)
 
 
 @pytest.mark.parametrize(
@@ -46,10 +50,7 @@ def test_a_knock_out_whose_data_jump_at_the_horizon():
 
 @pytest.mark.parametrize("inside", [lambda x: x, lambda x: jnp.expm1(x / 4), lambda x: x * (9 - x)])
 def test_one_long_step_misses_no_crossing(inside):
-    problem = bind(walled(dbr.Absorbing(inside, 0.0)))
-    noise = norm.ppf((np.arange(4000) + 0.5) / 4000)[:, None]
-    step = jax.vmap(lambda dw: passage.step(problem, 0.0, 1.0, problem.x0, dw, 0 * dw).exit)
-    chance, lived, spot, _ = jax.jit(step)(noise)
+    ((chance, lived, spot, *_),) = one_step(bounded(dbr.Absorbing(inside, 0.0))).exits
     assert chance.mean() == pytest.approx(2 * norm.sf(0.5), rel=4e-3)
     # The mean of the time of a hit before 1, by integrating its density.
     assert (chance * lived).mean() == pytest.approx(norm.pdf(0.5) - 0.5 * norm.sf(0.5), rel=0.02)
@@ -67,13 +68,14 @@ def test_one_long_step_misses_no_crossing(inside):
     ],
 )
 def test_a_minimum_is_taken_apart_into_faces(inside, faces):
-    assert bind(walled(dbr.Reflecting(inside), x0=[0.5, 0.2, -0.3])).walls.count == faces
+    problem = bind(bounded(dbr.Reflecting(inside), x0=[0.5, 0.2, -0.3]))
+    assert len(problem.levels(problem.x0)) == faces
 
 
-def test_simulated_paths_respect_their_edges():
-    x = dbr.simulate(walled(dbr.Absorbing(lambda x: x, 0.0)), 1.0, 20000)
+def test_simulated_paths_respect_their_boundaries():
+    x = dbr.simulate(bounded(dbr.Absorbing(lambda x: x, 0.0)), 1.0, 20000)
     assert np.mean(np.abs(x) < 1e-4) == pytest.approx(2 * norm.sf(0.5), abs=0.012)
-    x = dbr.simulate(walled(dbr.Reflecting(lambda x: x), x0=[0.0, 0.0]), 1.0, 20000)
+    x = dbr.simulate(bounded(dbr.Reflecting(lambda x: x), x0=[0.0, 0.0]), 1.0, 20000)
     assert x.min() >= 0 and x.mean() == pytest.approx((2 / np.pi) ** 0.5, rel=0.02)
 
 
@@ -83,7 +85,7 @@ def test_a_basket_with_a_barrier_keeps_its_one_direction():
 
 
 def test_a_stationary_horizon_follows_the_slowest_decay():
-    problem = with_horizon(bind(walled(dbr.Absorbing(lambda x: 1 - x**2, 1.0), 0.0, math.inf)))
+    problem = bind(bounded(dbr.Absorbing(lambda x: 1 - x**2, 1.0), 0.0, math.inf)).completed()
     assert problem.horizon * np.pi**2 / 8 == pytest.approx(7.5, rel=0.15)
 
 
@@ -97,7 +99,7 @@ def test_a_stationary_horizon_follows_the_slowest_decay():
 )
 def test_a_stationary_problem_with_no_bounded_solution(boundary, driver):
     with pytest.raises(dbr.InputError, match="no bounded solution"):
-        dbr.solve(walled(boundary, horizon=math.inf, driver=driver))
+        dbr.solve(bounded(boundary, horizon=math.inf, driver=driver))
 
 
 @pytest.mark.parametrize(
@@ -120,16 +122,14 @@ def test_a_stationary_problem_with_no_bounded_solution(boundary, driver):
 )
 def test_bad_input(change, message):
     with pytest.raises(dbr.InputError, match=message):
-        dbr.solve(dataclasses.replace(walled(dbr.Absorbing(lambda x: x, 0.0)), **change))
+        dbr.solve(dataclasses.replace(bounded(dbr.Absorbing(lambda x: x, 0.0)), **change))
 
 
-def test_one_long_step_against_a_reflecting_wall_feels_its_drift():
+def test_one_long_step_against_a_reflecting_boundary_feels_its_drift():
     equation = dataclasses.replace(
-        walled(dbr.Reflecting(lambda x: x), x0=0.0), process=dbr.Brownian(1.0, -0.2)
+        bounded(dbr.Reflecting(lambda x: x), x0=0.0), process=dbr.Brownian(1.0, -0.2)
     )
-    problem, noise = bind(equation), norm.ppf((np.arange(4000) + 0.5) / 4000)[:, None]
-    step = jax.vmap(lambda dw: passage.step(problem, 0.0, 1.0, problem.x0, dw, 0 * dw).x)
     # It has the law of the running maximum of the free motion. A plain mirror gives 0.81.
     levels = np.linspace(0, 8, 4001)
     above = norm.sf(levels + 0.2) + np.exp(-0.4 * levels) * norm.sf(levels - 0.2)
-    assert jax.jit(step)(noise).mean() == pytest.approx(above[1:].sum() / 500, abs=0.015)
+    assert one_step(equation).x.mean() == pytest.approx(above[1:].sum() / 500, abs=0.015)

@@ -9,21 +9,23 @@ import pytest
 from conftest import plan_for, small, wave
 
 import dbr_jax as dbr
-from dbr_jax.planning.plan import make_plan
+from dbr_jax.bind import bind
 from dbr_jax.schemes.base import Report
 from dbr_jax.schemes.dbr import Dbr
+from dbr_jax.sizes.controller import Controller
 from dbr_jax.storage.checkpoint import Checkpoint
-from dbr_jax.traced.bind import bind
 
 
 def test_a_resumed_solve_keeps_its_plan(solved_wave, tmp_path, monkeypatch):
+    make_plan = Controller.plan
+
     def rounded_otherwise(*arguments):
         plan = make_plan(*arguments)
         return dataclasses.replace(plan, model=jax.tree.map(lambda a: -a, plan.model))
 
     dbr.solve(wave(), small(checkpoint_dir=tmp_path))
     next(tmp_path.glob("*/step0.dbr")).unlink()
-    monkeypatch.setattr("dbr_jax.passes.make_plan", rounded_otherwise)
+    monkeypatch.setattr(Controller, "plan", rounded_otherwise)
     resumed = dbr.solve(wave(), small(checkpoint_dir=tmp_path, time_limit=77))
     assert (resumed.y0, resumed.config.time_limit) == (solved_wave.y0, 77)
 

@@ -11,8 +11,7 @@ from conftest import small
 from manufactured import NUMBERS, X0
 
 import dbr_jax as dbr
-from dbr_jax.runtime import compiling
-from dbr_jax.schemes.dbr2 import Dbr2
+from dbr_jax.runtime.programs import Program
 
 PAGE = pathlib.Path(__file__).parents[1] / "docs" / "combinations.md"
 NAMES = {
@@ -63,21 +62,21 @@ def test_every_allowed_pair_is_solved_below():
 
 @pytest.fixture
 def lowered_for_cuda(monkeypatch):
-    """The kernels that a test has run. Each is lowered for CUDA too, when first called."""
-    names, run = set(), compiling._Kernel.__call__
+    """The programs that a test has run. Each is lowered for CUDA too, when first called."""
+    names, run = set(), Program.__call__
 
-    def call(kernel, *arguments, **named):
-        if (name := f"{kernel.__module__}.{kernel.__name__}") not in names:
+    def call(program, *arguments):
+        if (name := f"{program.__module__}.{program.__name__}") not in names:
             names.add(name)
-            kernel.trace(*arguments, **named).lower(lowering_platforms=("cuda",))
-        return run(kernel, *arguments, **named)
+            program.jitted.trace(*arguments).lower(lowering_platforms=("cuda",))
+        return run(program, *arguments)
 
-    monkeypatch.setattr(compiling._Kernel, "__call__", call)
+    monkeypatch.setattr(Program, "__call__", call)
     return names
 
 
 @pytest.mark.parametrize("parts", SOLVED)
-def test_parts_are_right_together(parts, tmp_path, monkeypatch, lowered_for_cuda):
+def test_parts_are_right_together(parts, tmp_path, saved_steps, lowered_for_cuda):
     parts = parts.split()
     equation, u = manufactured.equation(parts), manufactured.solution(parts)
     assert dbr.residual(equation, u) < (0.03 if "jumps" in parts else 1e-4)
@@ -95,7 +94,9 @@ def test_parts_are_right_together(parts, tmp_path, monkeypatch, lowered_for_cuda
             assert np.all(abs(found.grad[name] - slope) <= 2 * found.error[name] + 1e-4), name
             assert np.all(found.error[name] < 0.06), name
     assert solution.status == "ok"
-    assert "dbr_jax.checking.walkers.add_residuals" in lowered_for_cuda
+    assert {"fit_residual", "model_expand", "advance"} <= {
+        n.split(".")[-1] for n in lowered_for_cuda
+    }
     assert np.abs(solution.y0 - u(0.0, X0)).max() <= 2 * solution.error < 0.02
     x = np.linspace(0.7, 1.7, 9)[:, None]
     np.testing.assert_allclose(solution.u(0.3, x), jax.vmap(u, (None, 0))(0.3, x), atol=0.01)
@@ -109,6 +110,6 @@ def test_parts_are_right_together(parts, tmp_path, monkeypatch, lowered_for_cuda
         if getattr(equation, name) is not None:
             with pytest.raises(dbr.InputError, match=f"`{name}` differs"):
                 dbr.load(tmp_path / "u.dbr", dataclasses.replace(equation, **{name: None}))
-    if "obstacle" not in parts:  # Its solve on fewer dates is not kept.
-        monkeypatch.setattr(Dbr2, "regress", None)
-        np.testing.assert_allclose(dbr.solve(equation, config).y0, solution.y0, rtol=1e-6)
+    saved_steps.clear()
+    np.testing.assert_allclose(dbr.solve(equation, config).y0, solution.y0, rtol=1e-6)
+    assert not saved_steps

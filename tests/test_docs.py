@@ -36,8 +36,6 @@ def test_python_blocks(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(dbr, "solve", solve_small)
     scope = {"__name__": "page"}
-    if page.stem == "calibration":  # One step of its optimiser shows that the loop runs.
-        scope["range"] = lambda steps: range(1)
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), scope)
     assert solved or any(isinstance(value, dbr.Equation) for value in scope.values())

@@ -71,6 +71,6 @@ def test_a_contract_is_a_silent_miss_only_if_it_is_ok_and_far_outside():
 
 def test_the_meter_counts_every_pass_of_a_loop():
     power = jax.jit(lambda a, n: jax.lax.fori_loop(0, n, lambda _, b: a @ b, a))
-    meter = throughput.Meter(passes=lambda a, n: int(n))
-    meter.watch(power)(jnp.eye(128), jnp.asarray(7))
+    meter = throughput.Meter()
+    meter.call(power, (jnp.eye(128), jnp.asarray(7)), passes=7)
     assert meter.flops == pytest.approx(7 * 2 * 128**3, rel=0.02)

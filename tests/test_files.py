@@ -17,7 +17,6 @@ from conftest import small, wave
 from release_0_1 import CASES, FOLDER
 
 import dbr_jax as dbr
-from dbr_jax.schemes.dbr2 import Dbr2
 from dbr_jax.storage import files
 
 HERE = pathlib.Path(__file__).parent
@@ -132,16 +131,16 @@ def test_results_first_read_under_jit_are_numbers():
     np.testing.assert_allclose(total, plain.z0 + plain.error, rtol=1e-6)
 
 
-def test_an_unwritable_checkpoint_fails_before_training(saved, fitted_times):
+def test_an_unwritable_checkpoint_fails_before_training(saved, capsys):
     with pytest.raises(OSError, match="wave.dbr"):
-        dbr.solve(wave(), small(checkpoint_dir=saved / "inside_a_file"))
-    assert fitted_times == []
+        dbr.solve(wave(), small(checkpoint_dir=saved / "inside_a_file", progress=True))
+    assert "solving" not in capsys.readouterr().err
 
 
-def test_a_killed_solve_resumes(solved_wave, tmp_path, fitted_times):
+def test_a_killed_solve_resumes(solved_wave, tmp_path, saved_steps):
     assert child("killed", tmp_path).returncode == -signal.SIGKILL
     assert dbr.solve(wave(), small(checkpoint_dir=tmp_path)).y0 == solved_wave.y0
-    assert fitted_times == [0.5, 0.375, 0.25, 0.125, 0.0]
+    assert saved_steps == [4, 3, 2, 1, 0]
 
 
 @pytest.fixture
@@ -153,15 +152,15 @@ def interruptible():
 
 
 def test_an_interrupted_solve_resumes(solved_wave, tmp_path, monkeypatch, interruptible):
-    regress = Dbr2.regress
+    replace = pathlib.Path.replace
 
-    def interrupt(scheme, step, *rest):
-        if step.t < 0.3:
+    def interrupt(draft, path):
+        if path.name == "step2.dbr":
             signal.raise_signal(signal.SIGINT)
-        return regress(scheme, step, *rest)
+        return replace(draft, path)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Dbr2, "regress", interrupt)
+        patch.setattr(pathlib.Path, "replace", interrupt)
         dbr.solve(wave(), small(checkpoint_dir=tmp_path))
     assert dbr.solve(wave(), small(checkpoint_dir=tmp_path)).y0 == solved_wave.y0
     assert dbr.solve(wave(), small(checkpoint_dir=tmp_path, seed=1)).y0 != solved_wave.y0

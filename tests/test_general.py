@@ -47,7 +47,7 @@ def test_a_small_version(name, dim):
 
 
 def test_the_step_is_of_second_order_however_steep_the_driver():
-    """With h·|∂f/∂z|² from 75 to 300, a step outside the driver's frame would blow up."""
+    """With h·|∂f/∂z|² from 75 to 300, a step without the Girsanov drift would blow up."""
     numbers, steps = {"push": 30.0, "rate": 1.0}, np.array([3, 6, 12])
     config = {"without": ("correction",)}
     values = [dbr.solve(wave(**numbers), small(steps=n, **config)).y0 for n in steps]

@@ -1,4 +1,4 @@
-"""Every name and argument of release 0.1.0 still works. `test_experiments` runs its flags."""
+"""Every name and argument of each release still works. `test_experiments` runs its flags."""
 
 import ast
 import dataclasses
@@ -31,15 +31,17 @@ def call(path, /, **given):
     return interface.find(path)(*values.values(), **by_name)
 
 
-def test_every_name_is_still_exported():
-    for module, names in RELEASED["exported"].items():
+@pytest.mark.parametrize("release", interface.RELEASES, ids=lambda path: path.stem)
+def test_every_name_is_still_exported(release):
+    for module, names in json.loads(release.read_text())["exported"].items():
         assert set(names) <= set(importlib.import_module(module).__all__)
     assert set(RELEASED["problems"]) <= set(problems.names())
     assert issubclass(dbr.AccuracyWarning, Warning) and issubclass(dbr.InputError, ValueError)
 
 
-def test_arguments_keep_their_names_order_and_defaults():
-    for path, released in RELEASED["signatures"].items():
+@pytest.mark.parametrize("release", interface.RELEASES, ids=lambda path: path.stem)
+def test_arguments_keep_their_names_order_and_defaults(release):
+    for path, released in json.loads(release.read_text())["signatures"].items():
         found = interface.find(path)
         if released is None:
             continue

@@ -4,14 +4,13 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 from conftest import plan_for
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.storage import leap_signature
-from dbr_jax.traced.bind import bind
+from dbr_jax.bind import bind
+from dbr_jax.storage import signature
 
 
 def counter(rate, move=lambda key, t, x: x + 1):
@@ -38,14 +37,15 @@ def test_only_jumps_that_move_all_points_alike_keep_one_direction():
 
 def test_a_file_knows_its_jumps_in_any_precision():
     def gaussian(spread):
-        return bind(counter(1.0, lambda key, t, x: x + spread * jax.random.normal(key)))
+        return counter(1.0, lambda key, t, x: x + spread * jax.random.normal(key))
 
-    saved = leap_signature.sign(gaussian(0.3), np.zeros(4, "f"), np.ones((4, 1), "f"))
-    assert leap_signature.agree(saved, gaussian(0.3))
-    assert not leap_signature.agree(saved, gaussian(0.301))
+    def difference(spread):
+        return signature.first_difference(saved, gaussian(spread), bind(gaussian(spread)))
+
+    saved = signature.sign(bind(gaussian(0.3)), plan_for(gaussian(0.3)))
+    assert (difference(0.3), difference(0.301)) == (None, "jumps")
     with jax.enable_x64(True):
-        assert leap_signature.agree(saved, gaussian(0.3))
-        assert not leap_signature.agree(saved, gaussian(0.34))
+        assert (difference(0.3), difference(0.34)) == (None, "jumps")
 
 
 @pytest.mark.parametrize(

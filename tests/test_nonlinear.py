@@ -9,7 +9,7 @@ from conftest import small
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.traced.bind import bind
+from dbr_jax.bind import bind
 
 
 def test_the_reference_process_does_not_matter():
@@ -24,13 +24,13 @@ def test_the_reference_process_does_not_matter():
 
 def test_control_of_a_volatility_needs_the_whole_hessian():
     benchmark = problems.volatility_control(dim=3)
-    assert not bind(benchmark.equation).coupling.diagonal
+    assert not bind(benchmark.equation).generator.diagonal
     solution = dbr.solve(benchmark.equation, small(steps=16))
     assert abs(solution.y0 - benchmark.reference) <= 2 * solution.error < 0.03 * solution.y0
 
 
 def test_a_driver_that_reads_the_diagonal_is_found_to():
-    assert bind(problems.uncertain_volatility(dim=3).equation).coupling.diagonal
+    assert bind(problems.uncertain_volatility(dim=3).equation).generator.diagonal
 
 
 def test_the_differences_give_the_known_upper_price():

@@ -12,11 +12,10 @@ from flax import serialization
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.checking import refinement
-from dbr_jax.checking.estimate import Estimate
-from dbr_jax.checking.field_error import FieldError
-from dbr_jax.regression import splines
-from dbr_jax.regression.inputs import Axes, Forms, Pool
+from dbr_jax.checking.answer import Answer, FieldError
+from dbr_jax.regression import knots, splines
+from dbr_jax.regression.inputs import Axes, LogSumExp, Ridges
+from dbr_jax.sizes import refinement
 from dbr_jax.storage import models
 
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
@@ -29,7 +28,7 @@ def model_for(terminal, process=None, x0=1.0):
 
 def cosines(model, directions):
     """Of each direction with the nearest of the model's."""
-    rows = np.concatenate([i.matrix for i in model.inputs if isinstance(i, Forms)]) / model.scale
+    rows = np.concatenate([i.matrix for i in model.inputs if isinstance(i, Ridges)]) / model.scale
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     return np.abs(directions @ rows.T).max(axis=1) / np.linalg.norm(directions, axis=1)
 
@@ -45,14 +44,14 @@ def test_ratios_of_prices_are_directions():
     np.testing.assert_allclose(cosines(model, np.diff(np.eye(6), axis=0)), 1, 1e-5)
 
 
-def test_the_place_of_a_jump_is_a_direction():
+def test_the_place_of_a_discontinuity_is_a_direction():
     model = model_for(lambda x: jnp.where(x @ ROTATION[0] > 0.5, 1.0, 0.0))
     assert model.rank == 1 and cosines(model, ROTATION[:1]) == pytest.approx(1)
 
 
 def test_a_maximum_keeps_the_states_that_seldom_lead():
     model = plan_for(problems.asymmetric_max_call(dim=50).equation).model
-    assert model.rank == 50 and any(isinstance(input_, Pool) for input_ in model.inputs)
+    assert model.rank == 50 and any(isinstance(input_, LogSumExp) for input_ in model.inputs)
 
 
 def test_the_model_is_linear_in_d_for_a_quadratic_of_many_states():
@@ -78,7 +77,7 @@ def test_every_kind_of_input_is_saved_whole(name):
     chex.assert_trees_all_equal(models.read(saved), model)
 
 
-def test_steps_follow_the_bend_of_the_driver_and_not_its_size():
+def test_steps_follow_the_curvature_of_the_driver_and_not_its_size():
     straight = plan_for(wave(push=30.0), capacity=0).config.steps
     assert straight == plan_for(wave(push=0.3), capacity=0).config.steps
     bent = dataclasses.replace(wave(), driver=lambda t, x, y, z: -5 * z @ z)
@@ -87,32 +86,40 @@ def test_steps_follow_the_bend_of_the_driver_and_not_its_size():
 
 @pytest.mark.parametrize(
     ("cause", "grown"),
-    [("time_step", (2, 1, 0)), ("scatter", (1, 2, 0)), ("misfit", (1, 1, 1)), (None, None)],
+    [
+        ("time_step", (2, 1, 0)),
+        ("estimation", (1, 2, 0)),
+        ("approximation", (1, 1, 1)),
+        (None, None),
+    ],
 )
 def test_each_cause_of_error_has_its_remedy(cause, grown):
     plan = plan_for(wave())
-    causes = {name: 0.04 if name == cause else 1e-4 for name in ("time_step", "misfit", "scatter")}
+    causes = {
+        name: 0.04 if name == cause else 1e-4
+        for name in ("time_step", "approximation", "estimation")
+    }
     values = np.array([[1.0], [0.0], [0.0], [0.0], [0.0]])
-    estimate = Estimate(*values, bounds=None, field=FieldError(0.03, 0.03, causes))
-    effort = refinement.after_check(dbr.Config(), plan, estimate, attempt=0)
+    answer = Answer(*values, bounds=None, field=FieldError(0.03, 0.03, causes))
+    effort = refinement.after_check(dbr.Config(), plan, answer, attempt=0)
     old, new = plan.config, effort and effort.config
     assert grown == (effort and (new.steps / old.steps, new.paths / old.paths, effort.capacity))
-    assert refinement.after_check(dbr.Config(steps=8), plan, estimate, attempt=0) is None
+    assert refinement.after_check(dbr.Config(steps=8), plan, answer, attempt=0) is None
 
 
 @pytest.mark.core
 def test_splines_have_their_own_derivatives_and_go_on_straight():
-    knots = splines.Knots(*jnp.array([[0.3], [0.5], [-2.0], [2.0]]))
-    table = jnp.sin(jnp.arange(11.0))[None]
+    grid = knots.Knots(*np.array([[0.3], [0.5], [-2.0], [2.0]])).grid(cells=8)
+    polynomials = jnp.asarray(knots.to_polynomials(np.sin(np.arange(11.0))[None]))
 
     def spline(a):
-        return splines.values(table, knots, a[None])[0]
+        return splines.values(polynomials, jax.tree.map(jnp.asarray, grid), a[None])[0]
 
     functions = map(jax.jit, (spline, jax.grad(spline), jax.grad(jax.grad(spline))))
-    value, slope, bend = (lambda a, f=f: float(f(a)) for f in functions)
+    value, slope, curvature = (lambda a, f=f: float(f(a)) for f in functions)
     for a in jnp.array([-1.1, 0.45]):
         assert slope(a) == pytest.approx((value(a + 1e-2) - value(a - 1e-2)) / 2e-2, rel=1e-2)
-        assert bend(a) == pytest.approx((slope(a + 1e-2) - slope(a - 1e-2)) / 2e-2, rel=1e-2)
+        assert curvature(a) == pytest.approx((slope(a + 1e-2) - slope(a - 1e-2)) / 2e-2, rel=1e-2)
     edge, beyond = jnp.array([2.0, 5.0])
     assert value(beyond) == pytest.approx(value(edge) + 3 * slope(edge), rel=1e-5)
 
@@ -129,7 +136,9 @@ def test_a_short_time_limit_starts_small_and_grows_to_the_usual_sizes():
     asked = dbr.Config(tolerance=1e-6, time_limit=1e-3)
     plan = plan_for(wave(), asked)
     assert plan.small and 4 * plan.pass_work < plan_for(wave()).pass_work
-    field = FieldError(0.03, 0.03, dict.fromkeys(("time_step", "misfit", "scatter"), 0.01))
-    estimate = Estimate(*np.array([[1.0], [0.0], [1e-3], [1e-3], [0.0]]), None, field)
-    effort = refinement.after_check(asked, plan, estimate, attempt=0)
+    field = FieldError(
+        0.03, 0.03, dict.fromkeys(("time_step", "approximation", "estimation"), 0.01)
+    )
+    answer = Answer(*np.array([[1.0], [0.0], [1e-3], [1e-3], [0.0]]), None, field)
+    effort = refinement.after_check(asked, plan, answer, attempt=0)
     assert not effort.small and effort.config == asked

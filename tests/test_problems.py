@@ -10,10 +10,10 @@ import pytest
 
 import dbr_jax as dbr
 from dbr_jax import problems
+from dbr_jax.bind import bind
 from dbr_jax.errors import InputError
 from dbr_jax.processes import Brownian, Diffusion
-from dbr_jax.runtime.compiling import kernel
-from dbr_jax.traced.bind import bind
+from dbr_jax.runtime.programs import program
 
 WITH_EXACT = [name for name in problems.names() if problems.get(name).exact is not None]
 
@@ -73,7 +73,7 @@ def points(equation, count=16, spread=1.0):
 
 
 def evaluate(function, *batches):
-    return kernel(jax.vmap(function))(*batches)
+    return program(jax.vmap(function))(*batches)
 
 
 def assert_solves(benchmark):

@@ -12,7 +12,7 @@ from dbr_jax.problems.reference.binomial_tree import tree_put
 from dbr_jax.problems.reference.one_asset_differences import one_asset_value
 from dbr_jax.problems.reference.radial_differences import radial_value
 from dbr_jax.problems.reference.two_rates import CallSpread
-from dbr_jax.runtime.compiling import kernel
+from dbr_jax.runtime.programs import program
 
 
 def call_spread(benchmark, **terms):
@@ -50,7 +50,7 @@ def call_spread(benchmark, **terms):
 def test_reference_and_exact_solution_agree_with_known_figures(name, parameters, expected):
     benchmark = problems.get(name, **parameters)
     assert benchmark.reference == pytest.approx(expected, abs=1e-6)
-    exact = kernel(benchmark.exact)
+    exact = program(benchmark.exact)
     at_x0 = exact(0.0, jnp.asarray(benchmark.equation.x0))
     assert float(at_x0) == pytest.approx(expected, abs=5e-6)
 

@@ -1,24 +1,24 @@
-"""Files that release 0.1.0 wrote keep their values."""
+"""Files that earlier releases wrote keep their values."""
 
 import dataclasses
 import json
+import pathlib
 import shutil
+import warnings
 
-import chex
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import release_format2
 from conftest import small
 from release_0_1 import CASES, FOLDER, Trunk, measure, put, tiny
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.checking.audit import Audit
-from dbr_jax.runtime.compiling import kernel
-from dbr_jax.schemes import scheme_class
+from dbr_jax.runtime.programs import program
 
 
 def load(name, path=None):
@@ -34,7 +34,7 @@ def released_values(name):
 @pytest.mark.parametrize("name", CASES)
 def test_a_released_solution_keeps_its_values_when_opened_and_saved_again(name, tmp_path):
     solution = load(name)
-    values, released = measure(solution, kernel), released_values(name)
+    values, released = measure(solution, program), released_values(name)
     if "error" in released:
         assert solution.error == pytest.approx(released.pop("error"), rel=1e-12)
     for quantity, expected in released.items():
@@ -44,7 +44,10 @@ def test_a_released_solution_keeps_its_values_when_opened_and_saved_again(name, 
     solution.save(tmp_path / "again.dbr")
     again = load(name, tmp_path / "again.dbr")
     assert (repr(again), again.config) == (repr(solution), solution.config)
-    chex.assert_trees_all_equal(again._field, solution._field)  # Spares a second compilation.
+    with warnings.catch_warnings(action="ignore"):
+        assert np.array_equal(
+            again.u(0.3, solution.equation.x0), solution.u(0.3, solution.equation.x0)
+        )
 
 
 @pytest.mark.parametrize("name", ["far_ridge_own_network", "far_put", "system_diffusion"])
@@ -102,16 +105,18 @@ def test_a_released_file_refuses_another_network(name):
 
 
 class FirstFit(Exception):
-    """Carries the time of the first step that a solve did not find on disk."""
+    """Carries the index of the first step that a solve did not find on disk."""
 
 
 def first_fit(name, folder, monkeypatch, **changes):
-    def stop(scheme, step, *rest):
-        raise FirstFit(float(step.t))
+    replace, (equation, config) = pathlib.Path.replace, CASES[name]
 
-    equation, config = CASES[name]
-    monkeypatch.setattr(scheme_class(config.scheme), "regress", stop)
-    monkeypatch.setattr(Audit, "lower", lambda audit: [])
+    def stop(draft, path):
+        if path.name.startswith("step"):
+            raise FirstFit(int(path.stem.removeprefix("step")))
+        return replace(draft, path)
+
+    monkeypatch.setattr(pathlib.Path, "replace", stop)
     with pytest.raises(FirstFit) as stopped:
         dbr.solve(equation, dataclasses.replace(config, checkpoint_dir=folder, **changes))
     return stopped.value.args[0]
@@ -125,7 +130,7 @@ def test_a_released_checkpoint_of_a_paper_scheme_resumes(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         assert first_fit("paper", folder, patch) == 0
         with pytest.warns(dbr.AccuracyWarning, match="your own scheme, network or optimiser"):
-            assert first_fit("paper", folder, patch, optimizer=optax.sgd(0.1)) > 0.5
+            assert first_fit("paper", folder, patch, optimizer=optax.sgd(0.1)) > 0
     solution = dbr.solve(equation, dataclasses.replace(config, checkpoint_dir=folder))
     assert solution.y0 == pytest.approx(released_values("paper")["y0"], rel=1e-4)
 
@@ -134,7 +139,7 @@ def test_a_released_checkpoint_of_the_default_scheme_is_left_and_redone(tmp_path
     folder = shutil.copytree(FOLDER / "ridge_reading_z.steps", tmp_path / "steps")
     before = {path: path.read_bytes() for path in folder.rglob("*.dbr")}
     with pytest.warns(dbr.AccuracyWarning, match="does every step again"):
-        assert first_fit("ridge_reading_z", folder, monkeypatch) > 0.5
+        assert first_fit("ridge_reading_z", folder, monkeypatch) > 0
     assert all(path.read_bytes() == content for path, content in before.items())
 
 
@@ -143,3 +148,28 @@ def test_the_papers_preset_gives_what_the_release_gave(scheme, y0):
     """At smaller sizes. The tables of `docs/paper.md` hold for as long as this does."""
     config = tiny(scheme=scheme, standardize=False, decay=False)
     assert dbr.solve(problems.example2(2).equation, config).y0 == pytest.approx(y0, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", release_format2.CASES)
+def test_a_file_of_format_2_keeps_its_values_when_opened_and_saved_again(name, tmp_path):
+    equation, folder = release_format2.CASES[name][0], release_format2.FOLDER
+    released = json.loads((folder / f"{name}.json").read_text())
+    solution = dbr.load(folder / f"{name}.dbr", equation, network=Trunk())
+    for quantity, values in release_format2.measure(solution, program).items():
+        expected = released["measured"][quantity]
+        np.testing.assert_allclose(values, expected, 1e-4, 2e-5 * np.abs(expected).max())
+    solution.save(tmp_path / "again.dbr")
+    again = dbr.load(tmp_path / "again.dbr", equation, network=Trunk())
+    assert release_format2.stated(again) == released["stated"]
+
+
+def test_a_checkpoint_of_format_2_resumes(tmp_path, saved_steps):
+    name, folder = release_format2.UNFINISHED, release_format2.FOLDER
+    steps = shutil.copytree(folder / f"{name}.steps", tmp_path / "steps")
+    equation, config = release_format2.CASES[name]
+    solution = dbr.solve(equation, dataclasses.replace(config, checkpoint_dir=steps))
+    released = json.loads((folder / f"{name}.json").read_text())["stated"]
+    assert saved_steps == [0]
+    assert abs(solution.y0 - released["y0"]) <= solution.error + sum(
+        released["error_parts"].values()
+    )

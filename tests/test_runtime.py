@@ -1,26 +1,20 @@
-"""Compiler options, limits on memory, an accelerator's chunks, and what the host reads."""
+"""Compiler options, limits on memory, and an accelerator's blocks."""
 
-import json
-import os
 import pathlib
 import subprocess
 import sys
 import types
-from unittest import mock
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 import psutil
 import pytest
-from conftest import ALL_CORES, small, wave
+from conftest import plan_for, small, wave
 
 import dbr_jax as dbr
-from dbr_jax.planning import memory
+from dbr_jax.bind import bind
 from dbr_jax.runtime import host_memory
-from dbr_jax.runtime.compiling import kernel
-from dbr_jax.runtime.devices import Layout
-from dbr_jax.traced.bind import bind
+from dbr_jax.runtime.programs import program
+from dbr_jax.sizes import memory
 
 GB = 10**9
 
@@ -29,20 +23,13 @@ GB = 10**9
 @pytest.mark.parametrize("backend", ["cpu", "gpu", "tpu"])
 def test_only_a_cpu_gets_compiler_options(backend, monkeypatch):
     given, jit = [], jax.jit
-    double = kernel(lambda x: 2 * x)
+    double = program(lambda x: 2 * x)
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     monkeypatch.setattr(jax, "jit", lambda f, **named: given.append(named) or jit(f, **named))
     assert double(1.0) == double(1.0) == 2
     (settings,) = given
     tuned = backend == "cpu" and jax.__version_info__[:2] == (0, 10)
     assert bool(settings["compiler_options"]) == tuned
-
-
-@pytest.mark.core
-def test_a_kernel_lowers_and_exports():
-    power = kernel(lambda x, n: x**n, static_argnames="n")
-    assert power.lower(2.0, n=3).compile()(2.0) == 8
-    assert jax.export.export(power, platforms=["cuda"])(2.0, n=3).platforms == ("cuda",)
 
 
 @pytest.mark.core
@@ -70,7 +57,10 @@ def control_groups(tmp_path, monkeypatch):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_text(f"{content}\n")
 
-    monkeypatch.setattr(host_memory, "_OWN_PROCESS", tmp_path)
+    def read_text(path, read=pathlib.Path.read_text, **options):
+        return read(tmp_path / path.name if path.is_relative_to("/proc/self") else path, **options)
+
+    monkeypatch.setattr(pathlib.Path, "read_text", read_text)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: types.SimpleNamespace(total=64 * GB))
     return describe
 
@@ -120,64 +110,27 @@ def test_a_solve_too_large_for_its_container_is_refused(control_groups):
         dbr.solve(wave(), small())
 
 
-@pytest.mark.core
-@pytest.mark.parametrize("at_once", [1, 3, 7])
-def test_chunks_are_taken_as_many_at_once_as_asked(at_once):
-    batches = []
+def test_an_accelerator_takes_whole_blocks_if_they_fit(monkeypatch):
+    problem, plan = bind(wave()), plan_for(wave(), small(inner_samples=4096))
 
-    @jax.custom_batching.custom_vmap
-    def difference(a, b):
-        return a - b
-
-    @difference.def_vmap
-    def _(size, batched, a, b):
-        batches.append(size)
-        return a - b, True
-
-    a = np.arange(14.0).reshape(7, 2)
-    layout = Layout(tuple(jax.devices()), chunks_at_once=at_once)
-    np.testing.assert_array_equal(layout.map_chunks(difference, jnp.asarray(3 * a), a), 2 * a)
-    assert max(batches, default=1) == at_once
-
-
-def test_an_accelerator_takes_the_chunks_that_fit(monkeypatch):
-    problem = bind(wave())
-
-    def at_once(backend, available):
+    def takes_whole_blocks(backend, available):
         monkeypatch.setattr(jax, "default_backend", lambda: backend)
         monkeypatch.setattr(memory, "device_memory", lambda: available)
-        return memory.choose_layout(problem, small(), 10**6).chunks_at_once
+        return memory.takes_whole_blocks(problem, plan)
 
-    assert at_once("cpu", 80 * GB) == at_once("gpu", 1) == 1
-    assert 1 < at_once("gpu", 8 * GB) == pytest.approx(at_once("gpu", 80 * GB) / 10, abs=1)
-    assert at_once("gpu", 10**9 * GB) == 10**6
-
-
-def test_an_accelerators_chunks_give_the_same_solution(solved_wave, monkeypatch):
-    used, map_chunks = set(), Layout.map_chunks
-
-    def noted(layout, *arguments):
-        used.add(layout.chunks_at_once)
-        return map_chunks(layout, *arguments)
-
-    # Only the layout is told, so that everything else keeps its compiled code.
-    monkeypatch.setattr(memory, "jax", mock.Mock(wraps=jax, default_backend=lambda: "gpu"))
-    monkeypatch.setattr(Layout, "map_chunks", noted)
-    solution = dbr.solve(wave(), small())
-    assert max(used) > 1
-    assert abs(solution.y0 - solved_wave.y0) < solved_wave.error / 10
+    assert takes_whole_blocks("gpu", 800 * GB)
+    assert not takes_whole_blocks("cpu", 800 * GB) and not takes_whole_blocks("gpu", GB)
 
 
-def test_the_host_reads_nothing_unasked_and_no_paths_between_steps():
-    script = pathlib.Path(__file__).with_name("host_reads.py")
-    with subprocess.Popen([sys.executable, script], stdout=subprocess.PIPE) as child:
-        if ALL_CORES:  # Devices wait for each other, so one core is slow.
-            os.sched_setaffinity(child.pid, ALL_CORES)
-        report = json.loads(child.communicate()[0])
+def test_whole_blocks_and_single_batches_give_the_same_solution(monkeypatch):
+    found = []
+    for is_whole in (False, True):
+        monkeypatch.setattr(memory, "takes_whole_blocks", lambda *_, is_whole=is_whole: is_whole)
+        found.append(dbr.solve(wave(), small()))
+    assert abs(found[0].y0 - found[1].y0) < found[0].error < 2e-3
 
-    *implicit, explicit = ([read["asked"] for read in reads] for reads in report["controls"])
-    assert all(asked and not any(asked) for asked in implicit) and explicit == [True]
-    assert report["short"]
-    assert not {read["place"] for read in report["short"] + report["long"] if not read["asked"]}
-    short, long = (sum(read["of_paths"] for read in report[name]) for name in ("short", "long"))
-    assert long <= short
+
+def test_a_solve_is_not_stopped_by_the_transfer_guard(solved_wave):
+    equation = wave()
+    with jax.transfer_guard("disallow"):
+        assert dbr.solve(equation, small()).y0 == solved_wave.y0

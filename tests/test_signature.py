@@ -10,8 +10,8 @@ from conftest import plan_for, wave
 from release_0_1 import put
 
 import dbr_jax as dbr
+from dbr_jax.bind import bind
 from dbr_jax.storage import signature
-from dbr_jax.traced.bind import bind
 
 
 def comparer(equation):

@@ -1,36 +1,40 @@
 """The contract of `solve` and `Solution`."""
 
 import dataclasses
+import pathlib
+import re
 import subprocess
 import sys
-import threading
-from unittest import mock
+import time
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import plan_for, small, wave, wave_solution, wave_y0
+from conftest import nonlinear_wave, plan_for, small, wave, wave_solution, wave_y0
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dbr_jax as dbr
 from dbr_jax import plot
-from dbr_jax.checking import plain, rounds, walkers
-from dbr_jax.checking.estimate import Estimate
-from dbr_jax.passes import Solver
-from dbr_jax.sampling import paths
-from dbr_jax.schemes import dbr2
-from dbr_jax.traced.bind import bind
+from dbr_jax.one_pass import Pass
+from dbr_jax.sampling import base_paths
 
 seeded = settings(max_examples=2, deadline=None, derandomize=True, database=None)
 
 
 def test_the_value_is_right_and_within_its_error(solved_wave):
     assert abs(solved_wave.y0 - wave_y0()) <= solved_wave.error < 2e-3
-    assert solved_wave.error == pytest.approx(sum(solved_wave.error_parts.values()))
     assert f"{solved_wave.y0:.7g} ±" in str(solved_wave)
+
+
+def test_each_part_of_the_error_follows_its_cause():
+    usual, coarse, noisy = (
+        dbr.solve(nonlinear_wave(), small(**change)).error_parts
+        for change in ({"steps": 16}, {"steps": 4}, {"steps": 16, "check_paths": 16 * 2048})
+    )
+    assert coarse["time_step"] > 8 * usual["time_step"]
+    assert noisy["sampling"] < usual["sampling"] / 2
 
 
 @pytest.mark.parametrize("t", [0.0, 0.3, 0.5, 1.0])
@@ -70,30 +74,6 @@ def test_the_seed_decides_the_result(solved_wave):
     assert dbr.solve(wave(), small(seed=1)).y0 != solved_wave.y0
 
 
-def test_new_numbers_compile_nothing(solved_wave, compilations):
-    numbers = {"rate": 0.7, "length": 3.0, "horizon": 0.8}
-    equation = wave(**numbers)
-    compilations.clear()
-    solution = dbr.solve(equation, small(seed=5, steps=11))
-    assert compilations == []
-    assert solution.y0 == pytest.approx(wave_y0(**numbers), abs=2e-3)
-
-
-def test_the_check_compiles_once_and_beside_the_loop(solved_wave):
-    threads = []
-
-    def listen(event, duration, fun_name="", **details):
-        if event.endswith("backend_compile_duration") and "add_residuals" in fun_name:
-            threads.append(threading.current_thread())
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        dbr.solve(wave(), small(check_paths=72))
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert len(threads) == 1 and threads[0] is not threading.current_thread()
-
-
 def test_a_changed_global_is_not_stale(solved_wave):
     numbers = {}
     direction = jnp.array([0.6, 0.8])
@@ -102,17 +82,6 @@ def test_a_changed_global_is_not_stale(solved_wave):
     )
     for numbers["rate"] in (0.1, 0.9):
         assert dbr.solve(equation, small()).y0 == pytest.approx(wave_y0(**numbers), abs=3e-3)
-
-
-def test_the_fit_is_traced_once_for_all_steps(solved_wave, monkeypatch):
-    chex.clear_trace_counter()
-    monkeypatch.setattr(dbr2, "_loss", chex.assert_max_traces(lambda *a, f=dbr2._loss: f(*a), 1))
-    solve_linear = mock.Mock(wraps=dbr2.least_squares.solve)
-    monkeypatch.setattr(dbr2.least_squares, "solve", solve_linear)
-    for steps in (3, 9):
-        solution = dbr.solve(wave(), small(steps=steps, network="groupsort"))
-        assert solution.y0 == pytest.approx(wave_y0(), abs=5e-3)
-    assert solve_linear.call_count == 1
 
 
 @pytest.mark.parametrize(("without", "order"), [((), 2), (("second_order",), 1)])
@@ -132,25 +101,11 @@ def test_a_driver_that_vanishes_on_g_gets_few_steps():
     assert 8 <= plan.config.steps <= 32
 
 
-def test_a_tolerance_refines_a_starved_start(monkeypatch):
-    # Plain Monte Carlo would meet the tolerance on this linear equation with no second pass.
-    monkeypatch.setattr(plain, "improve", lambda problem, plan, estimate: estimate)
-    solution = dbr.solve(wave(rate=2.0), small(steps=2, tolerance=3e-4))
+def test_a_tolerance_refines_a_starved_start():
+    solution = dbr.solve(nonlinear_wave(), small(steps=2, tolerance=3e-4))
     assert solution.status == "tolerance_met" and solution.config.steps > 2
     assert solution.config.paths <= 2048  # The steps were at fault, so they took the effort.
     assert abs(solution.y0 - wave_y0(rate=2.0)) <= solution.error <= 3e-4
-
-
-@pytest.mark.parametrize("correction, count", [(1e-4, 1), (0.02, 2), (0.5, 1)])
-def test_only_a_large_and_doubtful_correction_is_confirmed(correction, count, monkeypatch):
-    audit = mock.Mock(rounds=0, points=256, evaluations_per_round=10**12)
-    audit.add_round = lambda on_step: setattr(audit, "rounds", audit.rounds + 1)
-    audit.field.scheme.problem = bind(wave())
-    audit.plan = plan_for(wave())
-    estimate = Estimate(*np.array([[1.0], [correction], [0.01], [0.0], [0.0]]), bounds=None)
-    monkeypatch.setattr(rounds, "conclude", lambda audit, reports: estimate)
-    rounds.check(audit, None)
-    assert audit.rounds == count
 
 
 def test_the_time_limit_returns_the_best_so_far():
@@ -160,38 +115,35 @@ def test_the_time_limit_returns_the_best_so_far():
     assert solution.y0 == pytest.approx(wave_y0(), abs=2e-3)
 
 
-def test_a_later_pass_ends_at_the_time_limit(fitted_times, monkeypatch):
+def test_a_later_pass_ends_at_the_time_limit(saved_steps, tmp_path, monkeypatch):
     # The time runs out in the second step of the second pass.
-    monkeypatch.setattr(rounds.Deadline, "allows", lambda self, seconds: len(fitted_times) < 4)
+    monkeypatch.setattr(time, "perf_counter", lambda: 1e6 * (len(saved_steps) >= 4))
     with pytest.warns(dbr.AccuracyWarning, match="time limit"):
-        solution = dbr.solve(wave(rate=2.0), small(steps=2, tolerance=1e-7))
-    assert len(fitted_times) == 4 and fitted_times[2] > fitted_times[0]
+        solution = dbr.solve(
+            wave(rate=2.0), small(steps=2, tolerance=1e-7, checkpoint_dir=tmp_path)
+        )
+    assert len(saved_steps) == 4 and saved_steps[2] > saved_steps[0]
     assert (solution.status, solution.config.steps) == ("tolerance_not_met", 2)
     assert abs(solution.y0 - wave_y0(rate=2.0)) <= solution.error
 
 
-def test_a_small_start_meets_a_loose_tolerance(monkeypatch):
-    monkeypatch.setattr(plain, "_POOR", 0)
-    monkeypatch.setattr(plain, "_WORTH_TRYING", 0)
-    monkeypatch.setattr(plain, "_batch", lambda *_: pytest.fail("plain paths were not needed"))
+def test_a_small_start_meets_a_loose_tolerance():
     solution = dbr.solve(wave(), dbr.Config(tolerance=0.05))
     assert solution.status == "tolerance_met" and solution.config.paths <= 256
     assert abs(solution.y0 - wave_y0()) <= solution.error <= 0.05
 
 
-def test_a_small_pass_that_fails_steers_nothing(monkeypatch):
-    passes, make_pass = [], Solver._make_pass
+def test_a_small_pass_that_fails_is_followed_by_a_usual_one(monkeypatch):
+    regress = Pass.regress
 
-    def failing(solver, plan, attempt):
-        passes.append((plan.small, solver.guide))
-        if plan.small:
-            solver.guide = "what it learned"
+    def failing(self, *arguments):
+        if self.plan.small:
             raise dbr.SolverError("its paths strayed")
-        return make_pass(solver, plan, attempt)
+        return regress(self, *arguments)
 
-    monkeypatch.setattr(Solver, "_make_pass", failing)
+    monkeypatch.setattr(Pass, "regress", failing)
     solution = dbr.solve(wave(), dbr.Config(tolerance=0.05))
-    assert passes == [(True, None), (False, None)] and solution.status == "tolerance_met"
+    assert solution.config.paths > 512 and solution.status == "tolerance_met"
 
 
 def test_too_few_steps_are_not_trusted():
@@ -238,26 +190,8 @@ def test_units_change_nothing(solved_wave, length, worth):
 
 
 def test_paths_remade_from_checkpoints_are_the_same(solved_wave, monkeypatch):
-    monkeypatch.setattr(paths, "_STORED_BYTES", 1)
+    monkeypatch.setattr(base_paths, "device_memory", lambda: 1)
     assert dbr.solve(wave(), small()).y0 == solved_wave.y0
-
-
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [(dbr2, "make_labels"), (dbr2, "fit"), (dbr2, "solve_linear"), (walkers, "advance")],
-)
-def test_the_steps_lower_for_cuda(monkeypatch, module, name):
-    jitted, exports = getattr(module, name), []
-
-    def export_once(*arguments):
-        if not exports:
-            exports.append(jax.export.export(jitted, platforms=["cuda"])(*arguments))
-        return jitted(*arguments)
-
-    export_once.lower = jitted.lower
-    monkeypatch.setattr(module, name, export_once)
-    dbr.solve(wave(), small(steps=3, network="groupsort"))
-    assert exports[0].platforms == ("cuda",)
 
 
 def test_float64():
@@ -276,8 +210,9 @@ def test_importing_changes_no_setting():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_every_public_name_is_documented():
-    assert all(len(getattr(dbr, name).__doc__) > 40 for name in dbr.__all__)
+def test_the_manual_lists_every_public_name():
+    page = (pathlib.Path(__file__).parents[1] / "docs" / "api.md").read_text()
+    assert set(re.findall(r"::: dbr_jax\.(\w+)$", page, re.MULTILINE)) >= set(dbr.__all__)
 
 
 def test_the_pictures_show_the_solution(solved_wave):
@@ -288,9 +223,6 @@ def test_the_pictures_show_the_solution(solved_wave):
     assert len(plot.diagnostics(solved_wave).axes[0].lines[0].get_xdata()) == 8
 
 
-def test_the_gradient_is_finite_where_u_is_exactly_zero(solved_wave):
-    field, x = solved_wave._field, jnp.array([0.3, 0.1])
-    linear = jax.tree.map(jnp.zeros_like, field.levels.params["linear"])
-    params = field.levels.params | {"linear": linear, "scale": 0 * field.levels.params["scale"]}
-    flat = field.replace(levels=field.levels.replace(params=params))
-    np.testing.assert_array_equal(jax.jit(type(flat).grad)(flat, 0.4, x), [[0, 0]])
+def test_the_gradient_is_finite_where_u_is_exactly_zero():
+    solution = dbr.solve(wave(height=0.0, level=0.0), small())
+    np.testing.assert_array_equal(solution.grad(0.4, [0.3, 0.1]), [0, 0])

@@ -1,4 +1,4 @@
-"""Where a program may jump, and the jumps that a derivative refuses."""
+"""Where a program may be discontinuous, and what a derivative refuses."""
 
 import jax
 import jax.numpy as jnp
@@ -7,8 +7,8 @@ import pytest
 
 import dbr_jax as dbr
 from dbr_jax.derivatives.numbers import Live
-from dbr_jax.derivatives.refusals import find_jumpy
-from dbr_jax.derivatives.switches import switches
+from dbr_jax.derivatives.refusals import find_watched
+from dbr_jax.tracing.switches import switches
 
 pytestmark = pytest.mark.core
 
@@ -26,7 +26,7 @@ pytestmark = pytest.mark.core
         lambda x: jax.lax.cond(x > 0, lambda: x <= 2, lambda: False),
     ],
 )
-def test_a_switch_changes_sign_at_each_kind_of_jump(function):
+def test_a_switch_changes_sign_at_each_kind_of_discontinuity(function):
     before, after = (switches(function, jnp.asarray(x)) for x in (1.99, 2.01))
     assert np.any((before * after < 0) & (np.abs(before) < 0.011))
 
@@ -39,7 +39,9 @@ def vet(**parts):
         return points | {"t": random.random(256), "h": np.full(256, 0.1)}
 
     equation = {"process": dbr.Brownian(1.0), "terminal": jnp.sum} | parts
-    return find_jumpy(Live.of(dbr.Equation(x0=[0.0, 0.0], horizon=1.0, **equation)).numbers, sample)
+    return find_watched(
+        Live.of(dbr.Equation(x0=[0.0, 0.0], horizon=1.0, **equation)).numbers, sample
+    )
 
 
 @pytest.mark.parametrize(
@@ -57,18 +59,18 @@ def vet(**parts):
         ),
     ],
 )
-def test_a_jump_that_cannot_be_differentiated_is_refused(parts, message):
+def test_a_discontinuity_that_cannot_be_differentiated_is_refused(parts, message):
     with pytest.raises(dbr.InputError, match=message):
         vet(**parts)
 
 
-def test_continuous_lookups_and_jumps_in_time_are_allowed():
+def test_continuous_lookups_and_breaks_in_time_are_allowed():
     grid = jnp.linspace(-2, 2, 5)
-    jumpy = vet(
+    watched = vet(
         process=dbr.Diffusion(
             lambda t, x: 0, lambda t, x: jnp.interp(x, grid, 2 + grid) + (t > 0.5)
         ),
         terminal=lambda x: jnp.interp(x[0], grid, grid**2) * (x[1] > 0),
         driver=lambda t, x, y, z: jnp.where(z[0] > 0, z[0], 0) + (t > 0.5),
     )
-    assert jumpy == (True, False)
+    assert watched == (True, False)

@@ -9,7 +9,7 @@ import pytest
 from conftest import small, wave
 
 import dbr_jax as dbr
-from dbr_jax.traced.tracing import trace
+from dbr_jax.tracing.traced import trace
 
 pytestmark = pytest.mark.core
 

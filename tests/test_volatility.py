@@ -9,9 +9,9 @@ from conftest import plan_for, small, wave, wave_y0
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.checking import doubts
-from dbr_jax.checking.estimate import Estimate, within_limits
-from dbr_jax.traced.bind import bind
+from dbr_jax.bind import bind
+from dbr_jax.checking import status
+from dbr_jax.checking.answer import Answer
 
 QUICK = dbr.Config(steps=20, paths=4096, check_paths=4096)
 
@@ -74,9 +74,9 @@ def test_states_are_told_apart_by_how_they_near_zero():
         return jnp.stack([root * x[0], root, root, 1 + x[3] ** 2, jnp.sqrt(jnp.abs(x[4]))])
 
     process = dbr.Diffusion(lambda t, x: jnp.array([0, 1, 0, 0, -1.0]) - x, sigma)
-    floors = bind(dbr.Equation(process, np.ones(5), 1.0, jnp.sum)).dynamics.floors
-    assert np.flatnonzero(floors.prices).tolist() == [0]
-    assert np.flatnonzero(floors.roots).tolist() == [1]
+    states = bind(dbr.Equation(process, np.ones(5), 1.0, jnp.sum)).dynamics.positive_states
+    assert np.flatnonzero(states.prices).tolist() == [0]
+    assert np.flatnonzero(states.square_roots).tolist() == [1]
 
 
 @pytest.mark.core
@@ -101,9 +101,9 @@ def test_useless_networks_give_no_worse_than_plain_monte_carlo():
     assert abs(solution.y0 - wave_y0()) <= 1.5 * solution.error < plain / 20
 
 
-def estimate(value, error):
+def answer(value, error):
     zero = np.zeros(1)
-    return Estimate(zero + value, zero, zero + error, zero, zero, None)
+    return Answer(zero + value, zero, zero + error, zero, zero, None)
 
 
 def call(volatility, strike=100.0, sign=1.0):
@@ -111,23 +111,23 @@ def call(volatility, strike=100.0, sign=1.0):
     return dbr.Equation(process, 100.0, 1.0, lambda x: jnp.maximum(sign * (x[0] - strike), 0.0))
 
 
-def test_a_value_outside_the_comparison_principle_is_moved_in_and_doubted():
+def test_a_value_outside_the_comparison_principle_is_moved_in_and_distrusted():
     plan = plan_for(call(1.0, sign=-1.0))
     assert plan.profile.limits == (0, pytest.approx(100, rel=1e-3))
-    moved = within_limits(plan, estimate(1e8, 1.0))
-    assert moved.value <= 100 and doubts.about_the_bound(plan, moved)
-    assert within_limits(plan, estimate(-0.1, 1.0)).value == 0
+    moved = answer(1e8, 1.0).within(plan.profile.limits)
+    assert moved.value <= 100 and status.about_the_bound(plan, moved)
+    assert answer(-0.1, 1.0).within(plan.profile.limits).value == 0
 
 
 def test_the_bound_is_judged_against_the_answer_unless_that_is_near_zero():
     heavy, far = plan_for(call(2.0)), plan_for(call(0.1, strike=150.0))
-    assert doubts.about_the_bound(heavy, estimate(68.0, 0.06 * 68))
-    assert not doubts.about_the_bound(heavy, estimate(68.0, 0.04 * 68))
-    assert not doubts.about_the_bound(far, estimate(7e-5, 2e-5))
-    assert doubts.about_the_bound(far, estimate(7e-5, 2e-2))
+    assert status.about_the_bound(heavy, answer(68.0, 0.06 * 68))
+    assert not status.about_the_bound(heavy, answer(68.0, 0.04 * 68))
+    assert not status.about_the_bound(far, answer(7e-5, 2e-5))
+    assert status.about_the_bound(far, answer(7e-5, 2e-2))
 
 
 def test_a_call_whose_value_no_path_can_see_is_unreliable():
     plan = plan_for(call(10.0))
     assert plan.profile.unseen == pytest.approx(100, rel=0.05)
-    assert "too rare" in doubts.about_the_bound(plan, estimate(0.0, 100.0))
+    assert "too rare" in status.about_the_bound(plan, answer(0.0, 100.0))

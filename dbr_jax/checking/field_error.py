@@ -5,69 +5,72 @@ E ∫ |δz|² dt. Errors made late count for less, since diffusion smooths most 
 that lasts, as when the model cannot hold g, shows in the variance of the whole sum.
 """
 
-import dataclasses
-
 import numpy as np
 
-from dbr_jax.checking.audit import Audit, relevance
+from dbr_jax.checking.accumulators import relevance
+from dbr_jax.checking.answer import FieldError
+from dbr_jax.checking.sweeps import Sweeps
+from dbr_jax.numerics.estimates import SECOND_ORDER, standard_error
 from dbr_jax.schemes.base import Report
 
 # In standard errors: how far a variance must exceed zero to count as measured, and otherwise how
 # far from the measurement the expected value may lie.
 _MEASURED, _PLAUSIBLE = 4, 3
-_UNCONFIRMED = 0.4  # Of a misfit that only the labels show, since their outliers inflate it.
+_UNCONFIRMED = (
+    0.4  # Of an approximation error that only the labels show, since their outliers inflate it.
+)
 _LASTING = 0.2  # Of the whole variance, which also holds what is smoothed away just before T.
 _USUAL = 0.75  # A quantile over the steps.
 _INDISTINCT = 30  # Roundings of u. A solution that varies by less is constant.
 
 
-@dataclasses.dataclass(frozen=True)
-class FieldError:
-    """Relative root mean squares; for a system, of its worst component."""
-
-    u: float  # Over the spread of u.
-    grad: float
-    causes: dict[str, float]  # Of `grad`: `"time_step"`, `"misfit"` and `"scatter"`.
-
-
 def fit_errors(times: np.ndarray, reports: Report) -> dict[str, float]:
     """The errors of the gradient that the labels held back lead one to expect."""
     weights = relevance(times[:-1], times[-1])
-    misfit, scatter = (
-        np.nan_to_num(np.asarray(r, float)) for r in (reports.misfit, reports.scatter)
+    approximation, estimation = (
+        np.nan_to_num(np.asarray(r, float))
+        for r in (reports.approximation_error, reports.estimation_variance)
     )
     return {
-        # A model lacks the same terms at each step, so these add up. One far point is no misfit.
-        "misfit": float(weights @ np.sqrt(np.minimum(misfit, np.quantile(misfit, _USUAL)))),
+        # A model lacks the same terms at each step, so these add up. One far point does not count.
+        "approximation": float(
+            weights @ np.sqrt(np.minimum(approximation, np.quantile(approximation, _USUAL)))
+        ),
         # The steps' noises are independent, and each step smooths away much of the last one's.
-        "scatter": float(np.sqrt(weights**2 @ scatter / np.sum(weights**2)) * len(weights) ** 0.25),
+        "estimation": float(
+            np.sqrt(weights**2 @ estimation / np.sum(weights**2)) * len(weights) ** 0.25
+        ),
     }
 
 
 def estimate_field_error(
-    audit: Audit, reports: Report, value: np.ndarray, shift: np.ndarray
+    sweeps: Sweeps, reports: Report, value: np.ndarray, shift: np.ndarray
 ) -> FieldError:
     """`shift` bounds the error that u has at all points alike."""
-    fine, coarse = audit.halved, audit.coarse
-    rounding = _INDISTINCT * np.finfo(audit.field.scheme.problem.x0.dtype).eps * np.abs(value)
+    fine, coarse = sweeps.halved, sweeps.coarse
+    rounding = _INDISTINCT * np.finfo(sweeps.problem.x0.dtype).eps * np.abs(value)
     energy = fine.energy.mean(axis=0) + rounding**2 + 1e-100
-    expected = fit_errors(audit.plan.times, reports)
+    expected = fit_errors(sweeps.plan.times, reports)
     # Too small to see in the variance, the grid's error in z is like its error in y0.
-    gap = 4 / 3 * (fine.lower.mean(axis=0) - coarse.lower.mean(axis=0))
-    from_grid = audit.halves_steps * gap**2 / np.maximum(energy, value**2)
+    gap = (1 + SECOND_ORDER.share) * (fine.lower.mean(axis=0) - coarse.lower.mean(axis=0))
+    from_grid = sweeps.halves_steps * gap**2 / np.maximum(energy, value**2)
 
-    from_labels = (_UNCONFIRMED * expected["misfit"]) ** 2 + expected["scatter"] ** 2
+    from_labels = (_UNCONFIRMED * expected["approximation"]) ** 2 + expected["estimation"] ** 2
     of_fit = _plausible(coarse.recent_variance / energy, from_labels)
     whole = _plausible(fine.recent_variance / energy, of_fit + from_grid)
     lasting = _LASTING * _plausible(coarse.error_variance / energy, 0.0)
     of_fit, whole = np.maximum(of_fit, lasting), np.maximum(whole, lasting)
     worst = whole.argmax()
     fit = min(of_fit[worst], whole[worst])
-    scatter = min(expected["scatter"] ** 2, fit)
-    # A misfit counts only as far as the labels show it too: the check's own rule adds to it.
-    shown = expected["misfit"] + float(np.nan_to_num(reports.misfit[-1])) ** 0.5
-    misfit = min(shown**2 if audit.plan.model else fit, fit - scatter)
-    squares = {"time_step": whole[worst] - fit, "misfit": misfit, "scatter": scatter}
+    estimation = min(expected["estimation"] ** 2, fit)
+    # An approximation error counts only as far as the labels show it too: the check's own rule adds to it.
+    shown = expected["approximation"] + float(np.nan_to_num(reports.approximation_error[-1])) ** 0.5
+    approximation = min(shown**2 if sweeps.plan.model else fit, fit - estimation)
+    squares = {
+        "time_step": whole[worst] - fit,
+        "approximation": approximation,
+        "estimation": estimation,
+    }
     # An error on few paths makes the groups differ, and hides among them. It is too uncertain to
     # pay for another pass, but is reported if it stands out from the noise of the samples alone.
     seen = fine.recent_variance.mean(axis=0)
@@ -82,7 +85,7 @@ def estimate_field_error(
 
 def _plausible(shares: np.ndarray, expected: np.ndarray | float) -> np.ndarray:
     """The mean over the groups where it stands out from its noise; else near the expected value."""
-    mean, noise = shares.mean(axis=0), shares.std(axis=0, ddof=1) / len(shares) ** 0.5
+    mean, noise = shares.mean(axis=0), standard_error(shares)
     plausible = np.clip(
         expected, mean - _PLAUSIBLE * noise, np.maximum(mean, 0) + _PLAUSIBLE * noise
     )

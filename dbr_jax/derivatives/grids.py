@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from dbr_jax.derivatives.numbers import Numbers
-from dbr_jax.planning.check_sizes import halves_steps
-from dbr_jax.planning.plan import Plan
+from dbr_jax.numerics.estimates import FIRST_TO_SECOND_ORDER, SECOND_ORDER, Extrapolation
+from dbr_jax.planning.plan import Plan, halves_steps
 
 _STIFFEST = 0.5  # A coarse step, in units of the equation's time.
 _FEWEST = 6  # Even coarse steps. With fewer, errors of different orders can cancel.
@@ -18,8 +18,7 @@ _THIN_ENOUGH = 0.6  # Of the fine grid's times. Dates may leave too few that can
 class Grids(NamedTuple):
     fine: np.ndarray
     coarse: np.ndarray | None = None  # Among the fine times. `None` where steps are exact.
-    share: float = 0.0  # Of the difference between them, which extrapolation adds.
-    doubt: float = 0.0  # About that share.
+    extrapolation: Extrapolation = Extrapolation()
 
 
 def reads_learned_u(numbers: Numbers, plan: Plan) -> bool:
@@ -32,7 +31,11 @@ def choose_grids(numbers: Numbers, plan: Plan, start: float, fewer_dates: Plan |
     times = np.append(start, plan.times[later])
     if fewer_dates is not None:  # What dates lose is of first order, or less at a concave kink.
         share = 1 / (len(times) / len(fewer_dates.times) - 1)
-        return Grids(times, fewer_dates.times, share, share / (2 - plan.profile.pointed_obstacle))
+        return Grids(
+            times,
+            fewer_dates.times,
+            Extrapolation(share, share / (2 - plan.profile.lacks_smooth_pasting)),
+        )
     needed = np.append(True, (plan.exercise | (plan.dates > 0) | ~plan.regular)[later])
     needed[-1] = True
     if not (halves_steps(problem, plan.profile) or reads_learned_u(numbers, plan)):
@@ -41,12 +44,12 @@ def choose_grids(numbers: Numbers, plan: Plan, start: float, fewer_dates: Plan |
     places = np.arange(len(times))
     since = places - np.maximum.accumulate(places * needed)
     fine, coarse = times, times[since % 2 == 0]
-    rate = max(plan.profile.framed_rate / _STIFFEST, _FEWEST / (times[-1] - start))
+    rate = max(plan.profile.remainder_rate / _STIFFEST, _FEWEST / (times[-1] - start))
     if len(coarse) > _THIN_ENOUGH * len(fine) or rate * np.diff(coarse).max() > 1:
         parts = np.clip(np.ceil(rate * np.diff(times)), 1, _MOST_PARTS).astype(int)
         steps = zip(times, times[1:], parts, strict=False)
         fine = np.concatenate([*(np.linspace(a, b, 2 * n, False) for a, b, n in steps), times[-1:]])
         coarse = fine[::2]
     if problem.dynamics.exact and problem.outputs == 1 and not problem.extensions:
-        return Grids(fine, coarse, 1 / 3, 1 / 3)
-    return Grids(fine, coarse, 2 / 3, 2 / 3)  # The order may be anywhere from one to two.
+        return Grids(fine, coarse, SECOND_ORDER)
+    return Grids(fine, coarse, FIRST_TO_SECOND_ORDER)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.runtime.compiling import kernel
-from dbr_jax.runtime.devices import local_layout
-from dbr_jax.sampling.randomness import Stream, as_key, key_data, normal_quantile, normals
+from dbr_jax.runtime.devices import LOCAL
+from dbr_jax.runtime.programs import program
+from dbr_jax.runtime.randomness import Random, Stream, as_key, key_data, normal_quantile, normals
 
 _PIECES = 4  # Of the horizon. Sobol points set the increment over each.
 _MOST_SOBOL = 1024  # Dimensions. Beyond these, a few thousand points are no more even than random.
@@ -37,8 +37,8 @@ class Noise:
         sizes = zip(itertools.count(), shapes, shares, np.sqrt(h * np.maximum(1 - shares, 0)))
         points = _sobol(seed, count, _PIECES * len(tilt)).reshape(count, _PIECES, -1)
         # The first direction is ± the whole increment over its deviation.
-        self._tilt = local_layout().put(tilt * shapes[:, 0].sum())
-        self._points, self._sizes = local_layout().put((points, list(sizes)))
+        self._tilt = LOCAL.put(tilt * shapes[:, 0].sum())
+        self._points, self._sizes = LOCAL.put((points, list(sizes)))
         self._path = functools.lru_cache(maxsize=1)(self._draw)
 
     def increments(self, batch: int, kept: np.ndarray) -> list[jax.Array]:
@@ -51,12 +51,12 @@ class Noise:
     def weights(self, batch: int) -> jax.Array:
         return self._path(batch)[2]
 
-    def key(self, batch: int) -> jax.Array:
+    def others(self, batch: int) -> Random:
         """For any other draws that a batch needs."""
-        return local_layout().put(key_data(self.seed, Stream.DERIVATIVES, batch, 0))
+        return Random(LOCAL, self.seed, Stream.DERIVATIVES, batch, 0)
 
     def _draw(self, batch: int) -> tuple[list[jax.Array], jax.Array, jax.Array]:
-        put, key = local_layout().put, key_data(self.seed, Stream.DERIVATIVES, batch, 1)
+        put, key = LOCAL.put, key_data(self.seed, Stream.DERIVATIVES, batch, 1)
         shift = np.random.default_rng(key).integers(2**_BITS, size=self._points.shape[1:])
         key, shift = put((key, shift.astype(np.int32)))
         coarse, zero, weights = _shifted(self._points, shift, self._tilt)
@@ -77,7 +77,7 @@ def _sobol(seed: int, count: int, dimensions: int) -> np.ndarray:
     return (np.concatenate([even, rest], axis=1) * 2**_BITS).astype(np.int32)
 
 
-@kernel
+@program
 def _shifted(points: jax.Array, shift: jax.Array, tilt: jax.Array) -> tuple[jax.Array, ...]:
     coarse = normal_quantile(((points ^ shift[None]) + 0.5) / 2**_BITS)
     coarse = coarse.at[len(points) // 2 :, 0].add(tilt[None])
@@ -85,7 +85,7 @@ def _shifted(points: jax.Array, shift: jax.Array, tilt: jax.Array) -> tuple[jax.
     return coarse, jnp.zeros_like(coarse[:, 0]), weights
 
 
-@kernel
+@program
 def _bridge(
     key: jax.Array,
     index: jax.Array,

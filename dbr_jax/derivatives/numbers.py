@@ -8,20 +8,21 @@ import numpy as np
 from flax import struct
 
 from dbr_jax import validation
+from dbr_jax.arrays import Array
+from dbr_jax.bind import bind_live
 from dbr_jax.equation import Equation, is_stationary, with_plain_numbers
-from dbr_jax.traced.bind import bind_live
-from dbr_jax.traced.problem import Problem
+from dbr_jax.stepping.problem import Problem
 
 
-class Dates(NamedTuple):
+class NamedTimes(NamedTuple):
     """The times that an equation names: the horizon, its events', and those of exercise."""
 
-    times: Any
+    times: Array
     moves: np.ndarray  # For each, whether it is differentiated by.
     events: int = 0
 
 
-def _dates_of(equation: Equation) -> Dates:
+def _dates_of(equation: Equation) -> NamedTimes:
     named = [
         1.0 if is_stationary(equation) else equation.horizon,
         *(event.time for event in equation.events),
@@ -32,7 +33,7 @@ def _dates_of(equation: Equation) -> Dates:
     xp: Any = jnp if validation.is_traced(named) else np
     pieces = [xp.ravel(xp.asarray(time, float)) for time in named]
     moves = [np.full(len(p), validation.is_traced(t)) for p, t in zip(pieces, named, strict=True)]
-    return Dates(xp.concatenate(pieces), np.concatenate(moves), len(equation.events))
+    return NamedTimes(xp.concatenate(pieces), np.concatenate(moves), len(equation.events))
 
 
 class Numbers(struct.PyTreeNode):
@@ -52,11 +53,11 @@ class Numbers(struct.PyTreeNode):
         marked = jax.tree.leaves(problem.replace(x0=...))
         return cls(problem, tuple(i for i, leaf in enumerate(marked) if leaf is ...))
 
-    def pick(self, problem: Problem) -> list[Any]:
+    def pick(self, problem: Problem) -> list[Array]:
         leaves = jax.tree.leaves(problem)
         return [leaves[place] for place in self.chosen]
 
-    def with_values(self, values: list[Any]) -> Problem:
+    def with_values(self, values: list[Array]) -> Problem:
         leaves, structure = jax.tree.flatten(self.problem)
         for place, value in zip(self.chosen, values, strict=True):
             leaves[place] = value
@@ -74,8 +75,8 @@ class Live(NamedTuple):
 
     equation: Equation
     numbers: Numbers
-    dates: Dates
-    arrays: list[Any]  # The chosen arrays and then the dates, with their derivatives attached.
+    dates: NamedTimes
+    arrays: list[Array]  # The chosen arrays and then the dates, with their derivatives attached.
 
     @classmethod
     def of(cls, equation: Equation) -> Self:

@@ -4,37 +4,37 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dbr_jax.planning.structure import Chart, Form
+from dbr_jax.planning.structure import Points, Ridge
 
 SAME = 1 - 1e-6  # A cosine.
 _NEARLY_SAME = 0.985  # Ten degrees: splines on both add nothing to a spline on one.
 _NEIGHBOURLY = 0.3  # Directions with a smaller cosine share too little noise to interact.
-_MOST_FORMS = 1024
-_FORMS_PER_DIRECTION = 16  # A point gives one equation for each, too few to fix more splines.
+_MOST_RIDGES = 1024
+_RIDGES_PER_DIRECTION = 16  # A point gives one equation for each, too few to fix more splines.
 _MOST_FANNED = 512
 _FAN_PER_DIRECTION = 5  # With two axes and their difference, this fills a plane with seven.
 _PER_PLANE = 6  # They hold every polynomial of degree five in it.
 _LEAST_FAN = 24  # For few dimensions, where every pair interacts.
 
 
-def sort_forms(
-    forms: Sequence[Form], chart: Chart, subspace: np.ndarray | None
-) -> tuple[np.ndarray, list[Form]]:
-    """The distinct directions, and the distinct other forms, that lie within the subspace."""
-    chart, dim = chart.at(slice(0, 4, 2)), len(chart.typical)
-    slopes = np.reshape([form.slopes(chart) for form in forms], (len(forms), 2, dim))
+def sort_ridges(
+    ridges: Sequence[Ridge], points: Points, subspace: np.ndarray | None
+) -> tuple[np.ndarray, list[Ridge]]:
+    """The distinct directions, and the distinct other ridges, that lie within the subspace."""
+    points, dim = points.at(slice(0, 4, 2)), len(points.typical)
+    slopes = np.reshape([ridge.slopes(points) for ridge in ridges], (len(ridges), 2, dim))
     slopes /= np.linalg.norm(slopes, axis=(1, 2), keepdims=True) + 1e-300
-    inside = np.ones(len(forms), bool)
+    inside = np.ones(len(ridges), bool)
     if subspace is not None:
         inside = np.sum((slopes @ subspace.T) ** 2, axis=(1, 2)) > SAME
     is_line = np.abs(np.sum(_unit(slopes[:, 0]) * _unit(slopes[:, 1]), axis=1)) > SAME
     others = np.flatnonzero(inside & ~is_line)
     others = others[_are_new(slopes[others].reshape(-1, 2 * dim), SAME)]
     lines = distinct(slopes[inside & is_line, 0], dim)
-    most = min(_FORMS_PER_DIRECTION * (dim if subspace is None else len(subspace)), _MOST_FORMS)
+    most = min(_RIDGES_PER_DIRECTION * (dim if subspace is None else len(subspace)), _MOST_RIDGES)
     if len(lines) > most:
         lines = lines[_are_new(lines, _NEARLY_SAME)]
-    return lines[:most], [forms[index] for index in others[:most]]
+    return lines[:most], [ridges[index] for index in others[:most]]
 
 
 def distinct(rows: Sequence[np.ndarray] | np.ndarray, dim: int) -> np.ndarray:
@@ -64,7 +64,7 @@ def fan(
     """
     dim = lines.shape[1]
     room = min(breadth * max(_FAN_PER_DIRECTION * rank - len(lines), _LEAST_FAN), _MOST_FANNED)
-    if not room or len(lines) + dim * with_axes > 2 * _MOST_FORMS:
+    if not room or len(lines) + dim * with_axes > 2 * _MOST_RIDGES:
         return lines[:0]
     rows = known = np.concatenate([np.eye(dim * with_axes, dim), lines])
     filled = np.concatenate([known, *(_fill(plane, known) for plane in planes[:_MOST_FANNED])])

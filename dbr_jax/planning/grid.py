@@ -5,14 +5,14 @@ import math
 
 import numpy as np
 
-from dbr_jax.equation import INSTANT, TIME_ROUNDING, Equation, exercise_dates, schedule
-from dbr_jax.planning.cloud import Cloud
-from dbr_jax.planning.probe import Survey
+from dbr_jax.equation import INSTANT, TIME_ROUNDING, Equation, exercise_dates, is_american, schedule
+from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.profile import Profile
+from dbr_jax.stepping.cloud import Cloud
 
 MOST_STEPS = 600
-_LAYER_BENDS = 8  # A driver flattens a sharp bend of g within a time of one over its rate.
-_MOST_BREAKS = 64  # More jumps in time than this are left to average out.
+_LAYER_RATE = 8  # A driver flattens a sharp corner of g within a time of one over its rate.
+_MOST_BREAKS = 64  # More breaks than this are left to average out.
 _CROWDING = 0.3  # A time closer than this share of its step to a date gives way to it.
 _SETTLING_RANGE = (1e-8, 1e-4)  # Of the horizon: below the first there is no noise to resolve.
 _FIRST_STEP = 1.6  # Times the settling time over the number of steps.
@@ -38,31 +38,31 @@ def even_times(equation: Equation, steps: int) -> np.ndarray:
     return np.concatenate([*pieces, [horizon]])
 
 
-def settling_time(equation: Equation, survey: Survey, cloud: Cloud, has_lead: bool) -> float:
+def settling_time(equation: Equation, probe: Probe, cloud: Cloud, has_lead: bool) -> float:
     """The time after which the drift outweighs the noise, if that is before the horizon.
 
     Whether to stop an American option is mostly decided within a few such times.
     """
     horizon = float(equation.horizon)
-    if survey.problem.is_stationary:
-        return float(survey.problem.lifetime)
+    if probe.problem.is_stationary:
+        return float(probe.problem.settling)
     if not (is_american(equation) and has_lead) or equation.events:
         return horizon
-    positions = (survey.chart - survey.start.chart) @ cloud.lead
+    positions = (probe.chart - probe.start.process.chart[0]) @ cloud.lead
     share = positions.var() / max(positions.mean() ** 2, 1e-300)
     return horizon * (1 if share < _SETTLING_RANGE[0] else np.clip(share, _SETTLING_RANGE[1], 1))
 
 
 def adapted_times(
-    equation: Equation, survey: Survey, profile: Profile, steps: int, settling: float
+    equation: Equation, probe: Probe, profile: Profile, steps: int, settling: float
 ) -> np.ndarray:
     """Steps that are short where u changes fast."""
     times, even = even_times(equation, steps), np.linspace(0, 1, steps + 1)
-    if survey.problem.is_stationary:
+    if probe.problem.is_stationary:
         return times
     if is_graded(equation, profile, steps):
         shares = 1 - 0.8 * (1 - even) ** 1.7 - 0.2 * (1 - even)
-        if survey.problem.reads_z and steps >= 24:
+        if probe.problem.reads_z and steps >= 24:
             # A kink of f reaches z0 undamped through the last step, so that one is short too.
             shares = even - 0.9 * np.sin(2 * np.pi * even) / (2 * np.pi)
         times = _through(times[-1] * np.abs(shares.round(12)), list(schedule(equation)))
@@ -72,7 +72,7 @@ def adapted_times(
     if len(early) > 1 and early[-1] < times[-1] - longest:
         count = round((times[-1] - early[-1]) / longest)
         times = np.concatenate([early[:-1], np.linspace(early[-1], times[-1], count + 1)])
-    return straddle(times, survey.breaks) if len(survey.breaks) <= _MOST_BREAKS else times
+    return straddle(times, probe.breaks) if len(probe.breaks) <= _MOST_BREAKS else times
 
 
 def event_dates(equation: Equation, times: np.ndarray) -> np.ndarray | None:
@@ -89,7 +89,7 @@ def event_dates(equation: Equation, times: np.ndarray) -> np.ndarray | None:
 def are_regular(times: np.ndarray, dates: np.ndarray) -> np.ndarray:
     """The times that stand in for continuous time, and would be closer on a finer grid.
 
-    The others are beside a jump, where a holder stops however fine the grid is.
+    The others are beside a break, where a holder stops however fine the grid is.
     """
     is_instant = np.diff(times) < 2.5 * INSTANT * times[-1]
     is_instant[0] = False
@@ -104,10 +104,6 @@ def thinned(regular: np.ndarray, dates: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate(pieces).round().astype(int))
 
 
-def is_american(equation: Equation) -> bool:
-    return equation.obstacle is not None and equation.exercise_times is None
-
-
 def stopping_flags(equation: Equation, times: np.ndarray) -> np.ndarray | None:
     """For each time, whether stopping is allowed; `None` if some date is not among the times."""
     dates = exercise_dates(equation)
@@ -119,7 +115,7 @@ def stopping_flags(equation: Equation, times: np.ndarray) -> np.ndarray | None:
 
 def is_graded(equation: Equation, profile: Profile, steps: int) -> bool:
     """A rough or quickly varying g changes fastest just before the horizon."""
-    rate = max(profile.terminal_rate / 2, _LAYER_BENDS * profile.bend_rate)
+    rate = max(profile.terminal_rate / 2, _LAYER_RATE * profile.curvature_rate)
     has_layer = profile.rough or rate * float(equation.horizon) > steps
     return has_layer and equation.obstacle is None
 
@@ -131,7 +127,7 @@ def _through(times: np.ndarray, knots: list[float]) -> np.ndarray:
 
 
 def straddle(times: np.ndarray, breaks: np.ndarray) -> np.ndarray:
-    """Puts a time just before and just after each jump, which then spoils only a tiny step."""
+    """Puts a time just before and just after each break, which then spoils only a tiny step."""
     gap = INSTANT * times[-1]
     extra = np.concatenate([breaks - gap, breaks + gap])
     apart = np.abs(extra[:, None] - times[None]).min(axis=1, initial=np.inf) > gap / 4

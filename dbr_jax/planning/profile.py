@@ -1,14 +1,14 @@
-"""The few numbers that sum up a survey. Rates are per unit of time, and free of other units."""
+"""The few numbers that sum up the probe. Rates are per unit of time, and free of other units."""
 
 import dataclasses
 
 import numpy as np
 
-from dbr_jax.planning.discontinuities import neighbours
-from dbr_jax.planning.probe import Survey
+from dbr_jax.numerics.discontinuities import neighbours
+from dbr_jax.planning.probe import Probe
+from dbr_jax.planning.samples import known
 
 _CANCELLED = 0.3  # An answer below this share of the size of g is a difference of larger terms.
-_CROSSINGS = 2  # A step then seldom reaches two opposite faces.
 _NEGLIGIBLE = 2e-3  # Of a typical payoff.
 
 
@@ -19,32 +19,32 @@ class Profile:
     y_rate: float  # |∂f/∂y|
     y_lipschitz: float  # Its largest value.
     z_rate: float  # |∂f/∂z|²
-    bend_rate: float  # How fast ∂f/∂z changes along a path.
+    curvature_rate: float  # How fast ∂f/∂z changes along a path.
     source_rate: float  # How fast f changes along a path, through t and x.
     process_rate: float
     terminal_rate: float  # How fast diffusion smooths g.
     terminal_kinks: bool
-    terminal_jumps: bool
-    driver_jumps: bool
-    pointed_obstacle: bool
+    terminal_discontinuous: bool
+    driver_discontinuous: bool
+    lacks_smooth_pasting: bool
     only_discounts: bool  # f = −r y for a constant r, or there is no driver.
     affine: bool  # f = c(t, x) − r(t, x) y.
     nonnegative: bool  # Neither g nor a payment is negative and f only discounts, so u ≥ 0.
     lipschitz: float  # A generous bound on the slope of u, in the networks' units.
     spread: float  # The standard deviation of g and the payments.
     linear: bool = False  # f may add b(t, x)·z to an affine one.
-    rough_events: bool = False  # A move or a payment has a kink or a jump.
-    event_jumps: bool = False
+    rough_events: bool = False  # A move or a payment has a kink or a discontinuity.
+    events_discontinuous: bool = False
     limits: tuple[float, float] = (-np.inf, np.inf)  # On u(0, x0), by the comparison principle.
     magnitude: float = 0.0  # An answer that is smaller than this counts as near zero.
     unseen: float = 0.0  # The part of a linear equation's answer that lies beyond every path.
     rounding: float = 0.0  # What one rounding of the state does to the payoff.
-    wall_rate: float = 0.0  # How fast noise crosses the domain.
-    leap_rate: float = 0.0
+    boundary_rate: float = 0.0  # How fast noise crosses the domain.
+    jump_rate: float = 0.0
 
     @property
     def rough(self) -> bool:
-        return self.terminal_kinks or self.terminal_jumps
+        return self.terminal_kinks or self.terminal_discontinuous
 
     @property
     def rate(self) -> float:
@@ -54,97 +54,110 @@ class Profile:
             self.z_rate,
             1.2 * self.source_rate,
             2 * self.process_rate,
-            self.wall_rate,
-            2 * self.leap_rate,
+            self.boundary_rate,
+            2 * self.jump_rate,
         )
 
     @property
-    def framed_rate(self) -> float:
-        """The same for a step in the frame of the driver's drift, whose size does not count."""
-        return dataclasses.replace(self, z_rate=self.bend_rate).rate
+    def remainder_rate(self) -> float:
+        """The same for a step under the Girsanov drift, whose size does not count."""
+        return dataclasses.replace(self, z_rate=self.curvature_rate).rate
 
 
-def summarize(survey: Survey, standardize: bool) -> Profile:
-    reading, shaken = survey.reading, survey.shaken
-    f_y, f_z = _known(reading.f_y), _known(reading.f_z)
+def summarize(probe: Probe, standardize: bool) -> Profile:
+    samples, shaken = probe.samples, probe.shaken
+    f_y, f_z = known(samples.driver.in_y), known(samples.driver.in_z)
     y_slopes = _radius(f_y)
-    linear = not (survey.driver_jumps or survey.problem.coupling) and all(
+    linear = not (probe.driver_discontinuous or probe.problem.traits.reads_solution) and all(
         np.allclose(first, second, rtol=1e-5, atol=0)
-        for first, second in ((reading.f_y, shaken.f_y), (f_z, _known(shaken.f_z)))
+        for first, second in (
+            (samples.driver.in_y, shaken.driver.in_y),
+            (f_z, known(shaken.driver.in_z)),
+        )
     )
     affine = linear and not f_z.any()
-    discount = np.einsum("pij,pj->pi", f_y, survey.y)
+    discount = np.einsum("pij,pj->pi", f_y, samples.y)
     only_discounts = (
         affine
         and np.allclose(f_y, f_y[0], rtol=1e-6, atol=0)
-        and np.allclose(reading.f, discount, rtol=1e-5, atol=0)
+        and np.allclose(samples.driver.value, discount, rtol=1e-5, atol=0)
     )
-    slopes = _known(reading.g_x) / reading.unit[:, None]
-    problem, edge = survey.problem, survey.trial.edge
-    payoffs = survey.y if problem.is_stationary else reading.g + survey.trial.paid
-    is_single, least = problem.outputs == 1, min(reading.g.min(), edge.values[0] if edge else 0)
+    slopes = known(samples.terminal.slope) / samples.process.unit[:, None]
+    problem, findings = probe.problem, probe.findings
+    payoffs = samples.y if problem.is_stationary else samples.terminal.value + probe.findings.paid
+    is_single, least = (
+        problem.outputs == 1,
+        min(samples.terminal.value.min(), findings.exit_range[0]),
+    )
     growth = np.einsum("pii->pi", f_y).mean(axis=0).max() * float(problem.settling)
     discounting = float(np.exp(min(growth, 0)))
     spread = float(payoffs.std(axis=0).max())
     cancelled = _CANCELLED * min(discounting * np.abs(payoffs).mean(axis=0).max(), spread)
     if standardize:
-        scales = network_scales(survey)
+        scales = network_scales(probe)
         slopes = slopes * scales["x_scale"] / scales["y_scale"][:, None]
     return Profile(
-        y_rate=float(max(np.quantile(y_slopes, 0.99), np.quantile(_radius(shaken.f_y), 0.75))),
+        y_rate=float(
+            max(np.quantile(y_slopes, 0.99), np.quantile(_radius(shaken.driver.in_y), 0.75))
+        ),
         y_lipschitz=float(y_slopes.max()),
         z_rate=float(np.quantile(np.sum(f_z**2, axis=(2, 3)).max(axis=1), 0.9)),
-        bend_rate=_bend_rate(f_z, float(survey.problem.horizon)),
-        source_rate=source_rate(survey),
-        process_rate=survey.trial.process_rate,
-        terminal_rate=terminal_rate(survey),
-        # The data of an absorbing edge seldom join g smoothly.
+        curvature_rate=_curvature_rate(f_z, float(probe.problem.horizon)),
+        source_rate=source_rate(probe),
+        process_rate=probe.pilot.process_rate,
+        terminal_rate=terminal_rate(probe),
+        # The data of an absorbing boundary seldom join g smoothly.
         terminal_kinks=bool(
-            survey.terminal_kinks or (problem.absorbs and not problem.is_stationary)
+            probe.terminal_kinks or (problem.traits.ends_paths and not problem.is_stationary)
         ),
-        terminal_jumps=len(survey.terminal_jumps) > 0,
-        driver_jumps=bool(survey.driver_jumps),
-        pointed_obstacle=bool(survey.pointed_obstacle),
+        terminal_discontinuous=probe.terminal_discontinuous,
+        driver_discontinuous=bool(probe.driver_discontinuous),
+        lacks_smooth_pasting=bool(probe.lacks_smooth_pasting),
         only_discounts=bool(only_discounts),
         affine=bool(affine),
-        nonnegative=bool(
-            only_discounts and min(least, *survey.trial.payment_range) >= 0 and is_single
-        ),
+        nonnegative=bool(only_discounts and min(least, *findings.payment_range) >= 0 and is_single),
         lipschitz=max(2 * float(np.linalg.norm(slopes, axis=2).max()), 2.0),
         spread=spread,
         linear=bool(linear and (affine or is_single)),
-        rough_events=survey.events.kinks or survey.events.jumps,
-        event_jumps=survey.events.jumps,
-        limits=survey.tails.limits,
-        magnitude=float(max(cancelled, _NEGLIGIBLE * discounting * survey.tails.payoff)),
-        rounding=_rounding(survey),
-        unseen=discounting * survey.tails.unseen * bool(affine),
-        wall_rate=_CROSSINGS / (edge.room**2 + 1e-30) if edge else 0.0,
-        leap_rate=survey.trial.leap_rate,
+        rough_events=findings.kinks or findings.discontinuous,
+        events_discontinuous=findings.discontinuous,
+        limits=probe.tails.limits,
+        magnitude=float(max(cancelled, _NEGLIGIBLE * discounting * probe.tails.payoff)),
+        rounding=_rounding(probe),
+        unseen=discounting * probe.tails.unseen * bool(affine),
+        boundary_rate=findings.boundary_rate,
+        jump_rate=findings.jump_rate,
     )
 
 
-def _rounding(survey: Survey) -> float:
-    start, x0 = survey.start, survey.problem.x0
-    slopes = _known(np.concatenate([start.g_x, start.reward_x], axis=1))[0] / start.unit
+def _rounding(probe: Probe) -> float:
+    start, x0 = probe.start, probe.problem.x0
+    slopes = (
+        known(np.concatenate([start.terminal.slope, start.reward.slope], axis=1))[0]
+        / start.process.unit[:1]
+    )
     return float(np.finfo(x0.dtype).eps * np.linalg.norm(slopes * x0, axis=1).max())
 
 
-def terminal_rate(survey: Survey) -> float:
-    steepness = np.sum(_known(survey.reading.g_z) ** 2, axis=2).mean(axis=0)
-    return float(np.max(steepness / _variance(survey.reading.g))) / 2
+def terminal_rate(probe: Probe) -> float:
+    steepness = np.sum(known(probe.samples.terminal.z) ** 2, axis=2).mean(axis=0)
+    return float(np.max(steepness / _variance(probe.samples.terminal.value))) / 2
 
 
-def source_rate(survey: Survey) -> float:
+def source_rate(probe: Probe) -> float:
     """The rate at which diffusion smooths f in x, plus the frequency of f in t."""
-    reading = survey.reading
+    samples = probe.samples
     # A driver such as g(x) − y vanishes where y = g, so its size is also read with y disturbed.
-    variance = np.maximum(_variance(reading.f), _variance(_known(survey.shaken.f)))
-    smoothing = np.max(_known(reading.f_x_noise).mean(axis=0) / variance) / 2
-    return float(smoothing + np.max(np.mean(_known(reading.f_t) ** 2, axis=0) / variance) ** 0.5)
+    variance = np.maximum(
+        _variance(samples.driver.value), _variance(known(probe.shaken.driver.value))
+    )
+    smoothing = np.max(known(samples.driver.squared_z).mean(axis=0) / variance) / 2
+    return float(
+        smoothing + np.max(np.mean(known(samples.driver.in_t) ** 2, axis=0) / variance) ** 0.5
+    )
 
 
-def _bend_rate(f_z: np.ndarray, horizon: float) -> float:
+def _curvature_rate(f_z: np.ndarray, horizon: float) -> float:
     """From a typical eigenvalue of the covariance of ∂f/∂z, which is rate² · T for a linear one."""
     slopes = f_z.reshape(len(f_z), -1)
     slopes = slopes - slopes.mean(axis=0)
@@ -154,13 +167,17 @@ def _bend_rate(f_z: np.ndarray, horizon: float) -> float:
     )
 
 
-def network_scales(survey: Survey) -> dict[str, np.ndarray]:
+def network_scales(probe: Probe) -> dict[str, np.ndarray]:
     """The centres and scales of the inputs and outputs of the paper's networks."""
-    problem, g, x = survey.problem, survey.reading.g + survey.trial.paid, survey.x.astype(float)
-    drift = problem.horizon * np.abs(survey.reading.f.mean(axis=0))
+    problem, g, x = (
+        probe.problem,
+        probe.samples.terminal.value + probe.findings.paid,
+        probe.x.astype(float),
+    )
+    drift = problem.horizon * np.abs(probe.samples.driver.value.mean(axis=0))
     y_scale = g.std(axis=0) + 0.01 * np.abs(g).mean(axis=0) + 0.3 * drift
     y_scale = np.where(y_scale > 0, y_scale, 1.0)
-    z_size = np.mean(_known(survey.reading.g_z) ** 2, axis=(0, 2))
+    z_size = np.mean(known(probe.samples.terminal.z) ** 2, axis=(0, 2))
     return {
         "t_scale": np.asarray(problem.horizon, float),
         "x_centre": x.mean(axis=0),
@@ -171,12 +188,8 @@ def network_scales(survey: Survey) -> dict[str, np.ndarray]:
     }
 
 
-def _known(slopes: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(slopes.astype(float), posinf=0, neginf=0)
-
-
 def _radius(matrices: np.ndarray) -> np.ndarray:
-    return np.abs(np.linalg.eigvals(_known(matrices))).max(axis=1)
+    return np.abs(np.linalg.eigvals(known(matrices))).max(axis=1)
 
 
 def _variance(values: np.ndarray) -> np.ndarray:

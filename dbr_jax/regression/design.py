@@ -1,198 +1,324 @@
-"""The linear part of the model on one step's points, as an operator that is never formed."""
+"""The linear part of the model on a block of points, as an operator A that is never formed.
 
+These programs hold all of a fit that grows with the points. Blocks have shape (batches, points,
+...); inside, the points come first and the two axes are one, so that a split array stays split.
+"""
+
+import functools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dbr_jax.arrays import Array, Batch, Index, Jet, Scalar, State, Tree
+from dbr_jax.numerics.calculus import finite_or_zero, hashed_signs
 from dbr_jax.regression import splines
-from dbr_jax.regression.model import Dictionary, Labels, Params
-from dbr_jax.traced.calculus import finite_or_zero
+from dbr_jax.regression.inputs import Point
+from dbr_jax.regression.model import Encoder, Features, Linear, Trained
+from dbr_jax.runtime.programs import program, program_with_static, stored
 
-_RIDGE = 1e-4  # On the readout, relative to the square of each feature.
-_NUDGE = 1e-5  # Keeps a matrix with a unit diagonal positive definite in float32.
-# A spline is smoothed a quarter as much as would suit one fit, since the steps add up its bias.
-_SMOOTHING = 0.25
+
+class Data(NamedTuple):
+    """Base points with their labels, whose gradients are in x."""
+
+    x: Batch
+    columns: dict[str, Jet]
+    labels: Jet
+
+
+class Encoded(NamedTuple):
+    x: Batch
+    coordinates: Batch
+    columns: dict[str, Jet]
+    features: Features
+    goal: Jet  # The labels, with gradients in the coordinates and under the metric.
+
+
+class Summary(NamedTuple):
+    """What the host reads before it places the knots."""
+
+    mean: Array  # (d,): this block's share of the mean of the coordinates.
+    steepness: Array  # (points, n): the norm of each gradient of the goal.
+    noise: Array  # (pairs, n): that of its difference between twins.
+    fed: Array | None  # What the network reads.
 
 
 class Design(NamedTuple):
-    """Arrays have the points on their first axis. Weights are those of one output."""
-
-    dictionary: Dictionary
-    offset: jax.Array  # The coordinates, about their mean.
-    along: jax.Array  # The same along the basis.
-    place: splines.Place
-    weighted: jax.Array  # The features that have one weight each, about their means.
-    output: jax.Array  # The network's own.
-    gates: jax.Array
-    metric: Any  # Factors on all gradients, or `None`.
-    push: Callable[[jax.Array], Any]  # From moves of the coordinates to those of the features.
-    pull: Callable[[Any], jax.Array]  # Its transpose.
-
-    def predict(self, linear: Params, on_output: jax.Array) -> Labels:
-        """Values, but for a constant, and gradients."""
-        values, slopes = splines.read(linear["table"], self.place)
-        value = self.offset @ linear["slope"] + self.weighted @ linear["readout"]
-        value += self.output @ on_output + splines.gated(values, self.gates) @ jnp.ones(
-            values.shape[1]
-        )
-        others = (jnp.broadcast_to(a, (len(value), len(a))) for a in (linear["readout"], on_output))
-        slopes, on_gates = splines.gated(slopes, self.gates), values[:, self._first_gated :]
-        gradient = self.pull((slopes, *others, on_gates)) + linear["slope"][None]
-        if linear["diagonal"].size:
-            value += self.offset**2 @ linear["diagonal"] / 2
-            gradient += self.offset * linear["diagonal"][None]
-        if linear["quadratic"].size:
-            turned = self.along @ linear["quadratic"]
-            value += jnp.sum(turned * self.along, axis=1) / 2
-            gradient += turned @ self.dictionary.basis.T
-        return Labels(value, self.measured(gradient))
-
-    def measured(self, gradient: jax.Array) -> jax.Array:
-        return gradient if self.metric is None else gradient * self.metric
-
-    def gather(self, linear: Params, value: jax.Array, gradient: jax.Array) -> Params:
-        """The transpose of `predict`, with the shapes of `linear`."""
-        gradient = self.measured(gradient)
-        on_splined, on_weighted, _, on_gates = self.push(gradient)
-        on_splined = splines.gated(on_splined, self.gates)
-        ones, size = jnp.ones_like(value), linear["table"].shape[1]
-        sums = {
-            "slope": value @ self.offset + ones @ gradient,
-            "readout": value @ self.weighted + ones @ on_weighted,
-            "table": splines.spread(size, self.place, self.on_values(value, on_gates), on_splined),
-        }
-        if linear["diagonal"].size:
-            sums["diagonal"] = ones @ ((gradient + value[:, None] * self.offset / 2) * self.offset)
-        if linear["quadratic"].size:
-            turned = gradient @ self.dictionary.basis + value[:, None] * self.along / 2
-            outer = self.along.T @ turned
-            sums["quadratic"] = (outer + outer.T) / 2
-        return linear | sums
-
-    def on_values(self, value: jax.Array, on_gates: jax.Array, power: int = 1) -> jax.Array:
-        """What falls on each spline's value: `value` through its gate, and its gate's slope."""
-        if not self.gates.size:
-            return value[:, None]
-        plain = jnp.broadcast_to(value[:, None], (len(value), self._first_gated))
-        return jnp.concatenate([plain, value[:, None] * self.gates**power + on_gates], axis=1)
-
-    @property
-    def _first_gated(self) -> int:
-        return self.place.cell.shape[1] - self.gates.shape[1]
+    offset: Batch  # The coordinates, about their mean.
+    along: Batch | None  # The same along the directions of the basis, for a quadratic form.
+    place: splines.Place | None
+    centred: Batch | None  # The features that have one weight each, about their means.
 
 
-class Blocks(NamedTuple):
-    """The diagonal blocks of the normal equations."""
+class Sums(NamedTuple):
+    """Over the points, for the diagonal blocks of AᵀA."""
 
-    solve: Callable[[Params], Params]  # Applies their inverses.
-    penalty: Callable[[Params], Params]  # The gradient of half the penalty on the weights.
-    # What each spline's penalty would be, per unit of noise, if its stiffness were right.
-    fair_penalty: jax.Array
+    variance: Array  # (d,), of the offsets.
+    covariance: Array | None  # Of `Design.along`.
+    moments: Array | None  # See `splines.moments`.
+    steepness: Array | None  # (J,): the mean square slope of each spline's input.
+    weighted_slopes: Array | None  # (points, H), along a random direction of each point's own.
 
 
-def invert_blocks(
-    design: Design,
-    knots: splines.Knots,
-    stiffness: jax.Array,
-    used: jax.Array,
-    importance: jax.Array,
-    signs: jax.Array,
-) -> Blocks:
-    """`used` weighs the points; `importance` weighs values and gradients.
+class Residual(NamedTuple):
+    """Of goal − A·weights, about the mean of its values, with W the weights of the equations."""
 
-    The size of each feature's gradient is measured by its slope along the random `signs`. A
-    spline resists bending as much as `stiffness` points would.
+    pull: Linear  # AᵀW times it.
+    square: Array  # Its weighted square.
+    level: Array  # That mean, times the block's share of the points.
+    shared: Array  # (pairs,): the product of its gradients at twins,
+    apart: Array  # and half the square of their difference.
+
+
+class Selection(NamedTuple):
+    """The numbers that say which residual is wanted."""
+
+    of_values: Scalar  # The importance of the values,
+    of_gradients: Scalar  # and of the gradients.
+    output: Scalar  # The index of the component of u.
+    level: Scalar  # Is taken out of the goal's values, which keeps their digits.
+    gain: Scalar  # On the goal.
+    is_flipped: Scalar  # Whether `pull` takes the residual with random signs.
+
+
+def twins(array: Array, batches: int) -> tuple[Array, Array]:
+    """The first and the second of each pair of points in the first batch."""
+    first_batch = array[::batches]
+    return first_batch[: len(first_batch) // 2 * 2 : 2], first_batch[1::2]
+
+
+@program
+def fit_encode(
+    encoder: Encoder, trained: Trained, data: Data, used: Batch
+) -> tuple[Encoded, Summary]:
+    """`used` weighs the points."""
+    batches = len(data.x)
+    x, columns, labels = jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:]), data)
+
+    def encode(x: State, columns: dict[str, Jet], labels: Jet) -> tuple[Encoded, jax.Array | None]:
+        coordinates, metric = encoder.coordinates(x), encoder.metric(x)
+        features, fed = encoder.features(trained, _point(trained, x, coordinates, columns))
+        unit = encoder.unit(x) * (1 if metric is None else metric)
+        goal = Jet(labels.value, labels.gradient * unit[None])
+        return Encoded(x, coordinates, columns, features, goal), fed
+
+    encoded, fed = jax.vmap(encode)(x, columns, labels)
+    largest = jnp.abs(labels.value).max(axis=0, keepdims=True) + 1e-30  # Squares may overflow.
+    gradients = encoded.goal.gradient / largest[..., None]
+    steepness, noise = (
+        largest * jnp.sqrt(jnp.sum(a**2, axis=2))
+        for a in (gradients, jnp.subtract(*twins(gradients, batches)))
+    )
+    return encoded, Summary(used @ encoded.coordinates, steepness, noise, fed)
+
+
+@program_with_static("rows")
+def fit_design(
+    encoder: Encoder,
+    trained: Trained,
+    encoded: Encoded,
+    used: Batch,
+    importance: Array,
+    origin: Array,
+    means: Array | None,
+    grid: Array | None,
+    rows: int,
+) -> tuple[Design, Sums]:
+    """`importance` weighs values and gradients.
+
+    The size of each feature's gradient is measured by its slope along random signs.
     """
-    dictionary, basis = design.dictionary, design.dictionary.basis
-    size = dictionary.cells + splines.OVERLAP
-    on_splined, on_weighted, _, on_gates = design.push(design.measured(signs))
-
-    steepness = used[:, None] * splines.gated(on_splined, design.gates) ** 2
-    resistance = stiffness * (steepness.sum(axis=0) + 1e-12) * used.max()
-
-    def bends(table: jax.Array) -> jax.Array:
-        return jnp.sqrt(resistance)[:, None] * splines.bends(table, knots, design.gates.shape[1])
-
-    units = jnp.broadcast_to(jnp.eye(size)[:, None], (size, len(resistance), size))
-    columns = jax.vmap(bends, out_axes=1)(units)
-    roughness = columns @ columns.swapaxes(1, 2)
-    on_gates = importance[1] * used[:, None] * on_gates**2
-    on_values = design.on_values(importance[0] * used, on_gates, power=2)
-    data = splines.gram(size, design.place, on_values, importance[1] * steepness)
-    tables = _inverse(data + roughness)
-    smoother = tables @ data
-    freedom = jnp.trace(smoother, axis1=1, axis2=2)
-    of_noise = freedom - jnp.sum(smoother * smoother.swapaxes(1, 2), axis=(1, 2))
-    unpenalised = 3
-
-    largest = jnp.maximum(jnp.abs(design.weighted).max(axis=0), jnp.abs(on_weighted).max(axis=0))
-    largest = jnp.where(largest > 0, largest, 1)
-    values, slopes = design.weighted / largest[None], on_weighted / largest[None]
-    gram = (importance[0] * values.T @ values + importance[1] * slopes.T @ slopes) / len(used)
-    # One or two of the user's functions may hold u exactly; many hidden units would cancel.
-    ridge = (_RIDGE if dictionary.deep else _NUDGE**2) * (jnp.diag(gram) + 1e-2)
-    readout = _inverse(gram + jnp.diag(ridge))
-
-    variance = used @ design.offset**2
-    linear = importance[1] + importance[0] * (variance + 1e-6)
-    if dictionary.quadratic:
-        spectrum, axes = jnp.linalg.eigh(design.along.T @ design.along / len(used))
-        spectrum = jnp.maximum(spectrum, 0) + 1e-3 * spectrum[-1] + 1e-6
-        first, second = spectrum[:, None], spectrum[None]
-        quadratic = (importance[1] * (first + second) + importance[0] * first * second) / 2
-
-    def solve(sums: Params) -> Params:
-        steps = {
-            "slope": sums["slope"] / linear,
-            "table": jnp.einsum("jab,jb->ja", tables, sums["table"]),
-            "readout": readout @ (sums["readout"] / largest) / largest,
-        }
-        if dictionary.closed:
-            steps["slope"] = basis @ (sums["slope"] @ basis) / linear.mean()
-        if sums["diagonal"].size:
-            steps["diagonal"] = sums["diagonal"] / (linear * variance + 1e-6)
-        if sums["quadratic"].size:
-            steps["quadratic"] = axes @ (axes.T @ sums["quadratic"] @ axes / quadratic) @ axes.T
-        return sums | steps
-
-    def penalty(weights: Params) -> Params:
-        # In two factors, since `roughness` itself would drown a straight spline in its rounding.
-        return jax.tree.map(jnp.zeros_like, weights) | {
-            "table": jnp.einsum("jab,jb->ja", columns, bends(weights["table"])),
-            "readout": ridge * largest * (largest * weights["readout"]),
-        }
-
-    return Blocks(solve, penalty, of_noise + _SMOOTHING * jnp.maximum(freedom - unpenalised, 0.3))
+    features, offset = encoded.features, encoded.coordinates - origin[None]
+    slopes = _linearize(encoder, trained, encoded)[0](stored(_signs(offset)))
+    along = covariance = place = moments = steepness = centred = None
+    if encoder.basis.quadratic:
+        along = offset @ encoder.basis.directions
+        covariance = along.T @ (used[:, None] * along)
+    if features.splined is not None and grid is not None:
+        knots = splines.Grid(*grid)
+        inside = jnp.clip(features.splined, knots.low[None], knots.high[None])
+        place = stored(jax.vmap(functools.partial(splines.locate, knots, rows))(inside))
+        squares = splines.scaled(slopes.splined, features.factors) ** 2
+        on_factors = None
+        if slopes.factors is not None:
+            on_factors = importance[1] * used[:, None] * slopes.factors**2
+        on_values = _on_values(features, importance[0] * used, on_factors, power=2)
+        moments = splines.moments(rows, place, on_values, importance[1] * used[:, None] * squares)
+        steepness = used @ squares
+    if features.weighted is not None and means is not None:
+        centred = features.weighted - means[None]
+    sums = Sums(used @ offset**2, covariance, moments, steepness, slopes.weighted)
+    return Design(offset, along, place, centred), sums
 
 
-def linearize(encode: Callable[[jax.Array], Any], x: jax.Array, unit: jax.Array) -> tuple[Any, ...]:
-    """The features at `x`, and a `Design`'s `push` and `pull`."""
-    features, push = jax.linearize(encode, x)
-    pull = jax.linear_transpose(push, x)
-    return (
-        features,
-        lambda move: jax.tree.map(finite_or_zero, push(unit * move)),
-        lambda slopes: finite_or_zero(pull(slopes)[0]) * unit,
+@program_with_static("shapes", "batches")
+def fit_residual(
+    encoder: Encoder,
+    trained: Trained,
+    encoded: Encoded,
+    design: Design,
+    used: Batch,
+    numbers: jax.Array,
+    shapes: tuple,
+    batches: int,
+) -> jax.Array:
+    """`numbers` are a `Selection` and then a `Linear` of these shapes; the result is a `Residual`.
+
+    Both are flat, since the host sends and reads them at every iteration.
+    """
+    count = len(Selection._fields)
+    chosen, weights = Selection(*numbers[:count]), Linear(*unpack(numbers[count:], shapes))
+    push, pull = _linearize(encoder, trained, encoded)
+    fitted = _predict(encoder, encoded.features, design, pull, weights)
+    goal = jax.tree.map(functools.partial(_component, chosen.output), encoded.goal)
+    values = chosen.gain * (goal.value - chosen.level) - fitted.value
+    gradients = chosen.gain * goal.gradient - fitted.gradient
+    level = used @ values
+    values -= level / used.sum()  # The constant takes it up.
+    # Flattening the weighted gradients for one product would take a third of an iteration.
+    steepness = gradients**2 @ jnp.ones(gradients.shape[1])
+    square = used @ (chosen.of_values * values**2 + chosen.of_gradients * steepness)
+
+    signed = used * jnp.where(chosen.is_flipped > 0, _signs(used[:, None])[:, 0], 1)
+    weighed = Jet(
+        chosen.of_values * signed * values, chosen.of_gradients * signed[:, None] * gradients
+    )
+    sums = _transpose(encoder, encoded.features, design, push, weights, weighed)
+    first, second = twins(gradients, batches)
+    products = jnp.sum(first * second, axis=1), jnp.sum((first - second) ** 2, axis=1) / 2
+    return jnp.concatenate(
+        [jnp.ravel(a) for a in jax.tree.leaves(Residual(sums, square, level, *products))]
     )
 
 
-def fixed_signs(shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    """Signs that look random, from an integer hash that is far cheaper than a generator."""
-    point, state = (jax.lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
-    bits = point * np.uint32(0x9E3779B1) + state * np.uint32(0x85EBCA6B)
-    for _ in range(2):
-        bits = (bits ^ (bits >> 15)) * np.uint32(0x2C1B3C6D)
-    return 1 - 2 * (bits >> 31).astype(dtype)
+def unpack(flat: Array, shapes: tuple) -> list:
+    """Arrays of these shapes, or `None` where a shape is."""
+    arrays, first = [], 0
+    for shape in shapes:
+        size = 0 if shape is None else math.prod(shape)
+        arrays.append(None if shape is None else flat[first : first + size].reshape(shape))
+        first += size
+    return arrays
 
 
-def _inverse(gram: jax.Array) -> jax.Array:
-    if not gram.size:
-        return gram
-    root = jax.lax.rsqrt(jnp.diagonal(gram, axis1=-2, axis2=-1) + 1e-30)
-    scaling = root[..., :, None] * root[..., None, :]
-    identity = jnp.broadcast_to(jnp.eye(gram.shape[-1]), gram.shape)
-    factor = jnp.linalg.cholesky(gram * scaling + _NUDGE * identity)
-    return scaling * jax.scipy.linalg.cho_solve((factor, True), identity)
+def _predict(
+    encoder: Encoder,
+    features: Features,
+    design: Design,
+    pull: Callable[..., Batch],
+    weights: Linear,
+) -> Jet:
+    """A · weights: values, but for a constant, and gradients."""
+    value, gradient = design.offset @ weights.slope, jnp.asarray(weights.slope)[None]
+    in_features: dict[str, Batch | None] = dict.fromkeys(Features._fields)
+    if design.place is not None:
+        values, slopes = splines.read(jnp.asarray(weights.polynomials), design.place)
+        value += splines.scaled(values, features.factors) @ jnp.ones(values.shape[1])
+        in_features["splined"] = splines.scaled(slopes, features.factors)
+        if features.factors is not None:
+            in_features["factors"] = values[:, -features.factors.shape[1] :]
+    for name, columns, row in (
+        ("weighted", design.centred, weights.readout),
+        ("output", features.output, weights.on_output),
+    ):
+        if columns is not None and row is not None:
+            value += columns @ row
+            in_features[name] = jnp.broadcast_to(row, columns.shape)
+    if weights.diagonal is not None:
+        value += design.offset**2 @ weights.diagonal / 2
+        gradient += design.offset * weights.diagonal[None]
+    if design.along is not None:
+        turned = design.along @ weights.quadratic
+        value += jnp.sum(turned * design.along, axis=1) / 2
+        gradient += turned @ encoder.basis.directions.T
+    return Jet(value, pull(Features(**in_features), gradient))
+
+
+def _transpose(
+    encoder: Encoder,
+    features: Features,
+    design: Design,
+    push: Callable[..., Features],
+    like: Linear,
+    errors: Jet,
+) -> Linear:
+    """Aᵀ · errors. The network's own output is no unknown."""
+    value, ones = errors.value, jnp.ones_like(errors.value)
+    slopes, gradient = push(errors.gradient, with_move=True)
+    sums = Linear(value @ design.offset + ones @ gradient, *[None] * 5)
+    if like.diagonal is not None:
+        sums = sums._replace(
+            diagonal=ones @ ((gradient + value[:, None] * design.offset / 2) * design.offset)
+        )
+    if design.along is not None:
+        turned = gradient @ encoder.basis.directions + value[:, None] * design.along / 2
+        sums = sums._replace(quadratic=design.along.T @ turned)
+    if design.place is not None and like.polynomials is not None:
+        on_values = _on_values(features, value, slopes.factors)
+        on_slopes = splines.scaled(slopes.splined, features.factors)
+        rows = like.polynomials.shape[1]
+        sums = sums._replace(polynomials=splines.spread(rows, design.place, on_values, on_slopes))
+    if design.centred is not None:
+        sums = sums._replace(readout=value @ design.centred + ones @ slopes.weighted)
+    return sums
+
+
+def _on_values(features: Features, value: Batch, on_factors: Batch | None, power: int = 1) -> Batch:
+    """What falls on each spline's value: `value` through its factor, and that factor's slope."""
+    if features.splined is None or features.factors is None:
+        return value[:, None]
+    scaled = value[:, None] * features.factors**power + (0 if on_factors is None else on_factors)
+    plain = jnp.broadcast_to(
+        value[:, None], (len(value), features.splined.shape[1] - scaled.shape[1])
+    )
+    return jnp.concatenate([plain, scaled], axis=1)
+
+
+def _point(trained: Trained, x: State, coordinates: State, columns: dict[str, Jet]) -> Point:
+    return Point(
+        x, coordinates, {name: jet.value for name, jet in columns.items()}, trained.urgency
+    )
+
+
+def _linearize(encoder: Encoder, trained: Trained, encoded: Encoded) -> tuple[Callable, Callable]:
+    """From a move of the coordinates to that of the features, and back. Both apply the metric."""
+    x, unit = encoded.x, jax.vmap(encoder.unit)(encoded.x)
+    metric = jax.vmap(encoder.metric)(x)
+
+    def encode(x: State, coordinates: State, columns: dict[str, jax.Array]) -> Features:
+        return encoder.features(trained, Point(x, coordinates, columns, trained.urgency))[0]
+
+    columns = {name: jet.value for name, jet in encoded.columns.items()}
+    slopes = jax.linearize(jax.vmap(encode), x, encoded.coordinates, columns)[1]
+
+    def along(move: Batch) -> Features:
+        in_x = unit * move
+        moved = {
+            k: jnp.sum(jet.gradient * in_x[:, None], axis=2) for k, jet in encoded.columns.items()
+        }
+        return slopes(in_x, move, moved)
+
+    def push(move: Batch, with_move: bool = False) -> Tree:
+        move = move if metric is None else move * metric
+        found = finite_or_zero(along(move))
+        return (found, move) if with_move else found
+
+    def pull(in_features: Features, direct: Batch) -> Batch:
+        gradient = direct + finite_or_zero(jax.linear_transpose(along, x)(in_features)[0])
+        return gradient if metric is None else gradient * metric
+
+    return push, pull
+
+
+def _component(index: Index, array: Batch) -> Batch:
+    if array.shape[1] == 1:
+        return array[:, 0]
+    return jax.lax.dynamic_index_in_dim(array, jnp.asarray(index, int), axis=1, keepdims=False)
+
+
+def _signs(like: Batch) -> Batch:
+    point, state = (jax.lax.broadcasted_iota(jnp.uint32, like.shape, axis) for axis in (0, 1))
+    return hashed_signs(point * np.uint32(0x9E3779B1) + state * np.uint32(0x85EBCA6B), like.dtype)

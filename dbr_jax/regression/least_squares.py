@@ -1,217 +1,341 @@
 """Solves for the model's linear weights, on values and gradients together.
 
 Each point gives d + 1 equations, so a few thousand points fix tens of thousands of weights, by
-preconditioned conjugate gradients. The last batch is held back. It has each of its points twice,
-with independent labels, which tells the error of the fit from the noise of the labels.
+preconditioned conjugate gradients. The host holds the weights, and `design` the points.
+
+The first batch of the first block is held back. It has each of its points twice, with independent
+labels, which tells the error of the fit from the noise of the labels.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
+import numpy as np
 
-from dbr_jax.regression import splines
-from dbr_jax.regression.design import Blocks, Design, fixed_signs, invert_blocks, linearize
-from dbr_jax.regression.model import Labels, Model, Params
-from dbr_jax.runtime.compiling import stored
-from dbr_jax.traced.calculus import finite_or_zero
-from dbr_jax.traced.problem import Problem
+from dbr_jax.arrays import Scalar
+from dbr_jax.regression import design, knots, model
+from dbr_jax.regression.basis import Basis
+from dbr_jax.regression.design import Data, Design, Encoded, Selection, Summary
+from dbr_jax.regression.model import Encoder, Linear, Params, Trained
+from dbr_jax.regression.preconditioner import Preconditioner, Weights
+from dbr_jax.runtime import hosts
+from dbr_jax.runtime.devices import Layout, fetch
 
 MOST_ITERATIONS = 40
 _LEAST_GAIN = 2e-3  # Two iterations in a row that remove a smaller share of the loss are the last.
 _ROUNDING = 1e-11  # A relative loss that float32 cannot tell from zero.
-_LONGEST_STEP = 1e3  # A longer one only follows rounding, along weights that cancel each other.
-_STIFFNESS = (0.3, 1e4)  # From what bridges empty cells, to what leaves a cubic.
+_DAMPING = 1e-4  # Without it, rounding would drive weights that cancel each other far apart.
+_STIFFNESS = (0.3, 1e4)  # In points: from what bridges empty cells, to what leaves a cubic.
 _FASTEST_STIFFENING = 4  # In one fit, since the estimate is noisy.
 _VALUE_WEIGHTS = (0.3, 100)
-_CHANCE = 2  # Standard errors by which a misfit must exceed what noise explains.
-
-
-class Settings(NamedTuple):
-    trust: Any  # Factors on the importance of values and of gradients.
-    iterations: Any  # At most.
+_CHANCE = 2  # Standard errors by which an approximation error must exceed what noise explains.
+_UNKNOWNS = ("slope", "diagonal", "quadratic", "table", "readout")
 
 
 class Quality(NamedTuple):
     """Mean squares, relative to that of the gradient; for a system, of the worst output."""
 
-    loss: Any  # Of values and gradients, on the points that were fitted.
-    misfit: Any  # What the model cannot hold of the gradient, as far as noise lets that be seen.
-    scatter: Any  # The error that is due to having few points and noisy labels.
+    loss: float  # Of values and gradients, on the points that were fitted.
+    approximation_error: float  # What the model cannot hold of the gradient, as far as noise shows.
+    estimation_variance: float  # The error that is due to having few points and noisy labels.
 
 
-class _State(NamedTuple):
-    iteration: Any
-    done: Any
-    was_slow: Any
-    loss: Any
-    promise: Any  # The preconditioned square of the loss's gradient.
-    level: Any  # The mean of the fit's values.
-    linear: Params
-    search: Params
-    errors: Labels
+class Fit(NamedTuple):
+    params: Params
+    quality: Quality
+    balance: np.ndarray  # (2, n): factors on the errors of values and of gradients.
 
 
-def solve(
-    model: Model,
-    problem: Problem,
-    settings: Settings,
-    params: Params,
-    t: Any,
-    h: Any,
-    x: jax.Array,
-    labels: Labels,
-) -> tuple[Params, jax.Array, Quality]:
-    """Fits on points of shape (batches, points, d). Also returns the balance for `Model.loss`."""
-    batches, dictionary = len(x), model.dictionary
-    # Points first, so that an array that is split over devices stays split.
-    x, labels = jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:]), (x, labels))
-    count = len(x) - len(x) // batches
-    used = (jnp.arange(len(x)) % batches < batches - 1) / count
-    coordinates = jax.vmap(lambda x: dictionary.coordinates(problem, x))(x)
-    metric = jax.vmap(lambda x: dictionary.metric(problem, x))(x)
-    if metric is not None:
-        labels = labels._replace(gradient=labels.gradient * metric[:, None])
-    scale, value_weight = _sizes(labels, batches, dictionary.rank)
-    params = model.settle(problem, params, t, x, used @ coordinates, scale)
+@dataclasses.dataclass(frozen=True)
+class LeastSquares:
+    """For the fits at one time.
 
-    unit = jax.vmap(lambda x: dictionary.unit(problem, x))(x)
-    encode = jax.vmap(lambda x: model.features(problem, params, t, x)[:4])
-    (splined, weighted, output, gates), push, pull = linearize(encode, x, unit)
-    tables, knots = splines.move(
-        params["linear"]["table"],
-        splines.Knots(**params["knots"]),
-        splined,
-        jnp.sqrt(h / problem.horizon),
-        has_strays=problem.leaps is not None,
-    )
-    place = stored(jax.vmap(lambda a: splines.locate(knots, tables.shape[-1], a))(splined))
-    offset, means = coordinates - params["origin"][None], used @ weighted
-    along, centred = offset @ dictionary.basis, weighted - means[None]
-    design = Design(dictionary, offset, along, place, centred, output, gates, metric, push, pull)
-    importance = settings.trust * jnp.stack([value_weight.mean(), 1])
-    signs = stored(fixed_signs(x.shape, x.dtype))
-    blocks = invert_blocks(design, knots, params["stiffness"], used, importance, signs)
-
-    def fit_output(case: tuple[Params, Labels, jax.Array, jax.Array]) -> Any:
-        start, labels, on_output, size = case
-        start = {name: array / size for name, array in start.items() if name != "constant"}
-        level = labels.value[0] + used @ (labels.value - labels.value[0])
-        goal = Labels((labels.value - level) / size, labels.gradient / size)
-        weights = (used, importance, signs[:, 0])
-        end = _descend(design, blocks, *weights, settings.iterations, start, on_output / size, goal)
-        linear = optax.tree.scale(size, end.linear)
-        constant = level + (
-            size * (used @ end.errors.value - end.level) - means @ linear["readout"]
-        )
-
-        penalties = jnp.sum(end.linear["table"] * blocks.penalty(end.linear)["table"], axis=1)
-        noise = end.loss / (dictionary.rank * count)
-        stiffening = noise * blocks.fair_penalty / (penalties + 1e-30)
-        twins = _twins(end.errors.gradient, batches)
-        # Splines that outnumber the directions each claim some of the same noise.
-        scatter = end.promise / max(len(penalties) / dictionary.rank, 1) ** 0.5
-        quality = Quality(end.loss, _misfit(*twins, scatter), scatter)
-        return linear | {"constant": constant}, stiffening, quality
-
-    by_output = Labels(labels.value.T, labels.gradient.swapaxes(0, 1))
-    cases = (params["linear"] | {"table": tables}, by_output, jnp.diag(params["scale"]), scale)
-    linear, stiffening, quality = jax.lax.map(fit_output, cases)
-    stiffness = params["stiffness"] * stiffening.min(axis=0).clip(0, _FASTEST_STIFFENING)
-    fitted = {"linear": linear, "knots": knots._asdict(), "stiffness": stiffness.clip(*_STIFFNESS)}
-    balance = jnp.sqrt(importance)[:, None] / scale[None]
-    return params | fitted, balance, jax.tree.map(jnp.max, quality)
-
-
-def _descend(
-    design: Design,
-    blocks: Blocks,
-    used: jax.Array,
-    importance: jax.Array,
-    flips: jax.Array,
-    iterations: Any,
-    start: Params,
-    on_output: jax.Array,
-    goal: Labels,
-) -> _State:
-    """Conjugate gradients from `start`. The `promise` that it ends with is the fit's scatter.
-
-    So that the design compiles only once, the first pass of the loop takes the warm start as its
-    step, and the last one flips the errors' signs at random and sees how far they move the fit.
+    Attributes:
+        basis: On the host, whereas `encoder` is on the devices.
+        batches: For each block, how many are used.
+        trust: Factors on the importance of values and of gradients.
+        blur: The deviation of one step, over that of the whole horizon.
     """
 
-    def weigh(errors: Labels) -> Labels:
-        return Labels(
-            importance[0] * used * errors.value, importance[1] * used[:, None] * errors.gradient
+    basis: Basis
+    encoder: Encoder
+    layout: Layout
+    shape: tuple[int, int]
+    batches: Sequence[int]
+    trust: np.ndarray
+    iterations: int
+    urgency: Scalar
+    blur: float
+    has_outliers: bool
+
+    def solve(self, params: Params, blocks: list[Data]) -> Fit:
+        """Starts from `params`."""
+        basis, is_used = self.basis, self._weights > 0
+        trained, encoded, summaries = self._encode(params, blocks)
+        values = self._gather([block.goal.value for block in encoded])
+        scale, value_weight = self._sizes(values, summaries)
+        if basis.deep and not params["standard"].any():
+            # Only a new network, whose output is zero, can have its inputs and output rescaled.
+            fed = self._gather([summary.fed for summary in summaries])[is_used]
+            params = params | {"standard": _standardize(basis.emphasis, fed), "scale": scale}
+            trained, encoded, summaries = self._encode(params, blocks)
+        origin = np.sum([summary.mean for summary in summaries], axis=0, dtype=float)
+        start = _about(origin, params, basis)
+
+        splined = self._gather([block.features.splined for block in encoded], dtype=None)
+        start["table"], placed = knots.move(
+            start["table"],
+            model.knots_of(params),
+            np.ascontiguousarray(splined[self._is_seen].T),
+            self.blur,
+            self.has_outliers,
+        )
+        weighted = self._gather([block.features.weighted for block in encoded])
+        means, importance = self._weights @ weighted, self.trust * [value_weight.mean(), 1]
+        given = (
+            importance,
+            origin,
+            means if means.size else None,
+            model.grid_of(placed, basis.cells),
+        )
+        designs, sums = self._design(trained, encoded, given)
+        factors = encoded[0].features.factors
+        preconditioner = Preconditioner.of(
+            basis,
+            sums,
+            (weighted - means)[is_used],
+            placed,
+            0 if factors is None else factors.shape[1],
+            params["stiffness"] * self._weights.max(),
+            importance,
         )
 
-    def square(errors: Labels) -> jax.Array:
-        # Flattening the weighted gradients for one product would take a third of an iteration.
-        steepness = errors.gradient**2 @ jnp.ones(errors.gradient.shape[1])
-        return used @ (importance[0] * errors.value**2 + importance[1] * steepness)
+        linear, stiffening, qualities = [], [], []
+        for output, size in enumerate(scale):
+            level = self._weights @ values[:, output]
+            equations = _Equations(
+                self,
+                trained,
+                list(zip(encoded, designs, self._placed_weights, strict=True)),
+                Selection(*importance, output, level, 1 / size, False),
+                np.diag(params["scale"])[output] / size if basis.deep else None,
+                {name: start[name].shape[1:] for name in _UNKNOWNS},
+            )
+            weights = {name: start[name][output] / size for name in _UNKNOWNS}
+            weights = _conjugate_gradients(equations, preconditioner, weights, self.iterations)
+            # Flipping the residuals' signs at random shows how far their noise moves the fit.
+            last = equations.residual(weights, is_flipped=True)
+            penalties = np.sum(weights["table"] * preconditioner.penalty(weights)["table"], axis=1)
+            noise = last.square / (basis.rank * is_used.sum())
+            stiffening.append(noise * preconditioner.fair_penalty / (penalties + 1e-30))
+            variance = _dot(last.pull, preconditioner.solve(last.pull))
+            # Splines that outnumber the directions each claim some of the same noise.
+            variance /= max(len(penalties) / basis.rank, 1) ** 0.5
+            qualities.append((last.square, _approximation_error(last, variance), variance))
+            weights = {name: size * array for name, array in weights.items()}
+            linear.append(
+                weights | {"constant": level + size * last.level - means @ weights["readout"]}
+            )
 
-    def iterate(state: _State) -> _State:
-        first = state.iteration == 0
-        change = design.predict(state.search, jnp.where(first, on_output, 0))
-        mean = used @ change.value  # The constant takes it up.
-        change = change._replace(value=change.value - mean)
-        curvature = square(change) + _dot(state.search, blocks.penalty(state.search))
-        length = jnp.where(
-            first, 1, finite_or_zero(state.promise / curvature).clip(0, _LONGEST_STEP)
+        stiffness = params["stiffness"] * np.min(stiffening, axis=0).clip(0, _FASTEST_STIFFENING)
+        fitted = {
+            "linear": {name: np.stack([each[name] for each in linear]) for name in linear[0]},
+            "knots": placed._asdict(),
+            "stiffness": stiffness.clip(*_STIFFNESS),
+            "origin": origin,
+        }
+        params, quality = hosts.decide(
+            lambda: [model.in_precision(params | fitted), np.max(qualities, axis=0)]
         )
-        linear = optax.tree.add_scale(state.linear, length, state.search)
-        errors = optax.tree.add_scale(state.errors, -length, change)
-        centred = errors._replace(value=errors.value - used @ errors.value)
-        pulls, loss, level = weigh(centred), square(centred), state.level + length * mean
-        slow = ~first & ~(length * state.promise > _LEAST_GAIN * loss + _ROUNDING)
-        done = (slow & state.was_slow) | (state.iteration >= iterations)
+        return Fit(params, Quality(*quality), np.sqrt(importance)[:, None] / scale)
 
-        signs = jnp.where(done, flips, 1)
-        downhill = design.gather(linear, signs * pulls.value, signs[:, None] * pulls.gradient)
-        downhill = optax.tree.add_scale(downhill, done - 1.0, blocks.penalty(linear))
-        direction = blocks.solve(downhill)
+    @functools.cached_property
+    def _is_seen(self) -> np.ndarray:
+        """For each point of all blocks, in the order of `design`: whether it has a label."""
+        each = [np.tile(np.arange(self.shape[0]) < used, self.shape[1]) for used in self.batches]
+        return np.concatenate(each)
+
+    @functools.cached_property
+    def _weights(self) -> np.ndarray:
+        is_used = self._is_seen.copy()
+        is_used[: self.shape[0] * self.shape[1] : self.shape[0]] = False
+        return is_used / is_used.sum()
+
+    @functools.cached_property
+    def _placed_weights(self) -> list[jax.Array]:
+        return self.layout.put(np.split(self._weights, len(self.batches)))
+
+    def _gather(self, arrays: list, dtype: type | None = float) -> np.ndarray:
+        """One row for each point of all blocks."""
+        if arrays[0] is None:
+            return np.zeros((len(self._weights), 0))
+        return np.concatenate(fetch(arrays), dtype=dtype)
+
+    def _encode(
+        self, params: Params, blocks: list[Data]
+    ) -> tuple[Trained, list[Encoded], list[Summary]]:
+        trained = self.layout.put(model.trained_of(params, self.basis, self.urgency))
+        pairs = zip(blocks, self._placed_weights, strict=True)
+        found = [design.fit_encode(self.encoder, trained, *pair) for pair in pairs]
+        return trained, [each[0] for each in found], fetch([each[1] for each in found])
+
+    def _design(
+        self, trained: Trained, encoded: list[Encoded], given: tuple
+    ) -> tuple[list[Design], design.Sums]:
+        rows = knots.rows_of(self.basis.cells)
+        pairs = zip(encoded, self._placed_weights, strict=True)
+        found = [design.fit_design(self.encoder, trained, *pair, *given, rows) for pair in pairs]
+        each = fetch([sums for _, sums in found])
+        sums = jax.tree.map(lambda *arrays: np.sum(arrays, axis=0, dtype=float), *each)
+        slopes = self._gather([sums.weighted_slopes for sums in each])[self._weights > 0]
+        return [own for own, _ in found], sums._replace(weighted_slopes=slopes)
+
+    def _sizes(self, values: np.ndarray, summaries: list[Summary]) -> tuple[np.ndarray, np.ndarray]:
+        """The size of each output's gradient, and the weight of its values beside its gradients."""
+        rank, seen = self.basis.rank, values[self._is_seen]
+        largest = np.maximum(np.abs(seen).max(axis=0), 1e-30)
+        rounding = 100 * np.finfo(summaries[0].mean.dtype).eps * largest
+        variance = seen.var(axis=0) + rounding**2
+        norms = self._gather([summary.steepness for summary in summaries])[self._is_seen]
+        steepness = np.mean(norms**2, axis=0) + 1e-2 * variance
+        # Each counts inversely to its noise, within a range about what suits a function that is
+        # equally rough in all directions. A value carries the noise of all directions at once.
+        usual = steepness / (variance + 0.1 * steepness) / rank**0.5
+        first_block = values[: len(summaries[0].steepness)]
+        value_noise = np.sum(np.subtract(*design.twins(first_block, self.shape[0])) ** 2, axis=0)
+        slope_noise = np.sum(summaries[0].noise.astype(float) ** 2, axis=0)
+        measured = (slope_noise / rank + 1e-30 * largest**2) / (value_noise + 1e-30 * largest**2)
+        return np.sqrt(steepness), measured.clip(*(usual * end for end in _VALUE_WEIGHTS))
+
+
+class _Residual(NamedTuple):
+    """`design.Residual`, summed over the blocks."""
+
+    pull: Weights
+    square: float
+    level: float
+    shared: np.ndarray
+    apart: np.ndarray
+
+
+class _Equations(NamedTuple):
+    """Those of one output."""
+
+    fit: LeastSquares
+    trained: Trained
+    blocks: list[tuple[Encoded, Design, jax.Array]]
+    selection: Selection
+    on_output: np.ndarray | None
+    shapes: dict[str, tuple[int, ...]]
+
+    def residual(
+        self, weights: Weights, has_goal: bool = True, is_flipped: bool = False
+    ) -> _Residual:
+        fit, gain = self.fit, has_goal * self.selection.gain
+        linear = model.linear_of(
+            weights, None if self.on_output is None else has_goal * self.on_output
+        )
+        selection = self.selection._replace(gain=gain, is_flipped=is_flipped)
+        numbers = np.concatenate([selection, *(a.ravel() for a in linear if a is not None)])
+        shapes = tuple(None if array is None else array.shape for array in linear)
+        found = fetch(
+            [
+                design.fit_residual(
+                    fit.encoder, self.trained, *block, numbers, shapes, fit.shape[0]
+                )
+                for block in self.blocks
+            ]
+        )
+        pairs = fit.shape[1] // 2
+        *pull, square, level = design.unpack(
+            sum(a.astype(float) for a in found), (*shapes[:-1], (), ())
+        )
+        sums = Linear(*pull, None)._asdict()
+        if sums["quadratic"] is not None:
+            sums["quadratic"] = (sums["quadratic"] + sums["quadratic"].T) / 2
+        table = sums["polynomials"]
+        sums["table"] = (
+            None if table is None else knots.from_polynomials(table, self.shapes["table"][1])
+        )
+        pull = {
+            k: np.zeros(shape) if sums[k] is None else sums[k] for k, shape in self.shapes.items()
+        }
+        return _Residual(pull, float(square), float(level), *found[0][-2 * pairs :].reshape(2, -1))
+
+
+def _conjugate_gradients(
+    equations: _Equations, preconditioner: Preconditioner, weights: Weights, iterations: int
+) -> Weights:
+    """Minimises |goal − A w|² + penalty(w) + damping · |w − `weights`|².
+
+    The last norm is that of the preconditioner M, whose products follow from the recurrence.
+    """
+    if not iterations:
+        return weights
+    pull, loss, *_ = equations.residual(weights)
+    search: Weights = {}
+    m_search, m_moved, last_promise, was_slow = search, search, np.inf, False
+    for _ in range(iterations):
+        downhill = _add(_add(pull, -1, preconditioner.penalty(weights)), -_DAMPING, m_moved)
+        direction = preconditioner.solve(downhill)
         promise = _dot(downhill, direction)
-        memory = jnp.where(first, 0, finite_or_zero(promise / state.promise))
-        search = optax.tree.add_scale(direction, memory, state.search)
-        return _State(state.iteration + 1, done, slow, loss, promise, level, linear, search, errors)
-
-    zero, no = jnp.zeros((), goal.value.dtype), jnp.asarray(False)
-    state = _State(0, no, no, zero, zero, zero, jax.tree.map(jnp.zeros_like, start), start, goal)
-    return jax.lax.while_loop(lambda state: ~state.done, iterate, state)
-
-
-def _misfit(first: jax.Array, second: jax.Array, scatter: jax.Array) -> jax.Array:
-    """From the errors at twin points, which share their misfit and not their noise."""
-    noise = jnp.sum((first - second) ** 2, axis=1) / 2
-    chance = jnp.sqrt(noise.var() / (2 * len(noise)))
-    return jnp.maximum(jnp.sum(first * second, axis=1).mean() - _CHANCE * chance - scatter, 0)
-
-
-def _dot(first: Any, second: Any) -> jax.Array:
-    products = jax.tree.map(lambda a, b: a.reshape(-1) @ b.reshape(-1), first, second)
-    return jax.tree.reduce(jnp.add, products)
+        memory = _ratio(promise, last_promise)
+        search, m_search = _add(direction, memory, search), _add(downhill, memory, m_search)
+        change, square, *_ = equations.residual(search, has_goal=False)
+        curvature = square + _dot(preconditioner.penalty(search), search)
+        length = max(_ratio(promise, curvature + _DAMPING * _dot(m_search, search)), 0)
+        loss += length * (length * square - 2 * _dot(pull, search))
+        weights, pull = _add(weights, length, search), _add(pull, length, change)
+        m_moved = _add(m_moved, length, m_search)
+        is_slow = hosts.decide(functools.partial(_is_slow, length * promise, loss))
+        if is_slow and was_slow:
+            break
+        last_promise, was_slow = promise, is_slow
+    return weights
 
 
-def _sizes(labels: Labels, batches: int, rank: int) -> tuple[jax.Array, jax.Array]:
-    """The size of each output's gradient, and the weight of its values beside its gradients."""
-    largest = jnp.maximum(jnp.abs(labels.value).max(axis=0), 1e-30)
-    rounding = 100 * jnp.finfo(largest.dtype).eps
-    variance = (labels.value / largest[None]).var(axis=0) + rounding**2
-    steepness = jnp.sum((labels.gradient / largest[None, :, None]) ** 2, axis=2).mean(axis=0)
-    steepness += 1e-2 * variance
-    # Each counts inversely to its noise, within a range about what suits a function that is
-    # equally rough in all directions. A value carries the noise of all directions at once.
-    usual = steepness / (variance + 0.1 * steepness) / rank**0.5
-    value_noise, slope_noise = (
-        jnp.sum(jnp.subtract(*_twins(array / largest[None, :, None], batches)) ** 2, axis=(0, 2))
-        for array in (labels.value[..., None], labels.gradient)
-    )
-    measured = (slope_noise / rank + 1e-30) / (value_noise + 1e-30)
-    return largest * jnp.sqrt(steepness), measured.clip(*(usual * end for end in _VALUE_WEIGHTS))
+def _is_slow(gain: float, loss: float) -> bool:
+    return not gain > _LEAST_GAIN * max(loss, 0) + _ROUNDING
 
 
-def _twins(array: jax.Array, batches: int) -> tuple[jax.Array, jax.Array]:
-    """The first and the second of each pair of points that is held back."""
-    held_back = array.reshape(-1, batches, *array.shape[1:])[:, -1]
-    return held_back[: len(held_back) // 2 * 2 : 2], held_back[1::2]
+def _ratio(numerator: float, denominator: float) -> float:
+    ratio = np.divide(numerator, denominator)
+    return float(ratio) if np.isfinite(ratio) else 0.0
+
+
+def _add(first: Weights, factor: float, second: Weights) -> Weights:
+    return first | {name: first.get(name, 0) + factor * array for name, array in second.items()}
+
+
+def _dot(first: Weights, second: Weights) -> float:
+    return float(sum(np.vdot(array, second[name]) for name, array in first.items()))
+
+
+def _approximation_error(residual: _Residual, variance: float) -> float:
+    """From the errors at twin points, which share it and not their noise."""
+    chance = np.sqrt(residual.apart.var(dtype=float) / (2 * len(residual.apart)))
+    return np.maximum(residual.shared.mean(dtype=float) - _CHANCE * chance - variance, 0)
+
+
+def _about(origin: np.ndarray, params: Params, basis: Basis) -> Weights:
+    """The linear weights of the same u, but for a constant, with the polynomial about `origin`."""
+    linear = {name: np.asarray(params["linear"][name], float) for name in _UNKNOWNS}
+    shift, directions = origin - params["origin"], np.asarray(basis.directions)
+    if linear["diagonal"].size:
+        linear["slope"] = linear["slope"] + linear["diagonal"] * shift
+    if linear["quadratic"].size:
+        linear["slope"] = (
+            linear["slope"] + linear["quadratic"] @ (shift @ directions) @ directions.T
+        )
+    return linear
+
+
+def _standardize(emphasis: jax.Array | np.ndarray, fed: np.ndarray) -> np.ndarray:
+    """The shift and gain of each of the network's inputs, of which the directions come first."""
+    deviation = fed.std(axis=0) + 1e-4 * np.maximum(np.abs(fed).max(axis=0), 1e-30)
+    rank = len(emphasis)
+    gain = np.concatenate([emphasis / np.maximum(deviation[:rank], 0.1), 1 / deviation[rank:]])
+    return np.stack([fed.mean(axis=0), gain])

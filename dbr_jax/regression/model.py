@@ -2,230 +2,312 @@
 
     u = Σ splines of inputs + a polynomial of degree two + a network, with its last layer refitted
 
-The optimiser trains the Flax part, and `least_squares` solves for the rest.
+The optimiser trains the inputs and the network, and `least_squares` solves for the rest. The model
+holds none of the user's code: the functions that it reads reach it as columns.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 
-from dbr_jax.regression import splines
-from dbr_jax.regression.inputs import Gated, Input, Point
-from dbr_jax.traced.calculus import apply, finite_or_zero, value_and_jacobian
-from dbr_jax.traced.problem import Problem
+from dbr_jax.arrays import Array, Batch, Jet, Scalar, State, Tree, Value, static
+from dbr_jax.dynamics.chart import Chart
+from dbr_jax.numerics.calculus import affine, apply, finite_or_zero, over_points, value_and_jacobian
+from dbr_jax.regression import knots, splines
+from dbr_jax.regression.basis import Basis
+from dbr_jax.regression.inputs import Input, Point, Weights
+from dbr_jax.runtime.programs import program, program_with_static
+from dbr_jax.runtime.randomness import as_key
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.value_function import Link, Pointwise
 
+# On the host, as a file holds them. Those under "linear" have a leading axis of length n.
 Params = dict[str, Any]
 
 _LEAST_METRIC = 1e-3
+_LEAST_TIME_LEFT = 1e-4  # Of the horizon.
 
 
-class Labels(NamedTuple):
-    value: jax.Array  # (n,)
-    gradient: jax.Array  # (n, d), in the coordinates.
-
-
-class Dictionary(struct.PyTreeNode):
-    """What the model is built on. Coordinates are the process's chart, centred and scaled."""
-
-    centre: Any  # (d,)
-    scale: Any  # (d,)
-    basis: Any  # (d, r): orthonormal directions in the coordinates, the steepest first.
-    # One for each direction that the network reads. It shrinks those with little slope.
-    emphasis: Any
-    inputs: tuple[Input, ...]
-    cells: int = struct.field(pytree_node=False)  # Of each spline.
-    closed: bool = struct.field(pytree_node=False)  # u varies along the basis alone.
-    quadratic: bool = struct.field(pytree_node=False)
-    deep: bool = struct.field(pytree_node=False)  # There is a network.
-
-    @property
-    def rank(self) -> int:
-        """The number of directions along which u may vary."""
-        return self.basis.shape[1 if self.closed else 0]
-
-    @property
-    def is_gated(self) -> bool:
-        return any(isinstance(input_, Gated) for input_ in self.inputs)
-
-    def coordinates(self, problem: Problem, x: jax.Array) -> jax.Array:
-        start = problem.dynamics.chart(problem.x0) - self.centre
-        return (problem.dynamics.displacement(x, problem.x0) + start) * (1 / self.scale)
-
-    def unit(self, problem: Problem, x: jax.Array) -> jax.Array:
-        """How far x moves per unit of each coordinate."""
-        return problem.dynamics.chart_unit(x) * self.scale
-
-    def metric(self, problem: Problem, x: jax.Array) -> Any:
-        """How much each entry of a gradient counts, or `None` if all count alike.
-
-        Near the zero of a root a slope is singular and noisy, and hardly moves u.
-        """
-        if problem.dynamics.roots is None:
-            return None
-        share = jnp.clip(x / self.centre, _LEAST_METRIC, 1)
-        return jnp.where(problem.dynamics.roots & (self.centre > 0), jnp.sqrt(share), 1)
-
-
-class Features(NamedTuple):
-    splined: jax.Array  # (J,): each has a spline.
-    weighted: jax.Array  # (H,): each has one weight. The network's hidden units come last.
-    output: jax.Array  # (n,): the network's own.
-    gates: jax.Array  # Factors on the last of the splines.
-    fed: jax.Array  # What the network reads, before it is standardised.
-
-
-class Encoder(nn.Module):
-    """The part of the model that is not linear in its weights."""
-
-    trunk: nn.Module | None
+class Network(nn.Module):
+    trunk: nn.Module
     outputs: int
 
     @nn.compact
-    def __call__(self, dictionary: Dictionary, point: Point, standard: Any = None) -> Features:
-        splined, weighted, gates = [jnp.zeros(0)], [jnp.zeros(0)], [jnp.zeros(0)]
-        fed = [point.coordinates @ dictionary.basis[:, : len(dictionary.emphasis)]]
-        for index, input_ in enumerate(dictionary.inputs):
-            weights = self.variable("params", f"input_{index}", input_.initial).value
+    def __call__(self, inputs: jax.Array) -> tuple[Value, jax.Array]:
+        """Its output, which starts at zero, and its hidden units."""
+        hidden = self.trunk(inputs)
+        # A module that returns its own output too, as `GroupSort` does, has them second.
+        hidden = (hidden[1] if isinstance(hidden, tuple) else hidden).reshape(-1)
+        last = nn.Dense(self.outputs, kernel_init=nn.zeros, param_dtype=inputs.dtype)
+        return last(hidden), hidden
+
+
+class Features(NamedTuple):
+    """Each is `None` where the model has none."""
+
+    splined: jax.Array | None  # (J,): each has a spline.
+    factors: jax.Array | None  # On the last of those splines.
+    weighted: jax.Array | None  # (H,): each has one weight. The network's hidden units come last.
+    output: Value | None  # The network's own.
+
+
+class Trained(NamedTuple):
+    """What the features depend on, besides the point."""
+
+    weights: Weights
+    standard: Array | None  # (2, inputs): the shift and the gain of what the network reads.
+    urgency: Scalar  # See `Point`.
+
+
+class Encoder(struct.PyTreeNode):
+    """From a state to the features, which is the part of the model that is not linear."""
+
+    basis: Basis
+    chart: Chart
+    anchor: Array  # (2, d): x0, and its chart less the centre.
+    square_root_states: Array | None
+    network: Network | None = static()
+
+    @classmethod
+    def of(cls, problem: Problem, basis: Basis, trunk: nn.Module | None) -> "Encoder":
+        x0 = np.asarray(problem.x0, float)
+        start = (np.log(x0) if problem.chart.logarithmic else x0) - basis.centre
+        network = None if trunk is None else Network(trunk, problem.outputs)
+        return cls(
+            basis,
+            problem.chart,
+            np.stack([x0, start]),
+            problem.dynamics.square_root_states,
+            network,
+        )
+
+    def coordinates(self, x: State) -> State:
+        return (self.chart.displacement(x, self.anchor[0]) + self.anchor[1]) * (
+            1 / self.basis.scale
+        )
+
+    def unit(self, x: State) -> State:
+        """How far x moves per unit of each coordinate."""
+        return self.chart.unit(x) * self.basis.scale
+
+    def metric(self, x: State) -> State | None:
+        """How much each entry of a gradient counts, or `None` if all count alike.
+
+        Near the zero of a square root a slope is singular and noisy, and hardly moves u.
+        """
+        if self.square_root_states is None:
+            return None
+        share = jnp.clip(x / self.basis.centre, _LEAST_METRIC, 1)
+        return jnp.where(self.square_root_states & (self.basis.centre > 0), jnp.sqrt(share), 1)
+
+    def features(self, trained: Trained, point: Point) -> tuple[Features, jax.Array | None]:
+        """Also returns what the network reads, before it is standardised."""
+        basis, splined, weighted, factors, fed = self.basis, [], [], [], []
+        for index, input_ in enumerate(basis.inputs):
+            weights = trained.weights.get(input_key(index), {})
             values = input_(weights, point)
-            gates.append(input_.gates(weights, point))
             (splined if input_.splined else weighted).append(values)
-            if input_.feeds_network and self.trunk is not None:
-                fed.append(values)
-        inputs, output = jnp.concatenate(fed), jnp.zeros(self.outputs)
-        if self.trunk is not None:
-            hidden = self.trunk(
-                inputs if standard is None else (inputs - standard[0]) * standard[1]
-            )
-            # A module that returns its own output too, as `GroupSort` does, has them second.
-            weighted.append((hidden[1] if isinstance(hidden, tuple) else hidden).reshape(-1))
-            last = nn.Dense(self.outputs, kernel_init=nn.zeros, param_dtype=output.dtype)
-            output = last(weighted[-1])
-        splines_, plain, factors = map(jnp.concatenate, (splined, weighted, gates))
-        return Features(splines_, plain, output, factors, inputs)
+            fed += [values] * input_.feeds_network
+            if (own := input_.factors(weights, point)) is not None:
+                factors.append(own)
+        if self.network is None or trained.standard is None:
+            return Features(_joined(splined), _joined(factors), _joined(weighted), None), None
+        inputs = jnp.concatenate(
+            [point.coordinates @ basis.directions[:, : len(basis.emphasis)], *fed]
+        )
+        standard = (inputs - trained.standard[0]) * trained.standard[1]
+        output, hidden = self.network.apply({"params": trained.weights}, standard)
+        weighted.append(jnp.asarray(hidden))
+        return Features(_joined(splined), _joined(factors), _joined(weighted), output), inputs
 
 
-class Model(struct.PyTreeNode):
-    """Its parameters are a dictionary. Those under `"linear"` have a leading axis of length n."""
+class Linear(NamedTuple):
+    """The linear weights, in the form that a device reads. Each is `None` if it is empty."""
 
-    dictionary: Dictionary
-    encoder: Encoder = struct.field(pytree_node=False)
+    slope: Array  # (..., d)
+    diagonal: Array | None  # (..., d)
+    quadratic: Array | None  # (..., r, r), along the directions of the basis.
+    polynomials: Array | None  # (..., J, rows, 4)
+    readout: Array | None  # (..., H)
+    on_output: Array | None  # (..., n): factors on the network's own output.
 
-    def initial(self, problem: Problem, key: jax.Array) -> Params:
-        dictionary, n = self.dictionary, problem.outputs
-        point = self._point(problem, problem.horizon, problem.x0)
-        features, weights = self.encoder.init_with_output(key, dictionary, point)
-        ones = jnp.ones_like(features.splined)
-        rank = dictionary.basis.shape[1] * dictionary.quadratic
-        shapes = {
-            "constant": (),
-            "slope": (problem.dim,),
-            "diagonal": (problem.dim * (dictionary.quadratic and rank < dictionary.rank),),
-            "quadratic": (rank, rank),
-            "table": (len(ones), dictionary.cells + splines.OVERLAP),
-            "readout": features.weighted.shape,
-        }
-        return {
-            "weights": weights.get("params", {}),
-            "linear": {name: jnp.zeros((n, *shape)) for name, shape in shapes.items()},
-            "knots": splines.Knots(0 * ones, ones, -ones, ones)._asdict(),
+
+class Coefficients(NamedTuple):
+    """All that differs from one time to the next."""
+
+    trained: Trained
+    constant: Array  # (n,)
+    origin: Array  # (d,): of the polynomial, in the coordinates.
+    linear: Linear  # With a leading axis of length n.
+    grid: Array | None  # (7, J): the fields of a `splines.Grid`.
+
+
+class Model(Pointwise):
+    """A function of x, or of x and its columns if it reads any."""
+
+    encoder: Encoder
+    coefficients: Coefficients
+    name: ClassVar[str] = "model"
+
+    def __call__(self, state: Tree) -> Value:
+        x, columns = state if isinstance(state, tuple) else (state, {})
+        trained, value, origin, linear, grid = self.coefficients
+        point = Point(x, self.encoder.coordinates(x), columns, trained.urgency)
+        features, offset = self.encoder.features(trained, point)[0], point.coordinates - origin
+        total = apply(linear.slope, offset)
+        if linear.diagonal is not None:
+            total += apply(linear.diagonal, offset**2) / 2
+        if linear.quadratic is not None:
+            along = offset @ self.encoder.basis.directions
+            total += jnp.stack([along @ matrix @ along for matrix in linear.quadratic]) / 2
+        if features.weighted is not None:
+            total += apply(linear.readout, features.weighted)
+        if features.output is not None:
+            total += apply(linear.on_output, features.output)
+        if features.splined is not None and linear.polynomials is not None and grid is not None:
+            each = [
+                splines.values(p, splines.Grid(*grid), features.splined) for p in linear.polynomials
+            ]
+            ones = jnp.ones(len(features.splined))  # A product with these beats `sum`.
+            total += jnp.stack([splines.scaled(values, features.factors) @ ones for values in each])
+        return value + total
+
+
+class Columns(Link):
+    """Hands the model the user's functions that its inputs read."""
+
+    problem: Problem
+    t: Scalar
+    readers: dict[str, Input]
+
+    @classmethod
+    def of(cls, problem: Problem, basis: Basis, t: Scalar) -> "Columns | None":
+        readers = {input_.column: input_ for input_ in basis.inputs if input_.column}
+        return cls(problem, t, readers) if readers else None
+
+    def inner(self, x: State) -> tuple[State, dict[str, jax.Array]]:
+        return x, {name: each.read(self.problem, self.t, x) for name, each in self.readers.items()}
+
+
+@program
+def read_columns(columns: Columns, x: Batch) -> dict[str, Jet]:
+    def expand(reader: Input, x: State) -> Jet:
+        value, gradient = value_and_jacobian(
+            functools.partial(reader.read, columns.problem, columns.t), x
+        )
+        return Jet(value, finite_or_zero(gradient))
+
+    return over_points(lambda x: {name: expand(each, x) for name, each in columns.readers.items()})(
+        x
+    )
+
+
+def loss(weights: Weights, context: tuple[Model, Array], point: Tree) -> jax.Array:
+    """At one point of `design.Data`. The context's array, (2, n), weighs values and gradients."""
+    (model, balance), (x, columns, labels) = context, point
+    trained = model.coefficients.trained._replace(weights=weights)
+    model = model.replace(coefficients=model.coefficients._replace(trained=trained))
+    u = value_and_jacobian(
+        lambda x: model((x, {k: affine(jet, x) for k, jet in columns.items()})), x
+    )
+    metric = model.encoder.metric(x)
+    unit = model.encoder.unit(x) * (1 if metric is None else metric)
+    errors = (u.value - labels.value) * balance[0]
+    slope_errors = (u.gradient - labels.gradient) * unit[None] * balance[1, :, None]
+    return jnp.sum(errors**2) + jnp.sum(slope_errors**2)
+
+
+def input_key(index: int) -> str:
+    return f"input_{index}"
+
+
+def initial_params(problem: Problem, encoder: Encoder, key: np.ndarray) -> Params:
+    """For u = 0. `encoder` is on the host."""
+    basis, n, dim = encoder.basis, problem.outputs, problem.dim
+
+    def count(is_counted: Callable[[Input], bool]) -> int:
+        return sum(input_.size(problem) for input_ in basis.inputs if is_counted(input_))
+
+    weights = {input_key(index): input_.initial() for index, input_ in enumerate(basis.inputs)}
+    fed, weighted = len(basis.emphasis), count(lambda input_: not input_.splined)
+    if encoder.network is not None:
+        fed += count(lambda input_: input_.feeds_network)
+        weights |= jax.device_get(model_network_weights(encoder.network, fed, key))
+        weighted += len(weights["Dense_0"]["kernel"])
+    ones, rank = (
+        np.ones(count(lambda input_: input_.splined)),
+        basis.directions.shape[1] * basis.quadratic,
+    )
+    shapes = {
+        "constant": (),
+        "slope": (dim,),
+        "diagonal": (dim * (basis.quadratic and rank < basis.rank),),
+        "quadratic": (rank, rank),
+        "table": (len(ones), basis.cells + knots.OVERLAP),
+        "readout": (weighted,),
+    }
+    return in_precision(
+        {
+            "weights": weights,
+            "linear": {name: np.zeros((n, *shape)) for name, shape in shapes.items()},
+            "knots": knots.Knots(0 * ones, ones, -ones, ones)._asdict(),
             "stiffness": ones,
-            "origin": jnp.zeros(problem.dim),
-            "standard": jnp.zeros((2, len(features.fed))),
-            "scale": jnp.ones(n),
+            "origin": np.zeros(dim),
+            "standard": np.zeros((2, fed)),
+            "scale": np.ones(n),
         }
-
-    def features(self, problem: Problem, params: Params, t: Any, x: jax.Array) -> Features:
-        weights, point = {"params": params["weights"]}, self._point(problem, t, x)
-        return self.encoder.apply(weights, self.dictionary, point, params["standard"])  # type: ignore[return-value]
-
-    @jax.jit  # A kernel calls it several times, and then traces and differentiates it only once.
-    def value(self, problem: Problem, params: Params, t: Any, x: jax.Array) -> jax.Array:
-        features, linear = self.features(problem, params, t, x), params["linear"]
-        offset = self.dictionary.coordinates(problem, x) - params["origin"]
-        value = apply(linear["slope"], offset) + apply(linear["readout"], features.weighted)
-        if linear["diagonal"].size:
-            value += apply(linear["diagonal"], offset**2) / 2
-        if linear["quadratic"].size:
-            along = offset @ self.dictionary.basis
-            value += jnp.stack([along @ matrix @ along for matrix in linear["quadratic"]]) / 2
-        if linear["table"].size:
-            knots = splines.Knots(**params["knots"])
-            ones = jnp.ones(len(features.splined))
-            each = [splines.values(table, knots, features.splined) for table in linear["table"]]
-            value += jnp.stack(
-                [splines.gated(values, features.gates) @ ones for values in each]
-            )  # Beats `sum`.
-        return linear["constant"] + (value + params["scale"] * features.output)
-
-    def carry(
-        self, problem: Problem, params: Params, t: Any, h: Any, date: Any, x: jax.Array
-    ) -> Params:
-        """Takes the model's directions back through a date's moves, and then the drift over h."""
-        dynamics = problem.dynamics
-        unit = self.dictionary.unit(problem, x.mean(axis=0))
-
-        def pull(function: Callable[[jax.Array], jax.Array], rows: jax.Array) -> jax.Array:
-            pullback = jax.vjp(jax.vmap(function), x)[1]
-            slopes = jax.vmap(lambda row: pullback(jnp.broadcast_to(row / unit, x.shape))[0])(rows)
-            return unit[None] * finite_or_zero(slopes).mean(axis=1)
-
-        def turn(rows: jax.Array) -> jax.Array:
-            return h * pull(lambda x: dynamics.drift(t + h / 2, x), rows)
-
-        def flow(rows: jax.Array) -> jax.Array:
-            if problem.has_moves:
-                rows = pull(lambda x: problem.cross(date, t + h, x).x, rows)
-            return rows + turn(rows + turn(rows) / 2) if dynamics.programs else rows
-
-        weights = dict(params["weights"])
-        for index, input_ in enumerate(self.dictionary.inputs):
-            if (name := f"input_{index}") in weights:
-                weights[name] = input_.carried(weights[name], flow)
-        return params | {"weights": weights}
-
-    def settle(
-        self, problem: Problem, params: Params, t: Any, x: jax.Array, origin: Any, scale: Any
-    ) -> Params:
-        """Readies `params` for a fit on the points `x`, changing u by no more than a constant."""
-        linear, shift, basis = params["linear"], origin - params["origin"], self.dictionary.basis
-        slope = linear["slope"]
-        if linear["diagonal"].size:
-            slope += linear["diagonal"] * shift[None]
-        if linear["quadratic"].size:
-            slope += linear["quadratic"] @ (shift @ basis) @ basis.T
-        params = params | {"origin": origin, "linear": linear | {"slope": slope}}
-        if not self.dictionary.deep:
-            return params
-        # Only a new network, whose output is zero, can have its inputs and output rescaled.
-        fed = jax.vmap(lambda x: self.features(problem, params, t, x).fed)(x)
-        fresh = {"standard": _standardize(self.dictionary.emphasis, fed), "scale": scale}
-        is_new = ~jnp.any(params["standard"] != 0)
-        return params | {name: jnp.where(is_new, new, params[name]) for name, new in fresh.items()}
-
-    def loss(
-        self, problem: Problem, params: Params, t: Any, balance: Any, x: jax.Array, labels: Labels
-    ) -> jax.Array:
-        """At one point. `balance`, of shape (2, n), weighs errors of values and of gradients."""
-        value, gradient = value_and_jacobian(lambda x: self.value(problem, params, t, x), x)
-        gradient *= self.dictionary.unit(problem, x)[None]
-        errors = (value - labels.value) * balance[0]
-        slope_errors = (gradient - labels.gradient) * balance[1, :, None]
-        if (metric := self.dictionary.metric(problem, x)) is not None:
-            slope_errors *= metric[None]
-        return jnp.sum(errors**2) + jnp.sum(slope_errors**2)
-
-    def _point(self, problem: Problem, t: Any, x: jax.Array) -> Point:
-        return Point(problem, t, x, self.dictionary.coordinates(problem, x))
+    )
 
 
-def _standardize(emphasis: jax.Array, fed: jax.Array) -> jax.Array:
-    """The shift and gain of each of the network's inputs, of which the directions come first."""
-    largest = jnp.maximum(jnp.abs(fed).max(axis=0), 1e-30)
-    deviation = largest * ((fed / largest[None]).std(axis=0) + 1e-4)
-    rank = len(emphasis)
-    gain = jnp.concatenate([emphasis / jnp.maximum(deviation[:rank], 0.1), 1 / deviation[rank:]])
-    return jnp.stack([fed.mean(axis=0), gain])
+def in_precision(params: Params) -> Params:
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    return jax.tree.map(lambda array: np.asarray(array, dtype), params)
+
+
+def trained_of(params: Params, basis: Basis, urgency: Scalar) -> Trained:
+    return Trained(params["weights"], params["standard"] if basis.deep else None, urgency)
+
+
+def urgency_at(problem: Problem, t: Scalar, xp: Any = np) -> Scalar:
+    left = xp.maximum(problem.horizon - t, _LEAST_TIME_LEFT * problem.horizon)
+    return 0.0 if problem.is_stationary else 1 / left
+
+
+def linear_of(weights: Params, on_output: np.ndarray | None) -> Linear:
+    """From arrays as under `params["linear"]`, for one output or for all."""
+    polynomials = knots.to_polynomials(np.asarray(weights["table"], float))
+    arrays = (weights["diagonal"], weights["quadratic"], polynomials, weights["readout"])
+    return Linear(weights["slope"], *(a if a.size else None for a in arrays), on_output)
+
+
+def grid_of(placed: knots.Knots, cells: int) -> np.ndarray | None:
+    return np.stack(placed.grid(cells)) if len(placed.centre) else None
+
+
+def knots_of(params: Params) -> knots.Knots:
+    return knots.Knots(**{name: np.asarray(a, float) for name, a in params["knots"].items()})
+
+
+def coefficients_of(params: Params, basis: Basis, urgency: Scalar) -> Coefficients:
+    return Coefficients(
+        trained=trained_of(params, basis, urgency),
+        constant=params["linear"]["constant"],
+        origin=params["origin"],
+        linear=linear_of(params["linear"], np.diag(params["scale"]) if basis.deep else None),
+        grid=grid_of(knots_of(params), basis.cells),
+    )
+
+
+@program_with_static("network", "inputs")
+def model_network_weights(network: Network, inputs: int, key: Array) -> Weights:
+    return dict(network.init(as_key(key), jnp.zeros(inputs)).get("params", {}))
+
+
+def _joined(arrays: list[jax.Array]) -> jax.Array | None:
+    return jnp.concatenate(arrays) if arrays else None

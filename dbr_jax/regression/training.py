@@ -1,32 +1,34 @@
-"""The one jitted fit, shared by every scheme and every time step."""
+"""The one jitted training loop, shared by every scheme and every time step."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import optax
 from flax import struct
 
-from dbr_jax.runtime.compiling import large_kernel
+from dbr_jax.arrays import Index, Scalar, Tree, static
+from dbr_jax.runtime.devices import Layout
+from dbr_jax.runtime.programs import program, program_with_static
 
-Loss = Callable[[Any, Any, Any], jax.Array]
+Loss = Callable[[Tree, Tree, Tree], jax.Array]  # Of the weights, a context and one point.
 
 
 class Trainer(struct.PyTreeNode):
     """The settings of the optimiser. The numbers are data, so changing them compiles nothing."""
 
-    iterations: Any
-    learning_rate: Any
-    final_share: Any  # Of the learning rate, at the last iteration.
-    optimizer: optax.GradientTransformation | None = struct.field(pytree_node=False)
+    iterations: Index
+    learning_rate: Scalar
+    final_share: Scalar  # Of the learning rate, at the last iteration.
+    optimizer: optax.GradientTransformation | None = static()
 
     def build(self) -> optax.GradientTransformation:
         if self.optimizer is not None:
             return self.optimizer
         cosine = optax.cosine_decay_schedule(1.0, decay_steps=1)
 
-        def rate(count: Any) -> Any:
+        def rate(count: Index) -> jax.Array:
             share = cosine(count / self.iterations)
             return self.learning_rate * (self.final_share + (1 - self.final_share) * share)
 
@@ -34,27 +36,61 @@ class Trainer(struct.PyTreeNode):
         return optax.flatten(optax.adam(rate, b2=0.99))
 
 
-@functools.partial(large_kernel, static_argnames=("loss",))
-def fit(
-    loss: Loss, trainer: Trainer, weights: Any, context: Any, data: Any
-) -> tuple[Any, jax.Array]:
-    """Minimises the mean of `loss(weights, context, point)` over the points of `data`.
+class Batches(NamedTuple):
+    """Some of a block, whose arrays have shape (batches, points, ...)."""
 
-    The arrays in `data` have shape (batches, points, ...); iterations cycle through the batches.
-    Returns the weights and the loss on the last batch.
-    """
+    block: Tree
+    first: int
+    count: int
+
+
+def train(
+    loss: Loss,
+    trainer: Trainer,
+    layout: Layout,
+    weights: Tree,
+    context: Tree,
+    data: Sequence[Batches],
+) -> Tree:
+    """Minimises the mean of `loss` over the points. Iterations cycle through the batches."""
+    left, trainer = int(trainer.iterations), layout.put(trainer)
+    state = fit_optimizer_state(trainer, weights)
+    for block, first, count in itertools.cycle(data):
+        if not left:
+            break
+        iterations = left if len(data) == 1 else min(left, count)
+        numbers = layout.put((first, count, iterations))
+        weights, state = fit_weights(loss, trainer, weights, state, context, block, *numbers)
+        left -= iterations
+    return weights
+
+
+@program
+def fit_optimizer_state(trainer: Trainer, weights: Tree) -> optax.OptState:
+    return trainer.build().init(weights)
+
+
+@program_with_static("loss")
+def fit_weights(
+    loss: Loss,
+    trainer: Trainer,
+    weights: Tree,
+    state: optax.OptState,
+    context: Tree,
+    block: Tree,
+    first: Index,
+    count: Index,
+    iterations: Index,
+) -> tuple[Tree, optax.OptState]:
     optimizer = trainer.build()
-    batches = len(jax.tree.leaves(data)[0])
 
-    def iterate(count: jax.Array, carry: Any) -> Any:
-        weights, state, _ = carry
-        batch = jax.tree.map(lambda array: array[count % batches], data)
-        value, gradient = jax.value_and_grad(
-            lambda w: jax.vmap(lambda point: loss(w, context, point))(batch).mean()
-        )(weights)
-        updates, state = optimizer.update(gradient, state, weights)
-        return optax.apply_updates(weights, updates), state, value
+    def iterate(
+        index: jax.Array, carry: tuple[Tree, optax.OptState]
+    ) -> tuple[Tree, optax.OptState]:
+        weights, state = carry
+        batch = jax.tree.map(lambda array: array[first + index % count], block)
+        gradient = jax.grad(lambda w: jax.vmap(lambda point: loss(w, context, point))(batch).mean())
+        updates, state = optimizer.update(gradient(weights), state, weights)
+        return optax.apply_updates(weights, updates), state
 
-    start = (weights, optimizer.init(weights), 0 * trainer.learning_rate)
-    weights, _, value = jax.lax.fori_loop(0, trainer.iterations, iterate, start)
-    return weights, value
+    return jax.lax.fori_loop(0, iterations, iterate, (weights, state))

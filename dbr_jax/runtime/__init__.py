@@ -1,1 +1,1 @@
-"""Devices, compilation and progress."""
+"""Devices, processes, compilation, random numbers and progress."""

@@ -1,15 +1,17 @@
-"""Where arrays live. Paths have shape (chunks, points, ...) and are split along `points`."""
+"""Where arrays live. A block has shape (batches, points, ...), and is split along `points`."""
 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
+from dbr_jax.arrays import Tree
 from dbr_jax.runtime.host_memory import host_memory
 
 _KEPT_SCALARS = 1024
@@ -17,69 +19,88 @@ _KEPT_SCALARS = 1024
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The devices of one solve, and how many chunks of paths each pass over them takes."""
+    """The devices of one solve.
 
-    devices: tuple[Any, ...]
-    chunks_at_once: int = 1
+    Attributes:
+        devices: With none, arrays are left to JAX's default device. Programs then make no
+            difference between them and NumPy's.
+        whole_blocks: Take the inner samples of a block at once, and not batch by batch.
+    """
 
-    def put(self, tree: Any) -> Any:
+    devices: tuple[Any, ...] = ()
+    whole_blocks: bool = False
+
+    @classmethod
+    def of_all_devices(cls, whole_blocks: bool) -> "Layout":
+        return cls(tuple(jax.devices()) if jax.device_count() > 1 else (), whole_blocks)
+
+    @property
+    def device_count(self) -> int:
+        return len(self.devices) or 1
+
+    def put(self, tree: Tree) -> Tree:
         """Copies host values to every device. All processes must hold the same values."""
-        sharding, (leaves, structure) = self._sharding(), jax.tree.flatten(tree)
-        hosts = {}
-        for index, leaf in enumerate(leaves):
-            is_array = isinstance(leaf, jax.Array)
-            if is_array and leaf.committed and leaf.sharding == sharding:
-                continue
-            host = np.asarray(jax.device_get(leaf) if is_array else leaf)
-            host = host.astype(jax.dtypes.canonicalize_dtype(host.dtype), copy=False)
-            if host.ndim:
-                hosts[index] = host
-            else:
-                leaves[index] = _scalar(host.tobytes(), host.dtype, sharding)
-        placed = _copy(hosts, sharding) if hosts else {}
-        return jax.tree.unflatten(structure, [placed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return _put(tree, self._sharding())
 
-    def split(self, tree: Any) -> Any:
-        """Inside `jit`: spreads paths over the devices."""
-        return self._constrain(tree, None, "paths")
+    def put_block(self, tree: Tree) -> Tree:
+        """Spreads host arrays of points over the devices."""
+        return _put(tree, self._sharding(None, "points"))
 
-    def share(self, tree: Any) -> Any:
-        """Inside `jit`: gives every device the whole of each array."""
-        return self._constrain(tree)
-
-    def map_chunks(self, function: Callable[..., Any], *arrays: Any) -> Any:
-        """Inside `jit`: applies `function` chunk by chunk, so that memory stays bounded."""
-        at_once = None if self.chunks_at_once == 1 else self.chunks_at_once
-        return jax.lax.map(lambda chunk: function(*chunk), arrays, batch_size=at_once)
-
-    def _constrain(self, tree: Any, *axes: str | None) -> Any:
-        if len(self.devices) == 1:
+    def split(self, tree: Tree, axis: int = 1) -> Tree:
+        """In a program: spreads arrays of points over the devices."""
+        if not self.devices:
             return tree
-        return jax.lax.with_sharding_constraint(tree, self._sharding(*axes))
+        return jax.lax.with_sharding_constraint(tree, self._sharding(*[None] * axis, "points"))
 
-    def _sharding(self, *axes: str | None) -> jax.sharding.Sharding:
-        if len(self.devices) == 1:
-            return jax.sharding.make_single_device_sharding(self.devices[0])
-        mesh = Mesh(np.array(self.devices), ("paths",), axis_types=(AxisType.Auto,))
+    def _sharding(self, *axes: str | None) -> NamedSharding | None:
+        if not self.devices:
+            return None
+        mesh = Mesh(np.array(self.devices), ("points",), axis_types=(AxisType.Auto,))
         return NamedSharding(mesh, PartitionSpec(*axes))
 
 
-def _copy(arrays: Any, sharding: jax.sharding.Sharding) -> Any:
-    if sharding.is_fully_addressable:
+LOCAL = Layout()
+
+
+def _put(tree: Tree, sharding: NamedSharding | None) -> Tree:
+    leaves, structure = jax.tree.flatten(tree)
+    on_host = {}
+    for index, leaf in enumerate(leaves):
+        if isinstance(leaf, jax.Array) and sharding in (None, leaf.sharding):
+            continue
+        array = np.asarray(leaf)
+        array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+        if array.ndim:
+            on_host[index] = array
+        else:
+            leaves[index] = _scalar(array.tobytes(), array.dtype, sharding)
+    placed = _copy(on_host, sharding) if on_host else {}
+    return jax.tree.unflatten(structure, [placed.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+
+def _copy(arrays: Tree, sharding: NamedSharding | None) -> Tree:
+    if sharding is None or sharding.is_fully_addressable:
         return jax.device_put(arrays, sharding)  # One call costs far less than one each.
     copy = jax.make_array_from_callback
     return jax.tree.map(lambda array: copy(array.shape, sharding, array.__getitem__), arrays)
 
 
 @functools.lru_cache(maxsize=_KEPT_SCALARS)
-def _scalar(data: bytes, dtype: np.dtype, sharding: jax.sharding.Sharding) -> jax.Array:
-    """Flags and step lengths recur, and copying them would take longer than a small kernel."""
+def _scalar(data: bytes, dtype: np.dtype, sharding: NamedSharding | None) -> jax.Array:
+    """Flags and step lengths recur, and copying them would take longer than a small program."""
     with jax.core.eval_context():
         return _copy(np.frombuffer(data, dtype).reshape(()).copy(), sharding)
 
 
-def local_layout() -> Layout:
-    return Layout((jax.local_devices()[0],))
+def fetch(tree: Tree) -> Tree:
+    """Copies arrays to the host. All processes must fetch an array that is split among them."""
+
+    def whole(leaf: Any) -> np.ndarray:
+        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+            return multihost_utils.process_allgather(leaf, tiled=True)
+        return np.asarray(leaf)
+
+    return jax.tree.map(whole if jax.process_count() > 1 else np.asarray, tree)
 
 
 def device_memory() -> int:
@@ -102,6 +123,14 @@ def full_precision() -> Iterator[None]:
 
 @contextlib.contextmanager
 def at_once() -> Iterator[None]:
-    """Computes now, even while the caller is traced: what is kept must not be a tracer."""
-    with jax.core.eval_context(), full_precision():
+    """Computes now, even while the caller is traced: what is kept must not be a tracer.
+
+    The host reads and sends small arrays, and reports non-finite ones in its own words.
+    """
+    with (
+        jax.core.eval_context(),
+        full_precision(),
+        jax.transfer_guard("allow"),
+        np.errstate(all="ignore"),
+    ):
         yield

@@ -1,1 +1,1 @@
-"""Base paths, inner samples and random numbers."""
+"""Base paths, inner samples, and the expectation over one step."""

@@ -1,15 +1,17 @@
 """Where each step's base points lay, so that extrapolation can be recognised."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from dbr_jax.runtime.compiling import kernel
-from dbr_jax.runtime.devices import Layout
-from dbr_jax.traced.calculus import finite_or_zero, over_paths
-from dbr_jax.traced.dynamics import Dynamics
+from dbr_jax.arrays import Array, Batch, State
+from dbr_jax.dynamics.chart import Chart
+from dbr_jax.numerics.calculus import finite_or_zero, over_points
+from dbr_jax.runtime.devices import fetch
+from dbr_jax.runtime.programs import program
+from dbr_jax.sampling.base_paths import Block
 
 _MARGIN = 1.25
 
@@ -17,22 +19,32 @@ _MARGIN = 1.25
 class Extent(NamedTuple):
     """A box and a ball around the points, in the process's chart."""
 
-    centre: Any  # (d,)
-    spread: Any  # (d,)
-    reach: Any  # The largest distance along any one coordinate, in spreads.
-    radius: Any  # The largest root mean square of those distances.
+    centre: Array  # (d,)
+    spread: Array  # (d,)
+    reach: Array  # (): the largest distance along any one coordinate, in spreads.
+    radius: Array  # (): the largest root mean square of those distances.
 
-    def contains(self, dynamics: Dynamics, x: jax.Array) -> jax.Array:
-        distances = jnp.abs(dynamics.chart(x) - self.centre) / self.spread
+    @classmethod
+    def of(cls, chart: Chart, blocks: list[Block]) -> "Extent":
+        charted = [
+            fetch(_in_chart(chart, x) if chart.logarithmic else x)[:used] for x, used in blocks
+        ]
+        points = np.concatenate(charted).reshape(-1, charted[0].shape[-1])
+        centre = points.mean(axis=0, dtype=float).astype(points.dtype)
+        squares = np.square(points - centre, out=points)
+        spread = np.sqrt(squares.mean(axis=0)) + 1e-4 * np.abs(centre) + 1e-15
+        reach, radius = (
+            (squares.max(axis=0) / spread**2).max(),
+            (squares @ spread**-2).max() / len(centre),
+        )
+        return cls(centre, spread, np.sqrt(reach), np.sqrt(radius))
+
+    def contains(self, chart: Chart, x: State) -> jax.Array:
+        distances = jnp.abs(chart(x) - self.centre) / self.spread
         in_box = distances.max() <= _MARGIN * self.reach + 1
         return in_box & (jnp.sqrt(jnp.mean(distances**2)) <= _MARGIN * self.radius + 0.1)
 
 
-@functools.partial(kernel, static_argnums=0)
-def measure(layout: Layout, dynamics: Dynamics, x: jax.Array) -> Extent:
-    points = finite_or_zero(over_paths(dynamics.chart)(x))
-    centre = points.mean((0, 1), keepdims=True)
-    spread = points.std((0, 1), keepdims=True) + 1e-4 * jnp.abs(centre) + 1e-15
-    squares = ((points - centre) / spread) ** 2
-    reach, radius = jnp.sqrt(squares.max()), jnp.sqrt(squares.mean(axis=2).max())
-    return layout.share(Extent(centre[0, 0], spread[0, 0], reach, radius))
+@program
+def _in_chart(chart: Chart, x: Batch) -> Batch:
+    return finite_or_zero(over_points(chart)(x))

@@ -1,9 +1,8 @@
 """DBDP1 of Huré, Pham and Warin: a pathwise loss with a Y and a Z network."""
 
-from typing import Any
-
 import jax
 
+from dbr_jax.arrays import State, Tree
 from dbr_jax.schemes.base import Step
 from dbr_jax.schemes.scheme import Scheme, Stage
 
@@ -11,11 +10,11 @@ from dbr_jax.schemes.scheme import Scheme, Stage
 class Dbdp1(Scheme):
     """Y' ≈ Y − h f(t, x, Y, Z) + Z ΔW, on one increment from each base point."""
 
-    def labels(self, step: Step, key: jax.Array, x: jax.Array) -> Any:
+    def labels(self, step: Step, key: jax.Array, x: State) -> Tree:
         dw, later = self.sample(step, key, x, 1)
         return {"dw": dw[0], "y": later[0]}
 
-    def residual(self, params: Any, step: Step, x: jax.Array, label: Any) -> jax.Array:
+    def residual(self, params: Tree, step: Step, x: State, label: Tree) -> jax.Array:
         y, z = self.y(params, step.t, x), self.z(params, step.t, x)
         return label["y"] + step.h * self.problem.f(step.t, x, y, z) - z @ label["dw"] - y
 

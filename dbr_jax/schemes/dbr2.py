@@ -1,260 +1,254 @@
-"""The default scheme: a trapezoid step in the driver's frame, fitted on values and gradients."""
+"""The default scheme: a trapezoid step under the Girsanov drift, fitted on values and gradients."""
 
 import functools
-from collections.abc import Iterator
-from typing import Any, Self
+from typing import ClassVar, NamedTuple, Self
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 
+from dbr_jax.arrays import Batch, Jet, Scalar, State, Value, static
 from dbr_jax.networks import GroupSort, Mlp
-from dbr_jax.planning.cloud import Cloud
 from dbr_jax.planning.plan import Plan
-from dbr_jax.regression import least_squares
+from dbr_jax.regression import least_squares, model
+from dbr_jax.regression.basis import Basis
+from dbr_jax.regression.design import Data
 from dbr_jax.regression.inputs import Axes
-from dbr_jax.regression.least_squares import Quality
-from dbr_jax.regression.model import Encoder, Labels, Model
-from dbr_jax.regression.training import fit
-from dbr_jax.runtime.compiling import kernel, large_kernel
-from dbr_jax.runtime.devices import Layout
-from dbr_jax.sampling import quadrature, seeds
-from dbr_jax.sampling.randomness import as_key
-from dbr_jax.schemes.base import Level, Report, Step
-from dbr_jax.schemes.frame import enter, find_frame, find_tangent, framed_slopes
-from dbr_jax.schemes.means import Means, plus
-from dbr_jax.traced import hessians, tangents
-from dbr_jax.traced.problem import Problem
+from dbr_jax.regression.least_squares import Fit, LeastSquares
+from dbr_jax.regression.model import Coefficients, Columns, Encoder, Model, Params
+from dbr_jax.regression.training import Batches, Trainer, train
+from dbr_jax.regression.transport import transported
+from dbr_jax.runtime.devices import Layout, fetch
+from dbr_jax.runtime.programs import program
+from dbr_jax.runtime.randomness import Random
+from dbr_jax.sampling.base_paths import Block
+from dbr_jax.sampling.expectation import Expectation
+from dbr_jax.sampling.quadrature import Rule
+from dbr_jax.schemes import labels
+from dbr_jax.schemes.base import BaseScheme, Report, Step
+from dbr_jax.schemes.likelihood_ratio import Discontinuities
+from dbr_jax.stepping.cloud import Cloud
+from dbr_jax.stepping.hessians import Stencil
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.value_function import Composite, ValueFunction
 
-_NEGLIGIBLE_MISFIT = 1e-3  # Of the gradient in one step. Below it the optimiser only adds noise.
+_NEGLIGIBLE_ERROR = 1e-3  # Of the gradient in one step. Below it the optimiser only adds noise.
 _MOST_TURNS = 4
 _PROGRESS = 0.8  # Training goes on while it multiplies the loss by less than this.
 _SETBACK = 1.5  # Training that multiplies the loss by more than this is undone.
-_JUMPY_VALUES = 1e-4  # A jump of f at the start of a step is in the values, and not in u.
+_UNTRUSTED_VALUES = 1e-4  # A discontinuity of f at the start of a step is in them, and not in u.
 _INPUT_GAIN = 0.6  # Puts the first layer's units in their curved range.
 _LIPSCHITZ = 8.0
 _BLUR = 1.3  # The largest noise that an equation may choose is usually above that of the probe.
 _KINK_POINTS = 6  # They reach a kink that is over three deviations away.
 
 
-class Dbr2(Means):
-    """With F = f − b·z at the next time, and E the mean over inner samples shifted by h·b:
+class _OnHost(NamedTuple):
+    """What only the loop reads. No program depends on it."""
 
-        predictor   Ỹ ≈ E[Y' + h F]
-        corrector   Y ≈ E[Y' + h F / 2] + h F(t, x, Ỹ, σᵀ∇Ỹ) / 2
+    plan: Plan
+    problem: Problem
+    encoder: Encoder
 
-    Each label comes with its gradient in x, for b held fixed, and Z = σᵀ∇Y.
-    """
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _OnHost)
 
-    model: Model
+    def __hash__(self) -> int:
+        return 0
+
+
+class Dbr2(BaseScheme):
+    """Z is σᵀ∇Y. `labels` has the formulas, and `regression` the model."""
+
+    encoder: Encoder
     cloud: Cloud
-    on_grid: Any
-    settings: least_squares.Settings
-    inner_samples: int = struct.field(pytree_node=False)
-    on_line: bool = struct.field(pytree_node=False)  # The grid's direction is the only one.
-    corrects: bool = struct.field(pytree_node=False)
-    stencil_points: int = struct.field(pytree_node=False)
+    host: _OnHost = static()
 
-    widens_paths = True
+    is_general: ClassVar[bool] = True
 
     @classmethod
     def build(cls, problem: Problem, layout: Layout, plan: Plan) -> Self:
-        config, profile, dictionary = plan.config, plan.profile, plan.model
-        assert config.width and isinstance(config.inner_samples, int)
+        config = plan.config
+        assert config.width
         trunks = {
             "mlp": Mlp(config.width, config.depth, nn.silu, _INPUT_GAIN),
             "groupsort": GroupSort(config.width, config.depth, problem.outputs, _LIPSCHITZ),
         }
         trunk = trunks[config.network] if isinstance(config.network, str) else config.network
-        return cls(
-            problem,
-            layout,
-            model=Model(dictionary, Encoder(trunk if dictionary.deep else None, problem.outputs)),
-            cloud=plan.cloud,
-            on_grid=np.asarray(plan.on_grid),
-            implicit_start=np.asarray(plan.implicit_start),
-            settings=least_squares.Settings(
-                trust=np.array(
-                    [
-                        _JUMPY_VALUES if profile.driver_jumps else 1,
-                        "gradient_labels" not in config.without,
-                    ],
-                    float,
-                ),
-                iterations=least_squares.MOST_ITERATIONS * ("least_squares" not in config.without),
-            ),
-            inner_samples=config.inner_samples,
-            on_line=plan.on_grid and plan.check.on_line,
-            value_jumps=profile.terminal_jumps or profile.pointed_obstacle or profile.event_jumps,
-            # Where stopping starts to pay, z jumps, and so does a driver that reads it.
-            driver_jumps=profile.driver_jumps or (problem.obstacle is not None and problem.reads_z),
-            corrects=problem.is_driven and "second_order" not in config.without,
-            stencil_points=_KINK_POINTS if profile.rough and problem.coupling else 2,
+        encoder = Encoder.of(problem, plan.model, trunk if plan.model.deep else None)
+        return layout.put(
+            cls(problem, layout, encoder, plan.cloud, _OnHost(plan, problem, encoder))
         )
 
-    def initial(self, key: jax.Array) -> Any:
-        return self.model.initial(self.problem, key)
+    def untrained(self, key: np.ndarray) -> Params:
+        return model.initial_params(self.host.problem, self.host.encoder, key)
 
-    def y(self, params: Any, t: Any, x: jax.Array) -> jax.Array:
-        return self.model.value(self.problem, params, t, x)
-
-    def stencil(self, h: Any) -> hessians.Stencil:
-        dictionary = self.model.dictionary
-        is_sum = all(isinstance(input_, Axes) for input_ in dictionary.inputs)
-        return hessians.Stencil(
-            blur=_BLUR * dictionary.scale * jnp.sqrt(h / self.problem.horizon),
-            points=self.stencil_points,
-            basis=dictionary.basis.T if dictionary.closed else None,
-            is_sum=is_sum and not (dictionary.quadratic or dictionary.deep),
-        )
-
-    def trained_weights(self, params: Any) -> list[Any]:
+    def trained_weights(self, params: Params) -> list[Params]:
         return [params["weights"]]
 
-    def shifted(self, params: Any, offsets: np.ndarray) -> Any:
+    def shifted(self, params: Params, offsets: np.ndarray) -> Params:
         linear = params["linear"]
         constant = (linear["constant"] + offsets).astype(linear["constant"].dtype)
         return params | {"linear": linear | {"constant": constant}}
 
-    def regress(self, step: Step, params: Any, x: jax.Array) -> tuple[Any, Report]:
-        x, frames, later, driver, predictor = make_labels(self, step, x)
-        turns = self.problem.dynamics.programs or self.problem.has_moves
-        if turns and jax.tree.leaves(params["weights"]):
-            params = carry(self, step.t, step.h, step.later.date, params, x)
-        params, balance, quality = solve_linear(self, step.t, step.h, params, x, predictor)
-        labels, data, (growth, steering, share) = correct(
-            self, step, params, x, frames, later, driver
+    def stencil(self, h: float) -> Stencil:
+        basis = self._basis
+        is_sum = all(isinstance(input_, Axes) for input_ in basis.inputs)
+        return Stencil(
+            blur=_BLUR * np.asarray(basis.scale) * np.sqrt(h / self.host.problem.horizon),
+            points=_KINK_POINTS if self.host.plan.profile.rough else 2,
+            span=np.transpose(basis.directions) if basis.closed else None,
+            is_separable=is_sum and not (basis.quadratic or basis.deep),
         )
 
-        def refit(params: Any) -> tuple[Any, Quality]:
-            params, _, quality = solve_linear(self, step.t, step.h, params, x, labels)
-            return params, jax.device_get(quality)
+    def prepare(self, params: Params, t: float) -> Coefficients:
+        return model.coefficients_of(params, self._basis, model.urgency_at(self.host.problem, t))
 
-        # The optimiser and the least squares take turns, for as long as that pays.
-        quality, iterations = jax.device_get((quality, step.trainer.iterations))
-        is_corrected = False
-        for _ in range(_MOST_TURNS if iterations and jax.tree.leaves(params["weights"]) else 0):
-            must_train = self.model.dictionary.deep and not is_corrected
-            if not (must_train or quality.misfit > max(_NEGLIGIBLE_MISFIT**2, quality.scatter)):
+    def fitted(self, params: Params, t: float) -> ValueFunction:
+        u, columns = self._model(params, t), self._columns(self.layout.put(t))
+        return u if columns is None else Composite(columns, u)
+
+    def y(self, params: Coefficients, t: Scalar, x: State) -> Value:
+        trained = params.trained._replace(urgency=model.urgency_at(self.problem, t, jnp))
+        u, columns = Model(self.encoder, params._replace(trained=trained)), self._columns(t)
+        return u(x) if columns is None else columns(u, x)
+
+    def fit(self, step: Step, params: Params, blocks: list[Block]) -> tuple[Params, Report]:
+        t, h, theta = float(step.t), float(step.h), self._theta(step)
+        expectation, later = (
+            self._expectation(step),
+            self.before(step.later, self.after(step.later)),
+        )
+        x, used = [_with_twins(blocks[0].x), *(b.x for b in blocks[1:])], [b.used for b in blocks]
+        look_ahead = functools.partial(
+            self.problem.generator.look_ahead,
+            expectation.problem,
+            self.cloud,
+            later,
+            self.stencil(h),
+        )
+        starts = [look_ahead(expectation.t, expectation.h, points) for points in x]
+        given = self.layout.put((theta, self._discontinuities(step)))
+        means = [
+            labels.sample_means(expectation, later, start, count, *given)
+            for start, count in zip(starts, used, strict=True)
+        ]
+
+        solver = self.least_squares(step, used)
+        params = transported(
+            params, self._basis, self.problem, self.layout, step.later.instant, h, x[0]
+        )
+        data = self.data(t, x, [mean.predictor for mean in means])
+        predicted = solver.solve(params, data)
+
+        u, weight = self.fitted(predicted.params, t), self.layout.put((1 - theta) * h)
+        corrected = [
+            labels.correct(expectation, u, start, count, mean.explicit, weight)
+            for start, count, mean in zip(starts, used, means, strict=True)
+        ]
+        data = [block._replace(labels=jet) for block, (jet, _) in zip(data, corrected, strict=True)]
+        params, (loss, *errors), _ = self._refit(solver, step.trainer, t, predicted, data)
+        measures = [fetch(each[1])[:count] for each, count in zip(corrected, used, strict=True)]
+        growth, squared_drift, backward_share = np.concatenate(measures).mean(axis=(0, 1))
+        return params, Report(loss, growth, squared_drift, *errors, backward_share)
+
+    def data(self, t: Scalar, x: list[Batch], jets: list[Jet]) -> list[Data]:
+        columns = self._columns(self.layout.put(t))
+        read = [{} if columns is None else model.read_columns(columns, points) for points in x]
+        return list(map(Data, x, read, jets))
+
+    def least_squares(self, step: Step, used: list[int]) -> LeastSquares:
+        plan, problem, _ = self.host
+        of_values = _UNTRUSTED_VALUES if plan.profile.driver_discontinuous else 1
+        return LeastSquares(
+            self._basis,
+            self.encoder,
+            self.layout,
+            plan.block_shape,
+            used,
+            trust=np.array([of_values, "gradient_labels" not in plan.config.without], float),
+            iterations=least_squares.MOST_ITERATIONS * ("least_squares" not in plan.config.without),
+            urgency=model.urgency_at(problem, step.t),
+            blur=float(step.h / problem.horizon) ** 0.5,
+            has_outliers=problem.traits.is_nonlocal,
+        )
+
+    def _refit(
+        self, solver: LeastSquares, trainer: Trainer, t: float, fit: Fit, data: list[Data]
+    ) -> Fit:
+        """The optimiser and the least squares take turns, for as long as that pays."""
+        batches = [
+            Batches(block, first=index == 0, count=used - (index == 0))
+            for index, (block, used) in enumerate(zip(data, solver.batches, strict=True))
+        ]
+        balance, is_corrected = fit.balance, False
+        for _ in range(
+            _MOST_TURNS if trainer.iterations and jax.tree.leaves(fit.params["weights"]) else 0
+        ):
+            loss, approximation_error, estimation_variance = fit.quality
+            must_train = self._basis.deep and not is_corrected
+            if not (
+                must_train or approximation_error > max(_NEGLIGIBLE_ERROR**2, estimation_variance)
+            ):
                 break
-            context, loss = (self.model, self.problem, params, step.t, balance), quality.loss
-            weights, _ = fit(_loss, step.trainer, params["weights"], context, data)
-            trained, after = refit(params | {"weights": weights})
-            if after.loss <= loss * (1 if is_corrected else _SETBACK):
-                params, quality, is_corrected = trained, after, True
-            if not after.loss < _PROGRESS * loss:
-                break
-        if not is_corrected:
-            params, quality = refit(params)
-        return params, Report(
-            quality.loss, growth, steering, quality.misfit, quality.scatter, share
-        )
-
-    def lower_fits(self, step: Step, params: Any, shape: tuple[int, int]) -> Iterator[Any]:
-        n, d, m = self.problem.outputs, self.problem.dim, self.problem.noises
-        sizes = ((d,), (m,), (n,), (n, d))
-        x, drift, *labels = self.layout.put(
-            [np.zeros(shape + size, step.t.dtype) for size in sizes]
-        )
-        yield solve_linear.lower(self, step.t, step.h, params, x, Labels(*labels))
-        if self.problem.coupling is None:
-            yield correct.lower(self, step, params, x, drift, Labels(*labels), Labels(*labels))
-
-    def _in_coordinates(self, x: jax.Array, labels: Labels) -> Labels:
-        unit = self.model.dictionary.unit(self.problem, x)
-        return Labels(labels.value, labels.gradient * unit[None])
-
-
-@large_kernel
-def make_labels(scheme: Dbr2, step: Step, x: jax.Array) -> Any:
-    """The points, with those of the last batch in pairs; frames; E[Y']; E[F]; the predictor."""
-    problem, dynamics = scheme.problem, scheme.problem.dynamics
-
-    def frame(x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        later = functools.partial(scheme.at_level, step.later)
-        found: Any
-        if problem.coupling is None:
-            found, z, steep = find_frame(problem, later, step.t, step.h, x)
-            local = problem
-        else:
-            middle, u = step.t + step.h / 2, lambda x: later(x)[::2]
-            found, _, steep = find_tangent(scheme, scheme.cloud, u, middle, step.h, x)
-            local = tangents.enter(problem, found)
-            z = local.dynamics.z(step.t, x, steep)
-        return found, steep, quadrature.direction(z, scheme.cloud.leading_noise(local, step.t, x))
-
-    def chunk(key: jax.Array, x: jax.Array) -> Any:
-        frames, steep, directions = jax.vmap(frame)(x)
-        if scheme.on_line:
-            samples = quadrature.draw_lines(key, directions, scheme.inner_samples)
-        else:
-            samples = quadrature.draw(
-                key, dynamics, directions, scheme.inner_samples, scheme.on_grid
+            u = self._model(fit.params, t)
+            context = (u, self.layout.put(balance))
+            weights = train(
+                model.loss, trainer, self.layout, u.coefficients.trained.weights, context, batches
             )
-        (drawn,) = seeds.draw(problem, key, step.t, scheme.cloud.lead, samples.weights)
-        samples = samples._replace(seeds=drawn)
-        means = jax.vmap(functools.partial(scheme.expect, step))(x, frames, steep, samples)
-        return frames, *(jax.vmap(scheme._in_coordinates)(x, labels) for labels in means)
+            trained = solver.solve(fit.params | {"weights": fetch(weights)}, data)
+            if trained.quality.loss <= loss * (1 if is_corrected else _SETBACK):
+                fit, is_corrected = trained, True
+            if not trained.quality.loss < _PROGRESS * loss:
+                break
+        return fit if is_corrected else solver.solve(fit.params, data)
 
-    x = x.at[-1].set(x[-1, np.arange(x.shape[1]) // 2 * 2])
-    keys = jax.random.split(as_key(step.key), len(x))
-    frames, later, driver = scheme.layout.map_chunks(chunk, keys, x)
-    predictor = jax.tree.map(lambda y, f: y + step.h * f, later, driver)
-    return scheme.layout.split((x, frames, later, driver, predictor))
-
-
-@large_kernel
-def correct(
-    scheme: Dbr2, step: Step, params: Any, x: Any, frames: Any, later: Labels, driver: Labels
-) -> tuple[Labels, Any, Any]:
-    """The corrector's labels, the data to train on, and three of the means of a `Report`."""
-    problem, predicted = scheme.problem, Level(step.t, params, False, False)
-
-    def at_point(x: jax.Array, frame: Any, drawn: Any) -> tuple[Labels, Any]:
-        u, own = scheme.with_driver(predicted, frame, x)
-        if drawn is not None:
-            gains = jax.vmap(functools.partial(scheme.gain, predicted, x, u))(drawn)
-            own = plus(own, jax.tree.map(lambda a: a.mean(axis=0), gains))
-        local, drift = enter(problem, frame)
-        z = local.dynamics.z(step.t, x, u.gradient)
-        growth = jnp.diag(framed_slopes(local, step.t, x, u.value, z, u.gradient)[0]).max()
-        is_backward = 0.0 if local.tangent is None else 1.0 * local.tangent.is_backward
-        return scheme._in_coordinates(x, own), (growth, drift @ drift, is_backward)
-
-    def chunk(key: jax.Array, x: jax.Array, frames: Any) -> Any:
-        count = (scheme.inner_samples + 1) // 2
-        even = jnp.full((len(x), count), 1 / count)
-        return jax.vmap(at_point)(
-            x, frames, *seeds.draw(problem, key, step.t, scheme.cloud.lead, even)
+    def _expectation(self, step: Step) -> Expectation:
+        plan = self.host.plan
+        rule = Rule(int(step.inner_samples), plan.on_grid, plan.on_grid and plan.check.on_line)
+        random = Random(self.layout, *map(int, step.key))
+        times = self.layout.put((step.t, step.h, step.later.time))
+        return Expectation(
+            self.problem.without_payoffs, self.layout, rule, self.cloud.lead, random, *times
         )
 
-    keys = problem.leaps and jax.random.split(jax.random.fold_in(as_key(step.key), 1), len(x))
-    own, measures = scheme.layout.map_chunks(chunk, keys, x, frames)
-    share = (
-        jnp.where(step.later.terminal & scheme.implicit_start, 0.0, 0.5) if scheme.corrects else 1
-    )
-    labels = jax.tree.map(
-        lambda y, f, own: y + step.h * (share * f + (1 - share) * own), later, driver, own
-    )
-    data = jax.tree.map(lambda array: array[:-1], (x, labels))
-    measures = jax.tree.map(jnp.mean, measures)
-    return *scheme.layout.split((labels, data)), scheme.layout.share(measures)
+    def _theta(self, step: Step) -> float:
+        """The share of the driver that is read at the end of the step."""
+        plan = self.host.plan
+        is_driven = self.problem.is_driven or self.problem.traits.is_nonlocal
+        if not is_driven or "second_order" in plan.config.without:
+            return 1.0
+        return 0.0 if step.later.terminal and plan.implicit_start else 0.5
+
+    def _discontinuities(self, step: Step) -> Discontinuities:
+        profile, later = self.host.plan.profile, step.later
+        in_value = (
+            profile.terminal_discontinuous
+            or profile.lacks_smooth_pasting
+            or profile.events_discontinuous
+        )
+        return Discontinuities(
+            value_is_due=bool(later.terminal or later.exercise or later.date),
+            is_rough=bool(later.terminal and (in_value or self.host.plan.implicit_start)),
+            in_value=in_value,
+            # Where stopping starts to pay, z is discontinuous, and so is a driver that reads it.
+            in_driver=profile.driver_discontinuous
+            or (self.problem.traits.stops and self.problem.reads_z),
+        )
+
+    @property
+    def _basis(self) -> Basis:
+        return self.host.encoder.basis
+
+    def _model(self, params: Params, t: float) -> Model:
+        return Model(self.encoder, self.layout.put(self.prepare(params, t)))
+
+    def _columns(self, t: Scalar) -> Columns | None:
+        return Columns.of(self.problem, self.encoder.basis, t)
 
 
-@kernel
-def carry(scheme: Dbr2, t: Any, h: Any, date: Any, params: Any, x: jax.Array) -> Any:
-    return scheme.layout.share(scheme.model.carry(scheme.problem, params, t, h, date, x[0]))
-
-
-@large_kernel
-def solve_linear(scheme: Dbr2, t: Any, h: Any, params: Any, x: jax.Array, labels: Labels) -> Any:
-    return scheme.layout.share(
-        least_squares.solve(scheme.model, scheme.problem, scheme.settings, params, t, h, x, labels)
-    )
-
-
-def _loss(weights: Any, context: Any, point: Any) -> jax.Array:
-    model, problem, params, t, balance = context
-    return model.loss(problem, params | {"weights": weights}, t, balance, *point)
+@program
+def _with_twins(x: Batch) -> Batch:
+    """The first batch, which is held back, gets each of half of its points twice."""
+    return x.at[0].set(x[0, np.arange(x.shape[1]) // 2 * 2])

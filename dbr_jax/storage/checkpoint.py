@@ -8,19 +8,19 @@ import hashlib
 import itertools
 import json
 import pathlib
-from typing import Any
 
 import jax
 
-from dbr_jax import hosts
+from dbr_jax.arrays import Tree
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
 from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime import hosts
 from dbr_jax.schemes.base import Report
+from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import files, fingerprint, format2, signature
 from dbr_jax.storage.format1 import steps as format1
-from dbr_jax.traced.problem import Problem
 
 _NO_EFFECT_ON_STEPS = ("checkpoint_dir", "progress", "time_limit", "tolerance", "check_paths")
 
@@ -64,7 +64,7 @@ class Checkpoint:
                 break
             saved = files.read(self._folder / "plan.dbr", "checkpoint")[1]
             earlier = format2.read_plan(saved["plan"], format2.own_code_of(sizes))
-            suits = earlier.small == plan.small and earlier.paths_shape[1] % jax.device_count() == 0
+            suits = earlier.small == plan.small and earlier.block_shape[1] % jax.device_count() == 0
             if suits and fingerprint.agree(saved["own_code"], fingerprint.take(problem, earlier)):
                 self._released_folder = saved["released"] and self.root / saved["released"]
                 current = {name: getattr(sizes, name) for name in _NO_EFFECT_ON_STEPS}
@@ -85,18 +85,18 @@ class Checkpoint:
         files.write(self._folder / "plan.dbr", "checkpoint", content)
         return plan
 
-    def load(self, index: int) -> tuple[Any, Report] | None:
+    def load(self, index: int) -> tuple[Tree, Report] | None:
         """On all processes."""
         if self.root is None:
             return None
         return hosts.decide(lambda: self._read(index), format2.write_step, format2.read_step)
 
-    def save(self, index: int, params: Any, report: Report) -> None:
+    def save(self, index: int, params: Tree, report: Report) -> None:
         """On all processes."""
         if self.root is not None:
-            hosts.decide(lambda: self._write(index, (jax.device_get(params), report)))
+            hosts.decide(lambda: self._write(index, (params, report)))
 
-    def _read(self, index: int) -> tuple[Any, Report] | None:
+    def _read(self, index: int) -> tuple[Tree, Report] | None:
         for folder, read in (
             (self._folder, format2.read_step),
             (self._released_folder, format1.read),
@@ -105,7 +105,7 @@ class Checkpoint:
                 return read(files.read(path, "checkpoint")[1])
         return None
 
-    def _write(self, index: int, step: tuple[Any, Report]) -> None:
+    def _write(self, index: int, step: tuple[Tree, Report]) -> None:
         assert self._folder is not None
         files.write(self._folder / f"step{index}.dbr", "checkpoint", format2.write_step(step))
 

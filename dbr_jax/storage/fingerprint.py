@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from dbr_jax.arrays import Tree
 from dbr_jax.backward import describe_step
+from dbr_jax.numerics import comparison
 from dbr_jax.planning.plan import Plan
-from dbr_jax.runtime.compiling import kernel
-from dbr_jax.runtime.devices import local_layout
+from dbr_jax.runtime.devices import LOCAL, fetch
+from dbr_jax.runtime.programs import program
 from dbr_jax.schemes.base import BaseScheme, Level, Step
 from dbr_jax.schemes.scheme import Scheme
-from dbr_jax.storage import models, readings
-from dbr_jax.traced.problem import Problem
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.storage import models
 
 Fingerprint = dict[str, Any]
 
@@ -32,19 +34,21 @@ def take(problem: Problem, plan: Plan) -> Fingerprint:
     has_own_model = not (isinstance(config.scheme, str) and isinstance(config.network, str))
     if not has_own_model and config.optimizer is None:
         return {}
-    with readings.evaluating(problem):
-        scheme = models.build_scheme(problem, local_layout(), plan)
+    with comparison.evaluating(problem.x0):
+        scheme = models.build_scheme(problem, LOCAL, plan)
         key = jax.random.key(0, impl="threefry2x32")
-        initial, params = _made_up_params(scheme, key)
+        initial, params = fetch(_made_up_params(scheme.untrained(fetch(jax.random.key_data(key)))))
         last = len(plan.times) - 1
         # The first fit is the longest, and the only one that sees g.
         steps = [
-            describe_step(plan, i, Level(plan.times[i + 1], params, i + 1 == last, True))
+            describe_step(
+                plan, i, Level(plan.times[i + 1], scheme.prepare(params, 0.0), i + 1 == last, True)
+            )
             for i in (last - 1, 0)
         ]
         if has_own_model:
             chart = plan.cloud.centre + plan.cloud.scale * _pattern((_POINTS, problem.dim), np)
-            x = np.exp(chart) if problem.dynamics.logarithmic else chart
+            x = np.exp(chart) if problem.chart.logarithmic else chart
             prints["initial"] = initial
             for name, step in zip(("last_step", "first_step"), steps, strict=True):
                 step = step.replace(trainer=step.trainer.replace(optimizer=None))
@@ -52,7 +56,7 @@ def take(problem: Problem, plan: Plan) -> Fingerprint:
         if config.optimizer is not None:
             weights, iterations = scheme.trained_weights(params), steps[0].trainer.iterations
             prints["optimizer"] = _try_optimizer(config.optimizer, iterations, weights)
-        return jax.device_get(prints) | {"code": _digest_of_own_fit(type(scheme))}
+        return fetch(prints) | {"code": _digest_of_own_fit(type(scheme))}
 
 
 def agree(saved: Fingerprint, found: Fingerprint) -> bool:
@@ -86,14 +90,13 @@ def _summary(tree: Any) -> jax.Array:
     return jnp.stack(sums)
 
 
-@kernel
-def _made_up_params(scheme: BaseScheme, key: jax.Array) -> tuple[jax.Array, Any]:
+@program
+def _made_up_params(params: Tree) -> tuple[jax.Array, Tree]:
     """A summary of the initial parameters, and those disturbed so that no zero hides a part."""
-    params = scheme.initial(key)
     return _summary(params), jax.tree.map(lambda a: a + _pattern(a.shape) / 4, params)
 
 
-@kernel
+@program
 def _try_step(scheme: BaseScheme, step: Step, x: jax.Array, key: jax.Array) -> jax.Array:
     params = step.later.params
 
@@ -113,7 +116,7 @@ def _try_step(scheme: BaseScheme, step: Step, x: jax.Array, key: jax.Array) -> j
 
 
 def _try_optimizer(
-    optimizer: optax.GradientTransformation, iterations: int, weights: list[Any]
+    optimizer: optax.GradientTransformation, iterations: Any, weights: list[Any]
 ) -> jax.Array:
     """The size of every update in a fit, so that a schedule shows over its whole length."""
 
@@ -129,4 +132,4 @@ def _try_optimizer(
         start = (weights, optimizer.init(weights))
         return jax.lax.scan(iterate, start, jnp.arange(iterations))[1].ravel()
 
-    return kernel(lambda trees: jnp.concatenate([run(tree) for tree in trees]))(weights)
+    return program(lambda trees: jnp.concatenate([run(tree) for tree in trees]))(weights)

@@ -8,16 +8,14 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from dbr_jax.checking.estimate import Bounds, Estimate
-from dbr_jax.checking.field_error import FieldError
+from dbr_jax.checking.answer import Answer, Bounds, FieldError
 from dbr_jax.config import Config
 from dbr_jax.errors import InputError
-from dbr_jax.planning.check_sizes import CheckSizes
-from dbr_jax.planning.cloud import Cloud
-from dbr_jax.planning.plan import Plan
+from dbr_jax.planning.plan import CheckSizes, Plan
 from dbr_jax.planning.profile import Profile
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import Report
+from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.storage import models
 from dbr_jax.storage.record import Record
 
@@ -25,82 +23,52 @@ Content = dict[str, Any]
 OwnCode = Mapping[str, Any]  # The user's `scheme`, `network` and `optimizer`, which no file holds.
 
 
-def _same(*names: str) -> dict[str, str]:
-    return {name: name for name in names}
+def _names(same: str, **renamed: str) -> dict[str, str]:
+    return {name: name for name in same.split()} | renamed
 
 
-_CONFIG = _same(
-    "steps",
-    "paths",
-    "tolerance",
-    "time_limit",
-    "iterations",
-    "batch_size",
-    "learning_rate",
-    "decay",
-    "standardize",
-    "width",
-    "depth",
-    "warm_start",
-    "check_paths",
-    "progress",
+_CONFIG = _names(
+    "steps paths tolerance time_limit iterations batch_size learning_rate decay standardize width "
+    "depth warm_start check_paths progress"
 )
-_PROFILE = _same(
-    "y_rate",
-    "y_lipschitz",
-    "z_rate",
-    "bend_rate",
-    "source_rate",
-    "process_rate",
-    "terminal_rate",
-    "terminal_kinks",
-    "terminal_jumps",
-    "driver_jumps",
-    "pointed_obstacle",
-    "only_discounts",
-    "affine",
-    "nonnegative",
-    "lipschitz",
-    "spread",
-    "linear",
-    "rough_events",
-    "event_jumps",
-    "magnitude",
-    "unseen",
-    "rounding",
-    "wall_rate",
-    "leap_rate",
+_PROFILE = _names(
+    "y_rate y_lipschitz z_rate source_rate process_rate terminal_rate terminal_kinks affine linear "
+    "only_discounts nonnegative lipschitz spread rough_events magnitude unseen rounding",
+    bend_rate="curvature_rate",
+    terminal_jumps="terminal_discontinuous",
+    driver_jumps="driver_discontinuous",
+    event_jumps="events_discontinuous",
+    pointed_obstacle="lacks_smooth_pasting",
+    wall_rate="boundary_rate",
+    leap_rate="jump_rate",
 )
-_PLAN = _same(
-    "times",
-    "exercise",
-    "dates",
-    "american",
-    "settling",
-    "on_grid",
-    "implicit_start",
-    "work",
-    "capacity",
-    "scouts",
-    "small",
+_PLAN = _names(
+    "times exercise dates american settling on_grid implicit_start work capacity small",
+    scouts="provisional",
 )
-_CHECK = _same("sets", "samples", "points", "on_grid", "in_frames")
-_CLOUD = _same("centre", "scale", "lead", "lead_share")
-_SCALES = _same("t_scale", "x_centre", "x_scale", "y_centre", "y_scale", "z_scale")
-_ESTIMATE = _same("value", "correction", "sampling", "regression", "time_step")
-_FIELD_ERROR = _same("u", "grad", "causes")
-_BOUNDS = _same("lower", "upper", "lower_se", "upper_se")
-_REPORT = _same("loss", "growth", "steering", "misfit", "scatter", "backward_share")
-_EXTENT = _same("centre", "spread", "reach", "radius")
-_RECORD = _same("params", "sags", "status", "seconds", "timings")
+_CHECK = _names("sets samples points on_grid", in_frames="spherical")
+_CLOUD = _names("centre scale lead lead_share")
+_SCALES = _names("t_scale x_centre x_scale y_centre y_scale z_scale")
+_ANSWER = _names("value correction sampling regression time_step")
+_FIELD_ERROR = _names("u grad")
+_CAUSES = _names("time_step", misfit="approximation", scatter="estimation")
+_BOUNDS = _names("lower upper lower_se upper_se")
+_REPORT = _names(
+    "loss growth backward_share",
+    steering="squared_drift",
+    misfit="approximation_error",
+    scatter="estimation_variance",
+)
+_EXTENT = _names("centre spread reach radius")
+_RECORD = _names("params status seconds timings", sags="midpoint_corrections")
 
 
 def write_record(record: Record) -> Content:
     return _write(_RECORD, record) | {
         "plan": write_plan(record.plan),
-        "reports": _write(_REPORT, record.reports),
+        "reports": write_report(record.reports),
         "extents": _write(_EXTENT, record.extents),
-        "estimate": record.estimate and write_estimate(record.estimate),
+        "estimate": record.answer and write_answer(record.answer),
     }
 
 
@@ -110,7 +78,7 @@ def read_record(saved: Content, own_code: OwnCode) -> Record:
         plan=read_plan(saved["plan"], own_code),
         reports=Report(**_read(_REPORT, saved["reports"])),
         extents=Extent(**_read(_EXTENT, saved["extents"])),
-        estimate=saved["estimate"] and read_estimate(saved["estimate"]),
+        answer=saved["estimate"] and read_answer(saved["estimate"]),
     )
 
 
@@ -165,23 +133,29 @@ def read_config(saved: Content, own_code: OwnCode) -> Config:
     )
 
 
-def write_estimate(estimate: Estimate) -> Content:
-    bounds = estimate.bounds and {k: float(v) for k, v in _write(_BOUNDS, estimate.bounds).items()}
-    return _write(_ESTIMATE, estimate) | {
-        "bounds": bounds,
-        "field": estimate.field and _write(_FIELD_ERROR, estimate.field),
-    }
+def write_answer(answer: Answer) -> Content:
+    bounds = answer.bounds and {k: float(v) for k, v in _write(_BOUNDS, answer.bounds).items()}
+    content = _write(_ANSWER, answer) | {"bounds": bounds, "field": None}
+    if (field := answer.field) is not None:
+        causes = {name: field.causes[key] for name, key in _CAUSES.items()}
+        content["field"] = _write(_FIELD_ERROR, field) | {"causes": causes}
+    return content
 
 
-def read_estimate(saved: Content) -> Estimate:
+def read_answer(saved: Content) -> Answer:
     bounds = saved["bounds"] and Bounds(**_read(_BOUNDS, saved["bounds"]))
-    field = saved["field"] and FieldError(**_read(_FIELD_ERROR, saved["field"]))
-    return Estimate(**_read(_ESTIMATE, saved), bounds=bounds, field=field)
+    if field := saved["field"]:
+        field = FieldError(**_read(_FIELD_ERROR, field), causes=_read(_CAUSES, field["causes"]))
+    return Answer(**_read(_ANSWER, saved), bounds=bounds, field=field)
+
+
+def write_report(report: Report) -> Content:
+    return _write(_REPORT, report)
 
 
 def write_step(step: tuple[Any, Report]) -> Content:
     params, report = step
-    return {"params": params, "report": _write(_REPORT, report)}
+    return {"params": params, "report": write_report(report)}
 
 
 def read_step(saved: Content) -> tuple[Any, Report]:

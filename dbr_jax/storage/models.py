@@ -7,24 +7,33 @@ from typing import Any
 
 from dbr_jax.errors import InputError
 from dbr_jax.planning.plan import Plan
-from dbr_jax.regression.inputs import Axes, Forms, Gated, Input, Pool, Source, Terminal, Walled
-from dbr_jax.regression.model import Dictionary
+from dbr_jax.regression.basis import Basis
+from dbr_jax.regression.inputs import (
+    Axes,
+    BoundaryLayer,
+    Input,
+    LogSumExp,
+    Ridges,
+    SourceTerm,
+    TensorProduct,
+    TerminalValue,
+)
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.base import BaseScheme
+from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage.format1 import model as released
-from dbr_jax.traced.problem import Problem
 
 # The names in a file, which are also those of the attributes.
-_DICTIONARY = ("centre", "scale", "basis", "emphasis", "cells", "closed", "quadratic", "deep")
+_BASIS = ("centre", "scale", "emphasis", "cells", "closed", "quadratic", "deep")
 _INPUTS: dict[str, tuple[type[Input], tuple[str, ...]]] = {
     "axes": (Axes, ()),
-    "forms": (Forms, ("matrix", "offset", "typical", "lifts", "trained")),
-    "gated": (Gated, ("members", "across", "offset", "reach", "powers")),
-    "pool": (Pool, ("members", "gain", "bias")),
-    "terminal": (Terminal, ()),
-    "source": (Source, ("y",)),
-    "walled": (Walled, ("members", "depth", "slope")),
+    "forms": (Ridges, ("matrix", "offset", "typical", "lifts", "trained")),
+    "gated": (TensorProduct, ("members", "across", "offset", "reach", "powers")),
+    "pool": (LogSumExp, ("members", "gain", "bias")),
+    "terminal": (TerminalValue, ()),
+    "source": (SourceTerm, ("y",)),
+    "walled": (BoundaryLayer, ("members", "depth", "slope")),
 }
 
 
@@ -32,7 +41,7 @@ def build_scheme(problem: Problem, layout: Layout, plan: Plan) -> BaseScheme:
     """The scheme that evaluates parameters fitted under this plan, on the layout's devices."""
     is_released = isinstance(plan.model, released.Inputs)
     kind = released.ReleasedDbr2 if is_released else scheme_class(plan.config.scheme)
-    return layout.put(kind.build(problem, layout, plan))
+    return kind.build(problem, layout, plan)
 
 
 def write(model: Any) -> dict[str, Any]:
@@ -50,14 +59,17 @@ def read(saved: dict[str, Any]) -> Any:
     return readers[saved["name"]](saved)
 
 
-def _write_current(model: Dictionary) -> dict[str, Any]:
+def _write_current(model: Basis) -> dict[str, Any]:
     inputs = [_write_input(input_) for input_ in model.inputs]
-    return {name: getattr(model, name) for name in _DICTIONARY} | {"inputs": inputs}
+    return {name: getattr(model, name) for name in _BASIS} | {
+        "basis": model.directions,
+        "inputs": inputs,
+    }
 
 
-def _read_current(saved: dict[str, Any]) -> Dictionary:
+def _read_current(saved: dict[str, Any]) -> Basis:
     inputs = tuple(_read_input(input_) for input_ in saved["inputs"])
-    return Dictionary(**{name: saved[name] for name in _DICTIONARY}, inputs=inputs)
+    return Basis(**{name: saved[name] for name in _BASIS}, directions=saved["basis"], inputs=inputs)
 
 
 def _write_input(input_: Input) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """Everything that a solve leaves behind, as arrays on the host."""
 
 import dataclasses
-from typing import Any
 
-from dbr_jax.checking.estimate import Estimate
+import numpy as np
+
+from dbr_jax.arrays import Tree
+from dbr_jax.checking.answer import Answer
 from dbr_jax.planning.plan import Plan
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import Report
@@ -14,11 +16,12 @@ class Record:
     """`params` has one leading entry for each time; `reports` and `extents` for each step."""
 
     plan: Plan
-    params: Any
+    params: Tree
     reports: Report
     extents: Extent
-    estimate: Estimate | None = None  # Until the check has run.
-    sags: Any = None  # (steps, n): what the check adds to u midway between the times.
+    answer: Answer | None = None  # Until the check has run.
+    midpoint_corrections: np.ndarray | None = None  # (steps, n): added to u between the times.
     status: str = "ok"
     seconds: float = 0.0
     timings: dict[str, float] = dataclasses.field(default_factory=dict)
+    fewer_dates: "Record | None" = None  # The same American problem. It is not saved.

@@ -1,6 +1,6 @@
 """Recognises an equation, or a user's network, by its values, which outlast any change of JAX.
 
-The points lie where the paths go, far beyond that, and on both sides of each jump. So a
+The points lie where the paths go, far beyond that, and on both sides of each discontinuity. So a
 distant strike counts, and so does a small move of a digital's.
 """
 
@@ -11,15 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.equation import Equation, cut_off
+from dbr_jax.arrays import Tree
+from dbr_jax.equation import Equation, cut_off, is_american
+from dbr_jax.numerics import comparison
+from dbr_jax.numerics.comparison import Arrays
+from dbr_jax.parts import PARTS
 from dbr_jax.planning import grid
 from dbr_jax.planning.plan import Plan
-from dbr_jax.runtime.compiling import kernel
+from dbr_jax.runtime.devices import fetch
+from dbr_jax.runtime.programs import program
 from dbr_jax.schemes.base import BaseScheme
-from dbr_jax.storage import event_signature, leap_signature, readings
-from dbr_jax.storage.readings import Arrays
-from dbr_jax.traced.coupling import Coupled
-from dbr_jax.traced.problem import Problem
+from dbr_jax.stepping.problem import Problem
 
 Signature = dict[str, Any]
 
@@ -30,36 +32,32 @@ _PROCESS_NUMBERS = 2**12  # The process gives d values a point, so only some poi
 _STEP_SHARE = 1 / 16  # Of the horizon: the length of the step that is compared.
 _NUMBER_ROUNDINGS = 4
 _NUMBER_SHARE_OF_SCALE = 1e-6  # An entry of x0 that should be zero may be rounding error.
-_PARTS = {
-    "drift": "process",
-    "sigma": "process",
-    "step": "process",
-    "terminal": "terminal",
-    "driver": "driver",
-    "obstacle": "obstacle",
-    "inside": "boundary",
-    "value": "boundary",
-    "rate": "jumps",
-    "coupled": "process",
-    "hessian_driver": "hessian_driver",
+# For each key of the values: the part that it tells of, and whether it has one for each state.
+_KEYS = {
+    **dict.fromkeys(("drift", "sigma", "step", "coupled"), ("process", True)),
+    **{name: (name, False) for name in ("terminal", "driver")},
+    **{key: (kind.keyword, is_wide) for kind in PARTS for key, is_wide in kind.signed.items()},
 }
 
 
 def sign(problem: Problem, plan: Plan) -> Signature:
     """The equation's numbers, and its functions' values at points chosen for it."""
-    with readings.evaluating(problem):
+    with comparison.evaluating(problem.x0):
         points, groups = _choose_points(problem, plan)
         values = _read_equation(problem, points, groups)
-        events = event_signature.sign(problem, points["x"][groups >= 0], groups[groups >= 0])
-        leaps = leap_signature.sign(problem, points["t"][groups == 0], points["x"][groups == 0])
-    return {
+        own = dict.fromkeys(kind.signature_key for kind in PARTS if kind.signature_key)
+        own |= {
+            p.signature_key: p.sign(problem, points, groups)
+            for p in problem.parts
+            if p.signature_key
+        }
+    return own | {
         "stationary": problem.is_stationary,
-        "leaps": leaps,
         "x0": problem.x0,
         "region": np.stack([problem.low, problem.high]),
         "horizon": problem.horizon,
         "scale": plan.cloud.scale,
-        "logarithmic": problem.dynamics.logarithmic,
+        "logarithmic": problem.chart.logarithmic,
         "times": plan.times,
         "exercise": plan.exercise,
         "american": plan.american,
@@ -67,7 +65,6 @@ def sign(problem: Problem, plan: Plan) -> Signature:
         "groups": groups,
         "values": values,
         "dates": plan.dates,
-        "events": events,
     }
 
 
@@ -83,19 +80,20 @@ def first_difference(saved: Signature, equation: Equation, problem: Problem) -> 
     unit = saved["scale"] * (saved["x0"] if saved["logarithmic"] else 1)
     if part := different_number(saved, problem, unit):
         return part
-    if saved["logarithmic"] != problem.dynamics.logarithmic:
+    if saved["logarithmic"] != problem.chart.logarithmic:
         return "process"  # The networks' inputs are in its chart.
-    with readings.evaluating(problem):
+    with comparison.evaluating(problem.x0):
         found = _read_equation(problem, points, groups)
-        for name, part in _PARTS.items():
+        for name, (part, _) in _KEYS.items():
             on_paths = groups[_kept_rows(name, points)] == 0
-            if not readings.agree(saved["values"][name], found[name], on_paths):
+            if not comparison.agree(saved["values"][name], found[name], on_paths):
                 return part
         same_dates = np.array_equal(grid.event_dates(equation, saved["times"]), saved["dates"])  # type: ignore[arg-type]
-        if not (same_dates and event_signature.agree(saved["events"], problem)):
+        if not same_dates:
             return "events"
-        if not leap_signature.agree(saved["leaps"], problem):
-            return "jumps"
+        for own in problem.parts:
+            if own.signature_key and not own.agrees(problem, saved[own.signature_key]):
+                return own.keyword
     return None if stops_alike(saved, equation) else "exercise_times"
 
 
@@ -124,17 +122,17 @@ def stops_alike(saved: Signature, equation: Equation) -> bool:
     flags = grid.stopping_flags(equation, saved["times"])
     # Stopping at the horizon changes nothing.
     same_dates = flags is not None and np.array_equal(flags[:-1], saved["exercise"][:-1])
-    return same_dates and saved["american"] == grid.is_american(equation)
+    return same_dates and saved["american"] == is_american(equation)
 
 
-def sign_networks(signature: Signature, scheme: BaseScheme, params: Any) -> dict[str, Arrays]:
+def sign_networks(signature: Signature, scheme: BaseScheme, params: Tree) -> dict[str, Arrays]:
     """The networks' values where the paths go, for parameters stacked over the times."""
     near = signature["groups"] == 0
     points = {name: signature["points"][name][near] for name in ("t", "x")}
-    last_fitted = jax.tree.map(lambda array: array[-2], params)
-    with readings.evaluating(scheme.problem):
-        return readings.take(
-            lambda points: jax.device_get(_network_values(scheme, last_fitted, points)),
+    with comparison.evaluating(scheme.problem.x0):
+        last_fitted = scheme.prepare(jax.tree.map(lambda array: array[-2], params), 0.0)
+        return comparison.take(
+            lambda points: fetch(_network_values(scheme, last_fitted, points)),
             points,
             signature["groups"][near],
             scheme.problem.x0.dtype,
@@ -144,16 +142,16 @@ def sign_networks(signature: Signature, scheme: BaseScheme, params: Any) -> dict
 def evaluate(problem: Problem, points: Arrays) -> Arrays:
     """The equation's functions at each point, with `step` as the distance moved."""
     dtype = problem.x0.dtype
-    return jax.device_get(_values(problem, {k: a.astype(dtype) for k, a in points.items()}))
+    return fetch(_values(problem, {k: a.astype(dtype) for k, a in points.items()}))
 
 
 def _read_equation(problem: Problem, points: Arrays, groups: np.ndarray) -> dict[str, Arrays]:
     dtype = problem.x0.dtype
-    found = readings.take(functools.partial(evaluate, problem), points, groups, dtype)
+    found = comparison.take(functools.partial(evaluate, problem), points, groups, dtype)
     found["step"]["slack"] += step_rounding(points["x"], dtype)
     return {
-        name: {key: array[_kept_rows(name, points)] for key, array in reading.items()}
-        for name, reading in found.items()
+        name: {key: array[_kept_rows(name, points)] for key, array in samples.items()}
+        for name, samples in found.items()
     }
 
 
@@ -163,15 +161,14 @@ def step_rounding(x: np.ndarray, dtype: Any) -> np.ndarray:
 
 
 def _kept_rows(name: str, points: Arrays) -> slice:
-    is_wide = _PARTS[name] == "process" or name == "inside"
-    stride = -(-points["x"].size // _PROCESS_NUMBERS) if is_wide else 1
+    stride = -(-points["x"].size // _PROCESS_NUMBERS) if _KEYS[name][1] else 1
     return slice(None, None, stride)
 
 
 def _choose_points(problem: Problem, plan: Plan) -> tuple[Arrays, np.ndarray]:
     cloud, groups = _cloud(problem, plan)
     names = [name for name, values in evaluate(problem, cloud).items() if values.size]
-    brackets = [_bracket_jumps(problem, cloud, name) for name in names if name != "step"]
+    brackets = [_bracket_discontinuities(problem, cloud, name) for name in names if name != "step"]
     points = {
         name: np.concatenate([part[name] for part in (cloud, *brackets)]).astype(problem.x0.dtype)
         for name in cloud
@@ -189,12 +186,12 @@ def _cloud(problem: Problem, plan: Plan) -> tuple[Arrays, np.ndarray]:
     # Independent states never take a large basket far from its mean, so half move together too.
     together = random.normal(size=(count, 1)) * (np.arange(count) % 2)[:, None]
     offset = stretch * cloud.scale * (random.normal(size=(count, dim)) + together)
-    start = np.log(problem.x0) if problem.dynamics.logarithmic else problem.x0
+    start = np.log(problem.x0) if problem.chart.logarithmic else problem.x0
     chart = cloud.centre + (start - cloud.centre) * random.random((count, 1)) ** 2 + offset
     y_scale, z_scale = plan.scales["y_scale"], plan.scales["z_scale"][:, None]
     points = {
         "t": problem.horizon * random.random(count),
-        "x": np.exp(chart) if problem.dynamics.logarithmic else chart,
+        "x": np.exp(chart) if problem.chart.logarithmic else chart,
         "y": plan.scales["y_centre"] + stretch * y_scale * random.normal(size=(count, outputs)),
         "z": stretch[..., None] * z_scale * random.normal(size=(count, outputs, noises)),
         "dw": np.sqrt(_STEP_SHARE * problem.horizon) * random.normal(size=(count, noises)),
@@ -202,8 +199,8 @@ def _cloud(problem: Problem, plan: Plan) -> tuple[Arrays, np.ndarray]:
     return points, groups
 
 
-def _bracket_jumps(problem: Problem, cloud: Arrays, name: str) -> Arrays:
-    """Pairs of points on the two sides of jumps of one function, found by bisection."""
+def _bracket_discontinuities(problem: Problem, cloud: Arrays, name: str) -> Arrays:
+    """Pairs of points on the two sides of discontinuities of one function, found by bisection."""
     count = len(cloud["t"])
 
     def between(share: np.ndarray) -> Arrays:
@@ -212,55 +209,34 @@ def _bracket_jumps(problem: Problem, cloud: Arrays, name: str) -> Arrays:
     def at(share: np.ndarray) -> np.ndarray:
         return evaluate(problem, between(share))[name].astype(float)
 
-    low, high, change = readings.bisect(at, count)
-    # Over four halvings a continuous function's change shrinks sixteen times.
-    jumps = np.flatnonzero(change[-1] > change[-5] / 2)[: count // len(_STRETCHES)]
-    gap = high - low  # Stepping back by this keeps both ends clear of the jump.
-    ends = between(low - gap), between(high + gap)
-    return {k: np.concatenate([end[k][jumps] for end in ends]) for k in cloud}
+    *sides, found = comparison.bracket(at, count)
+    rows = np.flatnonzero(found)[: count // len(_STRETCHES)]
+    return {k: np.concatenate([between(side)[k][rows] for side in sides]) for k in cloud}
 
 
-@kernel
+@program
 def _values(problem: Problem, points: Arrays) -> dict[str, jax.Array]:
     dynamics = problem.dynamics
 
     def at(point: dict[str, Any]) -> dict[str, jax.Array]:
         t, x, dw = point["t"], point["x"], point["dw"]
-        return {
+        h = _STEP_SHARE * problem.horizon
+        values = dict.fromkeys(_KEYS, x[:0]) | {
             "drift": jnp.broadcast_to(dynamics.drift(t, x), x.shape),
             "sigma": dynamics.diffuse(t, x, dw),
-            "step": dynamics.stated_step(t, _STEP_SHARE * problem.horizon, x, dw) - x,
+            "step": dynamics.stated_step(t, h, x, dw) - x,
             "terminal": problem.g(x),
             "driver": problem.f(t, x, point["y"], point["z"]),
-            "obstacle": x[:0] if problem.obstacle is None else problem.reward(t, x),
-            **_coupled_values(problem, point),
-            "inside": x[:0] if problem.walls is None else problem.walls.levels(x),
-            "value": problem.edge_value(t, x) if problem.absorbs else x[:0],
-            "rate": x[:0] if problem.leaps is None else problem.leaps.rate(t, x)[None],
         }
+        for part in problem.parts:
+            values |= part.signature_values(problem, point | {"h": h})
+        return values
 
     return jax.vmap(at)(points)
 
 
-def _coupled_values(problem: Problem, point: dict[str, Any]) -> dict[str, jax.Array]:
-    t, x, y, z, dw = (point[name] for name in ("t", "x", "y", "z", "dw"))
-    values, process = {"coupled": x[:0], "hessian_driver": x[:0]}, problem.dynamics
-    if isinstance(process, Coupled):
-        sigma = process.sigma_at(t, x, y)
-        moves = process.drift_at(t, x, y, z), sigma @ dw if sigma.ndim == 2 else sigma * dw
-        values["coupled"] = jnp.concatenate(moves)
-    if problem.coupling is not None and (driver := problem.coupling.hessian_driver) is not None:
-        # Of each sign, of mixed signs, and of about the size that z suggests.
-        slope = jnp.abs(z[0]).mean() / process.chart_unit(x) ** 2 / problem.horizon
-        noise = dw * jnp.sqrt(slope / _STEP_SHARE / problem.horizon)
-        bowl = jnp.outer(noise, noise) + jnp.diag(slope)
-        hessians = jnp.stack([bowl, -bowl, bowl - jnp.diag(2 * slope + noise**2 / 2)])
-        values["hessian_driver"] = jax.vmap(lambda h: driver(t, x, y[0], z[0], h))(hessians).ravel()
-    return values
-
-
-@kernel
-def _network_values(scheme: BaseScheme, params: Any, points: Any) -> dict[str, jax.Array]:
+@program
+def _network_values(scheme: BaseScheme, params: Tree, points: Arrays) -> dict[str, jax.Array]:
     functions = {"y": scheme.y, "z": scheme.z} if scheme.has_z_network else {"y": scheme.y}
     return {
         name: jax.vmap(function, (None, 0, 0))(params, points["t"], points["x"])

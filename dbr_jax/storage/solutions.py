@@ -8,12 +8,14 @@ import numpy as np
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
-from dbr_jax.runtime.devices import is_lead_process, local_layout
+from dbr_jax.levels import Levels
+from dbr_jax.numerics import comparison
+from dbr_jax.runtime.devices import LOCAL, is_lead_process
 from dbr_jax.schemes.base import BaseScheme
-from dbr_jax.storage import files, format2, models, readings, signature
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.storage import files, format2, models, signature
 from dbr_jax.storage.format1 import reader as format1
 from dbr_jax.storage.record import Record
-from dbr_jax.traced.problem import Problem
 
 
 def save(path: str | os.PathLike[str], problem: Problem, record: Record) -> None:
@@ -56,12 +58,16 @@ def load(
     return record
 
 
+def levels_of(problem: Problem, record: Record) -> Levels:
+    return Levels(_scheme(problem, record), record.plan, record.params)
+
+
 def _computes_the_same(saved: dict[str, Any], record: Record, scheme: BaseScheme) -> bool:
     expected = saved["networks"]
     found = signature.sign_networks(saved["signature"], scheme, record.params)
     everywhere = np.ones(len(found["y"]["value"]), bool)
     return expected.keys() == found.keys() and all(
-        readings.agree(expected[name], found[name], everywhere) for name in found
+        comparison.agree(expected[name], found[name], everywhere) for name in found
     )
 
 
@@ -71,5 +77,5 @@ def _own_parts(config: Config) -> list[str]:
 
 
 def _scheme(problem: Problem, record: Record) -> BaseScheme:
-    with readings.evaluating(problem):
-        return models.build_scheme(problem, local_layout(), record.plan)
+    with comparison.evaluating(problem.x0):
+        return models.build_scheme(problem, LOCAL, record.plan)

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from dbr_jax.bind import bind
 from dbr_jax.problems import Benchmark
-from dbr_jax.traced.bind import bind
 from experiments.harness import measures
 from experiments.harness.tables import Column, Row
 

@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from dbr_jax.bind import bind
 from dbr_jax.problems import Benchmark
 from dbr_jax.processes import Coupled
 from dbr_jax.simulate import sample
-from dbr_jax.traced.bind import bind
-from dbr_jax.traced.tangents import coefficients
 from experiments.harness import machine
 from experiments.harness.runs import Record, Solved
 
@@ -80,7 +79,7 @@ def exact_values(benchmark: Benchmark, t: float, x: np.ndarray) -> tuple[np.ndar
 
 def _as_z(benchmark: Benchmark, t: float, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     dynamics, y = bind(benchmark.equation).dynamics, benchmark.field(t, x)[0].reshape(len(x), -1)
-    at_points = jax.jit(jax.vmap(lambda *point: coefficients(dynamics, t, *point)[2]))
+    at_points = jax.jit(jax.vmap(lambda *point: dynamics.coefficients(t, *point)[2]))
     with jax.default_matmul_precision("highest"):
         return np.asarray(at_points(x, y, gradient.reshape(len(x), -1, x.shape[1])))
 

@@ -1,11 +1,22 @@
 """The functions of the state that the default model is built on, one kind to a file."""
 
 from dbr_jax.regression.inputs.axes import Axes
-from dbr_jax.regression.inputs.base import Input, Point
-from dbr_jax.regression.inputs.forms import Forms
-from dbr_jax.regression.inputs.gated import Gated
-from dbr_jax.regression.inputs.given import Source, Terminal
-from dbr_jax.regression.inputs.pool import Pool
-from dbr_jax.regression.inputs.walled import Walled
+from dbr_jax.regression.inputs.base import Input, Point, Weights
+from dbr_jax.regression.inputs.boundary_layer import BoundaryLayer
+from dbr_jax.regression.inputs.given import SourceTerm, TerminalValue
+from dbr_jax.regression.inputs.log_sum_exp import LogSumExp
+from dbr_jax.regression.inputs.ridges import Ridges
+from dbr_jax.regression.inputs.tensor_product import TensorProduct
 
-__all__ = ["Axes", "Forms", "Gated", "Input", "Point", "Pool", "Source", "Terminal", "Walled"]
+__all__ = [
+    "Axes",
+    "BoundaryLayer",
+    "Input",
+    "LogSumExp",
+    "Point",
+    "Ridges",
+    "SourceTerm",
+    "TensorProduct",
+    "TerminalValue",
+    "Weights",
+]

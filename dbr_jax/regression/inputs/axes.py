@@ -2,7 +2,8 @@
 
 import jax
 
-from dbr_jax.regression.inputs.base import Input, Point
+from dbr_jax.regression.inputs.base import Input, Point, Weights
+from dbr_jax.stepping.problem import Problem
 
 
 class Axes(Input):
@@ -10,5 +11,8 @@ class Axes(Input):
     def feeds_network(self) -> bool:
         return False
 
-    def __call__(self, weights: dict[str, jax.Array], point: Point) -> jax.Array:
+    def size(self, problem: Problem) -> int:
+        return problem.dim
+
+    def __call__(self, weights: Weights, point: Point) -> jax.Array:
         return point.coordinates

@@ -4,47 +4,54 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-from flax import struct
+import numpy as np
 
-from dbr_jax.traced.problem import Problem
+from dbr_jax.arrays import Node, Scalar, State
+from dbr_jax.stepping.problem import Problem
+
+Weights = dict[str, Any]  # Arrays, or the weights of an input within this one.
+Flow = Callable[[np.ndarray], np.ndarray]  # Takes rows of directions one step back in time.
 
 
 class Point(NamedTuple):
-    problem: Problem
-    t: Any
-    x: jax.Array
-    coordinates: jax.Array  # x in the process's chart, centred and scaled.
+    x: State
+    coordinates: State  # x in the process's chart, centred and scaled.
+    columns: dict[str, jax.Array]  # The user's functions there, which another program evaluates.
+    urgency: Scalar  # One over the time to the horizon.
 
 
-class Input(struct.PyTreeNode):
+class Input(Node):
     """A few smooth functions of the state. A kink in one would stay in u for ever."""
-
-    # JAX finds two dataclasses with the same fields equal, and may then swap their compiled code.
-    kind: type | None = struct.field(pytree_node=False, default=None, kw_only=True)
 
     # With a spline each, for values of order one; otherwise with a single weight each.
     splined: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "kind", type(self))
+    column: ClassVar[str | None] = None  # The name of the one that it reads, if any.
 
     @property
     def feeds_network(self) -> bool:
         """Whether the network needs them. It always has the leading directions."""
         return True
 
-    def initial(self) -> dict[str, jax.Array]:
+    def size(self, problem: Problem) -> int:
+        """The number of its values."""
+        raise NotImplementedError
+
+    def initial(self) -> Weights:
         """The weights that the optimiser trains. A change of 1 in all of them is a large one."""
         return {}
 
-    def carried(self, weights: dict[str, Any], flow: Callable[[jax.Array], jax.Array]) -> Any:
-        """The weights one step earlier. `flow` takes rows of directions back along the drift."""
+    def carried(self, weights: Weights, flow: Flow) -> Weights:
+        """The weights one step earlier, on the host."""
         return weights
 
-    def __call__(self, weights: dict[str, jax.Array], point: Point) -> jax.Array:
+    def read(self, problem: Problem, t: Scalar, x: State) -> jax.Array:
+        """Its `column`."""
+        raise NotImplementedError
+
+    def __call__(self, weights: Weights, point: Point) -> jax.Array:
         """The values, as a vector."""
         raise NotImplementedError
 
-    def gates(self, weights: dict[str, Any], point: Point) -> jax.Array:
-        """A factor on the spline of each value, or none. Inputs that have them come last."""
-        return point.x[:0]
+    def factors(self, weights: Weights, point: Point) -> jax.Array | None:
+        """One for the spline of each value. Inputs that have them come last."""
+        return None

@@ -1,28 +1,40 @@
 """The user's own functions, which carry whatever structure no other input can see."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.regression.inputs.base import Input, Point
+from dbr_jax.arrays import Array, Scalar, State
+from dbr_jax.regression.inputs.base import Input, Point, Weights
+from dbr_jax.stepping.problem import Problem
 
 
-class Terminal(Input):
+class _Given(Input):
+    splined: ClassVar[bool] = False
+    column: ClassVar[str]
+
+    def size(self, problem: Problem) -> int:
+        return problem.outputs
+
+    def __call__(self, weights: Weights, point: Point) -> jax.Array:
+        return point.columns[self.column]
+
+
+class TerminalValue(_Given):
     """g itself."""
 
-    splined: ClassVar[bool] = False
+    column: ClassVar[str] = "terminal"
 
-    def __call__(self, weights: dict[str, jax.Array], point: Point) -> jax.Array:
-        return point.problem.g(point.x)
+    def read(self, problem: Problem, t: Scalar, x: State) -> jax.Array:
+        return problem.g(x)
 
 
-class Source(Input):
+class SourceTerm(_Given):
     """The driver at a typical y, with z = 0."""
 
-    y: Any
-    splined: ClassVar[bool] = False
+    y: Array  # (n,)
+    column: ClassVar[str] = "source"
 
-    def __call__(self, weights: dict[str, jax.Array], point: Point) -> jax.Array:
-        problem = point.problem
-        return problem.f(point.t, point.x, self.y, jnp.zeros((problem.outputs, problem.noises)))
+    def read(self, problem: Problem, t: Scalar, x: State) -> jax.Array:
+        return problem.f(t, x, jnp.asarray(self.y), jnp.zeros((problem.outputs, problem.noises)))

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
+from dbr_jax.arrays import Scalar, State, Tree, Value
 from dbr_jax.networks import GroupSort, Mlp, Regressor
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.schemes.base import BaseScheme
-from dbr_jax.traced.problem import Problem
+from dbr_jax.stepping.problem import Problem
 
 # The saved weights were fitted with these values.
 _DIRECT_INPUTS = 8
@@ -30,6 +31,8 @@ class Inputs(struct.PyTreeNode):
     sharpness: Any  # Of the softest maximum.
     kinds: tuple[str, ...] = struct.field(pytree_node=False)
     is_ridge: bool = struct.field(pytree_node=False)
+
+    deep, has_tensor_products = True, False  # As a `Basis` would say, for counting work.
 
     @classmethod
     def read(cls, saved: dict[str, Any]) -> Self:
@@ -56,7 +59,7 @@ class Inputs(struct.PyTreeNode):
             "is_ridge": self.is_ridge,
         }
 
-    def __call__(self, problem: Problem, t: Any, x: jax.Array) -> jax.Array:
+    def __call__(self, problem: Problem, t: Scalar, x: State) -> jax.Array:
         chart = problem.dynamics.chart(x)
         no_z = jnp.zeros((problem.outputs, problem.noises))
         recipes = {
@@ -77,7 +80,7 @@ class ReleasedDbr2(BaseScheme):
     inputs: Inputs
     network: nn.Module = struct.field(pytree_node=False)
 
-    widens_paths = True
+    is_general = True
 
     @classmethod
     def build(cls, problem: Problem, layout: Layout, plan: Plan) -> Self:
@@ -90,9 +93,9 @@ class ReleasedDbr2(BaseScheme):
             network = GroupSort(config.width, config.depth, problem.outputs, _LIPSCHITZ)
         else:
             network = Regressor(Mlp(config.width, config.depth, nn.silu), problem.outputs)
-        return cls(problem, layout, plan.model, network)
+        return layout.put(cls(problem, layout, plan.model, network))
 
-    def y(self, params: Any, t: Any, x: jax.Array) -> jax.Array:
+    def y(self, params: Tree, t: Scalar, x: State) -> Value:
         inputs = (self.inputs(self.problem, t, x) - params["shift"]) * params["gain"]
         beyond = jnp.zeros(2)
         if self.problem.reads_z and self.inputs.is_ridge:

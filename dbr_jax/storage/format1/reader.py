@@ -7,61 +7,40 @@ from typing import Any
 import jax
 import numpy as np
 
-from dbr_jax.checking.estimate import Bounds, Estimate
+from dbr_jax.checking.answer import Answer, Bounds
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
-from dbr_jax.planning import sizes
-from dbr_jax.planning.check_sizes import CheckSizes
-from dbr_jax.planning.cloud import Cloud
-from dbr_jax.planning.plan import Plan
+from dbr_jax.numerics import comparison
+from dbr_jax.planning.plan import CheckSizes, Plan
 from dbr_jax.planning.profile import Profile
-from dbr_jax.runtime.compiling import kernel
-from dbr_jax.runtime.devices import local_layout
+from dbr_jax.planning.work import work
+from dbr_jax.runtime.devices import LOCAL
+from dbr_jax.runtime.programs import program
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import BaseScheme, Report
-from dbr_jax.storage import models, readings
+from dbr_jax.stepping.cloud import Cloud
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.storage import models
 from dbr_jax.storage.format1 import signature
 from dbr_jax.storage.format1.model import Inputs
 from dbr_jax.storage.record import Record
 from dbr_jax.storage.signature import stops_alike
-from dbr_jax.traced.problem import Problem
 
 Content = dict[str, Any]
 
-SETTINGS = (
-    "scheme",
-    "seed",
-    "steps",
-    "paths",
-    "inner_samples",
-    "tolerance",
-    "time_limit",
-    "iterations",
-    "batch_size",
-    "learning_rate",
-    "decay",
-    "standardize",
-    "width",
-    "depth",
-    "network",
-    "optimizer",
-    "warm_start",
-    "check_paths",
-    "without",
-    "checkpoint_dir",
-    "progress",
+_SETTINGS = (
+    "scheme seed steps paths inner_samples tolerance time_limit iterations batch_size decay width "
+    "learning_rate standardize depth network optimizer warm_start check_paths without progress "
+    "checkpoint_dir"
 )
+SETTINGS = _SETTINGS.split()
 _FLAGS = ("decay", "standardize", "warm_start", "progress")
 _START_ROUNDING = 1e-4  # Of the scale of u: how far the networks' value at x0 may be off.
 _CLEARLY_CLOSER = 0.5
 
 
 def first_difference(saved: Content, equation: Equation, problem: Problem) -> str | None:
-    if equation.events:
-        return "events"
-    if problem.extensions:
-        return problem.extensions[0]
     plan = saved["plan"]
     part = signature.first_difference(saved["signature"], plan["witnesses"], problem, plan)
     return part or (None if stops_alike(plan, equation) else "exercise_times")
@@ -73,13 +52,8 @@ def read_record(saved: Content, own_code: Mapping[str, Any], problem: Problem) -
         plan=_read_plan(saved["plan"], own_code, problem),
         params=saved["params"],
         reports=Report(reports["loss"], reports["growth"], *np.zeros((4, len(reports["loss"])))),
-        extents=Extent(
-            centre=extents["centre"],
-            spread=extents["spread"],
-            reach=extents["reach"],
-            radius=extents["radius"],
-        ),
-        estimate=saved["estimate"] and _read_estimate(saved["estimate"]),
+        extents=Extent(extents["centre"], extents["spread"], extents["reach"], extents["radius"]),
+        answer=saved["estimate"] and _read_estimate(saved["estimate"]),
         status=saved["status"],
         seconds=saved["seconds"],
         timings=saved["timings"],
@@ -92,16 +66,16 @@ def read_record(saved: Content, own_code: Mapping[str, Any], problem: Problem) -
 
 def computes_the_same(saved: Content, record: Record, scheme: BaseScheme) -> bool:
     """Whether the user's own code gives the networks' value at x0, the only one on file."""
-    estimate, problem = saved["estimate"], scheme.problem
-    with readings.evaluating(problem):
+    answer, problem = saved["estimate"], scheme.problem
+    with comparison.evaluating(problem.x0):
         found = _y(scheme, record, 0, problem.x0[None])[0]
     # Without a check, or where stopping at once set the price, only the classes' names are known.
-    if estimate is None or (problem.obstacle is not None and not estimate["correction"].any()):
+    if answer is None or (problem.traits.stops and not answer["correction"].any()):
         config, names = record.plan.config, saved["plan"]["config"]
         classes: dict[str, Any] = {"scheme": config.scheme, "network": type(config.network)}
         own = [part for part in classes if isinstance(names[part], dict)]
         return all(names[part]["own"] == classes[part].__name__ for part in own)
-    learned = estimate["value"] - estimate["correction"]
+    learned = answer["value"] - answer["correction"]
     slack = _START_ROUNDING * (saved["plan"]["scales"]["y_scale"] + np.abs(learned))
     return bool((np.abs(found - learned) <= slack).all())
 
@@ -131,7 +105,7 @@ def _read_plan(saved: Content, own_code: Mapping[str, Any], problem: Problem) ->
             16 if saved["on_grid"] else 64 if saved["exercise"].any() else 8,
             on_grid=saved["on_grid"],
         ),
-        work=sizes.work(problem, None, config.width or sizes.WIDTH),
+        work=work(problem, None, config.width or 0),
     )
 
 
@@ -155,14 +129,14 @@ def _read_profile(saved: Content) -> Profile:
         y_rate=saved["y_rate"],
         y_lipschitz=saved["y_lipschitz"],
         z_rate=saved["z_rate"],
-        bend_rate=0.0,
+        curvature_rate=0.0,
         source_rate=saved["source_rate"],
         process_rate=saved["process_rate"],
         terminal_rate=saved["terminal_rate"],
         terminal_kinks=saved["terminal_kinks"],
-        terminal_jumps=saved["terminal_jumps"],
-        driver_jumps=saved["driver_jumps"],
-        pointed_obstacle=saved["pointed_obstacle"],
+        terminal_discontinuous=saved["terminal_jumps"],
+        driver_discontinuous=saved["driver_jumps"],
+        lacks_smooth_pasting=saved["pointed_obstacle"],
         only_discounts=saved["only_discounts"],
         affine=saved["affine"],
         nonnegative=saved["nonnegative"],
@@ -172,9 +146,9 @@ def _read_profile(saved: Content) -> Profile:
     )
 
 
-def _read_estimate(saved: Content) -> Estimate:
+def _read_estimate(saved: Content) -> Answer:
     bounds = saved["bounds"]
-    return Estimate(
+    return Answer(
         value=saved["value"],
         correction=saved["correction"],
         sampling=saved["sampling"],
@@ -194,8 +168,8 @@ def _recover_standardize(saved: Content, record: Record, problem: Problem) -> Re
     for standardize in (False, True):
         config = dataclasses.replace(plan.config, standardize=standardize)
         candidate = dataclasses.replace(record, plan=dataclasses.replace(plan, config=config))
-        with readings.evaluating(problem):
-            scheme = models.build_scheme(problem, local_layout(), candidate.plan)
+        with comparison.evaluating(problem.x0):
+            scheme = models.build_scheme(problem, LOCAL, candidate.plan)
             distance = np.abs(_y(scheme, candidate, -2, points["x"]) - target).mean()
         candidates.append((distance, candidate))
     (least, best), (other, _) = sorted(candidates, key=lambda pair: pair[0])
@@ -213,6 +187,6 @@ def _y(scheme: BaseScheme, record: Record, index: int, x: np.ndarray) -> np.ndar
     return np.asarray(_network_values(scheme, params, t, x))
 
 
-@kernel
+@program
 def _network_values(scheme: BaseScheme, params: Any, t: jax.Array, x: jax.Array) -> jax.Array:
     return jax.vmap(scheme.y, (None, None, 0))(params, t, x)

@@ -10,11 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from dbr_jax.runtime.compiling import kernel
-from dbr_jax.storage import readings, signature
-from dbr_jax.storage.readings import Arrays
-from dbr_jax.traced.calculus import finite_or_zero, value_and_jacobian
-from dbr_jax.traced.problem import Problem
+from dbr_jax.dynamics.coupled import CoupledDynamics
+from dbr_jax.numerics import comparison
+from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
+from dbr_jax.numerics.comparison import Arrays
+from dbr_jax.runtime.devices import fetch
+from dbr_jax.runtime.programs import program
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.storage import signature
 
 _PARTS = {"step": "process", "terminal": "terminal", "driver": "driver", "obstacle": "obstacle"}
 _REPLAY_ERROR = 1e-3  # Of a spread. Rounding adds up along the paths of a repeated probe.
@@ -27,18 +30,22 @@ def first_difference(
     saved: Arrays, points: Arrays, problem: Problem, plan: dict[str, Any] | None = None
 ) -> str | None:
     """The name of a part that is not the saved one. Solutions have a `plan`; checkpoints do not."""
+    if isinstance(problem.dynamics, CoupledDynamics):
+        return "process"
+    if newer := [part.keyword for part in problem.parts if part.keyword not in _PARTS]:
+        return newer[0]
     if part := signature.different_shape(points, problem):
         return part
     if part := signature.different_number(saved, problem, points["x"].std(axis=0, dtype=float)):
         return part
-    with readings.evaluating(problem):
+    with comparison.evaluating(problem.x0):
         if plan is not None and not _is_same_chart(plan["features"], points["x"], problem):
             return "process"
         return _different_value(saved, points, problem) or _different_probe(points, problem, plan)
 
 
 def _is_same_chart(features: Arrays, x: np.ndarray, problem: Problem) -> bool:
-    chart = np.log(x) if problem.dynamics.logarithmic else x
+    chart = np.log(x) if problem.chart.logarithmic else x
     distance = np.abs(chart - features["centre"]) / features["scale"]
     return bool(np.median(distance) < _FAR_FROM_CENTRE)
 
@@ -47,11 +54,11 @@ def _different_value(saved: Arrays, points: Arrays, problem: Problem) -> str | N
     # The points are float32, so the slack is that of float32 at either precision.
     everywhere = np.ones(len(points["t"]), bool)
     evaluate = functools.partial(signature.evaluate, problem)
-    found = readings.take(evaluate, points, everywhere, np.float32)
+    found = comparison.take(evaluate, points, everywhere, np.float32)
     found["step"]["slack"] += signature.step_rounding(points["x"], np.float32)
     for name, part in _PARTS.items():
         expected = {"value": saved[part], "slack": 0 * saved[part]}
-        if not readings.agree(expected, found[name], everywhere):
+        if not comparison.agree(expected, found[name], everywhere):
             return part
     return None
 
@@ -61,15 +68,15 @@ def _different_probe(points: Arrays, problem: Problem, plan: dict[str, Any] | No
     if probed is None:
         return None
     t, x = (array.astype(problem.x0.dtype) for array in probed)
-    g, g_z = (a.astype(float) for a in jax.device_get(_probe_values(problem, t, x)))
+    g, g_z = (a.astype(float) for a in fetch(_probe_values(problem, t, x)))
 
     if plan is not None:
-        # A point within rounding of a jump may have fallen on its other side.
+        # A point within rounding of a discontinuity may have fallen on its other side.
         nudge = _PATH_ROUNDING * np.abs(x)
         moved = [_probe_values(problem, t, x + way * nudge)[0] for way in (-1, 1)]
-        doubt = np.abs(np.asarray(moved) - g).max(axis=0)
+        change = np.abs(np.asarray(moved) - g).max(axis=0)
         slack = (
-            doubt.mean(axis=0)
+            change.mean(axis=0)
             + _REPLAY_ERROR * g.std(axis=0)
             + _PATH_ROUNDING * np.abs(g).mean(axis=0)
         )
@@ -116,12 +123,12 @@ def _starting_points(problem: Problem, random: np.random.Generator, count: int) 
     return points
 
 
-@kernel
+@program
 def _step(problem: Problem, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
     return jax.vmap(lambda x, dw: problem.dynamics.stated_step(t, h, x, dw))(x, dw)
 
 
-@kernel
+@program
 @functools.partial(jax.vmap, in_axes=(None, 0, 0))
 def _probe_values(problem: Problem, t: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     g, slope = value_and_jacobian(problem.g, x)

@@ -11,10 +11,10 @@ import jax
 from dbr_jax.errors import AccuracyWarning
 from dbr_jax.planning.plan import Plan
 from dbr_jax.schemes.base import Report
+from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import files
 from dbr_jax.storage.format1 import signature
 from dbr_jax.storage.format1.reader import SETTINGS
-from dbr_jax.traced.problem import Problem
 
 _MARKER = "equation.dbr"
 _NO_EFFECT_ON_STEPS = ("checkpoint_dir", "progress", "time_limit", "tolerance", "check_paths")
@@ -23,10 +23,6 @@ _NO_EFFECT_ON_STEPS = ("checkpoint_dir", "progress", "time_limit", "tolerance", 
 def first_difference(folder: pathlib.Path, problem: Problem) -> str | None:
     if not (folder / _MARKER).exists():
         return None
-    if problem.events is not None:
-        return "events"
-    if problem.extensions:
-        return problem.extensions[0]
     _, saved = files.read(folder / _MARKER, "checkpoint")
     return signature.first_difference(saved["values"], saved["points"], problem)
 

@@ -1,0 +1,91 @@
+"""From an equation as users write it to a `Problem`, with errors that name the part at fault."""
+
+import jax
+import numpy as np
+
+from dbr_jax import validation
+from dbr_jax.arrays import Array
+from dbr_jax.dynamics.bind import allow_ruin, bind_process
+from dbr_jax.dynamics.exact import Geometric
+from dbr_jax.equation import (
+    Equation,
+    horizon_of,
+    is_stationary,
+    starting_box,
+    starting_point,
+    with_plain_numbers,
+)
+from dbr_jax.errors import InputError
+from dbr_jax.parts import PARTS
+from dbr_jax.parts.infinite_horizon import first_guess
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.tracing.traced import Traced, trace
+
+
+def bind(equation: Equation) -> Problem:
+    """Traces the user's functions and checks their shapes. The arrays stay on the host."""
+    problem = bind_live(equation)
+    if validation.is_traced(problem) or with_plain_numbers(equation) is not equation:
+        raise InputError(
+            "the equation holds numbers that are being differentiated, which only `solve` allows"
+        )
+    return problem
+
+
+def bind_live(equation: Equation) -> Problem:
+    """As `bind`, but numbers that are being differentiated stay so. The times do not."""
+    if not isinstance(equation, Equation):
+        raise InputError(f"`equation` must be an Equation, found {equation!r}")
+    x0, dynamics = starting_point(equation), bind_process(equation)
+
+    def suits_driver(shape: tuple[int, ...]) -> bool:
+        try:
+            _trace_driver(equation, shape, dynamics.noises)
+        except InputError:
+            return False
+        return True
+
+    g = first_guess(equation, suits_driver) if equation.terminal is None else equation.terminal
+    terminal = trace("terminal", g, x=x0.shape)
+    if len(terminal.shape) > 1 or terminal.shape == (0,):
+        raise InputError(
+            f"`terminal` must return a scalar, or shape (n,) for a system, found {terminal.shape}"
+        )
+    low, high = starting_box(equation)
+    problem = Problem(
+        dynamics=dynamics,
+        x0=validation.live(equation.x0, x0),
+        low=low,
+        high=high,
+        horizon=np.asarray(horizon_of(equation)),
+        settling=np.asarray(horizon_of(equation)),
+        terminal=terminal,
+        driver=_trace_driver(equation, terminal.shape, dynamics.noises),
+        parts=(),
+        shape=terminal.shape,
+        is_stationary=is_stationary(equation),
+    )
+    for kind in PARTS:
+        if (part := kind.bind(equation, problem)) is not None:
+            problem = problem.replace(parts=(*problem.parts, part))
+    if isinstance(dynamics, Geometric) and any(part.can_ruin(problem) for part in problem.parts):
+        problem = problem.replace(dynamics=allow_ruin(equation, dynamics))
+    return jax.tree.map(_canonical, problem)
+
+
+def _canonical(array: Array) -> Array:
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    return array.astype(dtype) if validation.is_traced(array) else np.asarray(array, dtype)
+
+
+def _trace_driver(equation: Equation, shape: tuple[int, ...], noises: int) -> Traced | None:
+    if equation.driver is None:
+        return None
+    driver = trace("driver", equation.driver, t=(), x=(equation.dim,), y=shape, z=(*shape, noises))
+    single = {driver.shape, shape} <= {(), (1,)}
+    constant = not driver.shape and not any(driver.reads(i) for i in range(4))
+    if driver.shape != shape and not single and not constant:
+        raise InputError(
+            f"`driver` must return shape {shape} like `terminal`, found shape {driver.shape}"
+        )
+    return driver

@@ -1,0 +1,79 @@
+"""What a check concludes."""
+
+import dataclasses
+
+import numpy as np
+
+from dbr_jax.planning.plan import Plan
+
+_SPREAD_AS_SIZE = 0.3
+
+
+@dataclasses.dataclass(frozen=True)
+class Bounds:
+    """Monte Carlo bounds on the price of a stopping problem.
+
+    Attributes:
+        lower: The value of the learned policy on fresh paths.
+        upper: The dual bound from the learned martingale. For an American option it is the
+            bound for the solver's dates, plus a generous estimate of what other dates add.
+        lower_se: The standard error of `lower`.
+        upper_se: The standard error of `upper`.
+    """
+
+    lower: float
+    upper: float
+    lower_se: float
+    upper_se: float
+
+
+@dataclasses.dataclass(frozen=True)
+class FieldError:
+    """Relative root mean squares along the paths; for a system, of its worst component."""
+
+    u: float  # Over the spread of u.
+    grad: float
+    causes: dict[str, float]  # Of `grad`: "time_step", "approximation" and "estimation".
+
+
+@dataclasses.dataclass(frozen=True)
+class Answer:
+    """A value of u(0, x0) and the parts of its 95% error bound, all of shape (n,)."""
+
+    value: np.ndarray
+    correction: np.ndarray  # What was added to the model's own value.
+    sampling: np.ndarray
+    regression: np.ndarray
+    time_step: np.ndarray
+    bounds: Bounds | None
+    field: FieldError | None = None  # Files of format 1 have none.
+
+    @property
+    def parts(self) -> dict[str, float]:
+        """The parts for the component whose bound is largest."""
+        worst = (self.sampling + self.regression + self.time_step).argmax()
+        names = ("sampling", "regression", "time_step")
+        return {name: float(getattr(self, name)[worst]) for name in names}
+
+    @property
+    def error(self) -> float:
+        return sum(self.parts.values())
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite([*self.value, self.error]).all())
+
+    def size(self, plan: Plan) -> float:
+        """What an error is large or small beside, also where u(0, x0) happens to be zero."""
+        return max(np.abs(self.value).max(), _SPREAD_AS_SIZE * plan.profile.spread, 1e-30)
+
+    def within(self, limits: tuple[float, float]) -> "Answer":
+        """Moves the value into the range that the comparison principle allows."""
+        shift = np.clip(self.value, *limits) - self.value
+        # Having strayed by more than its bound, it says no more than that it is far off.
+        return dataclasses.replace(
+            self,
+            value=self.value + shift,
+            correction=self.correction + shift,
+            regression=self.regression + np.abs(shift) * (np.abs(shift) > self.error),
+        )

@@ -1,0 +1,143 @@
+"""Fresh paths that add up how far a learned solution is from satisfying its own step.
+
+If r is the residual of a step, the error at x0 is E Σ Γ r to first order, where the paths follow
+the Girsanov drift and Γ compounds ∂f/∂y. Adding that sum is one step of Newton's method.
+
+Arrays have shape (groups, points, ...); the groups are independent of each other.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from dbr_jax.arrays import Array, Batch, Jet, Noise, Scalar
+from dbr_jax.numerics.calculus import over_points, unit
+from dbr_jax.runtime.devices import Layout
+from dbr_jax.runtime.programs import program_with_static
+from dbr_jax.stepping.cloud import Cloud
+from dbr_jax.stepping.feynman_kac import Path
+from dbr_jax.stepping.generator import StepStart, direction
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.transition import WEIGHTED
+
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+_UNEVEN = 1.3  # The number of particles over their effective number, from which they are resampled.
+_LEAST_INTEREST = 0.5  # Of a particle where u is flat, beside one more where it is steep.
+
+
+class Move(NamedTuple):
+    """Of all particles. A step of the grid may take several."""
+
+    t: Scalar
+    h: Scalar
+    last_h: Scalar
+    step_h: Scalar
+    errors: Jet  # (n,) each: the expected sizes of the learned solution's errors in y and in |z|.
+
+
+class Draws(NamedTuple):
+    """For each particle."""
+
+    ancestor: Array  # The one in its group whose place it takes,
+    factor: Array  # and what that multiplies its weight by.
+    along: Array  # Standard normal: its noise along the leading direction.
+    noise: Array
+    uniforms: Array | None
+
+
+class Seen(NamedTuple):
+    """What the host reads of each particle's move."""
+
+    weight: Array  # Γ on arrival, (n, n), before any instant ends the path.
+    centred: Array  # Γ in the middle of the step.
+    squared_z: Array  # (n,)
+    remainder: Array  # (n,): what the linearisation leaves out, for errors of the expected size.
+    is_improper: Array
+    is_backward: Array
+    position: Array  # After the move, along the leading direction,
+    size: Array  # and the sum of |Γ| there.
+
+
+@program_with_static("layout")
+def advance(
+    layout: Layout,
+    problem: Problem,
+    cloud: Cloud,
+    move: Move,
+    paths: Path,
+    u: Jet,
+    hessian: Batch | None,
+    is_lost: Batch | None,
+    draws: Draws,
+) -> tuple[Path, StepStart, Seen]:
+    t, h = move.t, move.h
+
+    def at(
+        path: Path, u: Jet, hessian: jax.Array | None, is_lost: Array | None, draws: Draws
+    ) -> tuple:
+        x = path.x
+        own, driver = problem.generator.linearise(problem, cloud, t, h, x, u, hessian)
+        local, start = own.enter(problem), StepStart.of(problem, cloud, t, x, u, own)
+        leading = cloud.leading_noise(local.dynamics, t, x)
+        lead = direction(leading, leading)
+        noise: Noise = draws.noise + (draws.along - draws.noise @ lead) * lead
+        arrived = path._replace(weight=draws.factor * path.weight).arrive(driver, move.last_h)
+        path = arrived if is_lost is None else arrived._replace(weight=arrived.weight * ~is_lost)
+        remainder = jnp.zeros_like(u.value)
+        if problem.is_driven:
+            along = unit(start.direction + unit(noise))
+            differences = own.second_differences(problem, t, x, u, along, move.errors)
+            remainder = h * jnp.abs(path.weight) @ jnp.abs(differences).sum(axis=0)
+        moved = path.depart(local, WEIGHTED, driver, t, h, jnp.sqrt(h) * noise, draws.uniforms)[0]
+        seen = Seen(
+            weight=arrived.weight,
+            centred=driver.grow(path.weight, move.step_h / 2),
+            squared_z=jnp.sum(local.dynamics.z(t, x, u.gradient) ** 2, axis=1),
+            remainder=remainder,
+            is_improper=jnp.logical_not(own.is_proper),
+            is_backward=jnp.asarray(own.is_backward),
+            position=cloud.leading_position(local.dynamics, moved.x),
+            size=jnp.abs(moved.weight).sum(),
+        )
+        return moved, start, seen
+
+    def inherited(array: Batch) -> Batch:
+        return jax.vmap(lambda group, rows: group.at[rows].get(mode="promise_in_bounds"))(
+            array, draws.ancestor
+        )
+
+    return layout.split(
+        over_points(at)(*jax.tree.map(inherited, (paths, u, hessian, is_lost)), draws)
+    )
+
+
+def lattice(random: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+    """Standard normals for sorted particles, from a randomly shifted lattice in each group.
+
+    Each path keeps its law, and together they spread far more evenly (L'Ecuyer's array-RQMC).
+    """
+    shares = (np.arange(shape[1]) * _GOLDEN_RATIO + random.random((shape[0], 1))) % 1
+    return special.ndtri(shares.clip(1e-7, 1 - 1e-7))
+
+
+def resample(
+    random: np.random.Generator, sizes: np.ndarray, steepness: np.ndarray, lead_share: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Systematic resampling, since Γ can vary by many orders of magnitude.
+
+    Returns each particle's ancestor, and the factor on its weight.
+    """
+    count = sizes.shape[1]
+    # Along one direction, residuals arise where u is steep, so particles there are worth more.
+    interest = _LEAST_INTEREST + lead_share * steepness / (steepness.mean(1, keepdims=True) + 1e-30)
+    shares = interest * sizes.astype(float) + 1e-30
+    shares /= shares.sum(axis=1, keepdims=True)
+    ancestors, factors = np.tile(np.arange(count), (len(sizes), 1)), np.ones(sizes.shape)
+    for group in np.flatnonzero(count * np.sum(shares**2, axis=1) > _UNEVEN):
+        marks = (np.arange(count) + random.random()) / count
+        ancestors[group] = np.searchsorted(np.cumsum(shares[group]), marks).clip(max=count - 1)
+        factors[group] = 1 / (count * shares[group, ancestors[group]])
+    return ancestors, factors

@@ -1,0 +1,77 @@
+"""The residual of one step: its label, by the trapezoid rule, less the learned u at its start."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from dbr_jax.arrays import Batch, Jet, Scalar, Value
+from dbr_jax.numerics.calculus import over_points
+from dbr_jax.runtime.devices import fetch
+from dbr_jax.runtime.programs import program
+from dbr_jax.sampling.expectation import Arrival, Expectation, integrands, over_samples
+from dbr_jax.sampling.quadrature import average
+from dbr_jax.stepping.generator import StepStart
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.transition import Transition
+from dbr_jax.stepping.value_function import ValueFunction
+
+
+def residuals(
+    expectation: Expectation,
+    here: ValueFunction,
+    later: ValueFunction,
+    start: StepStart,
+    sets: int,
+    driver_weights: tuple[float, float],
+) -> tuple[np.ndarray, np.ndarray]:
+    """From independent sets of inner samples, with shape (groups, points, sets, n).
+
+    Also returns what halving the forward step added to them. `driver_weights` are those at the
+    start of the step and at its end.
+    """
+    problem, groups = expectation.problem, len(start.x)
+    timing = (expectation.t, expectation.h, expectation.layout.put(driver_weights))
+
+    def of_chunk(chunk: StepStart) -> tuple[Batch, Batch]:
+        arrival = expectation.arrive(chunk, later, with_gradient=problem.reads_z)
+        at_ends, weights = arrival.u._replace(gradient=None), arrival.samples.weights  # type: ignore[arg-type]
+        late = expectation.nonlocal_term(later, expectation.end, arrival.steps.x, at_ends, weights)
+        early = expectation.nonlocal_term_at(here, chunk.x, chunk.u._replace(gradient=None))  # type: ignore[arg-type]
+        return _residuals(problem, *timing, chunk, arrival, early, late)
+
+    chunks = expectation.chunks(start, groups)
+    found = fetch([[of_chunk(chunk) for chunk in chunks] for _ in range(sets)])
+    each, changes = zip(
+        *(map(np.concatenate, zip(*own, strict=True)) for own in found), strict=True
+    )
+    return np.stack(each, axis=2), np.stack(changes, axis=2)
+
+
+@program
+def _residuals(
+    problem: Problem,
+    t: Scalar,
+    h: Scalar,
+    driver_weights: tuple[Scalar, Scalar],
+    start: StepStart,
+    arrival: Arrival,
+    early: Jet | None,
+    late: Jet | None,
+) -> tuple[Batch, Batch]:
+    def at_end(start: StepStart, step: Transition, u: Jet, term: Jet | None) -> Value:
+        gradient = jnp.zeros_like(start.u.gradient) if u.gradient is None else u.gradient
+        f = start.linearisation.remainder(problem, t + h, step.x, u.value, gradient)
+        y, f = integrands(
+            problem, t, h, start, step, u.value, f, 0.0 if term is None else term.value
+        )
+        return y + driver_weights[1] * f
+
+    def at_start(start: StepStart, term: Jet | None) -> Value:
+        f = start.linearisation.remainder(problem, t, start.x, *start.u)
+        return driver_weights[0] * (f if term is None else f + term.value)
+
+    each = over_samples(at_end, start, arrival.steps, arrival.u, late)
+    mean = average(arrival.samples.rows(start.direction)[1], each)
+    change = arrival.samples.effect_of_halving(each)
+    return mean + over_points(at_start)(start, early), jnp.zeros_like(
+        mean
+    ) if change is None else change

@@ -1,0 +1,226 @@
+"""The a posteriori estimate: sweeps of fresh paths through a learned solution."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from dbr_jax.arrays import Jet
+from dbr_jax.checking import particles
+from dbr_jax.checking.accumulators import Accumulators, SweepMeans
+from dbr_jax.checking.exercise_dates import ExerciseGrid
+from dbr_jax.checking.particles import Draws, Move, Seen
+from dbr_jax.checking.residuals import residuals
+from dbr_jax.levels import Levels
+from dbr_jax.planning.plan import GROUPS, halves_steps
+from dbr_jax.runtime.devices import fetch
+from dbr_jax.runtime.randomness import Random, Stream
+from dbr_jax.sampling.expectation import Expectation
+from dbr_jax.sampling.quadrature import Rule
+from dbr_jax.stepping.crossing import Instant
+from dbr_jax.stepping.feynman_kac import Path
+from dbr_jax.stepping.generator import StepStart
+from dbr_jax.stepping.transition import cross_paths
+
+_MOST_MOVES = 4  # Of the paths in one step, so that each is a quarter of the equation's time.
+_LEAST_POINTS = 8
+_COARSE_EVERY = 3  # Rounds. That sweep counts a quarter as much in the extrapolation.
+
+
+class Sweeps:
+    """On the solver's grid and on one twice as fine, in rounds that can be added to."""
+
+    def __init__(self, levels: Levels, fewer_dates: ExerciseGrid | None = None) -> None:
+        self.levels, self.fewer_dates = levels, fewer_dates
+        self.problem, self.plan, self.layout = (
+            levels.scheme.problem,
+            levels.plan,
+            levels.scheme.layout,
+        )
+        problem, plan, devices = self.problem, self.plan, self.layout.device_count
+        self.halves_steps = halves_steps(problem, plan.profile)
+        self.discounts_exactly = (
+            plan.profile.only_discounts and problem.outputs == 1 and not problem.extensions
+        )
+        points = min(plan.check.points, math.ceil((plan.config.check_paths or 10**9) / GROUPS))
+        self.points = math.ceil(max(points, _LEAST_POINTS) / devices) * devices
+        self.cloud = self.layout.put(plan.cloud)
+        start = Path(fetch(problem.x0), np.eye(problem.outputs), np.zeros(problem.noises))  # type: ignore[arg-type]
+        self.start = self.layout.put_block(
+            jax.tree.map(lambda a: np.tile(a, (GROUPS, self.points, *[1] * a.ndim)), start)
+        )
+        self._coarse: list[SweepMeans] = []
+        self._halved: list[SweepMeans] = []
+
+    @property
+    def rounds(self) -> int:
+        return len(self._halved if self.halves_steps else self._coarse)
+
+    @property
+    def coarse(self) -> SweepMeans:
+        return _join(self._coarse)
+
+    @property
+    def fine(self) -> SweepMeans:
+        """The sweep that gives y0."""
+        return self.halved if self.halves_steps else self.coarse
+
+    @property
+    def halved(self) -> SweepMeans:
+        """The sweep that shows most of u between the solver's times."""
+        return _join(self._halved or self._coarse)
+
+    @property
+    def steps(self) -> int:
+        """The most steps in one round."""
+        return (len(self.plan.times) - 1) * (3 if self.halves_steps else 1)
+
+    @property
+    def evaluations_per_round(self) -> int:
+        return self.steps * self.plan.check._replace(points=self.points).evaluations
+
+    def add_round(self, on_step: Callable[[], object] = lambda: None) -> None:
+        times, round_, no_error = self.plan.times, self.rounds, np.zeros(self.problem.outputs)
+        if not self.halves_steps or round_ % _COARSE_EVERY == 0:
+            self._coarse.append(self.sweep(times, (round_, 0), on_step, no_error, no_error))
+        if self.halves_steps or (self.plan.takes_offsets and not round_):
+            coarse = self.coarse
+            variance = np.maximum(coarse.error_variance.mean(axis=0), 0)
+            bias = (coarse.lower - coarse.learned).mean(axis=0)
+            y_error, z_error = np.sqrt(variance / 2 + bias**2 / 3), np.sqrt(variance / times[-1])
+            halved = np.sort(np.concatenate([times, (times[:-1] + times[1:]) / 2]))
+            self._halved.append(self.sweep(halved, (round_, 1), on_step, y_error, z_error))
+
+    def sweep(
+        self,
+        times: np.ndarray,
+        place: tuple[int, int],
+        on_step: Callable[[], object],
+        *errors: np.ndarray,
+    ) -> SweepMeans:
+        random = Random(self.layout, self.plan.config.seed, Stream.CHECK, *place)
+        sweep = _Sweep(self, random, self.layout.put(Jet(*errors)))  # type: ignore[arg-type]
+        for start, end in itertools.pairwise(times):
+            sweep.step(start, end)
+            on_step()
+        means, scheme = sweep.sums.means(sweep.learned), self.levels.scheme
+        if scheme.is_general:
+            return means
+        own = fetch(scheme.after(self.levels[0]).value(self.start.x))
+        return means._replace(learned=own[:, 0].astype(float))
+
+
+class _Sweep:
+    def __init__(self, sweeps: Sweeps, random: Random, errors: Jet) -> None:
+        self._sweeps, self._random, self._errors = sweeps, random, errors
+        self._paths, self._shape = sweeps.start, (GROUPS, sweeps.points)
+        self._seen: Seen | None = None
+        self._last_h, self._regular = 0.0, sweeps.plan.regular
+        self.sums = Accumulators(self._shape, sweeps.problem.outputs, sweeps.plan.times[-1])
+        self.learned = np.zeros(0)
+
+    def step(self, start: float, end: float) -> None:
+        sweeps, h, middle = self._sweeps, end - start, (start + end) / 2
+        plan, levels, check = sweeps.plan, sweeps.levels, sweeps.plan.check
+        moves = (
+            math.ceil(_MOST_MOVES * plan.profile.remainder_rate * h) if sweeps.halves_steps else 1
+        )
+        moves = min(max(moves, 1), _MOST_MOVES)
+        step_start, seen = self._move(start, h / moves, h, middle, starts_step=True)
+
+        # The weights make the trapezoid rule exact for a constant discount.
+        half = plan.profile.y_lipschitz * h / 2 * sweeps.discounts_exactly
+        weight = h * math.tanh(half) / half if half else h
+        theta = 0.0 if plan.implicit_start and end == plan.times[-1] else 0.5
+        expectation = Expectation(
+            sweeps.problem.without_payoffs,
+            sweeps.layout,
+            Rule(check.samples, check.on_grid, check.on_line, check.spherical),
+            sweeps.cloud.lead,
+            self._random,
+            *sweeps.layout.put((start, h, end)),
+        )
+        ends, weights = (
+            (levels.leaving(start), levels.arriving(end)),
+            ((1 - theta) * weight, theta * weight),
+        )
+        self.sums.add_residuals(
+            seen, *residuals(expectation, *ends, step_start, check.sets, weights), middle
+        )
+        for index in range(1, moves):
+            self._move(start + index * h / moves, h / moves, h, middle, starts_step=False)
+
+    def _move(
+        self, t: float, h: float, step_h: float, middle: float, starts_step: bool
+    ) -> tuple[StepStart, Seen]:
+        sweeps, paths = self._sweeps, self._paths
+        problem, plan, layout = sweeps.problem, sweeps.plan, sweeps.layout
+        index = int(np.searchsorted(plan.times, t))
+        is_on_grid = starts_step and index > 0 and plan.times[index] == t
+        date, may_stop = plan.dates[index] * is_on_grid, bool(plan.exercise[index] and is_on_grid)
+        crossing, is_lost = None, None
+        if may_stop or (date and problem.traits.moves_state):
+            crossing = cross_paths(problem, layout.put(Instant(t, date, may_stop)), paths.x)
+            paths = paths._replace(x=crossing.x)
+        if problem.traits.ends_paths and problem.traits.moves_state:
+            is_lost = np.zeros(self._shape, bool) if crossing is None else crossing.landing.is_lost
+
+        here, stencil = sweeps.levels.guide(t, step_h)
+        u, hessian = (
+            here.expand(paths.x),
+            problem.generator.hessian(problem, here, stencil, paths.x),
+        )
+        draws, move = (
+            self._draw(starts_step),
+            Move(*layout.put((t, h, self._last_h, step_h)), self._errors),
+        )  # type: ignore[call-arg]
+        self._paths, start, seen = particles.advance(
+            layout, problem.without_payoffs, sweeps.cloud, move, paths, u, hessian, is_lost, draws
+        )
+        self._seen, self._last_h = (seen := fetch(seen)), h
+        if not self.learned.size:
+            self.learned = fetch(u.value)[:, 0].astype(float)
+        if crossing is not None and may_stop:
+            crossing = crossing._replace(spot=None, landing=crossing.landing._replace(x=None))
+            offered = jax.tree.map(
+                lambda a: a[np.arange(GROUPS)[:, None], draws.ancestor], fetch(crossing)
+            )
+            floor = 0.0 if plan.profile.nonnegative else -np.inf
+            self.sums.offer_stop(
+                offered, fetch(start.u.value), seen.weight, floor, self._regular[index]
+            )
+        self.sums.add_move(seen, h, middle)
+        return start, seen
+
+    def _draw(self, may_resample: bool) -> Draws:
+        """Particles are sorted along the leading direction, for the lattice and for resampling."""
+        problem, random, seen = self._sweeps.problem, self._random, self._seen
+        ancestors, factors = np.tile(np.arange(self._shape[1]), (GROUPS, 1)), np.ones(self._shape)
+        if seen is not None:
+            groups, ancestors = np.arange(GROUPS)[:, None], np.argsort(seen.position, axis=1)
+            is_uneven = problem.is_driven or problem.dynamics.is_skewed or problem.traits.ends_paths
+            if may_resample and is_uneven and not problem.traits.stops:
+                sizes, steepness = (
+                    a[groups, ancestors] for a in (seen.size, np.sqrt(seen.squared_z.sum(axis=2)))
+                )
+                chosen, factors = particles.resample(
+                    random.host, sizes, steepness, float(self._sweeps.plan.cloud.lead_share)
+                )
+                ancestors = ancestors[groups, chosen]
+            # Only under a skewed step do particles crowd into a far tail.
+            self.sums.inherit(
+                ancestors, factors if problem.dynamics.is_skewed else None, problem.traits.stops
+            )
+        return Draws(
+            ancestors,
+            factors,
+            particles.lattice(random.host, self._shape),
+            random.normals(*self._shape, problem.noises),
+            random.uniforms(*self._shape, problem.draws) if problem.draws else None,
+        )
+
+
+def _join(sweeps: list[SweepMeans]) -> SweepMeans:
+    return SweepMeans(*(np.concatenate(arrays) for arrays in zip(*sweeps, strict=True)))

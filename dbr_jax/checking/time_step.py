@@ -1,0 +1,59 @@
+"""The limit of the sweeps as their step vanishes, and a bound on the error that is left."""
+
+import numpy as np
+
+from dbr_jax.checking.sweeps import Sweeps
+from dbr_jax.numerics.estimates import SECOND_ORDER, Extrapolation, beyond_noise, standard_error
+
+_FALLS = (2**0.5, 4)  # Of a forward step's bias when h is halved, for orders from a half to two.
+# The share of Richardson's shift that may be wrong: where u is smooth, where it is not, and at
+# most. A step that is long beside the equation's time adds half the square of their ratio.
+_IF_SMOOTH, _IF_ROUGH, _AT_MOST = 0.3, 1.0, 3.0
+_DISCOUNT_SAFETY = 1.5  # Times the leading term of the trapezoid rule's error.
+
+
+def extrapolation(sweeps: Sweeps) -> Extrapolation:
+    known = sweeps.problem.traits.extrapolation
+    return known if known.share else SECOND_ORDER
+
+
+def limit_error(sweeps: Sweeps, fine: np.ndarray) -> np.ndarray:
+    """The standard error of the limit, for these means of the fine sweep."""
+    if not sweeps.halves_steps:
+        return standard_error(fine)
+    return extrapolation(sweeps).standard_error(fine, sweeps.coarse.lower)
+
+
+def limit(sweeps: Sweeps) -> tuple[np.ndarray, np.ndarray]:
+    plan, problem, rule = sweeps.plan, sweeps.problem, extrapolation(sweeps)
+    profile, samples = plan.profile, (sweeps.fine.lower, sweeps.coarse.lower)
+    fine, coarse = (each.mean(axis=0) for each in samples)
+    value, shift = rule.limit(fine, coarse), rule.shift(fine, coarse)
+    if rule is not SECOND_ORDER:
+        return value, np.abs(rule.bias(fine, coarse))
+    if not sweeps.halves_steps:
+        discounting = np.sum((profile.y_lipschitz * np.diff(plan.times)) ** 3) / 12
+        return value, _DISCOUNT_SAFETY * (not sweeps.discounts_exactly) * discounting * np.abs(fine)
+
+    noise = rule.share * np.hypot(*map(standard_error, samples))
+    is_rough = profile.rough or profile.driver_discontinuous or profile.rough_events
+    stiffness = profile.remainder_rate * np.diff(plan.times).max()
+    share = min((_IF_ROUGH if is_rough else _IF_SMOOTH) + stiffness**2 / 2, _AT_MOST)
+    error = share * beyond_noise(shift, noise)
+    if problem.dynamics.is_skewed or problem.traits.first_order:
+        error += 2 * beyond_noise(
+            shift, 2 * noise
+        )  # An error of first order leaves twice the shift.
+    return value, error if problem.dynamics.is_skewed else error + _forward_bias(sweeps)
+
+
+def _forward_bias(sweeps: Sweeps) -> np.ndarray:
+    """What both extrapolations leave of a forward step's bias that is not of first order.
+
+    Halving the step changes the value by D(h). A bias of order p has D(h) = 2ᵖ D(h/2).
+    """
+    coarse, fine = sweeps.coarse.step_change, sweeps.fine.step_change
+    noise = np.hypot(standard_error(coarse), 2 * standard_error(fine))
+    coarse, fine = coarse.mean(axis=0), fine.mean(axis=0)
+    fall = np.clip(np.abs(coarse) / (np.abs(fine) + 1e-100), *_FALLS)
+    return beyond_noise(2 * fine - coarse, noise) * (1 / (fall - 1) - SECOND_ORDER.share)

@@ -1,0 +1,1 @@
+"""The forward processes: pure functions that step one point."""

@@ -1,0 +1,106 @@
+"""What the solver asks of a process dX = μ dt + σ dW."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from dbr_jax.arrays import Array, Gradient, Node, Noise, Scalar, State, Value, Z, static
+from dbr_jax.dynamics.chart import Chart
+from dbr_jax.numerics.calculus import apply
+from dbr_jax.tracing.traced import UserFunction
+
+SMALLEST_PRICE = 1e-25  # A huge volatility would round a price to zero, which has no logarithm.
+
+
+def in_noise(sigma: jax.Array, gradient: Gradient) -> Z:
+    """σᵀ∇u, for σ a scalar, a diagonal or a matrix."""
+    return gradient @ sigma if sigma.ndim == 2 else gradient * sigma.reshape(1, -1)
+
+
+def variances(sigma: jax.Array, dim: int) -> State:
+    """Of each state, per unit of time."""
+    return jnp.sum(sigma**2, axis=1) if sigma.ndim == 2 else jnp.broadcast_to(sigma**2, (dim,))
+
+
+class Dynamics(Node):
+    """A process whose shapes are known. Subclasses give `drift` and `sigma`."""
+
+    noises: int = static()
+    exact: ClassVar[bool] = True  # Whether `step` has the law of the process for any h.
+
+    def drift(self, t: Scalar, x: State) -> State:
+        raise NotImplementedError
+
+    def sigma(self, t: Scalar, x: State) -> jax.Array:
+        """σ as a scalar, a diagonal or a matrix."""
+        raise NotImplementedError
+
+    @property
+    def chart(self) -> Chart:
+        return Chart()
+
+    @property
+    def functions(self) -> list[UserFunction]:
+        return []
+
+    def coefficients(
+        self, t: Scalar, x: State, y: Value, gradient: Gradient
+    ) -> tuple[State, jax.Array, Z]:
+        """μ, σ and z, where u has this value and gradient."""
+        return self.drift(t, x), self.sigma(t, x), self.z(t, x, gradient)
+
+    def diffuse(self, t: Scalar, x: State, dw: Noise) -> State:
+        """σ dw."""
+        sigma = self.sigma(t, x)
+        return apply(sigma, dw) if sigma.ndim == 2 else sigma * dw
+
+    def shift(self, t: Scalar, x: State, dw: Noise) -> State:
+        """Where noise alone takes x, in no time."""
+        return x + self.diffuse(t, x, dw)
+
+    def z(self, t: Scalar, x: State, gradient: Gradient) -> Z:
+        return in_noise(self.sigma(t, x), gradient)
+
+    def gradient(self, t: Scalar, x: State, z: Z) -> Gradient:
+        """The smallest gradient with this z."""
+        sigma = self.sigma(t, x)
+        if sigma.ndim == 2:
+            return z @ jnp.linalg.pinv(sigma)
+        return z * jnp.where(sigma == 0, 0, 1 / sigma).reshape(1, -1)
+
+    def euler(self, t: Scalar, h: Scalar, x: State, dw: Noise) -> State:
+        return x + h * self.drift(t, x) + self.diffuse(t, x, dw)
+
+    def step(self, t: Scalar, h: Scalar, x: State, dw: Noise) -> State:
+        return self.euler(t, h, x, dw)
+
+    def stated_step(self, t: Scalar, h: Scalar, x: State, dw: Noise) -> State:
+        """The step that the user's own words define, by which files recognise the process."""
+        return self.step(t, h, x, dw)
+
+    def step_and_martingale(
+        self, t: Scalar, h: Scalar, x: State, dw: Noise
+    ) -> tuple[State, State | None]:
+        """A skewed step also gives the part of its move that is of order √h and has mean zero."""
+        return self.step(t, h, x, dw), None
+
+    @property
+    def square_root_states(self) -> Array | None:
+        """A mask of the states whose noise vanishes at zero as a square root does."""
+        return None
+
+    @property
+    def keeps_positive(self) -> bool:
+        """Whether the step keeps some states above zero."""
+        return False
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether antithetic noises move x unevenly, so that a mean needs a control variate."""
+        return self.square_root_states is not None
+
+    @property
+    def extrapolated(self) -> bool:
+        """Whether a mean takes each step whole and in halves. A skewed one is accurate as it is."""
+        return not self.exact and not self.is_skewed

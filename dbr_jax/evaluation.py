@@ -1,0 +1,107 @@
+"""Evaluates a solution at users' points, and checks those points."""
+
+import functools
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from dbr_jax import validation
+from dbr_jax.arrays import Batch
+from dbr_jax.equation import TIME_ROUNDING
+from dbr_jax.errors import AccuracyWarning, InputError
+from dbr_jax.field import Field
+from dbr_jax.runtime.devices import LOCAL, at_once, fetch, full_precision
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.storage.record import Record
+from dbr_jax.storage.solutions import levels_of
+from dbr_jax.validation import brief
+
+
+class Evaluator:
+    """`name` is always that of a method of `Field`."""
+
+    def __init__(self, problem: Problem, record: Record) -> None:
+        self._problem, self._record = problem, record
+
+    @functools.cached_property
+    def field(self) -> Field:
+        record, plan = self._record, self._record.plan
+        with at_once(), jax.enable_x64(self._problem.x0.dtype == np.float64):
+            field = Field.of(levels_of(self._problem, record), record.extents)
+            if record.answer is not None:
+                field = field.replace(correction=record.answer.correction)
+                if plan.american and plan.profile.limits[0] == 0:
+                    # What the dates lose shrinks with the chance to stop, and so with the price.
+                    field = field.replace(anchor=(record.answer.value - field.correction).item())
+            if record.midpoint_corrections is not None:
+                field = field.replace(midpoint_corrections=record.midpoint_corrections)
+            return LOCAL.put(field)
+
+    def at(self, name: str, t: ArrayLike, x: np.ndarray) -> np.ndarray:
+        """At one point, now, even while the caller is traced."""
+        with at_once():
+            return fetch(_evaluate(name, self.field, *LOCAL.put((t, x[None]))))[0][0]
+
+    def evaluate(self, name: str, t: ArrayLike, x: ArrayLike) -> jax.Array:
+        t, x = self.checked(t, x)
+        batch = jnp.broadcast_shapes(t.shape, x.shape[:-1])
+        x = jnp.broadcast_to(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1])
+        t = jnp.broadcast_to(t, batch).reshape(-1) if t.ndim else t
+        with full_precision():
+            if name != "in_region":
+                self.require_admitted(x)
+            values, all_inside = _evaluate(name, self.field, t, x)
+        if name != "in_region" and not validation.is_traced(all_inside) and not all_inside:
+            warnings.warn(
+                f"`{name}` is extrapolating: some `x` lie far from all that the solve saw at that "
+                "time. `in_region` tells which; give the equation a `region` that holds them",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        own = () if values.dtype == bool else (*self._problem.shape, *values.shape[2:])
+        return values.reshape((*batch, *own))
+
+    def checked(self, t: ArrayLike, x: ArrayLike) -> tuple[jax.Array, jax.Array]:
+        problem, dim, horizon = self._problem, self._problem.dim, self._record.plan.times[-1]
+        if problem.is_stationary:
+            t = np.zeros(np.shape(t))
+        elif not validation.is_traced(t):
+            t = validation.finite_array("t", t)
+            if np.any(np.abs(t - t.clip(0, horizon)) > TIME_ROUNDING * horizon):
+                raise InputError(f"`t` must lie in [0, {horizon:g}], found {brief(t)}")
+        if not validation.is_traced(x):
+            x = validation.finite_array("x", x)
+            if getattr(problem.chart, "knee", 0) is None and np.any(x <= 0):
+                raise InputError(f"`x` must be positive for a GeometricBrownian, found {x.min():g}")
+        t, x = (jnp.asarray(value, problem.x0.dtype) for value in (t, x))
+        if dim == 1 and x.shape[-1:] != (1,):
+            x = x[..., None]
+        if x.shape[-1:] != (dim,):
+            raise InputError(f"`x` must have shape ({dim},) or (..., {dim}), found shape {x.shape}")
+        if t.ndim and x.ndim > 1 and t.shape != x.shape[:-1]:
+            raise InputError(f"`t` must be a scalar or have shape {x.shape[:-1]}, found {t.shape}")
+        return t, x
+
+    def require_admitted(self, x: Batch) -> None:
+        """Where the values are not known yet, as under `jit`, u is NaN outside instead."""
+        if not self._problem.traits.confines_paths:
+            return
+        is_admitted = _admits(self.field.scheme.problem.without_payoffs, x)
+        if not validation.is_traced(is_admitted) and not is_admitted.all():
+            raise InputError(
+                f"`x` must lie within the reflecting domain, found {brief(x[is_admitted.argmin()])}"
+            )
+
+
+@jax.jit
+def _admits(problem: Problem, x: Batch) -> Batch:
+    return jax.vmap(lambda x: jnp.asarray(problem.admits(x)))(x)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate(name: str, field: Field, t: jax.Array, x: Batch) -> tuple[Batch, jax.Array]:
+    axes = (0 if t.ndim else None, 0)
+    return jax.vmap(getattr(field, name), axes)(t, x), jax.vmap(field.in_region, axes)(t, x).all()

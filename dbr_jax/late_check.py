@@ -1,0 +1,47 @@
+"""The check of a solution that has none yet: the paper's schemes run it only when asked."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+
+from dbr_jax.checking import status
+from dbr_jax.checking.answer import Answer
+from dbr_jax.checking.sweeps import Sweeps
+from dbr_jax.errors import AccuracyWarning
+from dbr_jax.runtime.devices import at_once
+from dbr_jax.sizes import rounds
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.storage.record import Record
+from dbr_jax.storage.solutions import levels_of
+
+
+def with_answer(problem: Problem, record: Record, y0: np.ndarray) -> Record:
+    if record.answer is not None:
+        return record
+    answer, verdict = _check(problem, record), record.status
+    if not np.isfinite(answer.error):
+        unknown = np.full(problem.outputs, np.inf)
+        answer = dataclasses.replace(
+            answer, value=y0, sampling=unknown, regression=unknown, time_step=unknown
+        )
+    if reason := status.about_the_bound(record.plan, answer):
+        verdict = "unreliable"
+    if reason := reason or status.about_the_gradient(answer):
+        warnings.warn(reason, AccuracyWarning, stacklevel=4)
+    return dataclasses.replace(record, answer=answer, status=verdict)
+
+
+def with_field_error(problem: Problem, record: Record) -> Record:
+    """For a file of format 1, whose y0 and error stay as they were saved."""
+    assert record.answer is not None
+    if record.answer.field is not None:
+        return record
+    return dataclasses.replace(
+        record, answer=dataclasses.replace(record.answer, field=_check(problem, record).field)
+    )
+
+
+def _check(problem: Problem, record: Record) -> Answer:
+    with at_once():
+        return rounds.check(Sweeps(levels_of(problem, record)), record.reports)

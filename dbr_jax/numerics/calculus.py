@@ -1,0 +1,101 @@
+"""Small helpers over JAX's derivatives and batching."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from dbr_jax.arrays import Jet, Scalar, Tree, Value
+
+
+def pull_rows(pullback: Callable[[Tree], Tree], rows: Tree) -> Tree:
+    """Applies a pullback to each row. One row skips `vmap`, whose extra axis slows XLA down."""
+    if len(jax.tree.leaves(rows)[0]) == 1:
+        return jax.tree.map(lambda a: a[None], pullback(jax.tree.map(lambda a: a[0], rows)))
+    return jax.vmap(pullback)(rows)
+
+
+def value_and_jacobian(function: Callable[[Tree], Value], x: Tree) -> Jet:
+    value, pullback = jax.vjp(function, x)
+    (jacobian,) = pull_rows(pullback, jnp.eye(len(value), dtype=value.dtype))
+    return Jet(value, jacobian)
+
+
+@jax.custom_jvp
+def affine(jet: Jet, x: Tree) -> Value:
+    """Stands in for a function that another program has expanded at x.
+
+    It has the jet's value and gradient, so the chain rule passes through it.
+    """
+    return jet.value
+
+
+@affine.defjvp
+def _affine_jvp(primals: Tree, tangents: Tree) -> tuple[Value, Value]:
+    jet, move = primals[0], tangents[1]
+    terms = jax.tree.map(lambda rows, a: jnp.sum(rows * a[None], axis=1), jet.gradient, move)
+    return affine(*primals), functools.reduce(operator.add, jax.tree.leaves(terms))
+
+
+def over_points(function: Callable[..., Tree], axes: int = 2) -> Callable[..., Tree]:
+    """Maps a function of one point over this many leading axes of all its arguments."""
+    if axes == 1 or jax.device_count() > 1:  # Joining two axes would gather a split one.
+        return functools.reduce(lambda inner, _: jax.vmap(inner), range(axes), function)
+
+    def mapped(*arrays: Tree) -> Tree:
+        shape = jax.tree.leaves(arrays)[0].shape[:axes]
+        rows = jax.tree.map(lambda a: a.reshape(math.prod(shape), *a.shape[axes:]), arrays)
+        return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), jax.vmap(function)(*rows))
+
+    return mapped
+
+
+def finite_or_zero(array: Tree) -> Tree:
+    return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), array)
+
+
+@jax.custom_vjp
+def damped_slope(x: Any, damping: Scalar) -> Any:
+    """The identity, but its slope is damped, and becomes zero where it is not finite."""
+    return x
+
+
+damped_slope.defvjp(
+    lambda x, damping: (x, damping), lambda damping, slope: (finite_or_zero(damping * slope), None)
+)
+
+
+def finite_slope(x: Any) -> Any:
+    """The identity, which keeps one function's infinite slope out of a sum of slopes."""
+    return damped_slope(x, 1.0)
+
+
+def unit(vector: jax.Array) -> jax.Array:
+    """The direction of `vector`, or zero."""
+    largest = jnp.abs(vector).max()
+    scaled = vector / jnp.where(largest > 0, largest, 1)
+    return scaled * jax.lax.rsqrt(jnp.maximum(jnp.sum(scaled**2), 1))
+
+
+def apply(matrix: Any, vector: jax.Array) -> jax.Array:
+    """`matrix @ vector`, which under `vmap` would transpose the whole batch of vectors."""
+    return vector @ matrix.T
+
+
+def exponential(matrix: jax.Array) -> jax.Array:
+    """Of a small matrix, by Taylor's series; exact for a single entry."""
+    if len(matrix) == 1:
+        return jnp.exp(matrix)
+    identity = jnp.eye(len(matrix))
+    return identity + matrix @ (identity + matrix @ (identity + matrix / 3) / 2)
+
+
+def hashed_signs(seeds: jax.Array, dtype: Any) -> jax.Array:
+    """Signs that look random, from an integer hash that is far cheaper than a generator."""
+    for _ in range(3):
+        seeds = (seeds ^ (seeds >> 15)) * jnp.uint32(0x2C1B3C6D)
+    return 1 - 2 * (seeds >> 31).astype(dtype)

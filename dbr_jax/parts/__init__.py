@@ -1,0 +1,21 @@
+"""The optional parts of an equation, one to a file."""
+
+from dbr_jax.parts.absorbing import AbsorbingBoundary
+from dbr_jax.parts.coupling import Coupling
+from dbr_jax.parts.events import Events
+from dbr_jax.parts.infinite_horizon import InfiniteHorizon
+from dbr_jax.parts.jumps import PoissonJumps
+from dbr_jax.parts.obstacle import Obstacle
+from dbr_jax.parts.reflecting import ReflectingBoundary
+from dbr_jax.stepping.part import Part
+
+# In the order in which they are bound, and in which they act on a step or at an instant.
+PARTS: tuple[type[Part], ...] = (
+    Events,
+    Obstacle,
+    AbsorbingBoundary,
+    ReflectingBoundary,
+    PoissonJumps,
+    InfiniteHorizon,
+    Coupling,
+)

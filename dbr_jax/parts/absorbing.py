@@ -1,0 +1,215 @@
+"""A Dirichlet condition: a path ends where it leaves the domain, and collects the value there.
+
+Between the ends of a step, at distances a and b from a face, the path is a Brownian bridge, which
+touches the face with the chance exp(−2ab / h). It goes on with the rest of its weight, so all that
+it collects is continuous in x.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dbr_jax.arrays import Array, Batch, Flag, Noise, Scalar, State, Value
+from dbr_jax.boundaries import Absorbing
+from dbr_jax.equation import TIME_ROUNDING, Equation, is_american, starting_point
+from dbr_jax.errors import InputError, SolverError
+from dbr_jax.numerics.calculus import finite_or_zero, finite_slope
+from dbr_jax.parts.boundary import Boundary, BoundaryObserver, mills_ratio
+from dbr_jax.runtime.devices import LOCAL, fetch
+from dbr_jax.runtime.programs import program
+from dbr_jax.runtime.randomness import Random
+from dbr_jax.stepping.crossing import Landing
+from dbr_jax.stepping.part import Findings, Observer, Traits
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.transition import (
+    INNER_SAMPLES,
+    Exit,
+    Increment,
+    Measure,
+    Transition,
+    transition,
+)
+from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
+from dbr_jax.validation import brief
+
+_JOIN = 0.5  # In deviations of the noise that is to come: the layer in which u joins its value.
+_SHY = 1e-3  # Keeps a point of the boundary inside, whatever the rounding.
+_LIKELY = 1e-3  # A chance of an exit above which its spot is on the boundary.
+_RARE_EXITS, _UNSEEN_EXITS = 1e-3, 1e-5  # Below the first share, the second may be missed.
+
+
+class AbsorbingBoundary(Boundary):
+    value_function: Traced
+    # The reward of a holder who may stop at any time, and so just before a face that pays less.
+    last_offer: Traced | None
+
+    signed: ClassVar[dict[str, bool]] = {"inside": True, "value": False}
+
+    @classmethod
+    def bind(cls, equation: Equation, problem: Problem) -> Self | None:
+        if not isinstance(boundary := equation.boundary, Absorbing):
+            return None
+        x0, value = starting_point(equation), trace_value(boundary, problem.dim)
+        if value.shape not in (problem.shape, (), (1,)):
+            raise InputError(
+                f"the boundary's `value` must have shape {problem.shape} like u, found {value.shape}"
+            )
+        offers = [f.traced for f in problem.functions if f.name == "obstacle"]
+        last_offer = offers[0] if is_american(equation) else None
+        part = cls(cls.trace_inside(boundary.inside, x0), value, last_offer)
+        part.check_start(x0)
+        return part
+
+    @property
+    def functions(self) -> list[UserFunction]:
+        value = UserFunction("value", self.value_function, ("t", "x"), Role.EXIT_VALUE)
+        return [*super().functions, value]
+
+    def traits(self, problem: Problem) -> Traits:
+        return super().traits(problem)._replace(ends_paths=True, hides_range=True)
+
+    def observer(self, problem: Problem, start: np.ndarray, random: Random) -> Observer:
+        return _Observer(self, problem, len(start))
+
+    def contains(self, x: State) -> jax.Array:
+        return self.levels(x).min() > 0
+
+    def may_start(self, x: State) -> jax.Array:
+        return self.contains(x)
+
+    def beyond(self, problem: Problem, t: Scalar, x: State) -> Value:
+        """u on and beyond the boundary."""
+        return jnp.broadcast_to(self.value_function(t, x).reshape(-1), problem.outputs)
+
+    def limit(self, problem: Problem, t: Scalar, x: State) -> Value:
+        """The limit of u at the boundary, from within."""
+        value = self.beyond(problem, t, x)
+        return (
+            value
+            if self.last_offer is None
+            else jnp.maximum(value, self.last_offer(t, x).reshape(1))
+        )
+
+    def during_step(
+        self, problem: Problem, measure: Measure, x: State, increment: Increment, so_far: Transition
+    ) -> Transition:
+        (t, h, dw, push, *_), dynamics = increment, problem.dynamics
+        faces = self.faces(dynamics, t, h, x)
+        if measure.explores:
+            return self.mirrored(dynamics, faces, x, increment, so_far)
+        before, after = self.distances(faces, h, x, so_far.x)
+        touches, is_inside = jnp.exp(-2 * before * jnp.maximum(after, 0)), after.min() > 0
+        survival = jnp.exp(jnp.sum(jnp.log(jnp.maximum(1 - touches, 1e-30))))
+        survival = jnp.where(is_inside, survival, 0)
+        # The mean share of the step that a bridge lives, given that it touches.
+        shares = before * mills_ratio(before + jnp.abs(after))
+        share = jnp.clip(touches @ shares / (touches.sum() + 1e-12), 1e-6, 1)
+        # Along the face the noise is independent of the exit, and only its variance matters.
+        free = dynamics.step(t, share * h, x, jnp.sqrt(share) * dw + share * push)
+        spot = self.project(dynamics, faces, t, free, jnp.argmax(touches * (2 - shares)))
+        spot = finite_slope(jnp.where(jnp.isfinite(spot), spot, x))
+        value = finite_or_zero(self.limit(problem, finite_slope(t + share * h), spot))
+        exit_ = Exit(so_far.weigh(1 - survival), share * h, spot, spot, value)
+        return so_far._replace(
+            x=jnp.where(is_inside, so_far.x, x),
+            weight=so_far.weigh(survival),
+            exits=(*so_far.exits, exit_),
+        )
+
+    def on_landing(self, t: Scalar, target: State, origin: State, so_far: Landing) -> Landing:
+        is_inside = self.contains(target)
+        # The value may have no slope within the domain.
+        t, spot = (jnp.where(is_inside, jax.lax.stop_gradient(a), a) for a in (t, target))
+        value = jnp.where(is_inside, so_far.exit_value, self.value_function(t, spot).reshape(-1))
+        return Landing(jnp.where(is_inside, so_far.x, origin), so_far.is_lost | ~is_inside, value)
+
+    def extend(
+        self, problem: Problem, u: Callable[[Scalar, State], Value], t: Scalar, x: State
+    ) -> Value:
+        landing = problem.land(t, x, jnp.asarray(problem.x0))
+        return jnp.where(
+            landing.is_lost, landing.exit_value, self._joined(problem, u, t, landing.x)
+        )
+
+    def mismatch(
+        self, problem: Problem, u: Callable[[State], Value], t: Scalar, x: State
+    ) -> tuple[Value, Value, Flag]:
+        foot, _, is_found = self.foot(problem, t, x)
+        allowed = jnp.stack([self.beyond(problem, t, foot), self.limit(problem, t, foot)])
+        return jnp.abs(u(foot)[None] - allowed).min(axis=0), u(x), is_found
+
+    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, jax.Array]:
+        x = jnp.asarray(point["x"])
+        return {"inside": self.levels(x), "value": self.beyond(problem, point["t"], x)}
+
+    def _joined(
+        self, problem: Problem, u: Callable[[Scalar, State], Value], t: Scalar, x: State
+    ) -> Value:
+        """u, less a fading share of what the model misses on the nearest face."""
+        dynamics, x0 = problem.dynamics, jnp.asarray(problem.x0)
+        now, here = jax.lax.stop_gradient((t, x))
+        rounding = TIME_ROUNDING * problem.horizon
+        left = problem.settling if problem.is_stationary else problem.horizon - now
+        is_running, left = left > rounding, jnp.maximum(left, rounding)
+        faces, at_start = (self.faces(dynamics, now, left, point) for point in (here, x0))
+        distances = faces.distance(self.levels(x))
+        room = at_start.distance(self.levels(x0)).min()  # The layer never holds x0, where u is y0.
+        share = jnp.maximum(1 - distances.min() / jnp.minimum(_JOIN * jnp.sqrt(left), room), 0) ** 2
+        foot = self.project(dynamics, faces, now, here, distances.argmin())
+        miss = self.limit(problem, now, foot) - u(now, foot + _SHY * (here - foot))
+        return u(t, x) + share * is_running * finite_or_zero(miss)
+
+
+def trace_value(boundary: Absorbing, dim: int) -> Traced:
+    given = boundary.value
+    return trace("value", given if callable(given) else lambda t, x: given, t=(), x=(dim,))
+
+
+class _Observer(BoundaryObserver):
+    """The probe's paths are mirrored, so this keeps the chance that each would still be alive."""
+
+    def __init__(self, boundary: AbsorbingBoundary, problem: Problem, count: int) -> None:
+        super().__init__(boundary, problem)
+        self._alive, self._paid = np.ones(count), np.zeros((count, problem.outputs))
+        self._values = [np.zeros(0)]
+
+    def step(self, t: float, h: float, x: np.ndarray, noise: np.ndarray) -> None:
+        super().step(t, h, x, noise)
+        exits = fetch(_exits(self.boundary, self.problem, *LOCAL.put((t, h)), x, noise))
+        is_finite = np.isfinite(exits.value).all(axis=1)
+        if (bad := ~is_finite & (exits.chance > _LIKELY)).any():
+            raise SolverError(
+                f"the boundary's `value` is not finite at t = {t:.4g}, "
+                f"x = {brief(exits.spot[bad.argmax()])}"
+            )
+        self._values.append(exits.value[is_finite].ravel())
+        value = np.nan_to_num(exits.value, posinf=0, neginf=0)
+        self._paid += (self._alive * exits.chance)[:, None] * value
+        self._alive *= 1 - exits.chance
+
+    def report(self, findings: Findings, line: np.ndarray) -> None:
+        super().report(findings, line)
+        if len(values := np.concatenate(self._values)):
+            findings.exit_range = (float(values.min()), float(values.max()))
+        if 1 - self._alive.mean() < _RARE_EXITS:
+            findings.unseen += _UNSEEN_EXITS * max(map(abs, findings.exit_range))
+        findings.paid += self._paid
+        depth = np.maximum(np.max(self.depths, axis=0), 1e-15)
+        findings.boundary_layer = depth, np.mean(self.slopes, axis=0)
+
+
+@program
+def _exits(
+    boundary: AbsorbingBoundary, problem: Problem, t: Scalar, h: Scalar, x: Batch, noise: Batch
+) -> Exit:
+    """With their values as the user's function gives them, finite or not."""
+
+    def at(x: State, noise: Noise) -> Exit:
+        increment = Increment(t, h, jnp.sqrt(h) * noise, 0 * noise)
+        (exit_,) = transition(problem, INNER_SAMPLES, x, increment).exits
+        return exit_._replace(value=boundary.limit(problem, t + exit_.lived, exit_.spot))
+
+    return jax.vmap(at)(x, noise)

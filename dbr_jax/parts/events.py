@@ -1,0 +1,257 @@
+"""Events on dates: u(t−, x) = payment(x) + u(t+, move(x)).
+
+They are held in tables, so that one program serves every date. Dates count from 1, and date 0 has
+no event. A date has a slot for each of its events.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from dbr_jax import validation
+from dbr_jax.arrays import Array, Batch, Index, State, Value
+from dbr_jax.equation import Equation, schedule
+from dbr_jax.errors import InputError, SolverError
+from dbr_jax.numerics import comparison
+from dbr_jax.numerics.discontinuities import find_discontinuities
+from dbr_jax.runtime.devices import LOCAL, fetch
+from dbr_jax.runtime.programs import program
+from dbr_jax.runtime.randomness import Random
+from dbr_jax.stepping.crossing import Crossing, Instant
+from dbr_jax.stepping.part import Findings, Observer, Part, Traits
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.transition import cross_paths
+from dbr_jax.tracing.switches import switches_if
+from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
+from dbr_jax.validation import brief
+
+_SIGNED_NUMBERS = 2**16  # In the points of all dates together, which bounds the size of a file.
+_LEAST_SIGNED_POINTS = 6  # For each date.
+
+
+class Table(struct.PyTreeNode):
+    """One function, or none, for each event. Those that share a program share its code."""
+
+    kinds: tuple[Traced, ...]  # Each with the numbers of its members stacked.
+    kind: Array  # (dates + 1, slots): 0 for no function, or else one more than its index.
+    row: Array  # (dates + 1, slots): its place in that stack.
+
+    def __call__(self, date: Index, slot: Index, x: State, absent: jax.Array) -> jax.Array:
+        row, kind = (jnp.asarray(table)[date, slot] for table in (self.row, self.kind))
+
+        def branch(stacked: Traced) -> Callable[[State], jax.Array]:
+            member = jax.tree.map(lambda stack: jnp.asarray(stack)[row], stacked)
+            return lambda x: jnp.broadcast_to(member(x), absent.shape)
+
+        return jax.lax.switch(kind, [lambda _: absent, *map(branch, self.kinds)], x)
+
+
+class Events(Part):
+    counts: Array  # (dates + 1,): the slots in use.
+    moves: Table
+    payments: Table
+
+    keyword: ClassVar[str] = "events"
+    acts_during_steps: ClassVar[bool] = False
+    signature_key: ClassVar[str] = "events"
+
+    @classmethod
+    def bind(cls, equation: Equation, problem: Problem) -> Self | None:
+        if not (dates := schedule(equation)):
+            return None
+        dim = problem.dim
+        return cls(
+            counts=np.array([0, *map(len, dates.values())]),
+            moves=_tabulate(equation, dates, "move", [(dim,), *[()] * (dim == 1)]),
+            payments=_tabulate(equation, dates, "payment", [problem.shape, (), (1,)]),
+        )
+
+    @property
+    def functions(self) -> list[UserFunction]:
+        """The last member of each kind stands for it."""
+        return [
+            UserFunction(name, last, ("x",), Role.PAYOFF)
+            for name, table in (("payment", self.payments), ("move", self.moves))
+            for last in jax.tree.map(lambda a: a[-1] if np.ndim(a) else a, table.kinds)
+        ]
+
+    def traits(self, problem: Problem) -> Traits:
+        return Traits(moves_state=bool(self.moves.kinds))
+
+    def can_ruin(self, problem: Problem) -> bool:
+        return bool(self.moves.kinds)
+
+    def observer(self, problem: Problem, start: np.ndarray, random: Random) -> Observer:
+        return _Observer(self, problem, start)
+
+    def at_instant(self, problem: Problem, instant: Instant, so_far: Crossing) -> Crossing:
+        """A holder may also stop just before any of the events."""
+
+        def apply(slot: Index, state: tuple[State, Value, Value]) -> tuple[State, Value, Value]:
+            x, paid, best = state
+            offer = paid + problem.reward(instant.time, x)
+            best = jnp.where(self._is_open(instant, slot) & (offer > best), offer, best)
+            moved, payment = self._event(instant.date, slot, x, problem.outputs)
+            return moved, paid + payment, best
+
+        start, slots = (so_far.x, so_far.paid, so_far.offer), self.moves.kind.shape[1]
+        x, paid, best = apply(0, start) if slots == 1 else jax.lax.fori_loop(0, slots, apply, start)
+        landing = problem.land(instant.time, x, so_far.x) if self.moves.kinds else so_far.landing
+        return Crossing(landing, x, paid, best - paid, best > -jnp.inf)
+
+    def payoff_switches(
+        self, problem: Problem, instant: Instant, x: State
+    ) -> tuple[list[jax.Array], State]:
+        found, date = [], instant.date
+        for slot in range(self.moves.kind.shape[1]):
+            event = functools.partial(Events._event, slot=slot, outputs=problem.outputs)
+            is_used = slot < jnp.asarray(self.counts)[date]
+            found.append(switches_if(is_used, lambda e, x, f=event: f(e, date, x=x), self, x))
+            is_open = self._is_open(instant, slot)
+            found.append(switches_if(is_open, Problem.reward, problem, instant.time, x))
+            x = event(self, date, x=x)[0]
+        return found, x
+
+    def sign(self, problem: Problem, points: dict[str, np.ndarray], groups: np.ndarray) -> dict:
+        """What each date does to a few points, with some on both sides of each discontinuity."""
+        cloud, groups = points["x"][groups >= 0], groups[groups >= 0]
+        dates = np.arange(1, len(self.counts))
+        size = _SIGNED_NUMBERS // (len(dates) * problem.dim)
+        size = int(np.clip(size, _LEAST_SIGNED_POINTS, len(cloud)))
+        rows = ((np.arange(size) * len(cloud) // size)[None] + dates[:, None]).ravel() % len(cloud)
+        x, date = cloud[rows].astype(float), dates.repeat(size)
+
+        def between(share: np.ndarray) -> np.ndarray:
+            return x + share[:, None] * (np.roll(x, 1, axis=0) - x)
+
+        *sides, found = comparison.bracket(lambda s: _results(problem, date, between(s)), len(x))
+        signed = {
+            "x": np.concatenate([x, *(between(side)[found] for side in sides)]),
+            "date": np.concatenate([date, date[found], date[found]]),
+            "groups": np.pad(groups[rows], (0, 2 * found.sum()), constant_values=-1),
+        }
+        signed["x"] = signed["x"].astype(problem.x0.dtype)
+        return signed | {"results": _compared(problem, signed)}
+
+    def agrees(self, problem: Problem, saved: dict) -> bool:
+        return comparison.agree(saved["results"], _compared(problem, saved), saved["groups"] == 0)
+
+    def _event(self, date: Index, slot: Index, x: State, outputs: int) -> tuple[State, Value]:
+        payment = self.payments(date, slot, x, jnp.zeros(outputs, x.dtype))
+        return self.moves(date, slot, x, x), payment
+
+    def _is_open(self, instant: Instant, slot: Index) -> jax.Array:
+        is_used = slot < jnp.asarray(self.counts)[instant.date]
+        return is_used & (instant.may_stop | instant.is_horizon)
+
+
+def _tabulate(
+    equation: Equation, dates: dict[float, list[int]], name: str, shapes: list[tuple[int, ...]]
+) -> Table:
+    table = np.zeros((2, len(dates) + 1, max(map(len, dates.values()))), int)
+    members: dict[Any, list[Traced]] = {}
+    seen: dict[int, tuple[int, int]] = {}
+    for date, places in enumerate(dates.values(), 1):
+        for slot, place in enumerate(places):
+            if (function := getattr(equation.events[place], name)) is None:
+                continue
+            if id(function) not in seen:
+                traced = trace(f"events[{place}].{name}", function, x=(equation.dim,))
+                if traced.shape not in shapes:
+                    raise InputError(
+                        f"`events[{place}].{name}` must return shape {shapes[0]}, "
+                        f"found shape {traced.shape}"
+                    )
+                alike = members.setdefault(traced.program, [])
+                seen[id(function)] = (list(members).index(traced.program) + 1, len(alike))
+                alike.append(traced)
+            table[:, date, slot] = seen[id(function)]
+    return Table(tuple(jax.tree.map(_stack, *each) for each in members.values()), *table)
+
+
+def _stack(*numbers: Array) -> Array:
+    return jnp.stack(numbers) if validation.is_traced(numbers) else np.stack(numbers)
+
+
+class _Observer(Observer):
+    """Each path is kept just before one date. Dates with unlike programs get equal shares."""
+
+    def __init__(self, events: Events, problem: Problem, start: np.ndarray) -> None:
+        programs = np.concatenate([events.moves.kind, events.payments.kind], axis=1)[1:]
+        _, group, sizes = np.unique(programs, axis=0, return_inverse=True, return_counts=True)
+        ends = np.cumsum(1 / sizes[group.ravel()]) / len(sizes)
+        self._dates = 1 + np.searchsorted(ends, (np.arange(len(start)) + 0.5) / len(start))
+        self._problem, self._kept = LOCAL.put(problem), start
+        self._paid, self._range = np.zeros((len(start), problem.outputs)), np.zeros(2)
+
+    def instant(self, t: float, date: int, x: np.ndarray) -> None:
+        crossing = fetch(cross_paths(self._problem, LOCAL.put(Instant(t, date)), x))
+        for name, values in (("move", crossing.spot), ("payment", crossing.paid)):
+            if len(bad := np.flatnonzero(~np.isfinite(values).all(axis=1))):
+                raise SolverError(
+                    f"the `{name}` of the event at t = {t:.6g} returned the non-finite value "
+                    f"{brief(values[bad[0]])} at x = {brief(x[bad[0]])}"
+                )
+        if (is_held := (crossing.x != crossing.spot).any(axis=1) & ~crossing.landing.is_lost).any():
+            raise InputError(
+                f"the `move` of the event at t = {t:.6g} leads out of the reflecting domain, from "
+                f"x = {brief(x[is_held.argmax()])}. Make it end inside"
+            )
+        self._kept = np.where((self._dates == date)[:, None], x, self._kept)
+        self._paid += crossing.paid
+        self._range += [min(crossing.paid.min(), 0), max(crossing.paid.max(), 0)]
+
+    def report(self, findings: Findings, line: np.ndarray) -> None:
+        def read(x: np.ndarray) -> tuple[np.ndarray, ...]:
+            return fetch(_sample(self._problem, line, self._dates, x))
+
+        results, _, payment_slopes, noise = read(self._kept)
+        is_moved = results[:, : len(line)] != self._kept.astype(results.dtype)
+        findings.paid += self._paid
+        findings.payment_range = (float(self._range[0]), float(self._range[1]))
+        findings.payoff_slopes = np.nan_to_num(payment_slopes, posinf=0, neginf=0)
+        findings.noiseless = is_moved.any(axis=0) & ~noise.any(axis=0)
+        findings.kinks = len(find_discontinuities(lambda x: read(x)[1], self._kept)) > 0
+        findings.discontinuous = len(find_discontinuities(lambda x: read(x)[0], self._kept)) > 0
+
+
+def _moved_and_paid(problem: Problem, date: Index, x: State) -> jax.Array:
+    crossing = problem.cross(Instant(problem.horizon, date), x)
+    return jnp.concatenate([crossing.spot, crossing.paid])
+
+
+@program
+@functools.partial(jax.vmap, in_axes=(None, None, 0, 0))
+def _sample(problem: Problem, line: State, date: Index, x: State) -> tuple[jax.Array, ...]:
+    cross, unit = functools.partial(_moved_and_paid, problem, date), problem.chart.unit(x)
+    results, slopes = jax.jvp(cross, (x,), (line * unit,))
+    payment_slopes = jax.jacrev(lambda x: cross(x)[problem.dim :])(x) * unit[None]
+    some_noise = 1.5 + jnp.cos(jnp.arange(problem.noises))
+    return (
+        results,
+        slopes,
+        payment_slopes,
+        problem.dynamics.diffuse(problem.horizon / 2, x, some_noise),
+    )
+
+
+@program
+def _each_moved_and_paid(problem: Problem, date: Batch, x: Batch) -> Batch:
+    return jax.vmap(functools.partial(_moved_and_paid, problem))(date, x)
+
+
+def _results(problem: Problem, date: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return np.array(_each_moved_and_paid(problem, date, x.astype(problem.x0.dtype)))
+
+
+def _compared(problem: Problem, signed: dict) -> comparison.Arrays:
+    def results(moved: comparison.Arrays) -> comparison.Arrays:
+        return {"results": _results(problem, signed["date"], moved["x"])}
+
+    found = comparison.take(results, {"x": signed["x"]}, signed["groups"], problem.x0.dtype)
+    return found["results"]

@@ -1,0 +1,124 @@
+"""The pilot run: plain paths from the start to the horizon, across any events."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dbr_jax.errors import SolverError
+from dbr_jax.numerics.discontinuities import neighbours
+from dbr_jax.runtime.devices import LOCAL, fetch
+from dbr_jax.runtime.randomness import Random, Stream
+from dbr_jax.stepping.crossing import Instant
+from dbr_jax.stepping.part import Findings
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.starts import starting_points
+from dbr_jax.stepping.transition import EXPLORING, cross_paths, step_paths
+from dbr_jax.validation import brief
+
+_EXTENDED_STEPS = 32  # A part that extends the generator makes an exact step inexact.
+_INEXACT_STEPS = (64, 512)
+_RESOLVED = 0.5  # A step times the process's rate.
+_MEASURE_EVERY = 8  # Steps.
+
+
+class Pilot(NamedTuple):
+    """Neighbouring paths mirror each other."""
+
+    x: np.ndarray  # (points, d), at the horizon.
+    midway: np.ndarray  # (points, d): each path at a time of its own.
+    process_rate: float  # The fastest on the way.
+    findings: Findings
+
+
+def run_pilot(
+    problem: Problem,
+    placed: Problem,
+    dates: Sequence[float],
+    random: np.random.Generator,
+    count: int,
+) -> Pilot:
+    """`placed` is the problem on the device, and `dates` are the times of its events."""
+    horizon, others = float(problem.horizon), Random(LOCAL, 0, Stream.PROBE, 1)
+    start = starting_points(problem, random, count // 2).repeat(2, axis=0).astype(problem.x0.dtype)
+    date_at = {time: date for date, time in enumerate(dates, 1)}
+
+    def step(stepped: Problem, t: float, h: float, x: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        steered = placed.generator.steer(placed, None, None, *LOCAL.put((t, h)), x, np.ones(count))
+        draws = others.uniforms(count, stepped.draws) if stepped.draws else None
+        return fetch(
+            step_paths(stepped, EXPLORING, *LOCAL.put((t, h)), x, noise, draws, start, steered).x
+        )
+
+    is_exact = problem.dynamics.exact and not problem.traits.reads_solution
+    for steps in (_EXTENDED_STEPS if problem.extensions else 1,) if is_exact else _INEXACT_STEPS:
+        observers = [part.observer(problem, start, others) for part in problem.parts]
+        times, x, rate = np.union1d(np.linspace(0, horizon, steps + 1), dates), start, 0.0
+        midway, moments = start, horizon * (np.arange(count)[:, None] / count) ** 2
+        for index, (t, h) in enumerate(zip(times, np.diff(times), strict=False)):
+            noise = (random.normal(size=(count // 2, 1, problem.noises)) * [[1], [-1]]).reshape(
+                count, -1
+            )
+            for observer in observers:
+                observer.step(t, h, x, noise)
+            last, x = x, step(placed.without_payoffs, t, h, x, noise)
+            if not np.isfinite(x).all():
+                break
+            midway = np.where(moments >= t, last + (moments - t) / h * (x - last), midway)
+            if not is_exact and (index + 1) % _MEASURE_EVERY == 0 and h > 0.1 * horizon / steps:
+                pairs = ((last, 0 * noise), (last, noise), (neighbours(last), noise))
+                ends = [step(placed.diffusion_alone, t, h, *pair) for pair in pairs]
+                rate = max(rate, _process_rate(last, *ends, h))  # type: ignore[call-arg]
+            if date := date_at.get(times[index + 1]):
+                for observer in observers:
+                    observer.instant(t + h, date, x)
+                x = fetch(cross_paths(placed, LOCAL.put(Instant(t + h, date)), x).x)
+        if np.isfinite(x).all() and (
+            rate * horizon / steps < _RESOLVED or steps == _INEXACT_STEPS[-1]
+        ):
+            shape = (problem.outputs, problem.dim)
+            findings = Findings(
+                np.zeros((count, shape[0])), np.zeros((0, *shape)), np.zeros(shape[1], bool)
+            )
+            for observer in observers:
+                observer.report(findings, random_line(problem, x, others.host))
+            return Pilot(x, midway, rate, findings)
+    raise SolverError(process_fault(problem, t, last[~np.isfinite(x).all(axis=1)][0]))
+
+
+def random_line(problem: Problem, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """A direction in the chart, on the scale of the points x."""
+    unit = np.abs(x).mean(axis=0) + 1e-30 if problem.chart.logarithmic else 1
+    return random.normal(size=problem.dim) * x.std(axis=0) / unit
+
+
+def _process_rate(
+    x: np.ndarray, still: np.ndarray, moved: np.ndarray, neighbour: np.ndarray, h: float
+) -> float:
+    """Lip(μ) + Lip(σ)², from pairs of paths, in units of each coordinate's spread."""
+
+    def gap(array: np.ndarray) -> np.ndarray:
+        return array.astype(float) - neighbours(array)
+
+    spread = np.maximum(gap(moved).std(axis=0), 1e-30)
+    drift = gap(still) - gap(x)
+    noise = moved.astype(float) - neighbour - gap(still)
+    # A state that only integrates another moves fast relative to its young spread, harmlessly.
+    pull = np.abs(np.mean(drift * gap(x), axis=0)) / spread**2
+    rates = pull + np.mean(noise**2, axis=0) / spread**2
+    return float(rates.max() / h)
+
+
+def process_fault(problem: Problem, t: float, x: np.ndarray) -> str:
+    """Says why a step from the finite point `x` was not finite."""
+    where = f"at t = {t:.4g}, x = {brief(x)}"
+    if np.abs(x).max() < 1e12 and not problem.dynamics.exact:
+        for name in ("drift", "sigma"):
+            if not np.isfinite(getattr(problem.dynamics, name)(t, x)).all():
+                return (
+                    f"`{name}` returned a non-finite value {where}. Paths can overshoot its "
+                    "domain: guard it, as in `jnp.sqrt(jnp.maximum(x, 0))`"
+                )
+    return (
+        f"the `process` blew up {where}. Check its `drift`, `sigma` and `step`, and the `horizon`"
+    )

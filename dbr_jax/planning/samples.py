@@ -1,0 +1,138 @@
+"""The equation's coefficients and their slopes at many points. Slopes in x refer to the chart."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dbr_jax.arrays import Array, Scalar, State, Tree, Value, Z
+from dbr_jax.numerics.calculus import value_and_jacobian
+from dbr_jax.runtime.devices import fetch
+from dbr_jax.runtime.programs import Program, program
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.tracing.traced import Role
+
+
+class Sampled(NamedTuple):
+    value: np.ndarray  # (points, values)
+    slope: np.ndarray  # (points, values, d)
+    z: np.ndarray  # (points, values, m): the slope in the noise.
+
+
+class SampledDriver(NamedTuple):
+    value: np.ndarray
+    slope: np.ndarray
+    squared_z: np.ndarray  # (points, n): of the slope in the noise.
+    in_t: np.ndarray
+    in_y: np.ndarray
+    in_z: np.ndarray
+
+
+class SampledProcess(NamedTuple):
+    chart: np.ndarray
+    unit: np.ndarray
+    mixture: np.ndarray  # (points, 2): of the entries of μ, and of those of σ.
+
+
+class Samples:
+    """At points with one row each. A function is evaluated when it is first asked for."""
+
+    def __init__(self, placed: Problem, *point: np.ndarray) -> None:
+        self._problem = placed
+        self.t, self.x, self.y, self.z = (np.asarray(array, placed.x0.dtype) for array in point)
+
+    def at(self, **changed: np.ndarray) -> "Samples":
+        return Samples(self._problem, *(changed.get(name, getattr(self, name)) for name in "txyz"))
+
+    @functools.cached_property
+    def terminal(self) -> Sampled:
+        return self._evaluate(_terminal, self._problem)
+
+    @functools.cached_property
+    def reward(self) -> Sampled:
+        """With no values if nothing stops."""
+        return self._evaluate(_reward, self._problem) if self._problem.traits.stops else self._none
+
+    @functools.cached_property
+    def others(self) -> Sampled:
+        """Values on a boundary, then rates of random moves; or the whole generator for u = g."""
+        return self._evaluate(_others, self._generator) if self._problem.extensions else self._none
+
+    @functools.cached_property
+    def driver(self) -> SampledDriver:
+        return self._evaluate(_driver, self._generator)
+
+    @functools.cached_property
+    def process(self) -> SampledProcess:
+        return self._evaluate(_process, self._problem.without_payoffs)
+
+    @property
+    def _generator(self) -> Problem:
+        problem = self._problem
+        return problem if problem.traits.reads_solution else problem.without_payoffs
+
+    @property
+    def _none(self) -> Sampled:
+        return Sampled(self.y[:, :0], self.x[:, None][:, :0], self.z[:, :0])
+
+    def _evaluate(self, function: Program, problem: Problem) -> Tree:
+        return fetch(function(problem, self.t, self.x, self.y, self.z))
+
+
+def known(slopes: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(slopes.astype(float), posinf=0, neginf=0)
+
+
+def _at_points(function: Tree) -> Program:
+    return program(jax.vmap(function, in_axes=(None, 0, 0, 0, 0)))
+
+
+def _sampled(problem: Problem, t: Scalar, x: State, function: Tree) -> tuple[Array, ...]:
+    value, gradient = value_and_jacobian(function, x)
+    return value, gradient * problem.chart.unit(x)[None], problem.dynamics.z(t, x, gradient)
+
+
+@_at_points
+def _terminal(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
+    return Sampled._make(_sampled(problem, t, x, problem.g))
+
+
+@_at_points
+def _reward(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
+    return Sampled._make(_sampled(problem, t, x, functools.partial(problem.reward, t)))
+
+
+@_at_points
+def _others(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
+    def others(x: State) -> jax.Array:
+        if (whole := problem.generator.at_terminal(problem, t, x, None)) is not None:
+            return whole
+        functions = (f for f in problem.functions if f.role in (Role.EXIT_VALUE, Role.RATE))
+        return jnp.concatenate([x[:0], *(f.traced(t, x).reshape(-1) for f in functions)])
+
+    return Sampled._make(_sampled(problem, t, x, others))
+
+
+@_at_points
+def _driver(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
+    value, (in_t, in_x, in_y, in_z) = value_and_jacobian(lambda p: problem.f(*p), (t, x, y, z))
+    if problem.traits.reads_solution:
+        in_y = jax.jacrev(problem.generator.at_terminal, 3)(problem, t, x, y)
+    squared_z = jnp.sum(problem.dynamics.z(t, x, in_x) ** 2, axis=1)
+    return SampledDriver._make(
+        (value, in_x * problem.chart.unit(x)[None], squared_z, in_t, in_y, in_z)
+    )
+
+
+@_at_points
+def _process(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
+    dynamics, (states, noises) = (
+        problem.dynamics,
+        (1.5 + np.cos(np.arange(n)) for n in (len(x), problem.noises)),
+    )
+    mixture = (
+        jnp.stack([dynamics.drift(t, x), dynamics.diffuse(t, x, jnp.asarray(noises))]) @ states
+    )
+    return SampledProcess._make((problem.chart(x), problem.chart.unit(x), mixture))

@@ -1,0 +1,43 @@
+"""Work is counted, and never timed, so that a seed decides the result."""
+
+import math
+
+import jax
+
+from dbr_jax.regression.basis import Basis
+from dbr_jax.regression.inputs import Axes, BoundaryLayer, LogSumExp, Ridges, TensorProduct
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.tracing.traced import Role
+
+SECONDS_PER_WORK = 2e-9  # On two CPU cores.
+# The work of a sample: itself, each state, each spline, and each weight of a matrix product.
+_PER_SAMPLE, _PER_STATE, _PER_SPLINE, _PER_WEIGHT = 60, 8, 8, 0.04
+_PER_HESSIAN_ENTRY = 3
+_PER_COEFFICIENT = 50  # In weights. A skewed step reads the whole of σ several times.
+_FOR_EXTRAPOLATION = 2  # An inexact step is taken twice.
+
+
+def work(problem: Problem, basis: Basis | None, width: int) -> float:
+    """Of evaluating u and its gradient after one step."""
+    splines, weights, traits = 0, width * (problem.dim + width), problem.traits
+    if basis is not None:
+        rank, fed = basis.directions.shape[1], len(basis.emphasis)
+        weights = basis.quadratic * rank * (problem.dim + rank)
+        weights += basis.deep * (fed * problem.dim + width * (fed + 4 * width))
+        for input_ in basis.inputs:
+            summed = input_.members if isinstance(input_, LogSumExp | BoundaryLayer) else input_
+            splines += (
+                summed.size(problem) if isinstance(summed, Axes | Ridges | TensorProduct) else 0
+            )
+            weights += summed.matrix.size if isinstance(summed, Ridges) else 0
+    weights += sum(
+        array.size for array in jax.tree.leaves((problem.without_payoffs, problem.terminal))
+    )
+    if problem.dynamics.is_skewed:
+        sigma = next(f.traced for f in problem.functions if f.role == Role.VOLATILITY)
+        weights += _PER_COEFFICIENT * math.prod(sigma.shape)
+    total = _PER_SAMPLE + _PER_STATE * problem.dim + _PER_SPLINE * splines + _PER_WEIGHT * weights
+    total = traits.work_factor * (total + traits.work) + _PER_HESSIAN_ENTRY * traits.hessian_entries
+    return float(
+        total * problem.outputs * (_FOR_EXTRAPOLATION if problem.dynamics.extrapolated else 1)
+    )

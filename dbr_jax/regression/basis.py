@@ -1,0 +1,30 @@
+"""What the default model is built on. The planner chooses it, and a file holds it."""
+
+from flax import struct
+
+from dbr_jax.arrays import Array, static
+from dbr_jax.regression.inputs import Input, TensorProduct
+
+
+class Basis(struct.PyTreeNode):
+    """Coordinates are the process's chart, centred and scaled."""
+
+    centre: Array  # (d,)
+    scale: Array  # (d,)
+    directions: Array  # (d, r): orthonormal in the coordinates, the steepest first.
+    # One for each direction that the network reads. It shrinks those with little slope.
+    emphasis: Array
+    inputs: tuple[Input, ...]
+    cells: int  # Of each spline.
+    closed: bool = static()  # u varies along the directions alone.
+    quadratic: bool = static()
+    deep: bool = static()  # There is a network.
+
+    @property
+    def rank(self) -> int:
+        """The number of directions along which u may vary."""
+        return self.directions.shape[1 if self.closed else 0]
+
+    @property
+    def has_tensor_products(self) -> bool:
+        return any(isinstance(input_, TensorProduct) for input_ in self.inputs)

@@ -1,0 +1,180 @@
+"""The host's side of the splines: where their knots lie, and their B-spline coefficients.
+
+A table has shape (..., J, size): the coefficients of each of J inputs. All of this is small beside
+the points, and so is done in NumPy, which has nothing to compile.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from dbr_jax.regression.splines import Grid
+
+OVERLAP = 3  # A table has this many more coefficients than cells.
+_LEAST_ROWS = 64  # A device holds so many cells for each spline, so that fewer compile nothing new.
+_NARROWEST = 0.02  # Of the dense middle, as a share of the range.
+_USUAL_RANGE = 10  # In mean deviations. A heavy tail beyond it must not widen the middle.
+# Cells that are much finer than a step's blur hold only noise, which a driver then amplifies.
+_CELLS_PER_BLUR = 48  # In the whole spline; about a seventh of them lie within one width.
+_NARROWINGS = 8
+_FLATNESS = 0.5  # Beside the curvature. One point in a cell in the middle outweighs it.
+_LEVELLING = 0.01  # The weight of a slope's first differences beside its second.
+# From the four coefficients of a cell to those of its polynomial.
+_POWERS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+
+
+class Knots(NamedTuple):
+    """Each field has one entry for each input."""
+
+    centre: np.ndarray
+    width: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def grid(self, cells: int) -> Grid:
+        start, end = (
+            np.arcsinh((edge - self.centre) / self.width) for edge in (self.low, self.high)
+        )
+        last = np.full_like(start, cells - 1)
+        return Grid(
+            self.centre, 1 / self.width, self.low, self.high, start, cells / (end - start), last
+        )
+
+    def at(self, size: int, positions: np.ndarray) -> np.ndarray:
+        """The inputs, of shape (J, len(positions)), at these positions on the grid of cells."""
+        grid = self.grid(size - OVERLAP)
+        angles = grid.start[:, None] + positions[None] / grid.density[:, None]
+        return self.centre[:, None] + self.width[:, None] * np.sinh(angles)
+
+    def gaps(self, size: int) -> np.ndarray:
+        """Between the places of neighbouring coefficients."""
+        return np.diff(self.at(size, np.arange(size) - 1.0))
+
+
+def rows_of(cells: int) -> int:
+    return max(cells, _LEAST_ROWS)
+
+
+def to_polynomials(table: np.ndarray) -> np.ndarray:
+    """With shape (..., J, rows, 4)."""
+    matrix = _polynomials(table.shape[-1])
+    return (table @ matrix).reshape(*table.shape[:-1], matrix.shape[1] // 4, 4)
+
+
+def from_polynomials(sums: np.ndarray, size: int) -> np.ndarray:
+    """The transpose of `to_polynomials`, for one table."""
+    matrix = _polynomials(size)
+    return sums.reshape(len(sums), matrix.shape[1]) @ matrix.T
+
+
+def gram(moments: np.ndarray, size: int) -> np.ndarray:
+    """Each spline's normal matrix, (J, size, size), from `splines.moments`."""
+    cells, matrices = size - OVERLAP, np.zeros((len(moments), size, size))
+    local = (moments[:, :cells] @ _local_gram()).reshape(len(moments), cells, 4, 4)
+    entries = matrices.reshape(len(moments), size * size)
+    for row, column in np.ndindex(4, 4):
+        entries[:, row * size + column :: size + 1][:, :cells] += local[:, :, row, column]
+    return matrices
+
+
+def roughness(knots: Knots, size: int, scaled_count: int) -> np.ndarray:
+    """The matrices, (J, size, size), of a penalty on the second differences of each slope.
+
+    A trace of the first differences keeps slopes level where there are no points. The last splines
+    have factors, which few points far out cannot fix, so their slopes are drawn to zero too, most
+    in the widest cells.
+    """
+    gaps = knots.gaps(size)
+    on_rises = _slope_penalty(size - 1) / (gaps[:, :, None] * gaps[:, None])
+    first = len(gaps) - scaled_count
+    on_rises[first:] += (
+        np.eye(size - 1) * (_FLATNESS / gaps[first:].min(axis=1))[:, None, None] ** 2
+    )
+    padded = np.zeros((len(gaps), size + 1, size + 1))
+    padded[:, 1:-1, 1:-1] = on_rises
+    return np.diff(np.diff(padded, axis=1), axis=2)
+
+
+def move(
+    tables: np.ndarray, knots: Knots, inputs: np.ndarray, blur: float, has_outliers: bool
+) -> tuple[np.ndarray, Knots]:
+    """New knots for points of shape (J, M), and the same splines, (n, J, size), on them.
+
+    `blur` is the distance over which one step smooths. The knots need not be dense at outliers.
+    """
+    size, mean = tables.shape[-1], inputs.mean(axis=1, dtype=float)
+    margin, offsets = 1e-3 * (1 + np.abs(mean)), np.abs(inputs - mean[:, None].astype(inputs.dtype))
+    low = np.minimum(inputs.min(axis=1), mean - margin)
+    high = np.maximum(inputs.max(axis=1), mean + margin)
+    deviation = np.sqrt(np.einsum("jp,jp->j", offsets, offsets) / inputs.shape[1]) + margin
+    if has_outliers:
+        mean, bulk = _bulk(inputs, mean, deviation, margin)
+        blur, deviation, offsets = blur * bulk / deviation, bulk, np.abs(inputs - mean[:, None])
+
+    # The knots gather about the curvature of the old splines, where the new points lie.
+    at = knots.at(size, np.arange(size - 2.0))
+    turns = np.abs(np.diff(np.diff(tables) / knots.gaps(size))).sum(axis=0)
+    turns *= np.exp(-(((at - mean[:, None]) / deviation[:, None]) ** 2) / 4)
+    total = turns.sum(axis=1)
+    shares = turns / np.where(total > 0, total, 1)[:, None]
+    centre = np.where(total > 0, np.sum(shares * at, axis=1), mean).clip(low, high)
+    width = 2 * np.sum(shares * np.abs(at - centre[:, None]), axis=1)
+    width = np.where(total > 0, width, deviation)
+    span = np.minimum(high - low, _USUAL_RANGE * (offsets.mean(axis=1) + margin))
+    least = np.maximum(_NARROWEST * span, blur * (size - OVERLAP) / _CELLS_PER_BLUR)
+    placed = Knots(centre, np.maximum(width, least), low, high)
+
+    # Quasi-interpolation, which is exact for cubics.
+    old = evaluate(tables, knots, placed.at(size, np.arange(size + 2) - 2.0))
+    return (8 * old[..., 1:-1] - old[..., 2:] - old[..., :-2]) / 6, placed
+
+
+def evaluate(tables: np.ndarray, knots: Knots, inputs: np.ndarray) -> np.ndarray:
+    """As `splines.values`, at inputs of shape (J, count)."""
+    grid = Grid(*(field[:, None] for field in knots.grid(tables.shape[-1] - OVERLAP)))
+    inside = inputs.clip(grid.low, grid.high)
+    offset = (inside - grid.centre) * grid.sharpness
+    position = (np.arcsinh(offset) - grid.start) * grid.density
+    cell = np.nan_to_num(position).clip(0, grid.last).astype(int)
+    p = np.moveaxis(to_polynomials(tables)[:, np.arange(len(inputs))[:, None], cell], -1, 0)
+    a, speed = position - cell, grid.density * grid.sharpness / np.hypot(1, offset)
+    slope = speed * (p[1] + a * (2 * p[2] + 3 * a * p[3]))
+    return p[0] + a * (p[1] + a * (p[2] + a * p[3])) + (inputs - inside) * slope
+
+
+def _bulk(
+    inputs: np.ndarray, mean: np.ndarray, deviation: np.ndarray, least: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and deviation of the densest cluster, by weights that leave a Gaussian's alone."""
+    for _ in range(_NARROWINGS):
+        offsets = inputs - mean[:, None]
+        weights = np.exp(-((offsets / deviation[:, None]) ** 2) / 2) + 1e-300
+        weights /= weights.sum(axis=1, keepdims=True)
+        shift = np.sum(weights * offsets, axis=1)
+        variance = np.sum(weights * (offsets - shift[:, None]) ** 2, axis=1)
+        mean, deviation = mean + shift, np.sqrt(2 * variance) + least
+    return mean, deviation
+
+
+@functools.cache
+def _polynomials(size: int) -> np.ndarray:
+    """From a row of a table to the polynomials of its cells, side by side: (size, 4 · rows)."""
+    cells = [_POWERS @ np.eye(4, size, cell) for cell in range(size - OVERLAP)]
+    return np.pad(np.concatenate(cells).T, ((0, 0), (0, 4 * (rows_of(len(cells)) - len(cells)))))
+
+
+@functools.cache
+def _local_gram() -> np.ndarray:
+    """From the twelve moments of a cell to the normal matrix of its four coefficients."""
+    products = np.zeros((12, 4, 4))
+    for i, j in np.ndindex(4, 4):
+        products[i + j, i, j] = 1
+        products[7 + max(i + j - 2, 0), i, j] += i * j
+    return (_POWERS.T @ products @ _POWERS).reshape(12, 16)
+
+
+@functools.cache
+def _slope_penalty(count: int) -> np.ndarray:
+    first, second = (np.diff(np.eye(count), order, axis=0) for order in (1, 2))
+    return second.T @ second + _LEVELLING**2 * first.T @ first

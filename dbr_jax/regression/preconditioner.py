@@ -1,0 +1,107 @@
+"""The penalty of a fit, and the inverses of the diagonal blocks of its normal equations."""
+
+import dataclasses
+
+import numpy as np
+
+from dbr_jax.regression import knots
+from dbr_jax.regression.basis import Basis
+from dbr_jax.regression.design import Sums
+
+Weights = dict[str, np.ndarray]  # The linear ones of one output, but for its constant.
+
+_RIDGE = 1e-4  # On the readout, relative to the square of each feature.
+_NUDGE = 1e-5  # Keeps a matrix with a unit diagonal positive definite, though float32 summed it.
+# A spline is smoothed a quarter as much as would suit one fit, since the steps add up its bias.
+_SMOOTHING = 0.25
+_UNPENALISED = 3  # The degrees of freedom of a spline whose slope is a straight line.
+
+
+@dataclasses.dataclass
+class Preconditioner:
+    basis: Basis
+    slope: np.ndarray  # (d,): the diagonal of the slope's block.
+    diagonal: np.ndarray  # (d,): likewise.
+    axes: np.ndarray  # (r, r): the principal ones of the points, along which
+    quadratic: np.ndarray  # (r, r) is the diagonal of the quadratic form's block.
+    roughness: np.ndarray  # (J, size, size)
+    tables: np.ndarray  # (J, size, size): inverses.
+    ridge: np.ndarray  # (H,)
+    readout: np.ndarray  # (H, H): an inverse.
+    # What each spline's penalty would be, per unit of noise, if its stiffness were right.
+    fair_penalty: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        basis: Basis,
+        sums: Sums,
+        centred: np.ndarray,
+        placed: knots.Knots,
+        scaled_count: int,
+        stiffness: np.ndarray,
+        importance: np.ndarray,
+    ) -> "Preconditioner":
+        """`centred` has a row for each point. A spline resists bending by its `stiffness`."""
+        size, (of_values, of_gradients) = basis.cells + knots.OVERLAP, importance
+        data = roughness = np.zeros((0, size, size))
+        if sums.moments is not None and sums.steepness is not None:
+            resistance = stiffness * (sums.steepness + 1e-12)
+            roughness = resistance[:, None, None] * knots.roughness(placed, size, scaled_count)
+            data = knots.gram(np.asarray(sums.moments), size)
+        tables = _inverse(data + roughness)
+        smoother = tables @ data
+        freedom = np.einsum("jaa->j", smoother)
+        of_noise = freedom - np.einsum("jab,jba->j", smoother, smoother)
+
+        slopes = centred if sums.weighted_slopes is None else np.asarray(sums.weighted_slopes)
+        largest = np.maximum(np.abs(centred).max(axis=0), np.abs(slopes).max(axis=0))
+        gram = (of_values * centred.T @ centred + of_gradients * slopes.T @ slopes) / len(centred)
+        # One or two of the user's functions may hold u exactly; many hidden units would cancel.
+        floor = 1e-2 * np.where(largest > 0, largest, 1) ** 2
+        ridge = (_RIDGE if basis.deep else _NUDGE**2) * (np.diag(gram) + floor)
+
+        slope = of_gradients + of_values * (np.asarray(sums.variance) + 1e-6)
+        spectrum, axes = np.ones(1), np.zeros((0, 0))
+        if sums.covariance is not None:
+            spectrum, axes = np.linalg.eigh(np.nan_to_num(sums.covariance))
+            spectrum = np.maximum(spectrum, 0) + 1e-3 * spectrum[-1] + 1e-6
+        first, second = spectrum[:, None], spectrum[None]
+        return cls(
+            basis,
+            slope=slope,
+            diagonal=slope * sums.variance + 1e-6,
+            axes=axes,
+            quadratic=(of_gradients * (first + second) + of_values * first * second) / 2,
+            roughness=roughness,
+            tables=tables,
+            ridge=ridge,
+            readout=_inverse(gram + np.diag(ridge)),
+            fair_penalty=of_noise + _SMOOTHING * np.maximum(freedom - _UNPENALISED, 0.3),
+        )
+
+    def solve(self, sums: Weights) -> Weights:
+        directions, axes = np.asarray(self.basis.directions), self.axes
+        slope = sums["slope"] / self.slope
+        if self.basis.closed:
+            slope = directions @ (sums["slope"] @ directions) / self.slope.mean()
+        return {
+            "slope": slope,
+            "diagonal": sums["diagonal"] / self.diagonal[: len(sums["diagonal"])],
+            "quadratic": axes @ (axes.T @ sums["quadratic"] @ axes / self.quadratic) @ axes.T,
+            "table": np.matvec(self.tables, sums["table"]),
+            "readout": self.readout @ sums["readout"],
+        }
+
+    def penalty(self, weights: Weights) -> Weights:
+        """The gradient of half the penalty, for the weights that have one."""
+        table = np.matvec(self.roughness, weights["table"])
+        return {"table": table, "readout": self.ridge * weights["readout"]}
+
+
+def _inverse(gram: np.ndarray) -> np.ndarray:
+    if not gram.size or not np.isfinite(gram).all():
+        return np.full_like(gram, np.nan)
+    root = (np.diagonal(gram, axis1=-2, axis2=-1) + 1e-30) ** -0.5
+    scaling = root[..., :, None] * root[..., None, :]
+    return scaling * np.linalg.inv(gram * scaling + _NUDGE * np.eye(gram.shape[-1]))

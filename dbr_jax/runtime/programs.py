@@ -1,0 +1,97 @@
+"""The solver's compiled programs.
+
+For the default scheme, a program holds the user's code, or the model, or neither, so that a new
+payoff compiles only the few that read it. Arrays pass between programs in blocks of a fixed shape.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+
+from dbr_jax.arrays import Tree
+from dbr_jax.runtime.devices import at_once
+
+_rehearsed: set[int] = set()
+
+
+class Program:
+    """A jitted function that chooses its options when first used: that starts JAX's backend."""
+
+    def __init__(self, function: Callable[..., Any], static: Sequence[str] = ()) -> None:
+        functools.update_wrapper(self, function, updated=())
+        self._function, self._static = function, tuple(static)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.jitted(*arguments)
+
+    @functools.cached_property
+    def jitted(self) -> Any:
+        options = _options(jax.default_backend())
+        return jax.jit(self._function, static_argnames=self._static, compiler_options=options)
+
+
+def program(function: Callable[..., Any]) -> Program:
+    """Like `jax.jit`. It must not be called inside another `jit`."""
+    return Program(function)
+
+
+def program_with_static(*names: str) -> Callable[[Callable[..., Any]], Program]:
+    return functools.partial(Program, static=names)
+
+
+def _options(backend: str) -> dict[str, Any]:
+    """These cut a third of the time to compile for a CPU, and speed up the labels.
+
+    They are not a stable part of XLA, so they apply only to the release that they were measured
+    on. A GPU's compiler reads the optimisation level too, and would emit slower code.
+    """
+    if backend != "cpu" or jax.__version_info__[:2] != (0, 10):
+        return {}
+    return {
+        "xla_backend_optimization_level": 1 - jax.config.read("jax_disable_most_optimizations"),
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_disable_hlo_passes": "cse_barrier_expander",  # It would undo `stored`.
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_cpu_parallel_codegen_split_count": 1,
+    }
+
+
+@contextlib.contextmanager
+def rehearsing(tasks: Sequence[Callable[[], object]], inputs: Tree) -> Iterator[None]:
+    """Runs each task in a thread during the block, so that its programs compile on other cores.
+
+    The structure and shapes of `inputs` decide those programs. If they were met before, or there
+    are several devices, which all threads would have to enter in one order, nothing runs.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    is_double = jax.config.read("jax_enable_x64")
+    signature = hash((structure, is_double, *(getattr(leaf, "shape", leaf) for leaf in leaves)))
+    is_needed = signature not in _rehearsed and jax.device_count() == 1
+    _rehearsed.add(signature)
+
+    def run(task: Callable[[], object]) -> None:
+        # Settings belong to a thread. A failure shows again when the real call is made.
+        with at_once(), jax.enable_x64(is_double), contextlib.suppress(Exception):
+            task()
+
+    threads = [threading.Thread(target=run, args=(task,)) for task in tasks if is_needed]
+    for thread in threads:
+        thread.start()
+    try:
+        yield
+    finally:
+        for thread in threads:
+            thread.join()
+
+
+def stored(arrays: Tree) -> Tree:
+    """In a program: keeps the arrays in memory, instead of fusing them into each of their users.
+
+    For a CPU, XLA repeats cheap operations in every user, even all the rounds of a random number
+    generator.
+    """
+    return jax.lax.optimization_barrier(arrays) if jax.default_backend() == "cpu" else arrays

@@ -1,0 +1,138 @@
+"""The means of u and of the driver over one step, which labels and the check both take.
+
+Points come in blocks, (batches, points, ...), whose inner samples are taken in chunks: the whole
+block if that fits, and otherwise one batch.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dbr_jax.arrays import Array, Batch, Index, Jet, Noise, Scalar, Tree, Value
+from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, over_points
+from dbr_jax.runtime.devices import Layout
+from dbr_jax.runtime.programs import program
+from dbr_jax.runtime.randomness import Random
+from dbr_jax.sampling import quadrature
+from dbr_jax.sampling.quadrature import Rule, Sample, Samples
+from dbr_jax.stepping.generator import StepStart
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.transition import INNER_SAMPLES, Increment, Transition, transition
+from dbr_jax.stepping.value_function import ValueFunction, combine, evaluate
+
+
+class Arrival(NamedTuple):
+    """The inner samples of a chunk at the end of their step: (samples, batches, points, ...)."""
+
+    samples: Samples
+    steps: Transition
+    u: Jet
+
+
+class Expectation(NamedTuple):
+    """Over the step from t to t + h. It lives on the host, and its arrays on the devices."""
+
+    problem: Problem  # Without its payoffs.
+    layout: Layout
+    rule: Rule
+    lead: Array  # `Cloud.lead`
+    random: Random
+    t: Scalar
+    h: Scalar
+    end: Scalar
+
+    def chunks(self, block: Tree, batches: int) -> list[Tree]:
+        """Of the first so many batches of a block."""
+        if self.layout.whole_blocks:
+            return [block]
+        return [_batch(block, index) for index in self.layout.put(list(range(batches)))]
+
+    def arrive(self, start: StepStart, later: ValueFunction, with_gradient: bool) -> Arrival:
+        samples = quadrature.draw(self.rule, self.problem.dynamics, start.direction, self.random)
+        steps = _step_samples(self.problem, self.t, self.h, start, samples)
+        return Arrival(samples, steps, evaluate(later, steps.x, with_gradient))
+
+    def nonlocal_term(
+        self, u: ValueFunction, t: Scalar, x: Batch, at_x: Jet, weights: Array
+    ) -> Jet | None:
+        """The sum of `Part.nonlocal_term`."""
+        given = (self.problem, u, t, x, at_x, weights, self.random, self.lead)
+        terms = [term for part in self.problem.parts if (term := part.nonlocal_term(*given))]
+        return functools.reduce(lambda *two: combine((1, 1), two), terms) if terms else None
+
+    def nonlocal_term_at(self, u: ValueFunction, x: Batch, at_x: Jet) -> Jet | None:
+        """Its mean at the start of the step, for one chunk, from half as many samples."""
+        if not self.problem.traits.is_nonlocal:
+            return None
+        count = (self.rule.count + 1) // 2
+        weights = np.full((count, *x.shape[:2]), 1 / count)
+        return self.nonlocal_term(u, self.t, x, at_x, weights)
+
+
+def over_samples(function: Callable[..., Tree], start: Tree, *samples: Tree) -> Tree:
+    """`start` has one entry for each point. What depends on it alone is computed once."""
+    return jax.vmap(over_points(function), (None, *[0] * len(samples)))(start, *samples)
+
+
+def step_sample(
+    problem: Problem,
+    t: Scalar,
+    h: Scalar,
+    start: StepStart,
+    sample: Sample,
+    shift: Noise | float = 0.0,
+) -> Transition:
+    """`shift` is added to the Brownian increment."""
+    halves = None if sample.bridge is None else (jnp.sqrt(h) * sample.bridge, sample.is_halved)
+    dw, push = jnp.sqrt(h) * sample.noise + shift, h * start.linearisation.drift
+    increment = Increment(t, h, dw, push, halves=halves)  # type: ignore[arg-type]
+    return transition(start.linearisation.enter(problem), INNER_SAMPLES, start.x, increment)
+
+
+def integrands(
+    problem: Problem,
+    t: Scalar,
+    h: Scalar,
+    start: StepStart,
+    step: Transition,
+    y: Value,
+    f: Value,
+    nonlocal_term: Value | float,
+) -> tuple[Value, Value]:
+    """One sample of u, less that of `start`, and of the driver, for a rule over the whole step.
+
+    `y` and `f` are those of a path that goes on. One that has ended stands still, and gives back
+    what the rule then adds too much.
+    """
+    # Subtracting before averaging keeps the rounding of a large u out of the sum.
+    y, f = step.weigh(y - start.u.value), step.weigh(f)
+    for exit_ in step.exits:
+        when = finite_slope(t + exit_.lived)
+        there = start.linearisation.remainder(
+            problem, when, exit_.last, exit_.value, start.u.gradient
+        )
+        there = finite_or_zero(there)
+        y += exit_.chance * (
+            exit_.value - start.u.value - (h - exit_.lived) * (there + nonlocal_term)
+        )
+        f += exit_.chance * there
+    if problem.uses_control_variate:
+        y -= jnp.sum(start.u.gradient * step.martingale[None], axis=1)  # type: ignore[index]
+    return y, f + nonlocal_term
+
+
+@program
+def _step_samples(
+    problem: Problem, t: Scalar, h: Scalar, start: StepStart, samples: Samples
+) -> Transition:
+    rows = samples.rows(start.direction)[0]
+    return over_samples(functools.partial(step_sample, problem, t, h), start, rows)
+
+
+@program
+def _batch(block: Tree, index: Index) -> Tree:
+    return jax.tree.map(lambda a: jax.lax.dynamic_index_in_dim(a, index), block)

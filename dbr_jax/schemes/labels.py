@@ -1,0 +1,177 @@
+"""The default scheme's labels, with their gradients in the base point.
+
+With F the remainder of the driver, and E the mean over a step with the Girsanov drift:
+
+    predictor   Ỹ ≈ E[Y' + h F']
+    corrector   Y ≈ E[Y' + θ h F'] + (1 − θ) h F(t, x, Ỹ, ∇Ỹ),   with θ = 1/2 for the trapezoid rule
+
+The linearisation is held fixed in the gradients.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from dbr_jax.arrays import Batch, Gradient, Jet, Noise, Scalar, State, Tree, Value
+from dbr_jax.numerics.calculus import affine, finite_or_zero, finite_slope, over_points, pull_rows
+from dbr_jax.runtime.programs import program
+from dbr_jax.sampling.expectation import (
+    Expectation,
+    integrands,
+    over_samples,
+    step_sample,
+)
+from dbr_jax.sampling.quadrature import Sample, Samples, average
+from dbr_jax.schemes.likelihood_ratio import Discontinuities, Pathwise
+from dbr_jax.stepping.generator import Linearisation, StepStart
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.value_function import ValueFunction, combine
+
+
+class Means(NamedTuple):
+    predictor: Jet
+    explicit: Jet  # The corrector's mean, to which the driver at the start is still to be added.
+
+
+def sample_means(
+    expectation: Expectation,
+    later: ValueFunction,
+    start: StepStart,
+    used: int,
+    theta: Scalar,
+    discontinuities: Discontinuities,
+) -> Means:
+    """For a block of base points, of which so many batches are used."""
+    problem, batches, found = expectation.problem, len(start.x), []
+    for chunk in expectation.chunks(start, used):
+        samples, steps, u = expectation.arrive(chunk, later, with_gradient=True)
+        through_z = None
+        if problem.reads_z:
+            rows = _slopes_in_gradient(problem, expectation.end, chunk.linearisation, steps.x, u)
+            through_z = later.curvature(steps.x, rows)
+        term = expectation.nonlocal_term(later, expectation.end, steps.x, u, samples.weights)
+        timing = (expectation.t, expectation.h, theta)
+        found.append(_means(problem, discontinuities, *timing, chunk, samples, u, through_z, term))
+    return _joined(expectation, found, batches)
+
+
+def correct(
+    expectation: Expectation,
+    predicted: ValueFunction,
+    start: StepStart,
+    used: int,
+    explicit: Jet,
+    weight: Scalar,
+) -> tuple[Jet, Batch]:
+    """Adds `weight` times the driver at the start.
+
+    Also returns, for each point, the largest ∂F/∂y, the squared drift and whether it is backward.
+    """
+    problem, x, u = expectation.problem, start.x, predicted.expand(start.x)
+    labels, rows, measures = _add_driver(
+        problem, expectation.t, weight, start.linearisation, x, u, explicit
+    )
+    if problem.reads_z:
+        through_z = predicted.curvature(x, rows)
+        labels = Jet(labels.value, combine((1, weight), (labels.gradient, through_z)))
+    if problem.traits.is_nonlocal:
+        chunks = expectation.chunks((x, u), used)
+        terms = [expectation.nonlocal_term_at(predicted, *chunk) for chunk in chunks]
+        labels = combine((1, weight), (labels, _joined(expectation, terms, len(x))))
+    return labels, measures
+
+
+def _joined(expectation: Expectation, chunks: list, batches: int) -> Tree:
+    """The last chunk also stands for the batches that are not used."""
+    if expectation.layout.whole_blocks:
+        return chunks[0]
+    return _concatenated(chunks + chunks[-1:] * (batches - len(chunks)))
+
+
+@program
+def _concatenated(chunks: list) -> Tree:
+    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *chunks)
+
+
+def _remainder_with_slopes(
+    problem: Problem, t: Scalar, own: Linearisation, x: State, u: Jet
+) -> tuple[Value, tuple[jax.Array, ...]]:
+    """F, and its Jacobians in x, y and ∇u."""
+    f, pullback = jax.vjp(functools.partial(own.remainder, problem, t), x, *u)
+    return f, finite_or_zero(pull_rows(pullback, jnp.eye(len(f), dtype=f.dtype)))
+
+
+@program
+def _slopes_in_gradient(problem: Problem, t: Scalar, own: Linearisation, x: Batch, u: Jet) -> Batch:
+    def at(own: Linearisation, x: State, u: Jet) -> jax.Array:
+        return _remainder_with_slopes(problem, t, own, x, u)[1][2]
+
+    return over_samples(at, own, x, u)
+
+
+@program
+def _add_driver(
+    problem: Problem, t: Scalar, weight: Scalar, own: Linearisation, x: Batch, u: Jet, labels: Jet
+) -> tuple[Jet, Batch | None, Batch]:
+    def at(own: Linearisation, x: State, u: Jet, labels: Jet) -> tuple:
+        f, (in_x, in_y, in_gradient) = _remainder_with_slopes(problem, t, own, x, u)
+        slope = in_x + jnp.sum(in_y[:, :, None] * u.gradient[None], axis=1)
+        labels = Jet(labels.value + weight * f, labels.gradient + weight * slope)
+        measures = jnp.array([jnp.diag(in_y).max(), own.drift @ own.drift, own.is_backward])
+        return labels, in_gradient if problem.reads_z else None, measures
+
+    return over_points(at)(own, x, u, labels)
+
+
+@program
+def _means(
+    problem: Problem,
+    discontinuities: Discontinuities,
+    t: Scalar,
+    h: Scalar,
+    theta: Scalar,
+    start: StepStart,
+    samples: Samples,
+    u: Jet,
+    through_z: Batch | None,
+    nonlocal_term: Jet | None,
+) -> Means:
+    """The step is taken again here, to pull the gradients at its ends back to its start."""
+    rows, weights = samples.rows(start.direction)
+
+    def at_sample(
+        point: tuple[StepStart, Noise],
+        sample: Sample,
+        u: Jet,
+        through_z: Gradient | None,
+        term: Jet | None,
+    ) -> tuple[Value, Value]:
+        start, shift = point
+        step = step_sample(problem, t, h, start, sample, shift)
+        end = finite_slope(step.x)  # An infinite slope of the driver must not spoil that of u.
+        f = start.linearisation.remainder(problem, t + h, end, affine(u, end), u.gradient)
+        if through_z is not None:
+            f += affine(Jet(jnp.zeros_like(f), through_z), step.x)
+        added = 0.0 if term is None else affine(term, step.x)
+        return integrands(problem, t, h, start, step, affine(u, step.x), f, added)
+
+    def pathwise(which: int) -> Pathwise:
+        def mean(x: Batch, shift: Batch) -> tuple[Batch, Batch]:
+            points = (start._replace(x=x), shift)
+            each = over_samples(at_sample, points, rows, u, through_z, nonlocal_term)[which]
+            return average(weights, each), each
+
+        value, pullback, each = jax.vjp(
+            mean, start.x, jnp.zeros_like(start.direction), has_aux=True
+        )
+        # Points are independent, so one pullback of a component gives its gradient at them all.
+        n = problem.outputs
+        units = jnp.broadcast_to(jnp.eye(n, dtype=value.dtype)[:, None, None], (n, *value.shape))
+        return Pathwise(each, value, *(jnp.moveaxis(a, 0, 2) for a in pull_rows(pullback, units)))
+
+    found = pathwise(0), pathwise(1)
+    y, f = discontinuities.complete(problem, t, h, start, rows.noise, weights, u, *found)
+    y = Jet(y.value + start.u.value, y.gradient)
+    return Means(*(jax.tree.map(lambda y, f, w=w: y + w * f, y, f) for w in (h, theta * h)))

@@ -1,0 +1,174 @@
+"""An equation with checked shapes, in the form that programs take as an argument."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from dbr_jax.arrays import Array, Flag, Scalar, State, Value, Z, static
+from dbr_jax.dynamics.base import Dynamics
+from dbr_jax.dynamics.chart import Chart
+from dbr_jax.stepping.crossing import Crossing, Instant, Landing
+from dbr_jax.stepping.generator import Generator
+from dbr_jax.stepping.part import Part, Traits
+from dbr_jax.tracing.traced import Role, Traced, UserFunction
+
+
+class Problem(struct.PyTreeNode):
+    """Every equation as a system: here y is always (n,) and z is always (n, m)."""
+
+    dynamics: Dynamics
+    x0: Array  # (d,)
+    low: Array  # (d,): the corners of the region.
+    high: Array
+    horizon: Array  # (). For a stationary problem, the time after which no path matters.
+    settling: Array  # (): the time over which paths spread, which is at most the horizon.
+    terminal: Traced | None  # Only `without_payoffs` has none.
+    driver: Traced | None
+    parts: tuple[Part, ...]
+    shape: tuple[int, ...] = static()  # Of u, as the user sees it.
+    is_stationary: bool = static()  # u does not depend on t.
+
+    @property
+    def dim(self) -> int:
+        return self.x0.shape[0]
+
+    @property
+    def noises(self) -> int:
+        return self.dynamics.noises
+
+    @property
+    def outputs(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def chart(self) -> Chart:
+        return self.dynamics.chart
+
+    @functools.cached_property
+    def traits(self) -> Traits:
+        return Traits(*map(max, Traits(), Traits(), *(part.traits(self) for part in self.parts)))
+
+    @property
+    def generator(self) -> Generator:
+        return next((part for part in self.parts if isinstance(part, Generator)), Generator())
+
+    @property
+    def functions(self) -> list[UserFunction]:
+        found = [
+            UserFunction(name, traced, arguments, role)
+            for name, traced, arguments, role in (
+                ("terminal", self.terminal, ("x",), Role.PAYOFF),
+                ("driver", self.driver, ("t", "x", "y", "z"), Role.DRIVER),
+            )
+            if traced is not None
+        ]
+        return found + [f for owner in (*self.parts, self.dynamics) for f in owner.functions]
+
+    @property
+    def extensions(self) -> list[Part]:
+        """The parts that add to the generator of a diffusion."""
+        return [part for part in self.parts if part.traits(self).extends_generator]
+
+    @property
+    def reads_z(self) -> bool:
+        """Whether what a step leaves to the driver reads the gradient of u."""
+        return self.traits.reads_gradient or (self.driver is not None and self.driver.reads(3))
+
+    @property
+    def is_driven(self) -> bool:
+        """Whether a step leaves anything to a driver."""
+        return self.driver is not None or self.traits.reads_solution
+
+    @property
+    def uses_control_variate(self) -> bool:
+        """A driver that reads z shifts the noise, and the martingale increment's mean with it."""
+        return self.dynamics.is_skewed and not self.reads_z
+
+    @property
+    def draws(self) -> int:
+        """The uniform numbers that each step of a path needs."""
+        return sum(part.draws for part in self.parts)
+
+    @functools.cached_property
+    def without_payoffs(self) -> Problem:
+        """All that a step reads. Its programs serve any g and whatever acts at instants."""
+        parts = tuple(part for part in self.parts if part.acts_during_steps)
+        return self.replace(terminal=None, parts=parts)
+
+    @functools.cached_property
+    def diffusion_alone(self) -> Problem:
+        parts = tuple(part for part in self.parts if isinstance(part, Generator))
+        return self.replace(terminal=None, parts=parts)
+
+    def completed(self) -> Problem:
+        """With the numbers that its parts have to measure on paths."""
+        return functools.reduce(lambda problem, part: part.completed(problem), self.parts, self)
+
+    def lasting(self, horizon: float, settling: float) -> Problem:
+        """A stationary problem with these times. Any other stays as it is."""
+        if not self.is_stationary:
+            return self
+        dtype = self.x0.dtype
+        return self.replace(
+            horizon=np.asarray(horizon, dtype), settling=np.asarray(settling, dtype)
+        )
+
+    def g(self, x: State) -> Value:
+        assert self.terminal is not None
+        return self.terminal(x).reshape(-1)
+
+    def f(self, t: Scalar, x: State, y: Value, z: Z) -> Value:
+        if self.driver is None:
+            return jnp.zeros_like(y)
+        value = self.driver(t, x, y.reshape(self.shape), z.reshape(*self.shape, -1))
+        return jnp.broadcast_to(value, y.shape)
+
+    def reward(self, t: Scalar, x: State) -> Value:
+        """For stopping, or −∞."""
+        offers = [offer for part in self.parts if (offer := part.reward(t, x)) is not None]
+        return functools.reduce(jnp.maximum, offers or [jnp.full(self.outputs, -jnp.inf, x.dtype)])
+
+    def random_move_rate(self, t: Scalar, x: State) -> jax.Array:
+        rates = (f.traced(t, x).reshape(()) for f in self.functions if f.role == Role.RATE)
+        return sum(rates, jnp.zeros((), x.dtype))
+
+    def cross(self, instant: Instant, x: State) -> Crossing:
+        """Every path crosses an instant by this."""
+        crossing = Crossing.at_rest(instant.guarded(x), self.outputs)
+        for part in self.parts:
+            crossing = part.at_instant(self, instant, crossing)
+        return crossing
+
+    def levels(self, x: State) -> jax.Array:
+        """One number for each face of the domain, all positive within it."""
+        found = (part.levels(x) for part in self.parts)
+        return jnp.concatenate([x[:0], *(levels for levels in found if levels is not None)])
+
+    def contains(self, x: State) -> Flag:
+        return functools.reduce(operator.and_, (part.contains(x) for part in self.parts), True)
+
+    def admits(self, x: State) -> Flag:
+        """Whether u has a value at x, as it has beyond an absorbing boundary."""
+        return functools.reduce(operator.and_, (part.admits(x) for part in self.parts), True)
+
+    def land(self, t: Scalar, target: State, origin: State) -> Landing:
+        """Moves a path from `origin` to `target`, in no time."""
+        landing = Landing(target, jnp.asarray(False), jnp.zeros(self.outputs, target.dtype))
+        for part in self.parts:
+            landing = part.on_landing(t, target, origin, landing)
+        return landing
+
+    def brought_inside(self, x: State) -> State:
+        """x, or a point of the domain on the way to x0."""
+        found = jnp.asarray(self.x0)
+        for share in (0.25, 0.5, 0.75):
+            nearer = self.x0 + share * (x - self.x0)
+            found = jnp.where(self.contains(nearer), nearer, found)
+        return jnp.where(self.contains(x), x, found)

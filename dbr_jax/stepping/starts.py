@@ -1,0 +1,30 @@
+"""Where paths begin."""
+
+import numpy as np
+
+from dbr_jax.arrays import Batch
+from dbr_jax.numerics.calculus import over_points
+from dbr_jax.runtime.devices import fetch
+from dbr_jax.runtime.programs import program
+from dbr_jax.stepping.problem import Problem
+
+
+def starting_points(problem: Problem, random: np.random.Generator, count: int) -> np.ndarray:
+    """x0, or with a region a quarter at x0 and the rest over the box and along its diagonal."""
+    x0, low, high = fetch((problem.x0, problem.low, problem.high))
+    if (low == x0).all() and (high == x0).all():
+        return np.tile(x0, (count, 1))
+    # Uniform points in many dimensions never have all their coordinates high or low together.
+    together = (2 * random.random((count, 1)) - 0.7).clip(0, 1)
+    position = together * random.random((count, 1))
+    position = position + (1 - together) * random.random((count, problem.dim))
+    points = low + (high - low) * (1.2 * position - 0.1).clip(0, 1)
+    points[::4] = x0
+    if problem.traits.confines_paths:
+        return fetch(_brought_inside(problem.without_payoffs, points))
+    return points
+
+
+@program
+def _brought_inside(problem: Problem, x: Batch) -> Batch:
+    return over_points(problem.brought_inside, 1)(x)

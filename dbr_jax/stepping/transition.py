@@ -1,0 +1,136 @@
+"""The one step of a path. Its callers differ only in the `Measure` under which they sample."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from dbr_jax.arrays import Array, Batch, Noise, Scalar, State, Value
+from dbr_jax.dynamics.base import Dynamics
+from dbr_jax.numerics.calculus import over_points
+from dbr_jax.runtime.programs import program
+from dbr_jax.stepping.crossing import Crossing, Instant
+
+if TYPE_CHECKING:
+    from dbr_jax.stepping.generator import Linearisation
+    from dbr_jax.stepping.problem import Problem
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Measure:
+    """How paths are sampled.
+
+    Attributes:
+        explores: They only have to cover the states, so nothing ends them and weights are ignored.
+        least_events: Random moves are drawn at least this often while the paths spread, so that
+            rare ones are seen, and the weight undoes that. With `None` they are not drawn: the
+            caller adds them to the driver.
+        euler: Take Euler's step, as the paper does, in place of the process's own.
+    """
+
+    explores: bool = False
+    least_events: float | None = 0.0
+    euler: bool = False
+
+
+TRUE_LAW = Measure()
+INNER_SAMPLES = Measure(least_events=None)
+WEIGHTED = Measure(least_events=0.5)
+EXPLORING = Measure(explores=True, least_events=0.5)
+EULER = Measure(explores=True, euler=True)
+
+
+class Increment(NamedTuple):
+    """What drives one step."""
+
+    t: Scalar
+    h: Scalar
+    dw: Noise
+    push: Noise  # Is added to dw: h times a Girsanov drift.
+    draws: Array | None = None  # Uniform, `Problem.draws` of them. A part sees only its own.
+    origin: State | None = None  # Where the path began, for one that explores.
+    # For a step that is taken in halves: the Brownian bridge at its middle, and whether to use it.
+    halves: tuple[Noise, Array] | None = None
+
+
+class Exit(NamedTuple):
+    """One way in which a path may have ended during its step."""
+
+    chance: Array  # (), times any likelihood ratio.
+    lived: Scalar  # The mean time until then.
+    last: State  # Its last point in the domain or on the boundary.
+    spot: State  # Where it ends.
+    value: Value  # What it collects there.
+
+
+class Transition(NamedTuple):
+    x: State  # Where the path goes on, within the domain.
+    weight: Array | None = None  # (): the chance that it does, times any likelihood ratio.
+    martingale: State | None = None  # See `Dynamics.step_and_martingale`.
+    exits: tuple[Exit, ...] = ()
+
+    def weigh(self, amount: Array) -> Array:
+        return amount if self.weight is None else self.weight * amount
+
+
+def transition(problem: Problem, measure: Measure, x: State, increment: Increment) -> Transition:
+    """The process takes its step, and then each part acts on the result."""
+    draws, first = [], 0
+    for part in problem.parts:
+        draws.append(None if increment.draws is None else increment.draws[first:][: part.draws])
+        first += part.draws
+    for part, own in zip(problem.parts, draws, strict=True):
+        x, increment = part.before_step(problem, measure, x, increment._replace(draws=own))
+    result = _diffuse(problem.dynamics, measure, x, increment)
+    for part, own in zip(problem.parts, draws, strict=True):
+        result = part.during_step(problem, measure, x, increment._replace(draws=own), result)
+    return result
+
+
+def _diffuse(dynamics: Dynamics, measure: Measure, x: State, increment: Increment) -> Transition:
+    t, h, dw = increment.t, increment.h, increment.dw + increment.push
+    if measure.euler:
+        return Transition(dynamics.euler(t, h, x, dw))
+    if increment.halves is None:
+        end, martingale = dynamics.step_and_martingale(t, h, x, dw)
+        return Transition(end, martingale=martingale if measure == INNER_SAMPLES else None)
+    bridge, is_halved = increment.halves
+    first = (dw + bridge) / 2
+    middle = dynamics.step(t, jnp.where(is_halved, h / 2, h), x, jnp.where(is_halved, first, dw))
+    return Transition(
+        jnp.where(is_halved, dynamics.step(t + h / 2, h / 2, middle, dw - first), middle)
+    )
+
+
+@program
+def step_paths(
+    problem: Problem,
+    measure: Measure,
+    t: Scalar,
+    h: Scalar,
+    x: Batch,
+    noise: Batch,
+    draws: Batch,
+    origin: Batch | None,
+    linearisation: Linearisation | None,
+) -> Transition:
+    """For a batch of paths with standard normal `noise`. Each may have its own `h`."""
+
+    def step(
+        h: Scalar, x: State, noise: Noise, draws: Array, origin: State, own: Linearisation | None
+    ) -> Transition:
+        local, drift = (problem, 0 * noise) if own is None else (own.enter(problem), own.drift)
+        increment = Increment(t, h, jnp.sqrt(h) * noise, h * drift, draws, origin)
+        return transition(local, measure, x, increment)
+
+    h = jnp.broadcast_to(h, x.shape[:-1])
+    return over_points(step, x.ndim - 1)(h, x, noise, draws, origin, linearisation)
+
+
+@program
+def cross_paths(problem: Problem, instant: Instant, x: Batch) -> Crossing:
+    return over_points(lambda x: problem.cross(instant, x), x.ndim - 1)(x)

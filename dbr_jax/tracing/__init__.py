@@ -1,0 +1,1 @@
+"""Users' functions as data, and what can be read from their programs."""

@@ -1,0 +1,165 @@
+"""Walks through a user's program, and lists what its nonlinear operations are applied to.
+
+If g sums cos(w·x) over some w, then u varies along those w, and they are there in the program.
+Only planning reads programs: a model holds plain arrays, and outlasts any change of JAX.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax.extend import core
+
+from dbr_jax.tracing.traced import Traced
+
+_CALLS = {"jit", "pjit", "closed_call", "remat2", "checkpoint"}
+_KEEPS_PLACES = {"add", "add_any", "sub", "neg", "convert_element_type", "copy", "stop_gradient"}
+_MOVES = {
+    *("broadcast_in_dim", "reshape", "squeeze", "slice", "dynamic_slice", "gather", "transpose"),
+    *("rev", "concatenate", "pad", "split", "tile", "stack", "unstack"),
+}
+_SUMS = {"reduce_sum", "cumsum", "scatter", "scatter-add", "scatter_add", "dynamic_update_slice"}
+_PRODUCTS = {"mul", "dot_general", "square"}
+_DISCONTINUOUS = {"gt", "ge", "lt", "le", "sign", "floor", "ceil", "round"}
+_CONTRASTS = {"gt", "ge", "lt", "le", "max", "min"}
+_EXTREMA = {"reduce_max": (1,), "reduce_min": (-1,), "sort": (1, -1), "top_k": (1,)}
+_LOGIC = {"select_n", "eq", "ne", "is_finite", "and", "or", "not"}
+_BEYOND_QUADRATIC = 3
+
+
+class Operand(struct.PyTreeNode):
+    """An array that depends on x and feeds a nonlinear operation."""
+
+    value: jax.Array
+    # Each entry depends on one state, and many states take part.
+    separate: bool = struct.field(pytree_node=False)
+    # It is only squared or multiplied, which a quadratic form can hold.
+    minor: bool = struct.field(pytree_node=False, default=False)
+    discontinuous: bool = struct.field(pytree_node=False, default=False)
+    # 1 for a maximum and −1 for a minimum along the last of two axes; otherwise 0.
+    extremum: int = struct.field(pytree_node=False, default=0)
+    in_order: bool = struct.field(pytree_node=False, default=False)  # Entry i reads state i.
+    plain: bool = struct.field(pytree_node=False, default=False)  # It is at most quadratic in x.
+
+
+@dataclasses.dataclass(frozen=True)
+class _Value:
+    array: Any
+    degree: int = 0  # As a polynomial in x. y and z are functions of x of any degree.
+    reads_x: bool = False
+    places: object = None  # Shared by arrays whose entries each read the same single state.
+    quadratic: bool = False  # It has a term of degree two.
+
+
+def operands(function: Traced, **arguments: Any) -> tuple[list[Operand], bool]:
+    """Calls `function`; returns its operands, and whether its result has a quadratic term."""
+    walk = _Walk(len(arguments["x"]))
+    kinds: dict[str, Any] = {
+        "x": (1, True, walk),
+        "y": (_BEYOND_QUADRATIC,),
+        "z": (_BEYOND_QUADRATIC,),
+        "hessian": (_BEYOND_QUADRATIC,),
+    }
+    variables = function.program.jaxpr.invars[len(function.numbers) :]
+    values = [_Value(number) for number in function.numbers] + [
+        _Value(jnp.asarray(array, v.aval.dtype).reshape(v.aval.shape), *kinds.get(name, ()))
+        for (name, array), v in zip(arguments.items(), variables, strict=True)
+    ]
+    (result,) = walk.run(function.program.jaxpr, values)
+    return walk.found, result.quadratic
+
+
+class _Walk:
+    def __init__(self, dim: int) -> None:
+        self.dim = dim
+        self.found: list[Operand] = []
+
+    def run(self, jaxpr: Any, inputs: Sequence[_Value]) -> list[_Value]:
+        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+        def read(atom: Any) -> _Value:
+            return known[atom] if isinstance(atom, core.Var) else _Value(atom.val)
+
+        for equation in jaxpr.eqns:
+            values = [read(atom) for atom in equation.invars]
+            if equation.primitive.name in _CALLS:
+                inner = equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
+                constants = [_Value(constant) for constant in getattr(inner, "consts", ())]
+                results = self.run(getattr(inner, "jaxpr", inner), constants + values)
+            else:
+                reads = list(dict.fromkeys(a for a in equation.invars if isinstance(a, core.Var)))
+                single = jaxpr.replace(
+                    constvars=[], invars=reads, eqns=[equation], outvars=equation.outvars
+                )
+                arrays = jax.core.eval_jaxpr(single, (), *(known[v].array for v in reads))
+                results = [self._describe(equation, values, array) for array in arrays]
+            known.update(zip(equation.outvars, results, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _describe(self, equation: Any, values: list[_Value], array: Any) -> _Value:
+        name, varying = equation.primitive.name, [v for v in values if v.reads_x]
+        degrees = [value.degree for value in values]
+        if not varying:
+            return _Value(array, _BEYOND_QUADRATIC * any(degrees))
+        aligned = all(v.places is varying[0].places for v in varying)
+        is_elementwise = name not in {"dot_general", "sort", "scan", "while", "cond", *_SUMS}
+        is_elementwise &= all(jnp.shape(v.array) == jnp.shape(array) for v in varying)
+        places = varying[0].places if aligned and is_elementwise else None
+        if name in _MOVES:
+            places = object() if all(v.places is not None for v in varying) else None
+
+        degree = max(degrees)
+        if name in _PRODUCTS or (name == "integer_pow" and equation.params["y"] in (1, 2)):
+            degree = sum(degrees) * equation.params.get("y", 1 + (name == "square"))
+        is_scaling = (name in _PRODUCTS and degree == max(degrees)) or (
+            name == "div" and not degrees[1]
+        )
+        if is_scaling or name in _KEEPS_PLACES | _MOVES | _SUMS:
+            return _Value(array, degree, True, places, any(v.quadratic for v in varying))
+        if degree == 2 > max(degrees):
+            self._note(varying, minor=True)
+            return _Value(array, 2, True, places, quadratic=True)
+        if name in _EXTREMA:
+            self._note_extremum(name, equation.params, varying[0])
+        elif name in _CONTRASTS and len(varying) == 2:
+            pair = jnp.broadcast_arrays(*(v.array for v in varying))
+            self._note(
+                [_Value(pair[0] - pair[1], places=places)], discontinuous=name in _DISCONTINUOUS
+            )
+            if name not in _DISCONTINUOUS and places is None:
+                members = jnp.stack(pair, axis=-1).reshape(-1, 2)
+                self.found.append(Operand(members, False, extremum=1 if name == "max" else -1))
+        elif name not in _LOGIC:
+            self._note(varying, discontinuous=name in _DISCONTINUOUS)
+        if name == "mul" and len(varying) == 2 and places is None:
+            self._note([_Value(array)], minor=True)  # It may join two directions in a plane.
+        return _Value(array, _BEYOND_QUADRATIC, True, places)
+
+    def _note(self, values: Sequence[_Value], **role: bool) -> None:
+        for value in values:
+            if jnp.issubdtype(value.array.dtype, jnp.floating):
+                separate = value.places is not None and 4 * value.array.size >= self.dim
+                self.found.append(
+                    Operand(
+                        value.array.reshape(-1),
+                        separate,
+                        plain=0 < value.degree < _BEYOND_QUADRATIC,
+                        **role,
+                    )
+                )
+
+    def _note_extremum(self, name: str, params: dict[str, Any], value: _Value) -> None:
+        array = value.array
+        if not jnp.issubdtype(array.dtype, jnp.floating):
+            return
+        axes = params.get("axes", (params.get("dimension", array.ndim - 1),))
+        array = jnp.moveaxis(array, axes, range(array.ndim - len(axes), array.ndim))
+        members = array.reshape(-1, jnp.size(array[(0,) * (array.ndim - len(axes))]))
+        in_order = value.places is self
+        for sign in _EXTREMA[name] if members.shape[1] > 1 else ():
+            self.found.append(Operand(members, in_order, extremum=sign, in_order=in_order))
+        if members.shape[1] == 1:
+            self._note([value])

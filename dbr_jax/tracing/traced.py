@@ -1,0 +1,186 @@
+"""Users' functions as data: a program, and the numbers that it closes over.
+
+Two closures that differ only in their numbers give the same program, so they share compiled
+code. Tracing afresh at each solve also means that a changed global variable is never stale.
+"""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax.extend import core
+
+from dbr_jax import validation
+from dbr_jax.errors import InputError
+from dbr_jax.tracing.identity import Identity, identify, is_key
+from dbr_jax.tracing.modes import first_line, in_both_modes
+
+_REWRITES = (
+    (
+        jax.errors.TracerBoolConversionError,
+        "uses a Python `if`, `max` or `min` on a traced value. Write `jnp.where(condition, a, b)`, "
+        "`jnp.maximum` or `jnp.minimum` instead",
+    ),
+    (
+        jax.errors.TracerArrayConversionError,
+        "passes a traced value to NumPy. Use `jax.numpy` instead: `jnp.exp(x)` for `np.exp(x)`",
+    ),
+    (
+        (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError),
+        "turns a traced value into a Python number, as `float` and `math` do. Use `jax.numpy`",
+    ),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    identity: Identity
+    jaxpr: Any = dataclasses.field(compare=False, repr=False)  # Takes the numbers first.
+    evaluate: Callable[..., jax.Array] = dataclasses.field(compare=False, repr=False)
+    reads: tuple[bool, ...] = dataclasses.field(compare=False, repr=False)  # Each argument.
+
+
+class Traced(struct.PyTreeNode):
+    """A function of arrays that can be an argument of a jitted function.
+
+    It can be differentiated in forward and in reverse mode, to any order that its rules allow.
+    """
+
+    numbers: list[Any]
+    program: _Program = struct.field(pytree_node=False)
+
+    def __call__(self, *arguments: Any) -> jax.Array:
+        pairs = zip(arguments, self._parameters, strict=True)
+        arrays = [jnp.asarray(argument, variable.aval.dtype) for argument, variable in pairs]
+        return self.program.evaluate(*self.numbers, *arrays)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.program.jaxpr.outvars[0].aval.shape
+
+    @property
+    def inputs(self) -> list[Any]:
+        """The shape and type of each argument."""
+        return [variable.aval for variable in self._parameters]
+
+    def reads(self, position: int) -> bool:
+        """Whether the function touches its argument at this position."""
+        return self.program.reads[position]
+
+    @property
+    def _parameters(self) -> list[Any]:
+        return self.program.jaxpr.invars[len(self.numbers) :]
+
+
+class Role(enum.Enum):
+    """How a function enters the equation, which is all that its readers need to know of it."""
+
+    PAYOFF = enum.auto()  # It acts at an instant: g, a reward, a payment, the move of an event.
+    DRIVER = enum.auto()
+    DRIFT = enum.auto()
+    VOLATILITY = enum.auto()
+    STEP = enum.auto()  # The user's own step of the process.
+    LEVELS = enum.auto()  # Its zeros bound the domain.
+    EXIT_VALUE = enum.auto()  # It is collected where a path leaves the domain.
+    RATE = enum.auto()  # Of random moves.
+    RANDOM_MOVE = enum.auto()
+    OF_SOLUTION = enum.auto()  # A term of the generator that reads u or its derivatives.
+
+
+class UserFunction(NamedTuple):
+    name: str  # In messages.
+    traced: Traced
+    arguments: tuple[str, ...]  # Among t, h, x, y, z, hessian, dw and seed.
+    role: Role
+
+    def reads(self, argument: str) -> bool:
+        return argument in self.arguments and self.traced.reads(self.arguments.index(argument))
+
+
+def trace(name: str, function: Callable[..., Any], **shapes: tuple[int, ...]) -> Traced:
+    """Traces `function` on arguments of the given names and shapes."""
+    dtype = jnp.result_type(float)
+    arguments = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes.values()]
+
+    def as_float(*values: jax.Array) -> jax.Array:
+        result = function(*values)
+        if result is None or jnp.iscomplexobj(jnp.asarray(result)):
+            raise TypeError(f"it must return real numbers, found {result!r}")
+        return jnp.asarray(result, dtype)
+
+    try:
+        closed = jax.make_jaxpr(as_float)(*arguments)
+    except Exception as error:
+        for kind, advice in _REWRITES:
+            if isinstance(error, kind):
+                raise InputError(f"`{name}` {advice}") from error
+        given = ", ".join(f"{argument} of shape {shape}" for argument, shape in shapes.items())
+        raise InputError(
+            f"`{name}` failed when called with {given}: {first_line(error)}"
+        ) from error
+
+    validation.primal(name, closed.consts)
+    jaxpr, numbers = _lift_literals(_with_keys_as_integers(closed))
+
+    def evaluate(*values: jax.Array) -> jax.Array:
+        return jax.core.eval_jaxpr(jaxpr, (), *values)[0]
+
+    identity = identify(jaxpr)
+    if identity.hides_tracer:
+        raise InputError(
+            f"`{name}` calls a `custom_jvp` or `custom_vjp` function that closes over a number "
+            "that is being differentiated, which its rule would ignore. Pass it as an argument"
+        )
+    inputs = [variable.aval for variable in jaxpr.invars]
+    read = [i for i in range(len(numbers), len(inputs)) if _reads(jaxpr, jaxpr.invars[i])]
+    differentiable = in_both_modes(name, evaluate, inputs, identity.differentiated, read)
+    reads = tuple(i in read for i in range(len(numbers), len(inputs)))
+    return Traced(numbers, _Program(identity, jaxpr, differentiable, reads))
+
+
+def _reads(jaxpr: core.Jaxpr, variable: core.Var) -> bool:
+    inputs = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
+    return any(v is variable for v in inputs)
+
+
+def _with_keys_as_integers(closed: Any) -> Any:
+    """NumPy cannot hold a PRNG key, so the program makes each one from its integers."""
+    if not any(map(is_key, closed.consts)):
+        return closed
+    plain = [jax.random.key_data(c) if is_key(c) else c for c in closed.consts]
+
+    def evaluate(*arguments: jax.Array) -> jax.Array:
+        constants = [
+            jax.random.wrap_key_data(data, impl=jax.random.key_impl(c)) if is_key(c) else c
+            for c, data in zip(closed.consts, plain, strict=True)
+        ]
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *arguments)[0]
+
+    return jax.make_jaxpr(evaluate)(*closed.in_avals)
+
+
+def _lift_literals(closed: Any) -> tuple[core.Jaxpr, list[Any]]:
+    """Turns constants and real literals into leading inputs, and returns their values too."""
+    variables = list(closed.jaxpr.constvars)
+    numbers = [  # Copies, since the user may change theirs.
+        n if validation.is_traced(n) else np.array(jax.device_get(n), v.aval.dtype)
+        for n, v in zip(closed.consts, variables, strict=True)
+    ]
+
+    def lift(atom: Any) -> Any:
+        if isinstance(atom, core.Var) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+            return atom
+        variables.append(core.Var(atom.aval))
+        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        return variables[-1]
+
+    equations = [e.replace(invars=[lift(v) for v in e.invars]) for e in closed.jaxpr.eqns]
+    outputs = [lift(v) for v in closed.jaxpr.outvars]
+    inputs = [*variables, *closed.jaxpr.invars]
+    lifted = closed.jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=outputs)
+    return lifted, numbers
