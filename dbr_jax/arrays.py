@@ -3,24 +3,23 @@
 Inside the solver every equation is a system, so u has shape (n,) even where users see a scalar.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, dataclass_transform
 
-import jax
-import numpy as np
 from flax import struct
 
-Array: TypeAlias = jax.Array | np.ndarray  # On a device, or on the host.
-Scalar: TypeAlias = Array | float  # ()
-Flag: TypeAlias = Array | bool  # ()
-Index: TypeAlias = Array | int  # ()
+# JAX's or NumPy's. Programs take both alike, which a union would make a type checker deny.
+Array: TypeAlias = Any
+Scalar: TypeAlias = Array  # ()
+Flag: TypeAlias = Array  # ()
+Index: TypeAlias = Array  # ()
 
-State: TypeAlias = jax.Array  # (d,)
-Noise: TypeAlias = jax.Array  # (m,)
-Value: TypeAlias = jax.Array  # (n,)
-Gradient: TypeAlias = jax.Array  # (n, d)
-Z: TypeAlias = jax.Array  # (n, m): σᵀ∇u.
+State: TypeAlias = Array  # (d,)
+Noise: TypeAlias = Array  # (m,)
+Value: TypeAlias = Array  # (n,)
+Gradient: TypeAlias = Array  # (n, d)
+Z: TypeAlias = Array  # (n, m): σᵀ∇u.
 
-Batch: TypeAlias = jax.Array  # Any of these, after leading axes of points.
+Batch: TypeAlias = Array  # Any of these, after leading axes of points.
 Tree: TypeAlias = Any  # Arrays in nested containers.
 
 
@@ -31,6 +30,12 @@ class Jet(NamedTuple):
     gradient: Gradient
 
 
+def static(**options: Any) -> Any:
+    """A field of a pytree that is part of its programs, and not an argument of them."""
+    return struct.field(pytree_node=False, **options)
+
+
+@dataclass_transform(field_specifiers=(static, struct.field))
 class Node(struct.PyTreeNode):
     """A pytree for families of classes.
 
@@ -41,8 +46,3 @@ class Node(struct.PyTreeNode):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kind", type(self))
-
-
-def static(**options: Any) -> Any:
-    """A field of a pytree that is part of its programs, and not an argument of them."""
-    return struct.field(pytree_node=False, **options)

@@ -1,4 +1,4 @@
-"""The edge of an equation's domain, as users describe it."""
+"""The boundary conditions of a domain."""
 
 import dataclasses
 from collections.abc import Callable

@@ -73,7 +73,9 @@ class Solver:
     def _make_pass(self, plan: Plan, attempt: int) -> Choice:
         """Keeps the result if it is the best so far."""
         controller, best, was_guided = self._controller, self._best, self._guide is not None
-        this = Pass(self.problem, plan, controller, self.timings, self._guide, best and best.answer)
+        this = Pass(
+            self.problem, plan, controller, self.timings, self._guide, best.answer if best else None
+        )
         levels, record = this.regress(
             self._checkpoint, "solving" if best is None else f"refining, pass {attempt + 1}"
         )
@@ -87,9 +89,9 @@ class Solver:
             return lambda: None
         record = this.check(levels, record)
         assert record.answer is not None
-        self._best = min(
-            record, best or record, key=lambda r: controller.shortfall(r.plan, r.answer)
-        )  # type: ignore[arg-type]
+        shortfall = controller.shortfall(plan, record.answer)
+        if not (best and best.answer and controller.shortfall(best.plan, best.answer) < shortfall):
+            self._best = record
         if not controller.can_guide(plan, record.answer):
             self._guide = None
         return functools.partial(controller.after_check, plan, record.answer)

@@ -28,8 +28,8 @@ class Residual(float):
     Attributes:
         pde: The root mean square of u_t + Lu + f, relative to that of the largest of its terms.
         terminal: The root mean square of u(T, ·) − g, relative to that of g.
-        boundary: That of u − `value` on an absorbing boundary, relative to that of u; or of the flux
-            through a reflecting one, relative to that of z. Zero if there is no boundary.
+        boundary: That of u − `value` on an absorbing boundary, relative to that of u; or of the
+            flux through a reflecting one, relative to that of z. Zero if there is no boundary.
         values: u_t + Lu + f at each point, unscaled.
     """
 

@@ -109,7 +109,7 @@ def _walk(
                 raise InputError(f"the `rate` of jumps must not be negative, found {rates.min():g}")
             largest_rate = max(largest_rate, rates.mean())
         draws = random.normals(count, problem.noises), random.uniforms(count, problem.draws)
-        own = problem.generator.follow(problem, u, t, x)  # type: ignore[arg-type]
+        own = problem.generator.follow(problem, u, t, x)
         step = step_paths(problem.without_payoffs, TRUE_LAW, t, h, x, *draws, None, own)
         x, luck = step.x, random.uniforms(count)
         for exit_ in fetch(step.exits):

@@ -28,7 +28,7 @@ def warming_up(scheme: BaseScheme, plan: Plan) -> contextlib.AbstractContextMana
         x = np.broadcast_to(problem.x0, (*shape, problem.dim))
         labels = Jet(
             np.zeros((*shape, problem.outputs)), np.zeros((*shape, problem.outputs, problem.dim))
-        )  # type: ignore[arg-type]
+        )
         solver = dataclasses.replace(scheme.least_squares(step, [shape[0]]), iterations=0)
         solver.solve(params, scheme.data(step.t, *scheme.layout.put(([x], [labels]))))
 

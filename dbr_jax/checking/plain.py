@@ -56,7 +56,7 @@ def improve(problem: Problem, plan: Plan, answer: Answer, budget: float) -> Answ
     start = (
         Path(problem.x0, np.eye(problem.outputs), np.zeros(problem.noises)),
         np.zeros(problem.outputs),
-    )  # type: ignore[arg-type]
+    )
     start = LOCAL.put(jax.tree.map(lambda a: np.tile(a, (2 * pairs, *[1] * a.ndim)), start))
 
     def batch() -> list[np.ndarray]:

@@ -33,9 +33,9 @@ def residuals(
 
     def of_chunk(chunk: StepStart) -> tuple[Batch, Batch]:
         arrival = expectation.arrive(chunk, later, with_gradient=problem.reads_z)
-        at_ends, weights = arrival.u._replace(gradient=None), arrival.samples.weights  # type: ignore[arg-type]
+        at_ends, weights = arrival.u._replace(gradient=None), arrival.samples.weights
         late = expectation.nonlocal_term(later, expectation.end, arrival.steps.x, at_ends, weights)
-        early = expectation.nonlocal_term_at(here, chunk.x, chunk.u._replace(gradient=None))  # type: ignore[arg-type]
+        early = expectation.nonlocal_term_at(here, chunk.x, chunk.u._replace(gradient=None))
         return _residuals(problem, *timing, chunk, arrival, early, late)
 
     chunks = expectation.chunks(start, groups)

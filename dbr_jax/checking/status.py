@@ -48,8 +48,9 @@ def require_convergence(plan: Plan, answer: Answer | None) -> None:
     """Paths that follow a wrong solution check another equation, so a large bound says nothing."""
     if answer and (reason := about_the_bound(plan, answer)):
         raise SolverError(
-            f"the passes did not converge to a solution that agrees with its own process: {reason}. "
-            "Raise `steps` and `paths`, or shorten the `horizon`; a solution may not exist"
+            "the passes did not converge to a solution that agrees with its own process: "
+            f"{reason}. Raise `steps` and `paths`, or shorten the `horizon`; a solution may not "
+            "exist"
         )
 
 

@@ -47,7 +47,7 @@ class Sweeps:
         points = min(plan.check.points, math.ceil((plan.config.check_paths or 10**9) / GROUPS))
         self.points = math.ceil(max(points, _LEAST_POINTS) / devices) * devices
         self.cloud = self.layout.put(plan.cloud)
-        start = Path(fetch(problem.x0), np.eye(problem.outputs), np.zeros(problem.noises))  # type: ignore[arg-type]
+        start = Path(fetch(problem.x0), np.eye(problem.outputs), np.zeros(problem.noises))
         self.start = self.layout.put_block(
             jax.tree.map(lambda a: np.tile(a, (GROUPS, self.points, *[1] * a.ndim)), start)
         )
@@ -101,7 +101,7 @@ class Sweeps:
         *errors: np.ndarray,
     ) -> SweepMeans:
         random = Random(self.layout, self.plan.config.seed, Stream.CHECK, *place)
-        sweep = _Sweep(self, random, self.layout.put(Jet(*errors)))  # type: ignore[arg-type]
+        sweep = _Sweep(self, random, self.layout.put(Jet(*errors)))
         for start, end in itertools.pairwise(times):
             sweep.step(start, end)
             on_step()
@@ -174,8 +174,8 @@ class _Sweep:
         )
         draws, move = (
             self._draw(starts_step),
-            Move(*layout.put((t, h, self._last_h, step_h)), self._errors),
-        )  # type: ignore[call-arg]
+            layout.put(Move(t, h, self._last_h, step_h, self._errors)),
+        )
         self._paths, start, seen = particles.advance(
             layout, problem.without_payoffs, sweeps.cloud, move, paths, u, hessian, is_lost, draws
         )

@@ -98,7 +98,7 @@ class Adjoint:
             sites, sides = step.locate_payoff_sites(problem, point, disturbance, x, normals)
             sites = step.measure_payoff_sites(point, disturbance, sites, sides, u.value(sides.x))
         elif self.watched.payoffs:
-            sites = Site(np.zeros(count, int), np.zeros(count), np.zeros((count, problem.outputs)))  # type: ignore[arg-type]
+            sites = Site(np.zeros(count, int), np.zeros(count), np.zeros((count, problem.outputs)))
         if problem.traits.moves_state:
             x = cross_paths(problem, point.instant, x).x
         uniforms = random.uniforms(count, problem.draws) if problem.draws else None

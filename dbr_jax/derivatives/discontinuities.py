@@ -26,15 +26,15 @@ _PROBES = 2
 
 
 class Site(NamedTuple):
-    """One path's estimate of the term: `weight` times the change in the switch at `index`."""
+    """One path's estimate of the term: `weight` times the change in that `switch`."""
 
-    index: Index
+    switch: Index
     level: Scalar  # The value of that switch.
     weight: Value
 
     def term(self, switches: jax.Array) -> jax.Array:
         """Zero, with the derivative that the discontinuity adds."""
-        return self.weight * finite_or_zero(switches[self.index] - self.level)
+        return self.weight * finite_or_zero(switches[self.switch] - self.level)
 
 
 class Smoothness(NamedTuple):

@@ -62,7 +62,7 @@ def differentiate(
     problem = numbers.problem.lasting(plan.times[-1], plan.settling)
     numbers = LOCAL.put(numbers.replace(problem=problem))
     motion = GridMotion.find(numbers, dates, plan)
-    grids = choose_grids(numbers, plan, start, fewer_dates and fewer_dates.plan)
+    grids = choose_grids(numbers, plan, start, fewer_dates.plan if fewer_dates else None)
     count = 2 ** int(math.log2(_STATES_PER_BATCH / (problem.dim * problem.outputs)))
     count, times = int(np.clip(count, *_PATHS)), motion.among(grids.fine)
     noise_with = functools.partial(Noise, plan.config.seed, times, count)
@@ -74,7 +74,7 @@ def differentiate(
     coarse = disturbed = fine
     if grids.coarse is not None:
         times, learned = motion.among(grids.coarse), fewer_dates or learned
-        coarse = disturbed = dataclasses.replace(fine, times=times, learned=learned)
+        coarse = disturbed = dataclasses.replace(fine, times=times, levels=learned)
     if any(fine.watched) or plan.exercise.any() or reads_learned_u(numbers, plan):
         disturbed = dataclasses.replace(
             coarse, disturbance=Disturbance(errors.u, errors.grad, _WIDENING)
@@ -129,7 +129,7 @@ def _rounds(
 
 
 def _beyond_dates(estimate: Estimate, plan: Plan) -> Estimate:
-    """Adds to u what exercise between the dates usually does, and widens the derivatives' bounds."""
+    """Adds to u what exercise between the dates usually does, and widens the other bounds."""
     samples, mean = estimate.samples, estimate.mean
     loss = usual_loss(plan.profile.lacks_smooth_pasting) * mean.margin
     estimate = estimate._replace(samples=samples._replace(value=samples.value + loss))

@@ -31,8 +31,8 @@ Arguments = dict[str, np.ndarray]
 def refuse_coupling(problem: Problem, what: str) -> None:
     if problem.traits.reads_solution:
         raise InputError(
-            f"{what} cannot be had with {problem.extensions[-1].description}. Solve again from another point, or with other "
-            "numbers and the same seed"
+            f"{what} cannot be had with {problem.extensions[-1].description}. Solve again from "
+            "another point, or with other numbers and the same seed"
         )
 
 

@@ -177,7 +177,7 @@ def forward(
         )
 
     def walk(
-        paid: PaidPath, u: Jet, site: Site | None, dw: Noise, normals: jax.Array, uniforms: Array
+        paid: PaidPath, u: Jet, site: Site | None, dw: Noise, normals: Array, uniforms: Array
     ) -> tuple:
         x, weight, _ = paid.path
         crossing, arriving = _cross(problem, point, x), None

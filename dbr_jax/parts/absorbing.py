@@ -55,7 +55,8 @@ class AbsorbingBoundary(Boundary):
         x0, value = starting_point(equation), trace_value(boundary, problem.dim)
         if value.shape not in (problem.shape, (), (1,)):
             raise InputError(
-                f"the boundary's `value` must have shape {problem.shape} like u, found {value.shape}"
+                f"the boundary's `value` must have shape {problem.shape} like u, "
+                f"found {value.shape}"
             )
         offers = [f.traced for f in problem.functions if f.name == "obstacle"]
         last_offer = offers[0] if is_american(equation) else None

@@ -66,7 +66,8 @@ class Boundary(Part):
             levels, may_start, slopes = fetch(_at_start(validation.primal("inside", self), x0))
         if not may_start:
             raise InputError(
-                f"`x0` must lie within the domain, where `inside` is positive; found {levels.min():g}"
+                f"`x0` must lie within the domain, where `inside` is positive; "
+                f"found {levels.min():g}"
             )
         if not slopes.any():
             raise InputError(

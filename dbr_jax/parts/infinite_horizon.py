@@ -116,8 +116,8 @@ class InfiniteHorizon(Part):
                 return problem.lasting(max(_FOLDINGS / rate, t), _AGES / rate)
         raise InputError(
             "`horizon` is infinite, and the problem shows no bounded solution: the paths are not "
-            f"absorbed or discounted as fast as `driver` makes u grow, up to t = {t:.3g}. Close the "
-            "domain, discount more, or give a finite `horizon`"
+            f"absorbed or discounted as fast as `driver` makes u grow, up to t = {t:.3g}. Close "
+            "the domain, discount more, or give a finite `horizon`"
         )
 
 

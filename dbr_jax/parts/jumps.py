@@ -214,8 +214,8 @@ def _stratified_seeds(
     candidates: Batch,
     shifts: Batch,
 ) -> Batch:
-    """Only the user's `move` knows its law. So candidate moves are sorted, and each sample takes the
-    one at its own quantile. Every seed keeps its law, and most of the noise of the mean is gone."""
+    """Only the user's `move` knows its law. So candidate moves are sorted, and each sample takes
+    the one at its own quantile. Every seed keeps its law, and most of the mean's noise is gone."""
     landed = jax.vmap(lambda seed: problem.chart(jumps.move(seed, t, problem.x0)))(candidates)
     candidates = candidates[jnp.argsort(landed @ lead)]
     shares = (jnp.cumsum(weights, axis=0) - weights / 2 + shifts[None]) % 1

@@ -44,11 +44,10 @@ def run_pilot(
     date_at = {time: date for date, time in enumerate(dates, 1)}
 
     def step(stepped: Problem, t: float, h: float, x: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        steered = placed.generator.steer(placed, None, None, *LOCAL.put((t, h)), x, np.ones(count))
+        t, h = LOCAL.put((t, h))
+        steered = placed.generator.steer(placed, None, None, t, h, x, np.ones(count))
         draws = others.uniforms(count, stepped.draws) if stepped.draws else None
-        return fetch(
-            step_paths(stepped, EXPLORING, *LOCAL.put((t, h)), x, noise, draws, start, steered).x
-        )
+        return fetch(step_paths(stepped, EXPLORING, t, h, x, noise, draws, start, steered).x)
 
     is_exact = problem.dynamics.exact and not problem.traits.reads_solution
     for steps in (_EXTENDED_STEPS if problem.extensions else 1,) if is_exact else _INEXACT_STEPS:
@@ -67,8 +66,8 @@ def run_pilot(
             midway = np.where(moments >= t, last + (moments - t) / h * (x - last), midway)
             if not is_exact and (index + 1) % _MEASURE_EVERY == 0 and h > 0.1 * horizon / steps:
                 pairs = ((last, 0 * noise), (last, noise), (neighbours(last), noise))
-                ends = [step(placed.diffusion_alone, t, h, *pair) for pair in pairs]
-                rate = max(rate, _process_rate(last, *ends, h))  # type: ignore[call-arg]
+                still, moved, other = (step(placed.diffusion_alone, t, h, *pair) for pair in pairs)
+                rate = max(rate, _process_rate(last, still, moved, other, h))
             if date := date_at.get(times[index + 1]):
                 for observer in observers:
                     observer.instant(t + h, date, x)

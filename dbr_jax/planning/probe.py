@@ -176,12 +176,13 @@ def _check_terminal(problem: Problem, x: np.ndarray, samples: Samples) -> None:
     _check_finite("terminal", samples.terminal.value, x=x)
     if not problem.traits.stops:
         return
-    shortfall = (samples.reward.value - samples.terminal.value)[:, 0]
-    if shortfall.max() > 1e-4 * np.abs([samples.reward.value, samples.terminal.value]).max():
+    g, reward = samples.terminal.value, samples.reward.value
+    shortfall = (reward - g)[:, 0]
+    if shortfall.max() > 1e-4 * np.abs([reward, g]).max():
         worst = shortfall.argmax()
         raise InputError(
             f"`terminal` must not be below `obstacle` at the horizon; at x = {brief(x[worst])} "
-            f"found {brief(samples.terminal.value[worst])} against {brief(samples.reward.value[worst])}"
+            f"found {brief(g[worst])} against {brief(reward[worst])}"
         )
 
 
@@ -190,7 +191,7 @@ def _check_finite(name: str, values: np.ndarray, **arguments: np.ndarray) -> Non
     if len(bad):
         where = ", ".join(f"{key} = {brief(value[bad[0]])}" for key, value in arguments.items())
         raise SolverError(
-            f"before the first step, `{name}` returned the non-finite value {brief(values[bad[0]])}"
-            f" at {where}. It must be finite wherever the paths go: guard logarithms, roots and "
-            "divisions with `jnp.maximum`"
+            f"before the first step, `{name}` returned the non-finite value "
+            f"{brief(values[bad[0]])} at {where}. It must be finite wherever the paths go: guard "
+            "logarithms, roots and divisions with `jnp.maximum`"
         )

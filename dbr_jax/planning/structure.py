@@ -178,7 +178,7 @@ def _span(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _group(operand: Operand, ridges: list[Ridge], points: Points) -> Iterator[Group]:
     """Fits each member as a multiple of its ridge plus a constant."""
-    values = operand.value.astype(float)
+    values = np.asarray(operand.value, float)
     if not operand.in_order and len(ridges) < values[0].size:
         return
     against = np.stack([f.values(points) for f in ridges], 1) if ridges else points.coordinates

@@ -22,7 +22,7 @@ from dbr_jax.tracing.traced import Role
 
 MOST_PAIRS = 64
 _POINTS = 64
-_VARIES = 0.2  # The least change of a variance over one deviation of the second direction, as a share of it.
+_VARIES = 0.2  # The least relative change of a variance over one deviation of a direction.
 _FEW_STATES = 3  # With events, so few are all paired.
 _DEGREES = (6, 4)  # Of the polynomials, for a few pairs and for many.
 _FEW_PAIRS = 3

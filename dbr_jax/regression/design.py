@@ -241,7 +241,7 @@ def _transpose(
     encoder: Encoder,
     features: Features,
     design: Design,
-    push: Callable[..., Features],
+    push: Callable[..., tuple[Features, Batch]],
     like: Linear,
     errors: Jet,
 ) -> Linear:

@@ -120,7 +120,7 @@ class LeastSquares:
                 self,
                 trained,
                 list(zip(encoded, designs, self._placed_weights, strict=True)),
-                Selection(*importance, output, level, 1 / size, False),
+                Selection(importance[0], importance[1], output, level, 1 / size, False),
                 np.diag(params["scale"])[output] / size if basis.deep else None,
                 {name: start[name].shape[1:] for name in _UNKNOWNS},
             )
@@ -250,10 +250,10 @@ class _Equations(NamedTuple):
             ]
         )
         pairs = fit.shape[1] // 2
-        *pull, square, level = design.unpack(
+        *flat, square, level = design.unpack(
             sum(a.astype(float) for a in found), (*shapes[:-1], (), ())
         )
-        sums = Linear(*pull, None)._asdict()
+        sums = Linear._make([*flat, None])._asdict()
         if sums["quadratic"] is not None:
             sums["quadratic"] = (sums["quadratic"] + sums["quadratic"].T) / 2
         table = sums["polynomials"]

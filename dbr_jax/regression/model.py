@@ -51,9 +51,9 @@ class Network(nn.Module):
 class Features(NamedTuple):
     """Each is `None` where the model has none."""
 
-    splined: jax.Array | None  # (J,): each has a spline.
+    splined: Array  # (J,): each has a spline.
     factors: jax.Array | None  # On the last of those splines.
-    weighted: jax.Array | None  # (H,): each has one weight. The network's hidden units come last.
+    weighted: Array  # (H,): each has one weight. The network's hidden units come last.
     output: Value | None  # The network's own.
 
 
@@ -108,7 +108,7 @@ class Encoder(struct.PyTreeNode):
 
     def features(self, trained: Trained, point: Point) -> tuple[Features, jax.Array | None]:
         """Also returns what the network reads, before it is standardised."""
-        basis, splined, weighted, factors, fed = self.basis, [], [], [], []
+        basis, (splined, weighted, factors, fed) = self.basis, (list[Array]() for _ in range(4))
         for index, input_ in enumerate(basis.inputs):
             weights = trained.weights.get(input_key(index), {})
             values = input_(weights, point)
@@ -283,7 +283,7 @@ def linear_of(weights: Params, on_output: np.ndarray | None) -> Linear:
     """From arrays as under `params["linear"]`, for one output or for all."""
     polynomials = knots.to_polynomials(np.asarray(weights["table"], float))
     arrays = (weights["diagonal"], weights["quadratic"], polynomials, weights["readout"])
-    return Linear(weights["slope"], *(a if a.size else None for a in arrays), on_output)
+    return Linear._make([weights["slope"], *(a if a.size else None for a in arrays), on_output])
 
 
 def grid_of(placed: knots.Knots, cells: int) -> np.ndarray | None:

@@ -41,7 +41,7 @@ class Batches(NamedTuple):
 
     block: Tree
     first: int
-    count: int
+    used: int
 
 
 def train(

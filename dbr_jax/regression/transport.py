@@ -20,7 +20,7 @@ from dbr_jax.stepping.problem import Problem
 def transported(
     params: Params, basis: Basis, problem: Problem, layout: Layout, end: Instant, h: float, x: Batch
 ) -> Params:
-    """Back through the moves at the `end` of a step from the block x, and then through its drift."""
+    """Through the moves at the `end` of a step from the block x, and then through its drift."""
     if problem.dynamics.exact and not problem.traits.moves_state:
         return params
     moving = problem if problem.traits.moves_state else problem.without_payoffs

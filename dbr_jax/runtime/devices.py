@@ -15,6 +15,7 @@ from dbr_jax.arrays import Tree
 from dbr_jax.runtime.host_memory import host_memory
 
 _KEPT_SCALARS = 1024
+_SMALL_BYTES = 2**14  # A CPU's programs read so small a NumPy array faster than JAX can copy it.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,10 +71,12 @@ def _put(tree: Tree, sharding: NamedSharding | None) -> Tree:
             continue
         array = np.asarray(leaf)
         array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
-        if array.ndim:
-            on_host[index] = array
-        else:
+        if not array.ndim:
             leaves[index] = _scalar(array.tobytes(), array.dtype, sharding)
+        elif sharding is None and array.nbytes <= _SMALL_BYTES and jax.default_backend() == "cpu":
+            leaves[index] = array
+        else:
+            on_host[index] = array
     placed = _copy(on_host, sharding) if on_host else {}
     return jax.tree.unflatten(structure, [placed.get(i, leaf) for i, leaf in enumerate(leaves)])
 

@@ -89,7 +89,7 @@ def step_sample(
     """`shift` is added to the Brownian increment."""
     halves = None if sample.bridge is None else (jnp.sqrt(h) * sample.bridge, sample.is_halved)
     dw, push = jnp.sqrt(h) * sample.noise + shift, h * start.linearisation.drift
-    increment = Increment(t, h, dw, push, halves=halves)  # type: ignore[arg-type]
+    increment = Increment(t, h, dw, push, halves=halves)
     return transition(start.linearisation.enter(problem), INNER_SAMPLES, start.x, increment)
 
 
@@ -121,7 +121,7 @@ def integrands(
         )
         f += exit_.chance * there
     if problem.uses_control_variate:
-        y -= jnp.sum(start.u.gradient * step.martingale[None], axis=1)  # type: ignore[index]
+        y -= jnp.sum(start.u.gradient * jnp.asarray(step.martingale)[None], axis=1)
     return y, f + nonlocal_term
 
 

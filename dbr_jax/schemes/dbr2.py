@@ -148,14 +148,20 @@ class Dbr2(BaseScheme):
             for start, count, mean in zip(starts, used, means, strict=True)
         ]
         data = [block._replace(labels=jet) for block, (jet, _) in zip(data, corrected, strict=True)]
-        params, (loss, *errors), _ = self._refit(solver, step.trainer, t, predicted, data)
+        params, (loss, approximation_error, variance), _ = self._refit(
+            solver, step.trainer, t, predicted, data
+        )
         measures = [fetch(each[1])[:count] for each, count in zip(corrected, used, strict=True)]
         growth, squared_drift, backward_share = np.concatenate(measures).mean(axis=(0, 1))
-        return params, Report(loss, growth, squared_drift, *errors, backward_share)
+        return params, Report(
+            loss, growth, squared_drift, approximation_error, variance, backward_share
+        )
 
     def data(self, t: Scalar, x: list[Batch], jets: list[Jet]) -> list[Data]:
         columns = self._columns(self.layout.put(t))
-        read = [{} if columns is None else model.read_columns(columns, points) for points in x]
+        read: list[dict[str, Jet]] = [
+            {} if columns is None else model.read_columns(columns, points) for points in x
+        ]
         return list(map(Data, x, read, jets))
 
     def least_squares(self, step: Step, used: list[int]) -> LeastSquares:
@@ -179,7 +185,7 @@ class Dbr2(BaseScheme):
     ) -> Fit:
         """The optimiser and the least squares take turns, for as long as that pays."""
         batches = [
-            Batches(block, first=index == 0, count=used - (index == 0))
+            Batches(block, first=index == 0, used=used - (index == 0))
             for index, (block, used) in enumerate(zip(data, solver.batches, strict=True))
         ]
         balance, is_corrected = fit.balance, False

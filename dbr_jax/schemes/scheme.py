@@ -126,7 +126,7 @@ class Scheme(BaseScheme):
 
     def fit(self, step: Step, params: Tree, blocks: list[Block]) -> tuple[Tree, Report]:
         (block,) = blocks
-        return self.regress(*self.layout.put((step, params)), block.x)
+        return self.regress(self.layout.put(step), self.layout.put(params), block.x)
 
     def regress(self, step: Step, params: Tree, x: Batch) -> tuple[Tree, Report]:
         """On base points of shape (batches, points, d)."""

@@ -11,7 +11,7 @@ from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.devices import device_memory
 from dbr_jax.stepping.problem import Problem
 
-_CPU_BYTES = 2**28  # Larger arrays leave the cache, and gain nothing by fewer calls.
+_CPU_WORK = 2.5e7  # Of one chunk. A larger one's scratch memory is mapped afresh for each call.
 _LIVE_ARRAYS = 16  # Of the size of one chunk's inner samples, while its labels are built.
 
 
@@ -30,10 +30,12 @@ def check_memory(problem: Problem, config: Config) -> None:
 
 def takes_whole_blocks(problem: Problem, plan: Plan) -> bool:
     """Otherwise inner samples are taken one batch at a time."""
-    room = _CPU_BYTES if jax.default_backend() == "cpu" else device_memory() // 4
-    is_nested = plan.model is None  # The paper's schemes loop inside their programs, at no cost.
-    fits = plan.block_shape[0] * _chunk_bytes(problem, plan.config) <= room
-    return fits and not (is_nested and jax.default_backend() == "cpu")
+    batches, points = plan.block_shape
+    if jax.default_backend() != "cpu":
+        return batches * _chunk_bytes(problem, plan.config) <= device_memory() // 4
+    samples = max(int(np.max(plan.config.inner_samples or 0)), plan.check.samples)
+    # The paper's schemes loop over batches inside their programs, at no cost.
+    return plan.model is not None and batches * points * samples * plan.work <= _CPU_WORK
 
 
 def _chunk_bytes(problem: Problem, config: Config) -> int:

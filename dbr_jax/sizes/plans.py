@@ -30,8 +30,8 @@ class Effort(NamedTuple):
     """What a pass is asked for."""
 
     config: Config
-    # Of the default model; see `planning.basis`. `None` asks for a first pass, which may be a coarse
-    # one that only guides the paths of the next.
+    # Of the default model; see `planning.basis`. `None` asks for a first pass, which may be a
+    # coarse one that only guides the paths of the next.
     capacity: int | None = None
     small: bool = False  # Unset sizes are those of `small_start`.
 

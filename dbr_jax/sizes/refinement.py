@@ -8,6 +8,7 @@ Without a tolerance, an error is worth another pass in proportion to the work of
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -125,7 +126,7 @@ def _grow(fixed: Config, plan: Plan, excess: dict[str, float]) -> Effort:
     steps, samples = len(plan.times) - 1, int(np.max(config.inner_samples or 1))
     if plan.settling < plan.times[-1]:  # Its short first steps come on top, in proportion.
         steps = config.steps or steps
-    larger = {}
+    larger: dict[str, Any] = {}
     if "time_step" in causes:
         larger["steps"] = steps * (4 if excess["time_step"] > _FAR_OFF else 2)
     if "estimation" in causes:
@@ -139,5 +140,5 @@ def _grow(fixed: Config, plan: Plan, excess: dict[str, float]) -> Effort:
     ):  # A first-order scheme's holds its bias too.
         larger.setdefault("steps", 3 * steps // 2)
     larger = {name: size for name, size in larger.items() if getattr(fixed, name) is None}
-    config = dataclasses.replace(config, **{"inner_samples": samples} | larger)  # type: ignore[arg-type]
+    config = dataclasses.replace(config, **{"inner_samples": samples, **larger})
     return Effort(config, capacity + ("approximation" in causes))

@@ -49,7 +49,7 @@ class LinearDriver(NamedTuple):
 
 class Path(NamedTuple):
     x: State
-    weight: jax.Array  # Γ, (n, n).
+    weight: Array  # Γ, (n, n).
     owed: Noise  # The push that completes the last step's drift to a trapezoid rule.
 
     def arrive(self, driver: LinearDriver, last_h: Scalar) -> Path:

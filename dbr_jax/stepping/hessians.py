@@ -71,7 +71,8 @@ def blurred(chart: Chart, wanted: Wanted, u: ValueFunction, stencil: Stencil, x:
         probes = list(np.eye(dim))
     nodes, weights = np.polynomial.hermite_e.hermegauss(stencil.points)
     factors = weight * nodes * weights / weights.sum()
-    blur, products, total = jnp.asarray(stencil.blur), [], None
+    products: list[Batch] = []
+    blur, total = jnp.asarray(stencil.blur), None
     for probe in probes:
         for node, factor in zip(nodes, factors, strict=True):
             near = _along(chart, x, probe, blur, node)

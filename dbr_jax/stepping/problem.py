@@ -69,7 +69,7 @@ class Problem(struct.PyTreeNode):
             )
             if traced is not None
         ]
-        return found + [f for owner in (*self.parts, self.dynamics) for f in owner.functions]
+        return found + [f for part in self.parts for f in part.functions] + self.dynamics.functions
 
     @property
     def extensions(self) -> list[Part]:

@@ -42,7 +42,7 @@ class ValueFunction(Protocol):
 
 
 def evaluate(u: ValueFunction, x: Batch, with_gradient: bool) -> Jet:
-    return u.expand(x) if with_gradient else Jet(u.value(x), None)  # type: ignore[arg-type]
+    return u.expand(x) if with_gradient else Jet(u.value(x), None)
 
 
 class Pointwise(Node):

@@ -88,8 +88,8 @@ def first_difference(saved: Signature, equation: Equation, problem: Problem) -> 
             on_paths = groups[_kept_rows(name, points)] == 0
             if not comparison.agree(saved["values"][name], found[name], on_paths):
                 return part
-        same_dates = np.array_equal(grid.event_dates(equation, saved["times"]), saved["dates"])  # type: ignore[arg-type]
-        if not same_dates:
+        dates = grid.event_dates(equation, saved["times"])
+        if dates is None or not np.array_equal(dates, saved["dates"]):
             return "events"
         for own in problem.parts:
             if own.signature_key and not own.agrees(problem, saved[own.signature_key]):
