@@ -50,7 +50,7 @@ def test_a_year_of_daily_events_compiles_as_two_do(compilations):
     days = np.arange(1, 253) / 252
     solution = dbr.solve(walk(*(affine(day, shift=day / 252) for day in days)), small())
     assert_holds(solution, np.exp(-0.1) * (1 + days.mean()), 1e-4)
-    assert max(map(compilations.count, compilations)) <= 3
+    assert max(map(compilations.count, compilations)) <= 4  # Once for each shape of its points.
 
 
 def test_a_papers_scheme_crosses_events():

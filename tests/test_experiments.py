@@ -119,9 +119,10 @@ FLAG_VALUES = {
     **{"width": 10, "depth": 3, "network": "groupsort", "check_paths": 512},
     **{"without": "inner_grid", "checkpoint_dir": "k", "parts": "correction", "suite": "all"},
     **{"quantlib_paths": 1000, "quantlib_order": 2, "effort": 4},
-    **{"peer_point": "other=9,2%", "grow": "dim", "factor": 2},
+    **{"peer_point": "other=9,2%", "grow": "dim", "factor": 2, "draws": 1},
     "peer": "other=" + shlex.join([sys.executable, "-c", "print(0.5)"]),
 }
+ONLY = {"american": "max_call", "derivatives": "call"}
 
 
 def spellings(flag):
@@ -142,7 +143,7 @@ def test_every_released_flag_works(name, solver, tmp_path, monkeypatch):
 
     solver.answer = break_down
     monkeypatch.setattr(jax.distributed, "initialize", lambda **launcher: None)
-    monkeypatch.setitem(FLAG_VALUES, "only", "max_call" if name == "american" else "example1")
+    monkeypatch.setitem(FLAG_VALUES, "only", ONLY.get(name, "example1"))
     (tmp_path / "flags").write_text("--runs=1")
     main = importlib.import_module(f"experiments.{name}").main
     ways = [spellings(flag) for flag in RELEASED_FLAGS[name]]

@@ -59,7 +59,7 @@ def test_the_model_is_linear_in_d_for_a_quadratic_of_many_states():
         equation = dbr.Equation(dbr.Brownian(1.0), np.zeros(dim), 1.0, lambda x: x @ jnp.cumsum(x))
         model = plan_for(equation).model
         assert model.quadratic and not any(isinstance(input_, Axes) for input_ in model.inputs)
-        return sum(array.size for array in jax.tree.leaves(model))
+        return sum(np.size(array) for array in jax.tree.leaves(model))
 
     assert size(1200) < 2.1 * size(600)
 

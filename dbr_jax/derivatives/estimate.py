@@ -41,7 +41,7 @@ _LEAST_WORK = 2e9  # As `planning.work` counts it: a second or two.
 _PER_PATH_STEP = 4  # In evaluations of u.
 _WIDENING = 1.5  # Of the kernel at discontinuities, which multiplies its bias by five.
 _DATES_ERROR = 4  # A derivative's share of error beside the price's, where dates are not measured.
-_TILTS = (2.0, 5.0)  # In deviations. Plain paths cover a smaller one, and a larger is not believed.
+_TILTS = (1.5, 5.0)  # In deviations. Plain paths cover a smaller one, and a larger is not believed.
 _ROUNDINGS = 64
 _OUTLIVING = 2e-3  # Of a stationary problem: the share of paths that the sweep leaves unfinished.
 

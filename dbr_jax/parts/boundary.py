@@ -62,8 +62,9 @@ class Boundary(Part):
         return with_faces_apart(traced, x0)
 
     def check_start(self, x0: np.ndarray) -> None:
+        plain = validation.primal("inside", self)
         with at_once():
-            levels, may_start, slopes = fetch(_at_start(validation.primal("inside", self), x0))
+            levels, may_start, slopes = fetch(_at_start(plain, x0))
         if not may_start:
             raise InputError(
                 f"`x0` must lie within the domain, where `inside` is positive; "

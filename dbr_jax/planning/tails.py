@@ -69,7 +69,7 @@ def _limits(
             f = [
                 cloud.at(y=np.full_like(wide.y, level)).driver.value for cloud in (wide, clouds[0])
             ]
-            return max(float(np.nanmax(way * np.array(f))), 0.0)
+            return float(np.nanmax(way * np.array(f), initial=0.0))
 
         if problem.driver is None or not (speed := _GROWTH_ROOM * push(end)):
             return end

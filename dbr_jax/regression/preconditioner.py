@@ -12,6 +12,7 @@ Weights = dict[str, np.ndarray]  # The linear ones of one output, but for its co
 
 _RIDGE = 1e-4  # On the readout, relative to the square of each feature.
 _NUDGE = 1e-5  # Keeps a matrix with a unit diagonal positive definite, though float32 summed it.
+_COLLINEAR = 1e-2  # Likewise for the user's functions, which have no ridge and may be collinear.
 # A spline is smoothed a quarter as much as would suit one fit, since the steps add up its bias.
 _SMOOTHING = 0.25
 _UNPENALISED = 3  # The degrees of freedom of a spline whose slope is a straight line.
@@ -76,7 +77,7 @@ class Preconditioner:
             roughness=roughness,
             tables=tables,
             ridge=ridge,
-            readout=_inverse(gram + np.diag(ridge)),
+            readout=_inverse(gram + np.diag(ridge), _NUDGE if basis.deep else _COLLINEAR),
             fair_penalty=of_noise + _SMOOTHING * np.maximum(freedom - _UNPENALISED, 0.3),
         )
 
@@ -99,9 +100,9 @@ class Preconditioner:
         return {"table": table, "readout": self.ridge * weights["readout"]}
 
 
-def _inverse(gram: np.ndarray) -> np.ndarray:
+def _inverse(gram: np.ndarray, nudge: float = _NUDGE) -> np.ndarray:
     if not gram.size or not np.isfinite(gram).all():
         return np.full_like(gram, np.nan)
     root = (np.diagonal(gram, axis1=-2, axis2=-1) + 1e-30) ** -0.5
     scaling = root[..., :, None] * root[..., None, :]
-    return scaling * np.linalg.inv(gram * scaling + _NUDGE * np.eye(gram.shape[-1]))
+    return scaling * np.linalg.inv(gram * scaling + nudge * np.eye(gram.shape[-1]))

@@ -6,6 +6,7 @@ payoff compiles only the few that read it. Arrays pass between programs in block
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -64,13 +65,13 @@ def _options(backend: str) -> dict[str, Any]:
 def rehearsing(tasks: Sequence[Callable[[], object]], inputs: Tree) -> Iterator[None]:
     """Runs each task in a thread during the block, so that its programs compile on other cores.
 
-    The structure and shapes of `inputs` decide those programs. If they were met before, or there
-    are several devices, which all threads would have to enter in one order, nothing runs.
+    The structure and shapes of `inputs` decide those programs. Nothing runs if they were met
+    before, on one core, or on several devices, which all threads would have to enter in one order.
     """
     leaves, structure = jax.tree.flatten(inputs)
     is_double = jax.config.read("jax_enable_x64")
     signature = hash((structure, is_double, *(getattr(leaf, "shape", leaf) for leaf in leaves)))
-    is_needed = signature not in _rehearsed and jax.device_count() == 1
+    is_needed = signature not in _rehearsed and jax.device_count() == 1 and _cores() > 1
     _rehearsed.add(signature)
 
     def run(task: Callable[[], object]) -> None:
@@ -86,6 +87,10 @@ def rehearsing(tasks: Sequence[Callable[[], object]], inputs: Tree) -> Iterator[
     finally:
         for thread in threads:
             thread.join()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def stored(arrays: Tree) -> Tree:
