@@ -15,13 +15,27 @@ from dbr_jax.errors import InputError
 from dbr_jax.processes import Brownian, Diffusion
 from dbr_jax.runtime.programs import program
 
-WITH_EXACT = [name for name in problems.names() if problems.get(name).exact is not None]
+# Points in the domain, then points on its boundary: random paths would seldom come near it.
+AT_CHOSEN_POINTS = {
+    "queues": ([[0.1, 0.3, 0.6, 1.0, 3.0]], [[0.0] * 5]),
+    "settled_queue": ([[0.2], [3.0]], [[0.0]]),
+    "small_ball": ([[0.06, 0.0, 0.02], [0.3, -0.4, 1.0]], [[0.03, 0.0, 0.04]]),
+    "double_touch": ([[81.0], [110.0], [123.0]], [[80.0], [125.0]]),
+    "autocall": ([[3000.0, 1.0], [4200.0, 1.0]], []),
+}
+WITH_EXACT = [
+    name
+    for name in problems.names()
+    if problems.get(name).exact is not None and name not in AT_CHOSEN_POINTS
+]
 
+SAMPLED = ("surrogate", "lorenz")  # Their noise is too large for differences.
 WITH_BATCH = [
     name
     for name in problems.names()
     if problems.get(name).exact_batch is not None
     and "seed" in inspect.signature(getattr(problems, name)).parameters
+    and name not in SAMPLED
 ]
 
 
@@ -101,6 +115,27 @@ def test_exact_solution_solves_its_equation(name, float64):
     assert_solves(build(name, dim=5))
 
 
+@pytest.mark.parametrize("name", AT_CHOSEN_POINTS)
+def test_exact_solution_holds_inside_and_on_the_boundary(name, float64):
+    benchmark = problems.get(name)
+    equation, u, boundary = benchmark.equation, benchmark.exact, benchmark.equation.boundary
+    inside, on_boundary = AT_CHOSEN_POINTS[name]
+
+    def errors(t, x):
+        at_end = u(equation.horizon, x) - equation.terminal(x) if equation.terminal else 0.0
+        if isinstance(boundary, dbr.Absorbing):
+            miss = u(t, x) - (boundary.value(t, x) if callable(boundary.value) else boundary.value)
+        else:
+            miss = jnp.abs(jax.grad(u, 1)(t, x)).max()
+        return residual(equation, u, t, x), at_end, miss
+
+    at_points = program(jax.vmap(errors, (None, 0)))
+    for t in min(equation.horizon, 100.0) * np.array([0.3, 0.97]):
+        interior, terminal, misses = np.asarray(at_points(t, np.array(inside + on_boundary)))
+        np.testing.assert_allclose([interior[: len(inside)], terminal[: len(inside)]], 0, atol=1e-7)
+        np.testing.assert_allclose(misses[len(inside) :], 0, atol=1e-10)
+
+
 @pytest.mark.parametrize(
     ("name", "parameters"),
     [
@@ -115,9 +150,9 @@ def test_exact_solution_holds_at_extreme_parameters(name, parameters, float64):
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("name", WITH_BATCH)
+@pytest.mark.parametrize("name", [*WITH_BATCH, "many_well", "funnel"])
 def test_batch_solution_solves_its_equation(name, float64):
-    benchmark = problems.get(name, dim=3, seed=1)
+    benchmark = problems.get(name, dim=3, **({"seed": 1} if name in WITH_BATCH else {}))
     equation, field = benchmark.equation, benchmark.field
     t, h, x = 0.4, 1e-4, points(equation, count=6)[1]
     u, gradient = field(t, x)
@@ -144,8 +179,71 @@ def test_batch_solution_solves_its_equation(name, float64):
 
 @pytest.mark.parametrize("name", WITH_BATCH)
 def test_the_seed_chooses_the_instance(name):
-    first, again, other = (problems.get(name, dim=2, seed=seed).reference for seed in (0, 0, 1))
+    instances = (problems.get(name, dim=2, seed=seed) for seed in (0, 0, 1))
+    first, again, other = (each.field(0.5, [each.equation.x0])[0][0] for each in instances)
     assert first == again != other
+
+
+@pytest.mark.parametrize("name", ["long_wells", "repelling", "far_target"])
+def test_the_cost_of_control_solves_its_equation_on_the_optimal_paths(name, float64):
+    benchmark = problems.get(name)
+    equation, field = benchmark.equation, benchmark.field
+    horizon, random, h = equation.horizon, np.random.default_rng(0), 1e-4
+    t = 0.9 * horizon
+    (x,), steps = benchmark.sample_states(t, random, 1), h * np.eye(equation.dim)
+    values, gradients = field(t, np.vstack([x, x + steps, x - steps]))
+    (up, down), (slope_up, slope_down) = np.split(values[1:], 2), np.split(gradients[1:], 2)
+    rate = (field(t + h, [x])[0] - field(t - h, [x])[0])[0] / (2 * h)
+    drift, sigma = map(np.asarray, coefficients(equation.process, t, x))
+    diffusion = np.vdot(slope_up - slope_down, sigma @ sigma.T) / (4 * h)
+    driver = equation.driver(t, x, values[0], gradients[0] @ sigma)
+    np.testing.assert_allclose((up - down) / (2 * h), gradients[0], rtol=1e-4, atol=1e-4)
+    assert rate + gradients[0] @ drift + diffusion == pytest.approx(-driver, abs=1e-4 * abs(rate))
+    assert field(horizon, [x])[0][0] == pytest.approx(float(equation.terminal(x)), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["long_wells", "repelling", "far_target", "many_well", "funnel", "clusters"]
+)
+def test_sampled_states_move_with_the_optimal_drift(name):
+    """By Itô's formula for a bounded function of the states."""
+    benchmark = problems.get(name)
+    equation, random, count = benchmark.equation, np.random.default_rng(0), 20_000
+    t, h = 0.5 * equation.horizon, 0.1 * equation.horizon
+    before, x, after = (benchmark.sample_states(t + s, random, count) for s in (-h, 0, h))
+    x = x[: count // 40]
+    gradients = benchmark.field(t, x)[1]
+
+    def drift_and_variance(x, gradient):
+        drift, sigma = coefficients(equation.process, t, x)
+        control = jax.grad(equation.driver, 3)(t, x, 0.0, gradient @ sigma)
+        return drift + sigma @ control, jnp.sum(sigma**2, axis=1)
+
+    drift, variance = map(np.asarray, evaluate(drift_and_variance, x, gradients))
+    rates = np.mean(-drift * np.sin(x) - variance * np.cos(x) / 2, axis=1)
+    changes = np.mean(np.cos(after) - np.cos(before), axis=1) / (2 * h)
+    noise = np.hypot(*(each.std() / len(each) ** 0.5 for each in (rates, changes)))
+    assert changes.mean() == pytest.approx(rates.mean(), abs=4 * noise + 0.03 * abs(rates.mean()))
+
+
+@pytest.mark.parametrize("name", SAMPLED)
+def test_a_sampled_solution_starts_from_the_generator_of_its_terminal(name):
+    benchmark = problems.get(name, dim=5)
+    equation, left = benchmark.equation, 0.002
+    x = benchmark.sample_states(0.1, np.random.default_rng(0), 2048)
+    assert len(x) == 128
+    x = x[:32]
+
+    def euler_step(x):
+        def generator(x):
+            return residual(equation, lambda t, x: equation.terminal(x), 0.0, x)
+
+        return equation.terminal(x), generator(x), jax.grad(equation.terminal)(x)
+
+    g, rates, slopes = evaluate(euler_step, x)
+    values, gradients = benchmark.field(equation.horizon - left, x)
+    assert np.linalg.norm((values - g) / left - rates) < 0.05 * np.linalg.norm(rates)
+    assert np.linalg.norm(gradients - slopes) < 0.03 * np.linalg.norm(slopes)
 
 
 def test_field_differentiates_a_closed_form():
@@ -236,6 +334,8 @@ def test_held_out_problems_are_in_the_catalogue():
         ("max_call", {"spot": float("nan")}, "`spot`"),
         ("book", {"seed": -1}, "`seed`"),
         ("put", {"dates": 0}, "`dates`"),
+        ("lorenz", {"dim": 4}, "at least 5"),
+        ("settled_queue", {"drain": 0.0}, "`drain` must be a positive"),
     ],
 )
 def test_mistakes_are_named(name, parameters, message):

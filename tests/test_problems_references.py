@@ -189,3 +189,74 @@ def test_basket_puts_are_ordered_and_the_tree_meets_put_call_parity():
     assert problems.geometric_basket_put(5).reference > 1.01 * (
         problems.bermudan_basket_put(5).reference
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("long_wells", 28.2291),
+        ("repelling", 108.2646),
+        ("far_target", -401.8822),
+        ("many_well", -164.695675),
+        ("queues", 5 * 14.7315),
+        ("settled_queue", 0.5),
+        ("small_ball", 0.06527104),
+        ("fast_reversion", 1.0),
+        ("power_spikes", 5.883827),
+        ("autocall", 83.06247),
+        ("perpetual_put", 23.2147),
+        ("double_touch", 1.9875573e-4),
+    ],
+)
+def test_references_by_reduction(name, expected):
+    assert problems.get(name).reference == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["funnel", "clusters", "rare_digital"])
+def test_the_field_gives_the_value_that_is_known_by_construction(name):
+    benchmark = problems.get(name)
+    (value,), _ = benchmark.field(0.0, [benchmark.equation.x0])
+    assert value == pytest.approx(benchmark.reference, rel=1e-5, abs=1e-12)
+
+
+def test_the_quadcopter_has_no_reference():
+    assert problems.quadcopter().reference is None
+
+
+def test_the_autocall_joins_across_its_date_and_has_the_known_delta():
+    benchmark = problems.autocall()
+    (event,), x = benchmark.equation.events, jnp.array([[3500.0, 1.0], [4400.0, 1.0]])
+    u = program(jax.vmap(benchmark.exact, (None, 0)))
+    paid, moved = jax.jit(jax.vmap(lambda x: (event.payment(x), event.move(x))))(x)
+    np.testing.assert_allclose(u(1 - 1e-5, x), paid + u(1.0, moved), rtol=1e-4)
+    assert benchmark.field(0.0, x[:1])[1][0, 0] == pytest.approx(0.0172110, rel=1e-4)
+
+
+def test_the_worst_of_note_by_simulation_of_its_events():
+    benchmark, random, paths = problems.worst_of(), np.random.default_rng(0), 100_000
+    equation, x0 = benchmark.equation, np.asarray(benchmark.equation.x0)
+    loadings = np.asarray(equation.process.sigma(0.0, x0))[:4] / 100
+    growth = np.asarray(equation.process.drift(0.0, x0))[:4] / 100 - np.sum(loadings**2, 1) / 2
+    noise = random.normal(size=(paths, 8, 4)) @ loadings.T
+    returns = np.pad(np.exp(growth / 4 + noise / 2), [(0, 0), (0, 0), (0, 3)], constant_values=1)
+
+    def discounted(returns):
+        x, total = x0, 0.0
+        for event, quarter in zip(equation.events, returns, strict=True):
+            total += np.exp(-0.03 * event.time) * event.payment(x * quarter)
+            x = event.move(x * quarter)
+        return total + np.exp(-0.06) * equation.terminal(x)
+
+    values = np.asarray(jax.jit(jax.vmap(discounted))(returns), float)
+    assert values.mean() == pytest.approx(benchmark.reference, abs=3 * values.std() / paths**0.5)
+
+
+def test_the_grid_of_puts_holds_the_monthly_put_at_its_centre():
+    terms = {"spot": 100.0, "rate": 0.05, "drift": 0.05, "horizon": 1.0, "steps": 1200}
+    benchmark = problems.put_grid()
+    dates = benchmark.equation.exercise_times
+    centre, corner = (
+        tree_put(strike=strike, volatility=volatility, exercise_times=dates, **terms).price
+        for strike, volatility in ((100.0, 0.25), (80.0, 0.35))
+    )
+    assert (centre, corner) == pytest.approx((benchmark.reference, 3.868), abs=2e-3)

@@ -28,10 +28,13 @@ from dbr_jax.problems.early_exercise import (
     bermudan_basket_put,
     geometric_basket_put,
     max_call,
+    perpetual_put,
     product_put,
     put,
     put_greeks,
+    put_grid,
 )
+from dbr_jax.problems.entangled import lorenz, surrogate
 from dbr_jax.problems.extremes import (
     huge_volatility,
     mean_reversion,
@@ -60,15 +63,22 @@ from dbr_jax.problems.nonlinear_pricing import (
     two_rates,
     two_rates_one_asset,
 )
+from dbr_jax.problems.optimal_control import far_target, long_wells, quadcopter, repelling
 from dbr_jax.problems.paper_examples import example1, example1_authors, example2
 from dbr_jax.problems.process_kinds import degenerate, extra_noises, square_root, state_dependent
+from dbr_jax.problems.queueing import queues, settled_queue
 from dbr_jax.problems.radial import allen_cahn, hjb, sine_gordon, system
+from dbr_jax.problems.rare_events import double_touch, rare_digital, small_ball
+from dbr_jax.problems.sampling_densities import clusters, funnel, many_well
+from dbr_jax.problems.stiff_processes import fast_reversion, power_spikes
 from dbr_jax.problems.stochastic_volatility import (
     heston_book,
     heston_put,
+    sabr,
     sticky_variance,
     ten_years,
 )
+from dbr_jax.problems.structured_notes import autocall, worst_of
 from dbr_jax.problems.terminal_kinds import constant_terminal, digital, heat, kinked_terminal
 
 __all__ = [
@@ -76,6 +86,7 @@ __all__ = [
     "Benchmark",
     "allen_cahn",
     "asymmetric_max_call",
+    "autocall",
     "barrier",
     "bender_zhang",
     "bermudan_basket_put",
@@ -84,6 +95,7 @@ __all__ = [
     "bumps",
     "cash_dividend",
     "chain",
+    "clusters",
     "committor",
     "constant_terminal",
     "creases",
@@ -91,13 +103,17 @@ __all__ = [
     "degenerate",
     "digital",
     "discontinuous_driver",
+    "double_touch",
     "escrowed_dividend",
     "example1",
     "example1_authors",
     "example2",
     "exchanges",
     "extra_noises",
+    "far_target",
+    "fast_reversion",
     "fisher_kpp",
+    "funnel",
     "geometric_basket_put",
     "get",
     "heat",
@@ -116,6 +132,9 @@ __all__ = [
     "knock_out_basket",
     "linear_quadratic",
     "long_horizon",
+    "long_wells",
+    "lorenz",
+    "many_well",
     "max_call",
     "mean_reversion",
     "merton_call",
@@ -123,18 +142,29 @@ __all__ = [
     "merton_put",
     "mixture",
     "names",
+    "perpetual_put",
+    "power_spikes",
     "price_impact",
     "product_put",
     "products",
     "put",
     "put_greeks",
+    "put_grid",
     "put_on_maximum",
+    "quadcopter",
+    "queues",
+    "rare_digital",
     "reflecting_walls",
+    "repelling",
+    "sabr",
+    "settled_queue",
     "short_default_risk",
     "sine_gordon",
+    "small_ball",
     "square_root",
     "state_dependent",
     "sticky_variance",
+    "surrogate",
     "swirl",
     "system",
     "ten_years",
@@ -147,6 +177,7 @@ __all__ = [
     "uncertain_volatility",
     "volatility_control",
     "wells",
+    "worst_of",
 ]
 
 _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
@@ -220,6 +251,27 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     merton_portfolio,
     volatility_control,
     short_default_risk,
+    long_wells,
+    repelling,
+    far_target,
+    quadcopter,
+    many_well,
+    funnel,
+    clusters,
+    surrogate,
+    lorenz,
+    queues,
+    settled_queue,
+    small_ball,
+    rare_digital,
+    double_touch,
+    fast_reversion,
+    power_spikes,
+    sabr,
+    autocall,
+    worst_of,
+    perpetual_put,
+    put_grid,
 )
 _FACTORIES = {factory.__name__: factory for factory in _CATALOGUE}
 

@@ -16,6 +16,7 @@ Value = float | tuple[float, ...]
 Exact = Callable[[ArrayLike, jax.Array], jax.Array]
 ValuesAndGradients = tuple[np.ndarray, np.ndarray]
 ExactBatch = Callable[[float, np.ndarray], ValuesAndGradients]
+SampleStates = Callable[[float, np.random.Generator, int], np.ndarray]
 
 UNKNOWN = "no value is known for these parameters"
 
@@ -36,6 +37,9 @@ class Benchmark:
         compute_z0: returns Z at (0, x0), or is None.
         exact_batch: in place of `exact`, a NumPy function from t and points (count, d) to u and ∇u.
         points: for a stationary problem, gives that many points on which to judge u.
+        sample_states: `sample_states(t, random, count)` draws at most `count` points on which to
+            judge u at time t, in place of those of the process. For a control problem they follow
+            the optimal paths. They are few where u has to be sampled at each.
     """
 
     name: str
@@ -47,6 +51,7 @@ class Benchmark:
     compute_z0: Callable[[], ArrayLike] | None = dataclasses.field(default=None, repr=False)
     exact_batch: ExactBatch | None = dataclasses.field(default=None, repr=False)
     points: Callable[[int], np.ndarray] | None = dataclasses.field(default=None, repr=False)
+    sample_states: SampleStates | None = dataclasses.field(default=None, repr=False)
 
     @property
     def knows_field(self) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from dbr_jax import validation
 from dbr_jax.equation import Equation
@@ -13,7 +14,7 @@ from dbr_jax.problems.benchmark import UNKNOWN, Benchmark
 from dbr_jax.problems.formulas import geometric_mean
 from dbr_jax.problems.lognormal_basket import unlike_basket
 from dbr_jax.problems.reference.binomial_tree import Greeks, tree_put
-from dbr_jax.processes import GeometricBrownian
+from dbr_jax.processes import Diffusion, GeometricBrownian
 
 Dates = tuple[float, ...] | None
 
@@ -135,6 +136,66 @@ def geometric_basket_put(dim: int = 5) -> Benchmark:
 def bermudan_basket_put(dim: int = 5) -> Benchmark:
     """`geometric_basket_put` with exercise at 0.07, 0.2, 0.26, 0.55, 0.9 and 1 only."""
     return _basket_put("bermudan_basket_put", dim, _UNEVEN_DATES)
+
+
+def perpetual_put() -> Benchmark:
+    """An American put at the money that never expires."""
+    strike, rate, volatility = 100.0, 0.05, 0.3
+    power = 2 * rate / volatility**2
+    threshold = strike * power / (1 + power)
+    equation = Equation(
+        process=GeometricBrownian(rate, volatility),
+        x0=[strike],
+        horizon=np.inf,
+        terminal=None,
+        driver=lambda t, x, y, z: -rate * y,
+        obstacle=lambda t, x: jnp.maximum(strike - x[0], 0.0),
+    )
+
+    def exact(t: ArrayLike, x: Array) -> Array:
+        waiting = (strike - threshold) * (threshold / jnp.maximum(x[0], threshold)) ** power
+        return jnp.where(x[0] > threshold, waiting, strike - x[0])
+
+    def points(count: int) -> np.ndarray:
+        return np.geomspace(strike / 2, 2 * strike, count)[:, None]
+
+    return Benchmark("perpetual_put", equation, "closed form", exact, points=points)
+
+
+def put_grid() -> Benchmark:
+    """Monthly Bermudan puts for a box of contracts: the states are spot, strike and volatility."""
+    x0, rate, dates = [100.0, 100.0, 0.25], 0.05, np.arange(1, 12) / 12
+
+    def payoff(x: Array) -> Array:
+        return jnp.maximum(x[1] - x[0], 0.0)
+
+    equation = Equation(
+        process=Diffusion(
+            drift=lambda t, x: jnp.array([rate * x[0], 0.0, 0.0]),
+            sigma=lambda t, x: jnp.array([x[2] * x[0], 0.0, 0.0]),
+        ),
+        x0=x0,
+        horizon=1.0,
+        terminal=payoff,
+        driver=lambda t, x, y, z: -rate * y,
+        region=([99.0, 80.0, 0.15], [101.0, 120.0, 0.35]),
+        obstacle=lambda t, x: payoff(x),
+        exercise_times=dates,
+    )
+
+    def price() -> float:
+        spot, strike, volatility = x0
+        return tree_put(
+            spot=spot,
+            strike=strike,
+            rate=rate,
+            drift=rate,
+            volatility=volatility,
+            horizon=1.0,
+            exercise_times=dates.tolist(),
+        ).price
+
+    return Benchmark("put_grid", equation, "binomial tree", compute_reference=price)
 
 
 def _basket_put(name: str, dim: int, dates: Dates) -> Benchmark:

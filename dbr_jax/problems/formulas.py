@@ -40,3 +40,17 @@ def lognormal_call(forward: jax.Array, strike: ArrayLike, variance: ArrayLike) -
     upper = jnp.log(forward / strike) / deviation + deviation / 2
     cdf = jax.scipy.special.ndtr
     return forward * cdf(upper) - strike * cdf(upper - deviation)
+
+
+def normal_call(mean: jax.Array, variance: ArrayLike) -> jax.Array:
+    """E X⁺ for a normal X."""
+    deviation = root(variance)
+    score = mean / deviation
+    return mean * jax.scipy.special.ndtr(score) + deviation * jax.scipy.stats.norm.pdf(score)
+
+
+def brownian_bridge(
+    t: float, ends: np.ndarray, random: np.random.Generator, sigma: float = 1.0
+) -> np.ndarray:
+    """States at time t of Brownian paths from the origin, given their `ends` at time 1."""
+    return random.normal(t * ends, sigma * np.sqrt(t * (1 - t)))

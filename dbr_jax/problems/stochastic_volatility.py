@@ -72,6 +72,25 @@ def heston_put(spot: float = 10.0) -> Benchmark:
     )
 
 
+def sabr() -> Benchmark:
+    """A ten-year call at the money under SABR with β = ½, where most forwards end at zero."""
+    strike, volatility_of_volatility, correlation = 0.07, 0.8, -0.6
+    loadings = volatility_of_volatility * np.array([correlation, np.sqrt(1 - correlation**2)])
+
+    def sigma(t: Array, x: Array) -> Array:
+        forward, volatility = x
+        return volatility * jnp.array([[jnp.sqrt(jnp.maximum(forward, 0.0)), 0.0], loadings])
+
+    equation = Equation(
+        process=Diffusion(lambda t, x: jnp.zeros(2), sigma),
+        x0=[strike, 0.4],
+        horizon=10.0,
+        terminal=lambda x: jnp.maximum(x[0] - strike, 0.0),
+    )
+    source = "published in QuantLib's tests, and good to about 5e-5"
+    return Benchmark("sabr", equation, source, compute_reference=lambda: 0.046586)
+
+
 def _process(
     rate: float, speed: float, level: float, volatility: tuple[Any, Any], correlation: float
 ) -> Diffusion:

@@ -63,7 +63,9 @@ def field_errors(solved: Solved) -> Record:
 
 
 def fresh_points(benchmark: Benchmark, t: float, count: int) -> np.ndarray:
-    """Of the paths that no boundary has absorbed."""
+    """Of the paths that no boundary has absorbed, unless the problem draws its own."""
+    if benchmark.sample_states is not None:
+        return benchmark.sample_states(t, np.random.default_rng(_FRESH_SEED), count)
     equation, exact = benchmark.equation, None
     if isinstance(equation.process, Coupled) and benchmark.exact is not None:
         exact = jax.tree_util.Partial(benchmark.exact)
