@@ -348,7 +348,7 @@ class Draw:
             block, place = found
             steered = z[: len(self.lengths)] @ self.rotation[:, place]
             # The price of control is discounted like the rest, which keeps Cole–Hopf exact.
-            price = self.unit * self._weights[block]
+            price: Any = self.unit * self._weights[block]
             if self.discount:
                 price = price * jnp.exp(-self.discount * (1 - t / self.horizon))
             f -= steered @ steered / (2 * price)
@@ -396,7 +396,8 @@ class Draw:
         return dbr.Jumps(block.rate / self.horizon, move)
 
     def _combine(self, values: list[Array], x: Array) -> Array:
-        factors, terms = [], []
+        factors: list[Array] = []
+        terms: list[Array] = []
         for block, value in zip(self.blocks, values, strict=True):
             share = self._weights[block] * jnp.sum(value)
             share = x[-1] * share if isinstance(block, Flag) else share
