@@ -42,7 +42,7 @@ def backward(
     plan: Plan,
     paths: BasePaths,
     checkpoint: FinishedSteps,
-    on_step: Callable[[], object],
+    on_step: Callable[[Report], object],
 ) -> Fitted:
     """Fits one level after another, from the horizon back to time zero."""
     times, last = plan.times, len(plan.times) - 1
@@ -66,7 +66,7 @@ def backward(
         fitted.append(params)
         reports.append(report)
         extents.append(Extent.of(scheme.problem.chart, blocks))
-        on_step()
+        on_step(report)
     return Fitted(*(stack(each[::-1]) for each in (fitted, reports, extents)))
 
 

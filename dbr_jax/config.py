@@ -40,7 +40,7 @@ class Config:
             also take one number per step. `"dbr2"` rounds it up to an even number.
         tolerance: Refine until `Solution.error` is at most this. Sizes that are set are then
             where the refinement starts.
-        time_limit: Seconds after which refinement towards `tolerance` stops. A short limit also
+        time_limit: Seconds after which the best result so far is returned. A short limit also
             makes the first pass small; that one always ends.
         iterations: Optimiser iterations for each fit. `"dbr2"` solves for most of its weights
             directly, and runs the optimiser only where the rest need it.
@@ -61,7 +61,9 @@ class Config:
             `"inner_grid"`, `"steered_paths"`, `"terminal_input"`, `"active_directions"`,
             `"least_squares"`, `"correction"`.
         checkpoint_dir: A folder for finished steps, from which an interrupted solve resumes.
-        progress: Show a progress bar. By default, when standard error is a terminal.
+        progress: Show a progress bar. By default, in a terminal or a notebook. Without one, the
+            same goes to the logger `dbr_jax`.
+        field_tolerance: Refine until `Solution.field_error["grad"]` is at most this.
     """
 
     scheme: str | type = "dbr2"
@@ -85,6 +87,12 @@ class Config:
     without: Sequence[str] = ()
     checkpoint_dir: str | os.PathLike[str] | None = None
     progress: bool | None = None
+    field_tolerance: float | None = None
+
+    @property
+    def has_tolerance(self) -> bool:
+        """Whether the solve goes on until a tolerance is met, or the time limit."""
+        return self.tolerance is not None or self.field_tolerance is not None
 
     def __post_init__(self) -> None:
         # Every field becomes a plain Python value, so that a file can hold it exactly.
@@ -114,7 +122,7 @@ class Config:
                 self._set(name, validation.whole_number(name, getattr(self, name)))
         if self.iterations is not None:
             self._set("iterations", validation.whole_number("iterations", self.iterations, least=0))
-        for name in ("tolerance", "learning_rate"):
+        for name in ("tolerance", "learning_rate", "field_tolerance"):
             if getattr(self, name) is not None:
                 self._set(name, validation.positive_number(name, getattr(self, name)))
         self._check_inner_samples()

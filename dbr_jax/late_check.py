@@ -1,6 +1,7 @@
 """The check of a solution that has none yet: the paper's schemes run it only when asked."""
 
 import dataclasses
+import functools
 import warnings
 
 import numpy as np
@@ -44,4 +45,6 @@ def with_field_error(problem: Problem, record: Record) -> Record:
 
 def _check(problem: Problem, record: Record) -> Answer:
     with at_once():
-        return rounds.check(Sweeps(levels_of(problem, record)), record.reports)
+        sweeps = Sweeps(levels_of(problem, record))
+        is_enough = functools.partial(rounds.is_usual_enough, sweeps)
+        return rounds.check(sweeps, record.reports, lambda: None, is_enough)

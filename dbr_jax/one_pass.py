@@ -5,10 +5,9 @@ import dataclasses
 import functools
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
-from tqdm import tqdm
 
 from dbr_jax.backward import backward
 from dbr_jax.checking import price, value
@@ -18,9 +17,10 @@ from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.levels import Levels
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime import hosts
-from dbr_jax.runtime.progress import progress_bar
-from dbr_jax.sampling.base_paths import BasePaths
+from dbr_jax.runtime.progress import Progress
+from dbr_jax.sampling.base_paths import BasePaths, Guide
 from dbr_jax.schemes import scheme_class
+from dbr_jax.schemes.base import Report
 from dbr_jax.schemes.diagnosis import Unstable, not_parabolic
 from dbr_jax.sizes.controller import Controller
 from dbr_jax.stepping.problem import Problem
@@ -49,16 +49,17 @@ class Pass:
     """All processes run it together.
 
     Attributes:
-        guide: An earlier solution, whose drift the base paths follow.
-        fallback: An earlier answer. With one, the time limit may end this pass.
+        guide: An estimate of u, whose drift the base paths follow.
+        has_fallback: Whether there is an earlier answer, so that the budget may end this pass.
     """
 
     problem: Problem
     plan: Plan
     controller: Controller
     timings: Timings
-    guide: Levels | None
-    fallback: Answer | None
+    progress: Progress
+    guide: Guide | None
+    has_fallback: bool
 
     def regress(self, checkpoint: Checkpoint, task: str) -> tuple[Levels, Record]:
         plan, layout = self.plan, self.controller.layout(self.plan)
@@ -74,31 +75,37 @@ class Pass:
             plan.batches,
             plan.config.seed,
             widened=scheme.is_general,
-            guide=None if self.guide is None else self.guide.guide,
+            guide=self.guide,
+            is_focused=self.controller.optima is not None,
         )
+
+        def on_step(report: Report) -> None:
+            self._spend(
+                float(report.work) or plan.backward_work / (len(plan.times) - 1), can_stop=True
+            )
+
         with (
             self.timings.of("backward"),
-            progress_bar(plan.config, task, len(plan.times) - 1) as bar,
+            warming_up(scheme, plan) as compiles,
+            self.progress.stage(task, len(plan.times) - 1, compiles),
         ):
-            if self.fallback is not None:
-                _show(bar, self.fallback)
-            with warming_up(scheme, plan):
-                fitted = backward(scheme, plan, paths, checkpoint, self._stepper(bar))
+            fitted = backward(scheme, plan, paths, checkpoint, on_step)
         return Levels(scheme, plan, fitted.params), Record(plan, *fitted)
 
     def check(self, levels: Levels, record: Record) -> Record:
         plan, (grid, fewer_dates) = self.plan, self._with_fewer_dates()
         sweeps = Sweeps(levels, grid)
-        with self.timings.of("check"), progress_bar(plan.config, "checking", sweeps.steps) as bar:
-            on_step = self._stepper(bar, can_stop=lambda: not sweeps.rounds)
-            own = self.controller.check(
-                sweeps, record.reports, on_step, functools.partial(_show, bar)
-            )
-            answer = hosts.decide(
-                lambda: self.controller.improved(plan, own),
-                format2.write_answer,
-                format2.read_answer,
-            )
+
+        def on_step() -> None:
+            self._spend(sweeps.step_work, can_stop=not sweeps.rounds)
+
+        def show(answer: Answer) -> None:
+            self.progress.show(answer.value[0], answer.error)
+
+        with self.timings.of("check"), self.progress.stage("checking", sweeps.steps):
+            own = self.controller.check(sweeps, record.reports, on_step, show)
+            improve = functools.partial(self.controller.improved, plan, own)
+            show(answer := hosts.decide(improve, format2.write_answer, format2.read_answer))
         if not answer.is_finite:
             raise Unstable(
                 "the check on fresh paths met a non-finite value: `driver`, `terminal` or `sigma` "
@@ -134,19 +141,12 @@ class Pass:
             sweeps = Sweeps(levels)
             for _ in range(_THINNED_ROUNDS):
                 sweeps.add_round()
+            self.controller.budget.spent += _THINNED_ROUNDS * sweeps.round_work
             grid = price.exercise_grid(sweeps, value.corrected(sweeps))
         return (grid, record) if np.isfinite(grid).all() else (None, None)
 
-    def _stepper(
-        self, bar: tqdm, can_stop: Callable[[], bool] = lambda: True
-    ) -> Callable[[], None]:
-        def on_step() -> None:
-            bar.update()
-            if self.fallback is not None and self.plan.config.tolerance is not None and can_stop():
-                self.controller.deadline.enforce()
-
-        return on_step
-
-
-def _show(bar: tqdm, answer: Answer) -> None:
-    bar.set_postfix_str(f"y0 = {answer.value[0]:.6g} ± {answer.error:.2g}")
+    def _spend(self, work: float, can_stop: bool) -> None:
+        self.controller.budget.spent += work
+        self.progress.advance()
+        if self.has_fallback and can_stop:
+            self.controller.budget.enforce()

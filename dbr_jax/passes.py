@@ -1,24 +1,29 @@
 """The passes of one solve, as the controller asks for them."""
 
+import dataclasses
 import functools
 import pathlib
 import time
 from collections.abc import Callable
 
+import numpy as np
+
 from dbr_jax.checking import status
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError, SolverError
-from dbr_jax.levels import Levels
 from dbr_jax.one_pass import Pass, Timings
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime import hosts
+from dbr_jax.runtime.progress import Progress
+from dbr_jax.sampling.base_paths import Guide
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.diagnosis import Unstable
+from dbr_jax.sizes.budget import Exhausted
 from dbr_jax.sizes.controller import Controller
 from dbr_jax.sizes.memory import check_memory
 from dbr_jax.sizes.plans import Effort
-from dbr_jax.sizes.rounds import OutOfTime
+from dbr_jax.stepping.hessians import Stencil
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import format2
 from dbr_jax.storage.checkpoint import Checkpoint
@@ -36,7 +41,8 @@ class Solver:
         self.equation, self.asked = equation, config
         self.timings = Timings(float, probe=time.perf_counter() - started)
         self._best: Record | None = None
-        self._guide: Levels | None = None
+        self._guide: Guide | None = None
+        self._reason = ""
         folder = config.checkpoint_dir
         self._checkpoint = Checkpoint(None if folder is None else pathlib.Path(folder))
         with self.timings.of("probe"):
@@ -45,46 +51,55 @@ class Solver:
                 problem.completed, lambda p: [p.horizon, p.settling], lambda t: problem.lasting(*t)
             )
             self._controller = Controller(equation, self.problem, config, started)
+            self._progress = Progress(config.progress, lambda: self._controller.seconds_left)
             self._first = self._decide_plan(self._controller.first, attempt=0)
             assert self._first is not None
             status.warn_if_implicit_step_is_ill_posed(self._first)
-            hosts.decide(lambda: status.warn_of_hidden_breaks(self._controller.probe))
+            hosts.decide(lambda: status.warn_of_hidden_breaks(self._controller.planner.probe))
 
     def run(self) -> Record:
-        plan, last, attempt = self._first, None, 0
+        """The best result, with its status."""
+        plan, attempt, controller = self._first, 0, self._controller
+        if (optima := controller.optima) is not None:
+            self._guide = lambda t, h: (optima.value_function(t), Stencil(np.zeros(0), 0))
         while plan is not None:
-            self._controller.begin_pass(last)
+            guide = self._guide
             try:
                 choose = self._make_pass(plan, attempt)
-            except OutOfTime:
+            except Exhausted:
+                controller.is_cut_short = True
                 break
             except SolverError as error:
                 # A small pass can stray to where the user's functions were never meant to go.
-                if not (plan.small or isinstance(error, Unstable)):
+                if not (plan.small or isinstance(error, Unstable) or self._best):
                     raise
-                failure, self._guide = error, None if plan.small else self._guide
-                choose = functools.partial(self._controller.after_failure, plan)
+                failure, self._guide = error, guide
+                choose = functools.partial(controller.after_failure, plan)
             attempt += 1
-            last, plan = plan, self._decide_plan(choose, attempt)
-        if self._best is None:
+            plan = self._decide_plan(choose, attempt)
+        if (best := self._best) is None:
             raise failure
-        return self._best
+        if self.problem.traits.reads_solution and not self.asked.has_tolerance:
+            status.require_convergence(best.plan, best.answer)
+        is_cut_short = hosts.decide(lambda: controller.is_cut_short)
+        return dataclasses.replace(
+            best, status=status.status(self.asked, best.plan, best.answer, is_cut_short)
+        )
 
     def _make_pass(self, plan: Plan, attempt: int) -> Choice:
         """Keeps the result if it is the best so far."""
-        controller, best, was_guided = self._controller, self._best, self._guide is not None
+        controller, best, guide = self._controller, self._best, self._guide
         this = Pass(
-            self.problem, plan, controller, self.timings, self._guide, best.answer if best else None
+            self.problem, plan, controller, self.timings, self._progress, guide, best is not None
         )
-        levels, record = this.regress(
-            self._checkpoint, "solving" if best is None else f"refining, pass {attempt + 1}"
-        )
+        task = f"solving, pass {attempt + 1} ({self._reason})" if attempt else "solving"
+        levels, record = this.regress(self._checkpoint, task)
         has_drift = self.problem.reads_z or self.problem.traits.reads_solution
         if levels.scheme.is_general and has_drift and "steered_paths" not in self.asked.without:
-            self._guide = this.guide = levels
-        if hosts.decide(lambda: controller.is_provisional(plan, record.reports, was_guided)):
+            self._guide = this.guide = levels.guide
+        if hosts.decide(lambda: controller.is_provisional(plan, record.reports, guide is not None)):
             return functools.partial(controller.after_provisional, plan)
-        if not plan.corrects and plan.config.tolerance is None:
+        if not plan.corrects and not self.asked.has_tolerance:
             self._best = record
             return lambda: None
         record = this.check(levels, record)
@@ -92,15 +107,15 @@ class Solver:
         shortfall = controller.shortfall(plan, record.answer)
         if not (best and best.answer and controller.shortfall(best.plan, best.answer) < shortfall):
             self._best = record
-        if not controller.can_guide(plan, record.answer):
-            self._guide = None
+        if self._best is not record or not controller.can_guide(record.answer):
+            self._guide = guide
         return functools.partial(controller.after_check, plan, record.answer)
 
     def _decide_plan(self, choose_effort: Choice, attempt: int) -> Plan | None:
         def choose() -> Plan | None:
             if (effort := choose_effort()) is None:
                 return None
-            plan = self._controller.plan(effort)
+            plan, self._reason = self._controller.plan(effort), effort.reason
             if attempt == 0:
                 self._checkpoint.claim(self.equation, self.problem, plan)
             return self._checkpoint.begin_pass(self.problem, effort.config, plan, attempt)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 import jax
 
 from dbr_jax import validation
-from dbr_jax.checking import status
 from dbr_jax.config import Config
 from dbr_jax.derivatives.numbers import Live
 from dbr_jax.derivatives.refusals import refuse_coupling
@@ -16,7 +15,7 @@ from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
 from dbr_jax.numerics.estimates import Estimate
 from dbr_jax.passes import Solver
-from dbr_jax.runtime.devices import at_once, full_precision
+from dbr_jax.runtime.devices import at_once, full_precision, one_blas_thread
 from dbr_jax.solution import Solution
 
 
@@ -59,14 +58,11 @@ def solve_with_slopes(
         raise InputError(f"`config` must be a Config, found {config!r}")
     if live.numbers.chosen or live.dates.moves.any():
         refuse_coupling(live.numbers.problem, "derivatives of `y0`")
-    with at_once():
+    with at_once(), one_blas_thread():
         solver = Solver(live.equation, live.numbers.problem, config, started)
         record = solver.run()
-        if solver.problem.traits.reads_solution and config.tolerance is None:
-            status.require_convergence(record.plan, record.answer)
         record = dataclasses.replace(
             record,
-            status=status.status(config, record.plan, record.answer),
             seconds=time.perf_counter() - started,
             timings=dict(solver.timings),
         )

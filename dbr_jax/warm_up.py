@@ -16,10 +16,10 @@ from dbr_jax.schemes.base import BaseScheme, Level
 from dbr_jax.schemes.dbr2 import Dbr2
 
 
-def warming_up(scheme: BaseScheme, plan: Plan) -> contextlib.AbstractContextManager[None]:
+def warming_up(scheme: BaseScheme, plan: Plan) -> contextlib.AbstractContextManager[bool]:
     """Runs them once on an untrained model, and discards the results."""
     if not isinstance(scheme, Dbr2):
-        return contextlib.nullcontext()
+        return contextlib.nullcontext(False)
     params, last = untrained(scheme, plan, 0), len(plan.times) - 1
 
     def fit() -> None:

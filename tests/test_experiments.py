@@ -118,7 +118,7 @@ FLAG_VALUES = {
     **{"tolerance": 0.5, "time_limit": 6, "iterations": 7, "batch_size": 8, "learning_rate": 0.9},
     **{"width": 10, "depth": 3, "network": "groupsort", "check_paths": 512},
     **{"without": "inner_grid", "checkpoint_dir": "k", "parts": "correction", "suite": "all"},
-    **{"quantlib_paths": 1000, "quantlib_order": 2, "effort": 4},
+    **{"first": 0, "contract_seed": 1, "quantlib_paths": 1000, "quantlib_order": 2, "effort": 4},
     **{"peer_point": "other=9,2%", "grow": "dim", "factor": 2, "draws": 1},
     "peer": "other=" + shlex.join([sys.executable, "-c", "print(0.5)"]),
 }
@@ -150,6 +150,8 @@ def test_every_released_flag_works(name, solver, tmp_path, monkeypatch):
     for turn in range(max(map(len, ways))):
         main.define().parse([way[turn % len(way)] for way in ways])
 
+    if name in ("contracts", "derivatives"):  # Each of their cases has its own equation.
+        ways = [way for way in ways if not way[0].startswith(("--dim", "--checkpoint_dir"))]
     assert main([way[0] for way in ways]) in (0, 1)
     config = solver.configs[0]
     assert (config.seed, config.width, config.depth, config.network) == (1, 10, 3, "groupsort")

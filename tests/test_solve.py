@@ -212,7 +212,9 @@ def test_importing_changes_no_setting():
 
 def test_the_manual_lists_every_public_name():
     page = (pathlib.Path(__file__).parents[1] / "docs" / "api.md").read_text()
-    assert set(re.findall(r"^::: .*\.(\w+)$", page, re.MULTILINE)) >= set(dbr.__all__) - set(vars(dbr.errors))
+    assert set(re.findall(r"^::: .*\.(\w+)$", page, re.MULTILINE)) >= set(dbr.__all__) - set(
+        vars(dbr.errors)
+    )
 
 
 def test_the_pictures_show_the_solution(solved_wave):

@@ -25,6 +25,7 @@ class SweepMeans(NamedTuple):
     energy: np.ndarray  # E ∫ |z|² dt, weighted alike.
     improper_share: np.ndarray  # Of the time, in which the generator has no linearisation,
     backward_share: np.ndarray  # and in which that is because it is not parabolic.
+    residuals: np.ndarray  # (groups, steps, n): of Γ r.
     offsets: np.ndarray  # (1, steps, n), over all groups: the mean error of u at each time.
     last_weight: np.ndarray  # (1,): the size of Γ in the last step.
 
@@ -102,7 +103,7 @@ class Accumulators:
         self._paths.running = self._paths.running + weighted
         weights = np.array([1, relevance(middle, self._horizon)])[:, None, None]
         self._paths.history += weights * (_is_alive(seen)[..., None] * residuals)[:, :, None]
-        self._steps.append((weighted.mean(axis=(0, 1)), seen.centred.mean(axis=(0, 1))))
+        self._steps.append((weighted.mean(axis=1), seen.centred.mean(axis=(0, 1))))
 
     def means(self, learned: np.ndarray) -> SweepMeans:
         """`learned` is the value that the residuals refer to, (groups, n)."""
@@ -114,7 +115,7 @@ class Accumulators:
         residuals, weights = (
             np.nan_to_num(np.array(a, float)) for a in zip(*self._steps, strict=True)
         )
-        to_come = np.cumsum(residuals[::-1], axis=0)[::-1]
+        to_come = np.cumsum(residuals[::-1].mean(axis=1), axis=0)[::-1]
         return SweepMeans(
             lower=learned + np.where(paths.stopped, paths.taken, paths.running).mean(axis=1),
             upper=learned + np.maximum(paths.best, paths.running).mean(axis=1),
@@ -122,6 +123,7 @@ class Accumulators:
             error_variance=whole,
             recent_variance=recent,
             recent_noise=noise / history.shape[1],
+            residuals=residuals.swapaxes(0, 1),
             offsets=np.matvec(np.linalg.pinv(weights), to_come)[None],
             last_weight=np.abs(weights[-1]).sum(axis=1).max(keepdims=True),
             **self._sums,

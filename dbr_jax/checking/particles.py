@@ -52,7 +52,7 @@ class Seen(NamedTuple):
     """What the host reads of each particle's move."""
 
     weight: Array  # Γ on arrival, (n, n), before any instant ends the path.
-    centred: Array  # Γ in the middle of the step.
+    centred: Array  # Γ for the residual, whose rule is implicit in what F keeps of ∂f/∂y.
     squared_z: Array  # (n,)
     remainder: Array  # (n,): what the linearisation leaves out, for errors of the expected size.
     is_improper: Array
@@ -94,7 +94,9 @@ def advance(
         moved = path.depart(local, WEIGHTED, driver, t, h, jnp.sqrt(h) * noise, draws.uniforms)[0]
         seen = Seen(
             weight=arrived.weight,
-            centred=driver.grow(path.weight, move.step_h / 2),
+            centred=driver._replace(rate=driver.rate - jnp.diag(own.rate)).grow(
+                path.weight, move.step_h / 2
+            ),
             squared_z=jnp.sum(local.dynamics.z(t, x, u.gradient) ** 2, axis=1),
             remainder=remainder,
             is_improper=jnp.logical_not(own.is_proper),

@@ -32,13 +32,21 @@ _WORTH_TRYING = 1.5  # Times the error that plain paths are expected to have.
 _SLOWEST_ORDER = 1 / (2**0.5 - 1)  # A bias that falls as √h is this many times its last fall.
 
 
-def improve(problem: Problem, plan: Plan, answer: Answer, budget: float) -> Answer:
-    """`answer`, or plain Monte Carlo's if that is the better. It runs only if it may be."""
-    if problem.traits.stops or problem.extensions or not plan.profile.linear:
-        return answer
+def applies(problem: Problem, plan: Plan) -> bool:
+    return plan.profile.linear and not (problem.traits.stops or problem.extensions)
+
+
+def solve(
+    problem: Problem, plan: Plan, answer: Answer, budget: float
+) -> tuple[Answer | None, float]:
+    """Runs only if it may beat `answer`. Also returns its work."""
     is_met = answer.error <= (plan.config.tolerance or 0)
-    if plan.small or (is_met and not status.about_the_bound(plan, answer)):
-        return answer  # Plain paths would take longer than the pass, or than the next.
+    if (
+        not applies(problem, plan)
+        or plan.small
+        or (is_met and not status.about_the_bound(plan, answer))
+    ):
+        return None, 0.0  # Plain paths would take longer than a small pass, or than the next.
     is_halved = halves_steps(problem, plan.profile)
     kept = np.ones(len(plan.times), bool) if is_halved else plan.dates > 0
     kept[[0, -1]] = True
@@ -49,7 +57,7 @@ def improve(problem: Problem, plan: Plan, answer: Answer, budget: float) -> Answ
     expected = max(_WORTH_TRYING * 2 * plan.profile.spread / paths**0.5, _POOR * answer.size(plan))
     # A wild value has a wild size, beside which its error would look small.
     if answer.error < min(expected, _POOR * plan.profile.spread + plan.profile.magnitude):
-        return answer
+        return None, 0.0
 
     pairs = int(np.clip(_BATCH_NUMBERS // max(problem.dim, problem.noises), *_PAIRS))
     placed, random = LOCAL.put(problem), Random(LOCAL, plan.config.seed, Stream.PLAIN)
@@ -77,7 +85,7 @@ def improve(problem: Problem, plan: Plan, answer: Answer, budget: float) -> Answ
 
     means = [batch() for _ in range(max(int(paths / pairs / 2), _LEAST_BATCHES))]
     plain = _conclude(np.array(means, float), plan, answer)
-    return plain if plain.error < answer.error else answer
+    return plain if plain.is_finite else None, paths * per_path
 
 
 def _conclude(means: np.ndarray, plan: Plan, checked: Answer) -> Answer:

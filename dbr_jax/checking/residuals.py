@@ -7,7 +7,13 @@ from dbr_jax.arrays import Batch, Jet, Scalar, Value
 from dbr_jax.numerics.calculus import over_points
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
-from dbr_jax.sampling.expectation import Arrival, Expectation, integrands, over_samples
+from dbr_jax.sampling.expectation import (
+    Arrival,
+    Expectation,
+    driver_weights,
+    integrands,
+    over_samples,
+)
 from dbr_jax.sampling.quadrature import average
 from dbr_jax.stepping.generator import StepStart
 from dbr_jax.stepping.problem import Problem
@@ -21,15 +27,14 @@ def residuals(
     later: ValueFunction,
     start: StepStart,
     sets: int,
-    driver_weights: tuple[float, float],
+    theta: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """From independent sets of inner samples, with shape (groups, points, sets, n).
 
-    Also returns what halving the forward step added to them. `driver_weights` are those at the
-    start of the step and at its end.
+    Also returns what halving the forward step added to them.
     """
     problem, groups = expectation.problem, len(start.x)
-    timing = (expectation.t, expectation.h, expectation.layout.put(driver_weights))
+    timing = (expectation.t, expectation.h, expectation.layout.put(theta))
 
     def of_chunk(chunk: StepStart) -> tuple[Batch, Batch]:
         arrival = expectation.arrive(chunk, later, with_gradient=problem.reads_z)
@@ -51,7 +56,7 @@ def _residuals(
     problem: Problem,
     t: Scalar,
     h: Scalar,
-    driver_weights: tuple[Scalar, Scalar],
+    theta: Scalar,
     start: StepStart,
     arrival: Arrival,
     early: Jet | None,
@@ -63,11 +68,13 @@ def _residuals(
         y, f = integrands(
             problem, t, h, start, step, u.value, f, 0.0 if term is None else term.value
         )
-        return y + driver_weights[1] * f
+        return y + driver_weights(h, theta, start.linearisation.rate)[1] * f
 
     def at_start(start: StepStart, term: Jet | None) -> Value:
         f = start.linearisation.remainder(problem, t, start.x, *start.u)
-        return driver_weights[0] * (f if term is None else f + term.value)
+        return driver_weights(h, theta, start.linearisation.rate)[0] * (
+            f if term is None else f + term.value
+        )
 
     each = over_samples(at_end, start, arrival.steps, arrival.u, late)
     mean = average(arrival.samples.rows(start.direction)[1], each)

@@ -12,7 +12,13 @@ from dbr_jax.planning.plan import Plan
 from dbr_jax.planning.probe import Probe
 
 _UNRELIABLE = 5e-2  # Of the answer, or of `Profile.magnitude` for an answer near zero.
+_LOOSE = 2e-2  # Likewise, for a solve that would have gone on.
 _POOR_GRADIENT = 0.1
+_CAUSES = {
+    "sampling": "the check's paths (`check_paths`)",
+    "regression": "the model and its fit (`paths`, `width`, `iterations`)",
+    "time_step": "the grid (`steps`)",
+}
 _STIFFEST = 4  # A step times the equation's rate, beyond which two grids say nothing of the error.
 _LEAST_ROUGH_STEPS = 4  # With fewer, errors of different orders can make the two grids agree.
 
@@ -20,7 +26,6 @@ _LEAST_ROUGH_STEPS = 4  # With fewer, errors of different orders can make the tw
 def about_the_bound(plan: Plan, answer: Answer) -> str | None:
     """Why the error bound itself may not hold, if there is a reason."""
     steps, profile = len(plan.times) - 1, plan.profile
-    rate = profile.remainder_rate if plan.model is not None else profile.rate
     size = max(np.abs(answer.value).max(), profile.magnitude)
     if profile.unseen > _UNRELIABLE * size / 2 + 1e-30:
         return "much of the answer comes from paths that are too rare to be sampled"
@@ -28,8 +33,10 @@ def about_the_bound(plan: Plan, answer: Answer) -> str | None:
         return f"the error bound {answer.error:.3g} is large beside u, so it is itself uncertain"
     if plan.implicit_stiffness >= 1:
         return f"the implicit step is ill-posed, with h·L_y = {plan.implicit_stiffness:.3g}"
-    if rate * np.diff(plan.times).max() > _STIFFEST:
-        return f"the equation needs about {math.ceil(rate * plan.times[-1])} steps, and had {steps}"
+    if plan.stiffness > _STIFFEST:
+        return (
+            f"the equation needs about {math.ceil(plan.stiffness * steps)} steps, and had {steps}"
+        )
     if profile.rough and not profile.only_discounts and steps < _LEAST_ROUGH_STEPS:
         return f"a kink or jump in g needs at least {_LEAST_ROUGH_STEPS} steps, and had {steps}"
     return None
@@ -40,7 +47,7 @@ def about_the_gradient(answer: Answer) -> str | None:
         return None
     return (
         f"the gradient is about {answer.field.grad:.0%} off along the paths; `error` covers "
-        "`y0` alone. Raise the sizes, or lower the `tolerance`"
+        "`y0` alone. Set a `field_tolerance`"
     )
 
 
@@ -75,18 +82,33 @@ def warn_if_implicit_step_is_ill_posed(plan: Plan) -> None:
         )
 
 
-def status(config: Config, plan: Plan, answer: Answer | None) -> str:
-    if answer is None:
+def status(config: Config, plan: Plan, answer: Answer | None, is_cut_short: bool) -> str:
+    """`is_cut_short` says that the budget or the memory denied a pass that was wanted."""
+    if answer is None or answer.field is None:
         return "ok"
-    status, message = "ok" if config.tolerance is None else "tolerance_met", None
-    if config.tolerance is not None and answer.error > config.tolerance:
+    status, message = "tolerance_met" if config.has_tolerance else "ok", None
+    limit = f"the time limit of {config.time_limit:g} s or the memory allows no more refinement"
+    advice = f"Most of it is from {_CAUSES[max(answer.parts, key=answer.parts.__getitem__)]}"
+    if answer.error > (config.tolerance or np.inf):
         status = "tolerance_not_met"
         message = (
-            f"the error bound {answer.error:.3g} is above the tolerance {config.tolerance:.3g}, "
-            f"and the time limit of {config.time_limit:g} s or the memory allows no more refinement"
+            f"the error bound {answer.error:.3g} is above the tolerance {config.tolerance:.3g}"
         )
+    elif answer.field.grad > (config.field_tolerance or np.inf):
+        status = "tolerance_not_met"
+        message = f"the gradient's error {answer.field.grad:.3g} is above the `field_tolerance`"
     elif reason := about_the_bound(plan, answer):
         status, message = "unreliable", f"{reason}. Raise the sizes, or set a `tolerance`"
-    if message := message or about_the_gradient(answer):
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+    elif is_cut_short and answer.error > _LOOSE * answer.size(plan):
+        status = "unreliable"
+        message = (
+            f"the budget ended with an error bound of {answer.error:.3g}. {advice}. Set a "
+            "`tolerance`, and a `time_limit` that you can wait for"
+        )
+    elif is_cut_short and (reason := about_the_gradient(answer)):
+        status, message = "unreliable", f"the budget ended, and {reason}"
+    if status == "tolerance_not_met":
+        message = f"{message}, and {limit}"
+    if message := message or (None if config.field_tolerance else about_the_gradient(answer)):
+        warnings.warn(message, AccuracyWarning, stacklevel=5)
     return status

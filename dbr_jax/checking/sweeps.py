@@ -41,9 +41,6 @@ class Sweeps:
         )
         problem, plan, devices = self.problem, self.plan, self.layout.device_count
         self.halves_steps = halves_steps(problem, plan.profile)
-        self.discounts_exactly = (
-            plan.profile.only_discounts and problem.outputs == 1 and not problem.extensions
-        )
         points = min(plan.check.points, math.ceil((plan.config.check_paths or 10**9) / GROUPS))
         self.points = math.ceil(max(points, _LEAST_POINTS) / devices) * devices
         self.cloud = self.layout.put(plan.cloud)
@@ -78,8 +75,12 @@ class Sweeps:
         return (len(self.plan.times) - 1) * (3 if self.halves_steps else 1)
 
     @property
-    def evaluations_per_round(self) -> int:
-        return self.steps * self.plan.check._replace(points=self.points).evaluations
+    def step_work(self) -> float:
+        return self.plan.check_step_work(self.points)
+
+    @property
+    def round_work(self) -> float:
+        return self.steps * self.step_work
 
     def add_round(self, on_step: Callable[[], object] = lambda: None) -> None:
         times, round_, no_error = self.plan.times, self.rounds, np.zeros(self.problem.outputs)
@@ -130,9 +131,6 @@ class _Sweep:
         moves = min(max(moves, 1), _MOST_MOVES)
         step_start, seen = self._move(start, h / moves, h, middle, starts_step=True)
 
-        # The weights make the trapezoid rule exact for a constant discount.
-        half = plan.profile.y_lipschitz * h / 2 * sweeps.discounts_exactly
-        weight = h * math.tanh(half) / half if half else h
         theta = 0.0 if plan.implicit_start and end == plan.times[-1] else 0.5
         expectation = Expectation(
             sweeps.problem.without_payoffs,
@@ -142,12 +140,9 @@ class _Sweep:
             self._random,
             *sweeps.layout.put((start, h, end)),
         )
-        ends, weights = (
-            (levels.leaving(start), levels.arriving(end)),
-            ((1 - theta) * weight, theta * weight),
-        )
+        ends = levels.leaving(start), levels.arriving(end)
         self.sums.add_residuals(
-            seen, *residuals(expectation, *ends, step_start, check.sets, weights), middle
+            seen, *residuals(expectation, *ends, step_start, check.sets, theta), middle
         )
         for index in range(1, moves):
             self._move(start + index * h / moves, h / moves, h, middle, starts_step=False)

@@ -9,7 +9,6 @@ _FALLS = (2**0.5, 4)  # Of a forward step's bias when h is halved, for orders fr
 # The share of Richardson's shift that may be wrong: where u is smooth, where it is not, and at
 # most. A step that is long beside the equation's time adds half the square of their ratio.
 _IF_SMOOTH, _IF_ROUGH, _AT_MOST = 0.3, 1.0, 3.0
-_DISCOUNT_SAFETY = 1.5  # Times the leading term of the trapezoid rule's error.
 
 
 def extrapolation(sweeps: Sweeps) -> Extrapolation:
@@ -32,19 +31,30 @@ def limit(sweeps: Sweeps) -> tuple[np.ndarray, np.ndarray]:
     if rule is not SECOND_ORDER:
         return value, np.abs(rule.bias(fine, coarse))
     if not sweeps.halves_steps:
-        discounting = np.sum((profile.y_lipschitz * np.diff(plan.times)) ** 3) / 12
-        return value, _DISCOUNT_SAFETY * (not sweeps.discounts_exactly) * discounting * np.abs(fine)
+        return value, 0 * value
 
     noise = rule.share * np.hypot(*map(standard_error, samples))
     is_rough = profile.rough or profile.driver_discontinuous or profile.rough_events
-    stiffness = profile.remainder_rate * np.diff(plan.times).max()
-    share = min((_IF_ROUGH if is_rough else _IF_SMOOTH) + stiffness**2 / 2, _AT_MOST)
+    share = min((_IF_ROUGH if is_rough else _IF_SMOOTH) + plan.stiffness**2 / 2, _AT_MOST)
     error = share * beyond_noise(shift, noise)
     if problem.dynamics.is_skewed or problem.traits.first_order:
         error += 2 * beyond_noise(
             shift, 2 * noise
         )  # An error of first order leaves twice the shift.
     return value, error if problem.dynamics.is_skewed else error + _forward_bias(sweeps)
+
+
+def step_errors(sweeps: Sweeps) -> np.ndarray | None:
+    """What each of the solver's steps adds to the error of y0, as far as it stands out from noise.
+
+    `None` where the grid should stay even: a holder's dates must, and exact steps add nothing.
+    """
+    if sweeps.problem.traits.stops or not sweeps.halves_steps or sweeps.plan.model is None:
+        return None
+    coarse, halved = sweeps.coarse.residuals, sweeps.halved.residuals
+    halved = halved[:, ::2] + halved[:, 1::2]
+    noise = np.hypot(standard_error(coarse), standard_error(halved))
+    return beyond_noise(halved.mean(axis=0) - coarse.mean(axis=0), noise).max(axis=1)
 
 
 def _forward_bias(sweeps: Sweeps) -> np.ndarray:

@@ -27,7 +27,7 @@ class Dynamics(Node):
     """A process whose shapes are known. Subclasses give `drift` and `sigma`."""
 
     noises: int = static()
-    exact: ClassVar[bool] = True  # Whether `step` has the law of the process for any h.
+    is_constant: ClassVar[bool] = True  # Whether μ and σ are, in the chart.
 
     def drift(self, t: Scalar, x: State) -> State:
         raise NotImplementedError
@@ -35,6 +35,16 @@ class Dynamics(Node):
     def sigma(self, t: Scalar, x: State) -> jax.Array:
         """σ as a scalar, a diagonal or a matrix."""
         raise NotImplementedError
+
+    @property
+    def exact(self) -> bool:
+        """Whether `step` has the law of the process for any h."""
+        return self.is_constant
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether it stays bounded for any h."""
+        return True
 
     @property
     def chart(self) -> Chart:
@@ -80,10 +90,19 @@ class Dynamics(Node):
         return self.step(t, h, x, dw)
 
     def step_and_martingale(
-        self, t: Scalar, h: Scalar, x: State, dw: Noise
+        self, t: Scalar, h: Scalar, x: State, dw: Noise, push: Noise
     ) -> tuple[State, State | None]:
-        """A skewed step also gives the part of its move that is of order √h and has mean zero."""
-        return self.step(t, h, x, dw), None
+        """`push` is h times a drift of the noise, which a stiff process damps more than it does dw.
+
+        A skewed step also gives the part of its move that is of order √h and has mean zero.
+        """
+        return self.step(t, h, x, dw + push), None
+
+    def part_of_step(
+        self, t: Scalar, h: Scalar, share: Scalar, x: State, dw: Noise, push: Noise
+    ) -> State:
+        """With the law of that share of a step, at least roughly."""
+        return self.step_and_martingale(t, share * h, x, jnp.sqrt(share) * dw, share * push)[0]
 
     @property
     def square_root_states(self) -> Array | None:

@@ -14,6 +14,7 @@ from dbr_jax.dynamics.chart import Logarithm
 from dbr_jax.dynamics.coupled import CoupledDynamics
 from dbr_jax.dynamics.diffusion import General
 from dbr_jax.dynamics.exact import Arithmetic, Geometric
+from dbr_jax.dynamics.exponential import stabilised
 from dbr_jax.dynamics.positive_states import find_positive_states
 from dbr_jax.equation import Equation, horizon_of, starting_box, starting_point
 from dbr_jax.errors import InputError
@@ -47,9 +48,13 @@ def bind_process(equation: Equation) -> Dynamics:
     general = _bind_diffusion(process, dim)
     if equation.hessian_driver is not None:  # Only its coefficients are read.
         return general.replace(step_function=None)
-    if general.step_function is not None or not general.sigma_function.reads(1):
+    if general.step_function is not None:
         return general
-    return general.replace(positive_states=find_positive_states(general, low, x0, horizon))
+    if general.sigma_function.reads(1) and (
+        found := find_positive_states(general, low, x0, horizon)
+    ):
+        return general.replace(positive_states=found)
+    return stabilised(general, x0, horizon)
 
 
 def allow_ruin(equation: Equation, dynamics: Geometric) -> Geometric:

@@ -17,7 +17,11 @@ class CoupledDynamics(Dynamics):
     drift_function: Traced
     sigma_function: Traced
     terminal: Traced
-    exact: ClassVar[bool] = False
+    is_constant: ClassVar[bool] = False
+
+    @property
+    def is_stable(self) -> bool:
+        return False
 
     @property
     def extrapolated(self) -> bool:

@@ -20,7 +20,7 @@ class General(Dynamics):
     sigma_function: Traced
     step_function: Traced | None
     positive_states: PositiveStates | None = None
-    exact: ClassVar[bool] = False
+    is_constant: ClassVar[bool] = False
 
     @property
     def functions(self) -> list[UserFunction]:
@@ -38,7 +38,18 @@ class General(Dynamics):
     def sigma(self, t: Scalar, x: State) -> jax.Array:
         return self.sigma_function(t, x)
 
+    @property
+    def is_stable(self) -> bool:
+        return self.positive_states is None and self.step_function is None
+
     def euler(self, t: Scalar, h: Scalar, x: State, dw: Noise) -> State:
+        return x + h * self.drift(t, finite_slope(x)) + self.noise(t, h, x, dw)
+
+    def move(self, t: Scalar, h: Scalar, x: State, dw: Noise, push: Noise) -> State:
+        return self.stated_step(t, h, x, dw + push)
+
+    def noise(self, t: Scalar, h: Scalar, x: State, dw: Noise) -> State:
+        """σ dw."""
         # Near the zero of a square root the slope of σ dw has no finite variance, and a few
         # samples would decide a gradient. It is damped evenly in dw, which keeps its mean zero.
         fixed = jax.lax.stop_gradient(x)
@@ -46,8 +57,7 @@ class General(Dynamics):
         move = self.diffuse(t, fixed, dw)
         change = jnp.abs(jax.jvp(lambda x: self.diffuse(t, x, dw), (fixed,), (move,))[1])
         damping = jax.lax.stop_gradient(jnp.where(change > largest, largest / change, 1))
-        drift = self.drift(t, finite_slope(x))
-        return x + h * drift + self.diffuse(t, damped_slope(x, damping), dw)
+        return self.diffuse(t, damped_slope(x, damping), dw)
 
     def stated_step(self, t: Scalar, h: Scalar, x: State, dw: Noise) -> State:
         if self.step_function is None:
@@ -55,14 +65,14 @@ class General(Dynamics):
         return self.step_function(t, h, finite_slope(x), dw)
 
     def step(self, t: Scalar, h: Scalar, x: State, dw: Noise) -> State:
-        return self.step_and_martingale(t, h, x, dw)[0]
+        return self.step_and_martingale(t, h, x, dw, jnp.zeros_like(dw))[0]
 
     def step_and_martingale(
-        self, t: Scalar, h: Scalar, x: State, dw: Noise
+        self, t: Scalar, h: Scalar, x: State, dw: Noise, push: Noise
     ) -> tuple[State, State | None]:
         if self.positive_states is None:
-            return self.stated_step(t, h, x, dw), None
-        moved, martingale = positive_step(self, self.positive_states, t, h, x, dw)
+            return self.move(t, h, x, dw, push), None
+        moved, martingale = positive_step(self, self.positive_states, t, h, x, dw + push)
         return moved, martingale if self.is_skewed else None
 
     @property

@@ -9,7 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Jet, Scalar, Tree, Value
+from dbr_jax.arrays import Array, Jet, Scalar, Tree, Value
+
+_SERIES_REACH, _SERIES_TERMS = 0.25, 7  # Beyond it, the closed forms lose only a few digits.
 
 
 def pull_rows(pullback: Callable[[Tree], Tree], rows: Tree) -> Tree:
@@ -86,12 +88,24 @@ def apply(matrix: Any, vector: jax.Array) -> jax.Array:
     return vector @ matrix.T
 
 
+def phi(a: Array, order: int = 1) -> jax.Array:
+    """φ₁(a) = (eᵃ − 1) / a, or φ₂(a) = (φ₁(a) − 1) / a, with their digits near zero."""
+    is_small = jnp.abs(a) < _SERIES_REACH
+    large, small = jnp.where(is_small, 1, a), jnp.where(is_small, a, 0)
+    closed = (jnp.exp(large) - 1) / large
+    series = jnp.zeros_like(small)
+    for power in range(_SERIES_TERMS)[::-1]:
+        series = series * small + 1 / math.factorial(power + order)
+    return jnp.where(is_small, series, closed if order == 1 else (closed - 1) / large)
+
+
 def exponential(matrix: jax.Array) -> jax.Array:
-    """Of a small matrix, by Taylor's series; exact for a single entry."""
+    """Of a small matrix, by Taylor's series and squaring; exact for a single entry."""
     if len(matrix) == 1:
         return jnp.exp(matrix)
-    identity = jnp.eye(len(matrix))
-    return identity + matrix @ (identity + matrix @ (identity + matrix / 3) / 2)
+    identity, matrix = jnp.eye(len(matrix)), matrix / 2
+    root = identity + matrix @ (identity + matrix @ (identity + matrix / 3) / 2)
+    return root @ root
 
 
 def hashed_signs(seeds: jax.Array, dtype: Any) -> jax.Array:

@@ -109,7 +109,7 @@ class AbsorbingBoundary(Boundary):
         shares = before * mills_ratio(before + jnp.abs(after))
         share = jnp.clip(touches @ shares / (touches.sum() + 1e-12), 1e-6, 1)
         # Along the face the noise is independent of the exit, and only its variance matters.
-        free = dynamics.step(t, share * h, x, jnp.sqrt(share) * dw + share * push)
+        free = dynamics.part_of_step(t, h, share, x, dw, push)
         spot = self.project(dynamics, faces, t, free, jnp.argmax(touches * (2 - shares)))
         spot = finite_slope(jnp.where(jnp.isfinite(spot), spot, x))
         value = finite_or_zero(self.limit(problem, finite_slope(t + share * h), spot))

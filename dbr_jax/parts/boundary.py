@@ -28,6 +28,7 @@ from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
 _NUDGE = 1e-3  # Of a step's noise. It takes a point off a ridge of `inside`, such as a centre.
 _FARTHEST = 1e6  # In a step's deviations: the distance of a face that no noise leads to.
 _ROUNDINGS = 16
+_ON_FACE = 1e-4  # Of the distance from which a point was brought there.
 _LONGEST_PUSH = 8  # Times what the faces lead one to expect. Opposite ones can cancel each other.
 _LEAST_STEPS = 16  # Curved faces and corners leave an error of first order.
 _WORK_PER_FACE = 16
@@ -164,7 +165,8 @@ class Boundary(Part):
         face, foot = faces.distance(self.levels(x)).argmin(), x
         for _ in range(3):
             foot = self.project(problem.dynamics, faces, t, foot, face)
-        return foot, face, jnp.abs(self.levels(foot).min()) < 1e-3 * self.levels(x)[face]
+        left = faces.distance(self.levels(foot)).min()
+        return foot, face, jnp.abs(left) < _ON_FACE * faces.distance(self.levels(x))[face]
 
     def _push(
         self,

@@ -308,6 +308,7 @@ def _linearise(
     exists = jnp.isfinite(value.sum() + mean.sum()) & is_tame & ~is_backward
     return LinearisedGenerator(
         drift=jnp.zeros(problem.noises),
+        rate=jnp.zeros(problem.outputs),
         mean=jnp.where(exists, mean, finite_or_zero(own_mean)),
         sigma=jnp.where(exists, sigma, finite_or_zero(own_sigma)),
         hessian=hessian,

@@ -74,9 +74,9 @@ class InfiniteHorizon(Part):
         if not measure.explores:
             return x, increment
         assert increment.draws is not None and increment.origin is not None
+        allowed = 1.0 if increment.share is None else increment.share
         share = jnp.minimum(increment.draws[0] / -jnp.expm1(-increment.h / problem.settling), 1)
-        h, dw, push = share * increment.h, jnp.sqrt(share) * increment.dw, share * increment.push
-        return jnp.where(share < 1, increment.origin, x), increment._replace(h=h, dw=dw, push=push)
+        return jnp.where(share < 1, increment.origin, x), increment._replace(share=allowed * share)
 
     def completed(self, problem: Problem) -> Problem:
         """Follows weighted paths until they have decayed.
@@ -157,7 +157,7 @@ def _decay(problem: Problem, h: Scalar, y: Value, x: Batch, noise: Batch, draws:
         moved = transition(problem, TRUE_LAW, x, Increment(0.0, h, dw, h * driver.drift, draws))
         change = h * f(y, z) + sum(exit_.chance * (exit_.value - y) for exit_ in moved.exits)
         speed = problem.random_move_rate(0.0, x)
-        if not dynamics.exact:  # How fast the drift pulls two paths together.
+        if not dynamics.is_stable:  # How fast the drift pulls two paths together.
             aside = dynamics.diffuse(0.0, x, dw)
             pull = jax.jvp(lambda x: dynamics.drift(0.0, x), (x,), (aside,))[1]
             speed += jnp.nan_to_num(jnp.linalg.norm(pull) / jnp.linalg.norm(aside), posinf=0)

@@ -108,6 +108,7 @@ class PoissonJumps(Part):
             return so_far
         assert increment.draws is not None
         h, t, x, draws = increment.h, increment.t + increment.h, so_far.x, increment.draws
+        h = h if increment.share is None else increment.share * h
         expected = jnp.maximum(self.rate(t, x), 0) * h
         mean = jnp.maximum(expected, measure.least_events / problem.settling * h)
         mean = jax.lax.stop_gradient(mean)

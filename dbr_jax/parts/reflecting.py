@@ -50,7 +50,7 @@ class ReflectingBoundary(Boundary):
             return self.mirrored(dynamics, faces, x, increment, so_far)
         root = jnp.sqrt(h) + 1e-15
         before, after = self.distances(faces, h, x, so_far.x)
-        antithetic = finite_slope(dynamics.step(t, h, x, push - dw))
+        antithetic = finite_slope(dynamics.step_and_martingale(t, h, x, -dw, push)[0])
         drift = (after + faces.distance(self.levels(antithetic)) / root) / 2 - before
         drift, after = jnp.clip(finite_or_zero(drift), -_MOST_DRIFT, _MOST_DRIFT), jnp.abs(after)
         touches = jnp.exp(-2 * before * after)

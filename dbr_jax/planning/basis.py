@@ -167,7 +167,7 @@ def _tensor_products(probe: Probe, geometry: Geometry, inputs: list[Input]) -> l
     """For the directions that the programs name, and the single states that they read."""
     structure, points, dim = geometry.structure, geometry.points, probe.problem.dim
     if (
-        probe.problem.dynamics.exact and not probe.problem.traits.moves_state
+        probe.problem.dynamics.is_constant and not probe.problem.traits.moves_state
     ) or probe.problem.traits.reads_solution:
         return []
     named = [ridge for ridge in structure.ridges if not ridge.minor]

@@ -63,7 +63,7 @@ def measure_geometry(probe: Probe) -> Geometry:
     is_discontinuous |= probe.driver_discontinuous and has_source
     count = sum(np.count_nonzero(rows.any(axis=1)) for rows in seen)
     is_closed = dim == 1 or (
-        problem.dynamics.exact
+        problem.dynamics.is_constant
         and not problem.traits.moves_state
         and probe.findings.translates
         and all(ridge.is_direction for ridge in structure.hidden)

@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+from scipy import interpolate
 
 from dbr_jax.equation import INSTANT, TIME_ROUNDING, Equation, exercise_dates, is_american, schedule
 from dbr_jax.planning.probe import Probe
@@ -17,6 +18,9 @@ _CROWDING = 0.3  # A time closer than this share of its step to a date gives way
 _SETTLING_RANGE = (1e-8, 1e-4)  # Of the horizon: below the first there is no noise to resolve.
 _FIRST_STEP = 1.6  # Times the settling time over the number of steps.
 _THINNING = 4
+_TRANSIENT_STEP = 0.25  # Of the time since a transient began, plus its own time.
+_SHORTEST = 1e-6  # Of the horizon. Float32 cannot tell much closer times apart.
+_EVEN_SHARE = 0.4  # Of a refined grid's steps go where the old ones were, for the gradient's sake.
 
 
 def paper_steps(equation: Equation, profile: Profile) -> int:
@@ -73,6 +77,44 @@ def adapted_times(
         count = round((times[-1] - early[-1]) / longest)
         times = np.concatenate([early[:-1], np.linspace(early[-1], times[-1], count + 1)])
     return straddle(times, probe.breaks) if len(probe.breaks) <= _MOST_BREAKS else times
+
+
+def with_transients(times: np.ndarray, at_start: float, at_end: float) -> np.ndarray:
+    """Adds steps that shrink geometrically towards each end whose rate is not resolved."""
+    horizon, extra = times[-1], []
+    for rate, distances, way in ((at_start, times, 1), (at_end, horizon - times[::-1], -1)):
+        if not rate * distances[1] > 1:
+            continue
+        own = max(1 / rate, _SHORTEST * horizon / _TRANSIENT_STEP)
+        for start, end in itertools.pairwise(distances):
+            count = round(math.log((end + own) / (start + own)) / math.log1p(_TRANSIENT_STEP))
+            added = np.geomspace(start + own, end + own, count + 1)[1:-1] - own
+            extra += list(added if way > 0 else horizon - added)
+    return np.union1d(times, extra)
+
+
+def refined(
+    times: np.ndarray, is_fixed: np.ndarray, factor: float, errors: np.ndarray
+) -> np.ndarray:
+    """With `factor` times the steps, placed so that each adds about the same error.
+
+    A step's error is of third order, so n steps in place of one leave 1 / n² of it.
+    """
+    roots = np.convolve(np.pad(errors ** (1 / 3), 1, "edge"), [0.25, 0.5, 0.25], "valid")
+    shares = _EVEN_SHARE + (1 - _EVEN_SHARE) * (roots / roots.mean() if roots.any() else 1 + roots)
+    counts = np.minimum(factor * shares, np.diff(times) / (_SHORTEST * times[-1]) + 1e-3)
+    total = np.append(0, np.cumsum(counts))
+    time_at, pieces = interpolate.PchipInterpolator(total, times), [times[-1:]]
+    for first, last in itertools.pairwise(
+        np.union1d(np.flatnonzero(is_fixed), [0, len(times) - 1])
+    ):
+        is_instant = times[last] - times[first] < 2.5 * INSTANT * times[-1] and last == first + 1
+        count = 1 if is_instant else max(round(total[last] - total[first]), 1)
+        pieces += [
+            times[first : first + 1],
+            time_at(np.linspace(total[first], total[last], count + 1)[1:-1]),
+        ]
+    return np.unique(np.concatenate(pieces))
 
 
 def event_dates(equation: Equation, times: np.ndarray) -> np.ndarray | None:

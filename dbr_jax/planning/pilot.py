@@ -1,6 +1,6 @@
 """The pilot run: plain paths from the start to the horizon, across any events."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from dbr_jax.numerics.discontinuities import neighbours
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.randomness import Random, Stream
 from dbr_jax.stepping.crossing import Instant
+from dbr_jax.stepping.generator import Linearisation
 from dbr_jax.stepping.part import Findings
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.starts import starting_points
@@ -37,19 +38,26 @@ def run_pilot(
     dates: Sequence[float],
     random: np.random.Generator,
     count: int,
+    drift_at: Callable[[float], np.ndarray] | None = None,
 ) -> Pilot:
-    """`placed` is the problem on the device, and `dates` are the times of its events."""
+    """`placed` is the problem on the device, and `dates` are the times of its events.
+
+    With `drift_at`, the paths follow one row each of the drifts that it gives for a time.
+    """
     horizon, others = float(problem.horizon), Random(LOCAL, 0, Stream.PROBE, 1)
     start = starting_points(problem, random, count // 2).repeat(2, axis=0).astype(problem.x0.dtype)
     date_at = {time: date for date, time in enumerate(dates, 1)}
 
     def step(stepped: Problem, t: float, h: float, x: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        drifts = None if drift_at is None else drift_at(t + h / 2)
         t, h = LOCAL.put((t, h))
         steered = placed.generator.steer(placed, None, None, t, h, x, np.ones(count))
+        if drifts is not None:
+            steered = Linearisation(drifts[np.arange(count) // 4 % len(drifts)], None)
         draws = others.uniforms(count, stepped.draws) if stepped.draws else None
         return fetch(step_paths(stepped, EXPLORING, t, h, x, noise, draws, start, steered).x)
 
-    is_exact = problem.dynamics.exact and not problem.traits.reads_solution
+    is_exact = problem.dynamics.is_constant and not (problem.traits.reads_solution or drift_at)
     for steps in (_EXTENDED_STEPS if problem.extensions else 1,) if is_exact else _INEXACT_STEPS:
         observers = [part.observer(problem, start, others) for part in problem.parts]
         times, x, rate = np.union1d(np.linspace(0, horizon, steps + 1), dates), start, 0.0
@@ -111,7 +119,7 @@ def _process_rate(
 def process_fault(problem: Problem, t: float, x: np.ndarray) -> str:
     """Says why a step from the finite point `x` was not finite."""
     where = f"at t = {t:.4g}, x = {brief(x)}"
-    if np.abs(x).max() < 1e12 and not problem.dynamics.exact:
+    if np.abs(x).max() < 1e12 and not problem.dynamics.is_constant:
         for name in ("drift", "sigma"):
             if not np.isfinite(getattr(problem.dynamics, name)(t, x)).all():
                 return (

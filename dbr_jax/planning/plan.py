@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dbr_jax.config import Config
-from dbr_jax.planning import grid
+from dbr_jax.planning import grid, work
 from dbr_jax.planning.profile import Profile
 from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.stepping.problem import Problem
 
-# In evaluations of u: the least squares for each point, and the optimiser for each that it sees.
-_PER_FITTED, _PER_TRAINED = 30, 4
-_FOR_TENSOR_PRODUCTS = 4  # Their fits converge slowly, and heavy tails take many rounds to check.
+# Passes of least squares over the points in one step, and turns of the optimiser.
+_USUAL_PASSES, _USUAL_TURNS = 24, 1.5
+_FOR_TENSOR_PRODUCTS = 2.5  # Their fits converge slowly.
 _BLOCK_POINTS, _BLOCK_BATCHES = 2048, 8
 # Of the check's paths. They then have the shape of a block of base points, and share its programs.
 GROUPS = _BLOCK_BATCHES + 1
@@ -97,17 +97,48 @@ class Plan:
         return grid.are_regular(self.times, self.dates)
 
     @property
-    def pass_work(self) -> float:
-        """With one round of the check."""
+    def fixed_times(self) -> np.ndarray:
+        """For each time, whether every grid must have it."""
+        return (self.dates > 0) | ~self.regular | (self.exercise & (not self.american))
+
+    @property
+    def stiffness(self) -> float:
+        """The largest step in units of the equation's time. A driver flattens g as 1 / (T − t)."""
+        steps, profile = np.diff(self.times), self.profile
+        if self.model is None:
+            return profile.rate * steps.max()
+        flattening = 1 + profile.curvature_rate * (self.times[-1] - self.times[1:])
+        return float(
+            np.max(steps * np.maximum(profile.lasting_rate, profile.curvature_rate / flattening))
+        )
+
+    def step_work(self, passes: float, iterations: float) -> float:
+        """Of a backward step with so many passes of least squares and iterations of training."""
         config = self.config
         assert config.paths and config.inner_samples and config.batch_size
-        per_step = config.paths * (2 * np.max(config.inner_samples) + _PER_FITTED)
-        if self.model is None or self.model.deep:
-            per_step += _PER_TRAINED * (config.iterations or 0) * config.batch_size
-        per_step += 3 * self.check.evaluations
-        if self.model is not None and self.model.has_tensor_products:
-            per_step *= _FOR_TENSOR_PRODUCTS
-        return float((len(self.times) - 1) * per_step * self.work)
+        labels = config.paths * int(np.max(config.inner_samples))
+        return work.of_step(
+            self.work, labels, config.paths * passes, config.batch_size * iterations, passes
+        )
+
+    def check_step_work(self, points: int) -> float:
+        return work.of_check_step(self.work, self.check._replace(points=points).evaluations)
+
+    @property
+    def backward_work(self) -> float:
+        """As foreseen."""
+        passes, turns = 0.0, 2.0
+        if self.model is not None:
+            passes = _USUAL_PASSES * (_FOR_TENSOR_PRODUCTS if self.model.has_tensor_products else 1)
+            turns = _USUAL_TURNS * self.model.deep
+        return (len(self.times) - 1) * self.step_work(passes, turns * (self.config.iterations or 0))
+
+    @property
+    def pass_work(self) -> float:
+        """With one round of the check."""
+        return self.backward_work + 3 * (len(self.times) - 1) * self.check_step_work(
+            self.check.points
+        )
 
     def thinned(self) -> "Plan":
         """The same plan with a quarter of the steps."""
@@ -117,5 +148,5 @@ class Plan:
 
 
 def halves_steps(problem: Problem, profile: Profile) -> bool:
-    """Constant discounting of exact steps has a time-step error that is known, and tiny."""
+    """Exact steps with a constant discount have no time-step error."""
     return not (profile.only_discounts and problem.dynamics.exact) or bool(problem.extensions)

@@ -75,14 +75,19 @@ class _FirstLook(NamedTuple):
         return float((self.at_horizon.terminal.value + self.pilot.findings.paid).std(axis=0).max())
 
 
-def run_probe(problem: Problem, dates: Sequence[float], tolerance: float | None = None) -> Probe:
+def run_probe(
+    problem: Problem,
+    dates: Sequence[float],
+    tolerance: float | None = None,
+    drift_at: Callable[[float], np.ndarray] | None = None,
+) -> Probe:
     """For a problem whose arrays are on the host. A loose tolerance gets by on few points."""
     placed, horizon, traits = LOCAL.put(problem), float(problem.horizon), problem.traits
 
     def first_look(count: int) -> _FirstLook:
         random = np.random.default_rng(key_data(0, Stream.PROBE)[:1])
         pilot, y = (
-            run_pilot(problem, placed, dates, random, count),
+            run_pilot(problem, placed, dates, random, count, drift_at),
             np.zeros((count, problem.outputs)),
         )
         at_horizon = Samples(

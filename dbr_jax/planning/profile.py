@@ -41,6 +41,8 @@ class Profile:
     rounding: float = 0.0  # What one rounding of the state does to the payoff.
     boundary_rate: float = 0.0  # How fast noise crosses the domain.
     jump_rate: float = 0.0
+    # Of what a step of the default scheme takes explicitly, and does not fade. Older files lack it.
+    explicit_rate: float | None = None
 
     @property
     def rough(self) -> bool:
@@ -59,9 +61,15 @@ class Profile:
         )
 
     @property
+    def lasting_rate(self) -> float:
+        if self.explicit_rate is None:
+            return dataclasses.replace(self, z_rate=0.0).rate
+        return self.explicit_rate
+
+    @property
     def remainder_rate(self) -> float:
-        """The same for a step under the Girsanov drift, whose size does not count."""
-        return dataclasses.replace(self, z_rate=self.curvature_rate).rate
+        """The same for the default scheme, which takes the driver's slopes exactly."""
+        return max(self.lasting_rate, self.curvature_rate)
 
 
 def summarize(probe: Probe, standardize: bool) -> Profile:
@@ -96,7 +104,7 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
     if standardize:
         scales = network_scales(probe)
         slopes = slopes * scales["x_scale"] / scales["y_scale"][:, None]
-    return Profile(
+    profile = Profile(
         y_rate=float(
             max(np.quantile(y_slopes, 0.99), np.quantile(_radius(shaken.driver.in_y), 0.75))
         ),
@@ -128,6 +136,18 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         boundary_rate=findings.boundary_rate,
         jump_rate=findings.jump_rate,
     )
+    # A step takes each component's own rate exactly, and an exact process with what it smooths.
+    own = np.einsum("pii->pi", f_y).mean(axis=0) * np.eye(problem.outputs)
+    varying = np.quantile(_radius(np.concatenate([f_y, known(shaken.driver.in_y)]) - own), 0.9)
+    stepped = 2 * profile.process_rate * problem.dynamics.exact
+    explicit = dataclasses.replace(
+        profile,
+        y_rate=min(float(varying), profile.y_rate),
+        z_rate=0.0,
+        source_rate=max(profile.source_rate - stepped, 0),
+        process_rate=profile.process_rate * (not problem.dynamics.exact),
+    )
+    return dataclasses.replace(profile, explicit_rate=explicit.rate)
 
 
 def _rounding(probe: Probe) -> float:

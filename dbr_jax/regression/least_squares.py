@@ -7,6 +7,7 @@ The first batch of the first block is held back. It has each of its points twice
 labels, which tells the error of the fit from the noise of the labels.
 """
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -32,6 +33,7 @@ _STIFFNESS = (0.3, 1e4)  # In points: from what bridges empty cells, to what lea
 _FASTEST_STIFFENING = 4  # In one fit, since the estimate is noisy.
 _VALUE_WEIGHTS = (0.3, 100)
 _CHANCE = 2  # Standard errors by which an approximation error must exceed what noise explains.
+_SETUP_PASSES = 4  # What the features and the preconditioner cost.
 _UNKNOWNS = ("slope", "diagonal", "quadratic", "table", "readout")
 
 
@@ -56,8 +58,10 @@ class LeastSquares:
     Attributes:
         basis: On the host, whereas `encoder` is on the devices.
         batches: For each block, how many are used.
+        emphasis: Factors on the weights of the points, (blocks, batches, points).
         trust: Factors on the importance of values and of gradients.
         blur: The deviation of one step, over that of the whole horizon.
+        counts: Of the `"passes"` over the points so far.
     """
 
     basis: Basis
@@ -65,16 +69,19 @@ class LeastSquares:
     layout: Layout
     shape: tuple[int, int]
     batches: Sequence[int]
+    emphasis: np.ndarray | None
     trust: np.ndarray
     iterations: int
     urgency: Scalar
     blur: float
     has_outliers: bool
+    counts: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
 
     def solve(self, params: Params, blocks: list[Data]) -> Fit:
         """Starts from `params`."""
         basis, is_used = self.basis, self._weights > 0
         trained, encoded, summaries = self._encode(params, blocks)
+        self.counts["passes"] += _SETUP_PASSES
         values = self._gather([block.goal.value for block in encoded])
         scale, value_weight = self._sizes(values, summaries)
         if basis.deep and not params["standard"].any():
@@ -106,7 +113,7 @@ class LeastSquares:
         preconditioner = Preconditioner.of(
             basis,
             sums,
-            (weighted - means)[is_used],
+            ((weighted - means) * self._roots)[is_used],
             placed,
             0 if factors is None else factors.shape[1],
             params["stiffness"] * self._weights.max(),
@@ -129,7 +136,7 @@ class LeastSquares:
             # Flipping the residuals' signs at random shows how far their noise moves the fit.
             last = equations.residual(weights, is_flipped=True)
             penalties = np.sum(weights["table"] * preconditioner.penalty(weights)["table"], axis=1)
-            noise = last.square / (basis.rank * is_used.sum())
+            noise = last.square * np.sum(self._weights**2) / basis.rank
             stiffening.append(noise * preconditioner.fair_penalty / (penalties + 1e-30))
             variance = _dot(last.pull, preconditioner.solve(last.pull))
             # Splines that outnumber the directions each claim some of the same noise.
@@ -162,7 +169,19 @@ class LeastSquares:
     def _weights(self) -> np.ndarray:
         is_used = self._is_seen.copy()
         is_used[: self.shape[0] * self.shape[1] : self.shape[0]] = False
-        return is_used / is_used.sum()
+        weights = is_used * (1 if self.emphasis is None else self.emphasis.swapaxes(1, 2).ravel())
+        return weights / weights.sum()
+
+    @functools.cached_property
+    def twin_weights(self) -> np.ndarray:
+        if self.emphasis is None:
+            return np.ones(self.shape[1] // 2)
+        return self.emphasis[0, 0, 1::2] / self.emphasis[0].mean()
+
+    @functools.cached_property
+    def _roots(self) -> np.ndarray:
+        """Of the weights, with a mean square of one, as a column."""
+        return np.sqrt(self._weights * np.count_nonzero(self._weights))[:, None]
 
     @functools.cached_property
     def _placed_weights(self) -> list[jax.Array]:
@@ -190,7 +209,8 @@ class LeastSquares:
         found = [design.fit_design(self.encoder, trained, *pair, *given, rows) for pair in pairs]
         each = fetch([sums for _, sums in found])
         sums = jax.tree.map(lambda *arrays: np.sum(arrays, axis=0, dtype=float), *each)
-        slopes = self._gather([sums.weighted_slopes for sums in each])[self._weights > 0]
+        slopes = self._gather([sums.weighted_slopes for sums in each])
+        slopes = (slopes * self._roots)[self._weights > 0]
         return [own for own, _ in found], sums._replace(weighted_slopes=slopes)
 
     def _sizes(self, values: np.ndarray, summaries: list[Summary]) -> tuple[np.ndarray, np.ndarray]:
@@ -198,15 +218,17 @@ class LeastSquares:
         rank, seen = self.basis.rank, values[self._is_seen]
         largest = np.maximum(np.abs(seen).max(axis=0), 1e-30)
         rounding = 100 * np.finfo(summaries[0].mean.dtype).eps * largest
-        variance = seen.var(axis=0) + rounding**2
-        norms = self._gather([summary.steepness for summary in summaries])[self._is_seen]
-        steepness = np.mean(norms**2, axis=0) + 1e-2 * variance
+        variance = self._weights @ (values - self._weights @ values) ** 2 + rounding**2
+        norms = self._gather([summary.steepness for summary in summaries])
+        steepness = self._weights @ norms**2 + 1e-2 * variance
         # Each counts inversely to its noise, within a range about what suits a function that is
         # equally rough in all directions. A value carries the noise of all directions at once.
         usual = steepness / (variance + 0.1 * steepness) / rank**0.5
         first_block = values[: len(summaries[0].steepness)]
-        value_noise = np.sum(np.subtract(*design.twins(first_block, self.shape[0])) ** 2, axis=0)
-        slope_noise = np.sum(summaries[0].noise.astype(float) ** 2, axis=0)
+        value_noise = (
+            self.twin_weights @ np.subtract(*design.twins(first_block, self.shape[0])) ** 2
+        )
+        slope_noise = self.twin_weights @ summaries[0].noise.astype(float) ** 2
         measured = (slope_noise / rank + 1e-30 * largest**2) / (value_noise + 1e-30 * largest**2)
         return np.sqrt(steepness), measured.clip(*(usual * end for end in _VALUE_WEIGHTS))
 
@@ -235,6 +257,7 @@ class _Equations(NamedTuple):
         self, weights: Weights, has_goal: bool = True, is_flipped: bool = False
     ) -> _Residual:
         fit, gain = self.fit, has_goal * self.selection.gain
+        fit.counts["passes"] += 1
         linear = model.linear_of(
             weights, None if self.on_output is None else has_goal * self.on_output
         )
@@ -263,7 +286,12 @@ class _Equations(NamedTuple):
         pull = {
             k: np.zeros(shape) if sums[k] is None else sums[k] for k, shape in self.shapes.items()
         }
-        return _Residual(pull, float(square), float(level), *found[0][-2 * pairs :].reshape(2, -1))
+        return _Residual(
+            pull,
+            float(square),
+            float(level),
+            *fit.twin_weights * found[0][-2 * pairs :].reshape(2, -1),
+        )
 
 
 def _conjugate_gradients(

@@ -1,6 +1,5 @@
 """Takes the model's directions one step back in time, along the flow of the process."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -21,7 +20,7 @@ def transported(
     params: Params, basis: Basis, problem: Problem, layout: Layout, end: Instant, h: float, x: Batch
 ) -> Params:
     """Through the moves at the `end` of a step from the block x, and then through its drift."""
-    if problem.dynamics.exact and not problem.traits.moves_state:
+    if problem.dynamics.is_constant and not problem.traits.moves_state:
         return params
     moving = problem if problem.traits.moves_state else problem.without_payoffs
 
@@ -49,7 +48,7 @@ def _pull_back(
 
     if problem.traits.moves_state:
         rows = pull(lambda x: problem.cross(end, x).x, rows)
-    if problem.dynamics.exact:
+    if problem.dynamics.is_constant:
         return rows
-    turn = functools.partial(pull, lambda x: h * problem.dynamics.drift(end.time - h / 2, x))
-    return rows + turn(rows + turn(rows) / 2)
+    no_noise = jnp.zeros(problem.noises)
+    return pull(lambda x: problem.dynamics.step(end.time - h, h, x, no_noise), rows)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import threadpool_limits
 
 from dbr_jax.arrays import Tree
 from dbr_jax.runtime.host_memory import host_memory
@@ -122,6 +123,11 @@ def full_precision() -> Iterator[None]:
     """Labels are small differences, and normal equations square errors: TF32 would ruin both."""
     with jax.default_matmul_precision("highest"):
         yield
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[object]:
+    """The host's products are small, and idle threads of BLAS would spin on the cores of XLA."""
+    return threadpool_limits(1, "blas")
 
 
 @contextlib.contextmanager

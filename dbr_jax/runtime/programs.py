@@ -62,16 +62,18 @@ def _options(backend: str) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def rehearsing(tasks: Sequence[Callable[[], object]], inputs: Tree) -> Iterator[None]:
+def rehearsing(tasks: Sequence[Callable[[], object]], inputs: Tree) -> Iterator[bool]:
     """Runs each task in a thread during the block, so that its programs compile on other cores.
 
     The structure and shapes of `inputs` decide those programs. Nothing runs if they were met
     before, on one core, or on several devices, which all threads would have to enter in one order.
+    Gives whether they are new.
     """
     leaves, structure = jax.tree.flatten(inputs)
     is_double = jax.config.read("jax_enable_x64")
     signature = hash((structure, is_double, *(getattr(leaf, "shape", leaf) for leaf in leaves)))
-    is_needed = signature not in _rehearsed and jax.device_count() == 1 and _cores() > 1
+    is_new = signature not in _rehearsed
+    is_needed = is_new and jax.device_count() == 1 and _cores() > 1
     _rehearsed.add(signature)
 
     def run(task: Callable[[], object]) -> None:
@@ -83,7 +85,7 @@ def rehearsing(tasks: Sequence[Callable[[], object]], inputs: Tree) -> Iterator[
     for thread in threads:
         thread.start()
     try:
-        yield
+        yield is_new
     finally:
         for thread in threads:
             thread.join()

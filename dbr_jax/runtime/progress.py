@@ -1,25 +1,56 @@
-"""Progress bars on standard error."""
+"""What a solve is doing: a bar in a terminal or a notebook, and otherwise the same in the log."""
+
+import contextlib
+import logging
+import sys
+from collections.abc import Callable, Iterator
 
 from tqdm import tqdm
 
-from dbr_jax.config import Config
 from dbr_jax.runtime.devices import is_lead_process
 
-
-def progress_bar(config: Config, task: str, total: int) -> tqdm:
-    """A bar with the time left. It starts again from zero if it is advanced past its total."""
-    hidden = None if config.progress is None else not config.progress  # None: unless a terminal.
-    return _Repeating(
-        desc=task,
-        total=total,
-        unit="step",
-        leave=False,
-        disable=hidden if is_lead_process() else True,
-    )
+_LOG = logging.getLogger("dbr_jax")
 
 
-class _Repeating(tqdm):
-    def update(self, n: float | None = 1) -> bool | None:
-        if not self.disable and self.n == self.total:
-            self.reset()
-        return super().update(n)
+class Progress:
+    """`seconds_left` is the most that the solve may still take."""
+
+    def __init__(self, shown: bool | None, seconds_left: Callable[[], float]) -> None:
+        is_watched = getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules
+        self._is_shown = is_lead_process() and (is_watched if shown is None else shown)
+        self._seconds_left, self._result, self._task = seconds_left, "", ""
+        self._bar: tqdm | None = None
+
+    @contextlib.contextmanager
+    def stage(self, task: str, steps: int, compiles: bool = False) -> Iterator[None]:
+        """If it `compiles`, it says so until its first step ends."""
+        self._task, text = task, f"compiling, then {task}" if compiles else task
+        self._log(f"{text}, {steps} steps")
+        with tqdm(
+            desc=text, total=steps, unit="step", leave=False, disable=not self._is_shown
+        ) as self._bar:
+            self._bar.set_postfix_str(self._state)
+            yield
+
+    def advance(self) -> None:
+        """The bar starts again from zero if it is advanced past its total."""
+        if self._is_shown and self._bar is not None:
+            if self._bar.n == self._bar.total:
+                self._bar.reset()
+            self._bar.set_description_str(self._task, refresh=False)
+            self._bar.set_postfix_str(self._state, refresh=False)
+            self._bar.update()
+
+    def show(self, value: float, error: float) -> None:
+        self._result = f"y0 = {value:.6g} ± {error:.2g}, "
+        self._log(self._task)
+        if self._bar is not None:
+            self._bar.set_postfix_str(self._state)
+
+    @property
+    def _state(self) -> str:
+        return f"{self._result}at most about {self._seconds_left():.0f} s left"
+
+    def _log(self, text: str) -> None:
+        if is_lead_process() and not self._is_shown:
+            _LOG.info("%s: %s", text, self._state)

@@ -10,6 +10,7 @@ import numpy as np
 from dbr_jax.arrays import Batch
 from dbr_jax.runtime import hosts
 from dbr_jax.runtime.devices import Layout, device_memory
+from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream, draw_normals, key_data
 from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.stepping.crossing import Instant
@@ -27,6 +28,9 @@ _STORED_BYTES = 2**29
 # Quantiles of the share of the Girsanov drift that a path follows. Most follow none of it, where
 # users evaluate u, or all of it, where u(0, x0) is decided. Some overshoot, as the guide may err.
 _SHARES_OF_DRIFT = ((0, 0.3, 0.55, 0.9, 1), (0, 0, 1, 1, 1.3))
+# Quantiles of the factor on the noise of paths that all follow a far optimum. In many dimensions
+# they would otherwise lie on a thin shell about it.
+_NOISE_FACTORS = ((0, 0.1, 0.6, 1), (0.6, 1, 1, 2))
 
 Guide = Callable[[float, float], tuple[ValueFunction, Stencil]]  # For a step from t of length h.
 
@@ -44,6 +48,7 @@ class _Habits(NamedTuple):
     origin: Batch
     head_start: np.ndarray
     share_of_drift: np.ndarray
+    noise_factor: np.ndarray | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +64,7 @@ class BasePaths:
             late. The points then surround x0 at t = 0, and cover the times between the steps.
             Otherwise these are the paper's Euler paths.
         guide: An estimate of u, for importance sampling by the drift that it implies.
+        is_focused: All paths follow that drift, since u away from it says nothing of u(0, x0).
     """
 
     problem: Problem
@@ -72,6 +78,7 @@ class BasePaths:
     seed: int
     widened: bool
     guide: Guide | None = None
+    is_focused: bool = False
 
     def backward(self) -> Iterator[tuple[int, list[Block]]]:
         """Yields (step, points). Paths too large to store are remade from checkpoints."""
@@ -97,6 +104,7 @@ class BasePaths:
         random = np.random.default_rng(key_data(self.seed, Stream.PATHS))
         longest = min(np.diff(self.times).max(), self.settling)
         share = _HEAD_START[0] + _HEAD_START[1] / max(self.problem.dim, 3)
+        share *= not self.is_focused
         lead = longest + share * self.settling if self.widened else 0.0
         lag = longest if self.widened else 0.0
         if self.problem.is_stationary:
@@ -108,7 +116,11 @@ class BasePaths:
                 head_start = np.full(self.shape, lead)
             shares = np.interp(random.random(self.shape), *_SHARES_OF_DRIFT)
             x = starting_points(self.problem, random, math.prod(self.shape))
-            return _Habits(self.layout.put_block(x.reshape(*self.shape, -1)), head_start, shares)
+            origin = self.layout.put_block(x.reshape(*self.shape, -1))
+            if not self.is_focused:
+                return _Habits(origin, head_start, shares, None)
+            factors = np.interp(random.random((*self.shape, 1)), *_NOISE_FACTORS)
+            return _Habits(origin, head_start, np.ones(self.shape), factors)
 
         habits = [draw_habits() for _ in range(-(-self.batches // self.shape[0]))]
         early_steps = math.ceil(lead / longest)
@@ -136,6 +148,8 @@ class BasePaths:
             noise = random.normals(*shape)
         else:  # The very numbers from which the tables of the paper's schemes were made.
             noise = draw_normals(layout, key_data(self.seed, Stream.PATHS, place[0]), shape)
+        if habits.noise_factor is not None:
+            noise = _scaled(habits.noise_factor, noise)
         guide = self.guide(t, end - start) if self.guide else None
         t, h = layout.put((t, end - start))
         steered = problem.generator.steer(
@@ -145,13 +159,19 @@ class BasePaths:
             problem.without_payoffs,
             EXPLORING if self.widened else EULER,
             t,
-            np.clip(end + habits.head_start, 0, end - start),
+            h,
             x,
             noise,
             random.uniforms(*self.shape, problem.draws) if problem.draws else None,
             habits.origin,
             steered,
+            np.clip((end + habits.head_start) / (end - start), 0, 1) if self.widened else None,
         ).x
         if date and problem.traits.moves_state:
             return cross_paths(problem, layout.put(Instant(end, date)), x).x
         return x
+
+
+@program
+def _scaled(factors: Batch, noise: Batch) -> Batch:
+    return factors * noise

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax.arrays import Array, Batch, Index, Jet, Noise, Scalar, Tree, Value
-from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, over_points
+from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, over_points, phi
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
@@ -93,6 +93,16 @@ def step_sample(
     return transition(start.linearisation.enter(problem), INNER_SAMPLES, start.x, increment)
 
 
+def driver_weights(h: Scalar, theta: Scalar, rate: Value) -> tuple[Value, Value]:
+    """Of F at the start and at the end of a step, in ∫ exp(a s) F ds.
+
+    θ = 1/2 is the exponential trapezoid rule (Cox and Matthews 2002), and 0 or 1 reads one end.
+    """
+    whole = h * phi(h * rate)
+    late = theta * whole + 4 * theta * (1 - theta) * (whole / 2 - h * phi(h * rate, 2))
+    return whole - late, late
+
+
 def integrands(
     problem: Problem,
     t: Scalar,
@@ -103,25 +113,27 @@ def integrands(
     f: Value,
     nonlocal_term: Value | float,
 ) -> tuple[Value, Value]:
-    """One sample of u, less that of `start`, and of the driver, for a rule over the whole step.
+    """One sample of exp(a h) u, less u at `start`, and of F, for the rule of `driver_weights`.
 
     `y` and `f` are those of a path that goes on. One that has ended stands still, and gives back
     what the rule then adds too much.
     """
     # Subtracting before averaging keeps the rounding of a large u out of the sum.
-    y, f = step.weigh(y - start.u.value), step.weigh(f)
+    rate, u = start.linearisation.rate, start.u.value
+    growth = h * rate * phi(h * rate)
+    y, f = step.weigh((1 + growth) * (y - u) + growth * u), step.weigh(f)
     for exit_ in step.exits:
         when = finite_slope(t + exit_.lived)
         there = start.linearisation.remainder(
             problem, when, exit_.last, exit_.value, start.u.gradient
         )
         there = finite_or_zero(there)
-        y += exit_.chance * (
-            exit_.value - start.u.value - (h - exit_.lived) * (there + nonlocal_term)
-        )
+        lived, value = exit_.lived, exit_.value
+        unlived = h * phi(h * rate) - lived * phi(lived * rate)
+        y += exit_.chance * (jnp.exp(lived * rate) * value - u - unlived * (there + nonlocal_term))
         f += exit_.chance * there
     if problem.uses_control_variate:
-        y -= jnp.sum(start.u.gradient * jnp.asarray(step.martingale)[None], axis=1)
+        y -= (1 + growth) * jnp.sum(start.u.gradient * jnp.asarray(step.martingale)[None], axis=1)
     return y, f + nonlocal_term
 
 

@@ -61,6 +61,7 @@ class Report(NamedTuple):
     approximation_error: Scalar = 0.0  # See `least_squares.Quality`.
     estimation_variance: Scalar = 0.0
     backward_share: Scalar = 0.0  # Of the points, where the equation is not parabolic.
+    work: Scalar = 0.0
 
 
 class BaseScheme(Node):

@@ -29,6 +29,7 @@ from dbr_jax.schemes import labels
 from dbr_jax.schemes.base import BaseScheme, Report, Step
 from dbr_jax.schemes.likelihood_ratio import Discontinuities
 from dbr_jax.stepping.cloud import Cloud
+from dbr_jax.stepping.generator import StepStart
 from dbr_jax.stepping.hessians import Stencil
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.value_function import Composite, ValueFunction
@@ -38,6 +39,7 @@ _MOST_TURNS = 4
 _PROGRESS = 0.8  # Training goes on while it multiplies the loss by less than this.
 _SETBACK = 1.5  # Training that multiplies the loss by more than this is undone.
 _UNTRUSTED_VALUES = 1e-4  # A discontinuity of f at the start of a step is in them, and not in u.
+_USUAL_DRIFTS = 4  # Times the lower quartile of the squared drift, plus the noise's own.
 _INPUT_GAIN = 0.6  # Puts the first layer's units in their curved range.
 _LIPSCHITZ = 8.0
 _BLUR = 1.3  # The largest noise that an equation may choose is usually above that of the probe.
@@ -135,16 +137,16 @@ class Dbr2(BaseScheme):
             for start, count in zip(starts, used, strict=True)
         ]
 
-        solver = self.least_squares(step, used)
+        solver = self.least_squares(step, used, self._emphasis(starts))
         params = transported(
             params, self._basis, self.problem, self.layout, step.later.instant, h, x[0]
         )
         data = self.data(t, x, [mean.predictor for mean in means])
         predicted = solver.solve(params, data)
 
-        u, weight = self.fitted(predicted.params, t), self.layout.put((1 - theta) * h)
+        u = self.fitted(predicted.params, t)
         corrected = [
-            labels.correct(expectation, u, start, count, mean.explicit, weight)
+            labels.correct(expectation, u, start, count, mean.explicit, given[0])
             for start, count, mean in zip(starts, used, means, strict=True)
         ]
         data = [block._replace(labels=jet) for block, (jet, _) in zip(data, corrected, strict=True)]
@@ -153,8 +155,11 @@ class Dbr2(BaseScheme):
         )
         measures = [fetch(each[1])[:count] for each, count in zip(corrected, used, strict=True)]
         growth, squared_drift, backward_share = np.concatenate(measures).mean(axis=(0, 1))
+        work = self.host.plan.step_work(
+            solver.counts["passes"] / self.problem.outputs, solver.counts["iterations"]
+        )
         return params, Report(
-            loss, growth, squared_drift, approximation_error, variance, backward_share
+            loss, growth, squared_drift, approximation_error, variance, backward_share, work
         )
 
     def data(self, t: Scalar, x: list[Batch], jets: list[Jet]) -> list[Data]:
@@ -164,7 +169,9 @@ class Dbr2(BaseScheme):
         ]
         return list(map(Data, x, read, jets))
 
-    def least_squares(self, step: Step, used: list[int]) -> LeastSquares:
+    def least_squares(
+        self, step: Step, used: list[int], emphasis: np.ndarray | None = None
+    ) -> LeastSquares:
         plan, problem, _ = self.host
         of_values = _UNTRUSTED_VALUES if plan.profile.driver_discontinuous else 1
         return LeastSquares(
@@ -173,6 +180,7 @@ class Dbr2(BaseScheme):
             self.layout,
             plan.block_shape,
             used,
+            emphasis,
             trust=np.array([of_values, "gradient_labels" not in plan.config.without], float),
             iterations=least_squares.MOST_ITERATIONS * ("least_squares" not in plan.config.without),
             urgency=model.urgency_at(problem, step.t),
@@ -203,12 +211,30 @@ class Dbr2(BaseScheme):
             weights = train(
                 model.loss, trainer, self.layout, u.coefficients.trained.weights, context, batches
             )
+            solver.counts["iterations"] += trainer.iterations
             trained = solver.solve(fit.params | {"weights": fetch(weights)}, data)
             if trained.quality.loss <= loss * (1 if is_corrected else _SETBACK):
                 fit, is_corrected = trained, True
             if not trained.quality.loss < _PROGRESS * loss:
                 break
         return fit if is_corrected else solver.solve(fit.params, data)
+
+    def _emphasis(self, starts: list[StepStart]) -> np.ndarray | None:
+        """Where the drift is far above the usual one, u is steep and controlled paths seldom go.
+
+        Errors there count only relative to that drift, or a few such points would decide the fit.
+        """
+        problem = self.host.problem
+        if self.host.plan.profile.linear or not problem.reads_z:
+            return None
+        drifts = np.stack(fetch([start.linearisation.drift for start in starts]))
+        squares = np.nan_to_num(np.einsum("...m,...m", drifts, drifts), nan=np.inf)
+        usual = _USUAL_DRIFTS * (np.quantile(squares, 0.25) + problem.noises / problem.settling)
+        return (
+            None
+            if squares.max() <= usual
+            else np.maximum(usual / np.maximum(squares, usual), 1e-12)
+        )
 
     def _expectation(self, step: Step) -> Expectation:
         plan = self.host.plan

@@ -42,13 +42,23 @@ def check_step(
     if report.backward_share > _MOSTLY:
         raise not_parabolic(f"{report.backward_share:.0%} of the paths at t = {t + h:.4g}")
     # Steps known from the start to be too long, as the paper's are, have had their warning.
-    is_expected = plan.implicit_stiffness >= 1 and plan.config.tolerance is None
-    if np.isfinite(report.loss) and (is_expected or not h * report.growth > 1):
+    is_expected = plan.implicit_stiffness >= 1 and not plan.config.has_tolerance
+    is_exact = plan.profile.linear and scheme.is_general  # It takes any linear growth exactly.
+    if np.isfinite(report.loss) and (is_expected or is_exact or not h * report.growth > 1):
         return
     where = f"step {index} (t = {t:.4g})"
     can_tell = not np.isfinite(report.loss) and x.is_fully_addressable
     if can_tell and (fault := _find_fault(jax.device_get(scheme), step, params, fetch(x))):
         raise SolverError(f"the labels at {where} are not finite: {fault}")
+    if plan.profile.linear:
+        raise Unstable(
+            f"the values at {where} are too large for the arithmetic, though the equation is "
+            "linear. Rescale u, or switch on `jax_enable_x64`"
+        )
+    if np.isfinite(report.growth) and not h * report.growth > 1:
+        raise Unstable(
+            f"the fit lost its stability at {where}, with steps of {h:.3g}. Raise `steps`"
+        )
     raise Unstable(
         f"the solution blew up at {where}: `driver` makes it grow faster than steps of {h:.3g} "
         "can follow. If u exists up to the `horizon`, raise `steps`; if not, shorten the `horizon`"
@@ -60,6 +70,8 @@ def _find_fault(scheme: BaseScheme, step: Step, params: Tree, x: np.ndarray) -> 
     problem, dynamics, t, h = scheme.problem, scheme.problem.dynamics, step.t, step.h
     x = x.reshape(-1, problem.dim)[: max(2**22 // problem.dim, 256)]
     if not np.isfinite(x).all():
+        if problem.reads_z and scheme.is_general:  # An earlier pass may have guided them astray.
+            return None
         return f"`drift` or `sigma` made the paths non-finite before this time. {_GUARD}"
     measure = EXPLORING if scheme.is_general else EULER
     random = np.random.default_rng(0)
@@ -67,12 +79,17 @@ def _find_fault(scheme: BaseScheme, step: Step, params: Tree, x: np.ndarray) -> 
     def calls(level: Level, x: State) -> dict[str, jax.Array]:
         y, gradient = value_and_jacobian(lambda x: scheme.value(level, x), x)
         z = dynamics.z(level.time, x, finite_or_zero(gradient))
-        values = {"terminal": problem.g(x), "driver": problem.f(level.time, x, y, z), "y": y}
+        values = {
+            "terminal": problem.g(x),
+            "driver": problem.f(level.time, x, y, z),
+            "y": y,
+            "z": z,
+        }
         if problem.traits.stops:
             values["obstacle"] = problem.reward(level.time, x)
         crossing = problem.cross(level.instant, x)
         values["events"] = jnp.append(jnp.where(jnp.isfinite(x), crossing.spot, 0), crossing.paid)
-        if not dynamics.exact:
+        if not dynamics.is_constant:
             values |= {"drift": dynamics.drift(t, x), "sigma": jnp.sum(dynamics.sigma(t, x))}
         return values
 
@@ -87,7 +104,9 @@ def _find_fault(scheme: BaseScheme, step: Step, params: Tree, x: np.ndarray) -> 
         for name in ("drift", "sigma", "events", "terminal", "obstacle", "driver"):
             bad = ~np.isfinite(values.get(name, x)).reshape(len(x), -1).all(axis=1)
             if name == "driver":
-                bad &= (np.abs(values["y"]) < _HUGE).all(axis=1)
+                bad &= (np.abs(values["y"]) < _HUGE).all(axis=1) & (
+                    np.abs(values["z"]) < _HUGE
+                ).all(axis=(1, 2))
             if bad.any():
                 at = bad.argmax()
                 y = f"y = {brief(values['y'][at])}, " if name == "driver" else ""

@@ -1,9 +1,10 @@
 """The default scheme's labels, with their gradients in the base point.
 
-With F the remainder of the driver, and E the mean over a step with the Girsanov drift:
+With F the remainder of the driver, E the mean over a step with the Girsanov drift, and w₀ and w₁
+the `driver_weights`, which are both h/2 where a = 0:
 
-    predictor   Ỹ ≈ E[Y' + h F']
-    corrector   Y ≈ E[Y' + θ h F'] + (1 − θ) h F(t, x, Ỹ, ∇Ỹ),   with θ = 1/2 for the trapezoid rule
+    predictor   Ỹ ≈ E[exp(a h) Y' + (w₀ + w₁) F']
+    corrector   Y ≈ E[exp(a h) Y' + w₁ F'] + w₀ F(t, x, Ỹ, ∇Ỹ)
 
 The linearisation is held fixed in the gradients.
 """
@@ -19,6 +20,7 @@ from dbr_jax.numerics.calculus import affine, finite_or_zero, finite_slope, over
 from dbr_jax.runtime.programs import program
 from dbr_jax.sampling.expectation import (
     Expectation,
+    driver_weights,
     integrands,
     over_samples,
     step_sample,
@@ -27,7 +29,7 @@ from dbr_jax.sampling.quadrature import Sample, Samples, average
 from dbr_jax.schemes.likelihood_ratio import Discontinuities, Pathwise
 from dbr_jax.stepping.generator import Linearisation, StepStart
 from dbr_jax.stepping.problem import Problem
-from dbr_jax.stepping.value_function import ValueFunction, combine
+from dbr_jax.stepping.value_function import ValueFunction
 
 
 class Means(NamedTuple):
@@ -63,24 +65,23 @@ def correct(
     start: StepStart,
     used: int,
     explicit: Jet,
-    weight: Scalar,
+    theta: Scalar,
 ) -> tuple[Jet, Batch]:
-    """Adds `weight` times the driver at the start.
+    """Adds the driver at the start.
 
-    Also returns, for each point, the largest ∂F/∂y, the squared drift and whether it is backward.
+    Also returns, for each point, the largest ∂f/∂y, the squared drift and whether it is backward.
     """
     problem, x, u = expectation.problem, start.x, predicted.expand(start.x)
-    labels, rows, measures = _add_driver(
-        problem, expectation.t, weight, start.linearisation, x, u, explicit
-    )
+    through_z = term = None
     if problem.reads_z:
+        rows = _slopes_at_start(problem, expectation.t, start.linearisation, x, u)
         through_z = predicted.curvature(x, rows)
-        labels = Jet(labels.value, combine((1, weight), (labels.gradient, through_z)))
     if problem.traits.is_nonlocal:
         chunks = expectation.chunks((x, u), used)
         terms = [expectation.nonlocal_term_at(predicted, *chunk) for chunk in chunks]
-        labels = combine((1, weight), (labels, _joined(expectation, terms, len(x))))
-    return labels, measures
+        term = _joined(expectation, terms, len(x))
+    timing = (expectation.t, expectation.h, theta)
+    return _add_driver(problem, *timing, start.linearisation, x, u, explicit, through_z, term)
 
 
 def _joined(expectation: Expectation, chunks: list, batches: int) -> Tree:
@@ -112,17 +113,33 @@ def _slopes_in_gradient(problem: Problem, t: Scalar, own: Linearisation, x: Batc
 
 
 @program
-def _add_driver(
-    problem: Problem, t: Scalar, weight: Scalar, own: Linearisation, x: Batch, u: Jet, labels: Jet
-) -> tuple[Jet, Batch | None, Batch]:
-    def at(own: Linearisation, x: State, u: Jet, labels: Jet) -> tuple:
-        f, (in_x, in_y, in_gradient) = _remainder_with_slopes(problem, t, own, x, u)
-        slope = in_x + jnp.sum(in_y[:, :, None] * u.gradient[None], axis=1)
-        labels = Jet(labels.value + weight * f, labels.gradient + weight * slope)
-        measures = jnp.array([jnp.diag(in_y).max(), own.drift @ own.drift, own.is_backward])
-        return labels, in_gradient if problem.reads_z else None, measures
+def _slopes_at_start(problem: Problem, t: Scalar, own: Linearisation, x: Batch, u: Jet) -> Batch:
+    return over_points(lambda *point: _remainder_with_slopes(problem, t, *point)[1][2])(own, x, u)
 
-    return over_points(at)(own, x, u, labels)
+
+@program
+def _add_driver(
+    problem: Problem, t: Scalar, h: Scalar, theta: Scalar, *points: Tree
+) -> tuple[Jet, Batch]:
+    def at(
+        own: Linearisation, x: State, u: Jet, labels: Jet, through_z: Gradient, term: Jet | None
+    ) -> tuple:
+        f, (in_x, in_y, _) = _remainder_with_slopes(problem, t, own, x, u)
+        slope = in_x + jnp.sum(in_y[:, :, None] * u.gradient[None], axis=1)
+        driver = Jet(f, slope if through_z is None else slope + through_z)
+        driver = driver if term is None else jax.tree.map(jnp.add, driver, term)
+        measures = jnp.array(
+            [(jnp.diag(in_y) + own.rate).max(), own.drift @ own.drift, own.is_backward]
+        )
+        return _plus(labels, driver_weights(h, theta, own.rate)[0], driver), measures
+
+    return over_points(at)(*points)
+
+
+def _plus(first: Jet, weight: Value, second: Jet) -> Jet:
+    return Jet(
+        first.value + weight * second.value, first.gradient + weight[..., None] * second.gradient
+    )
 
 
 @program
@@ -174,4 +191,5 @@ def _means(
     found = pathwise(0), pathwise(1)
     y, f = discontinuities.complete(problem, t, h, start, rows.noise, weights, u, *found)
     y = Jet(y.value + start.u.value, y.gradient)
-    return Means(*(jax.tree.map(lambda y, f, w=w: y + w * f, y, f) for w in (h, theta * h)))
+    early, late = driver_weights(h, theta, start.linearisation.rate)
+    return Means(_plus(y, early + late, f), _plus(y, late, f))

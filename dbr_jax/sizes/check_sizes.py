@@ -11,7 +11,7 @@ from dbr_jax.sizes import small_start
 from dbr_jax.sizes.first_pass import LEAST_GRID
 from dbr_jax.stepping.problem import Problem
 
-BUDGET = 5e9  # Of work, for a check that has no tolerance to meet.
+USUAL_WORK = 5e9  # For a check that has no tolerance to meet.
 _POINTS = (256, 128, 64)
 _FULL_GROUP_WORK = 2000  # Dearer paths come in smaller rounds, since one may well be enough.
 _SPHERICAL = range(4, 65)  # Noises. With fewer, strata do as well; with more, noise averages out.
@@ -32,7 +32,7 @@ def choose(
     halvings = max(math.floor(math.log2(work / _FULL_GROUP_WORK)), 0)
     allowed = _POINTS[min(halvings, len(_POINTS) - 1) :]
     plain_samples = 8
-    if is_small and config.tolerance is not None:
+    if is_small:
         rung = small_start.rung(profile, config.tolerance)
         allowed, plain_samples = (rung.check_points,), rung.check_samples
     is_default, stops = model is not None, problem.traits.stops
@@ -51,7 +51,7 @@ def choose(
         sweeps = 3 if halves_steps(problem, profile) else 1
         for points in allowed:
             spherical = CheckSizes(2, 2 * problem.noises + 1, points, spherical=True)
-            if sweeps * steps * spherical.evaluations * work <= BUDGET:
+            if sweeps * steps * spherical.evaluations * work <= USUAL_WORK:
                 return spherical
     # A grid along the only direction has little noise.
     is_line = model is not None and model.closed and model.rank == 1 and problem.dynamics.exact

@@ -1,28 +1,41 @@
-"""The one interface to the rules for sizes: which pass comes next, and how long to check it."""
+"""The one owner of sizes: which pass comes next, where its paths go, and how long to check it.
 
+The first pass is the usual one for the equation if that is cheap beside the budget, and otherwise
+a coarse one. Each later pass spends work on the largest errors that the check has measured.
+"""
+
+import dataclasses
 import functools
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
-from dbr_jax.checking import plain
+import numpy as np
+
+from dbr_jax.checking import plain, time_step
 from dbr_jax.checking.answer import Answer
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation, schedule
 from dbr_jax.errors import InputError
-from dbr_jax.planning.geometry import Geometry, measure_geometry
+from dbr_jax.planning.geometry import measure_geometry
+from dbr_jax.planning.noiseless_optimum import Optima, find_optima
 from dbr_jax.planning.plan import Plan
-from dbr_jax.planning.probe import Probe, run_probe
+from dbr_jax.planning.probe import run_probe
 from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.runtime import hosts
 from dbr_jax.runtime.devices import Layout
+from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.base import Report
-from dbr_jax.sizes import memory, refinement, rounds
-from dbr_jax.sizes.check_sizes import BUDGET
-from dbr_jax.sizes.plans import Effort, first_effort, make_plan
+from dbr_jax.sizes import first_pass, memory, refinement, rounds
+from dbr_jax.sizes.budget import Budget
+from dbr_jax.sizes.check_sizes import USUAL_WORK
+from dbr_jax.sizes.plans import Effort, Planner
 from dbr_jax.stepping.problem import Problem
 
-_PROGRESS = 0.8  # A pass that does not multiply the error by less than this is the last.
+_PROGRESS = 0.8  # A pass that does not multiply the error by less than this has stalled.
+_MISLEADING = 0.5  # An error of the gradient, from which a pass guides no other.
+_MOST_FAILURES = 3  # In a row, each on a finer grid. The solution itself then blows up.
+_MOST_PASSES = 5  # Unless the result is poor, or there is a tolerance.
+_SAFETY = 1.15  # On the work foreseen for a pass.
 
 
 class Controller:
@@ -30,19 +43,37 @@ class Controller:
 
     def __init__(self, equation: Equation, problem: Problem, asked: Config, started: float) -> None:
         self._equation, self._problem, self._asked = equation, problem, asked
-        self.deadline = rounds.Deadline(started, asked.time_limit)
-        self._attempts = self._full_passes = 0
-        self._pass_started, self._least_shortfall = started, float("inf")
+        self.budget = Budget.of(asked, problem.dim, started)
+        self.is_cut_short = False  # Whether the budget denied a pass that was wanted.
+        self._passes = self._failures = 0
+        self._least_shortfall, self._surprise = np.inf, 1.0
+        self._last_causes: set[str] = set()
+        self._step_errors: np.ndarray | None = None
+        self._sampling = 0.0
+        self._plain: Answer | None = None
 
     @functools.cached_property
-    def probe(self) -> Probe:
-        return run_probe(self._problem, list(schedule(self._equation)), self._asked.tolerance)
+    def planner(self) -> Planner:
+        dates, asked = list(schedule(self._equation)), self._asked
+        probe, optima = run_probe(self._problem, dates, asked.tolerance), None
+        if scheme_class(asked.scheme).is_general and "steered_paths" not in asked.without:
+            optima = find_optima(probe)
+        if optima is not None:
+            probe = run_probe(self._problem, dates, asked.tolerance, optima.drift_at)
+        return Planner(self._equation, probe, measure_geometry(probe), optima)
+
+    @functools.cached_property
+    def optima(self) -> Optima | None:
+        """On all processes."""
+        return hosts.decide(
+            lambda: self.planner.optima, lambda found: list(map(np.asarray, found)), Optima._make
+        )
 
     def first(self) -> Effort:
-        return first_effort(self._equation, self.probe, self._geometry, self._asked)
+        return self.planner.first_effort(self._asked, self.budget.total)
 
     def plan(self, effort: Effort) -> Plan:
-        return make_plan(self._equation, self.probe, self._geometry, effort)
+        return self.planner.plan(effort)
 
     def layout(self, plan: Plan) -> Layout:
         """On all processes."""
@@ -50,19 +81,21 @@ class Controller:
             hosts.decide(lambda: memory.takes_whole_blocks(self._problem, plan))
         )
 
-    def begin_pass(self, last: Plan | None) -> None:
-        self._pass_started = time.perf_counter()
-        if last is not None:
-            self._attempts, self._full_passes = (
-                self._attempts + 1,
-                self._full_passes + (not last.small),
-            )
+    @property
+    def seconds_left(self) -> float:
+        return max(self.budget.left, 0) * SECONDS_PER_WORK
 
     def is_provisional(self, plan: Plan, reports: Report, was_guided: bool) -> bool:
-        return refinement.is_provisional(self._asked, plan, reports, was_guided)
+        """Whether a pass only serves to guide the paths of the next, and is not worth checking."""
+        self._surprise = float(np.sum(reports.work)) / plan.backward_work or 1.0
+        shift = np.diff(plan.times) @ reports.squared_drift
+        needs_guide = plan.provisional or (
+            not was_guided and first_pass.needs_guide(self._asked, shift)
+        )
+        return bool(needs_guide and self.budget.left > 2 * self._work_of(plan))
 
-    def can_guide(self, plan: Plan, answer: Answer) -> bool:
-        return not plan.small or refinement.can_guide(answer)
+    def can_guide(self, answer: Answer) -> bool:
+        return answer.field is not None and answer.field.grad < _MISLEADING
 
     def check(
         self,
@@ -73,54 +106,136 @@ class Controller:
     ) -> Answer:
         """On all processes."""
 
-        def is_superseded(answer: Answer) -> bool:
-            return self._asked.tolerance is None and self._wanted(sweeps.plan, answer) is not None
+        def is_enough(answer: Answer) -> bool:
+            on_round(answer)
+            return hosts.decide(lambda: self._is_checked(sweeps, answer), bool)
 
-        return rounds.check(sweeps, reports, self.deadline, on_step, is_superseded, on_round)
+        answer = rounds.check(sweeps, reports, on_step, is_enough)
+        self._step_errors = time_step.step_errors(sweeps) if answer.is_finite else None
+        return answer
 
     def improved(self, plan: Plan, answer: Answer) -> Answer:
+        """With plain Monte Carlo's value, where that is the better."""
         if not (plan.corrects and answer.is_finite):
             return answer
-        return plain.improve(self._problem, plan, answer, BUDGET).within(plan.profile.limits)
+        if self._plain is None or self._plain.parts["time_step"] > self._plain.parts["sampling"]:
+            found, work = plain.solve(
+                self._problem, plan, answer, min(USUAL_WORK, self.budget.total / 8)
+            )
+            self._plain, self.budget.spent = found or self._plain, self.budget.spent + work
+        if self._plain is not None and self._plain.error < answer.error:
+            correction = answer.correction + self._plain.value - answer.value
+            answer, self._sampling = (
+                dataclasses.replace(self._plain, correction=correction, field=answer.field),
+                0.0,
+            )
+        return answer.within(plan.profile.limits)
 
     def shortfall(self, plan: Plan, answer: Answer) -> float:
-        """By which to choose among passes."""
         return refinement.shortfall(self._asked, plan, answer)
 
     def after_provisional(self, plan: Plan) -> Effort | None:
-        return self._if_affordable(refinement.after_provisional(self._asked, plan), plan)
+        """There is no answer yet, so some pass must follow."""
+        again = Effort(
+            plan.config, plan.capacity, plan.small, plan.times, "paths that follow the drift"
+        )
+        usual = again._replace(config=self._asked, times=None)
+        return plan.provisional and self._affordable([usual]) or again
 
     def after_failure(self, plan: Plan) -> Effort | None:
-        return self._if_affordable(
-            refinement.after_blow_up(self._asked, plan, self._full_passes), plan
-        )
+        self._failures += 1
+        is_fixed = self._asked.steps is not None and not self._asked.has_tolerance
+        if (is_fixed and not plan.provisional) or self._failures >= _MOST_FAILURES + (
+            plan.small or plan.provisional
+        ):
+            return None
+        efforts = list(refinement.remedies(Config(), plan, {"time_step": 2.0}, None))
+        if plan.small or plan.provisional:  # The usual sizes may do.
+            efforts = [effort._replace(small=plan.small) for effort in efforts]
+            efforts.insert(
+                0,
+                Effort(
+                    self._asked, None if plan.small else plan.capacity, reason="the usual sizes"
+                ),
+            )
+        # With no answer yet, the least of them is made even beyond the budget.
+        return self._affordable(efforts) or (None if self._passes else efforts[-1])
 
     def after_check(self, plan: Plan, answer: Answer) -> Effort | None:
-        earlier, shortfall = self._least_shortfall, self.shortfall(plan, answer)
-        self._least_shortfall = min(earlier, shortfall)
-        if self._asked.tolerance is None and not shortfall < _PROGRESS * earlier:
+        asked, shortfall = self._asked, self.shortfall(plan, answer)
+        has_stalled = not shortfall < _PROGRESS * self._least_shortfall
+        self._passes, self._failures = self._passes + 1, 0
+        self._least_shortfall = min(self._least_shortfall, shortfall)
+        excess = refinement.excess(asked, plan, answer, self._sampling)
+        is_urgent = asked.has_tolerance or refinement.is_poor(plan, answer)
+        if not excess or (not is_urgent and (has_stalled or self._passes >= _MOST_PASSES)):
             return None
-        return self._if_affordable(self._wanted(plan, answer), plan)
+        if has_stalled and not asked.has_tolerance and asked.steps is None and asked.paths is None:
+            # The last remedy did not help, so the blame was misplaced.
+            others = {"time_step", "estimation", "approximation"} - self._last_causes
+            excess = dict.fromkeys(sorted(others), 2.0) or excess
+        self._last_causes = {
+            name for name, size in excess.items() if size >= max(excess.values()) / 2
+        }
+        efforts = list(
+            refinement.remedies(
+                Config() if asked.has_tolerance else asked, plan, excess, self._step_errors
+            )
+        )
+        if plan.small:
+            efforts = [effort._replace(small=True) for effort in efforts]
+            if max(size for name, size in excess.items() if name != "time_step") > 1:
+                efforts.insert(
+                    0,
+                    Effort(
+                        asked,
+                        plan.capacity if self.can_guide(answer) else None,
+                        reason="the usual sizes",
+                    ),
+                )
+        effort = self._affordable(efforts)
+        self.is_cut_short = effort is None
+        return effort
 
-    @functools.cached_property
-    def _geometry(self) -> Geometry:
-        return measure_geometry(self.probe)
+    def _is_checked(self, sweeps: Sweeps, answer: Answer) -> bool:
+        """Also notes how much of the sampling error must be left to a better model."""
+        plan, asked = sweeps.plan, self._asked
+        if not answer.is_finite:
+            return True
+        if rounds.is_owed(sweeps, answer):
+            return self.budget.left < 0 and not self.budget.is_counted
+        needed, sampling = rounds.rounds_needed(sweeps, answer), answer.parts["sampling"]
+        is_last = self.budget.left < 3 * self._work_of(plan)
+        is_hopeless = (
+            rounds.is_too_many(sweeps, needed) or needed * sweeps.round_work > self.budget.left
+        )
+        self._sampling = sampling / 2 if is_hopeless else sampling / 10 * asked.has_tolerance
+        if self.budget.left < sweeps.round_work:
+            return True
+        if asked.tolerance is not None:
+            rest = answer.error - sampling
+            needs_pass = (rest > 0.8 * asked.tolerance and rest > sampling) or (
+                is_hopeless and not is_last
+            )
+            return answer.error <= asked.tolerance or needs_pass
+        if not is_last and refinement.excess(asked, plan, answer, self._sampling):
+            return True  # Another pass will follow anyway.
+        is_noisy = needed > 0 and sampling > answer.error / 3 and not plan.config.check_paths
+        return rounds.is_usual_enough(sweeps, answer) and not (
+            is_noisy and not plain.applies(self._problem, plan)
+        )
 
-    def _wanted(self, plan: Plan, answer: Answer) -> Effort | None:
-        return refinement.after_check(self._asked, plan, answer, self._attempts)
+    def _work_of(self, plan: Plan) -> float:
+        """As foreseen, with what the last pass showed of its fits."""
+        return _SAFETY * (plan.pass_work + (self._surprise - 1) * plan.backward_work)
 
-    def _if_affordable(self, wanted: Effort | None, last: Plan) -> Effort | None:
-        """With a result to fall back on, another pass must fit in the memory and in the time."""
-        if wanted is None or self._least_shortfall == float("inf"):
-            return wanted
-        for effort in (wanted, refinement.halfway(last)) if last.small else (wanted,):
+    def _affordable(self, efforts: Iterable[Effort]) -> Effort | None:
+        """The first that fits in the memory and in the budget."""
+        for effort in efforts:
             try:
-                memory.check_memory(self._problem, effort.config)
+                plan = self.plan(effort)
             except InputError:
                 continue
-            if self._asked.tolerance is None:
-                return effort
-            expected = self.plan(effort).pass_work * SECONDS_PER_WORK
-            if self.deadline.allows(max(time.perf_counter() - self._pass_started, expected)):
+            if self._work_of(plan) <= self.budget.left:
                 return effort
         return None

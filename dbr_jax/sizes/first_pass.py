@@ -56,7 +56,11 @@ def default_sizes(
     )
     samples = 16 if is_kinked or has_lead or work < _CHEAP else 8
     least = _LEAST_STEPS * (2 if 2 * work < _CHEAP else 1)
-    least = max(least, _DIFFUSION_STEPS * isinstance(equation.process, Diffusion | Heston))
+    least = max(
+        least,
+        _DIFFUSION_STEPS
+        * (isinstance(equation.process, Diffusion | Heston) and not problem.dynamics.exact),
+    )
     # With few equations at each point, terms in several directions need more points.
     interacts = model.quadratic or model.has_tensor_products
     is_sparse = 1 < model.rank <= _FEW_DIRECTIONS and interacts and work < _CHEAP
@@ -78,8 +82,22 @@ def default_sizes(
     }
 
 
-def stable_steps(profile: Profile, horizon: float) -> float:
-    return max(profile.remainder_rate, _FOR_GROWTH * profile.y_rate) * horizon
+def least_steps(problem: Problem, profile: Profile) -> int:
+    """With fewer, some explicit term could make a pass unstable, or its check say nothing."""
+    rates = [
+        0.0,
+        2 * profile.jump_rate,
+        2 * profile.process_rate * (not problem.dynamics.is_stable),
+    ]
+    rates += [profile.lasting_rate] * (problem.outputs > 1 or problem.traits.reads_solution)
+    return min(max(math.ceil(max(rates) * float(problem.horizon)), _LEAST_STEPS), grid.MOST_STEPS)
+
+
+def resolving_steps(profile: Profile, horizon: float) -> float:
+    """Each is then as long as the equation's time."""
+    return (
+        max(profile.remainder_rate, _FOR_GROWTH * profile.y_rate * (not profile.linear)) * horizon
+    )
 
 
 def paper_sizes(equation: Equation, profile: Profile) -> dict[str, Any]:
@@ -109,12 +127,14 @@ def provisional_steps(equation: Equation, profile: Profile, config: Config) -> i
 def _steps(equation: Equation, problem: Problem, profile: Profile, least: int) -> int:
     horizon, traits = float(equation.horizon), problem.traits
     if equation.exercise_times is not None and profile.only_discounts and not problem.extensions:
-        return min(max(math.ceil(10 * profile.rate * horizon), 4), grid.MOST_STEPS)
+        return min(max(math.ceil(10 * profile.remainder_rate * horizon), 4), grid.MOST_STEPS)
     accurate = max(
+        _FOR_GROWTH * profile.y_rate * horizon,
         _FOR_SOURCE * profile.source_rate * horizon,
         (_FOR_ROOTS if problem.dynamics.is_skewed else _FOR_PROCESS)
         * profile.process_rate
-        * horizon,
+        * horizon
+        * (not problem.dynamics.exact),
         least + _FOR_CURVATURE * math.sqrt(profile.curvature_rate * horizon),
         _DISCONTINUOUS_STEPS * profile.driver_discontinuous,
         max(traits.least_steps, profile.rough * traits.least_rough_steps),
@@ -122,7 +142,7 @@ def _steps(equation: Equation, problem: Problem, profile: Profile, least: int) -
         _FOR_BOUNDARY * profile.boundary_rate * horizon,
         _FOR_JUMPS * profile.jump_rate * horizon,
     )
-    stable = stable_steps(profile, horizon)
+    stable = resolving_steps(profile, horizon)
     steps = round(max(stable, min(accurate, _MOST_FOR_ACCURACY)))
     if profile.rough and grid.is_graded(equation, profile, steps):
         steps = max(steps, math.ceil(_FOR_GRADING * max(stable, least)))

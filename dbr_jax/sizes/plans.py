@@ -1,6 +1,7 @@
-"""Turns what the probe measured into sizes, filling in whatever the user left unset."""
+"""Turns what the probe measured into a plan, filling in whatever sizes the user left unset."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,18 +13,19 @@ from dbr_jax.errors import InputError
 from dbr_jax.planning import grid
 from dbr_jax.planning.basis import choose_basis, first_capacity
 from dbr_jax.planning.geometry import Geometry
+from dbr_jax.planning.noiseless_optimum import Optima
 from dbr_jax.planning.plan import Plan
 from dbr_jax.planning.probe import Probe, is_loose
-from dbr_jax.planning.profile import network_scales, summarize
-from dbr_jax.planning.work import SECONDS_PER_WORK, work
+from dbr_jax.planning.profile import Profile, network_scales, summarize
+from dbr_jax.planning.work import work
 from dbr_jax.schemes import scheme_class
 from dbr_jax.sizes import check_sizes, first_pass, small_start
 from dbr_jax.sizes.memory import check_memory
 from dbr_jax.stepping.problem import Problem
 
 _BATCH = 256
-_LONG_PASS = 30.0  # Seconds of counted work. Compiling a small pass first then adds little.
-_SHARE_OF_LIMIT = 1 / 3  # A first pass may count on this much of `time_limit`.
+# Shares of the budget: the most for a usual first pass, and the aim of a coarse one in its place.
+_USUAL_SHARE, _COARSE_SHARE = 0.45, 0.1
 
 
 class Effort(NamedTuple):
@@ -34,87 +36,164 @@ class Effort(NamedTuple):
     # coarse one that only guides the paths of the next.
     capacity: int | None = None
     small: bool = False  # Unset sizes are those of `small_start`.
+    times: np.ndarray | None = None  # Otherwise they follow from `config.steps`.
+    reason: str = ""  # For the user.
 
 
-def first_effort(equation: Equation, probe: Probe, geometry: Geometry, config: Config) -> Effort:
-    """With a tolerance, a small pass comes first if it may be enough, or if a usual one is long."""
-    is_free = config.steps is None and config.paths is None
-    if config.tolerance is None or not scheme_class(config.scheme).is_general or not is_free:
-        return Effort(config)
-    profile = summarize(probe, config.standardize)
-    if is_loose(profile.spread, config.tolerance):
-        return Effort(config, small=True)
-    capacity = first_capacity(geometry, profile, probe.problem.horizon)
-    usual = make_plan(equation, probe, geometry, Effort(config, capacity))
-    longest = min(_LONG_PASS, _SHARE_OF_LIMIT * config.time_limit)
-    return Effort(config, small=usual.pass_work * SECONDS_PER_WORK > longest)
+@dataclasses.dataclass(frozen=True)
+class Planner:
+    equation: Equation
+    probe: Probe
+    geometry: Geometry
+    optima: Optima | None
 
-
-def make_plan(equation: Equation, probe: Probe, geometry: Geometry, effort: Effort) -> Plan:
-    problem, config = probe.problem, effort.config
-    profile, equation = summarize(probe, config.standardize), cut_off(equation, problem.horizon)
-    is_default, model, provisional = scheme_class(config.scheme).is_general, None, False
-    has_lead = first_pass.has_lead(geometry) and "inner_grid" not in config.without
-    capacity = effort.capacity or 0
-    if is_default:
-        if effort.capacity is None:
-            capacity = first_capacity(geometry, profile, problem.horizon)
-        paths = config.paths or (small_start.PATHS if effort.small else first_pass.PATHS)
-        model = choose_basis(probe, geometry, config, capacity, paths)
-        each = work(problem, model, config.width or first_pass.WIDTH)
-        chosen = first_pass.default_sizes(equation, problem, profile, model, has_lead, each)
-        if effort.small and config.tolerance is not None:
-            chosen = small_start.shrink(chosen, problem, profile, config.tolerance, has_lead)
-        config = _fill(problem, config, chosen)
-        shift = profile.z_rate * problem.horizon if not problem.traits.reads_solution else np.inf
-        provisional = effort.capacity is None and first_pass.needs_guide(config, shift)
-        if provisional and not effort.small:
-            config = dataclasses.replace(
-                config, steps=first_pass.provisional_steps(equation, profile, config)
-            )
-    else:
-        config = _fill(problem, config, first_pass.paper_sizes(equation, profile))
-        each = work(problem, None, config.width or first_pass.WIDTH)
-
-    assert config.steps
-    times, settling = grid.even_times(equation, config.steps), float(equation.horizon)
-    if is_default:
-        settling = grid.settling_time(
-            equation, probe, geometry.cloud, first_pass.has_lead(geometry)
+    def first_effort(self, asked: Config, budget: float) -> Effort:
+        """A loose tolerance starts with a small pass. A long pass gives way to a coarse one."""
+        if not scheme_class(asked.scheme).is_general or asked.steps is not None:
+            return Effort(asked)
+        profile, is_free = self._profile(asked.standardize), asked.paths is None
+        if is_free and asked.field_tolerance is None and is_loose(profile.spread, asked.tolerance):
+            return Effort(asked, small=True)
+        usual = self.plan(Effort(asked, self._first_capacity(profile)))
+        if usual.pass_work <= _USUAL_SHARE * budget:
+            return Effort(asked)
+        assert usual.config.steps
+        share = _COARSE_SHARE * budget / usual.pass_work
+        steps = max(
+            int(share * usual.config.steps), first_pass.least_steps(self.probe.problem, profile)
         )
-        times = grid.adapted_times(equation, probe, profile, config.steps, settling)
-    exercise, dates = grid.stopping_flags(equation, times), grid.event_dates(equation, times)
-    assert exercise is not None and dates is not None
-    if isinstance(config.inner_samples, tuple):
-        if is_default:
-            raise InputError("`inner_samples` must be one number for the scheme 'dbr2'")
-        if len(times) - 1 != config.steps:
+        coarse = Effort(
+            dataclasses.replace(asked, steps=min(steps, usual.config.steps)), usual.capacity
+        )
+        if is_free and self.plan(coarse).pass_work > _USUAL_SHARE * budget:
+            return coarse._replace(small=True)
+        return coarse
+
+    def plan(self, effort: Effort) -> Plan:
+        probe, problem, geometry, config = (
+            self.probe,
+            self.probe.problem,
+            self.geometry,
+            effort.config,
+        )
+        profile, equation = (
+            self._profile(config.standardize),
+            cut_off(self.equation, float(problem.horizon)),
+        )
+        has_lead = first_pass.has_lead(geometry) and "inner_grid" not in config.without
+        capacity, model, provisional, settling = (
+            effort.capacity or 0,
+            None,
+            False,
+            float(equation.horizon),
+        )
+        if scheme_class(config.scheme).is_general:
+            if isinstance(config.inner_samples, tuple):
+                raise InputError("`inner_samples` must be one number for the scheme 'dbr2'")
+            if effort.capacity is None:
+                capacity = self._first_capacity(profile)
+            paths = config.paths or (small_start.PATHS if effort.small else first_pass.PATHS)
+            model = choose_basis(probe, geometry, config, capacity, paths)
+            if self.optima is not None:  # About it u is nearly quadratic, whatever g is.
+                model = model.replace(quadratic=True)
+            each = work(problem, model, config.width or first_pass.WIDTH)
+            chosen = first_pass.default_sizes(equation, problem, profile, model, has_lead, each)
+            if effort.small:
+                chosen = small_start.shrink(chosen, problem, profile, config.tolerance, has_lead)
+            config = _fill(problem, config, chosen)
+            shift = (
+                np.inf if problem.traits.reads_solution else profile.z_rate * float(problem.horizon)
+            )
+            provisional = (
+                effort.capacity is None
+                and self.optima is None
+                and first_pass.needs_guide(config, shift)
+            )
+            if provisional and not effort.small:
+                config = dataclasses.replace(
+                    config, steps=first_pass.provisional_steps(equation, profile, config)
+                )
+            assert config.steps
+            settling = grid.settling_time(
+                equation, probe, geometry.cloud, first_pass.has_lead(geometry)
+            )
+            times = grid.adapted_times(equation, probe, profile, config.steps, settling)
+            if effort.config.steps is None or effort.capacity is not None:
+                times = grid.with_transients(times, *self._transient_rates(profile))
+        else:
+            config = _fill(problem, config, first_pass.paper_sizes(equation, profile))
+            assert config.steps
+            each, times = (
+                work(problem, None, config.width or first_pass.WIDTH),
+                grid.even_times(equation, config.steps),
+            )
+        times = times if effort.times is None else effort.times
+        exercise, dates = grid.stopping_flags(equation, times), grid.event_dates(equation, times)
+        assert exercise is not None and dates is not None
+        if isinstance(config.inner_samples, tuple) and len(times) - 1 != config.steps:
             raise InputError(
                 f"`inner_samples` has {config.steps} entries, but with the equation's dates the "
                 f"grid has {len(times) - 1} steps"
             )
-    on_grid = bool(has_lead and np.max(config.inner_samples or 0) >= first_pass.LEAST_GRID)
-    return Plan(
-        config=config,
-        profile=profile,
-        cloud=geometry.cloud,
-        model=model,
-        scales=network_scales(probe),
-        times=times,
-        exercise=exercise,
-        dates=dates,
-        settling=float(settling),
-        american=is_american(equation),
-        on_grid=on_grid,
-        implicit_start=profile.rough and problem.reads_z,
-        check=check_sizes.choose(
-            problem, profile, config, geometry, model, on_grid, each, len(times) - 1, effort.small
-        ),
-        work=each,
-        capacity=capacity,
-        provisional=bool(provisional),
-        small=effort.small,
-    )
+        on_grid = bool(has_lead and np.max(config.inner_samples or 0) >= first_pass.LEAST_GRID)
+        return Plan(
+            config=config,
+            profile=profile,
+            cloud=geometry.cloud,
+            model=model,
+            scales=self._scales,
+            times=times,
+            exercise=exercise,
+            dates=dates,
+            settling=float(settling),
+            american=is_american(equation),
+            on_grid=on_grid,
+            implicit_start=profile.rough and problem.reads_z,
+            check=check_sizes.choose(
+                problem,
+                profile,
+                config,
+                geometry,
+                model,
+                on_grid,
+                each,
+                len(times) - 1,
+                effort.small,
+            ),
+            work=each,
+            capacity=capacity,
+            provisional=bool(provisional),
+            small=effort.small,
+        )
+
+    def _profile(self, standardize: bool) -> Profile:
+        if standardize not in self._profiles:
+            self._profiles[standardize] = summarize(self.probe, standardize)
+        return self._profiles[standardize]
+
+    @functools.cached_property
+    def _profiles(self) -> dict[bool, Profile]:
+        return {}
+
+    @functools.cached_property
+    def _scales(self) -> dict[str, np.ndarray]:
+        return network_scales(self.probe)
+
+    def _first_capacity(self, profile: Profile) -> int:
+        return first_capacity(self.geometry, profile, float(self.probe.problem.horizon))
+
+    def _transient_rates(self, profile: Profile) -> tuple[float, float]:
+        """How fast paths forget x0, where that shows in a source, and how fast u forgets g."""
+        problem = self.probe.problem
+        at_start = profile.process_rate * (
+            problem.driver is not None and not profile.only_discounts
+        )
+        at_end = max(
+            profile.process_rate,
+            profile.curvature_rate,
+            0 if self.optima is None else float(self.optima.rate),
+        )
+        return at_start, at_end * (not problem.is_stationary)
 
 
 def _fill(problem: Problem, config: Config, chosen: dict[str, Any]) -> Config:
@@ -124,9 +203,7 @@ def _fill(problem: Problem, config: Config, chosen: dict[str, Any]) -> Config:
     check_memory(problem, config)
     devices = jax.device_count()
     batch = min(config.batch_size or _even_batch(config.paths), config.paths)
-    batch = max(
-        batch, 2 if scheme_class(config.scheme).is_general else 1
-    )  # Its held-back points come in pairs.
+    batch = max(batch, 1 + scheme_class(config.scheme).is_general)  # Held-back points are pairs.
     return dataclasses.replace(config, batch_size=-(-batch // devices) * devices)
 
 

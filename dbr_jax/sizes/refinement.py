@@ -1,144 +1,177 @@
 """The one rule by which sizes grow: each cause of error has its remedy, and the large ones get it.
 
-    the time step    twice the steps
+    the time step    more steps, placed where the residuals show the error
     approximation    the next capacity of the model
-    estimation       twice the paths and inner samples
+    estimation       more paths and inner samples
 
-Without a tolerance, an error is worth another pass in proportion to the work of that pass.
+Without a tolerance, an error is worth another pass in proportion to the work of that pass, and a
+poor result is worth whatever the budget has left.
 """
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from dbr_jax.checking.answer import Answer
 from dbr_jax.config import Config
+from dbr_jax.planning import grid
 from dbr_jax.planning.plan import Plan
-from dbr_jax.schemes.base import Report
-from dbr_jax.sizes import first_pass
 from dbr_jax.sizes.plans import Effort
 
 _GRADIENT_GOAL = 8e-3  # What a pass of up to `_SMALL_WORK` must be expected to gain.
 _SMALL_WORK = 5e9  # Some seconds, and so no more than compiling it.
 _VALUE_GOAL = 0.15  # Of the goal for the gradient. The correction makes y0 that much better.
-_GAINS = {
-    "time_step": 0.75,
-    "approximation": 0.6,
-    "estimation": 0.45,
-}  # The share that each remedy removes.
+POOR_VALUE, POOR_GRADIENT = 6e-3, 8e-2  # Relative errors. A bound is twice or thrice the error.
+# The share that each remedy removes.
+_GAINS = {"time_step": 0.75, "approximation": 0.6, "estimation": 0.45}
 _PLAIN_APPROXIMATION = 0.04  # Worth a larger model, whatever sizes the user chose.
-_MISLEADING = 0.5  # An error of the gradient.
-_MOST_WORK = 3e11  # A longer pass is made only for the user's tolerance.
-_MOST_ATTEMPTS = 4
-_MOST_CAPACITY = 2  # Unless there is a tolerance.
+_MOST_CAPACITY = 2  # Unless the result is poor, or there is a tolerance.
 _MOST_WIDTH = 128
 _FAR_OFF = 8  # Times the goal. Twice the steps would cut a second-order error only fourfold.
+_REASONS = {
+    "time_step": "more steps",
+    "approximation": "a larger model",
+    "estimation": "more paths",
+}
+
+Excess = dict[str, float]  # For the causes that need a remedy: each one's error over its goal.
 
 
-def is_provisional(asked: Config, plan: Plan, reports: Report, was_guided: bool) -> bool:
-    """Whether a pass only serves to guide the paths of the next, and is not worth checking."""
-    shift = np.diff(plan.times) @ reports.squared_drift
-    return plan.provisional or (not was_guided and first_pass.needs_guide(asked, shift))
-
-
-def after_provisional(asked: Config, plan: Plan) -> Effort:
-    return Effort(asked if plan.provisional else plan.config, plan.capacity, plan.small)
-
-
-def after_check(asked: Config, plan: Plan, answer: Answer, attempt: int) -> Effort | None:
-    """The next pass, or `None` if the error is small enough."""
+def is_poor(plan: Plan, answer: Answer) -> bool:
     assert answer.field is not None
-    parts, field = answer.parts, answer.field.causes
-    # What the correction leaves comes from the largest error of u. A duality gap, and the distance
-    # of an uncorrected value from the corrected one, come from the fit alone.
-    blamed = [name for name in field if name != "time_step" or plan.takes_offsets]
-    largest = max(blamed, key=field.__getitem__)
-    # Smaller residuals lower the sampling error too, though more rounds do that more cheaply.
-    fitted = parts["regression"] - plan.profile.unseen - plan.profile.rounding
-    left = max(fitted, parts["sampling"] / 10 * (asked.tolerance is not None))
-    value = {"time_step": max(parts["time_step"] - plan.profile.rounding, 0)}
-    value[largest] = max(value.get(largest, 0), left)
-    if asked.tolerance is not None:
-        if answer.error <= asked.tolerance:
-            return None
-        excess = {name: part / asked.tolerance for name, part in value.items()}
-        lacks_only_steps = max(left, parts["sampling"]) < asked.tolerance
-        if plan.small and not lacks_only_steps:
-            return Effort(asked, plan.capacity if can_guide(answer) else None)
-        return _grow(Config(), plan, excess)._replace(small=plan.small)
-
-    scale = _VALUE_GOAL * answer.size(plan)
-    errors = {name: max(part, value.get(name, 0) / scale) for name, part in field.items()}
-    is_untrained = asked.iterations == 0 and "least_squares" in asked.without
-    # Tensor products already hold any function of two states, and a polynomial spoils their tails.
-    is_complete = plan.model is not None and plan.model.has_tensor_products and plan.model.rank == 2
-    if plan.capacity >= _MOST_CAPACITY or is_untrained or is_complete:
-        errors["approximation"] = 0
-    # Sizes that the user chose are an experiment, which a second solve would spoil.
-    if any(getattr(asked, name) is not None for name in ("steps", "paths", "iterations")):
-        errors = {
-            "approximation": errors["approximation"]
-            * (field["approximation"] > _PLAIN_APPROXIMATION)
-        }
-    work = 2 * plan.pass_work
-    goal = _GRADIENT_GOAL * max(1, work / _SMALL_WORK)
-    gains = {name: _GAINS[name] * error / goal for name, error in errors.items()}
-    if max(gains.values()) <= 1 or work > _MOST_WORK or attempt >= _MOST_ATTEMPTS:
-        return None
-    return _grow(asked, plan, {name: gain for name, gain in gains.items() if gain > 1})
+    reducible = answer.error - plan.profile.unseen - plan.profile.rounding
+    return reducible > POOR_VALUE * answer.size(plan) or answer.field.grad > POOR_GRADIENT
 
 
-def after_blow_up(asked: Config, plan: Plan, attempt: int) -> Effort | None:
-    """The pass to try next, or `None` if there is none."""
-    is_fixed = asked.steps is not None and asked.tolerance is None
-    if plan.small:
-        return Effort(asked)
-    if plan.provisional:  # The full number of steps may do.
-        return after_provisional(asked, plan)
-    if is_fixed or attempt >= _MOST_ATTEMPTS - 1 or 2 * plan.pass_work > _MOST_WORK:
-        return None
-    return _grow(Config(), plan, {"time_step": 1.0})
-
-
-def can_guide(answer: Answer) -> bool:
-    """Whether a small pass has learned enough for the next to follow its drift."""
-    return answer.field is not None and answer.field.grad < _MISLEADING
-
-
-def halfway(plan: Plan) -> Effort:
-    """What follows a small pass if there is no time for a usual one."""
-    return _grow(Config(), plan, {"time_step": 1.0, "estimation": 1.0})._replace(small=True)
+def is_met(asked: Config, answer: Answer) -> bool:
+    assert answer.field is not None
+    return answer.error <= (asked.tolerance or np.inf) and answer.field.grad <= (
+        asked.field_tolerance or np.inf
+    )
 
 
 def shortfall(asked: Config, plan: Plan, answer: Answer) -> float:
     """By which to choose among passes."""
-    if asked.tolerance is not None or answer.field is None:
-        return answer.error
-    return answer.error / (_VALUE_GOAL * answer.size(plan)) + answer.field.grad
+    assert answer.field is not None
+    if asked.has_tolerance:
+        return max(
+            answer.error / (asked.tolerance or np.inf),
+            answer.field.grad / (asked.field_tolerance or np.inf),
+        )
+    # A wild value has a wild size, beside which its error would look small.
+    size = min(
+        answer.size(plan),
+        max(abs(answer.value).max() - answer.error, plan.profile.magnitude, 1e-30),
+    )
+    return (
+        answer.error / (_VALUE_GOAL * max(size, answer.size(plan) * POOR_VALUE)) + answer.field.grad
+    )
 
 
-def _grow(fixed: Config, plan: Plan, excess: dict[str, float]) -> Effort:
-    """Applies the remedy of each cause of at least half the largest; keeps `fixed` sizes."""
-    config, capacity = plan.config, plan.capacity
-    assert config.paths and config.width and config.iterations is not None
-    causes = {name for name, size in excess.items() if size >= max(excess.values()) / 2}
-    steps, samples = len(plan.times) - 1, int(np.max(config.inner_samples or 1))
-    if plan.settling < plan.times[-1]:  # Its short first steps come on top, in proportion.
-        steps = config.steps or steps
+def excess(asked: Config, plan: Plan, answer: Answer, sampling: float) -> Excess:
+    """`sampling` is the part of that error that more rounds of the check cannot remove."""
+    assert answer.field is not None
+    parts, field, profile = answer.parts, answer.field.causes, plan.profile
+    # What the correction leaves comes from the largest error of u. A duality gap, and the distance
+    # of an uncorrected value from the corrected one, come from the fit alone.
+    largest = max(
+        (name for name in field if name != "time_step" or plan.takes_offsets), key=field.__getitem__
+    )
+    value = dict.fromkeys(field, 0.0) | {"time_step": max(parts["time_step"] - profile.rounding, 0)}
+    value[largest] = max(
+        value[largest], parts["regression"] - profile.unseen - profile.rounding, sampling
+    )
+    if asked.has_tolerance:
+        goals = [
+            (value, answer.error, asked.tolerance),
+            (field, answer.field.grad, asked.field_tolerance),
+        ]
+        missed = [(errors, goal) for errors, total, goal in goals if goal and total > goal]
+        return {
+            name: max(errors[name] / goal for errors, goal in missed) for name in field if missed
+        }
+
+    size, goal = answer.size(plan), _GRADIENT_GOAL * max(1, 2 * plan.pass_work / _SMALL_WORK)
+    found = {
+        name: _GAINS[name] * max(field[name], value[name] / (_VALUE_GOAL * size)) / goal
+        for name in field
+    }
+    if is_poor(plan, answer):
+        poor = {
+            name: max(field[name] / POOR_GRADIENT, value[name] / (POOR_VALUE * size))
+            for name in field
+        }
+        found = {
+            name: max(found[name], 1.01 * part / min(max(*poor.values(), 1e-30), 1))
+            for name, part in poor.items()
+        }
+    # Tensor products already hold any function of two states, and a polynomial spoils their tails.
+    is_complete = plan.model is not None and plan.model.has_tensor_products and plan.model.rank == 2
+    is_largest = plan.capacity >= _MOST_CAPACITY and not (is_poor(plan, answer) and plan.model.deep)
+    if is_largest or is_complete or (asked.iterations == 0 and "least_squares" in asked.without):
+        found["estimation"] = max(
+            found["estimation"], found.pop("approximation") * is_poor(plan, answer)
+        )
+    # Sizes that the user chose are an experiment, which a second solve would spoil.
+    if any(getattr(asked, name) is not None for name in ("steps", "paths", "iterations")):
+        is_plain = field["approximation"] > _PLAIN_APPROXIMATION and plan.capacity < _MOST_CAPACITY
+        found = {"approximation": found.get("approximation", 0) * is_plain}
+    return {name: size for name, size in found.items() if size > 1}
+
+
+def remedies(
+    fixed: Config, plan: Plan, excess: Excess, step_errors: np.ndarray | None
+) -> Iterator[Effort]:
+    """Passes that would help, the most ambitious first. They keep the sizes that `fixed` sets."""
+    worst = max(excess, key=excess.__getitem__)
+    causes = [name for name, size in excess.items() if size >= excess[worst] / 2]
+    if excess.get("time_step", 0) > _FAR_OFF and "time_step" in causes:
+        yield _grown(fixed, plan, causes, 2.0, 4.0, step_errors)
+    for some in (causes, [worst])[: len(causes)]:
+        for factor in (2.0, 1.5):
+            yield _grown(fixed, plan, some, factor, factor, step_errors)
+    if "time_step" in causes and step_errors is not None:
+        yield _grown(fixed, plan, ["time_step"], 1.0, 1.0, step_errors)
+
+
+def _grown(
+    fixed: Config,
+    plan: Plan,
+    causes: list[str],
+    factor: float,
+    step_factor: float,
+    step_errors: np.ndarray | None,
+) -> Effort:
+    config, times = plan.config, plan.times
+    assert config.paths and config.width and config.batch_size and config.iterations is not None
+    samples, paths = (
+        int(np.max(config.inner_samples or 1)),
+        round(factor * config.paths / config.batch_size) * config.batch_size,
+    )
     larger: dict[str, Any] = {}
-    if "time_step" in causes:
-        larger["steps"] = steps * (4 if excess["time_step"] > _FAR_OFF else 2)
     if "estimation" in causes:
-        larger |= {"paths": 2 * config.paths, "inner_samples": 2 * samples}
+        larger |= {"paths": paths, "inner_samples": int(factor) * samples}
     if "approximation" in causes and (plan.model is None or plan.model.deep):
-        larger["paths"] = 2 * config.paths
-        larger["iterations"] = max(2 * config.iterations, 100)
-        larger["width"] = max(min(config.width * 3 // 2, _MOST_WIDTH), config.width)
-    if (
-        "approximation" in causes and plan.model is None
-    ):  # A first-order scheme's holds its bias too.
-        larger.setdefault("steps", 3 * steps // 2)
-    larger = {name: size for name, size in larger.items() if getattr(fixed, name) is None}
-    config = dataclasses.replace(config, **{"inner_samples": samples, **larger})
-    return Effort(config, capacity + ("approximation" in causes))
+        width = max(min(config.width * 3 // 2, _MOST_WIDTH), config.width)
+        larger |= {
+            "paths": paths,
+            "iterations": max(round(factor * config.iterations), 100),
+            "width": width,
+        }
+    if "time_step" not in causes:  # A first-order scheme's approximation error holds its bias too.
+        step_factor = 1.5 if "approximation" in causes and plan.model is None else 0
+    if step_factor and fixed.steps is None:
+        errors = np.zeros(len(times) - 1) if step_errors is None else step_errors
+        times = grid.refined(times, plan.fixed_times, step_factor, errors)
+        larger["steps"] = len(times) - 1
+    larger = {"inner_samples": samples} | {
+        name: size for name, size in larger.items() if getattr(fixed, name) is None
+    }
+    return Effort(
+        dataclasses.replace(config, **larger),
+        plan.capacity + ("approximation" in causes),
+        times=times,
+        reason=" and ".join(_REASONS[name] for name in causes),
+    )

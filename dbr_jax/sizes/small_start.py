@@ -1,4 +1,4 @@
-"""A first pass that is as small as a tolerance allows. It grows if its check falls short."""
+"""A first pass that is as small as a tolerance allows, or as a budget demands."""
 
 import math
 from typing import Any, NamedTuple
@@ -27,12 +27,16 @@ _ROUGH, _FAIR = Rung(PATHS // 2, 2, 0, 16, 4), Rung(PATHS, 8, 40, 64, 8)
 
 
 def shrink(
-    usual: dict[str, Any], problem: Problem, profile: Profile, tolerance: float, has_lead: bool
+    usual: dict[str, Any],
+    problem: Problem,
+    profile: Profile,
+    tolerance: float | None,
+    has_lead: bool,
 ) -> dict[str, Any]:
     """Sizes that the check can still judge."""
     paths, samples, iterations, *_ = rung(profile, tolerance)
     least = _LEAST_STEPS * (2 if problem.extensions or problem.traits.stops else 1)
-    stable = math.ceil(first_pass.stable_steps(profile, float(problem.horizon)))
+    stable = math.ceil(first_pass.resolving_steps(profile, float(problem.horizon)))
     limits = {
         "steps": max(stable, least, usual["steps"] // first_pass.COARSENING),
         "paths": paths,
@@ -46,5 +50,5 @@ def shrink(
     return usual | {name: min(usual[name], limit) for name, limit in limits.items()}
 
 
-def rung(profile: Profile, tolerance: float) -> Rung:
+def rung(profile: Profile, tolerance: float | None) -> Rung:
     return _ROUGH if plain_paths(profile.spread, tolerance) <= _FEW_PLAIN_PATHS else _FAIR

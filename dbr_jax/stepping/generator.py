@@ -1,8 +1,9 @@
 """The generator of the equation, linearised at each point about a guess of u.
 
-For any b, shifting a step's noise by h·b and replacing f by F = f − b·z leaves the PDE unchanged
-(Girsanov). With b near ∂f/∂z, the remainder F hardly reads z, so a step is limited by the curvature
-of u and not by |∂f/∂z|², which grows with d. A part through which u shapes the process overrides
+For any b, shifting a step's noise by h·b and replacing f by f − b·z leaves the PDE unchanged
+(Girsanov), and for any a, so does weighing it by exp(a h) and taking a·y out of f. With b and a
+near the slopes of f, the remainder F hardly reads y and z. So a step is limited by the curvature of
+u, and not by those slopes, which grow with d. A part through which u shapes the process overrides
 `Generator`, and linearises more.
 """
 
@@ -16,8 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch, Flag, Gradient, Jet, Node, Noise, Scalar, State, Value
-from dbr_jax.dynamics.base import Dynamics
+from dbr_jax.arrays import Batch, Flag, Gradient, Jet, Node, Noise, Scalar, State, Value, Z
 from dbr_jax.numerics.calculus import finite_or_zero, over_points, unit
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.cloud import Cloud
@@ -28,6 +28,7 @@ from dbr_jax.stepping.value_function import ValueFunction
 if TYPE_CHECKING:
     from dbr_jax.stepping.problem import Problem
 
+_TAMING = 4.0  # Times m / h. A step with h·|∇²u|·|∂²f/∂z²| = 1 in all directions reaches 1.
 _SECANT_STEPS = 3  # The drift is then right to second order in h·∇²u.
 # So that a wild guide throws no path far, a push is at most this many deviations of its noise
 # plus this many times the mean push.
@@ -38,6 +39,7 @@ class Linearisation(Node):
     """Of the generator at one point, held fixed over one step."""
 
     drift: Noise  # b
+    rate: Value  # a
 
     @property
     def is_proper(self) -> Flag:
@@ -58,7 +60,7 @@ class Linearisation(Node):
     ) -> Value:
         """F: what the step leaves to the driver."""
         z = problem.dynamics.z(t, x, gradient)
-        f = problem.f(t, x, y, z)
+        f = problem.f(t, x, y, z) - self.rate * y
         return f - z @ self.drift if problem.reads_z else f
 
     def second_differences(
@@ -69,6 +71,30 @@ class Linearisation(Node):
         return second_differences(
             lambda s: problem.f(t, x, u.value + s[0] * errors.value, z + s[1] * z_shift), 2
         )
+
+
+class Tamed(Linearisation):
+    """Its remainder grows only linearly far from the z at which it was taken.
+
+    What is left of f is quadratic in the distance from that z, so it would square an error of the
+    model in each step. It is cut where the drift would change by more than a step's noise can
+    hide, and by much of itself. Where the step is short, that alters only a term of order h⁴
+    (compare Lionnet, dos Reis and Szpruch 2018).
+    """
+
+    z: Z
+    most_change: Scalar  # Of the drift, squared.
+
+    def remainder(
+        self, problem: Problem, t: Scalar, x: State, y: Value, gradient: Gradient
+    ) -> Value:
+        z = problem.dynamics.z(t, x, gradient)
+        linear = problem.f(t, x, y, self.z) - self.z @ self.drift - self.rate * y
+        rest = super().remainder(problem, t, x, y, gradient) - linear
+        change = jax.lax.stop_gradient(
+            finite_or_zero((2 * rest / jnp.linalg.norm(z - self.z)) ** 2)
+        )
+        return linear + rest / jnp.hypot(1, change / self.most_change)
 
 
 class StepStart(NamedTuple):
@@ -110,7 +136,7 @@ class Generator(Node):
     ) -> tuple[Linearisation, LinearDriver]:
         """At the start of a step of length h."""
         driver = _linear_driver(problem, t, x, u)
-        return Linearisation(driver.drift), driver
+        return Linearisation(driver.drift, jnp.diag(driver.rate)), driver
 
     def look_ahead(
         self,
@@ -126,12 +152,13 @@ class Generator(Node):
 
         Secant steps find b, since plain iteration overshoots wherever h·∇²u is large.
         """
-        secant = _Secant(*[_no_drift(problem.dynamics, x)] * 3)
+        no_z = np.zeros((*x.shape[:-1], problem.outputs, problem.noises), x.dtype)
+        secant = _Secant(no_z, *[no_z[..., 0, :]] * 3)
         for _ in range(_SECANT_STEPS if problem.reads_z else 1):
-            end = _noiseless_step(problem.dynamics, t, h, x, secant.drift)
+            end = _noiseless_step(problem, t, h, x, secant.drift)
             u = later.expand(end)
-            secant, direction = _secant_step(problem, cloud, t, h, end, u, secant)
-        return StepStart(x, u, Linearisation(secant.drift), direction)
+            secant, own, direction = _secant_step(problem, cloud, t, h, end, u, secant)
+        return StepStart(x, u, own, direction)
 
     def steer(
         self,
@@ -180,32 +207,44 @@ def _linear_driver(problem: Problem, t: Scalar, x: State, u: Jet) -> LinearDrive
 
 
 class _Secant(NamedTuple):
-    drift: Batch
-    last_drift: Batch
-    last_gap: Batch
-
-
-def _no_drift(dynamics: Dynamics, x: Batch) -> Array:
-    return np.zeros((*x.shape[:-1], dynamics.noises), x.dtype)
+    z: Z  # The mixture of those seen so far, as the drift is of their slopes.
+    drift: Noise
+    last_drift: Noise
+    last_gap: Noise
 
 
 @program
-def _noiseless_step(dynamics: Dynamics, t: Scalar, h: Scalar, x: Batch, drift: Batch) -> Batch:
-    return over_points(lambda x, drift: dynamics.step(t, h, x, h * drift))(x, drift)
+def _noiseless_step(problem: Problem, t: Scalar, h: Scalar, x: Batch, drift: Batch) -> Batch:
+    """Beyond the domain the model was not fitted, so a step that leaves it is not taken."""
+
+    def step(x: State, drift: Noise) -> State:
+        end = problem.dynamics.step_and_martingale(t, h, x, 0 * drift, h * drift)[0]
+        return jnp.where(problem.contains(end), end, x)
+
+    return over_points(step)(x, drift)
 
 
 @program
 def _secant_step(
     problem: Problem, cloud: Cloud, t: Scalar, h: Scalar, end: Batch, u: Jet, last: _Secant
-) -> tuple[_Secant, Batch]:
-    def step(end: State, u: Jet, last: _Secant) -> tuple[_Secant, Noise]:
-        direction = StepStart.of(problem, cloud, t + h, end, u, Linearisation(last.drift)).direction
-        if not problem.reads_z:
-            return last, direction
-        gap = _linear_driver(problem, t + h, end, u).drift - last.drift
-        moved = last.drift - last.last_drift
-        stiffness = finite_or_zero(jnp.sum((last.last_gap - gap) * moved) / jnp.sum(moved**2))
-        return _Secant(last.drift + gap / jnp.maximum(stiffness, 1), last.drift, gap), direction
+) -> tuple[_Secant, Linearisation, Batch]:
+    def step(end: State, u: Jet, last: _Secant) -> tuple[_Secant, Linearisation, Noise]:
+        driver = _linear_driver(problem, t + h, end, u)
+        if problem.reads_z:
+            gap, moved = driver.drift - last.drift, last.drift - last.last_drift
+            stiffness = finite_or_zero(jnp.sum((last.last_gap - gap) * moved) / jnp.sum(moved**2))
+            share, z = 1 / jnp.maximum(stiffness, 1), problem.dynamics.z(t + h, end, u.gradient)
+            last = _Secant(last.z + share * (z - last.z), last.drift + share * gap, last.drift, gap)
+        own = Linearisation(last.drift, jnp.diag(driver.rate))
+        direction = StepStart.of(problem, cloud, t + h, end, u, own).direction
+        if problem.reads_z and problem.outputs == 1:
+            own = Tamed(
+                own.drift,
+                own.rate,
+                last.z,
+                _TAMING * problem.noises / h + own.drift @ own.drift / 4,
+            )
+        return last, own, direction
 
     return over_points(step)(end, u, last)
 
@@ -217,4 +256,4 @@ def _steer(
     drift = over_points(lambda x, u: _linear_driver(problem, t, x, u).drift)(x, u)
     typical = jnp.abs(drift).mean((0, 1), keepdims=True)
     limit = _LONGEST_PUSH[0] * jax.lax.rsqrt(h) + _LONGEST_PUSH[1] * typical
-    return Linearisation(shares[..., None] * drift.clip(-limit, limit))
+    return Linearisation(shares[..., None] * drift.clip(-limit, limit), None)

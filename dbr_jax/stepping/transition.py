@@ -55,6 +55,7 @@ class Increment(NamedTuple):
     origin: State | None = None  # Where the path began, for one that explores.
     # For a step that is taken in halves: the Brownian bridge at its middle, and whether to use it.
     halves: tuple[Noise, Array] | None = None
+    share: Scalar | None = None  # Of the step, for a path that explores and takes only that much.
 
 
 class Exit(NamedTuple):
@@ -92,18 +93,19 @@ def transition(problem: Problem, measure: Measure, x: State, increment: Incremen
 
 
 def _diffuse(dynamics: Dynamics, measure: Measure, x: State, increment: Increment) -> Transition:
-    t, h, dw = increment.t, increment.h, increment.dw + increment.push
+    t, h, dw, push, *_ = increment
     if measure.euler:
-        return Transition(dynamics.euler(t, h, x, dw))
+        return Transition(dynamics.euler(t, h, x, dw + push))
+    if increment.share is not None:
+        return Transition(dynamics.part_of_step(t, h, increment.share, x, dw, push))
     if increment.halves is None:
-        end, martingale = dynamics.step_and_martingale(t, h, x, dw)
+        end, martingale = dynamics.step_and_martingale(t, h, x, dw, push)
         return Transition(end, martingale=martingale if measure == INNER_SAMPLES else None)
     bridge, is_halved = increment.halves
-    first = (dw + bridge) / 2
-    middle = dynamics.step(t, jnp.where(is_halved, h / 2, h), x, jnp.where(is_halved, first, dw))
-    return Transition(
-        jnp.where(is_halved, dynamics.step(t + h / 2, h / 2, middle, dw - first), middle)
-    )
+    share, first = jnp.where(is_halved, 0.5, 1), jnp.where(is_halved, (dw + bridge) / 2, dw)
+    middle = dynamics.step_and_martingale(t, share * h, x, first, share * push)[0]
+    end = dynamics.step_and_martingale(t + h / 2, h / 2, middle, dw - first, push / 2)[0]
+    return Transition(jnp.where(is_halved, end, middle))
 
 
 @program
@@ -117,18 +119,23 @@ def step_paths(
     draws: Batch,
     origin: Batch | None,
     linearisation: Linearisation | None,
+    shares: Batch | None = None,
 ) -> Transition:
-    """For a batch of paths with standard normal `noise`. Each may have its own `h`."""
+    """For a batch of paths with standard normal `noise`."""
 
     def step(
-        h: Scalar, x: State, noise: Noise, draws: Array, origin: State, own: Linearisation | None
+        share: Scalar,
+        x: State,
+        noise: Noise,
+        draws: Array,
+        origin: State,
+        own: Linearisation | None,
     ) -> Transition:
         local, drift = (problem, 0 * noise) if own is None else (own.enter(problem), own.drift)
-        increment = Increment(t, h, jnp.sqrt(h) * noise, h * drift, draws, origin)
+        increment = Increment(t, h, jnp.sqrt(h) * noise, h * drift, draws, origin, share=share)
         return transition(local, measure, x, increment)
 
-    h = jnp.broadcast_to(h, x.shape[:-1])
-    return over_points(step, x.ndim - 1)(h, x, noise, draws, origin, linearisation)
+    return over_points(step, x.ndim - 1)(shares, x, noise, draws, origin, linearisation)
 
 
 @program

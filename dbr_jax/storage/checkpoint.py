@@ -22,7 +22,14 @@ from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import files, fingerprint, format2, signature
 from dbr_jax.storage.format1 import steps as format1
 
-_NO_EFFECT_ON_STEPS = ("checkpoint_dir", "progress", "time_limit", "tolerance", "check_paths")
+_NO_EFFECT_ON_STEPS = (
+    "checkpoint_dir",
+    "progress",
+    "time_limit",
+    "tolerance",
+    "field_tolerance",
+    "check_paths",
+)
 
 
 @dataclasses.dataclass

@@ -29,11 +29,12 @@ def _names(same: str, **renamed: str) -> dict[str, str]:
 
 _CONFIG = _names(
     "steps paths tolerance time_limit iterations batch_size learning_rate decay standardize width "
-    "depth warm_start check_paths progress"
+    "depth warm_start check_paths progress field_tolerance"
 )
 _PROFILE = _names(
     "y_rate y_lipschitz z_rate source_rate process_rate terminal_rate terminal_kinks affine linear "
-    "only_discounts nonnegative lipschitz spread rough_events magnitude unseen rounding",
+    "only_discounts nonnegative lipschitz spread rough_events magnitude unseen rounding "
+    "explicit_rate",
     bend_rate="curvature_rate",
     terminal_jumps="terminal_discontinuous",
     driver_jumps="driver_discontinuous",
@@ -155,11 +156,11 @@ def write_report(report: Report) -> Content:
 
 def write_step(step: tuple[Any, Report]) -> Content:
     params, report = step
-    return {"params": params, "report": write_report(report)}
+    return {"params": params, "report": write_report(report) | {"work": report.work}}
 
 
 def read_step(saved: Content) -> tuple[Any, Report]:
-    return saved["params"], Report(**_read(_REPORT, saved["report"]))
+    return saved["params"], Report(**_read(_REPORT | _names("work"), saved["report"]))
 
 
 def own_code_of(config: Config) -> OwnCode:
@@ -188,4 +189,5 @@ def _write(schema: dict[str, str], instance: Any) -> Content:
 
 
 def _read(schema: dict[str, str], saved: Content) -> dict[str, Any]:
-    return {attribute: saved[name] for name, attribute in schema.items()}
+    """A name that came after the file was written keeps its default."""
+    return {attribute: saved[name] for name, attribute in schema.items() if name in saved}

@@ -99,7 +99,7 @@ def _repeat_paths(problem: Problem, first: np.ndarray) -> tuple[np.ndarray, np.n
     random = np.random.default_rng(seed)
     start = _starting_points(problem, random, count // 2).repeat(2, axis=0)
     slack = _REPLAY_ERROR * first.std(axis=0) + _PATH_ROUNDING * np.abs(first)
-    for steps in (1,) if problem.dynamics.exact else (64, 512):
+    for steps in (1,) if problem.dynamics.is_constant else (64, 512):
         h, x = float(problem.horizon) / steps, start
         for index in range(steps):
             noise = random.normal(size=(count // 2, 1, problem.noises)) * [[1], [-1]]

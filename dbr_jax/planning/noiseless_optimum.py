@@ -1,0 +1,204 @@
+"""The optimal path of a control problem without its noise, and u to second order about it.
+
+A driver that is concave in z is the least over b of b·z + L(b), with b = ∂f/∂z and L = f − b·z.
+So the costates z(t) that minimise ∫ L dt + g along dx = (μ + σ b) dt give Pontryagin's optimum, and
+the Riccati equation of the Hamiltonian H(x, p) = μ·p + f(x, σᵀp) gives ∇²u along it.
+"""
+
+import functools
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import linalg, optimize
+
+from dbr_jax.arrays import Array, Batch, Noise, Scalar, State, Value
+from dbr_jax.planning.probe import Probe
+from dbr_jax.planning.samples import known
+from dbr_jax.runtime.devices import LOCAL, fetch
+from dbr_jax.runtime.programs import program
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.value_function import Pointwise
+
+_STEPS = 48
+_STARTS = 3  # One from rest, and a mirrored pair, which find the two sides of a saddle.
+_ITERATIONS = 1500
+_MOST_STATES = 256  # The Riccati equation costs d³.
+_FAR = 3.5  # Deviations of one noise over the horizon. Plain paths reach a nearer optimum.
+_CONVERGED = 0.1  # The share of the drift by which Pontryagin's condition may fail.
+_SAME = 1.0  # Optima whose drifts differ by less than this many deviations are one.
+_GRADING = 1.2  # Of the times at which ∇²u is kept, towards the horizon.
+_SHORTEST = 1e-7  # Of the horizon.
+
+
+class Optima(NamedTuple):
+    """K local ones, on the host. Arrays have the times on their first axis, and then K."""
+
+    times: np.ndarray
+    drift: np.ndarray  # (times, K, m)
+    x: np.ndarray  # (times, K, d)
+    value: np.ndarray
+    gradient: np.ndarray
+    hessian: np.ndarray
+    rate: np.ndarray  # (): at which the best feedback pulls paths together at the horizon.
+
+    def drift_at(self, t: float) -> np.ndarray:
+        return self._at(t, self.drift)
+
+    def value_function(self, t: float) -> "Quadratics":
+        return LOCAL.put(Quadratics(*(self._at(t, array) for array in self[2:6])))
+
+    def _at(self, t: float, array: np.ndarray) -> np.ndarray:
+        index, lateness = divmod(np.interp(t, self.times, np.arange(len(self.times))), 1)
+        return (1 - lateness) * array[int(index)] + lateness * array[
+            min(int(index) + 1, len(array) - 1)
+        ]
+
+
+class Quadratics(Pointwise):
+    """That of K expansions whose centre is nearest."""
+
+    centres: Array
+    values: Array
+    gradients: Array
+    hessians: Array
+
+    name: ClassVar[str] = "quadratics"
+
+    def __call__(self, x: State) -> Value:
+        offsets = x[None] - self.centres
+        slopes = self.gradients + jnp.einsum("kij,kj->ki", self.hessians, offsets) / 2
+        values = self.values + jnp.sum(slopes * offsets, axis=1)
+        return values[jnp.argmin(jnp.sum(offsets**2, axis=1))][None]
+
+
+def find_optima(probe: Probe) -> Optima | None:
+    """`None` unless this is a control problem whose optimum lies far from the plain paths."""
+    problem, samples, shaken = probe.problem, probe.samples, probe.shaken
+    if problem.parts or problem.outputs > 1 or not problem.reads_z or problem.dim > _MOST_STATES:
+        return None
+    horizon, drifts = float(problem.horizon), known(samples.driver.in_z)[:, 0, 0]
+    change, moved = (
+        known(samples.at(z=shaken.z).driver.in_z)[:, 0, 0] - drifts,
+        (shaken.z - samples.z)[:, 0],
+    )
+    curvature = np.sum(change * moved, axis=1) / np.sum(moved**2, axis=1)
+    is_definite = (curvature < 0).all() or (curvature > 0).all()
+    if not is_definite or np.abs(drifts).mean(axis=0).max() * horizon**0.5 < _FAR / 2:
+        return None
+    sign, unit = -np.sign(curvature[0]), 1 / np.abs(curvature).mean()
+    placed, y = LOCAL.put((problem, samples.y.mean(axis=0)))
+
+    def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        (value, _), (slope, _) = fetch(_cost(placed, y, unit * flat.reshape(_STEPS, -1)))
+        return sign * value / unit, sign * slope.ravel().astype(float)
+
+    found, aside = [], np.random.default_rng(0).normal(size=problem.noises) / horizon**0.5
+    for start in (0 * aside, aside, -aside)[:_STARTS]:
+        options = {"maxiter": _ITERATIONS, "maxfun": _ITERATIONS, "ftol": 1e-9, "maxcor": 20}
+        best = optimize.minimize(
+            cost, np.tile(start, _STEPS), jac=True, method="L-BFGS-B", options=options
+        )
+        path = _expand(placed, y, unit * best.x.reshape(_STEPS, -1))
+        if path is not None and all(_distance(path, other, horizon) > _SAME for _, other in found):
+            found.append((best.fun, path))
+    # Noise moves paths to a worse optimum with a chance of about the exponential of the gap.
+    kept = [path for fun, path in found if fun <= min(fun for fun, _ in found) + _FAR**2 / 2]
+    if (
+        not kept
+        or max(np.abs(path.drift).mean(axis=0).max() for path in kept) * horizon**0.5 < _FAR
+    ):
+        return None
+    arrays = (np.concatenate(each, axis=1) for each in list(zip(*kept, strict=True))[1:-1])
+    return Optima._make([kept[0].times, *arrays, max(path.rate for path in kept)])
+
+
+def _distance(first: Optima, second: Optima, horizon: float) -> float:
+    return float(np.sqrt(horizon * np.mean(np.sum((first.drift - second.drift) ** 2, axis=2))))
+
+
+def _expand(placed: Problem, y: Value, costates: np.ndarray) -> Optima | None:
+    """`None` if the path is no regular optimum."""
+    horizon, dim = float(placed.horizon), placed.dim
+    (_, (x, drift, values)), (_, gradient) = fetch(_cost(placed, y, costates))
+    nodes = np.linspace(0, horizon, _STEPS + 1)
+    implied, hamiltonians, hessian = (
+        a.astype(float) for a in fetch(_second_order(placed, y, nodes, x, gradient))
+    )
+    if not np.linalg.norm((implied[1:] + implied[:-1]) / 2 - drift) <= _CONVERGED * np.linalg.norm(
+        drift
+    ):
+        return None
+    if not (np.isfinite(hamiltonians).all() and np.isfinite(hessian).all()):
+        return None
+    rate = np.abs(np.linalg.eigvals(hamiltonians[-1, dim:, dim:] @ hessian)).max()
+    last = (
+        horizon
+        / _STEPS
+        * _GRADING ** -np.arange(np.ceil(np.log(_SHORTEST * _STEPS) / -np.log(_GRADING)))
+    )
+    times, hessians = np.union1d(nodes, horizon - last[1:]), [hessian]
+    for start, end in zip(times[-2::-1], times[:0:-1], strict=True):
+        # Hamilton's equations move (δx, δp) linearly, and ∇²u is the ratio of the two.
+        second = hamiltonians[min(int((start + end) / 2 / horizon * _STEPS + 0.5), _STEPS)]
+        flow = linalg.expm((start - end) * np.concatenate([second[dim:], -second[:dim]]))
+        in_x, in_p = np.split(flow @ np.concatenate([np.eye(dim), hessians[-1]]), 2)
+        if not np.linalg.slogdet(in_x)[0] > 0:  # A conjugate point.
+            return None
+        hessians.append(np.linalg.solve(in_x.T, in_p.T))
+
+    def at_times(array: np.ndarray) -> np.ndarray:
+        return np.apply_along_axis(lambda column: np.interp(times, nodes, column), 0, array)[
+            :, None
+        ]
+
+    arrays = map(at_times, (np.concatenate([drift, drift[-1:]]), x, values, gradient))
+    return Optima._make([times, *arrays, np.stack(hessians[::-1])[:, None].astype(x.dtype), rate])
+
+
+def _driver(problem: Problem, y: Value, t: Scalar, x: State, z: Noise) -> Scalar:
+    return problem.f(t, x, y, z[None])[0]
+
+
+@program
+def _cost(problem: Problem, y: Value, costates: Batch) -> tuple:
+    """With the path, its drifts and its costs to come; and slopes in costates and states."""
+    h = problem.horizon / _STEPS
+
+    def total(costates: Batch, nudges: Batch) -> tuple[Scalar, tuple[Batch, ...]]:
+        def step(x: State, given: tuple[Scalar, Noise, State]) -> tuple[State, tuple]:
+            t, z, nudge = given
+            middle = problem.dynamics.step(t, h / 2, x, 0 * z)
+            f, drift = jax.value_and_grad(
+                functools.partial(_driver, problem, y, t + h / 2, middle)
+            )(z)
+            moved = problem.dynamics.step_and_martingale(t, h, x, 0 * z, h * drift)[0]
+            return moved + nudge, (x, drift, h * (f - drift @ z))
+
+        steps = (h * jnp.arange(_STEPS), costates, nudges[1:])
+        end, (x, drift, running) = jax.lax.scan(step, problem.x0 + nudges[0], steps)
+        to_come = jnp.cumsum(jnp.append(running, problem.g(end))[::-1])[::-1]
+        return to_come[0], (jnp.concatenate([x, end[None]]), drift, to_come)
+
+    return jax.value_and_grad(total, (0, 1), has_aux=True)(
+        costates, jnp.zeros((_STEPS + 1, problem.dim))
+    )
+
+
+@program
+def _second_order(problem: Problem, y: Value, t: Batch, x: Batch, p: Batch) -> tuple[Batch, ...]:
+    """The drift that each p implies, the Hamiltonian's second derivatives there, and ∇²g."""
+    dynamics = problem.dynamics
+
+    def at(t: Scalar, x: State, p: State) -> tuple[Noise, jax.Array]:
+        def hamiltonian(pair: jax.Array) -> Scalar:
+            x, p = jnp.split(pair, 2)
+            return dynamics.drift(t, x) @ p + _driver(
+                problem, y, t, x, dynamics.z(t, x, p[None])[0]
+            )
+
+        drift = jax.grad(_driver, 4)(problem, y, t, x, dynamics.z(t, x, p[None])[0])
+        return drift, jax.hessian(hamiltonian)(jnp.concatenate([x, p]))
+
+    return *jax.vmap(at)(t, x, p), jax.hessian(lambda x: problem.g(x)[0])(x[-1])

@@ -1,0 +1,41 @@
+"""How much a solve may do. Counted work decides, so that a seed gives one result on any machine."""
+
+import dataclasses
+import time
+
+from dbr_jax.config import Config
+from dbr_jax.planning.work import SECONDS_PER_WORK
+from dbr_jax.runtime import hosts
+
+_SECONDS = 100.0  # Of counted work. Compiling takes the rest of two minutes.
+_DIMENSIONS = 100  # With more, the budget grows in proportion.
+_OVERRUN = 1.2  # A pass that costs more than was foreseen may take the budget this far.
+
+
+class Exhausted(Exception):
+    """Ends a pass whose result would come too late."""
+
+
+@dataclasses.dataclass
+class Budget:
+    total: float
+    deadline: float  # Of `time.perf_counter`.
+    is_counted: bool  # With a tolerance, only the clock ends the solve.
+    spent: float = 0.0
+
+    @classmethod
+    def of(cls, asked: Config, dim: int, started: float) -> "Budget":
+        seconds = min(_SECONDS * max(dim / _DIMENSIONS, 1), asked.time_limit)
+        return cls(seconds / SECONDS_PER_WORK, started + asked.time_limit, not asked.has_tolerance)
+
+    @property
+    def left(self) -> float:
+        """In work. It reads the clock, which decides only once `time_limit` is near."""
+        by_clock = (self.deadline - time.perf_counter()) / SECONDS_PER_WORK
+        return min(self.total - self.spent, by_clock) if self.is_counted else by_clock
+
+    def enforce(self) -> None:
+        """On all processes."""
+        is_spent = self.is_counted and self.spent > _OVERRUN * self.total
+        if hosts.decide(lambda: bool(is_spent or time.perf_counter() > self.deadline)):
+            raise Exhausted
