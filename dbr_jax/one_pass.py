@@ -22,6 +22,7 @@ from dbr_jax.sampling.base_paths import BasePaths, Guide
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.base import Report
 from dbr_jax.schemes.diagnosis import Unstable, not_parabolic
+from dbr_jax.sizes import relative_iteration
 from dbr_jax.sizes.controller import Controller
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import format2
@@ -94,6 +95,8 @@ class Pass:
 
     def check(self, levels: Levels, record: Record) -> Record:
         plan, (grid, fewer_dates) = self.plan, self._with_fewer_dates()
+        if relative_iteration.is_shortened(self.problem, plan.times):
+            levels, record = self._with_constant(levels, record)
         sweeps = Sweeps(levels, grid)
 
         def on_step() -> None:
@@ -123,6 +126,16 @@ class Pass:
             midpoint_corrections=at_midpoints,
             answer=dataclasses.replace(answer, correction=0 * answer.correction),
         )
+
+    def _with_constant(self, levels: Levels, record: Record) -> tuple[Levels, Record]:
+        """Adds to a stationary u the constant that a short pass leaves out."""
+        sweeps, times, zeros = Sweeps(levels), self.plan.times, np.zeros(self.problem.outputs)
+        on_step = functools.partial(self._spend, sweeps.step_work, can_stop=True)
+        with self.timings.of("check"), self.progress.stage("settling", len(times) - 1):
+            means = sweeps.sweep(times, (0, 2), on_step, zeros, zeros)
+        offset = hosts.decide(lambda: (means.lower - means.learned).mean(axis=0))
+        params = levels.scheme.shifted(record.params, np.tile(offset, (len(times), 1)))
+        return Levels(levels.scheme, self.plan, params), dataclasses.replace(record, params=params)
 
     def _with_fewer_dates(self) -> tuple[ExerciseGrid | None, Record | None]:
         """Solves an American problem again on a quarter of its steps, unless events take most."""

@@ -26,9 +26,8 @@ def warming_up(scheme: BaseScheme, plan: Plan) -> contextlib.AbstractContextMana
         step = describe_step(plan, 0, Level(plan.times[1], params, False, False))
         shape, problem = plan.block_shape, scheme.problem
         x = np.broadcast_to(problem.x0, (*shape, problem.dim))
-        labels = Jet(
-            np.zeros((*shape, problem.outputs)), np.zeros((*shape, problem.outputs, problem.dim))
-        )
+        outputs = problem.outputs * plan.model.anchors
+        labels = Jet(np.zeros((*shape, outputs)), np.zeros((*shape, outputs, problem.dim)))
         solver = dataclasses.replace(scheme.least_squares(step, [shape[0]]), iterations=0)
         solver.solve(params, scheme.data(step.t, *scheme.layout.put(([x], [labels]))))
 

@@ -27,7 +27,8 @@ class SweepMeans(NamedTuple):
     backward_share: np.ndarray  # and in which that is because it is not parabolic.
     residuals: np.ndarray  # (groups, steps, n): of Γ r.
     offsets: np.ndarray  # (1, steps, n), over all groups: the mean error of u at each time.
-    last_weight: np.ndarray  # (1,): the size of Γ in the last step.
+    weights: np.ndarray  # (1, steps): the size of Γ.
+    tail_change: np.ndarray  # See `stationary`.
 
 
 def relevance(t: np.ndarray | float, horizon: float) -> np.ndarray:
@@ -125,7 +126,8 @@ class Accumulators:
             recent_noise=noise / history.shape[1],
             residuals=residuals.swapaxes(0, 1),
             offsets=np.matvec(np.linalg.pinv(weights), to_come)[None],
-            last_weight=np.abs(weights[-1]).sum(axis=1).max(keepdims=True),
+            weights=np.abs(weights).sum(axis=2).max(axis=1)[None],
+            tail_change=0 * learned,
             **self._sums,
         )
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from dbr_jax.arrays import Jet
-from dbr_jax.checking import particles
+from dbr_jax.checking import particles, stationary
 from dbr_jax.checking.accumulators import Accumulators, SweepMeans
 from dbr_jax.checking.exercise_dates import ExerciseGrid
 from dbr_jax.checking.particles import Draws, Move, Seen
@@ -107,6 +107,8 @@ class Sweeps:
             sweep.step(start, end)
             on_step()
         means, scheme = sweep.sums.means(sweep.learned), self.levels.scheme
+        if self.problem.is_stationary and not self.problem.traits.stops:
+            means = stationary.with_tail(means, times)
         if scheme.is_general:
             return means
         own = fetch(scheme.after(self.levels[0]).value(self.start.x))

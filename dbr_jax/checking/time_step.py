@@ -47,9 +47,10 @@ def limit(sweeps: Sweeps) -> tuple[np.ndarray, np.ndarray]:
 def step_errors(sweeps: Sweeps) -> np.ndarray | None:
     """What each of the solver's steps adds to the error of y0, as far as it stands out from noise.
 
-    `None` where the grid should stay even: a holder's dates must, and exact steps add nothing.
+    `None` where the grid should stay even: for a holder's dates, a stationary u, or exact steps.
     """
-    if sweeps.problem.traits.stops or not sweeps.halves_steps or sweeps.plan.model is None:
+    is_even = sweeps.problem.traits.stops or sweeps.problem.is_stationary
+    if is_even or not sweeps.halves_steps or sweeps.plan.model is None:
         return None
     coarse, halved = sweeps.coarse.residuals, sweeps.halved.residuals
     halved = halved[:, ::2] + halved[:, 1::2]

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from dbr_jax.checking import price, time_step
+from dbr_jax.checking import price, stationary, time_step
 from dbr_jax.checking.answer import Answer
 from dbr_jax.checking.field_error import estimate_field_error
 from dbr_jax.checking.sweeps import Sweeps
@@ -44,8 +44,10 @@ def corrected(sweeps: Sweeps) -> Answer:
     regression = fine.remainder.mean(axis=0) + from_fit + profile.unseen + profile.rounding
     regression += _ROUNDINGS * np.finfo(problem.x0.dtype).eps * np.abs(value)
     regression += fine.improper_share.mean() * max(profile.spread, np.abs(value - learned).max())
-    if problem.is_stationary:  # The paths that outlive the sweep meet the same error again.
-        left = min(fine.last_weight.mean(), 0.99)
+    if problem.is_stationary and not problem.traits.stops:
+        step_error = step_error + stationary.tail_error(fine)
+    elif problem.is_stationary:  # The paths that outlive the sweep meet the same error again.
+        left = min(fine.weights[:, -1].mean(), 0.99)
         regression += left / (1 - left) * (np.abs(value - learned) + left * np.abs(value))
     return Answer(value, value - learned, sampling, regression, step_error + from_grid, None)
 

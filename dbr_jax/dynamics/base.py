@@ -47,6 +47,11 @@ class Dynamics(Node):
         return True
 
     @property
+    def is_linearised(self) -> bool:
+        """Whether each step linearises the drift anew, which is dear."""
+        return False
+
+    @property
     def chart(self) -> Chart:
         return Chart()
 

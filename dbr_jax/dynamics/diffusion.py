@@ -50,6 +50,8 @@ class General(Dynamics):
 
     def noise(self, t: Scalar, h: Scalar, x: State, dw: Noise) -> State:
         """σ dw."""
+        if not self.sigma_function.reads(1):
+            return self.diffuse(t, x, dw)
         # Near the zero of a square root the slope of σ dw has no finite variance, and a few
         # samples would decide a gradient. It is damped evenly in dw, which keeps its mean zero.
         fixed = jax.lax.stop_gradient(x)

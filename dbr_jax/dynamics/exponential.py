@@ -14,7 +14,7 @@ from dbr_jax.arrays import Array, Batch, Noise, Scalar, State, static
 from dbr_jax.dynamics.diffusion import General
 from dbr_jax.numerics.calculus import apply, finite_or_zero, finite_slope, phi
 from dbr_jax.runtime.devices import at_once, fetch
-from dbr_jax.runtime.programs import program
+from dbr_jax.runtime.programs import program, stored
 
 _MOST_COUPLED = 64  # States. With more, the matrices would cost more than the steps they save.
 _SQUARINGS = 18  # They take a step of up to 10⁴ times the fastest rate down to a short one.
@@ -34,19 +34,29 @@ class SeparableDrift(General):
     def exact(self) -> bool:
         return self.is_linear and self.has_exact_noise
 
+    @property
+    def is_linearised(self) -> bool:
+        return not self.is_linear
+
     def move(self, t: Scalar, h: Scalar, x: State, dw: Noise, push: Noise) -> State:
         drift, rates = jax.jvp(lambda x: self.drift(t, x), (finite_slope(x),), (jnp.ones_like(x),))
         growth = (
             h * rates if self.is_linear else jnp.minimum(h * finite_or_zero(rates), _MOST_GROWTH)
         )
         mean = h * drift + self.diffuse(t, finite_slope(x), push)
-        return x + phi(growth) * mean + jnp.sqrt(phi(2 * growth)) * self.noise(t, h, x, dw)
+        damping = stored(phi(stored(growth)))
+        spread = stored(jnp.sqrt(damping * (1 + growth * damping / 2)))  # The root of φ₁(2a).
+        return stored(x + damping * mean + spread * self.noise(t, h, x, dw))
 
 
 class CoupledDrift(General):
     """J is one number: the rate at which the drift slows along its own direction."""
 
     scale: Array = None  # (d,): of the states, in which that direction is measured.
+
+    @property
+    def is_linearised(self) -> bool:
+        return True
 
     def move(self, t: Scalar, h: Scalar, x: State, dw: Noise, push: Noise) -> State:
         fixed = jax.lax.stop_gradient(x)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from dbr_jax.arrays import Array, Jet, Scalar, Tree, Value
+from dbr_jax.runtime.programs import stored
 
 _SERIES_REACH, _SERIES_TERMS = 0.25, 7  # Beyond it, the closed forms lose only a few digits.
 
@@ -88,15 +89,26 @@ def apply(matrix: Any, vector: jax.Array) -> jax.Array:
     return vector @ matrix.T
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def phi(a: Array, order: int = 1) -> jax.Array:
-    """φ₁(a) = (eᵃ − 1) / a, or φ₂(a) = (φ₁(a) − 1) / a, with their digits near zero."""
+    """φ₁(a) = (eᵃ − 1) / a, and φₖ₊₁(a) = (φₖ(a) − 1 / k!) / a, with their digits near zero."""
     is_small = jnp.abs(a) < _SERIES_REACH
     large, small = jnp.where(is_small, 1, a), jnp.where(is_small, a, 0)
     closed = (jnp.exp(large) - 1) / large
     series = jnp.zeros_like(small)
     for power in range(_SERIES_TERMS)[::-1]:
         series = series * small + 1 / math.factorial(power + order)
-    return jnp.where(is_small, series, closed if order == 1 else (closed - 1) / large)
+    for lower in range(1, order):
+        closed = (closed - 1 / math.factorial(lower)) / large
+    return jnp.where(is_small, series, closed)
+
+
+@phi.defjvp
+def _phi_jvp(order: int, primals: Tree, tangents: Tree) -> tuple[jax.Array, jax.Array]:
+    value, slope = stored(
+        (phi(*primals, order), phi(*primals, order) - order * phi(*primals, order + 1))
+    )
+    return value, slope * tangents[0]
 
 
 def exponential(matrix: jax.Array) -> jax.Array:

@@ -36,6 +36,8 @@ from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
 from dbr_jax.validation import brief
 
 _JOIN = 0.5  # In deviations of the noise that is to come: the layer in which u joins its value.
+_FEW_FACES = 16  # More are taken as flat.
+_FLAT = 0.1  # A curvature, in a step's deviations, that no path notices.
 _SHY = 1e-3  # Keeps a point of the boundary inside, whatever the rounding.
 _LIKELY = 1e-3  # A chance of an exit above which its spot is on the boundary.
 _RARE_EXITS, _UNSEEN_EXITS = 1e-3, 1e-5  # Below the first share, the second may be missed.
@@ -103,6 +105,12 @@ class AbsorbingBoundary(Boundary):
             return self.mirrored(dynamics, faces, x, increment, so_far)
         before, after = self.distances(faces, h, x, so_far.x)
         touches, is_inside = jnp.exp(-2 * before * jnp.maximum(after, 0)), after.min() > 0
+        if dynamics.noises > 1 and self.count <= _FEW_FACES:
+            # A path can pass a small obstacle. This is exact for a ball in three dimensions.
+            bends = self.mean_curvatures(dynamics, *jax.lax.stop_gradient((t, x, faces)))
+            radius = 2 / jnp.maximum(bends * jnp.sqrt(h), _FLAT)
+            passes = jnp.exp(-2 * (before + radius) * (jnp.maximum(after, 0) + radius))
+            touches = (touches - passes) / jnp.maximum(1 - passes, 1e-6)
         survival = jnp.exp(jnp.sum(jnp.log(jnp.maximum(1 - touches, 1e-30))))
         survival = jnp.where(is_inside, survival, 0)
         # The mean share of the step that a bridge lives, given that it touches.

@@ -17,7 +17,7 @@ from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.errors import InputError
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, unit
 from dbr_jax.runtime.devices import LOCAL, at_once, fetch
-from dbr_jax.runtime.programs import program
+from dbr_jax.runtime.programs import program, stored
 from dbr_jax.runtime.randomness import Random
 from dbr_jax.stepping.part import Findings, Observer, Part, Traits
 from dbr_jax.stepping.problem import Problem
@@ -27,6 +27,7 @@ from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
 
 _NUDGE = 1e-3  # Of a step's noise. It takes a point off a ridge of `inside`, such as a centre.
 _FARTHEST = 1e6  # In a step's deviations: the distance of a face that no noise leads to.
+_LEAST_SLOPE = 3e-3  # On a face, beside that at a point. Rounding hides less.
 _ROUNDINGS = 16
 _ON_FACE = 1e-4  # Of the distance from which a point was brought there.
 _LONGEST_PUSH = 8  # Times what the faces lead one to expect. Opposite ones can cancel each other.
@@ -125,8 +126,30 @@ class Boundary(Part):
         slope, curvature = finite_or_zero(jax.vmap(along_normal)(jnp.eye(self.count)))
         levels = self.levels(x)
         least = jnp.abs(levels) / (_FARTHEST * jnp.sqrt(h) + 1e-15) + 1e-15
-        on_face = jnp.maximum(slope**2 - 2 * curvature * levels, slope**2 / 16)
+        on_face = slope**2 - 2 * curvature * levels  # If negative, the parabola misses zero.
+        on_face = jnp.where(on_face > 0, on_face, jnp.minimum(-on_face, slope**2 / 16))
+        on_face = jnp.maximum(on_face, _LEAST_SLOPE**2 * slope**2)
         return Faces(jnp.sqrt(on_face + jax.lax.stop_gradient(least) ** 2), curvature)
+
+    def mean_curvatures(self, dynamics: Dynamics, t: Scalar, x: State, faces: Faces) -> jax.Array:
+        """Summed over the directions along each face; positive where it bulges into the domain.
+
+        One such direction stands for all, as it does on a sphere.
+        """
+
+        def along_tangent(face: jax.Array) -> jax.Array:
+            normal = unit(self._steepest(dynamics, t, x, face))
+            generic = jnp.cos(1.0 + np.arange(dynamics.noises))
+            tangent = unit(generic - (generic @ normal) * normal)
+
+            def slope(distance: jax.Array) -> jax.Array:
+                there = dynamics.shift(t, x, distance * tangent)
+                return self._steepest(dynamics, t, there, face) @ tangent
+
+            return jax.jvp(slope, (jnp.zeros(()),), (jnp.ones(()),))[1]
+
+        bends = finite_or_zero(jax.vmap(along_tangent)(jnp.eye(self.count)))
+        return (dynamics.noises - 1) * bends / faces.slope
 
     def distances(self, faces: Faces, h: Scalar, x: State, end: State) -> tuple[jax.Array, ...]:
         """Of both ends of a step from each face, in its deviations."""
@@ -145,6 +168,9 @@ class Boundary(Part):
     ) -> Transition:
         """Reflects the end of a step in the faces that it is beyond, and adds `extra` to its
         distances. In a sharp corner it may remain outside, and the path then stays at x."""
+        # A push depends on the faces only through the unit of `extra`, and their slopes are dear.
+        extra = extra * (faces.slope / jax.lax.stop_gradient(faces.slope))
+        faces = jax.lax.stop_gradient(faces)
 
         def push(turn: Index, end: State) -> State:
             more, t = (turn == 0) * extra, increment.t + increment.h
@@ -181,8 +207,9 @@ class Boundary(Part):
         levels = self.levels(x)
         gains = gain(faces.distance(levels))
         noise = finite_or_zero(self._steepest(dynamics, t, x, gains / faces.slope_at(levels)))
-        moves = noise @ noise > 1e-18
-        length = jnp.where(moves, gains @ gains / jnp.where(moves, noise @ noise, 1), 0)
+        square = jnp.sum(noise**2)
+        moves = square > 1e-18
+        length = stored(jnp.where(moves, jnp.sum(gains**2) / jnp.where(moves, square, 1), 0))
         return dynamics.shift(t, x, jnp.minimum(length, _LONGEST_PUSH) * noise)
 
     def _steepest(self, dynamics: Dynamics, t: Scalar, x: State, weights: jax.Array) -> Noise:

@@ -215,7 +215,8 @@ class _Observer(Observer):
         findings.paid += self._paid
         findings.payment_range = (float(self._range[0]), float(self._range[1]))
         findings.payoff_slopes = np.nan_to_num(payment_slopes, posinf=0, neginf=0)
-        findings.noiseless = is_moved.any(axis=0) & ~noise.any(axis=0)
+        findings.moved = is_moved.any(axis=0)
+        findings.noiseless = findings.moved & ~noise.any(axis=0)
         findings.kinks = len(find_discontinuities(lambda x: read(x)[1], self._kept)) > 0
         findings.discontinuous = len(find_discontinuities(lambda x: read(x)[0], self._kept)) > 0
 

@@ -11,11 +11,14 @@ from dbr_jax.boundaries import Reflecting
 from dbr_jax.equation import Equation, starting_point
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, unit
 from dbr_jax.parts.boundary import Boundary, mills_ratio
+from dbr_jax.runtime.programs import stored
 from dbr_jax.stepping.crossing import Landing
+from dbr_jax.stepping.part import Traits
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import Increment, Measure, Transition
 
 _MOST_DRIFT = 0.75  # In deviations of a step. More would push a mirrored end out again.
+_WORK_PER_FACE = 48
 
 
 class ReflectingBoundary(Boundary):
@@ -29,6 +32,11 @@ class ReflectingBoundary(Boundary):
         part = cls(cls.trace_inside(equation.boundary.inside, x0))
         part.check_start(x0)
         return part
+
+    def traits(self, problem: Problem) -> Traits:
+        return (
+            super().traits(problem)._replace(opposes_drift=True, work=_WORK_PER_FACE * self.count)
+        )
 
     def contains(self, x: State) -> jax.Array:
         return self.levels(x).min() >= 0
@@ -45,17 +53,18 @@ class ReflectingBoundary(Boundary):
         """A mirror reflects the drift too, and a boundary does not. To first order in the drift,
         an extra move of the end turns the one law into the other."""
         (t, h, dw, push, *_), dynamics = increment, problem.dynamics
-        faces = self.faces(dynamics, t, h, x)
+        faces = stored(self.faces(dynamics, t, h, x))
         if measure.explores:
             return self.mirrored(dynamics, faces, x, increment, so_far)
         root = jnp.sqrt(h) + 1e-15
-        before, after = self.distances(faces, h, x, so_far.x)
+        before, after = stored(self.distances(faces, h, x, so_far.x))
         antithetic = finite_slope(dynamics.step_and_martingale(t, h, x, -dw, push)[0])
         drift = (after + faces.distance(self.levels(antithetic)) / root) / 2 - before
-        drift, after = jnp.clip(finite_or_zero(drift), -_MOST_DRIFT, _MOST_DRIFT), jnp.abs(after)
+        drift = stored(jnp.clip(finite_or_zero(drift), -_MOST_DRIFT, _MOST_DRIFT))
+        after = jnp.abs(after)
         touches = jnp.exp(-2 * before * after)
         extra = 2 * drift * after * mills_ratio(before + after) * touches / (1 + touches)
-        return self.mirrored(dynamics, faces, x, increment, so_far, root * extra)
+        return self.mirrored(dynamics, faces, x, increment, so_far, stored(root * extra))
 
     def on_landing(self, t: Scalar, target: State, origin: State, so_far: Landing) -> Landing:
         return so_far._replace(x=jnp.where(self.contains(target), so_far.x, origin))

@@ -88,9 +88,7 @@ def choose_basis(
 
     inputs: list[Input] = [Axes()] if dim <= whole else []
     if directed:
-        inputs = _splined(
-            geometry, axes, closed, breadth, probe.problem.traits.moves_state and dim > 1
-        )
+        inputs = _splined(geometry, axes, closed, breadth, geometry.moves_state and dim > 1)
     count = sum(len(i.matrix) if isinstance(i, Ridges) else dim for i in inputs)
     products = _tensor_products(probe, geometry, inputs) if directed and not closed else []
     count += sum(input_.powers[..., 0].size for input_ in products)
@@ -126,6 +124,7 @@ def choose_basis(
         closed=closed,
         quadratic=structure.quadratic or breadth > 0,
         deep=bool(deep),
+        modes=geometry.modes,
     )
 
 
@@ -167,7 +166,7 @@ def _tensor_products(probe: Probe, geometry: Geometry, inputs: list[Input]) -> l
     """For the directions that the programs name, and the single states that they read."""
     structure, points, dim = geometry.structure, geometry.points, probe.problem.dim
     if (
-        probe.problem.dynamics.is_constant and not probe.problem.traits.moves_state
+        probe.problem.dynamics.is_constant and not geometry.moves_state
     ) or probe.problem.traits.reads_solution:
         return []
     named = [ridge for ridge in structure.ridges if not ridge.minor]
@@ -179,7 +178,10 @@ def _tensor_products(probe: Probe, geometry: Geometry, inputs: list[Input]) -> l
         samples.driver.slope,
         probe.findings.payoff_slopes,
     )
-    read = np.flatnonzero(np.any(np.concatenate([s.reshape(-1, dim) for s in slopes]), axis=0))
+    read = np.flatnonzero(
+        np.any(np.concatenate([s.reshape(-1, dim) for s in slopes]), axis=0)
+        & geometry.is_continuous
+    )
     has_axes = any(isinstance(input_, Axes) for input_ in inputs)
     singles = [np.arange(dim) == i for i in read[: tensor_products.MOST_PAIRS]]
     leads = directions.distinct([*lines, *singles * (has_axes and structure.axes)], dim)

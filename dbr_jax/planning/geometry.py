@@ -7,6 +7,7 @@ import numpy as np
 from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.samples import known
 from dbr_jax.planning.structure import POINTS, Points, Structure, find_structure
+from dbr_jax.regression.modes import Modes
 from dbr_jax.stepping.cloud import Cloud
 
 WHOLE_BASIS = 128  # Up to this d a model's basis has every direction; beyond, half this many.
@@ -25,22 +26,33 @@ class Geometry:
     shares: np.ndarray  # Of the squared slope, along each principal direction.
     axes: np.ndarray  # Those directions, as rows.
     closed_rank: int | None  # u is constant along all but this many of them.
+    modes: Modes | None
+    is_continuous: np.ndarray  # (d,): the states that the model reads.
+    moves_state: bool  # Whether instants move any of those.
 
 
-def measure_geometry(probe: Probe) -> Geometry:
+def measure_geometry(probe: Probe, modes: Modes | None) -> Geometry:
     problem, samples, dim = probe.problem, probe.samples, probe.problem.dim
     centre, scale = _centre_and_scale(probe)
+    is_continuous, moves_state = np.ones(dim, bool), problem.traits.moves_state
+    if modes is not None:
+        is_continuous = ~np.asarray(modes.is_discrete)
+        moves_state = bool((probe.findings.moved & is_continuous).any())
     x, logarithmic = probe.x.astype(float), problem.chart.logarithmic
     unit = scale * samples.process.unit
     typical = np.maximum(np.abs(x).mean(axis=0), 1e-30)
     points = Points(x, (probe.chart - centre) / scale, unit, typical, logarithmic)
     few = slice(0, 2 * POINTS, 2)  # Neighbours in the probe mirror each other.
     structure = find_structure(
-        problem, points.at(few), samples.terminal.value[few], known(samples.terminal.z[few])
+        problem,
+        points.at(few),
+        samples.terminal.value[few],
+        known(samples.terminal.z[few]),
+        is_continuous,
     )
 
     seen = [
-        known(s).reshape(-1, dim) * scale
+        known(s).reshape(-1, dim) * scale * is_continuous
         for s in (
             samples.terminal.slope,
             samples.reward.slope,
@@ -54,6 +66,8 @@ def measure_geometry(probe: Probe) -> Geometry:
     )
     slopes = [rows / np.linalg.norm(rows) for rows in (*seen, named) if rows.any()]
     sizes, axes = _principal_axes(np.concatenate([np.zeros((1, dim)), *slopes]))
+    if is_continuous.sum() == 1:  # Its slopes may all vanish, as those of a digital do.
+        axes = np.eye(dim)[np.argsort(~is_continuous, kind="stable")]
     shares = sizes**2 / np.sum(sizes**2) if sizes[0] else np.full(len(sizes), 1 / dim)
     rank = int(np.sum(sizes > _ROUNDING * sizes[0]))
 
@@ -62,9 +76,9 @@ def measure_geometry(probe: Probe) -> Geometry:
     is_discontinuous = probe.terminal_discontinuous or probe.findings.discontinuous
     is_discontinuous |= probe.driver_discontinuous and has_source
     count = sum(np.count_nonzero(rows.any(axis=1)) for rows in seen)
-    is_closed = dim == 1 or (
+    is_closed = is_continuous.sum() == 1 or (
         problem.dynamics.is_constant
-        and not problem.traits.moves_state
+        and not moves_state
         and probe.findings.translates
         and all(ridge.is_direction for ridge in structure.hidden)
         and not structure.hides_axes
@@ -75,7 +89,17 @@ def measure_geometry(probe: Probe) -> Geometry:
         and 0 < rank <= min(WHOLE_BASIS // 2, dim - 1)
     )
     cloud = Cloud(centre, scale, axes[0] / scale, np.asarray(shares[0]))
-    return Geometry(cloud, points, structure, shares, axes, max(rank, 1) if is_closed else None)
+    return Geometry(
+        cloud,
+        points,
+        structure,
+        shares,
+        axes,
+        max(rank, 1) if is_closed else None,
+        modes,
+        is_continuous,
+        moves_state,
+    )
 
 
 def _centre_and_scale(probe: Probe) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ import itertools
 import math
 
 import numpy as np
-from scipy import interpolate
+from scipy import integrate, interpolate
 
 from dbr_jax.equation import INSTANT, TIME_ROUNDING, Equation, exercise_dates, is_american, schedule
 from dbr_jax.planning.probe import Probe
@@ -19,6 +19,7 @@ _SETTLING_RANGE = (1e-8, 1e-4)  # Of the horizon: below the first there is no no
 _FIRST_STEP = 1.6  # Times the settling time over the number of steps.
 _THINNING = 4
 _TRANSIENT_STEP = 0.25  # Of the time since a transient began, plus its own time.
+_RESOLVED_STEP = 0.5  # Times the rate of a feedback, which a step holds fixed.
 _SHORTEST = 1e-6  # Of the horizon. Float32 cannot tell much closer times apart.
 _EVEN_SHARE = 0.4  # Of a refined grid's steps go where the old ones were, for the gradient's sake.
 
@@ -91,6 +92,16 @@ def with_transients(times: np.ndarray, at_start: float, at_end: float) -> np.nda
             added = np.geomspace(start + own, end + own, count + 1)[1:-1] - own
             extra += list(added if way > 0 else horizon - added)
     return np.union1d(times, extra)
+
+
+def resolving(times: np.ndarray, at: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Splits the steps that are long beside a rate, which is given at some times."""
+    needed = integrate.cumulative_trapezoid(rates, at, initial=0) / _RESOLVED_STEP
+    extra = [
+        np.interp(np.linspace(first, last, math.ceil(last - first) + 1)[1:-1], needed, at)
+        for first, last in itertools.pairwise(np.interp(times, at, needed))
+    ]
+    return np.union1d(times, np.concatenate(extra))
 
 
 def refined(

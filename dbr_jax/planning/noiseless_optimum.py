@@ -41,7 +41,7 @@ class Optima(NamedTuple):
     value: np.ndarray
     gradient: np.ndarray
     hessian: np.ndarray
-    rate: np.ndarray  # (): at which the best feedback pulls paths together at the horizon.
+    rates: np.ndarray  # (times, K): the fastest at which the best feedback pulls paths together.
 
     def drift_at(self, t: float) -> np.ndarray:
         return self._at(t, self.drift)
@@ -101,7 +101,7 @@ def find_optima(probe: Probe) -> Optima | None:
             cost, np.tile(start, _STEPS), jac=True, method="L-BFGS-B", options=options
         )
         path = _expand(placed, y, unit * best.x.reshape(_STEPS, -1))
-        if path is not None and all(_distance(path, other, horizon) > _SAME for _, other in found):
+        if path is not None and all(_differ(path, other, horizon) for _, other in found):
             found.append((best.fun, path))
     # Noise moves paths to a worse optimum with a chance of about the exponential of the gap.
     kept = [path for fun, path in found if fun <= min(fun for fun, _ in found) + _FAR**2 / 2]
@@ -110,12 +110,16 @@ def find_optima(probe: Probe) -> Optima | None:
         or max(np.abs(path.drift).mean(axis=0).max() for path in kept) * horizon**0.5 < _FAR
     ):
         return None
-    arrays = (np.concatenate(each, axis=1) for each in list(zip(*kept, strict=True))[1:-1])
-    return Optima._make([kept[0].times, *arrays, max(path.rate for path in kept)])
+    arrays = (np.concatenate(each, axis=1) for each in list(zip(*kept, strict=True))[1:])
+    return Optima._make([kept[0].times, *arrays])
 
 
-def _distance(first: Optima, second: Optima, horizon: float) -> float:
-    return float(np.sqrt(horizon * np.mean(np.sum((first.drift - second.drift) ** 2, axis=2))))
+def _differ(first: Optima, second: Optima, horizon: float) -> bool:
+    gap, size = (
+        np.sqrt(horizon * np.mean(np.sum(drift**2, axis=2)))
+        for drift in (first.drift - second.drift, first.drift)
+    )
+    return bool(gap > max(_SAME, _CONVERGED * size))
 
 
 def _expand(placed: Problem, y: Value, costates: np.ndarray) -> Optima | None:
@@ -132,7 +136,6 @@ def _expand(placed: Problem, y: Value, costates: np.ndarray) -> Optima | None:
         return None
     if not (np.isfinite(hamiltonians).all() and np.isfinite(hessian).all()):
         return None
-    rate = np.abs(np.linalg.eigvals(hamiltonians[-1, dim:, dim:] @ hessian)).max()
     last = (
         horizon
         / _STEPS
@@ -154,7 +157,10 @@ def _expand(placed: Problem, y: Value, costates: np.ndarray) -> Optima | None:
         ]
 
     arrays = map(at_times, (np.concatenate([drift, drift[-1:]]), x, values, gradient))
-    return Optima._make([times, *arrays, np.stack(hessians[::-1])[:, None].astype(x.dtype), rate])
+    in_order = np.stack(hessians[::-1])[:, None]
+    gains = hamiltonians[(times / horizon * _STEPS).round().astype(int), None, dim:, dim:]
+    rates = np.abs(np.linalg.eigvals(gains @ in_order)).max(axis=2)
+    return Optima._make([times, *arrays, in_order.astype(x.dtype), rates])
 
 
 def _driver(problem: Problem, y: Value, t: Scalar, x: State, z: Noise) -> Scalar:

@@ -116,7 +116,8 @@ class Plan:
         """Of a backward step with so many passes of least squares and iterations of training."""
         config = self.config
         assert config.paths and config.inner_samples and config.batch_size
-        labels = config.paths * int(np.max(config.inner_samples))
+        anchors = getattr(self.model, "anchors", 1)
+        labels = anchors * config.paths * int(np.max(config.inner_samples))
         return work.of_step(
             self.work, labels, config.paths * passes, config.batch_size * iterations, passes
         )

@@ -39,7 +39,7 @@ class Profile:
     magnitude: float = 0.0  # An answer that is smaller than this counts as near zero.
     unseen: float = 0.0  # The part of a linear equation's answer that lies beyond every path.
     rounding: float = 0.0  # What one rounding of the state does to the payoff.
-    boundary_rate: float = 0.0  # How fast noise crosses the domain.
+    boundary_rate: float = 0.0  # How fast noise crosses the domain, or a drift outruns it there.
     jump_rate: float = 0.0
     # Of what a step of the default scheme takes explicitly, and does not fade. Older files lack it.
     explicit_rate: float | None = None
@@ -101,6 +101,7 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
     discounting = float(np.exp(min(growth, 0)))
     spread = float(payoffs.std(axis=0).max())
     cancelled = _CANCELLED * min(discounting * np.abs(payoffs).mean(axis=0).max(), spread)
+    pushing = float(np.quantile(known(shaken.driver.in_z) ** 2, 0.9, axis=0).max())
     if standardize:
         scales = network_scales(probe)
         slopes = slopes * scales["x_scale"] / scales["y_scale"][:, None]
@@ -133,7 +134,7 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         magnitude=float(max(cancelled, _NEGLIGIBLE * discounting * probe.tails.payoff)),
         rounding=_rounding(probe),
         unseen=discounting * probe.tails.unseen * bool(affine),
-        boundary_rate=findings.boundary_rate,
+        boundary_rate=max(findings.boundary_rate, problem.traits.opposes_drift * pushing),
         jump_rate=findings.jump_rate,
     )
     # A step takes each component's own rate exactly, and an exact process with what it smooths.

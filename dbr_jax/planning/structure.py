@@ -89,7 +89,9 @@ class Points(NamedTuple):
         return Points(self.x[points], self.coordinates[points], self.unit[points], *self[3:])
 
 
-def find_structure(problem: Problem, points: Points, y: np.ndarray, z: np.ndarray) -> Structure:
+def find_structure(
+    problem: Problem, points: Points, y: np.ndarray, z: np.ndarray, is_continuous: np.ndarray
+) -> Structure:
     """Reads the programs at the points of `points`, of which there should be `POINTS`."""
     t = np.full(len(points.x), problem.horizon)
     try:
@@ -101,7 +103,7 @@ def find_structure(problem: Problem, points: Points, y: np.ndarray, z: np.ndarra
     structure, first = Structure(quadratic=bool(quadratic.any())), 0
     for operand, size in zip(found, _row_counts(found, problem.dim, axes=1), strict=True):
         rows = np.nan_to_num(slopes[:, first : first + size].astype(float), posinf=0, neginf=0)
-        first += size
+        rows, first = rows * is_continuous, first + size
         recognised = [_recognise(row * points.unit, points) for row in rows.swapaxes(0, 1)]
         exact = [ridges[0] for ridges in recognised if ridges and not ridges[0].minor]
         for row, ridges in zip(rows.swapaxes(0, 1), recognised, strict=True):

@@ -1,7 +1,7 @@
 """Chooses the splines whose shapes must depend on a second direction.
 
 A kink along one direction is smoothed by that direction's variance, which may vary along another.
-And a state that only events move, such as a flag or a running sum, changes what is still owed.
+And a state that only events move, such as a running sum, changes what is still owed.
 """
 
 from typing import Any
@@ -34,16 +34,17 @@ def find_pairs(probe: Probe, geometry: Geometry, leads: np.ndarray) -> np.ndarra
     problem, dim = probe.problem, probe.problem.dim
     leads = leads[:MOST_PAIRS]
     pairs: list[tuple[np.ndarray, np.ndarray]] = []
-    if problem.traits.moves_state and dim > 1:
-        quiet = np.arange(dim) if dim <= _FEW_STATES else np.flatnonzero(probe.findings.noiseless)
+    are_few = geometry.is_continuous.sum() <= _FEW_STATES
+    if geometry.moves_state and dim > 1:
+        quiet = np.flatnonzero(geometry.is_continuous & (are_few | probe.findings.noiseless))
         axes = np.equal.outer(quiet[:_FEW_STATES], np.arange(dim)).astype(float)
         pairs += [(lead, axis) for lead in leads for axis in axes if abs(lead @ axis) < 1 - 1e-6]
     varies = any(f.role == Role.VOLATILITY and f.reads("x") for f in problem.functions)
-    if varies and len(leads) and not (pairs and dim <= _FEW_STATES):
+    if varies and len(leads) and not (pairs and are_few):
         x, scale = probe.x[: 2 * _POINTS : 2], geometry.cloud.scale
         placed = LOCAL.put((problem.dynamics, problem.horizon / 2, x, leads / scale))
         variance, slopes = (np.asarray(a, float) for a in fetch(_variances(*placed)))
-        slopes = slopes * scale / (variance[:, None] + 1e-30)
+        slopes = slopes * scale * geometry.is_continuous / (variance[:, None] + 1e-30)
         slopes -= np.sum(slopes * leads, axis=1, keepdims=True) * leads
         sizes = np.linalg.norm(slopes, axis=1)
         pairs += [(leads[j], slopes[j] / sizes[j]) for j in np.flatnonzero(sizes > _VARIES)]

@@ -12,6 +12,7 @@ from dbr_jax.tracing.traced import Role
 SECONDS_PER_WORK = 2e-9  # On two CPU cores.
 # The work of a sample: itself, each state, each spline, and each weight of a matrix product.
 _PER_SAMPLE, _PER_STATE, _PER_SPLINE, _PER_WEIGHT = 60, 8, 8, 0.04
+_PER_STIFF_STATE = 12
 _PER_HESSIAN_ENTRY = 3
 _PER_COEFFICIENT = 50  # In weights. A skewed step reads the whole of σ several times.
 _FOR_EXTRAPOLATION = 2  # An inexact step is taken twice.
@@ -49,7 +50,9 @@ def work(problem: Problem, basis: Basis | None, width: int) -> float:
     if problem.dynamics.is_skewed:
         sigma = next(f.traced for f in problem.functions if f.role == Role.VOLATILITY)
         weights += _PER_COEFFICIENT * math.prod(sigma.shape)
+    splines *= 1 if basis is None else basis.anchors
     total = _PER_SAMPLE + _PER_STATE * problem.dim + _PER_SPLINE * splines + _PER_WEIGHT * weights
+    total += _PER_STIFF_STATE * problem.dim * problem.dynamics.is_linearised
     total = traits.work_factor * (total + traits.work) + _PER_HESSIAN_ENTRY * traits.hessian_entries
     return float(
         total * problem.outputs * (_FOR_EXTRAPOLATION if problem.dynamics.extrapolated else 1)

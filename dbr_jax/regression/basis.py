@@ -4,6 +4,7 @@ from flax import struct
 
 from dbr_jax.arrays import Array, static
 from dbr_jax.regression.inputs import Input, TensorProduct
+from dbr_jax.regression.modes import Modes
 
 
 class Basis(struct.PyTreeNode):
@@ -19,6 +20,12 @@ class Basis(struct.PyTreeNode):
     closed: bool = static()  # u varies along the directions alone.
     quadratic: bool = static()
     deep: bool = static()  # There is a network.
+    modes: Modes | None = None
+
+    @property
+    def anchors(self) -> int:
+        """The model has so many outputs for each component of u."""
+        return 1 if self.modes is None else len(self.modes.anchors)
 
     @property
     def rank(self) -> int:

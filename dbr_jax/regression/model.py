@@ -78,7 +78,7 @@ class Encoder(struct.PyTreeNode):
     def of(cls, problem: Problem, basis: Basis, trunk: nn.Module | None) -> "Encoder":
         x0 = np.asarray(problem.x0, float)
         start = (np.log(x0) if problem.chart.logarithmic else x0) - basis.centre
-        network = None if trunk is None else Network(trunk, problem.outputs)
+        network = None if trunk is None else Network(trunk, problem.outputs * basis.anchors)
         return cls(
             basis,
             problem.chart,
@@ -229,7 +229,7 @@ def input_key(index: int) -> str:
 
 def initial_params(problem: Problem, encoder: Encoder, key: np.ndarray) -> Params:
     """For u = 0. `encoder` is on the host."""
-    basis, n, dim = encoder.basis, problem.outputs, problem.dim
+    basis, n, dim = encoder.basis, problem.outputs * encoder.basis.anchors, problem.dim
 
     def count(is_counted: Callable[[Input], bool]) -> int:
         return sum(input_.size(problem) for input_ in basis.inputs if is_counted(input_))

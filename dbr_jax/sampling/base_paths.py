@@ -108,7 +108,7 @@ class BasePaths:
         lead = longest + share * self.settling if self.widened else 0.0
         lag = longest if self.widened else 0.0
         if self.problem.is_stationary:
-            lead = _LIFETIMES * self.settling
+            lead = min(_LIFETIMES * self.settling, self.times[-1])
 
         def draw_habits() -> _Habits:
             head_start = (lead + lag) * random.random(self.shape) ** 2 - lag

@@ -1,6 +1,7 @@
 """The default scheme: a trapezoid step under the Girsanov drift, fitted on values and gradients."""
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Self
 
 import flax.linen as nn
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Batch, Jet, Scalar, State, Value, static
+from dbr_jax.arrays import Batch, Jet, Scalar, State, Tree, Value, static
 from dbr_jax.networks import GroupSort, Mlp
 from dbr_jax.planning.plan import Plan
 from dbr_jax.regression import least_squares, model
@@ -17,6 +18,7 @@ from dbr_jax.regression.design import Data
 from dbr_jax.regression.inputs import Axes
 from dbr_jax.regression.least_squares import Fit, LeastSquares
 from dbr_jax.regression.model import Coefficients, Columns, Encoder, Model, Params
+from dbr_jax.regression.modes import in_mode, side_by_side
 from dbr_jax.regression.training import Batches, Trainer, train
 from dbr_jax.regression.transport import transported
 from dbr_jax.runtime.devices import Layout, fetch
@@ -25,14 +27,14 @@ from dbr_jax.runtime.randomness import Random
 from dbr_jax.sampling.base_paths import Block
 from dbr_jax.sampling.expectation import Expectation
 from dbr_jax.sampling.quadrature import Rule
-from dbr_jax.schemes import labels
 from dbr_jax.schemes.base import BaseScheme, Report, Step
+from dbr_jax.schemes.labels import Labels
 from dbr_jax.schemes.likelihood_ratio import Discontinuities
 from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.stepping.generator import StepStart
 from dbr_jax.stepping.hessians import Stencil
 from dbr_jax.stepping.problem import Problem
-from dbr_jax.stepping.value_function import Composite, ValueFunction
+from dbr_jax.stepping.value_function import Composite, Link, ValueFunction
 
 _NEGLIGIBLE_ERROR = 1e-3  # Of the gradient in one step. Below it the optimiser only adds noise.
 _MOST_TURNS = 4
@@ -75,7 +77,9 @@ class Dbr2(BaseScheme):
         assert config.width
         trunks = {
             "mlp": Mlp(config.width, config.depth, nn.silu, _INPUT_GAIN),
-            "groupsort": GroupSort(config.width, config.depth, problem.outputs, _LIPSCHITZ),
+            "groupsort": GroupSort(
+                config.width, config.depth, problem.outputs * plan.model.anchors, _LIPSCHITZ
+            ),
         }
         trunk = trunks[config.network] if isinstance(config.network, str) else config.network
         encoder = Encoder.of(problem, plan.model, trunk if plan.model.deep else None)
@@ -91,7 +95,9 @@ class Dbr2(BaseScheme):
 
     def shifted(self, params: Params, offsets: np.ndarray) -> Params:
         linear = params["linear"]
-        constant = (linear["constant"] + offsets).astype(linear["constant"].dtype)
+        constant = (linear["constant"] + np.tile(offsets, self._basis.anchors)).astype(
+            linear["constant"].dtype
+        )
         return params | {"linear": linear | {"constant": constant}}
 
     def stencil(self, h: float) -> Stencil:
@@ -108,56 +114,49 @@ class Dbr2(BaseScheme):
         return model.coefficients_of(params, self._basis, model.urgency_at(self.host.problem, t))
 
     def fitted(self, params: Params, t: float) -> ValueFunction:
-        u, columns = self._model(params, t), self._columns(self.layout.put(t))
-        return u if columns is None else Composite(columns, u)
+        u: ValueFunction = self._model(params, t)
+        for link in self._links(self.layout.put(t)):
+            u = Composite(link, u)
+        return u
 
     def y(self, params: Coefficients, t: Scalar, x: State) -> Value:
         trained = params.trained._replace(urgency=model.urgency_at(self.problem, t, jnp))
-        u, columns = Model(self.encoder, params._replace(trained=trained)), self._columns(t)
-        return u(x) if columns is None else columns(u, x)
+        u: Callable[[Tree], Value] = Model(self.encoder, params._replace(trained=trained))
+        for link in self._links(t):
+            u = functools.partial(link, u)
+        return u(x)
 
     def fit(self, step: Step, params: Params, blocks: list[Block]) -> tuple[Params, Report]:
-        t, h, theta = float(step.t), float(step.h), self._theta(step)
-        expectation, later = (
-            self._expectation(step),
-            self.before(step.later, self.after(step.later)),
-        )
+        t, modes = float(step.t), self.encoder.basis.modes
         x, used = [_with_twins(blocks[0].x), *(b.x for b in blocks[1:])], [b.used for b in blocks]
-        look_ahead = functools.partial(
-            self.problem.generator.look_ahead,
-            expectation.problem,
-            self.cloud,
-            later,
-            self.stencil(h),
-        )
-        starts = [look_ahead(expectation.t, expectation.h, points) for points in x]
-        given = self.layout.put((theta, self._discontinuities(step)))
-        means = [
-            labels.sample_means(expectation, later, start, count, *given)
-            for start, count in zip(starts, used, strict=True)
-        ]
+        if modes is None:
+            each = [self._labels(step, x, used)]
+        else:
+            assert self._basis.modes is not None
+            rows = self.layout.put([0, *self._basis.modes.anchors])
+            x, *anchored = ([in_mode(modes, row, points) for points in x] for row in rows)
+            each = [self._labels(step, points, used) for points in anchored]
 
-        solver = self.least_squares(step, used, self._emphasis(starts))
+        def joined(jets: Sequence[list[Jet]]) -> list[Jet]:
+            by_block = zip(*jets, strict=True)
+            return jets[0] if modes is None else [side_by_side(modes, list(j)) for j in by_block]
+
+        solver = self.least_squares(step, used, self._emphasis(each[0].starts))
         params = transported(
-            params, self._basis, self.problem, self.layout, step.later.instant, h, x[0]
+            params, self._basis, self.problem, self.layout, step.later.instant, float(step.h), x[0]
         )
-        data = self.data(t, x, [mean.predictor for mean in means])
+        data = self.data(t, x, joined([own.predictor for own in each]))
         predicted = solver.solve(params, data)
 
         u = self.fitted(predicted.params, t)
-        corrected = [
-            labels.correct(expectation, u, start, count, mean.explicit, given[0])
-            for start, count, mean in zip(starts, used, means, strict=True)
-        ]
-        data = [block._replace(labels=jet) for block, (jet, _) in zip(data, corrected, strict=True)]
+        corrected, measures = zip(*(own.corrector(u) for own in each), strict=True)
+        data = [old._replace(labels=new) for old, new in zip(data, joined(corrected), strict=True)]
         params, (loss, approximation_error, variance), _ = self._refit(
             solver, step.trainer, t, predicted, data
         )
-        measures = [fetch(each[1])[:count] for each, count in zip(corrected, used, strict=True)]
-        growth, squared_drift, backward_share = np.concatenate(measures).mean(axis=(0, 1))
-        work = self.host.plan.step_work(
-            solver.counts["passes"] / self.problem.outputs, solver.counts["iterations"]
-        )
+        growth, squared_drift, backward_share = np.mean(measures, axis=0)
+        passes = solver.counts["passes"] / (self.problem.outputs * len(each))
+        work = self.host.plan.step_work(passes, solver.counts["iterations"])
         return params, Report(
             loss, growth, squared_drift, approximation_error, variance, backward_share, work
         )
@@ -236,6 +235,15 @@ class Dbr2(BaseScheme):
             else np.maximum(usual / np.maximum(squares, usual), 1e-12)
         )
 
+    def _labels(self, step: Step, x: list[Batch], used: list[int]) -> Labels:
+        """Every call takes the same inner samples."""
+        expectation, stencil = self._expectation(step), self.stencil(float(step.h))
+        later = self.before(step.later, self.after(step.later))
+        given = (expectation.problem, self.cloud, later, stencil, expectation.t, expectation.h)
+        starts = [self.problem.generator.look_ahead(*given, points) for points in x]
+        theta, discontinuities = self.layout.put((self._theta(step), self._discontinuities(step)))
+        return Labels(expectation, later, starts, used, theta, discontinuities)
+
     def _expectation(self, step: Step) -> Expectation:
         plan = self.host.plan
         rule = Rule(int(step.inner_samples), plan.on_grid, plan.on_grid and plan.check.on_line)
@@ -275,6 +283,10 @@ class Dbr2(BaseScheme):
 
     def _model(self, params: Params, t: float) -> Model:
         return Model(self.encoder, self.layout.put(self.prepare(params, t)))
+
+    def _links(self, t: Scalar) -> list[Link]:
+        """From the model outwards."""
+        return [link for link in (self._columns(t), self.encoder.basis.modes) if link is not None]
 
     def _columns(self, t: Scalar) -> Columns | None:
         return Columns.of(self.problem, self.encoder.basis, t)

@@ -14,9 +14,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from dbr_jax.arrays import Batch, Gradient, Jet, Noise, Scalar, State, Tree, Value
 from dbr_jax.numerics.calculus import affine, finite_or_zero, finite_slope, over_points, pull_rows
+from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.sampling.expectation import (
     Expectation,
@@ -37,7 +39,38 @@ class Means(NamedTuple):
     explicit: Jet  # The corrector's mean, to which the driver at the start is still to be added.
 
 
-def sample_means(
+class Labels:
+    """Those of one step, for blocks of base points of which so many batches are `used`."""
+
+    def __init__(
+        self,
+        expectation: Expectation,
+        later: ValueFunction,
+        starts: list[StepStart],
+        used: list[int],
+        theta: Scalar,
+        discontinuities: Discontinuities,
+    ) -> None:
+        self.starts, self._expectation, self._used, self._theta = starts, expectation, used, theta
+        self._means = [
+            _sample_means(expectation, later, start, count, theta, discontinuities)
+            for start, count in zip(starts, used, strict=True)
+        ]
+        self.predictor = [means.predictor for means in self._means]
+
+    def corrector(self, predicted: ValueFunction) -> tuple[list[Jet], np.ndarray]:
+        """Also returns the means of ∂f/∂y, of the squared drift and of being backward."""
+        jets, measures = [], []
+        for start, count, means in zip(self.starts, self._used, self._means, strict=True):
+            jet, own = _correct(
+                self._expectation, predicted, start, count, means.explicit, self._theta
+            )
+            jets.append(jet)
+            measures.append(fetch(own)[:count])
+        return jets, np.concatenate(measures).mean(axis=(0, 1))
+
+
+def _sample_means(
     expectation: Expectation,
     later: ValueFunction,
     start: StepStart,
@@ -45,7 +78,6 @@ def sample_means(
     theta: Scalar,
     discontinuities: Discontinuities,
 ) -> Means:
-    """For a block of base points, of which so many batches are used."""
     problem, batches, found = expectation.problem, len(start.x), []
     for chunk in expectation.chunks(start, used):
         samples, steps, u = expectation.arrive(chunk, later, with_gradient=True)
@@ -59,7 +91,7 @@ def sample_means(
     return _joined(expectation, found, batches)
 
 
-def correct(
+def _correct(
     expectation: Expectation,
     predicted: ValueFunction,
     start: StepStart,
@@ -67,10 +99,7 @@ def correct(
     explicit: Jet,
     theta: Scalar,
 ) -> tuple[Jet, Batch]:
-    """Adds the driver at the start.
-
-    Also returns, for each point, the largest ∂f/∂y, the squared drift and whether it is backward.
-    """
+    """Adds the driver at the start."""
     problem, x, u = expectation.problem, start.x, predicted.expand(start.x)
     through_z = term = None
     if problem.reads_z:

@@ -10,12 +10,13 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from dbr_jax.checking import plain, time_step
+from dbr_jax.checking import plain, stationary, time_step
 from dbr_jax.checking.answer import Answer
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation, schedule
 from dbr_jax.errors import InputError
+from dbr_jax.planning.discrete_states import find_modes
 from dbr_jax.planning.geometry import measure_geometry
 from dbr_jax.planning.noiseless_optimum import Optima, find_optima
 from dbr_jax.planning.plan import Plan
@@ -25,7 +26,7 @@ from dbr_jax.runtime import hosts
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.base import Report
-from dbr_jax.sizes import first_pass, memory, refinement, rounds
+from dbr_jax.sizes import first_pass, memory, refinement, relative_iteration, rounds
 from dbr_jax.sizes.budget import Budget
 from dbr_jax.sizes.check_sizes import USUAL_WORK
 from dbr_jax.sizes.plans import Effort, Planner
@@ -50,6 +51,7 @@ class Controller:
         self._last_causes: set[str] = set()
         self._step_errors: np.ndarray | None = None
         self._sampling = 0.0
+        self._is_too_short = False  # For a stationary u to settle.
         self._plain: Answer | None = None
 
     @functools.cached_property
@@ -60,7 +62,9 @@ class Controller:
             optima = find_optima(probe)
         if optima is not None:
             probe = run_probe(self._problem, dates, asked.tolerance, optima.drift_at)
-        return Planner(self._equation, probe, measure_geometry(probe), optima)
+        return Planner(
+            self._equation, probe, measure_geometry(probe, find_modes(probe, dates)), optima
+        )
 
     @functools.cached_property
     def optima(self) -> Optima | None:
@@ -112,6 +116,9 @@ class Controller:
 
         answer = rounds.check(sweeps, reports, on_step, is_enough)
         self._step_errors = time_step.step_errors(sweeps) if answer.is_finite else None
+        self._is_too_short = (
+            2 * stationary.tail_error(sweeps.fine).max() > answer.parts["time_step"]
+        )
         return answer
 
     def improved(self, plan: Plan, answer: Answer) -> Answer:
@@ -182,6 +189,7 @@ class Controller:
                 Config() if asked.has_tolerance else asked, plan, excess, self._step_errors
             )
         )
+        efforts = [self._lasting_enough(plan, effort) for effort in efforts]
         if plan.small:
             efforts = [effort._replace(small=True) for effort in efforts]
             if max(size for name, size in excess.items() if name != "time_step") > 1:
@@ -224,6 +232,21 @@ class Controller:
         return rounds.is_usual_enough(sweeps, answer) and not (
             is_noisy and not plain.applies(self._problem, plan)
         )
+
+    def _lasting_enough(self, plan: Plan, effort: Effort) -> Effort:
+        """A stationary problem's new steps are shorter ones, or else more of the same."""
+        problem, steps = self._problem, len(plan.times) - 1
+        if (
+            effort.times is None
+            or len(effort.times) <= len(plan.times)
+            or not problem.is_stationary
+        ):
+            return effort
+        times = relative_iteration.shortened(problem, effort.times, steps)
+        if self._is_too_short and relative_iteration.is_shortened(problem, plan.times):
+            times = relative_iteration.lengthened(problem, plan.times)
+        config = dataclasses.replace(effort.config, steps=len(times) - 1)
+        return effort._replace(config=config, times=times)
 
     def _work_of(self, plan: Plan) -> float:
         """As foreseen, with what the last pass showed of its fits."""

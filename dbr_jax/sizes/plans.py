@@ -19,7 +19,7 @@ from dbr_jax.planning.probe import Probe, is_loose
 from dbr_jax.planning.profile import Profile, network_scales, summarize
 from dbr_jax.planning.work import work
 from dbr_jax.schemes import scheme_class
-from dbr_jax.sizes import check_sizes, first_pass, small_start
+from dbr_jax.sizes import check_sizes, first_pass, relative_iteration, small_start
 from dbr_jax.sizes.memory import check_memory
 from dbr_jax.stepping.problem import Problem
 
@@ -120,6 +120,9 @@ class Planner:
             times = grid.adapted_times(equation, probe, profile, config.steps, settling)
             if effort.config.steps is None or effort.capacity is not None:
                 times = grid.with_transients(times, *self._transient_rates(profile))
+                if self.optima is not None:
+                    times = grid.resolving(times, self.optima.times, self.optima.rates.max(axis=1))
+                times = relative_iteration.shortened(problem, times)
         else:
             config = _fill(problem, config, first_pass.paper_sizes(equation, profile))
             assert config.steps
@@ -188,11 +191,7 @@ class Planner:
         at_start = profile.process_rate * (
             problem.driver is not None and not profile.only_discounts
         )
-        at_end = max(
-            profile.process_rate,
-            profile.curvature_rate,
-            0 if self.optima is None else float(self.optima.rate),
-        )
+        at_end = max(profile.process_rate, profile.curvature_rate)
         return at_start, at_end * (not problem.is_stationary)
 
 

@@ -34,6 +34,7 @@ class Traits(NamedTuple):
     moves_state: bool = False  # At instants, which may turn the directions along which u varies.
     is_nonlocal: bool = False  # It has a `nonlocal_term`, and some paths land far from the bulk.
     confines_paths: bool = False  # One long Gaussian step says nothing of where they go.
+    opposes_drift: bool = False  # It does so exactly only for a step that the drift moves little.
     hides_range: bool = False  # They reach values of u that a probe does not see.
     reads_solution: bool = False  # The process depends on u,
     reads_gradient: bool = False  # and what it leaves to the driver depends on ∇u.
@@ -54,7 +55,8 @@ class Findings:
 
     paid: np.ndarray  # (points, n): what each path collects before the horizon.
     payoff_slopes: np.ndarray  # (rows, n, d): of what is collected at instants.
-    noiseless: np.ndarray  # (d,): the states that are moved at instants, and not by noise.
+    moved: np.ndarray  # (d,): the states that are moved at instants,
+    noiseless: np.ndarray  # and those of them that noise does not move.
     payment_range: tuple[float, float] = (0.0, 0.0)  # Of the sum of a path's payments.
     exit_range: tuple[float, float] = (0.0, 0.0)  # Of the values on the boundary.
     unseen: float = 0.0  # A part of the answer that may come from paths too rare to be sampled.

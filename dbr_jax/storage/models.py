@@ -18,6 +18,7 @@ from dbr_jax.regression.inputs import (
     TensorProduct,
     TerminalValue,
 )
+from dbr_jax.regression.modes import Modes
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.base import BaseScheme
@@ -26,6 +27,7 @@ from dbr_jax.storage.format1 import model as released
 
 # The names in a file, which are also those of the attributes.
 _BASIS = ("centre", "scale", "emphasis", "cells", "closed", "quadratic", "deep")
+_MODES = ("is_discrete", "values", "weights", "anchors")
 _INPUTS: dict[str, tuple[type[Input], tuple[str, ...]]] = {
     "axes": (Axes, ()),
     "forms": (Ridges, ("matrix", "offset", "typical", "lifts", "trained")),
@@ -49,11 +51,19 @@ def write(model: Any) -> dict[str, Any]:
         return {"name": "none"}
     if isinstance(model, released.Inputs):
         return {"name": "format1", **model.write()}
-    return {"name": "dictionary", **_write_current(model)}
+    if model.modes is None:
+        return {"name": "dictionary", **_write_current(model)}
+    modes = {name: getattr(model.modes, name) for name in _MODES}
+    return {"name": "modes", "modes": modes, **_write_current(model)}
 
 
 def read(saved: dict[str, Any]) -> Any:
-    readers = {"none": lambda _: None, "format1": released.Inputs.read, "dictionary": _read_current}
+    readers = {
+        "none": lambda _: None,
+        "format1": released.Inputs.read,
+        "dictionary": _read_current,
+        "modes": lambda saved: _read_current(saved).replace(modes=Modes(**saved["modes"])),
+    }
     if saved["name"] not in readers:
         raise InputError(f"the file holds the unknown model {saved['name']!r}: upgrade dbr-jax")
     return readers[saved["name"]](saved)

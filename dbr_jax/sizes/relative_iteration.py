@@ -1,0 +1,28 @@
+"""A stationary problem that needs short steps does not take them up to its whole lifetime.
+
+If only a discount ends the paths, u takes its shape as fast as they mix, and just a constant is
+slow to settle. The check finds that constant, as relative value iteration does (White 1963).
+"""
+
+import numpy as np
+
+from dbr_jax.stepping.problem import Problem
+
+_USUAL_STEPS = 96  # Paths that need short steps have mostly mixed after so many.
+
+
+def shortened(problem: Problem, times: np.ndarray, steps: int = 0) -> np.ndarray:
+    """Keeps at least `steps`."""
+    if not problem.is_stationary or problem.traits.stops or problem.traits.ends_paths:
+        return times
+    return times[: max(steps, _USUAL_STEPS) + 1]
+
+
+def is_shortened(problem: Problem, times: np.ndarray) -> bool:
+    return bool(times[-1] < 0.99 * float(problem.horizon))
+
+
+def lengthened(problem: Problem, times: np.ndarray) -> np.ndarray:
+    """Up to twice as long, with the same steps."""
+    end = min(2 * times[-1], float(problem.horizon))
+    return np.linspace(0, end, round(end / times[-1] * (len(times) - 1)) + 1)
