@@ -13,7 +13,7 @@ from dbr_jax.regression.training import Trainer
 from dbr_jax.runtime import hosts
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.randomness import Stream, key_data
-from dbr_jax.sampling.base_paths import BasePaths
+from dbr_jax.sampling.base_paths import BasePaths, Block
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
 from dbr_jax.schemes.diagnosis import check_step
@@ -39,6 +39,7 @@ class Fitted(NamedTuple):
 
 def backward(
     scheme: BaseScheme,
+    fit: Callable[[Step, Tree, list[Block]], tuple[Tree, Report]],
     plan: Plan,
     paths: BasePaths,
     checkpoint: FinishedSteps,
@@ -53,7 +54,7 @@ def backward(
         if finished is None:
             step = describe_step(plan, index, later=level)
             params = level.params if plan.config.warm_start else untrained(scheme, plan, index)
-            params, report = fetch(scheme.fit(step, params, blocks))
+            params, report = fetch(fit(step, params, blocks))
             hosts.decide(
                 functools.partial(
                     check_step, scheme, plan, index, step, params, blocks[0].x, report

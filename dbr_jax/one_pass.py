@@ -11,16 +11,18 @@ import numpy as np
 
 from dbr_jax.backward import backward
 from dbr_jax.checking import price, value
-from dbr_jax.checking.answer import Answer
+from dbr_jax.checking.answer import Answer, FieldError
 from dbr_jax.checking.exercise_dates import ExerciseGrid
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.levels import Levels
+from dbr_jax.planning.noiseless_optimum import Optima
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime import hosts
 from dbr_jax.runtime.progress import Progress
 from dbr_jax.sampling.base_paths import BasePaths, Guide
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.base import Report
+from dbr_jax.schemes.dbr2 import Dbr2
 from dbr_jax.schemes.diagnosis import Unstable, not_parabolic
 from dbr_jax.sizes import relative_iteration
 from dbr_jax.sizes.controller import Controller
@@ -62,7 +64,9 @@ class Pass:
     guide: Guide | None
     has_fallback: bool
 
-    def regress(self, checkpoint: Checkpoint, task: str) -> tuple[Levels, Record]:
+    def regress(
+        self, checkpoint: Checkpoint, task: str, imitated: Guide | None = None
+    ) -> tuple[Levels, Record]:
         plan, layout = self.plan, self.controller.layout(self.plan)
         scheme = scheme_class(plan.config.scheme).build(self.problem, layout, plan)
         paths = BasePaths(
@@ -90,8 +94,25 @@ class Pass:
             warming_up(scheme, plan) as compiles,
             self.progress.stage(task, len(plan.times) - 1, compiles),
         ):
-            fitted = backward(scheme, plan, paths, checkpoint, on_step)
+            fit = scheme.fit
+            if imitated is not None:
+                assert isinstance(scheme, Dbr2)
+                fit = functools.partial(scheme.imitate, imitated)
+            fitted = backward(scheme, fit, plan, paths, checkpoint, on_step)
         return Levels(scheme, plan, fitted.params), Record(plan, *fitted)
+
+    def expand(self, optima: Optima) -> Record:
+        """The last resort, which cannot be unstable: u to second order about the best path.
+
+        Nothing checks it, so its bound is all that the noise adds, and its field's error is one.
+        """
+        record = self.regress(Checkpoint(None), "expanding about the best path", optima.guide)[1]
+        value, bound = optima.value[0, :1], np.abs(optima.cost_of_noise[0, :1])
+        causes = {"time_step": 0.0, "approximation": 1.0, "estimation": 0.0}
+        answer = Answer(
+            value, 0 * value, 0 * value, bound, 0 * value, None, FieldError(1, 1, causes)
+        )
+        return dataclasses.replace(record, answer=answer)
 
     def check(self, levels: Levels, record: Record) -> Record:
         plan, (grid, fewer_dates) = self.plan, self._with_fewer_dates()
@@ -107,6 +128,7 @@ class Pass:
 
         with self.timings.of("check"), self.progress.stage("checking", sweeps.steps):
             own = self.controller.check(sweeps, record.reports, on_step, show)
+            own = self.controller.by_cole_hopf(sweeps, own) if own.is_finite else own
             improve = functools.partial(self.controller.improved, plan, own)
             show(answer := hosts.decide(improve, format2.write_answer, format2.read_answer))
         if not answer.is_finite:

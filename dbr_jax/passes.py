@@ -6,8 +6,6 @@ import pathlib
 import time
 from collections.abc import Callable
 
-import numpy as np
-
 from dbr_jax.checking import status
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
@@ -23,7 +21,6 @@ from dbr_jax.sizes.budget import Exhausted
 from dbr_jax.sizes.controller import Controller
 from dbr_jax.sizes.memory import check_memory
 from dbr_jax.sizes.plans import Effort
-from dbr_jax.stepping.hessians import Stencil
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import format2
 from dbr_jax.storage.checkpoint import Checkpoint
@@ -61,7 +58,7 @@ class Solver:
         """The best result, with its status."""
         plan, attempt, controller = self._first, 0, self._controller
         if (optima := controller.optima) is not None:
-            self._guide = lambda t, h: (optima.value_function(t), Stencil(np.zeros(0), 0))
+            self._guide = optima.guide
         while plan is not None:
             guide = self._guide
             try:
@@ -77,6 +74,8 @@ class Solver:
                 choose = functools.partial(controller.after_failure, plan)
             attempt += 1
             plan = self._decide_plan(choose, attempt)
+        if self._best is None and optima is not None and self._first is not None:
+            self._best, controller.is_cut_short = self._pass(self._first).expand(optima), True
         if (best := self._best) is None:
             raise failure
         if self.problem.traits.reads_solution and not self.asked.has_tolerance:
@@ -89,9 +88,7 @@ class Solver:
     def _make_pass(self, plan: Plan, attempt: int) -> Choice:
         """Keeps the result if it is the best so far."""
         controller, best, guide = self._controller, self._best, self._guide
-        this = Pass(
-            self.problem, plan, controller, self.timings, self._progress, guide, best is not None
-        )
+        this = self._pass(plan)
         task = f"solving, pass {attempt + 1} ({self._reason})" if attempt else "solving"
         levels, record = this.regress(self._checkpoint, task)
         has_drift = self.problem.reads_z or self.problem.traits.reads_solution
@@ -110,6 +107,10 @@ class Solver:
         if self._best is not record or not controller.can_guide(record.answer):
             self._guide = guide
         return functools.partial(controller.after_check, plan, record.answer)
+
+    def _pass(self, plan: Plan) -> Pass:
+        given = (self._controller, self.timings, self._progress, self._guide)
+        return Pass(self.problem, plan, *given, has_fallback=self._best is not None)
 
     def _decide_plan(self, choose_effort: Choice, attempt: int) -> Plan | None:
         def choose() -> Plan | None:

@@ -20,6 +20,7 @@ _UNCONFIRMED = (
     0.4  # Of an approximation error that only the labels show, since their outliers inflate it.
 )
 _LASTING = 0.2  # Of the whole variance, which also holds what is smoothed away just before T.
+_LOST = 0.5  # Of the squared sum of the approximation errors, which are not quite alike.
 _USUAL = 0.75  # A quantile over the steps.
 _INDISTINCT = 30  # Roundings of u. A solution that varies by less is constant.
 
@@ -58,7 +59,11 @@ def estimate_field_error(
     from_labels = (_UNCONFIRMED * expected["approximation"]) ** 2 + expected["estimation"] ** 2
     of_fit = _plausible(coarse.recent_variance / energy, from_labels)
     whole = _plausible(fine.recent_variance / energy, of_fit + from_grid)
-    lasting = _LASTING * _plausible(coarse.error_variance / energy, 0.0)
+    # What the model cannot hold is lost for good, however late that happens.
+    lasting = _plausible(coarse.error_variance / energy, 0.0)
+    lasting = np.maximum(
+        _LASTING * lasting, np.minimum(lasting, _LOST * expected["approximation"] ** 2)
+    )
     of_fit, whole = np.maximum(of_fit, lasting), np.maximum(whole, lasting)
     worst = whole.argmax()
     fit = min(of_fit[worst], whole[worst])

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from dbr_jax.arrays import Array, Batch, Jet, Noise, Scalar
+from dbr_jax.arrays import Array, Batch, Jet, Noise, Scalar, Tree
 from dbr_jax.numerics.calculus import over_points, unit
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.runtime.programs import program_with_static
@@ -106,14 +106,14 @@ def advance(
         )
         return moved, start, seen
 
-    def inherited(array: Batch) -> Batch:
-        return jax.vmap(lambda group, rows: group.at[rows].get(mode="promise_in_bounds"))(
-            array, draws.ancestor
-        )
+    given = inherited((paths, u, hessian, is_lost), draws.ancestor)
+    return layout.split(over_points(at)(*given, draws))
 
-    return layout.split(
-        over_points(at)(*jax.tree.map(inherited, (paths, u, hessian, is_lost)), draws)
-    )
+
+def inherited(arrays: Tree, ancestors: Batch) -> Tree:
+    """In a program: each particle takes the entries of its ancestor in its group."""
+    pick = jax.vmap(lambda group, rows: group.at[rows].get(mode="promise_in_bounds"))
+    return jax.tree.map(lambda array: pick(array, ancestors), arrays)
 
 
 def lattice(random: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:

@@ -11,13 +11,14 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import linalg, optimize
+from scipy import integrate, linalg, optimize
 
 from dbr_jax.arrays import Array, Batch, Noise, Scalar, State, Value
 from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.samples import known
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
+from dbr_jax.stepping.hessians import Stencil
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.value_function import Pointwise
 
@@ -27,27 +28,30 @@ _ITERATIONS = 1500
 _MOST_STATES = 256  # The Riccati equation costs d³.
 _FAR = 3.5  # Deviations of one noise over the horizon. Plain paths reach a nearer optimum.
 _CONVERGED = 0.1  # The share of the drift by which Pontryagin's condition may fail.
+_SHORT = 0.7
 _SAME = 1.0  # Optima whose drifts differ by less than this many deviations are one.
 _GRADING = 1.2  # Of the times at which ∇²u is kept, towards the horizon.
 _SHORTEST = 1e-7  # Of the horizon.
 
 
 class Optima(NamedTuple):
-    """K local ones, on the host. Arrays have the times on their first axis, and then K."""
+    """K local ones, the best first. Arrays have the times on their first axis, and then K."""
 
     times: np.ndarray
     drift: np.ndarray  # (times, K, m)
     x: np.ndarray  # (times, K, d)
-    value: np.ndarray
+    value: np.ndarray  # With the `cost_of_noise`.
     gradient: np.ndarray
     hessian: np.ndarray
     rates: np.ndarray  # (times, K): the fastest at which the best feedback pulls paths together.
+    cost_of_noise: np.ndarray  # (times, K): ∫ Tr(σσᵀ∇²u) / 2 from then on.
 
     def drift_at(self, t: float) -> np.ndarray:
         return self._at(t, self.drift)
 
-    def value_function(self, t: float) -> "Quadratics":
-        return LOCAL.put(Quadratics(*(self._at(t, array) for array in self[2:6])))
+    def guide(self, t: float, h: float) -> tuple["Quadratics", Stencil]:
+        arrays = (self._at(t, array) for array in self[2:6])
+        return LOCAL.put(Quadratics(*arrays)), Stencil(np.zeros(0), 0)
 
     def _at(self, t: float, array: np.ndarray) -> np.ndarray:
         index, lateness = divmod(np.interp(t, self.times, np.arange(len(self.times))), 1)
@@ -100,10 +104,16 @@ def find_optima(probe: Probe) -> Optima | None:
         best = optimize.minimize(
             cost, np.tile(start, _STEPS), jac=True, method="L-BFGS-B", options=options
         )
-        path = _expand(placed, y, unit * best.x.reshape(_STEPS, -1))
-        if path is not None and all(_differ(path, other, horizon) for _, other in found):
+        costates = unit * best.x.reshape(_STEPS, -1)
+        path = _expand(placed, y, costates, _CONVERGED)
+        # A narrow optimum can cost so much in noise that a path short of it is better.
+        short = None if path is None else _expand(placed, y, _SHORT * costates, np.inf)
+        if path is None or (short and sign * (path.value - short.value)[0, 0] > unit):
+            continue
+        if all(_differ(path, other, horizon) for _, other in found):
             found.append((best.fun, path))
     # Noise moves paths to a worse optimum with a chance of about the exponential of the gap.
+    found.sort(key=lambda each: each[0])
     kept = [path for fun, path in found if fun <= min(fun for fun, _ in found) + _FAR**2 / 2]
     if (
         not kept
@@ -122,15 +132,15 @@ def _differ(first: Optima, second: Optima, horizon: float) -> bool:
     return bool(gap > max(_SAME, _CONVERGED * size))
 
 
-def _expand(placed: Problem, y: Value, costates: np.ndarray) -> Optima | None:
+def _expand(placed: Problem, y: Value, costates: np.ndarray, slack: float) -> Optima | None:
     """`None` if the path is no regular optimum."""
     horizon, dim = float(placed.horizon), placed.dim
     (_, (x, drift, values)), (_, gradient) = fetch(_cost(placed, y, costates))
     nodes = np.linspace(0, horizon, _STEPS + 1)
-    implied, hamiltonians, hessian = (
+    implied, hamiltonians, covariances, hessian = (
         a.astype(float) for a in fetch(_second_order(placed, y, nodes, x, gradient))
     )
-    if not np.linalg.norm((implied[1:] + implied[:-1]) / 2 - drift) <= _CONVERGED * np.linalg.norm(
+    if not np.linalg.norm((implied[1:] + implied[:-1]) / 2 - drift) <= slack * np.linalg.norm(
         drift
     ):
         return None
@@ -152,15 +162,19 @@ def _expand(placed: Problem, y: Value, costates: np.ndarray) -> Optima | None:
         hessians.append(np.linalg.solve(in_x.T, in_p.T))
 
     def at_times(array: np.ndarray) -> np.ndarray:
-        return np.apply_along_axis(lambda column: np.interp(times, nodes, column), 0, array)[
-            :, None
-        ]
+        return np.apply_along_axis(lambda column: np.interp(times, nodes, column), 0, array)
 
-    arrays = map(at_times, (np.concatenate([drift, drift[-1:]]), x, values, gradient))
-    in_order = np.stack(hessians[::-1])[:, None]
-    gains = hamiltonians[(times / horizon * _STEPS).round().astype(int), None, dim:, dim:]
-    rates = np.abs(np.linalg.eigvals(gains @ in_order)).max(axis=2)
-    return Optima._make([times, *arrays, in_order.astype(x.dtype), rates])
+    in_order, nearest = np.stack(hessians[::-1]), (times / horizon * _STEPS).round().astype(int)
+    rates = np.abs(np.linalg.eigvals(hamiltonians[nearest, dim:, dim:] @ in_order)).max(axis=1)
+    if rates[-1] * horizon > 1 / _SHORTEST:
+        return None
+    traces = np.einsum("tij,tij->t", covariances[nearest], in_order) / 2
+    noise = -integrate.cumulative_trapezoid(traces[::-1], times[::-1], initial=0)[::-1]
+    drift, x, values, gradient = map(
+        at_times, (np.concatenate([drift, drift[-1:]]), x, values, gradient)
+    )
+    arrays = (drift, x, values + noise, gradient, in_order, rates, noise)
+    return Optima._make([times, *(array[:, None] for array in arrays)])
 
 
 def _driver(problem: Problem, y: Value, t: Scalar, x: State, z: Noise) -> Scalar:
@@ -194,10 +208,10 @@ def _cost(problem: Problem, y: Value, costates: Batch) -> tuple:
 
 @program
 def _second_order(problem: Problem, y: Value, t: Batch, x: Batch, p: Batch) -> tuple[Batch, ...]:
-    """The drift that each p implies, the Hamiltonian's second derivatives there, and ∇²g."""
+    """The drift that each p implies, the Hamiltonian's second derivatives, σσᵀ, and ∇²g."""
     dynamics = problem.dynamics
 
-    def at(t: Scalar, x: State, p: State) -> tuple[Noise, jax.Array]:
+    def at(t: Scalar, x: State, p: State) -> tuple[jax.Array, ...]:
         def hamiltonian(pair: jax.Array) -> Scalar:
             x, p = jnp.split(pair, 2)
             return dynamics.drift(t, x) @ p + _driver(
@@ -205,6 +219,7 @@ def _second_order(problem: Problem, y: Value, t: Batch, x: Batch, p: Batch) -> t
             )
 
         drift = jax.grad(_driver, 4)(problem, y, t, x, dynamics.z(t, x, p[None])[0])
-        return drift, jax.hessian(hamiltonian)(jnp.concatenate([x, p]))
+        sigma = dynamics.z(t, x, jnp.eye(len(x)))
+        return drift, jax.hessian(hamiltonian)(jnp.concatenate([x, p])), sigma @ sigma.T
 
     return *jax.vmap(at)(t, x, p), jax.hessian(lambda x: problem.g(x)[0])(x[-1])

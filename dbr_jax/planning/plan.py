@@ -123,7 +123,8 @@ class Plan:
         )
 
     def check_step_work(self, points: int) -> float:
-        return work.of_check_step(self.work, self.check._replace(points=points).evaluations)
+        evaluations = self.check._replace(points=points).evaluations
+        return work.of_check_step(self.work, evaluations, with_gradient=self.profile.z_rate > 0)
 
     @property
     def backward_work(self) -> float:

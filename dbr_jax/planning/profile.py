@@ -43,6 +43,7 @@ class Profile:
     jump_rate: float = 0.0
     # Of what a step of the default scheme takes explicitly, and does not fade. Older files lack it.
     explicit_rate: float | None = None
+    aversion: float = 0.0  # λ, if f = c + b·z − λ|z|²/2 with constant coefficients.
 
     @property
     def rough(self) -> bool:
@@ -136,6 +137,7 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         unseen=discounting * probe.tails.unseen * bool(affine),
         boundary_rate=max(findings.boundary_rate, problem.traits.opposes_drift * pushing),
         jump_rate=findings.jump_rate,
+        aversion=_aversion(probe),
     )
     # A step takes each component's own rate exactly, and an exact process with what it smooths.
     own = np.einsum("pii->pi", f_y).mean(axis=0) * np.eye(problem.outputs)
@@ -149,6 +151,19 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         process_rate=profile.process_rate * (not problem.dynamics.exact),
     )
     return dataclasses.replace(profile, explicit_rate=explicit.rate)
+
+
+def _aversion(probe: Probe) -> float:
+    problem, shaken = probe.problem, probe.shaken
+    if problem.driver is None or problem.outputs > 1 or any(map(problem.driver.reads, range(3))):
+        return 0.0
+    at_rest = known(shaken.at(z=0 * shaken.z).driver.in_z)[:, 0]
+    # Paths under a strong control meet a larger z than the probe's do.
+    z = shaken.z * np.geomspace(0.01, 100, len(shaken.z))[:, None, None]
+    tilts = at_rest - shaken.at(z=z).driver.in_z[:, 0]
+    aversion = np.sum(tilts * z) / (np.sum(z.astype(float) ** 2) + 1e-300)
+    misfit = np.abs(tilts - aversion * z) - 1e-4 * (np.abs(tilts) + np.abs(at_rest))
+    return float(aversion) if (misfit <= 0).all() else 0.0
 
 
 def _rounding(probe: Probe) -> float:

@@ -24,7 +24,7 @@ from dbr_jax.regression.transport import transported
 from dbr_jax.runtime.devices import Layout, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
-from dbr_jax.sampling.base_paths import Block
+from dbr_jax.sampling.base_paths import Block, Guide
 from dbr_jax.sampling.expectation import Expectation
 from dbr_jax.sampling.quadrature import Rule
 from dbr_jax.schemes.base import BaseScheme, Report, Step
@@ -160,6 +160,15 @@ class Dbr2(BaseScheme):
         return params, Report(
             loss, growth, squared_drift, approximation_error, variance, backward_share, work
         )
+
+    def imitate(
+        self, guide: Guide, step: Step, params: Params, blocks: list[Block]
+    ) -> tuple[Params, Report]:
+        """As `fit`, with the guide's values and gradients for labels."""
+        u, x = guide(float(step.t), float(step.h))[0], [block.x for block in blocks]
+        solver = self.least_squares(step, [block.used for block in blocks])
+        fit = solver.solve(params, self.data(step.t, x, list(map(u.expand, x))))
+        return fit.params, Report(fit.quality.loss, 0.0)
 
     def data(self, t: Scalar, x: list[Batch], jets: list[Jet]) -> list[Data]:
         columns = self._columns(self.layout.put(t))

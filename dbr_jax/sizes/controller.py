@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from dbr_jax.checking import plain, stationary, time_step
+from dbr_jax.checking import cole_hopf, plain, stationary, time_step
 from dbr_jax.checking.answer import Answer
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.config import Config
@@ -36,6 +36,7 @@ _PROGRESS = 0.8  # A pass that does not multiply the error by less than this has
 _MISLEADING = 0.5  # An error of the gradient, from which a pass guides no other.
 _MOST_FAILURES = 3  # In a row, each on a finer grid. The solution itself then blows up.
 _MOST_PASSES = 5  # Unless the result is poor, or there is a tolerance.
+_PLAIN_SHARE = 0.25  # Of the budget, for a mean that takes the place of the check's.
 _SAFETY = 1.15  # On the work foreseen for a pass.
 
 
@@ -96,7 +97,7 @@ class Controller:
         needs_guide = plan.provisional or (
             not was_guided and first_pass.needs_guide(self._asked, shift)
         )
-        return bool(needs_guide and self.budget.left > 2 * self._work_of(plan))
+        return bool(needs_guide and self.budget.left > self._work_of(plan))
 
     def can_guide(self, answer: Answer) -> bool:
         return answer.field is not None and answer.field.grad < _MISLEADING
@@ -120,6 +121,23 @@ class Controller:
             2 * stationary.tail_error(sweeps.fine).max() > answer.parts["time_step"]
         )
         return answer
+
+    def by_cole_hopf(self, sweeps: Sweeps, answer: Answer) -> Answer:
+        """On all processes."""
+        is_fair = answer.field is not None and answer.field.grad < refinement.POOR_GRADIENT
+        last = self.budget.spent + _PLAIN_SHARE * self.budget.total / (1 if is_fair else 5)
+
+        def may_spend(work: float) -> bool:
+            return hosts.decide(
+                lambda: bool(work < min(last - self.budget.spent, self.budget.left))
+            )
+
+        def on_work(work: float) -> None:
+            self.budget.spent += work
+
+        better = cole_hopf.improved(sweeps, answer, may_spend, on_work)
+        self._sampling *= better is answer
+        return better
 
     def improved(self, plan: Plan, answer: Answer) -> Answer:
         """With plain Monte Carlo's value, where that is the better."""
@@ -166,7 +184,8 @@ class Controller:
                 ),
             )
         # With no answer yet, the least of them is made even beyond the budget.
-        return self._affordable(efforts) or (None if self._passes else efforts[-1])
+        has_answer = self._passes or self.planner.optima is not None
+        return self._affordable(efforts) or (None if has_answer else efforts[-1])
 
     def after_check(self, plan: Plan, answer: Answer) -> Effort | None:
         asked, shortfall = self._asked, self.shortfall(plan, answer)
@@ -177,7 +196,9 @@ class Controller:
         is_urgent = asked.has_tolerance or refinement.is_poor(plan, answer)
         if not excess or (not is_urgent and (has_stalled or self._passes >= _MOST_PASSES)):
             return None
-        if has_stalled and not asked.has_tolerance and asked.steps is None and asked.paths is None:
+        is_free = not asked.has_tolerance and asked.steps is None and asked.paths is None
+        has_more_capacity = "approximation" in excess and plan.model and not plan.model.deep
+        if has_stalled and is_free and not has_more_capacity:
             # The last remedy did not help, so the blame was misplaced.
             others = {"time_step", "estimation", "approximation"} - self._last_causes
             excess = dict.fromkeys(sorted(others), 2.0) or excess
@@ -230,7 +251,7 @@ class Controller:
             return True  # Another pass will follow anyway.
         is_noisy = needed > 0 and sampling > answer.error / 3 and not plan.config.check_paths
         return rounds.is_usual_enough(sweeps, answer) and not (
-            is_noisy and not plain.applies(self._problem, plan)
+            is_noisy and not (plain.applies(self._problem, plan) or cole_hopf.applies(sweeps))
         )
 
     def _lasting_enough(self, plan: Plan, effort: Effort) -> Effort:

@@ -129,6 +129,8 @@ def remedies(
     causes = [name for name, size in excess.items() if size >= excess[worst] / 2]
     if excess.get("time_step", 0) > _FAR_OFF and "time_step" in causes:
         yield _grown(fixed, plan, causes, 2.0, 4.0, step_errors)
+    if worst == "approximation" and excess[worst] > _FAR_OFF and not plan.capacity:
+        yield _grown(fixed, plan, causes, 2.0, 2.0, step_errors)._replace(capacity=_MOST_CAPACITY)
     for some in (causes, [worst])[: len(causes)]:
         for factor in (2.0, 1.5):
             yield _grown(fixed, plan, some, factor, factor, step_errors)

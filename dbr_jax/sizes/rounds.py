@@ -61,9 +61,9 @@ def is_usual_enough(sweeps: Sweeps, answer: Answer) -> bool:
 
 
 def rounds_needed(sweeps: Sweeps, answer: Answer) -> float:
-    """Further ones, after which the error would meet the tolerance, or else not be poor."""
+    """Further ones, after which the error would meet the tolerance, or else be far from poor."""
     goal, sampling = (
-        sweeps.plan.config.tolerance or POOR_VALUE * answer.size(sweeps.plan),
+        sweeps.plan.config.tolerance or POOR_VALUE / 2 * answer.size(sweeps.plan),
         answer.parts["sampling"],
     )
     if answer.error <= goal:

@@ -1,0 +1,132 @@
+"""For f = c + b·z − λ|z|²/2 with constant coefficients, exp(−λu) is a plain mean of exp(−λg).
+
+Sequential Monte Carlo takes that mean, with the learned u as its twisting function (Heng, Bishop,
+Deligiannidis and Doucet 2020). The model and the grid then add noise, and no bias.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from dbr_jax.arrays import Batch, Gradient, Noise, Scalar, State
+from dbr_jax.checking import particles
+from dbr_jax.checking.answer import Answer
+from dbr_jax.checking.sweeps import Sweeps
+from dbr_jax.numerics.calculus import over_points
+from dbr_jax.numerics.estimates import standard_error, student_factor
+from dbr_jax.planning.plan import GROUPS
+from dbr_jax.planning.work import of_check_step
+from dbr_jax.runtime.devices import Layout, fetch
+from dbr_jax.runtime.programs import program_with_static
+from dbr_jax.runtime.randomness import Random, Stream
+from dbr_jax.stepping.feynman_kac import LinearDriver
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.transition import TRUE_LAW, Increment, transition
+
+_WORTH_TRYING, _GOAL = 0.03, 0.012  # Errors of λu, and so relative errors of the mean.
+_STEP_VARIANCE = 0.02  # Of the logarithm of the weights. More would soon leave few ancestors.
+_MOST_SPLIT = 8  # Into so many steps, of each of the solver's.
+_ROUNDS = (2, 64)
+
+
+def applies(sweeps: Sweeps) -> bool:
+    problem, plan = sweeps.problem, sweeps.plan
+    is_plain = problem.dynamics.exact and not problem.parts and plan.corrects
+    return is_plain and bool(plan.profile.aversion) and not (plan.small or plan.config.check_paths)
+
+
+def improved(
+    sweeps: Sweeps,
+    answer: Answer,
+    may_spend: Callable[[float], bool],
+    on_work: Callable[[float], object],
+) -> Answer:
+    """`answer`, or a better one. All processes run it together."""
+    aversion, times = sweeps.plan.profile.aversion, sweeps.plan.times
+    wanted = min(_WORTH_TRYING, abs(aversion) * (sweeps.plan.config.tolerance or np.inf))
+    if not (applies(sweeps) and answer.field and abs(aversion) * answer.error > wanted):
+        return answer
+    step_work = of_check_step(sweeps.plan.work, 3 * GROUPS * sweeps.points) / 2
+    variance = _sweep(sweeps, times, 0, lambda: on_work(step_work))[1]
+    split = math.ceil(np.clip(np.nan_to_num(variance / _STEP_VARIANCE) ** 0.5, 1, _MOST_SPLIT))
+    times = np.interp(np.arange(split * (len(times) - 1) + 1) / split, range(len(times)), times)
+
+    logarithms = np.zeros(0)
+    for round_ in range(1, _ROUNDS[1] + 1):
+        logarithms = np.append(
+            logarithms, _sweep(sweeps, times, round_, lambda: on_work(step_work))[0]
+        )
+        mean = special.logsumexp(logarithms) - math.log(len(logarithms))
+        noise = student_factor(len(logarithms)) * standard_error(np.exp(logarithms - mean))
+        is_done = not noise > _GOAL / _WORTH_TRYING * wanted
+        if round_ >= _ROUNDS[0] and (is_done or not may_spend(step_work * len(times))):
+            break
+
+    value = np.array([-mean / aversion])
+    # Particles miss a mode that the model misses. The gain over the check is its sign.
+    missed = min(2 * answer.field.grad, 1) * np.abs(value - answer.value)
+    found = dataclasses.replace(
+        answer,
+        value=value,
+        correction=answer.correction + value - answer.value,
+        sampling=np.array([noise / (1 - min(noise, 0.9)) / abs(aversion)]),
+        regression=missed
+        + sweeps.plan.profile.rounding
+        + 4 * np.finfo(np.float32).eps * abs(value),
+        time_step=0 * value,
+    )
+    return found if found.is_finite and found.error < answer.error else answer
+
+
+def _sweep(
+    sweeps: Sweeps, times: np.ndarray, round_: int, on_step: Callable[[], object]
+) -> tuple[np.ndarray, float]:
+    """The logarithm of each group's mean, and the usual variance that a step adds to a weight's."""
+    layout, levels, aversion = sweeps.layout, sweeps.levels, sweeps.plan.profile.aversion
+    random, x = Random(layout, sweeps.plan.config.seed, Stream.PLAIN, round_), sweeps.start.x
+    shape, groups, problem = x.shape[:2], np.arange(GROUPS)[:, None], sweeps.problem.without_payoffs
+    u = levels.leaving(0.0).expand(x)
+    twist = -aversion * fetch(u.value)[..., 0].astype(float)
+    weights, variances = twist, []
+    for start, end in itertools.pairwise(times):
+        top = np.maximum(weights.max(axis=1, keepdims=True), -1e300)
+        ancestors, factors = particles.resample(random.host, np.exp(weights - top), 0 * twist, 0.0)
+        given = (x, u.gradient, ancestors, random.normals(*shape, problem.noises))
+        x, ratio = _move(layout, problem, *layout.put((start, end - start, aversion)), *given)
+        u, last = levels.arriving(end).expand(x), twist[groups, ancestors]
+        twist = -aversion * fetch(u.value)[..., 0].astype(float)
+        change = np.nan_to_num(twist - last + fetch(ratio), nan=-1e30)
+        weights = weights[groups, ancestors] + np.log(factors) + change
+        variances.append(np.subtract(*np.quantile(change, [0.84, 0.16])) ** 2 / 4)
+        on_step()
+    return special.logsumexp(weights, axis=1) - math.log(shape[1]), float(np.mean(variances))
+
+
+@program_with_static("layout")
+def _move(
+    layout: Layout,
+    problem: Problem,
+    t: Scalar,
+    h: Scalar,
+    aversion: Scalar,
+    x: Batch,
+    gradients: Batch,
+    ancestors: Batch,
+    noise: Batch,
+) -> tuple[Batch, Batch]:
+    """Also returns the logarithm of the likelihood ratio, with the constant part of f."""
+
+    def at(x: State, gradient: Gradient, noise: Noise) -> tuple[State, Scalar]:
+        z = problem.dynamics.z(t, x, gradient)
+        at_rest = LinearDriver.of(lambda y, z: problem.f(t, x, y, z), jnp.zeros(1), 0 * z)
+        dw, tilt = jnp.sqrt(h) * noise, -aversion * z[0]
+        increment = Increment(t, h, dw + h * tilt, h * at_rest.drift)
+        ratio = -jnp.sum(tilt * (dw + h * tilt / 2)) - aversion * h * at_rest.source[0]
+        return transition(problem, TRUE_LAW, x, increment).x, ratio
+
+    return layout.split(over_points(at)(*particles.inherited((x, gradients), ancestors), noise))
