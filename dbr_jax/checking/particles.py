@@ -6,6 +6,7 @@ the Girsanov drift and Γ compounds ∂f/∂y. Adding that sum is one step of Ne
 Arrays have shape (groups, points, ...); the groups are independent of each other.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -18,8 +19,8 @@ from dbr_jax.numerics.calculus import over_points, unit
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.runtime.programs import program_with_static
 from dbr_jax.stepping.cloud import Cloud
-from dbr_jax.stepping.feynman_kac import Path
-from dbr_jax.stepping.generator import StepStart, direction
+from dbr_jax.stepping.feynman_kac import LinearDriver, Path
+from dbr_jax.stepping.generator import Linearisation, StepStart, direction
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import WEIGHTED
 
@@ -76,10 +77,14 @@ def advance(
     t, h = move.t, move.h
 
     def at(
-        path: Path, u: Jet, hessian: jax.Array | None, is_lost: Array | None, draws: Draws
+        path: Path,
+        u: Jet,
+        own: Linearisation,
+        driver: LinearDriver,
+        is_lost: Array | None,
+        draws: Draws,
     ) -> tuple:
         x = path.x
-        own, driver = problem.generator.linearise(problem, cloud, t, h, x, u, hessian)
         local, start = own.enter(problem), StepStart.of(problem, cloud, t, x, u, own)
         leading = cloud.leading_noise(local.dynamics, t, x)
         lead = direction(leading, leading)
@@ -106,8 +111,11 @@ def advance(
         )
         return moved, start, seen
 
-    given = inherited((paths, u, hessian, is_lost), draws.ancestor)
-    return layout.split(over_points(at)(*given, draws))
+    paths, u, hessian, is_lost = inherited((paths, u, hessian, is_lost), draws.ancestor)
+    linearise = functools.partial(problem.generator.linearise, problem, cloud, t, h)
+    own, driver = over_points(linearise)(paths.x, u, hessian)
+    given = (paths, u, own.with_common_rate(move.step_h), driver, is_lost, draws)
+    return layout.split(over_points(at)(*given))
 
 
 def inherited(arrays: Tree, ancestors: Batch) -> Tree:

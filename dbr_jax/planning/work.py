@@ -18,7 +18,7 @@ _PER_COEFFICIENT = 50  # In weights. A skewed step reads the whole of σ several
 _FOR_EXTRAPOLATION = 2  # An inexact step is taken twice.
 # In samples: a label, a point in one pass of least squares, a point in one iteration of training.
 _PER_LABEL, _PER_FITTED, _PER_TRAINED = 1.5, 1.0, 4.0
-_PER_VALUE = 0.5  # With no gradient.
+_PER_VALUE = 0.65  # With no gradient.
 # Whatever the sizes: the host's part of a backward step, of such a pass, and of a check's step.
 _PER_STEP, _PER_PASS, _PER_CHECK_STEP = 5e6, 2e5, 1.5e6
 

@@ -213,7 +213,8 @@ class Controller:
         efforts = [self._lasting_enough(plan, effort) for effort in efforts]
         if plan.small:
             efforts = [effort._replace(small=True) for effort in efforts]
-            if max(size for name, size in excess.items() if name != "time_step") > 1:
+            others = [size for name, size in excess.items() if name != "time_step"]
+            if max(others, default=0) > (1 if asked.has_tolerance else excess.get("time_step", 0)):
                 efforts.insert(
                     0,
                     Effort(
@@ -249,7 +250,7 @@ class Controller:
             return answer.error <= asked.tolerance or needs_pass
         if not is_last and refinement.excess(asked, plan, answer, self._sampling):
             return True  # Another pass will follow anyway.
-        is_noisy = needed > 0 and sampling > answer.error / 3 and not plan.config.check_paths
+        is_noisy = needed > 0 and sampling > answer.error / 2 and not plan.config.check_paths
         return rounds.is_usual_enough(sweeps, answer) and not (
             is_noisy and not (plain.applies(self._problem, plan) or cole_hopf.applies(sweeps))
         )

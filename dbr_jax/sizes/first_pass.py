@@ -87,6 +87,7 @@ def least_steps(problem: Problem, profile: Profile) -> int:
     rates = [
         0.0,
         2 * profile.jump_rate,
+        profile.boundary_rate * problem.traits.opposes_drift,
         2 * profile.process_rate * (not problem.dynamics.is_stable),
     ]
     rates += [profile.lasting_rate] * (problem.outputs > 1 or problem.traits.reads_solution)

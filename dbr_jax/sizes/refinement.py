@@ -98,7 +98,10 @@ def excess(asked: Config, plan: Plan, answer: Answer, sampling: float) -> Excess
         name: _GAINS[name] * max(field[name], value[name] / (_VALUE_GOAL * size)) / goal
         for name in field
     }
-    if is_poor(plan, answer):
+    stays_poor = is_poor(
+        plan, dataclasses.replace(answer, sampling=answer.sampling.clip(max=2 * sampling))
+    )
+    if stays_poor:
         poor = {
             name: max(field[name] / POOR_GRADIENT, value[name] / (POOR_VALUE * size))
             for name in field
@@ -109,11 +112,11 @@ def excess(asked: Config, plan: Plan, answer: Answer, sampling: float) -> Excess
         }
     # Tensor products already hold any function of two states, and a polynomial spoils their tails.
     is_complete = plan.model is not None and plan.model.has_tensor_products and plan.model.rank == 2
-    is_largest = plan.capacity >= _MOST_CAPACITY and not (is_poor(plan, answer) and plan.model.deep)
+    is_largest = plan.capacity >= _MOST_CAPACITY and not (
+        stays_poor and plan.model and plan.model.deep
+    )
     if is_largest or is_complete or (asked.iterations == 0 and "least_squares" in asked.without):
-        found["estimation"] = max(
-            found["estimation"], found.pop("approximation") * is_poor(plan, answer)
-        )
+        found["estimation"] = max(found["estimation"], found.pop("approximation") * stays_poor)
     # Sizes that the user chose are an experiment, which a second solve would spoil.
     if any(getattr(asked, name) is not None for name in ("steps", "paths", "iterations")):
         is_plain = field["approximation"] > _PLAIN_APPROXIMATION and plan.capacity < _MOST_CAPACITY

@@ -19,7 +19,8 @@ _SAMPLING_GOAL = 2e-4
 _FOR_BOUNDS = 3  # Times the usual work: bounds are read to more digits, and exits add noise.
 # Samples on a line are cheap, and get this many times the work while the error is above this share.
 _FOR_LINES, _LINE_GOAL = 6, 9.5e-4
-_MOST_ROUNDS = 48  # Beyond this, a better model is the cheaper way to less noise.
+_MOST_ROUNDS = 48
+_WORTH_A_PASS = 12  # Rounds that cost more than so many fits are dearer than a better model.
 
 
 def check(
@@ -61,9 +62,9 @@ def is_usual_enough(sweeps: Sweeps, answer: Answer) -> bool:
 
 
 def rounds_needed(sweeps: Sweeps, answer: Answer) -> float:
-    """Further ones, after which the error would meet the tolerance, or else be far from poor."""
+    """Further ones, after which the error would meet the tolerance, or else not be poor."""
     goal, sampling = (
-        sweeps.plan.config.tolerance or POOR_VALUE / 2 * answer.size(sweeps.plan),
+        sweeps.plan.config.tolerance or POOR_VALUE * answer.size(sweeps.plan),
         answer.parts["sampling"],
     )
     if answer.error <= goal:
@@ -73,4 +74,5 @@ def rounds_needed(sweeps: Sweeps, answer: Answer) -> float:
 
 
 def is_too_many(sweeps: Sweeps, needed: float) -> bool:
-    return sweeps.rounds + needed > _MOST_ROUNDS
+    is_dear = needed * sweeps.round_work > _WORTH_A_PASS * sweeps.plan.backward_work
+    return sweeps.rounds + needed > _MOST_ROUNDS and is_dear

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from dbr_jax.stepping.problem import Problem
 
 _TAMING = 4.0  # Times m / h. A step with h·|∇²u|·|∂²f/∂z²| = 1 in all directions reaches 1.
+_EXPLICIT_RATE = 0.3  # Times h. The trapezoid rule takes so much well.
 _SECANT_STEPS = 3  # The drift is then right to second order in h·∇²u.
 # So that a wild guide throws no path far, a push is at most this many deviations of its noise
 # plus this many times the mean push.
@@ -50,6 +51,15 @@ class Linearisation(Node):
     def is_backward(self) -> Flag:
         """Whether it has none because the equation is not parabolic."""
         return False
+
+    def with_common_rate(self, h: Scalar) -> Self:
+        """For a block: each point's rate gives way to their mean, as far as that is stable.
+
+        A rate that is held fixed, though it swings within the step, would add to the error.
+        """
+        slack = _EXPLICIT_RATE / h
+        common = self.rate.mean(axis=(0, 1), keepdims=True)
+        return self.replace(rate=jnp.clip(common, self.rate - slack, self.rate + slack))
 
     def enter(self, problem: Problem) -> Problem:
         """The problem whose process a step takes."""
@@ -246,7 +256,8 @@ def _secant_step(
             )
         return last, own, direction
 
-    return over_points(step)(end, u, last)
+    last, own, direction = over_points(step)(end, u, last)
+    return last, own.with_common_rate(h), direction
 
 
 @program
