@@ -16,7 +16,7 @@ from dbr_jax.runtime.randomness import Stream, key_data
 from dbr_jax.sampling.base_paths import BasePaths, Block
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
-from dbr_jax.schemes.diagnosis import check_step
+from dbr_jax.schemes.diagnosis import check_drift, check_step
 
 _COLD_START = 4  # With warm starts, the first fit gets this many times the iterations.
 
@@ -48,7 +48,7 @@ def backward(
     """Fits one level after another, from the horizon back to time zero."""
     times, last = plan.times, len(plan.times) - 1
     level = Level(times[last], untrained(scheme, plan, last), True, False, plan.dates[last])
-    fitted, reports, extents = [level.params], [], []
+    fitted, reports, extents = [level.params], list[Report](), []
     for index, blocks in paths.backward():
         finished = checkpoint.load(index)
         if finished is None:
@@ -60,6 +60,7 @@ def backward(
                     check_step, scheme, plan, index, step, params, blocks[0].x, report
                 )
             )
+            hosts.decide(functools.partial(check_drift, step, report, reports))
             checkpoint.save(index, params, report)
         else:
             params, report = finished

@@ -3,6 +3,7 @@ import dataclasses
 import gc
 import os
 import pathlib
+import time
 
 ALL_CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
 
@@ -37,9 +38,13 @@ def small(**changes):
     return dataclasses.replace(SMALL, **changes)
 
 
+def controller_for(equation, config=None):
+    return Controller(equation, bind(equation), config or dbr.Config(), time.perf_counter())
+
+
 def plan_for(equation, config=None, capacity=None):
     config = config or dbr.Config()
-    controller = Controller(equation, bind(equation), config, started=0.0)
+    controller = controller_for(equation, config)
     return controller.plan(controller.first() if capacity is None else Effort(config, capacity))
 
 
@@ -66,11 +71,12 @@ def wave_y0(**numbers):
 
 
 def nonlinear_wave():
-    """It has the solution of `wave(rate=2.0)`, which plain Monte Carlo cannot find for it."""
-    linear = wave(rate=2.0)
+    """It has the solution of `wave(rate=2.0)`, which neither one step nor plain paths find."""
+    linear = wave(rate=0.0)
 
     def driver(t, x, y, z):
-        return linear.driver(t, x, y, z) + jnp.sin(y - wave_solution(t, x, rate=2.0)) ** 2 / 4
+        u = wave_solution(t, x, rate=2.0)
+        return linear.driver(t, x, y, z) - 2 * u + jnp.sin(y - u) ** 2 / 4
 
     return dataclasses.replace(linear, driver=driver)
 

@@ -34,6 +34,7 @@ def test_every_setting_is_plain_and_survives_a_file(tmp_path):
         "without": np.array(["correction"]),
         "checkpoint_dir": pathlib.Path("steps"),
         "progress": np.array(False),
+        "field_tolerance": np.float32(0.5),
     }
     assert list(settings) == [field.name for field in dataclasses.fields(dbr.Config)]
     config = dbr.Config(**settings)

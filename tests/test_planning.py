@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import plan_for, wave
+from conftest import controller_for, plan_for, wave
 from flax import serialization
 
 import dbr_jax as dbr
@@ -15,7 +15,6 @@ from dbr_jax import problems
 from dbr_jax.checking.answer import Answer, FieldError
 from dbr_jax.regression import knots, splines
 from dbr_jax.regression.inputs import Axes, LogSumExp, Ridges
-from dbr_jax.sizes import refinement
 from dbr_jax.storage import models
 
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
@@ -101,10 +100,10 @@ def test_each_cause_of_error_has_its_remedy(cause, grown):
     }
     values = np.array([[1.0], [0.0], [0.0], [0.0], [0.0]])
     answer = Answer(*values, bounds=None, field=FieldError(0.03, 0.03, causes))
-    effort = refinement.after_check(dbr.Config(), plan, answer, attempt=0)
+    effort = controller_for(wave()).after_check(plan, answer)
     old, new = plan.config, effort and effort.config
     assert grown == (effort and (new.steps / old.steps, new.paths / old.paths, effort.capacity))
-    assert refinement.after_check(dbr.Config(steps=8), plan, answer, attempt=0) is None
+    assert controller_for(wave(), dbr.Config(steps=8)).after_check(plan, answer) is None
 
 
 @pytest.mark.core
@@ -134,11 +133,11 @@ def test_only_a_loose_tolerance_starts_small():
 
 def test_a_short_time_limit_starts_small_and_grows_to_the_usual_sizes():
     asked = dbr.Config(tolerance=1e-6, time_limit=1e-3)
-    plan = plan_for(wave(), asked)
-    assert plan.small and 4 * plan.pass_work < plan_for(wave()).pass_work
+    plan, usual = plan_for(wave(), asked), plan_for(wave()).config
+    assert plan.small and 4 * plan.config.paths * plan.config.steps < usual.paths * usual.steps
     field = FieldError(
         0.03, 0.03, dict.fromkeys(("time_step", "approximation", "estimation"), 0.01)
     )
     answer = Answer(*np.array([[1.0], [0.0], [1e-3], [1e-3], [0.0]]), None, field)
-    effort = refinement.after_check(asked, plan, answer, attempt=0)
-    assert not effort.small and effort.config == asked
+    effort = controller_for(wave(), dbr.Config(tolerance=1e-6)).after_check(plan, answer)
+    assert not effort.small and effort.config == dbr.Config(tolerance=1e-6)

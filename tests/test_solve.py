@@ -86,9 +86,9 @@ def test_a_changed_global_is_not_stale(solved_wave):
 
 @pytest.mark.parametrize(("without", "order"), [((), 2), (("second_order",), 1)])
 def test_the_order_in_h(without, order):
-    steps, exact = np.array([3, 6, 12]), wave_y0(rate=1.0)
+    steps, exact = np.array([3, 6, 12]), wave_y0(rate=2.0)
     values = [
-        dbr.solve(wave(rate=1.0), small(steps=n, without=("correction", *without))).y0
+        dbr.solve(nonlinear_wave(), small(steps=n, without=("correction", *without))).y0
         for n in steps
     ]
     slope = np.polyfit(-np.log(steps), np.log(np.abs(np.array(values) - exact)), 1)[0]
@@ -120,7 +120,7 @@ def test_a_later_pass_ends_at_the_time_limit(saved_steps, tmp_path, monkeypatch)
     monkeypatch.setattr(time, "perf_counter", lambda: 1e6 * (len(saved_steps) >= 4))
     with pytest.warns(dbr.AccuracyWarning, match="time limit"):
         solution = dbr.solve(
-            wave(rate=2.0), small(steps=2, tolerance=1e-7, checkpoint_dir=tmp_path)
+            nonlinear_wave(), small(steps=2, tolerance=1e-7, checkpoint_dir=tmp_path)
         )
     assert len(saved_steps) == 4 and saved_steps[2] > saved_steps[0]
     assert (solution.status, solution.config.steps) == ("tolerance_not_met", 2)
@@ -148,7 +148,7 @@ def test_a_small_pass_that_fails_is_followed_by_a_usual_one(monkeypatch):
 
 def test_too_few_steps_are_not_trusted():
     with pytest.warns(dbr.AccuracyWarning):
-        assert dbr.solve(wave(rate=6.0), small(steps=1)).status == "unreliable"
+        assert dbr.solve(nonlinear_wave(), small(steps=1)).status == "unreliable"
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -80,7 +80,11 @@ def improved(
         + 4 * np.finfo(np.float32).eps * abs(value),
         time_step=0 * value,
     )
-    return found if found.is_finite and found.error < answer.error else answer
+    # Both err towards a worse policy's value, so one that is clearly better is nearer.
+    is_better = np.sign(aversion) * (answer.value - value).item() > max(
+        answer.error / 2, found.sampling[0]
+    )
+    return found if found.is_finite and (found.error < answer.error or is_better) else answer
 
 
 def _sweep(

@@ -98,7 +98,8 @@ def find_optima(probe: Probe) -> Optima | None:
         (value, _), (slope, _) = fetch(_cost(placed, y, unit * flat.reshape(_STEPS, -1)))
         return sign * value / unit, sign * slope.ravel().astype(float)
 
-    found, aside = [], np.random.default_rng(0).normal(size=problem.noises) / horizon**0.5
+    found: list[tuple[float, Optima]] = []
+    aside = np.random.default_rng(0).normal(size=problem.noises) / horizon**0.5
     for start in (0 * aside, aside, -aside)[:_STARTS]:
         options = {"maxiter": _ITERATIONS, "maxfun": _ITERATIONS, "ftol": 1e-9, "maxcor": 20}
         best = optimize.minimize(

@@ -15,6 +15,7 @@ from dbr_jax.validation import brief
 
 _HUGE = 1e9  # Squares of larger values come close to overflowing in the loss.
 _MOSTLY = 0.25  # Base paths stray on purpose, so a smaller share is left for the check to judge.
+_RUNAWAY = 1e4  # Times the squared drift at later times, which a control only flattens.
 _GUARD = "Guard it, for example with `jnp.maximum` inside a logarithm or a root"
 
 
@@ -56,12 +57,23 @@ def check_step(
             "linear. Rescale u, or switch on `jax_enable_x64`"
         )
     if np.isfinite(report.growth) and not h * report.growth > 1:
-        raise Unstable(
-            f"the fit lost its stability at {where}, with steps of {h:.3g}. Raise `steps`"
-        )
+        raise _lost_stability(step)
     raise Unstable(
         f"the solution blew up at {where}: `driver` makes it grow faster than steps of {h:.3g} "
         "can follow. If u exists up to the `horizon`, raise `steps`; if not, shorten the `horizon`"
+    )
+
+
+def check_drift(step: Step, report: Report, later: list[Report]) -> None:
+    """An error that feeds on itself stays finite for a while, and would mislead the next pass."""
+    usual = max([1 / step.h, *(each.squared_drift for each in later[: max(len(later) - 2, 1)])])
+    if later and report.squared_drift > _RUNAWAY * usual:
+        raise _lost_stability(step)
+
+
+def _lost_stability(step: Step) -> Unstable:
+    return Unstable(
+        f"the fit lost its stability at t = {step.t:.4g}, with steps of {step.h:.3g}. Raise `steps`"
     )
 
 

@@ -53,7 +53,7 @@ class Labels:
     ) -> None:
         self.starts, self._expectation, self._used, self._theta = starts, expectation, used, theta
         self._means = [
-            _sample_means(expectation, later, start, count, theta, discontinuities)
+            sample_means(expectation, later, start, count, theta, discontinuities)
             for start, count in zip(starts, used, strict=True)
         ]
         self.predictor = [means.predictor for means in self._means]
@@ -70,7 +70,7 @@ class Labels:
         return jets, np.concatenate(measures).mean(axis=(0, 1))
 
 
-def _sample_means(
+def sample_means(
     expectation: Expectation,
     later: ValueFunction,
     start: StepStart,

@@ -213,8 +213,8 @@ class Controller:
         efforts = [self._lasting_enough(plan, effort) for effort in efforts]
         if plan.small:
             efforts = [effort._replace(small=True) for effort in efforts]
-            others = [size for name, size in excess.items() if name != "time_step"]
-            if max(others, default=0) > (1 if asked.has_tolerance else excess.get("time_step", 0)):
+            rest = [size for name, size in excess.items() if name != "time_step"]
+            if max(rest, default=0) > (1 if asked.has_tolerance else excess.get("time_step", 0)):
                 efforts.insert(
                     0,
                     Effort(

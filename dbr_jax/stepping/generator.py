@@ -34,6 +34,7 @@ _SECANT_STEPS = 3  # The drift is then right to second order in h·∇²u.
 # So that a wild guide throws no path far, a push is at most this many deviations of its noise
 # plus this many times the mean push.
 _LONGEST_PUSH = (2, 3)
+_TRUSTED_PUSH = (1, 3)  # Likewise for inner samples, in deviations of the noise of all steps.
 
 
 class Linearisation(Node):
@@ -256,8 +257,27 @@ def _secant_step(
             )
         return last, own, direction
 
+    if problem.reads_z:
+        u = _within_trust(problem, t + h, h, end, u)
     last, own, direction = over_points(step)(end, u, last)
     return last, own.with_common_rate(h), direction
+
+
+def _within_trust(problem: Problem, t: Scalar, h: Scalar, x: Batch, u: Jet) -> Jet:
+    """Shrinks the gradients whose drift would carry a step far from the fitted points."""
+
+    def pull(x: State, u: Jet) -> Noise:
+        at_rest = _linear_driver(problem, t, x, u._replace(gradient=0 * u.gradient))
+        return jnp.abs(_linear_driver(problem, t, x, u).drift - at_rest.drift)
+
+    pulls = over_points(pull)(x, u)
+    limit = _TRUSTED_PUSH[0] * jnp.sqrt(problem.settling) / h + _TRUSTED_PUSH[1] * _typical(pulls)
+    return u._replace(gradient=u.gradient / jnp.maximum(pulls / limit, 1).max(2)[..., None, None])
+
+
+def _typical(drifts: Batch) -> Batch:
+    """The size of each entry in a block, which outliers hardly move."""
+    return jnp.sqrt(jnp.abs(drifts)).mean((0, 1), keepdims=True) ** 2
 
 
 @program
@@ -265,6 +285,5 @@ def _steer(
     problem: Problem, t: Scalar, h: Scalar, x: Batch, u: Jet, shares: Batch
 ) -> Linearisation:
     drift = over_points(lambda x, u: _linear_driver(problem, t, x, u).drift)(x, u)
-    typical = jnp.abs(drift).mean((0, 1), keepdims=True)
-    limit = _LONGEST_PUSH[0] * jax.lax.rsqrt(h) + _LONGEST_PUSH[1] * typical
+    limit = _LONGEST_PUSH[0] * jax.lax.rsqrt(h) + _LONGEST_PUSH[1] * _typical(drift)
     return Linearisation(shares[..., None] * drift.clip(-limit, limit), None)
