@@ -71,7 +71,7 @@ class CoupledDrift(General):
 class LinearDrift(General):
     """J is a constant matrix, and σ is constant. Its programs must share h among their points."""
 
-    has_exact_noise: bool = static(default=False)  # σσᵀ has full rank.
+    has_exact_noise: bool = static(default=False)  # σσᵀ has full rank in the states that move.
 
     @property
     def exact(self) -> bool:
@@ -112,7 +112,7 @@ def stabilised(general: General, x0: np.ndarray, horizon: float) -> General:
     random, plain = np.random.default_rng(0), validation.primal("process", general)
     t, directions = horizon * random.random(_POINTS), random.normal(size=(2, _POINTS, dim))
     with at_once():
-        noise = fetch(_noise(plain, x0))
+        noise = fetch(_noise(plain, x0)).astype(float)
         scale = np.abs(x0) + np.sqrt(horizon * np.sum(noise**2, axis=1))
         scale = np.where(scale > 0, scale, scale.max() or 1)
         x = x0 + scale * directions[0] * np.logspace(-1, 1, _POINTS)[:, None]
@@ -133,9 +133,9 @@ def stabilised(general: General, x0: np.ndarray, horizon: float) -> General:
     is_diagonal = len(sigma.shape) < 2 or dim == 1 == general.noises
     if is_linear and is_constant and dim <= _MOST_COUPLED and not (is_separable and is_diagonal):
         units = noise / (np.linalg.norm(noise, axis=1, keepdims=True) + 1e-300)
-        return LinearDrift(
-            *given, has_exact_noise=bool(np.linalg.eigvalsh(units @ units.T)[0] > _SINGULAR)
-        )
+        is_still = ~(along.any(axis=0) | noise.any(axis=1))
+        least = np.linalg.eigvalsh(units @ units.T + np.diag(is_still))[0]
+        return LinearDrift(*given, has_exact_noise=bool(least > _SINGULAR))
     if is_separable:
         return SeparableDrift(
             *given, is_linear=bool(is_linear), has_exact_noise=is_constant and is_diagonal
@@ -162,7 +162,11 @@ def _integrals(h: Scalar, rates: jax.Array, covariance: jax.Array) -> tuple[jax.
 
 
 def _root(covariance: jax.Array) -> jax.Array:
-    return jnp.linalg.cholesky(covariance * (1 + _ROUNDING / 10 * jnp.eye(len(covariance))))
+    """A state with no variance gets a one, which no noise reaches."""
+    variances = jnp.diag(covariance)
+    return jnp.linalg.cholesky(
+        covariance + jnp.diag(jnp.where(variances > 0, _ROUNDING / 10 * variances, 1))
+    )
 
 
 @program

@@ -17,7 +17,7 @@ from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.errors import InputError
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, unit
 from dbr_jax.runtime.devices import LOCAL, at_once, fetch
-from dbr_jax.runtime.programs import program, stored
+from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
 from dbr_jax.stepping.part import Findings, Observer, Part, Traits
 from dbr_jax.stepping.problem import Problem
@@ -209,7 +209,7 @@ class Boundary(Part):
         noise = finite_or_zero(self._steepest(dynamics, t, x, gains / faces.slope_at(levels)))
         square = jnp.sum(noise**2)
         moves = square > 1e-18
-        length = stored(jnp.where(moves, jnp.sum(gains**2) / jnp.where(moves, square, 1), 0))
+        length = jnp.where(moves, jnp.sum(gains**2) / jnp.where(moves, square, 1), 0)
         return dynamics.shift(t, x, jnp.minimum(length, _LONGEST_PUSH) * noise)
 
     def _steepest(self, dynamics: Dynamics, t: Scalar, x: State, weights: jax.Array) -> Noise:
@@ -238,6 +238,7 @@ class BoundaryObserver(Observer):
 
     def report(self, findings: Findings, line: np.ndarray) -> None:
         findings.boundary_rate = _CROSSINGS / (self._room**2 + 1e-30)
+        findings.face_slopes = np.mean(self.slopes, axis=0)
 
 
 @program

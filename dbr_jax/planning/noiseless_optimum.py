@@ -182,7 +182,7 @@ def _driver(problem: Problem, y: Value, t: Scalar, x: State, z: Noise) -> Scalar
     return problem.f(t, x, y, z[None])[0]
 
 
-@program
+@jax.jit  # With a program's options, XLA cannot compile a small loop that stores arrays.
 def _cost(problem: Problem, y: Value, costates: Batch) -> tuple:
     """With the path, its drifts and its costs to come; and slopes in costates and states."""
     h = problem.horizon / _STEPS

@@ -9,6 +9,7 @@ from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.samples import known
 
 _CANCELLED = 0.3  # An answer below this share of the size of g is a difference of larger terms.
+_MOST_PUSHING = 100  # Times the inverse settling time. A control soon flattens a steeper u.
 _NEGLIGIBLE = 2e-3  # Of a typical payoff.
 
 
@@ -102,7 +103,6 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
     discounting = float(np.exp(min(growth, 0)))
     spread = float(payoffs.std(axis=0).max())
     cancelled = _CANCELLED * min(discounting * np.abs(payoffs).mean(axis=0).max(), spread)
-    pushing = float(np.quantile(known(shaken.driver.in_z) ** 2, 0.9, axis=0).max())
     if standardize:
         scales = network_scales(probe)
         slopes = slopes * scales["x_scale"] / scales["y_scale"][:, None]
@@ -135,7 +135,7 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         magnitude=float(max(cancelled, _NEGLIGIBLE * discounting * probe.tails.payoff)),
         rounding=_rounding(probe),
         unseen=discounting * probe.tails.unseen * bool(affine),
-        boundary_rate=max(findings.boundary_rate, problem.traits.opposes_drift * pushing),
+        boundary_rate=max(findings.boundary_rate, _pushing_rate(probe)),
         jump_rate=findings.jump_rate,
         aversion=_aversion(probe),
     )
@@ -151,6 +151,16 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         process_rate=profile.process_rate * (not problem.dynamics.exact),
     )
     return dataclasses.replace(profile, explicit_rate=explicit.rate)
+
+
+def _pushing_rate(probe: Probe) -> float:
+    """The squared drift that the driver adds across a face that has to undo it."""
+    problem, shaken, slopes = probe.problem, probe.shaken, probe.findings.face_slopes
+    if not (problem.traits.opposes_drift and problem.reads_z) or slopes is None:
+        return 0.0
+    across = known(shaken.level_changes(known(shaken.driver.in_z)[:, 0, 0])) / slopes
+    rate = float(np.quantile(across**2, 0.9, axis=0).max())
+    return min(rate, _MOST_PUSHING / float(problem.settling))
 
 
 def _aversion(probe: Probe) -> float:

@@ -68,6 +68,10 @@ class Samples:
     def process(self) -> SampledProcess:
         return self._evaluate(_process, self._problem.without_payoffs)
 
+    def level_changes(self, drifts: np.ndarray) -> np.ndarray:
+        """How fast each of these drifts of the noise changes the level of each face."""
+        return self.at(z=drifts[:, None])._evaluate(_level_changes, self._problem.without_payoffs)
+
     @property
     def _generator(self) -> Problem:
         problem = self._problem
@@ -124,6 +128,11 @@ def _driver(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
     return SampledDriver._make(
         (value, in_x * problem.chart.unit(x)[None], squared_z, in_t, in_y, in_z)
     )
+
+
+@_at_points
+def _level_changes(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
+    return jax.jvp(problem.levels, (x,), (problem.dynamics.diffuse(t, x, z[0]),))[1]
 
 
 @_at_points

@@ -113,14 +113,15 @@ class Controller:
 
         def is_enough(answer: Answer) -> bool:
             on_round(answer)
+            if answer.is_finite:
+                self._step_errors, tail = (
+                    time_step.step_errors(sweeps),
+                    stationary.tail_error(sweeps.fine),
+                )
+                self._is_too_short = 2 * tail.max() > answer.parts["time_step"]
             return hosts.decide(lambda: self._is_checked(sweeps, answer), bool)
 
-        answer = rounds.check(sweeps, reports, on_step, is_enough)
-        self._step_errors = time_step.step_errors(sweeps) if answer.is_finite else None
-        self._is_too_short = (
-            2 * stationary.tail_error(sweeps.fine).max() > answer.parts["time_step"]
-        )
-        return answer
+        return rounds.check(sweeps, reports, on_step, is_enough)
 
     def by_cole_hopf(self, sweeps: Sweeps, answer: Answer) -> Answer:
         """On all processes."""
@@ -188,44 +189,43 @@ class Controller:
         return self._affordable(efforts) or (None if has_answer else efforts[-1])
 
     def after_check(self, plan: Plan, answer: Answer) -> Effort | None:
-        asked, shortfall = self._asked, self.shortfall(plan, answer)
-        has_stalled = not shortfall < _PROGRESS * self._least_shortfall
+        excess = self._excess(plan, answer)
+        effort = self._remedy(plan, answer, excess)
+        self.is_cut_short = bool(excess) and effort is None
         self._passes, self._failures = self._passes + 1, 0
-        self._least_shortfall = min(self._least_shortfall, shortfall)
+        self._least_shortfall = min(self._least_shortfall, self.shortfall(plan, answer))
+        self._last_causes = set(refinement.main_causes(excess))
+        return effort
+
+    def _excess(self, plan: Plan, answer: Answer) -> refinement.Excess:
+        asked = self._asked
+        has_stalled = not self.shortfall(plan, answer) < _PROGRESS * self._least_shortfall
         excess = refinement.excess(asked, plan, answer, self._sampling)
         is_urgent = asked.has_tolerance or refinement.is_poor(plan, answer)
-        if not excess or (not is_urgent and (has_stalled or self._passes >= _MOST_PASSES)):
-            return None
+        if not excess or (not is_urgent and (has_stalled or self._passes + 1 >= _MOST_PASSES)):
+            return {}
         is_free = not asked.has_tolerance and asked.steps is None and asked.paths is None
         has_more_capacity = "approximation" in excess and plan.model and not plan.model.deep
         if has_stalled and is_free and not has_more_capacity:
             # The last remedy did not help, so the blame was misplaced.
             others = {"time_step", "estimation", "approximation"} - self._last_causes
-            excess = dict.fromkeys(sorted(others), 2.0) or excess
-        self._last_causes = {
-            name for name, size in excess.items() if size >= max(excess.values()) / 2
-        }
-        efforts = list(
-            refinement.remedies(
-                Config() if asked.has_tolerance else asked, plan, excess, self._step_errors
-            )
-        )
-        efforts = [self._lasting_enough(plan, effort) for effort in efforts]
-        if plan.small:
-            efforts = [effort._replace(small=True) for effort in efforts]
-            rest = [size for name, size in excess.items() if name != "time_step"]
-            if max(rest, default=0) > (1 if asked.has_tolerance else excess.get("time_step", 0)):
-                efforts.insert(
-                    0,
-                    Effort(
-                        asked,
-                        plan.capacity if self.can_guide(answer) else None,
-                        reason="the usual sizes",
-                    ),
-                )
-        effort = self._affordable(efforts)
-        self.is_cut_short = effort is None
-        return effort
+            return dict.fromkeys(sorted(others), 2.0) or excess
+        return excess
+
+    def _remedy(self, plan: Plan, answer: Answer, excess: refinement.Excess) -> Effort | None:
+        if not excess:
+            return None
+        asked = self._asked
+        fixed = Config() if asked.has_tolerance else asked
+        efforts = [
+            self._lasting_enough(plan, effort)._replace(small=plan.small)
+            for effort in refinement.remedies(fixed, plan, excess, self._step_errors)
+        ]
+        rest = max((size for name, size in excess.items() if name != "time_step"), default=0)
+        if plan.small and rest > (1 if asked.has_tolerance else excess.get("time_step", 0)):
+            capacity = plan.capacity if self.can_guide(answer) else None
+            efforts.insert(0, Effort(asked, capacity, reason="the usual sizes"))
+        return self._affordable(efforts)
 
     def _is_checked(self, sweeps: Sweeps, answer: Answer) -> bool:
         """Also notes how much of the sampling error must be left to a better model."""
@@ -235,7 +235,6 @@ class Controller:
         if rounds.is_owed(sweeps, answer):
             return self.budget.left < 0 and not self.budget.is_counted
         needed, sampling = rounds.rounds_needed(sweeps, answer), answer.parts["sampling"]
-        is_last = self.budget.left < 3 * self._work_of(plan)
         is_hopeless = (
             rounds.is_too_many(sweeps, needed) or needed * sweeps.round_work > self.budget.left
         )
@@ -244,16 +243,20 @@ class Controller:
             return True
         if asked.tolerance is not None:
             rest = answer.error - sampling
-            needs_pass = (rest > 0.8 * asked.tolerance and rest > sampling) or (
-                is_hopeless and not is_last
-            )
-            return answer.error <= asked.tolerance or needs_pass
-        if not is_last and refinement.excess(asked, plan, answer, self._sampling):
-            return True  # Another pass will follow anyway.
+            if answer.error <= asked.tolerance or rest > max(0.8 * asked.tolerance, sampling):
+                return True
+            return is_hopeless and self._has_next_pass(plan, answer)
+        # The next pass may be no better, so a poor y0 first gets the rounds that are cheap.
+        is_cheap = 0 < needed * sweeps.round_work < _PLAIN_SHARE * self.budget.left
+        if not (is_cheap and sampling > answer.error / 2) and self._has_next_pass(plan, answer):
+            return True
         is_noisy = needed > 0 and sampling > answer.error / 2 and not plan.config.check_paths
         return rounds.is_usual_enough(sweeps, answer) and not (
             is_noisy and not (plain.applies(self._problem, plan) or cole_hopf.applies(sweeps))
         )
+
+    def _has_next_pass(self, plan: Plan, answer: Answer) -> bool:
+        return self._remedy(plan, answer, self._excess(plan, answer)) is not None
 
     def _lasting_enough(self, plan: Plan, effort: Effort) -> Effort:
         """A stationary problem's new steps are shorter ones, or else more of the same."""

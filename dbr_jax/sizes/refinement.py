@@ -124,17 +124,22 @@ def excess(asked: Config, plan: Plan, answer: Answer, sampling: float) -> Excess
     return {name: size for name, size in found.items() if size > 1}
 
 
+def main_causes(excess: Excess) -> list[str]:
+    return [name for name, size in excess.items() if size >= max(excess.values()) / 2]
+
+
 def remedies(
     fixed: Config, plan: Plan, excess: Excess, step_errors: np.ndarray | None
 ) -> Iterator[Effort]:
     """Passes that would help, the most ambitious first. They keep the sizes that `fixed` sets."""
     worst = max(excess, key=excess.__getitem__)
-    causes = [name for name, size in excess.items() if size >= excess[worst] / 2]
+    causes = main_causes(excess)
     if excess.get("time_step", 0) > _FAR_OFF and "time_step" in causes:
         yield _grown(fixed, plan, causes, 2.0, 4.0, step_errors)
     if worst == "approximation" and excess[worst] > _FAR_OFF and not plan.capacity:
         yield _grown(fixed, plan, causes, 2.0, 2.0, step_errors)._replace(capacity=_MOST_CAPACITY)
-    for some in (causes, [worst])[: len(causes)]:
+    singly = [[name] for name in sorted(causes, key=excess.__getitem__, reverse=True)]
+    for some in [causes] * (len(causes) > 1) + singly:
         for factor in (2.0, 1.5):
             yield _grown(fixed, plan, some, factor, factor, step_errors)
     if "time_step" in causes and step_errors is not None:

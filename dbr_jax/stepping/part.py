@@ -63,6 +63,7 @@ class Findings:
     kinks: bool = False  # Of what happens at instants.
     discontinuous: bool = False
     boundary_rate: float = 0.0  # How fast noise crosses the domain.
+    face_slopes: np.ndarray | None = None  # Of each face's level, in the noise.
     jump_rate: float = 0.0
     translates: bool = True  # Whether a step moves all points alike, in the chart.
     # For each face at which u vanishes, its largest level and the slope of its level in the noise.
