@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -131,3 +132,9 @@ def test_a_call_whose_value_no_path_can_see_is_unreliable():
     plan = plan_for(call(10.0))
     assert plan.profile.unseen == pytest.approx(100, rel=0.05)
     assert "too rare" in status.about_the_bound(plan, answer(0.0, 100.0))
+
+
+def test_the_gradient_passes_through_a_local_volatility():
+    benchmark = problems.get("state_dependent", dim=3)
+    solution, x0 = dbr.solve(benchmark.equation, small(steps=14)), np.full(3, 2.0)
+    np.testing.assert_allclose(solution.grad(0.0, x0), jax.grad(benchmark.exact, 1)(0.0, x0), 0.015)

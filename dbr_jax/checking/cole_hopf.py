@@ -28,7 +28,7 @@ from dbr_jax.stepping.feynman_kac import LinearDriver
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import TRUE_LAW, Increment, transition
 
-_WORTH_TRYING, _GOAL = 0.03, 0.012  # Errors of λu, and so relative errors of the mean.
+_WORTH_TRYING, _GOAL = 0.05, 0.015  # Errors of λu, and so relative errors of the mean.
 _STEP_VARIANCE = 0.02  # Of the logarithm of the weights. More would soon leave few ancestors.
 _MOST_SPLIT = 8  # Into so many steps, of each of the solver's.
 _ROUNDS = (2, 64)
@@ -49,7 +49,7 @@ def improved(
     """`answer`, or a better one. All processes run it together."""
     aversion, times = sweeps.plan.profile.aversion, sweeps.plan.times
     wanted = min(_WORTH_TRYING, abs(aversion) * (sweeps.plan.config.tolerance or np.inf))
-    if not (applies(sweeps) and answer.field and abs(aversion) * answer.error > wanted):
+    if not (answer.field and abs(aversion) * answer.error > wanted):
         return answer
     step_work = of_check_step(sweeps.plan.work, 3 * GROUPS * sweeps.points) / 2
     variance = _sweep(sweeps, times, 0, lambda: on_work(step_work))[1]

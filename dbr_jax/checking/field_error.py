@@ -21,6 +21,7 @@ _UNCONFIRMED = (
 )
 _LASTING = 0.2  # Of the whole variance, which also holds what is smoothed away just before T.
 _LOST = 0.5  # Of the squared sum of the approximation errors, which are not quite alike.
+_PLAINLY_LOST = 0.04  # Less is reported, but is too uncertain to pay for another pass.
 _USUAL = 0.75  # A quantile over the steps.
 _INDISTINCT = 30  # Roundings of u. A solution that varies by less is constant.
 
@@ -59,11 +60,10 @@ def estimate_field_error(
     from_labels = (_UNCONFIRMED * expected["approximation"]) ** 2 + expected["estimation"] ** 2
     of_fit = _plausible(coarse.recent_variance / energy, from_labels)
     whole = _plausible(fine.recent_variance / energy, of_fit + from_grid)
+    variance = _plausible(coarse.error_variance / energy, 0.0)
     # What the model cannot hold is lost for good, however late that happens.
-    lasting = _plausible(coarse.error_variance / energy, 0.0)
-    lasting = np.maximum(
-        _LASTING * lasting, np.minimum(lasting, _LOST * expected["approximation"] ** 2)
-    )
+    lost = np.minimum(variance, _LOST * expected["approximation"] ** 2)
+    lasting = np.maximum(_LASTING * variance, lost * (lost > _PLAINLY_LOST**2))
     of_fit, whole = np.maximum(of_fit, lasting), np.maximum(whole, lasting)
     worst = whole.argmax()
     fit = min(of_fit[worst], whole[worst])
@@ -80,7 +80,7 @@ def estimate_field_error(
     # pay for another pass, but is reported if it stands out from the noise of the samples alone.
     seen = fine.recent_variance.mean(axis=0)
     noise = np.sqrt(fine.recent_noise.mean(axis=0) / len(fine.recent_noise))
-    whole = np.maximum(whole, np.where(seen > _MEASURED * noise, seen / energy, 0))
+    whole = np.maximum(whole, np.where(seen > _MEASURED * noise, seen / energy, 0)).clip(min=lost)
     return FieldError(
         u=float(np.sqrt(np.max(whole / 2 + shift**2 / energy))),
         grad=float(np.sqrt(whole.max())),

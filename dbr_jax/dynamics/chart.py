@@ -49,7 +49,8 @@ class Logarithm(Chart):
             return jnp.log(x / origin)
         above = jnp.where(x > self.knee, x, self.knee)
         depth = jnp.where(x > self.knee, 0, x / self.knee - 1) / self.softness
-        return jnp.log(above / origin) + self.softness * jnp.arcsinh(depth)
+        below = -jnp.log(jnp.sqrt(1 + depth**2) - depth)  # The inverse hyperbolic sine, cheaply.
+        return jnp.log(above / origin) + self.softness * below
 
     def moved(self, x: State, move: State) -> State:
         return x * jnp.exp(move)

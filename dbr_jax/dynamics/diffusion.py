@@ -9,7 +9,7 @@ from dbr_jax.arrays import Array, Noise, Scalar, State
 from dbr_jax.dynamics.base import Dynamics, variances
 from dbr_jax.dynamics.positive_states import PositiveStates
 from dbr_jax.dynamics.positive_step import positive_step
-from dbr_jax.numerics.calculus import damped_slope, finite_slope
+from dbr_jax.numerics.calculus import finite_slope
 from dbr_jax.tracing.traced import Role, Traced, UserFunction
 
 _LARGEST_CHANGE = 1.0  # Of σ dw over its own move, in its deviations, before its slope is damped.
@@ -59,7 +59,7 @@ class General(Dynamics):
         move = self.diffuse(t, fixed, dw)
         change = jnp.abs(jax.jvp(lambda x: self.diffuse(t, x, dw), (fixed,), (move,))[1])
         damping = jax.lax.stop_gradient(jnp.where(change > largest, largest / change, 1))
-        return self.diffuse(t, damped_slope(x, damping), dw)
+        return self.diffuse(t, finite_slope(fixed + damping * (x - fixed)), dw)
 
     def stated_step(self, t: Scalar, h: Scalar, x: State, dw: Noise) -> State:
         if self.step_function is None:

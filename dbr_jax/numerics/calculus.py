@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Array, Jet, Scalar, Tree, Value
+from dbr_jax.arrays import Array, Jet, Tree, Value
 from dbr_jax.runtime.programs import stored
 
 _SERIES_REACH, _SERIES_TERMS = 0.25, 7  # Beyond it, the closed forms lose only a few digits.
@@ -62,19 +62,12 @@ def finite_or_zero(array: Tree) -> Tree:
 
 
 @jax.custom_vjp
-def damped_slope(x: Any, damping: Scalar) -> Any:
-    """The identity, but its slope is damped, and becomes zero where it is not finite."""
+def finite_slope(x: Any) -> Any:
+    """The identity, which keeps one function's infinite slope out of a sum of slopes."""
     return x
 
 
-damped_slope.defvjp(
-    lambda x, damping: (x, damping), lambda damping, slope: (finite_or_zero(damping * slope), None)
-)
-
-
-def finite_slope(x: Any) -> Any:
-    """The identity, which keeps one function's infinite slope out of a sum of slopes."""
-    return damped_slope(x, 1.0)
+finite_slope.defvjp(lambda x: (x, None), lambda _, slope: (finite_or_zero(slope),))
 
 
 def unit(vector: jax.Array) -> jax.Array:

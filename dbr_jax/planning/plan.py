@@ -118,8 +118,9 @@ class Plan:
         assert config.paths and config.inner_samples and config.batch_size
         anchors = getattr(self.model, "anchors", 1)
         labels = anchors * config.paths * int(np.max(config.inner_samples))
+        calls = anchors * -(-self.batches // self.block_shape[0])
         return work.of_step(
-            self.work, labels, config.paths * passes, config.batch_size * iterations, passes
+            self.work, labels, config.paths * passes, config.batch_size * iterations, passes * calls
         )
 
     def check_step_work(self, points: int) -> float:

@@ -22,7 +22,7 @@ from dbr_jax.numerics.calculus import affine, apply, finite_or_zero, over_points
 from dbr_jax.regression import knots, splines
 from dbr_jax.regression.basis import Basis
 from dbr_jax.regression.inputs import Input, Point, Weights
-from dbr_jax.runtime.programs import program, program_with_static
+from dbr_jax.runtime.programs import program, program_with_static, stored
 from dbr_jax.runtime.randomness import as_key
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.value_function import Link, Pointwise
@@ -158,7 +158,9 @@ class Model(Pointwise):
     def __call__(self, state: Tree) -> Value:
         x, columns = state if isinstance(state, tuple) else (state, {})
         trained, value, origin, linear, grid = self.coefficients
-        point = Point(x, self.encoder.coordinates(x), columns, trained.urgency)
+        coordinates = self.encoder.coordinates(x)
+        coordinates = stored(coordinates) if self.encoder.chart.logarithmic else coordinates
+        point = Point(x, coordinates, columns, trained.urgency)
         features, offset = self.encoder.features(trained, point)[0], point.coordinates - origin
         total = apply(linear.slope, offset)
         if linear.diagonal is not None:

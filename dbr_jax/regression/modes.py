@@ -35,7 +35,7 @@ def in_mode(modes: Modes, row: Index, x: Batch) -> Batch:
 
 
 @program
-def side_by_side(modes: Modes, labels: list[Jet]) -> Jet:
+def as_outputs(modes: Modes, labels: list[Jet]) -> Jet:
     """From each anchor's labels on a block to those of the model's outputs."""
     value, gradient = (jnp.concatenate(each, axis=2) for each in zip(*labels, strict=True))
     return Jet(value, jnp.where(modes.is_discrete[None, None, None], 0, gradient))

@@ -18,7 +18,7 @@ from dbr_jax.regression.design import Data
 from dbr_jax.regression.inputs import Axes
 from dbr_jax.regression.least_squares import Fit, LeastSquares
 from dbr_jax.regression.model import Coefficients, Columns, Encoder, Model, Params
-from dbr_jax.regression.modes import in_mode, side_by_side
+from dbr_jax.regression.modes import as_outputs, in_mode
 from dbr_jax.regression.training import Batches, Trainer, train
 from dbr_jax.regression.transport import transported
 from dbr_jax.runtime.devices import Layout, fetch
@@ -139,7 +139,7 @@ class Dbr2(BaseScheme):
 
         def joined(jets: Sequence[list[Jet]]) -> list[Jet]:
             by_block = zip(*jets, strict=True)
-            return jets[0] if modes is None else [side_by_side(modes, list(j)) for j in by_block]
+            return jets[0] if modes is None else [as_outputs(modes, list(j)) for j in by_block]
 
         solver = self.least_squares(step, used, self._emphasis(each[0].starts))
         params = transported(

@@ -124,7 +124,12 @@ class Controller:
         return rounds.check(sweeps, reports, on_step, is_enough)
 
     def by_cole_hopf(self, sweeps: Sweeps, answer: Answer) -> Answer:
-        """On all processes."""
+        """On all processes. A fair result waits for the last pass."""
+        plan = sweeps.plan
+        if not cole_hopf.applies(sweeps) or hosts.decide(
+            lambda: self._has_next_pass(plan, answer) and not refinement.is_poor(plan, answer)
+        ):
+            return answer
         is_fair = answer.field is not None and answer.field.grad < refinement.POOR_GRADIENT
         last = self.budget.spent + _PLAIN_SHARE * self.budget.total / (1 if is_fair else 5)
 
