@@ -24,7 +24,6 @@ from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.base import Report
 from dbr_jax.schemes.dbr2 import Dbr2
 from dbr_jax.schemes.diagnosis import Unstable, not_parabolic
-from dbr_jax.sizes import relative_iteration
 from dbr_jax.sizes.controller import Controller
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import format2
@@ -116,7 +115,7 @@ class Pass:
 
     def check(self, levels: Levels, record: Record) -> Record:
         plan, (grid, fewer_dates) = self.plan, self._with_fewer_dates()
-        if relative_iteration.is_shortened(self.problem, plan.times):
+        if plan.is_shortened:
             levels, record = self._with_constant(levels, record)
         sweeps = Sweeps(levels, grid)
 

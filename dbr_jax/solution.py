@@ -55,6 +55,7 @@ class Solution:
         self.equation, self.config, self.times = equation, plan.config, plan.times
         self.seconds, self.timings = record.seconds, record.timings
         self.diagnostics: dict[str, np.ndarray] = format2.write_report(record.reports)
+        del self.diagnostics["work"]
         self._problem, self._record = problem, record
         self._live: list[Any] = []  # The equation's numbers, while they are being differentiated.
 

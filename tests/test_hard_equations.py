@@ -121,7 +121,10 @@ def test_a_controlled_queue_needs_only_part_of_its_lifetime():
     benchmark = problems.get("queues", dim=1)
     solution = dbr.solve(benchmark.equation, dbr.Config(tolerance=0.1))
     assert abs(solution.y0 - benchmark.reference) <= solution.error <= 0.1
-    assert solution.config.steps < 200
+    assert solution.times[-1] < 50
+    assert solution.check(0.0, benchmark.equation.x0).u == pytest.approx(
+        benchmark.reference, rel=0.05
+    )
 
 
 def test_a_field_tolerance_buys_a_better_gradient():

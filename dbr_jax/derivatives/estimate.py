@@ -58,6 +58,8 @@ def differentiate(
 
     `fewer_dates` is the same American problem, solved on some of the times of its grid.
     """
+    if learned.plan.is_shortened:  # A derivative adds up over all the life of a path.
+        learned = Levels(learned.scheme, learned.plan.lasting(learned.plan.horizon), learned.params)
     plan = learned.plan
     problem = numbers.problem.lasting(plan.times[-1], plan.settling)
     numbers = LOCAL.put(numbers.replace(problem=problem))

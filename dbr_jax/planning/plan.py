@@ -58,6 +58,7 @@ class Plan:
     capacity: int = 0  # See `planning.basis`.
     provisional: bool = False  # The pass only serves to guide the paths of the next.
     small: bool = False
+    horizon: float = 0.0  # A stationary problem's grid may end before it. Older files lack it.
 
     @property
     def corrects(self) -> bool:
@@ -142,6 +143,18 @@ class Plan:
         return self.backward_work + 3 * (len(self.times) - 1) * self.check_step_work(
             self.check.points
         )
+
+    @property
+    def is_shortened(self) -> bool:
+        return bool(self.times[-1] < 0.99 * self.horizon)
+
+    def lasting(self, end: float) -> "Plan":
+        """A stationary problem's plan, with the same steps up to another time."""
+        times = np.linspace(0, end, round(end / self.times[-1] * (len(self.times) - 1)) + 1)
+        arrays = {
+            name: np.resize(getattr(self, name), len(times)) for name in ("exercise", "dates")
+        }
+        return dataclasses.replace(self, times=times, **arrays)
 
     def thinned(self) -> "Plan":
         """The same plan with a quarter of the steps."""

@@ -273,8 +273,8 @@ class Controller:
         ):
             return effort
         times = relative_iteration.shortened(problem, effort.times, steps)
-        if self._is_too_short and relative_iteration.is_shortened(problem, plan.times):
-            times = relative_iteration.lengthened(problem, plan.times)
+        if self._is_too_short and plan.is_shortened:
+            times = plan.lasting(min(2 * plan.times[-1], plan.horizon)).times
         config = dataclasses.replace(effort.config, steps=len(times) - 1)
         return effort._replace(config=config, times=times)
 

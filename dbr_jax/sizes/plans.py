@@ -167,6 +167,7 @@ class Planner:
             capacity=capacity,
             provisional=bool(provisional),
             small=effort.small,
+            horizon=float(problem.horizon),
         )
 
     def _profile(self, standardize: bool) -> Profile:

@@ -16,13 +16,3 @@ def shortened(problem: Problem, times: np.ndarray, steps: int = 0) -> np.ndarray
     if not problem.is_stationary or problem.traits.stops or problem.traits.ends_paths:
         return times
     return times[: max(steps, _USUAL_STEPS) + 1]
-
-
-def is_shortened(problem: Problem, times: np.ndarray) -> bool:
-    return bool(times[-1] < 0.99 * float(problem.horizon))
-
-
-def lengthened(problem: Problem, times: np.ndarray) -> np.ndarray:
-    """Up to twice as long, with the same steps."""
-    end = min(2 * times[-1], float(problem.horizon))
-    return np.linspace(0, end, round(end / times[-1] * (len(times) - 1)) + 1)

@@ -34,7 +34,7 @@ _CONFIG = _names(
 _PROFILE = _names(
     "y_rate y_lipschitz z_rate source_rate process_rate terminal_rate terminal_kinks affine linear "
     "only_discounts nonnegative lipschitz spread rough_events magnitude unseen rounding "
-    "explicit_rate",
+    "explicit_rate aversion",
     bend_rate="curvature_rate",
     terminal_jumps="terminal_discontinuous",
     driver_jumps="driver_discontinuous",
@@ -44,7 +44,7 @@ _PROFILE = _names(
     leap_rate="jump_rate",
 )
 _PLAN = _names(
-    "times exercise dates american settling on_grid implicit_start work capacity small",
+    "times exercise dates american settling on_grid implicit_start work capacity small horizon",
     scouts="provisional",
 )
 _CHECK = _names("sets samples points on_grid", in_frames="spherical")
@@ -55,7 +55,7 @@ _FIELD_ERROR = _names("u grad")
 _CAUSES = _names("time_step", misfit="approximation", scatter="estimation")
 _BOUNDS = _names("lower upper lower_se upper_se")
 _REPORT = _names(
-    "loss growth backward_share",
+    "loss growth backward_share work",
     steering="squared_drift",
     misfit="approximation_error",
     scatter="estimation_variance",
