@@ -152,6 +152,9 @@ def test_every_released_flag_works(name, solver, tmp_path, monkeypatch):
 
     if name in ("contracts", "derivatives"):  # Each of their cases has its own equation.
         ways = [way for way in ways if not way[0].startswith(("--dim", "--checkpoint_dir"))]
+    if name == "contracts":
+        pytest.importorskip("QuantLib")
+    monkeypatch.setattr(dbr, "sensitivities", lambda make, params, config: break_down(config))
     assert main([way[0] for way in ways]) in (0, 1)
     config = solver.configs[0]
     assert (config.seed, config.width, config.depth, config.network) == (1, 10, 3, "groupsort")

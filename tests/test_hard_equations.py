@@ -78,11 +78,13 @@ def test_a_normalising_constant_has_no_error_from_the_grid():
     def energy(x):
         return 2 * (x**2 - 2) ** 2 + x / 2
 
-    equation = dataclasses.replace(steered_to(0.0)[0], terminal=lambda x: energy(x[0]))
-    exact = -np.log(integrate.quad(lambda x: np.exp(-energy(x)) * stats.norm.pdf(x), -5, 5)[0])
+    equation = dataclasses.replace(
+        steered_to(0.0)[0], x0=np.zeros(12), terminal=lambda x: energy(x).sum()
+    )
+    exact = -12 * np.log(integrate.quad(lambda x: np.exp(-energy(x)) * stats.norm.pdf(x), -5, 5)[0])
     solution = dbr.solve(equation, dbr.Config(steps=20))
     assert solution.error_parts["time_step"] == 0
-    assert abs(solution.y0 - exact) <= solution.error < 0.03
+    assert abs(solution.y0 - exact) <= solution.error < 0.04
 
 
 def test_a_note_with_many_modes_needs_three_anchors():

@@ -135,9 +135,7 @@ def test_a_short_time_limit_starts_small_and_grows_to_the_usual_sizes():
     asked = dbr.Config(tolerance=1e-6, time_limit=1e-3)
     plan, usual = plan_for(wave(), asked), plan_for(wave()).config
     assert plan.small and 4 * plan.config.paths * plan.config.steps < usual.paths * usual.steps
-    field = FieldError(
-        0.03, 0.03, dict.fromkeys(("time_step", "approximation", "estimation"), 0.01)
-    )
+    field = FieldError(0.03, 0.03, {"time_step": 0.01, "approximation": 0.01, "estimation": 0.02})
     answer = Answer(*np.array([[1.0], [0.0], [1e-3], [1e-3], [0.0]]), None, field)
     effort = controller_for(wave(), dbr.Config(tolerance=1e-6)).after_check(plan, answer)
     assert not effort.small and effort.config == dbr.Config(tolerance=1e-6)

@@ -32,7 +32,8 @@ def test_the_fourier_prices_are_the_published_ones_and_their_slopes_fit(name, va
 @pytest.mark.filterwarnings("ignore:the gradient is about")
 def test_a_sticky_variance_as_a_plain_diffusion():
     benchmark = problems.sticky_variance()
-    solution, x0 = dbr.solve(benchmark.equation, QUICK), benchmark.equation.x0
+    config = dataclasses.replace(QUICK, check_paths=9000)
+    solution, x0 = dbr.solve(benchmark.equation, config), benchmark.equation.x0
     assert abs(solution.y0 - 0.1495752) <= 1.5 * solution.error < 0.03 * solution.y0
     delta = benchmark.field(0.0, x0[None])[1][0, 0]
     assert solution.status == "ok" and solution.grad(0.0, x0)[0] == pytest.approx(delta, rel=0.03)

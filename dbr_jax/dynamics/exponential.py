@@ -88,13 +88,10 @@ class LinearDrift(General):
         if self.has_exact_noise:
             whitened = jax.scipy.linalg.solve_triangular(_root(sigma @ sigma.T), sigma, lower=True)
             loadings = _root(covariance) @ whitened
-        else:  # The mean given the increment, scaled to each state's variance.
-            loadings = mean @ sigma
-            explained = jnp.sum(loadings**2, axis=1)
-            ratio = jnp.where(explained > 0, jnp.diag(covariance), 1) / jnp.where(
-                explained > 0, explained, 1
-            )
-            loadings *= jnp.sqrt(ratio)[:, None]
+        else:  # The mean given the increment. A state with noise of its own gets all its variance.
+            loadings, has_noise = mean @ sigma, jnp.any(sigma != 0, axis=1)
+            explained = jnp.where(has_noise, jnp.sum(loadings**2, axis=1), 1)
+            loadings *= jnp.sqrt(jnp.where(has_noise, jnp.diag(covariance), 1) / explained)[:, None]
         return x + apply(mean, h * self.drift(t, x) + apply(sigma, push)) + apply(loadings, dw)
 
     def part_of_step(

@@ -19,6 +19,7 @@ import numpy as np
 from dbr_jax.arrays import Scalar
 from dbr_jax.regression import design, knots, model
 from dbr_jax.regression.basis import Basis
+from dbr_jax.regression.conjugate_gradients import dot, minimise
 from dbr_jax.regression.design import Data, Design, Encoded, Selection, Summary
 from dbr_jax.regression.model import Encoder, Linear, Params, Trained
 from dbr_jax.regression.preconditioner import Preconditioner, Weights
@@ -26,9 +27,6 @@ from dbr_jax.runtime import hosts
 from dbr_jax.runtime.devices import Layout, fetch
 
 MOST_ITERATIONS = 40
-_LEAST_GAIN = 2e-3  # Two iterations in a row that remove a smaller share of the loss are the last.
-_ROUNDING = 1e-11  # A relative loss that float32 cannot tell from zero.
-_DAMPING = 1e-4  # Without it, rounding would drive weights that cancel each other far apart.
 _STIFFNESS = (0.3, 1e4)  # In points: from what bridges empty cells, to what leaves a cubic.
 _FASTEST_STIFFENING = 4  # In one fit, since the estimate is noisy.
 _VALUE_WEIGHTS = (0.3, 100)
@@ -132,13 +130,13 @@ class LeastSquares:
                 {name: start[name].shape[1:] for name in _UNKNOWNS},
             )
             weights = {name: start[name][output] / size for name in _UNKNOWNS}
-            weights = _conjugate_gradients(equations, preconditioner, weights, self.iterations)
+            weights = minimise(equations.residual, preconditioner, weights, self.iterations)
             # Flipping the residuals' signs at random shows how far their noise moves the fit.
             last = equations.residual(weights, is_flipped=True)
             penalties = np.sum(weights["table"] * preconditioner.penalty(weights)["table"], axis=1)
             noise = last.square * np.sum(self._weights**2) / basis.rank
             stiffening.append(noise * preconditioner.fair_penalty / (penalties + 1e-30))
-            variance = _dot(last.pull, preconditioner.solve(last.pull))
+            variance = dot(last.pull, preconditioner.solve(last.pull))
             # Splines that outnumber the directions each claim some of the same noise.
             variance /= max(len(penalties) / basis.rank, 1) ** 0.5
             qualities.append((last.square, _approximation_error(last, variance), variance))
@@ -292,54 +290,6 @@ class _Equations(NamedTuple):
             float(level),
             *fit.twin_weights * found[0][-2 * pairs :].reshape(2, -1),
         )
-
-
-def _conjugate_gradients(
-    equations: _Equations, preconditioner: Preconditioner, weights: Weights, iterations: int
-) -> Weights:
-    """Minimises |goal − A w|² + penalty(w) + damping · |w − `weights`|².
-
-    The last norm is that of the preconditioner M, whose products follow from the recurrence.
-    """
-    if not iterations:
-        return weights
-    pull, loss, *_ = equations.residual(weights)
-    search: Weights = {}
-    m_search, m_moved, last_promise, was_slow = search, search, np.inf, False
-    for _ in range(iterations):
-        downhill = _add(_add(pull, -1, preconditioner.penalty(weights)), -_DAMPING, m_moved)
-        direction = preconditioner.solve(downhill)
-        promise = _dot(downhill, direction)
-        memory = _ratio(promise, last_promise)
-        search, m_search = _add(direction, memory, search), _add(downhill, memory, m_search)
-        change, square, *_ = equations.residual(search, has_goal=False)
-        curvature = square + _dot(preconditioner.penalty(search), search)
-        length = max(_ratio(promise, curvature + _DAMPING * _dot(m_search, search)), 0)
-        loss += length * (length * square - 2 * _dot(pull, search))
-        weights, pull = _add(weights, length, search), _add(pull, length, change)
-        m_moved = _add(m_moved, length, m_search)
-        is_slow = hosts.decide(functools.partial(_is_slow, length * promise, loss))
-        if is_slow and was_slow:
-            break
-        last_promise, was_slow = promise, is_slow
-    return weights
-
-
-def _is_slow(gain: float, loss: float) -> bool:
-    return not gain > _LEAST_GAIN * max(loss, 0) + _ROUNDING
-
-
-def _ratio(numerator: float, denominator: float) -> float:
-    ratio = np.divide(numerator, denominator)
-    return float(ratio) if np.isfinite(ratio) else 0.0
-
-
-def _add(first: Weights, factor: float, second: Weights) -> Weights:
-    return first | {name: first.get(name, 0) + factor * array for name, array in second.items()}
-
-
-def _dot(first: Weights, second: Weights) -> float:
-    return float(sum(np.vdot(array, second[name]) for name, array in first.items()))
 
 
 def _approximation_error(residual: _Residual, variance: float) -> float:

@@ -91,6 +91,9 @@ def _find_fault(scheme: BaseScheme, step: Step, params: Tree, x: np.ndarray) -> 
     def calls(level: Level, x: State) -> dict[str, jax.Array]:
         y, gradient = value_and_jacobian(lambda x: scheme.value(level, x), x)
         z = dynamics.z(level.time, x, finite_or_zero(gradient))
+        # The driver also meets the y that it predicts.
+        predicted = y + h * problem.f(level.time, x, y, z)
+        y = jnp.where(jnp.isfinite(predicted), predicted, y)
         values = {
             "terminal": problem.g(x),
             "driver": problem.f(level.time, x, y, z),

@@ -1,0 +1,63 @@
+"""Preconditioned conjugate gradients, on weights that the host holds."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dbr_jax.regression.preconditioner import Preconditioner, Weights
+from dbr_jax.runtime import hosts
+
+_LEAST_GAIN = 2e-3  # Two iterations in a row that remove a smaller share of the loss are the last.
+_ROUNDING = 1e-11  # A relative loss that float32 cannot tell from zero.
+_DAMPING = 1e-4  # Without it, rounding would drive weights that cancel each other far apart.
+
+
+def minimise(
+    residual: Callable[..., Any], preconditioner: Preconditioner, weights: Weights, iterations: int
+) -> Weights:
+    """Minimises |goal − A w|² + penalty(w) + damping · |w − `weights`|².
+
+    `residual` gives the pull and the square of goal − A w, or with `has_goal=False` of −A w.
+    The last norm is that of the preconditioner M, whose products follow from the recurrence.
+    """
+    if not iterations:
+        return weights
+    pull, loss, *_ = residual(weights)
+    search: Weights = {}
+    m_search, m_moved, last_promise, was_slow = search, search, np.inf, False
+    for _ in range(iterations):
+        downhill = _add(_add(pull, -1, preconditioner.penalty(weights)), -_DAMPING, m_moved)
+        direction = preconditioner.solve(downhill)
+        promise = dot(downhill, direction)
+        memory = _ratio(promise, last_promise)
+        search, m_search = _add(direction, memory, search), _add(downhill, memory, m_search)
+        change, square, *_ = residual(search, has_goal=False)
+        curvature = square + dot(preconditioner.penalty(search), search)
+        length = max(_ratio(promise, curvature + _DAMPING * dot(m_search, search)), 0)
+        loss += length * (length * square - 2 * dot(pull, search))
+        weights, pull = _add(weights, length, search), _add(pull, length, change)
+        m_moved = _add(m_moved, length, m_search)
+        is_slow = hosts.decide(functools.partial(_is_slow, length * promise, loss))
+        if is_slow and was_slow:
+            break
+        last_promise, was_slow = promise, is_slow
+    return weights
+
+
+def _is_slow(gain: float, loss: float) -> bool:
+    return not gain > _LEAST_GAIN * max(loss, 0) + _ROUNDING
+
+
+def _ratio(numerator: float, denominator: float) -> float:
+    ratio = np.divide(numerator, denominator)
+    return float(ratio) if np.isfinite(ratio) else 0.0
+
+
+def _add(first: Weights, factor: float, second: Weights) -> Weights:
+    return first | {name: first.get(name, 0) + factor * array for name, array in second.items()}
+
+
+def dot(first: Weights, second: Weights) -> float:
+    return float(sum(np.vdot(array, second[name]) for name, array in first.items()))
