@@ -151,10 +151,8 @@ class Plan:
     def lasting(self, end: float) -> "Plan":
         """A stationary problem's plan, with the same steps up to another time."""
         times = np.linspace(0, end, round(end / self.times[-1] * (len(self.times) - 1)) + 1)
-        arrays = {
-            name: np.resize(getattr(self, name), len(times)) for name in ("exercise", "dates")
-        }
-        return dataclasses.replace(self, times=times, **arrays)
+        exercise, dates = np.resize(self.exercise, len(times)), np.resize(self.dates, len(times))
+        return dataclasses.replace(self, times=times, exercise=exercise, dates=dates)
 
     def thinned(self) -> "Plan":
         """The same plan with a quarter of the steps."""
