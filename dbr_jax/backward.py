@@ -47,7 +47,8 @@ def backward(
 ) -> Fitted:
     """Fits one level after another, from the horizon back to time zero."""
     times, last = plan.times, len(plan.times) - 1
-    level = Level(times[last], untrained(scheme, plan, last), True, False, plan.dates[last])
+    at_end = (True, plan.exercise[last], plan.dates[last])
+    level = Level(times[last], untrained(scheme, plan, last), *at_end)
     fitted, reports, extents = [level.params], list[Report](), []
     for index, blocks in paths.backward():
         finished = checkpoint.load(index)

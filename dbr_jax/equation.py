@@ -1,41 +1,46 @@
 """The equation, as users write it."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from dbr_jax import validation
+from dbr_jax import labelled, validation
 from dbr_jax.boundaries import Absorbing, Reflecting
 from dbr_jax.errors import InputError
 from dbr_jax.processes import Coupled, Process
 
 TIME_ROUNDING = 1e-6  # Times closer than this share of the horizon are the same time.
+MOST_DATES = 20_000  # Each is a step of the grid, and these take an hour or more.
 INSTANT = 2e-5  # Of the horizon: the length of a step that only holds a discontinuity in t.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Event:
-    """Something that happens on a date: u(t−, x) = payment(x) + u(t+, move(x)).
+    """Something that happens on a date: u(t−, x) = payment(x) + update(x, u(t+, move(x))).
 
     Attributes:
         time: The date, in [0, T].
         move: Optional. `move(x)` returns the state after the event, of shape `(d,)`.
         payment: Optional. `payment(x)` is paid out; it reads the state before the move.
+        update: Optional. `update(x, y)` is a decision: from the value `y` after it, it returns the
+            value before it. For a system it may mix the components. `x` is before the move.
     """
 
     time: float
     move: Callable[..., Any] | None = None
     payment: Callable[..., Any] | None = None
+    update: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         if validation.parameter("time", self.time).ndim:
             raise InputError(f"an event's `time` must be one number, found {self.time!r}")
-        for name in ("move", "payment"):
+        for name, arguments in (("move", "x"), ("payment", "x"), ("update", "(x, y)")):
             if getattr(self, name) is not None:
-                validation.function(name, getattr(self, name), "x")
+                validation.function(name, getattr(self, name), arguments)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -79,12 +84,16 @@ class Equation:
         driver: f(t, x, y, z) with z = σᵀ∇u, or `None` for f = 0.
         region: `(low, high)`, scalars or `(d,)`: u(0, ·) is wanted on this box too.
         obstacle: Φ(t, x), the reward for stopping. It makes this an optimal stopping problem.
-        exercise_times: The times at which stopping is allowed, besides T. `None` means always.
+            For a system it has shape `(n,)`, and each component stops on its own.
+        exercise_times: The times at which the `obstacle` and the `constraint` act. `None` means
+            always.
         events: What happens on dates. Events on one date apply in the order given.
         boundary: An `Absorbing` or `Reflecting` edge, which confines the PDE to a domain.
         jumps: Jumps of the state at random times.
         hessian_driver: F(t, x, y, z, ∇²u), which is added to the PDE. `process` is then only a
             reference: the solver adds ∂F/∂(∇²u) to its covariance.
+        constraint: `constraint(t, x, y)` is the value after a decision that may be taken at any
+            time, so that u = constraint(t, x, u). For a system it may mix the components.
     """
 
     process: Process
@@ -99,6 +108,7 @@ class Equation:
     boundary: Absorbing | Reflecting | None = None
     jumps: Jumps | None = None
     hessian_driver: Callable[..., Any] | None = None
+    constraint: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.process, Process):
@@ -114,6 +124,7 @@ class Equation:
             raise InputError(f"`jumps` must be a Jumps, found {self.jumps!r}")
         if self.hessian_driver is not None:
             validation.function("hessian_driver", self.hessian_driver, "(t, x, y, z, hessian)")
+        _align_labels(self)
         _check_combination(self)
         if is_stationary(self):
             _check_stationary(self)
@@ -124,10 +135,14 @@ class Equation:
             validation.function("driver", self.driver, "(t, x, y, z)")
         if self.obstacle is not None:
             validation.function("obstacle", self.obstacle, "(t, x)")
+        if self.constraint is not None:
+            validation.function("constraint", self.constraint, "(t, x, y)")
         starting_box(self)
         exercise_dates(self)
         events = () if self.events is None else self.events
-        events = tuple(events) if isinstance(events, Iterable) else None
+        is_list = isinstance(events, Iterable)
+        events = tuple(itertools.islice(events, MOST_DATES + 1)) if is_list else None
+        _check_count("events", len(events or ()))
         if events is None or not all(isinstance(event, Event) for event in events):
             raise InputError(f"`events` must be a list of Event, found {self.events!r}")
         object.__setattr__(self, "events", events)
@@ -154,11 +169,31 @@ def with_plain_numbers(equation: Equation) -> Equation:
 
 def is_stationary(equation: Equation) -> bool:
     horizon = validation.primal("horizon", equation.horizon)
-    return np.array_equal(horizon, math.inf)
+    return np.asarray(horizon).dtype.kind == "f" and np.array_equal(horizon, math.inf)
+
+
+def has_exercise(equation: Equation) -> bool:
+    return equation.obstacle is not None or equation.constraint is not None
 
 
 def is_american(equation: Equation) -> bool:
-    return equation.obstacle is not None and equation.exercise_times is None
+    return has_exercise(equation) and equation.exercise_times is None
+
+
+def _align_labels(equation: Equation) -> None:
+    states = labelled.labels_of(equation.x0)
+    object.__setattr__(equation, "process", labelled.aligned_fields(equation.process, states))
+    if states and isinstance(equation.region, tuple | list):
+        corners = tuple(labelled.aligned(corner, states) for corner in equation.region)
+        object.__setattr__(equation, "region", corners)
+
+
+def _check_count(name: str, count: int) -> None:
+    if count > MOST_DATES:
+        raise InputError(
+            f"`{name}` may list at most {MOST_DATES:,} times. For what happens all the time, use "
+            "a `driver`, or an `obstacle` or a `constraint` without `exercise_times`"
+        )
 
 
 def _check_combination(equation: Equation) -> None:
@@ -247,11 +282,14 @@ def exercise_dates(equation: Equation) -> np.ndarray | None:
     """The sorted Bermudan dates, or `None` when there are none."""
     if equation.exercise_times is None:
         return None
-    if equation.obstacle is None:
-        raise InputError("`exercise_times` needs an `obstacle`, the reward for stopping")
+    if not has_exercise(equation):
+        raise InputError(
+            "`exercise_times` needs an `obstacle`, the reward for stopping, or a `constraint`"
+        )
     dates = np.atleast_1d(validation.parameter("exercise_times", equation.exercise_times))
     if dates.ndim != 1 or not dates.size:
         raise InputError(f"`exercise_times` must list at least one time, found shape {dates.shape}")
+    _check_count("exercise_times", len(dates))
     horizon = horizon_of(equation)
     outside = np.abs(dates - dates.clip(0, horizon)) > TIME_ROUNDING * horizon
     if outside.any():

@@ -61,7 +61,9 @@ class Evaluator:
                 AccuracyWarning,
                 stacklevel=3,
             )
-        own = () if values.dtype == bool else (*self._problem.shape, *values.shape[2:])
+        own = (
+            values.shape[1:] if values.dtype == bool else (*self._problem.shape, *values.shape[2:])
+        )
         return values.reshape((*batch, *own))
 
     def checked(self, t: ArrayLike, x: ArrayLike) -> tuple[jax.Array, jax.Array]:

@@ -15,7 +15,7 @@ from dbr_jax.levels import Levels
 from dbr_jax.numerics.calculus import value_and_jacobian
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import BaseScheme, Level
-from dbr_jax.stepping.crossing import Crossing, Instant
+from dbr_jax.stepping.crossing import Choice, Instant
 
 _LEAST_ANCHOR = 1e-18  # The slope of a ratio divides by its square, which must not underflow.
 
@@ -82,8 +82,12 @@ class Field(struct.PyTreeNode):
         return jax.jacfwd(self.grad, 1)(t, x)
 
     def exercise(self, t: Scalar, x: State) -> Flag:
-        stops = self._offer(t, x).stops(self._waiting(t, x), self.floor)
-        return stops[0] & self.scheme.problem.contains(x)
+        """For a system, of each component."""
+        problem, choice, y = self.scheme.problem, self._choice(t, x), self._waiting(t, x)
+        stops = jnp.zeros(len(y), bool)
+        if choice is not None and choice.offer is not None:
+            stops = (choice.offer >= y) & (problem.decide(choice, y) == choice.offer)
+        return (stops if len(y) > 1 else stops[0]) & problem.contains(x)
 
     def in_region(self, t: Scalar, x: State) -> Flag:
         index, lateness = self._locate(t)
@@ -96,12 +100,13 @@ class Field(struct.PyTreeNode):
         return (extent.contains(problem.chart, x) | is_known) & problem.admits(x)
 
     def _within_domain(self, t: Scalar, x: State) -> Value:
-        return self._offer(t, x).value(self._waiting(t, x), self.floor)
+        return self.scheme.problem.decide(self._choice(t, x), self._waiting(t, x))
 
-    def _offer(self, t: Scalar, x: State) -> Crossing:
+    def _choice(self, t: Scalar, x: State) -> Choice | None:
         at_time = jnp.abs(self.times - t) <= self._rounding
         may_stop = self.american | jnp.any(at_time & self.levels.exercise)
-        return self.scheme.problem.cross(Instant(t, may_stop=may_stop), x)
+        date = jnp.max(at_time * self.levels.date) * ~self._at_horizon(t)
+        return self.scheme.problem.choice(Instant(t, date, may_stop, floor=self.floor), x)
 
     def _waiting(self, t: Scalar, x: State) -> Value:
         """The value of not stopping at t, after any events there."""
@@ -127,7 +132,7 @@ class Field(struct.PyTreeNode):
 
     def _is_known(self, t: Scalar, x: State) -> Flag:
         """Whether u is the user's own g or obstacle here."""
-        return self._at_horizon(t) | self.exercise(t, x)
+        return self._at_horizon(t) | self.exercise(t, x).reshape(-1, 1)
 
     def _locate(self, t: Scalar) -> tuple[jax.Array, jax.Array]:
         times = jnp.asarray(self.times)

@@ -127,9 +127,10 @@ class Solver:
 
 def _check_suitable(problem: Problem, config: Config) -> None:
     scheme = scheme_class(config.scheme)
-    if problem.traits.stops and not scheme.reflects:
+    if problem.traits.decides and not scheme.reflects:
+        decision = "an `update` or a `constraint`" if problem.traits.updates else "an `obstacle`"
         raise InputError(
-            f"the `scheme` {config.scheme!r} cannot handle an `obstacle`; use 'rdbr' or 'dbr2'"
+            f"the `scheme` {config.scheme!r} cannot handle {decision}; use 'rdbr' or 'dbr2'"
         )
     if problem.extensions and not scheme.is_general:
         part = problem.extensions[0].description

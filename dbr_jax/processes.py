@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
+from dbr_jax import labelled, validation
 from dbr_jax.errors import InputError
 
 _CORRELATION_ROUNDING = 1e-6
@@ -155,7 +155,7 @@ Process = Coupled | Brownian | GeometricBrownian | Heston | Diffusion
 
 def correlation_root(correlation: Any, name: str = "correlation") -> Any:
     """Checks a correlation matrix and returns L with L Lᵀ equal to it."""
-    matrix = validation.parameter(name, correlation)
+    matrix = validation.parameter(name, labelled.with_columns_like_rows(correlation))
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"`{name}` must be a square matrix, found shape {matrix.shape}")
     if np.abs(matrix - matrix.T).max() > _CORRELATION_ROUNDING:

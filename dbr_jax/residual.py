@@ -15,6 +15,7 @@ from dbr_jax.equation import Equation, is_american
 from dbr_jax.errors import InputError
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.simulate import sample
+from dbr_jax.stepping.crossing import Instant
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.tracing.traced import Traced, trace
 
@@ -48,7 +49,8 @@ def residual(
 ) -> Residual:
     """Measures whether `candidate(t, x)` solves `equation`, on simulated points.
 
-    With an obstacle, the condition is min(−(u_t + Lu + f), (u − Φ) / T) = 0.
+    With an obstacle, the condition is min(−(u_t + Lu + f), (u − Φ) / T) = 0. With a constraint
+    C, it is likewise C(u + T (u_t + Lu + f)) = u.
 
     Args:
         equation: The equation.
@@ -70,7 +72,7 @@ def residual(
     *inside, end = (_survivors(equation, problem, t, points, seed, u) for t in times)
     x, t = np.concatenate(inside), np.repeat(times[:-1], points).astype(end.dtype)
     with at_once():
-        terms, slack, curvatures = fetch(_terms(problem, u, t, x))
+        terms, decided, curvatures = fetch(_terms(problem, u, t, x))
         misses = fetch(_mismatches(problem, u, t, x))
         g, at_end = jax.vmap(lambda x: (problem.g(x), u(times[-1], x).reshape(-1)))(end)
     shares = [
@@ -80,7 +82,7 @@ def residual(
     ]
     boundary, values = max(shares, default=0.0), terms.sum(axis=1)
     if is_american(equation):
-        values = np.maximum(values, -slack)
+        values = decided
     sizes = [_size(term) for term in terms.swapaxes(0, 1)]
     if problem.is_stationary:  # A harmonic function's only term is zero, as a sum of larger ones.
         sizes.append(_size(curvatures))
@@ -146,8 +148,10 @@ def _terms(problem: Problem, candidate: Traced, t: Batch, x: Batch) -> Tree:
         added = (part.generator_term(problem, lambda x: u(t, x), t, x) for part in problem.parts)
         own = [u_t, gradient @ drift, diffusion.sum(axis=0) / 2, problem.f(t, x, y, z)]
         terms = jnp.stack([*own, *(term for term in added if term is not None)])
-        slack = (y - problem.reward(t, x)) / problem.horizon
+        moved = y + problem.horizon * terms.sum(axis=0)
+        decided = problem.decide(problem.choice(Instant(t, may_stop=True), x), moved)
+        decided = jnp.where(decided == moved, terms.sum(axis=0), (decided - y) / problem.horizon)
         steepness = jnp.linalg.norm(z, axis=1) / jnp.sqrt(problem.settling)
-        return terms, slack, jnp.maximum(jnp.abs(diffusion).sum(axis=0) / 2, steepness / 10)
+        return terms, decided, jnp.maximum(jnp.abs(diffusion).sum(axis=0) / 2, steepness / 10)
 
     return jax.lax.map(at, (t, x))

@@ -127,7 +127,10 @@ class Solution:
         return self._guard("hessian", self._evaluator.evaluate("hessian", t, x))
 
     def exercise(self, t: Any, x: Any) -> jax.Array:
-        """Whether the learned policy stops. It is false at times when stopping is not allowed."""
+        """Whether the learned policy takes the `obstacle`; for a system, for each component.
+
+        It is false at times when stopping is not allowed.
+        """
         self._require_obstacle("exercise")
         return self._evaluator.evaluate("exercise", t, x)
 
@@ -164,13 +167,19 @@ class Solution:
         """Lower and upper bounds on the price of a stopping problem, valid for any networks.
 
         Raises:
-            InputError: There is no obstacle, or the driver is not c(t, x) − r(t, x) y.
+            InputError: There is no obstacle, there are other decisions too, or the driver is not
+                c(t, x) − r(t, x) y.
         """
         self._require_obstacle("bounds")
-        if not self._record.plan.profile.affine:
+        if self._problem.traits.updates:
             raise InputError(
-                "`bounds` need a `driver` of the form c(t, x) − r(t, x) y, and this one reads z or "
-                "is nonlinear in y. `y0` and `error` still apply"
+                "`bounds` cannot be had with an `update` or a `constraint`, whose decisions need "
+                "not all be the holder's. `y0` and `error` still apply"
+            )
+        if not self._has_bounds:
+            raise InputError(
+                "`bounds` need a `driver` of the form c(t, x) − r(t, x) y, and this one reads z, "
+                "is nonlinear in y or mixes its components. `y0` and `error` still apply"
             )
         bounds = self._answer().bounds
         assert bounds is not None
@@ -192,8 +201,10 @@ class Solution:
                 lines.append(
                     f"along the paths: u {field.u:.2%} of its spread, gradient {field.grad:.2%}"
                 )
-            if answer.bounds is not None and self._record.plan.profile.affine:
-                lines.append(f"bounds: {answer.bounds.lower:.7g} to {answer.bounds.upper:.7g}")
+            if answer.bounds is not None and self._has_bounds:
+                ends = (answer.bounds.lower, answer.bounds.upper)
+                lower, upper = (brief(end) if np.ndim(end) else f"{end:.7g}" for end in ends)
+                lines.append(f"bounds: {lower} to {upper}")
         scheme = getattr(config.scheme, "__name__", config.scheme)
         lines.append(
             f"{scheme}, d = {self._problem.dim}: {len(self.times) - 1} steps, "
@@ -236,9 +247,17 @@ class Solution:
         self._record = late_check.with_field_error(self._problem, self._record)
         return self._answer()
 
+    @property
+    def _has_bounds(self) -> bool:
+        is_separate = self._problem.outputs == 1 or self._problem.has_separate_components
+        return self._record.plan.profile.affine and is_separate
+
     def _require_obstacle(self, name: str) -> None:
         if not self._problem.traits.stops:
-            raise InputError(f"`{name}` needs an equation with an `obstacle`")
+            raise InputError(
+                f"`{name}` needs an equation with an `obstacle`. What an `update` or a "
+                "`constraint` chooses follows from `u`"
+            )
 
 
 def load(

@@ -16,6 +16,7 @@ from dbr_jax.errors import InputError
 from dbr_jax.numerics.estimates import Estimate
 from dbr_jax.passes import Solver
 from dbr_jax.runtime.devices import at_once, full_precision, one_blas_thread
+from dbr_jax.sizes.memory import check_dimension
 from dbr_jax.solution import Solution
 
 
@@ -40,6 +41,8 @@ def solve(equation: Equation, config: Config | None = None) -> Solution:
         2.0
     """
     started = time.perf_counter()
+    if isinstance(equation, Equation) and isinstance(config, Config | None):
+        check_dimension(equation.dim, config or Config())
     # Tracing reads whatever arrays the user's functions close over.
     with full_precision(), jax.transfer_guard("allow"):
         live = Live.of(equation)

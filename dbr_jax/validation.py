@@ -1,5 +1,7 @@
 """Conversion of users' numbers, with errors that name the argument."""
 
+import datetime
+import decimal
 import numbers
 import os
 from typing import Any
@@ -9,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax.errors import InputError
+
+_REAL = (numbers.Real, decimal.Decimal)
 
 
 def is_traced(value: Any) -> bool:
@@ -35,7 +39,13 @@ def primal(name: str, value: Any) -> Any:
 
 def parameter(name: str, value: Any) -> np.ndarray:
     """`finite_array` for a number of the equation, by which the user may differentiate."""
-    return finite_array(name, primal(name, value))
+    array, limits = finite_array(name, primal(name, value)), jnp.finfo(jnp.result_type(float))
+    if (largest := np.abs(array).max(initial=0)) > float(limits.max):
+        raise InputError(
+            f"`{name}` holds {largest:g}, which is too large for {limits.dtype}. Change its unit, "
+            "or switch on `jax_enable_x64`"
+        )
+    return array
 
 
 def live(value: Any, plain: Any) -> Any:
@@ -53,6 +63,15 @@ def finite_array(name: str, value: Any) -> np.ndarray:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"`{name}` must be a number or an array of numbers: {error}") from error
+    first = array.flat[0] if array.size else None
+    if array.dtype.kind in "mM" or isinstance(first, datetime.timedelta | datetime.date):
+        raise InputError(
+            f"`{name}` must be a number, in the unit of time of the process, found {value!r}. For "
+            "years, divide a `timedelta` by `timedelta(days=365)`"
+        )
+    # Columns of pandas that may hold gaps, and rows of mixed tables, come as Python objects.
+    if array.dtype.kind == "O" and all(isinstance(a, _REAL) for a in array.flat):
+        array = array.astype(float)
     if array.dtype.kind in "OUSc":
         raise InputError(f"`{name}` must hold real numbers, found {value!r}")
     array = array.astype(np.float64)

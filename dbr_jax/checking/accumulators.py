@@ -1,12 +1,12 @@
 """What the host adds up along the particles of one sweep."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
+from dbr_jax.checking.induction import Collected, Decided, ToCome
 from dbr_jax.checking.particles import Seen
-from dbr_jax.stepping.crossing import Crossing
+from dbr_jax.stepping.feynman_kac import weighted
 
 
 class SweepMeans(NamedTuple):
@@ -15,8 +15,10 @@ class SweepMeans(NamedTuple):
     lower: np.ndarray  # u(0, x0), for a holder who waits at t = 0 and then follows the policy.
     upper: np.ndarray  # Its dual bound.
     learned: np.ndarray  # The model's own value at x0.
-    margin: np.ndarray  # By how much stopping beat continuing, where the policy stopped.
-    continuation_premium: np.ndarray  # By how much continuing won, on the date before that.
+    gap_size: np.ndarray  # These four are as in `induction.ToCome`.
+    margin: np.ndarray
+    margin_size: np.ndarray
+    continuation_premium: np.ndarray
     step_change: np.ndarray  # What halving the forward step added to the residuals.
     remainder: np.ndarray  # What the linearisation leaves out, for errors of the expected size.
     error_variance: np.ndarray  # Of the learned solution's error along a path: E ∫ |δz|² dt.
@@ -36,62 +38,36 @@ def relevance(t: np.ndarray | float, horizon: float) -> np.ndarray:
     return np.minimum(2 * (1 - t / horizon), 1)
 
 
-@dataclasses.dataclass
-class _PerPath:
-    """With shape (groups, points, n), and relative to the learned value at x0."""
-
-    running: np.ndarray  # The residuals, less what the path gave up by not stopping.
-    stopped: np.ndarray
-    taken: np.ndarray  # The controlled payoff where it stopped.
-    best: np.ndarray  # The largest controlled payoff so far, whose mean is the dual bound.
-    premium: np.ndarray  # Of continuing, at the last chance to stop.
-    # (groups, points, 2, 2, n): the residuals so far, whole and weighted by their relevance, each
-    # from two independent sets of inner samples.
-    history: np.ndarray
-
-
 class Accumulators:
-    def __init__(self, shape: tuple[int, int], outputs: int, horizon: float) -> None:
-        zeros = np.zeros((*shape, outputs))
-        history = np.zeros((*shape, 2, 2, outputs))
-        self._paths = _PerPath(zeros, zeros > 0, zeros, zeros - np.inf, zeros, history)
+    """Particles that meet decisions must keep their places. For others only the means count."""
+
+    def __init__(self, shape: tuple[int, int], outputs: int, horizon: float, dtype: type) -> None:
+        self._zeros = np.zeros((*shape, outputs), dtype)
+        self.collected = [Collected(*[self._zeros.astype(float)] * 3)]
+        self.decided: list[Decided] = []
+        # (groups, points, 2, 2, n): the residuals so far, whole and weighted by their relevance,
+        # each from two independent sets of inner samples.
+        self._history = np.zeros((*shape, 2, 2, outputs))
         self._multiplicity = np.ones((*shape, 1))  # How many plain paths each stands for.
         self._horizon, self._groups = horizon, np.arange(shape[0])[:, None]
-        names = (
-            "margin continuation_premium step_change remainder energy improper_share backward_share"
-        )
-        self._sums = {name: np.zeros((shape[0], outputs)) for name in names.split()}
+        names = ("energy", "improper_share", "backward_share")
+        self._sums = {name: np.zeros((shape[0], outputs)) for name in names}
         self._steps: list[tuple[np.ndarray, np.ndarray]] = []  # The means of Γ r and of Γ.
 
-    def inherit(self, ancestors: np.ndarray, factors: np.ndarray | None, may_stop: bool) -> None:
-        """Without stopping only the mean of the running sums counts, so they stay in place."""
-        for name in vars(self._paths) if may_stop else ["history"]:
-            setattr(self._paths, name, getattr(self._paths, name)[self._groups, ancestors])
+    def inherit(self, ancestors: np.ndarray, factors: np.ndarray | None) -> None:
+        self._history = self._history[self._groups, ancestors]
         if factors is not None:
             self._multiplicity = self._multiplicity[self._groups, ancestors] * factors[..., None]
 
-    def offer_stop(
-        self, crossing: Crossing, y: np.ndarray, weight: np.ndarray, floor: float, is_regular: bool
-    ) -> None:
-        """A regular stop stands in for one between the grid's times."""
-        paths, is_open = self._paths, np.isfinite(crossing.offer)
-        gain = weight[..., 0] * np.where(is_open, crossing.offer - crossing.continuation(y), 0)
-        stops = crossing.stops(y, floor) & ~paths.stopped
-        margin = np.where(stops & is_regular & ~crossing.is_early, gain, 0)
-        self._add(margin=margin, continuation_premium=np.where(margin > 0, paths.premium, 0))
-        payoff = paths.running + np.minimum(gain, 0)
-        paths.running = paths.running - np.maximum(gain, 0)
-        paths.taken, paths.best = (
-            np.where(stops, payoff, paths.taken),
-            np.maximum(paths.best, payoff),
-        )
-        paths.stopped, paths.premium = paths.stopped | stops, -gain
+    def add_decision(self, decided: Decided) -> None:
+        self.decided.append(decided)
+        self.collected.append(Collected(*[self._zeros] * 3))
 
     def add_move(self, seen: Seen, h: float, middle: float) -> None:
         weight = h * relevance(middle, self._horizon) ** 2 * self._multiplicity
+        self._collect(remainder=seen.remainder)
         self._add(
             energy=weight * _is_alive(seen) * seen.squared_z,
-            remainder=~self._paths.stopped * seen.remainder,
             improper_share=h / self._horizon * seen.is_improper[..., None],
             backward_share=h / self._horizon * seen.is_backward[..., None],
         )
@@ -99,37 +75,46 @@ class Accumulators:
     def add_residuals(
         self, seen: Seen, residuals: np.ndarray, changes: np.ndarray, middle: float
     ) -> None:
-        weighted, change = (np.matvec(seen.centred, a.mean(axis=2)) for a in (residuals, changes))
-        self._add(step_change=~self._paths.stopped * change)
-        self._paths.running = self._paths.running + weighted
-        weights = np.array([1, relevance(middle, self._horizon)])[:, None, None]
-        self._paths.history += weights * (_is_alive(seen)[..., None] * residuals)[:, :, None]
-        self._steps.append((weighted.mean(axis=1), seen.centred.mean(axis=(0, 1))))
+        own, change = (weighted(seen.centred, a.mean(axis=2)) for a in (residuals, changes))
+        self._collect(residuals=own, step_change=change)
+        alive = _is_alive(seen)[..., None] * residuals
+        self._history[:, :, 0] += alive
+        self._history[:, :, 1] += relevance(middle, self._horizon) * alive
+        mean = seen.centred.mean(axis=(0, 1))
+        self._steps.append((own.mean(axis=1), mean if mean.ndim == 2 else np.diag(mean)))
 
-    def means(self, learned: np.ndarray) -> SweepMeans:
+    def means(self, learned: np.ndarray, to_come: ToCome) -> SweepMeans:
         """`learned` is the value that the residuals refer to, (groups, n)."""
-        paths, share = self._paths, self._multiplicity[..., None, None]
-        history = np.sqrt(share) * (paths.history - (share * paths.history).mean(axis=(0, 1)))
+        share, totals = self._multiplicity[..., None, None], to_come._asdict()
+        history = np.sqrt(share) * (self._history - (share * self._history).mean(axis=(0, 1)))
         # The two sets of inner samples share the error, and not their noise.
         whole, recent = np.moveaxis(history.prod(axis=3).mean(axis=1), 1, 0)
         noise = np.mean((history[:, :, 1, 0] - history[:, :, 1, 1]) ** 4, axis=1) / 12
         residuals, weights = (
             np.nan_to_num(np.array(a, float)) for a in zip(*self._steps, strict=True)
         )
-        to_come = np.cumsum(residuals[::-1].mean(axis=1), axis=0)[::-1]
+        later = np.cumsum(residuals[::-1].mean(axis=1), axis=0)[::-1]
+        totals = {name: array.mean(axis=1) for name, array in totals.items()}
+        lower = learned + totals.pop("residuals")
         return SweepMeans(
-            lower=learned + np.where(paths.stopped, paths.taken, paths.running).mean(axis=1),
-            upper=learned + np.maximum(paths.best, paths.running).mean(axis=1),
+            lower=lower,
+            upper=lower + totals.pop("gap"),
             learned=learned,
             error_variance=whole,
             recent_variance=recent,
             recent_noise=noise / history.shape[1],
             residuals=residuals.swapaxes(0, 1),
-            offsets=np.matvec(np.linalg.pinv(weights), to_come)[None],
+            offsets=np.matvec(np.linalg.pinv(weights), later)[None],
             weights=np.abs(weights).sum(axis=2).max(axis=1)[None],
             tail_change=0 * learned,
+            **totals,
             **self._sums,
         )
+
+    def _collect(self, **amounts: np.ndarray) -> None:
+        so_far = self.collected[-1]
+        sums = {name: getattr(so_far, name) + amount for name, amount in amounts.items()}
+        self.collected[-1] = so_far._replace(**sums)
 
     def _add(self, **amounts: np.ndarray) -> None:
         for name, amount in amounts.items():
@@ -137,4 +122,4 @@ class Accumulators:
 
 
 def _is_alive(seen: Seen) -> np.ndarray:
-    return (seen.centred != 0).any(axis=(2, 3))[..., None]
+    return (seen.centred != 0).reshape(*seen.size.shape, -1).any(axis=2, keepdims=True)

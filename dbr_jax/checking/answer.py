@@ -1,17 +1,19 @@
 """What a check concludes."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from dbr_jax.planning.plan import Plan
 
 _SPREAD_AS_SIZE = 0.3
+_IF_ONE_SIGNED = 0.1  # No terms cancel, but a far smaller value is beyond what more passes can do.
 
 
 @dataclasses.dataclass(frozen=True)
 class Bounds:
-    """Monte Carlo bounds on the price of a stopping problem.
+    """Monte Carlo bounds on the price of a stopping problem. For a system, each is `(n,)`.
 
     Attributes:
         lower: The value of the learned policy on fresh paths.
@@ -21,10 +23,10 @@ class Bounds:
         upper_se: The standard error of `upper`.
     """
 
-    lower: float
-    upper: float
-    lower_se: float
-    upper_se: float
+    lower: Any
+    upper: Any
+    lower_se: Any
+    upper_se: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Answer:
     time_step: np.ndarray
     bounds: Bounds | None
     field: FieldError | None = None  # Files of format 1 have none.
+    tilt: np.ndarray | None = None  # (m,): a drift of the noise that leads to a rare payoff.
 
     @property
     def parts(self) -> dict[str, float]:
@@ -65,7 +68,8 @@ class Answer:
 
     def size(self, plan: Plan) -> float:
         """What an error is large or small beside, also where u(0, x0) happens to be zero."""
-        return max(np.abs(self.value).max(), _SPREAD_AS_SIZE * plan.profile.spread, 1e-30)
+        share = _IF_ONE_SIGNED if plan.profile.has_one_sign else _SPREAD_AS_SIZE
+        return max(np.abs(self.value).max(), share * plan.profile.spread, 1e-30)
 
     def within(self, limits: tuple[float, float]) -> "Answer":
         """Moves the value into the range that the comparison principle allows."""

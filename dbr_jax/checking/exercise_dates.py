@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dbr_jax.arrays import Array
+
 # The loss per margin, and its deviation, before any measurement. With smooth pasting, waiting at
 # the boundary costs k h per step; dates lose k h / 4, and a path overshoots to win by k h / 2.
 _SMOOTH, _WITHOUT_PASTING = (0.5, 0.1), (1.0, 1.0)
@@ -21,13 +23,19 @@ _NEAR_MISS = 1 / 8  # Without noise, the best time between two dates gains at mo
 
 
 class ExerciseGrid(NamedTuple):
-    """What one grid gave, for a holder who waits at time 0."""
+    """What one grid gave, for a holder who waits at time 0: for each component, or for one."""
 
-    value: float
-    error: float  # A standard error of `value`, its biases included.
-    margin: float
-    continuation_premium: float  # By how much waiting won on the date before the stop.
-    steps: int
+    value: Array
+    error: Array  # A standard error of `value`, its biases included.
+    margin: Array  # It is negative where the other side decides, as an issuer who calls does.
+    margin_size: Array
+    continuation_premium: Array  # By how much waiting won on the date before the stop.
+    steps: Array
+
+    def component(self, index: int, sign: float) -> "ExerciseGrid":
+        """As seen by the side that gains by deciding."""
+        own = ExerciseGrid(*(float(array[index]) for array in self))
+        return own._replace(value=sign * own.value, margin=sign * own.margin)
 
 
 def usual_loss(lacks_smooth_pasting: bool) -> float:
@@ -59,4 +67,4 @@ def missing_value(
         else _ERROR_OF_DEPARTURE * abs(departure)
     )
     near_miss = is_noiseless * _NEAR_MISS * (own.margin + max(own.continuation_premium, 0))
-    return share * own.margin, error * own.margin + near_miss
+    return share * own.margin, error * own.margin_size + near_miss

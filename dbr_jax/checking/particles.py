@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from dbr_jax.arrays import Array, Batch, Jet, Noise, Scalar, Tree
+from dbr_jax.arrays import Array, Batch, Flag, Jet, Noise, Scalar, Tree
 from dbr_jax.numerics.calculus import over_points, unit
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.runtime.programs import program_with_static
 from dbr_jax.stepping.cloud import Cloud
-from dbr_jax.stepping.feynman_kac import LinearDriver, Path
+from dbr_jax.stepping.feynman_kac import LinearDriver, Path, weighted
 from dbr_jax.stepping.generator import Linearisation, StepStart, direction
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import WEIGHTED
@@ -36,6 +36,7 @@ class Move(NamedTuple):
     h: Scalar
     last_h: Scalar
     step_h: Scalar
+    restarts: Flag  # Whether Γ does, as it must after a decision.
     errors: Jet  # (n,) each: the expected sizes of the learned solution's errors in y and in |z|.
 
 
@@ -52,7 +53,7 @@ class Draws(NamedTuple):
 class Seen(NamedTuple):
     """What the host reads of each particle's move."""
 
-    weight: Array  # Γ on arrival, (n, n), before any instant ends the path.
+    weight: Array  # Γ on arrival, before any instant acts.
     centred: Array  # Γ for the residual, whose rule is implicit in what F keeps of ∂f/∂y.
     squared_z: Array  # (n,)
     remainder: Array  # (n,): what the linearisation leaves out, for errors of the expected size.
@@ -90,19 +91,19 @@ def advance(
         lead = direction(leading, leading)
         noise: Noise = draws.noise + (draws.along - draws.noise @ lead) * lead
         arrived = path._replace(weight=draws.factor * path.weight).arrive(driver, move.last_h)
-        path = arrived if is_lost is None else arrived._replace(weight=arrived.weight * ~is_lost)
+        weight = jnp.where(move.restarts, arrived.restarted().weight, arrived.weight)
+        path = arrived._replace(weight=weight if is_lost is None else weight * ~is_lost)
         remainder = jnp.zeros_like(u.value)
         if problem.is_driven:
             along = unit(start.direction + unit(noise))
             differences = own.second_differences(problem, t, x, u, along, move.errors)
-            remainder = h * jnp.abs(path.weight) @ jnp.abs(differences).sum(axis=0)
-        moved = path.depart(local, WEIGHTED, driver, t, h, jnp.sqrt(h) * noise, draws.uniforms)[0]
+            remainder = h * weighted(jnp.abs(path.weight), jnp.abs(differences).sum(axis=0))
+        dw, z = jnp.sqrt(h) * noise, local.dynamics.z(t, x, u.gradient)
+        moved = path.depart(local, WEIGHTED, driver, t, h, dw, draws.uniforms, u.value, z)[0]
         seen = Seen(
             weight=arrived.weight,
-            centred=driver._replace(rate=driver.rate - jnp.diag(own.rate)).grow(
-                path.weight, move.step_h / 2
-            ),
-            squared_z=jnp.sum(local.dynamics.z(t, x, u.gradient) ** 2, axis=1),
+            centred=driver.less(own.rate).grow(path.weight, move.step_h / 2),
+            squared_z=jnp.sum(z**2, axis=1),
             remainder=remainder,
             is_improper=jnp.logical_not(own.is_proper),
             is_backward=jnp.asarray(own.is_backward),

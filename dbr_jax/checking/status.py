@@ -11,7 +11,7 @@ from dbr_jax.errors import AccuracyWarning, SolverError
 from dbr_jax.planning.plan import Plan
 from dbr_jax.planning.probe import Probe
 
-_UNRELIABLE = 5e-2  # Of the answer, or of `Profile.magnitude` for an answer near zero.
+_UNRELIABLE = 5e-2  # Of the answer, or of `Profile.magnitude` if terms may cancel in it.
 _LOOSE = 2e-2  # Likewise, for a solve that would have gone on.
 _POOR_GRADIENT = 0.1
 _CAUSES = {
@@ -26,7 +26,9 @@ _LEAST_ROUGH_STEPS = 4  # With fewer, errors of different orders can make the tw
 def about_the_bound(plan: Plan, answer: Answer) -> str | None:
     """Why the error bound itself may not hold, if there is a reason."""
     steps, profile = len(plan.times) - 1, plan.profile
-    size = max(np.abs(answer.value).max(), profile.magnitude)
+    size = max(np.abs(answer.value).max(), profile.magnitude * (not profile.has_one_sign))
+    if not (profile.share_of_paths or answer.value.any()):
+        return "no path found anything to collect: u(0, x0) is zero, or comes from too rare paths"
     if profile.unseen > _UNRELIABLE * size / 2 + 1e-30:
         return "much of the answer comes from paths that are too rare to be sampled"
     if answer.error > _UNRELIABLE * size + 1e-30:

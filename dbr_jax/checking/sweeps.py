@@ -4,13 +4,13 @@ import itertools
 import math
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from dbr_jax.arrays import Jet
 from dbr_jax.checking import particles, stationary
 from dbr_jax.checking.accumulators import Accumulators, SweepMeans
 from dbr_jax.checking.exercise_dates import ExerciseGrid
+from dbr_jax.checking.induction import Decided, induct
 from dbr_jax.checking.particles import Draws, Move, Seen
 from dbr_jax.checking.residuals import residuals
 from dbr_jax.levels import Levels
@@ -44,10 +44,8 @@ class Sweeps:
         points = min(plan.check.points, math.ceil((plan.config.check_paths or 10**9) / GROUPS))
         self.points = math.ceil(max(points, _LEAST_POINTS) / devices) * devices
         self.cloud = self.layout.put(plan.cloud)
-        start = Path(fetch(problem.x0), np.eye(problem.outputs), np.zeros(problem.noises))
-        self.start = self.layout.put_block(
-            jax.tree.map(lambda a: np.tile(a, (GROUPS, self.points, *[1] * a.ndim)), start)
-        )
+        x0 = np.tile(fetch(problem.x0), (GROUPS, self.points, 1))
+        self.start = self.layout.put_block(Path.starting(problem, x0))
         self._coarse: list[SweepMeans] = []
         self._halved: list[SweepMeans] = []
 
@@ -106,8 +104,9 @@ class Sweeps:
         for start, end in itertools.pairwise(times):
             sweep.step(start, end)
             on_step()
-        means, scheme = sweep.sums.means(sweep.learned), self.levels.scheme
-        if self.problem.is_stationary and not self.problem.traits.stops:
+        to_come = induct(self.layout, self.problem, sweep.sums.collected, sweep.sums.decided)
+        means, scheme = sweep.sums.means(sweep.learned, to_come), self.levels.scheme
+        if self.problem.is_stationary and not self.problem.traits.decides:
             means = stationary.with_tail(means, times)
         if scheme.is_general:
             return means
@@ -121,7 +120,9 @@ class _Sweep:
         self._paths, self._shape = sweeps.start, (GROUPS, sweeps.points)
         self._seen: Seen | None = None
         self._last_h, self._regular = 0.0, sweeps.plan.regular
-        self.sums = Accumulators(self._shape, sweeps.problem.outputs, sweeps.plan.times[-1])
+        self.sums = Accumulators(
+            self._shape, sweeps.problem.outputs, sweeps.plan.times[-1], sweeps.problem.x0.dtype
+        )
         self.learned = np.zeros(0)
 
     def step(self, start: float, end: float) -> None:
@@ -157,9 +158,10 @@ class _Sweep:
         index = int(np.searchsorted(plan.times, t))
         is_on_grid = starts_step and index > 0 and plan.times[index] == t
         date, may_stop = plan.dates[index] * is_on_grid, bool(plan.exercise[index] and is_on_grid)
-        crossing, is_lost = None, None
-        if may_stop or (date and problem.traits.moves_state):
-            crossing = cross_paths(problem, layout.put(Instant(t, date, may_stop)), paths.x)
+        instant = layout.put(Instant(t, date, may_stop, floor=plan.floor))
+        crossing, is_lost, decides = None, None, may_stop or bool(date and problem.traits.updates)
+        if decides or (date and problem.traits.moves_state):
+            crossing = cross_paths(problem, instant, paths.x)
             paths = paths._replace(x=crossing.x)
         if problem.traits.ends_paths and problem.traits.moves_state:
             is_lost = np.zeros(self._shape, bool) if crossing is None else crossing.landing.is_lost
@@ -171,7 +173,7 @@ class _Sweep:
         )
         draws, move = (
             self._draw(starts_step),
-            layout.put(Move(t, h, self._last_h, step_h, self._errors)),
+            layout.put(Move(t, h, self._last_h, step_h, decides, self._errors)),
         )
         self._paths, start, seen = particles.advance(
             layout, problem.without_payoffs, sweeps.cloud, move, paths, u, hessian, is_lost, draws
@@ -179,15 +181,10 @@ class _Sweep:
         self._seen, self._last_h = (seen := fetch(seen)), h
         if not self.learned.size:
             self.learned = fetch(u.value)[:, 0].astype(float)
-        if crossing is not None and may_stop:
-            crossing = crossing._replace(spot=None, landing=crossing.landing._replace(x=None))
-            offered = jax.tree.map(
-                lambda a: a[np.arange(GROUPS)[:, None], draws.ancestor], fetch(crossing)
-            )
-            floor = 0.0 if plan.profile.nonnegative else -np.inf
-            self.sums.offer_stop(
-                offered, fetch(start.u.value), seen.weight, floor, self._regular[index]
-            )
+        if crossing is not None and decides:
+            is_regular = layout.put(self._regular[index])
+            kept = (crossing.for_values(), u.value, seen.weight)
+            self.sums.add_decision(Decided(instant, is_regular, *kept))
         self.sums.add_move(seen, h, middle)
         return start, seen
 
@@ -195,10 +192,13 @@ class _Sweep:
         """Particles are sorted along the leading direction, for the lattice and for resampling."""
         problem, random, seen = self._sweeps.problem, self._random, self._seen
         ancestors, factors = np.tile(np.arange(self._shape[1]), (GROUPS, 1)), np.ones(self._shape)
-        if seen is not None:
+        along = particles.lattice(random.host, self._shape)
+        if seen is not None and problem.traits.decides:  # Each then keeps its place.
+            np.put_along_axis(along, np.argsort(seen.position, axis=1), along.copy(), axis=1)
+        elif seen is not None:
             groups, ancestors = np.arange(GROUPS)[:, None], np.argsort(seen.position, axis=1)
             is_uneven = problem.is_driven or problem.dynamics.is_skewed or problem.traits.ends_paths
-            if may_resample and is_uneven and not problem.traits.stops:
+            if may_resample and is_uneven:
                 sizes, steepness = (
                     a[groups, ancestors] for a in (seen.size, np.sqrt(seen.squared_z.sum(axis=2)))
                 )
@@ -207,13 +207,11 @@ class _Sweep:
                 )
                 ancestors = ancestors[groups, chosen]
             # Only under a skewed step do particles crowd into a far tail.
-            self.sums.inherit(
-                ancestors, factors if problem.dynamics.is_skewed else None, problem.traits.stops
-            )
+            self.sums.inherit(ancestors, factors if problem.dynamics.is_skewed else None)
         return Draws(
             ancestors,
             factors,
-            particles.lattice(random.host, self._shape),
+            along,
             random.normals(*self._shape, problem.noises),
             random.uniforms(*self._shape, problem.draws) if problem.draws else None,
         )

@@ -19,9 +19,8 @@ _SIGNIFICANT = 3  # Standard errors, below which a correction fades out.
 def conclude(sweeps: Sweeps, reports: Report) -> Answer:
     plan, fine, answer = sweeps.plan, sweeps.fine, corrected(sweeps)
     learned = fine.learned.mean(axis=0)
-    if sweeps.problem.traits.stops:
-        least = price.least_price(sweeps)
-        answer, learned = price.price(sweeps, answer, least), np.maximum(learned, least)
+    if sweeps.problem.traits.decides:
+        answer, learned = price.price(sweeps, answer), price.at_start(sweeps, learned)
     else:
         noise = _SIGNIFICANT * time_step.limit_error(sweeps, fine.lower)
         answer = _damped(answer, np.hypot(noise, fine.remainder.mean(axis=0)))
@@ -44,7 +43,7 @@ def corrected(sweeps: Sweeps) -> Answer:
     regression = fine.remainder.mean(axis=0) + from_fit + profile.unseen + profile.rounding
     regression += _ROUNDINGS * np.finfo(problem.x0.dtype).eps * np.abs(value)
     regression += fine.improper_share.mean() * max(profile.spread, np.abs(value - learned).max())
-    if problem.is_stationary and not problem.traits.stops:
+    if problem.is_stationary and not problem.traits.decides:
         step_error = step_error + stationary.tail_error(fine)
     elif problem.is_stationary:  # The paths that outlive the sweep meet the same error again.
         left = min(fine.weights[:, -1].mean(), 0.99)

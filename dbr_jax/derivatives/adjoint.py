@@ -27,9 +27,7 @@ class Outcome(NamedTuple):
 
     value: np.ndarray
     slopes: list[np.ndarray]  # In each chosen array, and last in the dates.
-    margin: (
-        np.ndarray
-    )  # By how much stopping wins, where it stands in for a stop between the dates.
+    margin: np.ndarray  # See `induction.ToCome`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +53,7 @@ class Adjoint:
         found = (value, step.close(numbers, later, sums), clocks[::-1], margins)
         value, slopes, clocks, margins = jax.tree.map(lambda a: np.asarray(a, float), fetch(found))
         slopes = self.motion.add_slopes(slopes, self.times, _in_times(clocks))
-        return Outcome(value, slopes, np.full_like(value, sum(margins)))
+        return Outcome(value, slopes, np.sum(margins, axis=0))
 
     def first_guess(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The learned y and z at the start. A batch's `count` reuses its programs."""
@@ -96,7 +94,9 @@ class Adjoint:
             normals = random.normals(count, draws_per_site(problem.dynamics, problem.dim))
         if self.watched.payoffs and has_payoff:
             sites, sides = step.locate_payoff_sites(problem, point, disturbance, x, normals)
-            sites = step.measure_payoff_sites(point, disturbance, sites, sides, u.value(sides.x))
+            sites = step.measure_payoff_sites(
+                problem, point, disturbance, sites, sides, u.value(sides.x)
+            )
         elif self.watched.payoffs:
             sites = Site(np.zeros(count, int), np.zeros(count), np.zeros((count, problem.outputs)))
         if problem.traits.moves_state:
@@ -111,7 +111,6 @@ class Adjoint:
         plan, times, put = self.levels.plan, self.times, LOCAL.put
         lengths = np.diff(times, prepend=times[0], append=times[-1])
         places = {time: place for place, time in enumerate(plan.times)}
-        floor = 0.0 if plan.profile.nonnegative else -np.inf
         memory = 1 / max(2 * plan.profile.process_rate, 1e-30)
         regular, sorted_at, points = plan.regular, times[0], []
         for index, t in enumerate(times):
@@ -127,7 +126,7 @@ class Adjoint:
                 bool(may_stop),
                 bool(is_regular),
                 is_last,
-                -np.inf if is_last else floor,
+                -np.inf if is_last else plan.floor,
                 smooth,
                 smooth / max(min(t - times[0], memory), 1e-30),
             )

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dbr_jax.checking.answer import FieldError
+from dbr_jax.checking.answer import Answer
 from dbr_jax.checking.exercise_dates import usual_loss
 from dbr_jax.derivatives.adjoint import Adjoint, Outcome
 from dbr_jax.derivatives.grid_motion import GridMotion
@@ -50,7 +50,7 @@ def differentiate(
     numbers: Numbers,
     dates: NamedTimes,
     learned: Levels,
-    errors: FieldError,
+    answer: Answer,
     start: float = 0.0,
     fewer_dates: Levels | None = None,
 ) -> Estimate:
@@ -60,7 +60,8 @@ def differentiate(
     """
     if learned.plan.is_shortened:  # A derivative adds up over all the life of a path.
         learned = Levels(learned.scheme, learned.plan.lasting(learned.plan.horizon), learned.params)
-    plan = learned.plan
+    plan, errors = learned.plan, answer.field
+    assert errors is not None
     problem = numbers.problem.lasting(plan.times[-1], plan.settling)
     numbers = LOCAL.put(numbers.replace(problem=problem))
     motion = GridMotion.find(numbers, dates, plan)
@@ -72,12 +73,13 @@ def differentiate(
     fine = Adjoint(numbers, Watched(False, False), learned, times, motion)
     watched = find_watched(numbers, lambda: fine.sample(noise_with(np.zeros(problem.noises))))
     fine = dataclasses.replace(fine, watched=watched)
-    noise = noise_with(_tilt(*fine.first_guess(count), plan, times[-1] - start))
+    tilt = _tilt(*fine.first_guess(count), plan, times[-1] - start)
+    noise = noise_with(tilt if answer.tilt is None or start else answer.tilt)
     coarse = disturbed = fine
     if grids.coarse is not None:
         times, learned = motion.among(grids.coarse), fewer_dates or learned
         coarse = disturbed = dataclasses.replace(fine, times=times, levels=learned)
-    if any(fine.watched) or plan.exercise.any() or reads_learned_u(numbers, plan):
+    if any(fine.watched) or plan.decides or reads_learned_u(numbers, plan):
         disturbed = dataclasses.replace(
             coarse, disturbance=Disturbance(errors.u, errors.grad, _WIDENING)
         )

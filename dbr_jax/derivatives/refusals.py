@@ -21,8 +21,8 @@ from dbr_jax.tracing.traced import Role, Traced, UserFunction
 
 _ON_SWITCH = 2e-3  # Of the switch's mean size. Bisection ends a tenth as far from a discontinuity.
 _UNREADABLE = (
-    "jumps inside a loop, a lookup, an `argmax`, a callback or a custom rule, where the derivative "
-    "cannot see it. Write the jump with `jnp.where` and a comparison"
+    "jumps where no comparison shows it, as inside a loop, a lookup, a callback or a custom rule, so "
+    "the derivative cannot see it. Write the jump with `jnp.where` and a comparison"
 )
 _OF_PATHS = (Role.DRIFT, Role.VOLATILITY, Role.STEP, Role.LEVELS, Role.RATE, Role.RANDOM_MOVE)
 Arguments = dict[str, np.ndarray]
@@ -68,11 +68,17 @@ def _vet(user_function: UserFunction, marks: Traced, sample: Callable[[], Argume
         points = sample() | {"seed": np.full((len(sample()["x"]), *function.inputs[0].shape), 0.5)}
         return _is_discontinuous(function, {n: points[n] for n in names}, varied, but_on_switches)
 
+    def reads(*names: str) -> bool:
+        return any(map(user_function.reads, names))
+
+    # Only values show every discontinuity: any primitive or custom rule may hold one.
     by_state, is_process = reached("x", "dw", "y"), role in _OF_PATHS
-    if is_process and any(by_state) and jumps("x", "dw"):
+    if is_process and reads("x", "dw") and jumps("x", "dw"):
         raise InputError(f"`{name}` jumps in x, so paths have no derivative. Smooth the jump")
-    if any(reached("z")) and jumps("z"):
+    if reads("z") and jumps("z"):
         raise InputError("`driver` jumps in z, so u may have no derivative. Smooth the jump")
+    if role == Role.PAYOFF and reads("y") and jumps("y"):
+        raise InputError(f"`{name}` jumps in y, so u may have no derivative. Smooth the jump")
     by_numbers = reached(marks=marks)
     if role == Role.RANDOM_MOVE and any(by_numbers):
         raise InputError(
@@ -80,8 +86,8 @@ def _vet(user_function: UserFunction, marks: Traced, sample: Callable[[], Argume
             "the derivative cannot see it. Let that number set the `rate` instead"
         )
     if role == Role.EXIT_VALUE:
-        return any(by_state)
-    if by_state.opaque and not is_process and jumps("x", "y", but_on_switches=True):
+        return reads("x")
+    if reads("x", "y") and not is_process and jumps("x", "y", but_on_switches=True):
         raise InputError(f"`{name}` {_UNREADABLE}")
     if (
         by_numbers.opaque

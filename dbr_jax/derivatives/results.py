@@ -11,11 +11,12 @@ from dbr_jax.checking.answer import Answer
 from dbr_jax.derivatives.estimate import differentiate
 from dbr_jax.derivatives.numbers import NamedTimes, Numbers
 from dbr_jax.equation import TIME_ROUNDING
-from dbr_jax.errors import AccuracyWarning
+from dbr_jax.errors import AccuracyWarning, SolverError
 from dbr_jax.levels import Levels
 from dbr_jax.numerics.estimates import Estimate
 from dbr_jax.stepping.problem import Problem
 
+_MOSTLY_MISSED = 0.25
 _UNRELIABLE = 0.1  # Of what scaling all the numbers does to u, or of u itself.
 
 
@@ -41,11 +42,21 @@ def slopes_at_start(
 ) -> Estimate:
     """The derivatives of y0, each with a leading axis for the components of u."""
     assert answer.field is not None
-    estimate = differentiate(numbers, dates, learned, answer.field, fewer_dates=fewer)
+    estimate = differentiate(numbers, dates, learned, answer, fewer_dates=fewer)
     # Paths that miss a part of u, as they do in a heavy tail, miss as much of its derivatives.
     missed = np.abs(estimate.mean.value - answer.value) - estimate.bound.value - answer.error
     missed = np.maximum(missed, 0) + learned.plan.profile.unseen
-    estimate = estimate.with_relative_bias("missed", missed / answer.size(learned.plan))
+    if answer.tilt is not None:  # Rare paths were found, and these have to find the same.
+        missed = np.abs(estimate.mean.value - answer.value)
+    share = missed / (
+        answer.size(learned.plan) if answer.tilt is None else np.abs(answer.value).max()
+    )
+    if answer.tilt is not None and share.max() > _MOSTLY_MISSED:
+        raise SolverError(
+            "u(0, x0) comes from rare paths in several directions, and those of the derivative "
+            "found only a part of them. Take the difference of two solves"
+        )
+    estimate = estimate.with_relative_bias("missed", share)
     return estimate.map(lambda outcome: outcome.slopes)
 
 
@@ -81,7 +92,7 @@ def check_point(
     t = nearest if abs(nearest - t) <= TIME_ROUNDING * times[-1] else t
     numbers = Numbers.of_start(problem.replace(x0=x))
     dates = NamedTimes(times[-1:], np.zeros(1, bool))
-    estimate = differentiate(numbers, dates, learned, answer.field, start=float(t))
+    estimate = differentiate(numbers, dates, learned, answer, start=float(t))
     # Far from the solve's paths, the learned u is further off than the disturbance supposed.
     slope, error = estimate.mean.slopes[0], estimate.bound.slopes[0]
     off = np.linalg.norm(own_grad - slope) - np.linalg.norm(error)
@@ -92,5 +103,5 @@ def check_point(
     )
     mean, bound = estimate.mean, estimate.bound
     # A policy falls short here by about as much as it does at x0.
-    shortfall = answer.regression * learned.plan.exercise.any() + learned.plan.profile.unseen
+    shortfall = answer.regression * learned.plan.decides + learned.plan.profile.unseen
     return mean.value, mean.slopes[0], bound.value + shortfall, bound.slopes[0]

@@ -1,6 +1,6 @@
 """One step of a fresh path, and its adjoint.
 
-Along a path, the driver is linearised at the learned (y, z), and the learned policy stops. The mean
+Along a path, the driver is linearised at the learned (y, z), and so is each decision. The mean
 payoff of that linear problem is u to second order in the learned errors, and has the derivatives
 of u. Only the user's own functions are differentiated, never the model.
 
@@ -8,6 +8,7 @@ Arrays have a leading axis of paths.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from dbr_jax.numerics.calculus import (
     affine,
     finite_or_zero,
     finite_slope,
+    over_points,
     pull_rows,
     value_and_jacobian,
 )
@@ -55,7 +57,11 @@ class GridPoint(NamedTuple):
 
     @property
     def instant(self) -> Instant:
-        return Instant(self.clock.t, self.date, self.may_stop, self.is_last)
+        return Instant(self.clock.t, self.date, self.may_stop, self.is_last, self.floor)
+
+    @property
+    def guarded_instant(self) -> Instant:
+        return self.instant.replace(guards_slopes=True)
 
     @property
     def has_payoff(self) -> Flag:
@@ -88,7 +94,6 @@ class Held(NamedTuple):
 
     arriving: Guess | None  # Only where an instant can set it apart from `leaving`.
     leaving: Guess
-    stops: Flag
     site: Site | None  # Of g and of what acts at instants.
     uniforms: Array | None
 
@@ -129,11 +134,16 @@ def locate_payoff_sites(
 
 @program
 def measure_payoff_sites(
-    point: GridPoint, disturbance: Disturbance, sites: Site, sides: Crossing, y: Batch
+    problem: Problem,
+    point: GridPoint,
+    disturbance: Disturbance,
+    sites: Site,
+    sides: Crossing,
+    y: Batch,
 ) -> Site:
-    return jax.vmap(discontinuities.measured)(
-        sites, sides.value(y * (1 + disturbance.y * ~point.is_last))
-    )
+    before = over_points(functools.partial(problem.value_before, point.instant))
+    values = before(sides, y * (1 + disturbance.y * ~point.is_last))
+    return jax.vmap(discontinuities.measured)(sites, values)
 
 
 @program_with_static("watched")
@@ -149,7 +159,7 @@ def forward(
     normals: Batch | None,
     uniforms: Batch | None,
 ) -> tuple[PaidPath, Held, jax.Array]:
-    """`u` is that just after the instant. Also returns the mean margin by which stopping wins."""
+    """`u` is that just after the instant. Also returns the mean margin by which decisions win."""
     t, dynamics, smoothness = (
         point.clock.t,
         problem.dynamics,
@@ -180,26 +190,26 @@ def forward(
         paid: PaidPath, u: Jet, site: Site | None, dw: Noise, normals: Array, uniforms: Array
     ) -> tuple:
         x, weight, _ = paid.path
-        crossing, arriving = _cross(problem, point, x), None
-        stops = crossing.stops(u.value, point.floor)[0]
+        crossing, arriving = problem.cross(point.instant, x), None
 
         def on_arrival(x: State) -> Value:
-            crossing = _cross(problem, point, x)
-            return crossing.value(affine(u, crossing.x), point.floor)
+            crossing = problem.cross(point.guarded_instant, x)
+            return problem.value_before(point.instant, crossing, affine(u, crossing.x))
 
         if problem.driver is not None and not all(part.acts_during_steps for part in problem.parts):
             arriving = guess(x, finite_or_zero(value_and_jacobian(on_arrival, x)), normals)
-        held = Held(arriving, guess(crossing.x, u, normals), stops, site, uniforms)
+        held = Held(arriving, guess(crossing.x, u, normals), site, uniforms)
+        before = functools.partial(problem.value_before, point.instant, crossing)
         # The learned martingale has mean zero, and takes out much of the payoff's noise.
-        hedge = ~stops * ~crossing.landing.is_lost * weight @ held.leaving.z @ dw
+        hedge = weight @ _push(before, u.value, held.leaving.z @ dw)
         moved = _advance(problem, point, held, paid, _standard(dw, point))
-        margin = jnp.where(
-            stops & point.is_regular, weight[0, 0] * (crossing.offer - u.value)[0], 0
-        )
+        decided = problem.decide(crossing.choice, u.value)
+        through_events = functools.partial(problem.before_events, point.instant, crossing)
+        margin = point.is_regular * weight @ _push(through_events, decided, decided - u.value)
         return moved._replace(payoff=moved.payoff - hedge), held, margin
 
     moved, held, margins = jax.vmap(walk)(paths, u, sites, dw, normals, uniforms)
-    return moved, held, margins.mean()
+    return moved, held, margins.mean(axis=0)
 
 
 @program
@@ -241,12 +251,12 @@ def _advance(
     problem: Problem, point: GridPoint, held: Held, paid: PaidPath, noise: Noise
 ) -> PaidPath:
     (t, before, h), (path, payoff) = point.clock, paid
-    crossing = _cross(problem, point, path.x)
+    crossing = problem.cross(point.guarded_instant, path.x)
     leaving = _linear_driver(problem, t, crossing.x, held.leaving)
     arriving = (
         leaving if held.arriving is None else _linear_driver(problem, t, path.x, held.arriving)
     )
-    collected, nothing = before / 2 * arriving.source + crossing.paid, jnp.zeros_like(payoff)
+    collected, nothing = before / 2 * arriving.source, jnp.zeros_like(payoff)
     if (site := held.site) is not None:
         x = finite_slope(path.x)
         collected += jax.lax.cond(
@@ -255,24 +265,19 @@ def _advance(
             lambda: nothing,
         )
     g = (lambda _: held.leaving.y) if problem.is_stationary else problem.g
-    last = jax.lax.cond(point.is_last, g, lambda _: nothing, finite_slope(crossing.x))
+    y = jax.lax.cond(point.is_last, g, lambda _: held.leaving.y, finite_slope(crossing.x))
+    decide = functools.partial(problem.value_before, point.instant, crossing)
+    value, slope = value_and_jacobian(decide, y)
+    slope = jnp.where(point.is_last, 0, finite_or_zero(slope))
     path = path.arrive(arriving, before)
-    payoff += path.weight @ (
-        collected + jnp.where(held.stops, crossing.offer, crossing.continuation(last))
-    )
+    payoff += path.weight @ (collected + value - slope @ held.leaving.y)
 
-    path = Path(
-        crossing.x, jnp.where(held.stops | crossing.landing.is_lost, 0, path.weight), path.owed
-    )
+    path = Path(crossing.x, path.weight * slope if len(y) == 1 else path.weight @ slope, path.owed)
     payoff += path.weight @ (h / 2 * leaving.source)
     h = jnp.where(point.is_last, jax.lax.stop_gradient(before), h)  # Nothing reads that last move.
-    path, exits = path.depart(problem, _MEASURE, leaving, t, h, jnp.sqrt(h) * noise, held.uniforms)
-    for weight, exit_ in exits:
-        y, z, extra = jax.lax.stop_gradient(exit_.value), held.leaving.z, exit_.lived - h / 2
-        f = finite_or_zero(problem.f(finite_slope(t + exit_.lived), exit_.last, y, z))
-        source = extra * (f - leaving(y, z) + leaving.source)
-        payoff += ~point.is_last * (leaving.grow(weight, extra) @ exit_.value + weight @ source)
-    return PaidPath(path, payoff)
+    drawn, (y, z, _) = (jnp.sqrt(h) * noise, held.uniforms), held.leaving
+    path, on_boundary = path.depart(problem, _MEASURE, leaving, t, h, *drawn, y, z)
+    return PaidPath(path, payoff + jnp.where(point.is_last, 0, on_boundary))
 
 
 def _linear_driver(problem: Problem, t: Scalar, x: State, guess: Guess) -> LinearDriver:
@@ -286,11 +291,11 @@ def _linear_driver(problem: Problem, t: Scalar, x: State, guess: Guess) -> Linea
             else value + guess.site.term(switches(Problem.f, problem, t, x, y, z))
         )
 
-    return LinearDriver.of(f, guess.y, guess.z)
+    return LinearDriver.of(f, guess.y, guess.z, problem.has_separate_components)
 
 
-def _cross(problem: Problem, point: GridPoint, x: State) -> Crossing:
-    return problem.cross(point.instant.replace(guards_slopes=True), x)
+def _push(function: Callable[[Value], Value], y: Value, move: Value) -> Value:
+    return finite_or_zero(jax.jvp(function, (y,), (move,))[1])
 
 
 def _payoff_switches(problem: Problem, point: GridPoint, x: State) -> jax.Array:
@@ -298,6 +303,7 @@ def _payoff_switches(problem: Problem, point: GridPoint, x: State) -> jax.Array:
     for part in problem.parts:
         own, x = part.payoff_switches(problem, point.instant, x)
         found += own
+    found += problem.choice_switches(point.instant, x, is_before=False)
     return jnp.concatenate([*found, switches_if(point.is_last, Problem.g, problem, x)])
 
 

@@ -78,10 +78,12 @@ class Dynamics(Node):
         return in_noise(self.sigma(t, x), gradient)
 
     def gradient(self, t: Scalar, x: State, z: Z) -> Gradient:
-        """The smallest gradient with this z."""
+        """The smallest gradient with this z, in units of each state's own noise."""
         sigma = self.sigma(t, x)
         if sigma.ndim == 2:
-            return z @ jnp.linalg.pinv(sigma)
+            lengths = jnp.linalg.norm(sigma, axis=1, keepdims=True)
+            inverse = jnp.where(lengths > 0, 1 / lengths, 0)
+            return z @ jnp.linalg.pinv(sigma * inverse) * inverse.T
         return z * jnp.where(sigma == 0, 0, 1 / sigma).reshape(1, -1)
 
     def euler(self, t: Scalar, h: Scalar, x: State, dw: Noise) -> State:

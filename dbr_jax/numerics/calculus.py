@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from dbr_jax.arrays import Array, Jet, Tree, Value
 from dbr_jax.runtime.programs import stored
@@ -24,8 +25,31 @@ def pull_rows(pullback: Callable[[Tree], Tree], rows: Tree) -> Tree:
 
 def value_and_jacobian(function: Callable[[Tree], Value], x: Tree) -> Jet:
     value, pullback = jax.vjp(function, x)
-    (jacobian,) = pull_rows(pullback, jnp.eye(len(value), dtype=value.dtype))
-    return Jet(value, jacobian)
+    return Jet(value, jacobians(pullback, value, (x,))[0])
+
+
+def jacobians(pullback: Callable[[Tree], Tree], value: Array, inputs: Tree) -> Tree:
+    """Of `value`, (..., n), in each input, at independent points along the leading axes.
+
+    Many components of few inputs are taken by columns. The pullback is linear, so its own pullback
+    is the push forward, also where a rule allows only reverse mode.
+    """
+    *points, n = value.shape
+    leaves, structure = jax.tree.flatten(inputs)
+    are_vectors = all(jnp.ndim(leaf) == value.ndim for leaf in leaves)
+    sizes = [leaf.shape[-1] for leaf in leaves] if are_vectors else [n]
+
+    def units(count: int) -> jax.Array:
+        identity = jnp.eye(count, dtype=value.dtype).reshape(count, *[1] * len(points), count)
+        return jnp.broadcast_to(identity, (count, *points, count))
+
+    if n <= 2 * sum(sizes):
+        rows = pull_rows(pullback, units(n))
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, len(points)), rows)
+    ends = np.cumsum(sizes)[:-1]
+    moves = jax.tree.unflatten(structure, jnp.split(units(sum(sizes)), ends, axis=-1))
+    (columns,) = pull_rows(jax.vjp(pullback, jnp.zeros_like(value))[1], moves)
+    return jax.tree.unflatten(structure, jnp.split(jnp.moveaxis(columns, 0, -1), ends, axis=-1))
 
 
 @jax.custom_jvp

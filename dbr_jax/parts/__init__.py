@@ -2,17 +2,17 @@
 
 from dbr_jax.parts.absorbing import AbsorbingBoundary
 from dbr_jax.parts.coupling import Coupling
+from dbr_jax.parts.decisions import Decisions
 from dbr_jax.parts.events import Events
 from dbr_jax.parts.infinite_horizon import InfiniteHorizon
 from dbr_jax.parts.jumps import PoissonJumps
-from dbr_jax.parts.obstacle import Obstacle
 from dbr_jax.parts.reflecting import ReflectingBoundary
 from dbr_jax.stepping.part import Part
 
 # In the order in which they are bound, and in which they act on a step or at an instant.
 PARTS: tuple[type[Part], ...] = (
     Events,
-    Obstacle,
+    Decisions,
     AbsorbingBoundary,
     ReflectingBoundary,
     PoissonJumps,

@@ -18,10 +18,11 @@ from dbr_jax.equation import TIME_ROUNDING, Equation, is_american, starting_poin
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope
 from dbr_jax.parts.boundary import Boundary, BoundaryObserver, mills_ratio
+from dbr_jax.parts.decisions import Decisions
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
-from dbr_jax.stepping.crossing import Landing
+from dbr_jax.stepping.crossing import Instant, Landing
 from dbr_jax.stepping.part import Findings, Observer, Traits
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import (
@@ -45,8 +46,8 @@ _RARE_EXITS, _UNSEEN_EXITS = 1e-3, 1e-5  # Below the first share, the second may
 
 class AbsorbingBoundary(Boundary):
     value_function: Traced
-    # The reward of a holder who may stop at any time, and so just before a face that pays less.
-    last_offer: Traced | None
+    # Those that may be taken at any time, and so just before a face that pays less.
+    decisions: Decisions | None
 
     signed: ClassVar[dict[str, bool]] = {"inside": True, "value": False}
 
@@ -60,9 +61,9 @@ class AbsorbingBoundary(Boundary):
                 f"the boundary's `value` must have shape {problem.shape} like u, "
                 f"found {value.shape}"
             )
-        offers = [f.traced for f in problem.functions if f.name == "obstacle"]
-        last_offer = offers[0] if is_american(equation) else None
-        part = cls(cls.trace_inside(boundary.inside, x0), value, last_offer)
+        earlier = (part for part in problem.parts if isinstance(part, Decisions))
+        decisions = next(earlier, None) if is_american(equation) else None
+        part = cls(cls.trace_inside(boundary.inside, x0), value, decisions)
         part.check_start(x0)
         return part
 
@@ -90,11 +91,10 @@ class AbsorbingBoundary(Boundary):
     def limit(self, problem: Problem, t: Scalar, x: State) -> Value:
         """The limit of u at the boundary, from within."""
         value = self.beyond(problem, t, x)
-        return (
-            value
-            if self.last_offer is None
-            else jnp.maximum(value, self.last_offer(t, x).reshape(1))
-        )
+        if self.decisions is None:
+            return value
+        choice = self.decisions.choice(problem, Instant(t, may_stop=True), x, is_before=False)
+        return self.decisions.decide(choice, value)
 
     def during_step(
         self, problem: Problem, measure: Measure, x: State, increment: Increment, so_far: Transition

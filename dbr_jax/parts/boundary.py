@@ -93,6 +93,7 @@ class Boundary(Part):
             first_order=True,
             least_steps=_LEAST_STEPS,
             work=_WORK_PER_FACE * self.count,
+            face_entries=self.count * problem.dim,
         )
 
     def observer(self, problem: Problem, start: np.ndarray, random: Random) -> Observer:

@@ -150,6 +150,7 @@ class Coupling(Part, Generator):
         return Traits(
             confines_paths=True,
             reads_solution=True,
+            mixes_components=True,
             reads_gradient=has_driver or self.drift_varies,
             extends_generator=True,
             extrapolation=_OF_HESSIAN_DRIVER if has_driver else _OF_PROCESS,

@@ -1,4 +1,4 @@
-"""Events on dates: u(t−, x) = payment(x) + u(t+, move(x)).
+"""Events on dates: u(t−, x) = payment(x) + update(x, u(t+, move(x))).
 
 They are held in tables, so that one program serves every date. Dates count from 1, and date 0 has
 no event. A date has a slot for each of its events.
@@ -6,7 +6,7 @@ no event. A date has a slot for each of its events.
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from flax import struct
 
 from dbr_jax import validation
-from dbr_jax.arrays import Array, Batch, Index, State, Value
+from dbr_jax.arrays import Array, Batch, Index, State, Tree, Value
 from dbr_jax.equation import Equation, schedule
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics import comparison
@@ -22,16 +22,21 @@ from dbr_jax.numerics.discontinuities import find_discontinuities
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
-from dbr_jax.stepping.crossing import Crossing, Instant
+from dbr_jax.stepping.crossing import Choice, Crossing, Instant
 from dbr_jax.stepping.part import Findings, Observer, Part, Traits
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import cross_paths
-from dbr_jax.tracing.switches import switches_if
+from dbr_jax.tracing.switches import FAR, switches_if
 from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
 from dbr_jax.validation import brief
 
 _SIGNED_NUMBERS = 2**16  # In the points of all dates together, which bounds the size of a file.
 _LEAST_SIGNED_POINTS = 6  # For each date.
+# Of the values on which an update is tried. A cap or a floor may lie anywhere among them.
+_TRIED_SIZES = np.array([0, 1, 1e3, -1e3, 30, 1e6, -1e6])
+_SIGNED_SIZES = 5
+_UPDATED_POINTS = 256
+_AFFINE = 1e-4  # A relative error that is rounding.
 
 
 class Table(struct.PyTreeNode):
@@ -41,20 +46,30 @@ class Table(struct.PyTreeNode):
     kind: Array  # (dates + 1, slots): 0 for no function, or else one more than its index.
     row: Array  # (dates + 1, slots): its place in that stack.
 
-    def __call__(self, date: Index, slot: Index, x: State, absent: jax.Array) -> jax.Array:
+    def __call__(self, date: Index, slot: Index, absent: jax.Array, *arguments: Array) -> jax.Array:
         row, kind = (jnp.asarray(table)[date, slot] for table in (self.row, self.kind))
 
-        def branch(stacked: Traced) -> Callable[[State], jax.Array]:
+        def branch(stacked: Traced) -> Callable[..., jax.Array]:
             member = jax.tree.map(lambda stack: jnp.asarray(stack)[row], stacked)
-            return lambda x: jnp.broadcast_to(member(x), absent.shape)
+            return lambda _, *arguments: jnp.broadcast_to(member(*arguments), absent.shape)
 
-        return jax.lax.switch(kind, [lambda _: absent, *map(branch, self.kinds)], x)
+        branches = [lambda absent, *_: absent, *map(branch, self.kinds)]
+        return jax.lax.switch(kind, branches, absent, *arguments)
+
+
+class Stage(NamedTuple):
+    """What one event needs to map the value after it to the value before it."""
+
+    payment: Value
+    x: State | None  # For an update.
+    choice: Choice | None  # A holder may also decide just before each event.
 
 
 class Events(Part):
     counts: Array  # (dates + 1,): the slots in use.
     moves: Table
     payments: Table
+    updates: Table
 
     keyword: ClassVar[str] = "events"
     acts_during_steps: ClassVar[bool] = False
@@ -64,24 +79,28 @@ class Events(Part):
     def bind(cls, equation: Equation, problem: Problem) -> Self | None:
         if not (dates := schedule(equation)):
             return None
-        dim = problem.dim
+        dim, shape = problem.dim, problem.shape
+        like_u = [shape, *[(), (1,)] * (problem.outputs == 1)]
         return cls(
             counts=np.array([0, *map(len, dates.values())]),
             moves=_tabulate(equation, dates, "move", [(dim,), *[()] * (dim == 1)]),
-            payments=_tabulate(equation, dates, "payment", [problem.shape, (), (1,)]),
+            payments=_tabulate(equation, dates, "payment", [shape, (), (1,)]),
+            updates=_tabulate(equation, dates, "update", like_u, y=shape),
         )
 
     @property
     def functions(self) -> list[UserFunction]:
         """The last member of each kind stands for it."""
+        tables = {"payment": self.payments, "move": self.moves, "update": self.updates}
         return [
-            UserFunction(name, last, ("x",), Role.PAYOFF)
-            for name, table in (("payment", self.payments), ("move", self.moves))
+            UserFunction(name, last, ("x", "y")[: len(last.inputs)], Role.PAYOFF)
+            for name, table in tables.items()
             for last in jax.tree.map(lambda a: a[-1] if np.ndim(a) else a, table.kinds)
         ]
 
     def traits(self, problem: Problem) -> Traits:
-        return Traits(moves_state=bool(self.moves.kinds))
+        updates = bool(self.updates.kinds)
+        return Traits(decides=updates, updates=updates, moves_state=bool(self.moves.kinds))
 
     def can_ruin(self, problem: Problem) -> bool:
         return bool(self.moves.kinds)
@@ -90,31 +109,37 @@ class Events(Part):
         return _Observer(self, problem, start)
 
     def at_instant(self, problem: Problem, instant: Instant, so_far: Crossing) -> Crossing:
-        """A holder may also stop just before any of the events."""
-
-        def apply(slot: Index, state: tuple[State, Value, Value]) -> tuple[State, Value, Value]:
-            x, paid, best = state
-            offer = paid + problem.reward(instant.time, x)
-            best = jnp.where(self._is_open(instant, slot) & (offer > best), offer, best)
+        def apply(x: State, slot: Index) -> tuple[State, Stage]:
             moved, payment = self._event(instant.date, slot, x, problem.outputs)
-            return moved, paid + payment, best
+            choice = problem.choice(instant, x, is_before=True)
+            return moved, Stage(payment, instant.guarded(x) if self.updates.kinds else None, choice)
 
-        start, slots = (so_far.x, so_far.paid, so_far.offer), self.moves.kind.shape[1]
-        x, paid, best = apply(0, start) if slots == 1 else jax.lax.fori_loop(0, slots, apply, start)
+        x, stages = self._scan(apply, so_far.x, self._slots)
         landing = problem.land(instant.time, x, so_far.x) if self.moves.kinds else so_far.landing
-        return Crossing(landing, x, paid, best - paid, best > -jnp.inf)
+        return Crossing(landing, x, stages.payment.sum(axis=0), stages)
+
+    def before_instant(self, problem: Problem, instant: Instant, stages: Tree, y: Value) -> Value:
+        def undo(y: Value, given: tuple[Index, Stage]) -> tuple[Value, None]:
+            slot, stage = given
+            y = stage.payment + self._update(problem, instant.date, slot, stage.x, y)
+            return jnp.where(self._is_used(instant, slot), problem.decide(stage.choice, y), y), None
+
+        return self._scan(undo, y, (self._slots, stages), reverse=True)[0]
 
     def payoff_switches(
         self, problem: Problem, instant: Instant, x: State
     ) -> tuple[list[jax.Array], State]:
-        found, date = [], instant.date
-        for slot in range(self.moves.kind.shape[1]):
-            event = functools.partial(Events._event, slot=slot, outputs=problem.outputs)
-            is_used = slot < jnp.asarray(self.counts)[date]
-            found.append(switches_if(is_used, lambda e, x, f=event: f(e, date, x=x), self, x))
-            is_open = self._is_open(instant, slot)
-            found.append(switches_if(is_open, Problem.reward, problem, instant.time, x))
-            x = event(self, date, x=x)[0]
+        found, date, y = [], instant.date, jnp.zeros(problem.outputs)
+        for slot in self._slots:
+
+            def event(events: Events, x: State, slot: int = slot) -> tuple[State, ...]:
+                updated = events._update(problem, date, slot, x, y)
+                return *events._event(date, slot, x, problem.outputs), updated
+
+            is_used = self._is_used(instant, slot)
+            found.append(switches_if(is_used, event, self, x))
+            found += [jnp.where(is_used, s, FAR) for s in problem.choice_switches(instant, x, True)]
+            x = event(self, x)[0]
         return found, x
 
     def sign(self, problem: Problem, points: dict[str, np.ndarray], groups: np.ndarray) -> dict:
@@ -142,16 +167,33 @@ class Events(Part):
         return comparison.agree(saved["results"], _compared(problem, saved), saved["groups"] == 0)
 
     def _event(self, date: Index, slot: Index, x: State, outputs: int) -> tuple[State, Value]:
-        payment = self.payments(date, slot, x, jnp.zeros(outputs, x.dtype))
+        payment = self.payments(date, slot, jnp.zeros(outputs, x.dtype), x)
         return self.moves(date, slot, x, x), payment
 
-    def _is_open(self, instant: Instant, slot: Index) -> jax.Array:
-        is_used = slot < jnp.asarray(self.counts)[instant.date]
-        return is_used & (instant.may_stop | instant.is_horizon)
+    def _update(self, problem: Problem, date: Index, slot: Index, x: State, y: Value) -> Value:
+        return self.updates(date, slot, y, x, y.reshape(problem.shape)) if self.updates.kinds else y
+
+    def _is_used(self, instant: Instant, slot: Index) -> jax.Array:
+        return slot < jnp.asarray(self.counts)[instant.date]
+
+    @property
+    def _slots(self) -> np.ndarray:
+        return np.arange(self.moves.kind.shape[1])
+
+    def _scan(self, function: Callable, carry: Tree, each: Tree, reverse: bool = False) -> Tree:
+        """Over the slots. A single one needs no loop, which would keep XLA from fusing it."""
+        if len(self._slots) > 1:
+            return jax.lax.scan(function, carry, each, reverse=reverse)
+        carry, result = function(carry, jax.tree.map(lambda a: a[0], each))
+        return carry, jax.tree.map(lambda a: jnp.asarray(a)[None], result)
 
 
 def _tabulate(
-    equation: Equation, dates: dict[float, list[int]], name: str, shapes: list[tuple[int, ...]]
+    equation: Equation,
+    dates: dict[float, list[int]],
+    name: str,
+    shapes: list[tuple[int, ...]],
+    **others: tuple[int, ...],
 ) -> Table:
     table = np.zeros((2, len(dates) + 1, max(map(len, dates.values()))), int)
     members: dict[Any, list[Traced]] = {}
@@ -161,7 +203,7 @@ def _tabulate(
             if (function := getattr(equation.events[place], name)) is None:
                 continue
             if id(function) not in seen:
-                traced = trace(f"events[{place}].{name}", function, x=(equation.dim,))
+                traced = trace(f"events[{place}].{name}", function, x=(equation.dim,), **others)
                 if traced.shape not in shapes:
                     raise InputError(
                         f"`events[{place}].{name}` must return shape {shapes[0]}, "
@@ -182,12 +224,13 @@ class _Observer(Observer):
     """Each path is kept just before one date. Dates with unlike programs get equal shares."""
 
     def __init__(self, events: Events, problem: Problem, start: np.ndarray) -> None:
-        programs = np.concatenate([events.moves.kind, events.payments.kind], axis=1)[1:]
+        programs = np.hstack([events.moves.kind, events.payments.kind, events.updates.kind])[1:]
         _, group, sizes = np.unique(programs, axis=0, return_inverse=True, return_counts=True)
         ends = np.cumsum(1 / sizes[group.ravel()]) / len(sizes)
         self._dates = 1 + np.searchsorted(ends, (np.arange(len(start)) + 0.5) / len(start))
         self._problem, self._kept = LOCAL.put(problem), start
         self._paid, self._range = np.zeros((len(start), problem.outputs)), np.zeros(2)
+        self._chooses, self._updated = False, np.zeros((1, problem.outputs))
 
     def instant(self, t: float, date: int, x: np.ndarray) -> None:
         crossing = fetch(cross_paths(self._problem, LOCAL.put(Instant(t, date)), x))
@@ -202,9 +245,27 @@ class _Observer(Observer):
                 f"the `move` of the event at t = {t:.6g} leads out of the reflecting domain, from "
                 f"x = {brief(x[is_held.argmax()])}. Make it end inside"
             )
+        if self._problem.traits.updates:
+            self._note_updates(t, date, x)
         self._kept = np.where((self._dates == date)[:, None], x, self._kept)
         self._paid += crossing.paid
         self._range += [min(crossing.paid.min(), 0), max(crossing.paid.max(), 0)]
+
+    def _note_updates(self, t: float, date: int, x: np.ndarray) -> None:
+        x = x[:: max(len(x) // _UPDATED_POINTS, 1)]
+        values = fetch(_each_updated(self._problem, LOCAL.put(date), x)).astype(float)
+        if (bad := ~np.isfinite(values).all(axis=2).any(axis=1)).any():
+            raise SolverError(
+                f"the `update` of the event at t = {t:.6g} returned the non-finite value "
+                f"{brief(values[bad.argmax(), 0])} at x = {brief(x[bad.argmax()])}"
+            )
+        self._updated = self._updated + np.nan_to_num(values[:, 0], posinf=0, neginf=0)
+        line = (
+            values[:, :1]
+            + _TRIED_SIZES[:, None] / _TRIED_SIZES[2] * (values - values[:, :1])[:, 2:3]
+        )
+        sizes = np.abs(values[:, :1]) + np.abs(_TRIED_SIZES[:, None])
+        self._chooses |= not (np.abs(values - line) <= _AFFINE * sizes).all()
 
     def report(self, findings: Findings, line: np.ndarray) -> None:
         def read(x: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -217,13 +278,33 @@ class _Observer(Observer):
         findings.payoff_slopes = np.nan_to_num(payment_slopes, posinf=0, neginf=0)
         findings.moved = is_moved.any(axis=0)
         findings.noiseless = findings.moved & ~noise.any(axis=0)
-        findings.kinks = len(find_discontinuities(lambda x: read(x)[1], self._kept)) > 0
+        findings.updated += np.resize(self._updated, findings.updated.shape)
+        findings.chooses = self._chooses
+        findings.kinks = (
+            self._chooses or len(find_discontinuities(lambda x: read(x)[1], self._kept)) > 0
+        )
         findings.discontinuous = len(find_discontinuities(lambda x: read(x)[0], self._kept)) > 0
+
+
+def _updated(problem: Problem, date: Index, x: State) -> jax.Array:
+    """The value before a date, for made-up values after it: (sizes, n)."""
+    instant, pattern = Instant(problem.horizon, date), 1.5 + np.cos(np.arange(problem.outputs))
+    before = functools.partial(problem.value_before, instant, problem.cross(instant, x))
+    return jax.vmap(before)(jnp.asarray(np.outer(_TRIED_SIZES, pattern), x.dtype))
+
+
+@program
+def _each_updated(problem: Problem, date: Index, x: Batch) -> Batch:
+    return jax.vmap(functools.partial(_updated, problem, date))(x)
 
 
 def _moved_and_paid(problem: Problem, date: Index, x: State) -> jax.Array:
     crossing = problem.cross(Instant(problem.horizon, date), x)
-    return jnp.concatenate([crossing.spot, crossing.paid])
+    if not any(function.name == "update" for function in problem.functions):
+        return jnp.concatenate([crossing.spot, crossing.paid])
+    mixture = (1.5 + np.sin(np.arange(problem.outputs))) / problem.outputs
+    updated = _updated(problem, date, x)[:_SIGNED_SIZES] @ mixture
+    return jnp.concatenate([crossing.spot, crossing.paid, updated])
 
 
 @program

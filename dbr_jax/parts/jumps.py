@@ -32,7 +32,7 @@ _SEED = 2  # The numbers in [0, 1) that decide one move. Programs pass them as t
 _MOST_IN_A_STEP = 4  # Steps are short enough for more to be too rare to matter.
 _WORK_FACTOR = 2.5  # Each inner sample also takes a jump, from both ends of its step.
 _STRATA = 2048
-_TRIED_MOVES = 2**12
+_TRIED_MOVES, _TRIED_NUMBERS = 2**12, 2**24
 _MOVES_OF_FORMULA = 2**14  # Their mean then has a noise of about a percent.
 
 _SIGNED_POINTS, _SIGNED_DRAWS, _SIGNED_STATES = 4, 2**14, 16
@@ -87,7 +87,7 @@ class PoissonJumps(Part):
             np.random.default_rng(0),
             validation.primal("move", (self, problem.x0)),
         )
-        x = x0 * 10 ** random.uniform(-3, 0, (_TRIED_MOVES, 1))
+        x = x0 * 10 ** random.uniform(-3, 0, (min(_TRIED_MOVES, 1 + _TRIED_NUMBERS // len(x0)), 1))
         with at_once():
             return bool(fetch(_moves(plain, random.random((len(x), _SEED)), 0.0, x)).min() <= 0)
 

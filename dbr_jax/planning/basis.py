@@ -74,7 +74,7 @@ def choose_basis(
     breadth = max(capacity - has_maxima, 0) * (rank > 1)
     # A payoff on a maximum, or the choice to stop at it, joins its soft maxima in a network.
     is_composite = structure.irregular and (probe.terminal_kinks or probe.terminal_discontinuous)
-    if has_maxima and (is_composite or probe.problem.traits.stops):
+    if has_maxima and (is_composite or probe.problem.traits.decides):
         first_with_network = 0
     else:
         first_with_network = 1 if has_maxima or structure.irregular else 2

@@ -1,5 +1,7 @@
 """Finds the times at which the equation is discontinuous, so that the grid can straddle them."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,11 +36,15 @@ def find_breaks(problem: Problem, samples: Samples) -> np.ndarray:
         found.append(find_discontinuities(values, times, halvings=_HALVINGS))
     if Role.PAYOFF in timed:
         # At most points the reward may be zero on both sides of its discontinuity.
-        ranks = np.argsort(np.maximum(samples.reward.value, samples.terminal.value)[:, 0])
+        sizes = np.hstack([samples.reward.value, samples.terminal.value])
+        ranks = np.argsort(sizes.max(axis=1))
         places = [np.tile(x[ranks[int(q * (len(x) - 1))]], (len(x), 1)) for q in (0.5, 0.9, 1)]
+        # A constraint shows only where it binds, as a floor or as a cap.
+        far = np.full_like(samples.y, 3 * np.abs(sizes).max() + 1)
+        tried = list(itertools.product(places, [-far, far][: 1 + problem.traits.constrains]))
 
         def rewards(t: np.ndarray) -> np.ndarray:
-            return np.concatenate([samples.at(t=t, x=x).reward.value for x in places], axis=1)
+            return np.hstack([samples.at(t=t, x=x, y=y).reward.value for x, y in tried])
 
         found.append(find_discontinuities(rewards, times, halvings=_HALVINGS))
     return distinct(np.concatenate(found), float(problem.horizon))

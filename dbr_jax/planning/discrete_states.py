@@ -8,17 +8,21 @@ that has been called needs none. For any other equation, only modes that are ali
 import itertools
 from collections.abc import Iterator, Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from dbr_jax.arrays import Batch, State, Value
 from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.profile import summarize
 from dbr_jax.planning.samples import known
 from dbr_jax.regression.modes import Modes
 from dbr_jax.runtime.devices import LOCAL, fetch
+from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream
 from dbr_jax.stepping.crossing import Instant
 from dbr_jax.stepping.problem import Problem
-from dbr_jax.stepping.transition import EXPLORING, cross_paths, step_paths
+from dbr_jax.stepping.transition import EXPLORING, step_paths
 
 _MOST_VALUES = 64  # Of one state.
 _MOST_MODES = 128
@@ -48,7 +52,7 @@ def find_modes(probe: Probe, dates: Sequence[float]) -> Modes | None:
         return None
 
     collected, behaviour = walk.records(modes)
-    is_linear = summarize(probe, False).linear and not (traits.stops or traits.is_nonlocal)
+    is_linear = summarize(probe, False).linear and not (traits.decides or traits.is_nonlocal)
     if not (is_linear and np.abs(behaviour - behaviour[0]).max() <= _ROUNDING):
         whole = np.concatenate([collected, behaviour], axis=1)
         distances = np.stack([np.abs(whole - row).max(axis=1) for row in whole])
@@ -162,5 +166,16 @@ class _Walk:
 
     def _cross(self, time: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         instant = LOCAL.put(Instant(time, self._dates.get(time, 0)))
-        crossing = fetch(cross_paths(self._problem, instant, x))
-        return np.array(crossing.x), crossing.paid + crossing.landing.exit_value
+        return jax.tree.map(np.array, _moved_and_collected(self._problem, instant, x))
+
+
+@program
+def _moved_and_collected(problem: Problem, instant: Instant, x: Batch) -> tuple[Batch, Batch]:
+    """An update shows best on values that differ between the components."""
+    y = problem.traits.updates * (1.5 + jnp.cos(jnp.arange(problem.outputs)))
+
+    def at(x: State) -> tuple[State, Value]:
+        crossing = problem.cross(instant, x)
+        return crossing.x, problem.value_before(instant, crossing, y)
+
+    return jax.vmap(at)(x)

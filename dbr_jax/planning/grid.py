@@ -6,7 +6,15 @@ import math
 import numpy as np
 from scipy import integrate, interpolate
 
-from dbr_jax.equation import INSTANT, TIME_ROUNDING, Equation, exercise_dates, is_american, schedule
+from dbr_jax.equation import (
+    INSTANT,
+    TIME_ROUNDING,
+    Equation,
+    exercise_dates,
+    has_exercise,
+    is_american,
+    schedule,
+)
 from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.profile import Profile
 from dbr_jax.stepping.cloud import Cloud
@@ -161,20 +169,22 @@ def stopping_flags(equation: Equation, times: np.ndarray) -> np.ndarray | None:
     """For each time, whether stopping is allowed; `None` if some date is not among the times."""
     dates = exercise_dates(equation)
     if dates is None:
-        return np.full(len(times), equation.obstacle is not None)
-    matches = np.abs(times[:, None] - dates[None]) <= TIME_ROUNDING * times[-1]
-    return matches.any(axis=1) if matches.any(axis=0).all() else None
+        return np.full(len(times), has_exercise(equation))
+    flags, nearest = np.zeros(len(times), bool), np.interp(dates, times, range(len(times))).round()
+    flags[nearest.astype(int)] = True
+    is_matched = np.abs(times[nearest.astype(int)] - dates) <= TIME_ROUNDING * times[-1]
+    return flags if is_matched.all() else None
 
 
 def is_graded(equation: Equation, profile: Profile, steps: int) -> bool:
     """A rough or quickly varying g changes fastest just before the horizon."""
     rate = max(profile.terminal_rate / 2, _LAYER_RATE * profile.curvature_rate)
     has_layer = profile.rough or rate * float(equation.horizon) > steps
-    return has_layer and equation.obstacle is None
+    return has_layer and not has_exercise(equation)
 
 
 def _through(times: np.ndarray, knots: list[float]) -> np.ndarray:
-    distance = np.abs(times[:, None] - np.array(knots)[None]).min(axis=1, initial=np.inf)
+    distance = np.array([np.abs(np.subtract(knots, t)).min(initial=np.inf) for t in times])
     stays = distance > _CROWDING * np.gradient(times)
     return np.union1d([0, *times[stays], times[-1]], knots)
 

@@ -85,7 +85,9 @@ def run_pilot(
         ):
             shape = (problem.outputs, problem.dim)
             findings = Findings(
-                np.zeros((count, shape[0])), np.zeros((0, *shape)), *np.zeros((2, shape[1]), bool)
+                *np.zeros((2, count, shape[0])),
+                np.zeros((0, *shape)),
+                *np.zeros((2, shape[1]), bool),
             )
             for observer in observers:
                 observer.report(findings, random_line(problem, x, others.host))

@@ -67,8 +67,17 @@ class Plan:
 
     @property
     def takes_offsets(self) -> bool:
-        """Whether the check corrects u at all times. An obstacle makes its errors too uneven."""
-        return self.corrects and not self.exercise.any()
+        """Whether the check corrects u at all times. Decisions make its errors too uneven."""
+        return self.corrects and not self.decides
+
+    @property
+    def decides(self) -> bool:
+        return bool(self.profile.updates or self.exercise.any())
+
+    @property
+    def floor(self) -> float:
+        """A value that u is known not to fall below."""
+        return 0.0 if self.profile.nonnegative else -np.inf
 
     @property
     def implicit_stiffness(self) -> float:

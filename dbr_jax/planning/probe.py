@@ -112,7 +112,9 @@ def run_probe(
         y = y + np.nan_to_num(problem.settling * driver.value / damping)
     samples = at_horizon.at(t=t, y=y, z=z)
     _check_finite("driver", samples.driver.value, t=t, y=y, x=x)
-    _check_finite("obstacle", samples.reward.value, t=t, x=x)
+    rewards, decided = np.split(samples.reward.value, [problem.outputs * traits.stops], axis=1)
+    _check_finite("obstacle", rewards, t=t, x=x)
+    _check_finite("constraint", decided, t=t, y=y, x=x)
     size = (
         y.std(axis=0)
         + 0.1 * np.abs(y).mean(axis=0)
@@ -159,8 +161,9 @@ def run_probe(
         )
         or (traits.is_nonlocal and is_discontinuous(lambda s: s.others.value[:, -1:])),
         source_kinks=has_source and has_kinks(lambda s: s.driver.slope, fixed),
-        lacks_smooth_pasting=traits.stops
-        and (is_discontinuous(lambda s: s.reward.value) or _has_concave_kink(fixed, line)),
+        lacks_smooth_pasting=traits.lacks_smooth_pasting
+        or ((traits.stops or traits.constrains) and is_discontinuous(lambda s: s.reward.value))
+        or (traits.stops and _has_concave_kink(fixed, line)),
         breaks=distinct(np.concatenate([find_breaks(problem, shaken), hidden_breaks]), horizon),
         hidden_breaks=hidden_breaks,
         tails=measure_tails(problem, pilot, samples),
@@ -181,8 +184,8 @@ def _check_terminal(problem: Problem, x: np.ndarray, samples: Samples) -> None:
     _check_finite("terminal", samples.terminal.value, x=x)
     if not problem.traits.stops:
         return
-    g, reward = samples.terminal.value, samples.reward.value
-    shortfall = (reward - g)[:, 0]
+    g, reward = samples.terminal.value, samples.reward.value[:, : problem.outputs]
+    shortfall = (reward - g).max(axis=1)
     if shortfall.max() > 1e-4 * np.abs([reward, g]).max():
         worst = shortfall.argmax()
         raise InputError(

@@ -7,6 +7,7 @@ import numpy as np
 from dbr_jax.numerics.discontinuities import neighbours
 from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.samples import known
+from dbr_jax.tracing.traced import Role
 
 _CANCELLED = 0.3  # An answer below this share of the size of g is a difference of larger terms.
 _MOST_PUSHING = 100  # Times the inverse settling time. A control soon flattens a steeper u.
@@ -45,6 +46,10 @@ class Profile:
     # Of what a step of the default scheme takes explicitly, and does not fade. Older files lack it.
     explicit_rate: float | None = None
     aversion: float = 0.0  # λ, if f = c + b·z − λ|z|²/2 with constant coefficients.
+    updates: bool = False  # There is a decision other than stopping,
+    chooses: bool = False  # and some decision is not affine in y.
+    has_one_sign: bool = False  # u has, so that its smallness is no cancellation.
+    share_of_paths: float = 1.0  # The effective one that collects anything: (E|p|)² / E p².
 
     @property
     def rough(self) -> bool:
@@ -99,6 +104,7 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         problem.outputs == 1,
         min(samples.terminal.value.min(), findings.exit_range[0]),
     )
+    traits, is_separate = problem.traits, is_single or problem.has_separate_components
     growth = np.einsum("pii->pi", f_y).mean(axis=0).max() * float(problem.settling)
     discounting = float(np.exp(min(growth, 0)))
     spread = float(payoffs.std(axis=0).max())
@@ -125,7 +131,12 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         lacks_smooth_pasting=bool(probe.lacks_smooth_pasting),
         only_discounts=bool(only_discounts),
         affine=bool(affine),
-        nonnegative=bool(only_discounts and min(least, *findings.payment_range) >= 0 and is_single),
+        nonnegative=bool(
+            only_discounts
+            and min(least, *findings.payment_range) >= 0
+            and is_separate
+            and not traits.updates
+        ),
         lipschitz=max(2 * float(np.linalg.norm(slopes, axis=2).max()), 2.0),
         spread=spread,
         linear=bool(linear and (affine or is_single)),
@@ -133,11 +144,15 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         events_discontinuous=findings.discontinuous,
         limits=probe.tails.limits,
         magnitude=float(max(cancelled, _NEGLIGIBLE * discounting * probe.tails.payoff)),
+        has_one_sign=probe.tails.has_one_sign,
+        share_of_paths=_share_of_paths(probe),
         rounding=_rounding(probe),
         unseen=discounting * probe.tails.unseen * bool(affine),
         boundary_rate=max(findings.boundary_rate, _pushing_rate(probe)),
         jump_rate=findings.jump_rate,
         aversion=_aversion(probe),
+        updates=traits.updates,
+        chooses=traits.stops or traits.constrains or findings.chooses,
     )
     # A step takes each component's own rate exactly, and an exact process with what it smooths.
     own = np.einsum("pii->pi", f_y).mean(axis=0) * np.eye(problem.outputs)
@@ -151,6 +166,19 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         process_rate=profile.process_rate * (not problem.dynamics.exact),
     )
     return dataclasses.replace(profile, explicit_rate=explicit.rate)
+
+
+def _share_of_paths(probe: Probe) -> float:
+    """One also for an equation that plainly pays nothing."""
+    problem, samples = probe.problem, probe.samples
+    collected = [samples.terminal.value, probe.findings.paid, probe.tails.source]
+    collected += [np.maximum(samples.reward.value, 0), probe.findings.updated]
+    sizes = np.abs(known(np.hstack(collected))).sum(axis=1)
+    if sizes.any():
+        return float(np.mean(sizes / sizes.max()) ** 2 / np.mean((sizes / sizes.max()) ** 2))
+    paying = (Role.PAYOFF, Role.DRIVER, Role.EXIT_VALUE)
+    may_pay = any(f.reads("x") for f in problem.functions if f.role in paying and f.name != "move")
+    return float(not (may_pay or any(probe.findings.exit_range)))
 
 
 def _pushing_rate(probe: Probe) -> float:
@@ -235,7 +263,10 @@ def network_scales(probe: Probe) -> dict[str, np.ndarray]:
 
 
 def _radius(matrices: np.ndarray) -> np.ndarray:
-    return np.abs(np.linalg.eigvals(known(matrices))).max(axis=1)
+    matrices = known(matrices)
+    diagonals = np.einsum("pii->pi", matrices)
+    is_diagonal = np.count_nonzero(matrices) == np.count_nonzero(diagonals)
+    return np.abs(diagonals if is_diagonal else np.linalg.eigvals(matrices)).max(axis=1)
 
 
 def _variance(values: np.ndarray) -> np.ndarray:

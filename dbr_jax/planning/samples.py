@@ -11,6 +11,7 @@ from dbr_jax.arrays import Array, Scalar, State, Tree, Value, Z
 from dbr_jax.numerics.calculus import value_and_jacobian
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import Program, program
+from dbr_jax.stepping.crossing import Instant
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.tracing.traced import Role
 
@@ -52,8 +53,10 @@ class Samples:
 
     @functools.cached_property
     def reward(self) -> Sampled:
-        """With no values if nothing stops."""
-        return self._evaluate(_reward, self._problem) if self._problem.traits.stops else self._none
+        """That for stopping, if there is one; then what any constraint makes of y."""
+        traits = self._problem.traits
+        is_given = traits.stops or traits.constrains
+        return self._evaluate(_reward, self._problem) if is_given else self._none
 
     @functools.cached_property
     def others(self) -> Sampled:
@@ -105,7 +108,14 @@ def _terminal(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
 
 @_at_points
 def _reward(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
-    return Sampled._make(_sampled(problem, t, x, functools.partial(problem.reward, t)))
+    def values(x: State) -> jax.Array:
+        decided = problem.decide(problem.choice(Instant(t, may_stop=True), x), y)
+        traits = problem.traits
+        return jnp.concatenate(
+            [problem.reward(t, x)] * traits.stops + [decided] * traits.constrains
+        )
+
+    return Sampled._make(_sampled(problem, t, x, values))
 
 
 @_at_points

@@ -21,6 +21,8 @@ class Tails(NamedTuple):
     limits: tuple[float, float]  # On u(0, x0), from the comparison principle.
     payoff: float  # A typical size of g where it is not zero.
     unseen: float  # The part of the mean of |g| that lies beyond every path.
+    has_one_sign: bool
+    source: np.ndarray  # (points, n): the driver at y = 0 and z = 0, times the horizon.
 
 
 def measure_tails(problem: Problem, pilot: Pilot, near: Samples) -> Tails:
@@ -36,13 +38,23 @@ def measure_tails(problem: Problem, pilot: Pilot, near: Samples) -> Tails:
         unseen = _unseen(problem, near, steepest[np.abs(steepest).max(axis=1).argmax()])
     limits = (-np.inf, np.inf)
     # A driver that reads z may take the paths anywhere, and a system has no such principle.
-    if problem.outputs == 1 and not (problem.reads_z or traits.reads_solution):
+    if problem.outputs == 1 and not (problem.reads_z or traits.reads_solution or traits.updates):
         limits = _limits(
             problem, pilot, near.at(x=_stretched(problem, pilot.midway, x, _STRETCHES[0])), clouds
         )
     if traits.hides_range:  # Only a sign is likely to hold.
         limits = (0.0 if min(limits[0], findings.exit_range[0]) >= 0 else -np.inf, np.inf)
-    return Tails(limits, max(payoff, *map(abs, findings.exit_range)), unseen + findings.unseen)
+    payoff, unseen = max(payoff, *map(abs, findings.exit_range)), unseen + findings.unseen
+    sources = [cloud.at(y=0 * near.y, z=0 * near.z).driver.value for cloud in clouds[:2]]
+    collected = [*(cloud.terminal.value for cloud in clouds), *sources, findings.updated]
+    collected += [np.array([*findings.payment_range, *findings.exit_range])]
+    collected += [np.maximum(cloud.reward.value, 0) for cloud in clouds]
+    values = np.concatenate([np.nan_to_num(array).ravel() for array in collected])
+    # By the comparison principle, zero then bounds u. In a system, no component may pull another down.
+    rates = known(near.driver.in_y) * (1 - np.eye(problem.outputs))
+    has_one_sign = (values.min() >= 0 or values.max() <= 0) and rates.min() >= 0
+    has_one_sign &= not traits.reads_solution
+    return Tails(limits, payoff, unseen, bool(has_one_sign), problem.horizon * sources[0])
 
 
 def _stretched(problem: Problem, base: np.ndarray, x: np.ndarray, factor: float) -> np.ndarray:

@@ -12,6 +12,7 @@ from dbr_jax.tracing.traced import Role
 SECONDS_PER_WORK = 2e-9  # On two CPU cores.
 # The work of a sample: itself, each state, each spline, and each weight of a matrix product.
 _PER_SAMPLE, _PER_STATE, _PER_SPLINE, _PER_WEIGHT = 60, 8, 8, 0.04
+_PER_SEPARATE = 3  # For the value and each slope of a component that shares its paths and knots.
 _PER_STIFF_STATE = 12
 _PER_HESSIAN_ENTRY = 3
 _PER_COEFFICIENT = 50  # In weights. A skewed step reads the whole of σ several times.
@@ -55,6 +56,8 @@ def work(problem: Problem, basis: Basis | None, width: int) -> float:
     total = _PER_SAMPLE + _PER_STATE * problem.dim + _PER_SPLINE * splines + _PER_WEIGHT * weights
     total += _PER_STIFF_STATE * problem.dim * problem.dynamics.is_linearised
     total = traits.work_factor * (total + traits.work) + _PER_HESSIAN_ENTRY * traits.hessian_entries
-    return float(
-        total * problem.outputs * (_FOR_EXTRAPOLATION if problem.dynamics.extrapolated else 1)
-    )
+    shares = problem.outputs
+    if problem.has_separate_components:
+        own = _PER_SEPARATE * (1 + problem.dim) + _PER_SPLINE / 2 * splines
+        shares = 1 + (problem.outputs - 1) * min(own / total, 1)
+    return float(total * shares * (_FOR_EXTRAPOLATION if problem.dynamics.extrapolated else 1))

@@ -14,6 +14,15 @@ from dbr_jax.errors import InputError
 from dbr_jax.problems.barriers import barrier, knock_out_basket
 from dbr_jax.problems.benchmark import Benchmark
 from dbr_jax.problems.coupled import bender_zhang, price_impact
+from dbr_jax.problems.decisions import (
+    bermudan_swaption,
+    callable_note,
+    convertible,
+    plant,
+    put_strip,
+    storage,
+    swing,
+)
 from dbr_jax.problems.dividends import cash_dividend, escrowed_dividend
 from dbr_jax.problems.domains import box_survival, committor, fisher_kpp, reflecting_walls, two_body
 from dbr_jax.problems.driver_kinds import (
@@ -78,7 +87,12 @@ from dbr_jax.problems.stochastic_volatility import (
     sticky_variance,
     ten_years,
 )
-from dbr_jax.problems.structured_notes import autocall, worst_of
+from dbr_jax.problems.structured_notes import (
+    autocall,
+    autocall_by_update,
+    worst_of,
+    worst_of_by_modes,
+)
 from dbr_jax.problems.terminal_kinds import constant_terminal, digital, heat, kinked_terminal
 
 __all__ = [
@@ -87,17 +101,21 @@ __all__ = [
     "allen_cahn",
     "asymmetric_max_call",
     "autocall",
+    "autocall_by_update",
     "barrier",
     "bender_zhang",
     "bermudan_basket_put",
+    "bermudan_swaption",
     "book",
     "box_survival",
     "bumps",
+    "callable_note",
     "cash_dividend",
     "chain",
     "clusters",
     "committor",
     "constant_terminal",
+    "convertible",
     "creases",
     "default_risk",
     "degenerate",
@@ -143,6 +161,7 @@ __all__ = [
     "mixture",
     "names",
     "perpetual_put",
+    "plant",
     "power_spikes",
     "price_impact",
     "product_put",
@@ -151,6 +170,7 @@ __all__ = [
     "put_greeks",
     "put_grid",
     "put_on_maximum",
+    "put_strip",
     "quadcopter",
     "queues",
     "rare_digital",
@@ -164,7 +184,9 @@ __all__ = [
     "square_root",
     "state_dependent",
     "sticky_variance",
+    "storage",
     "surrogate",
+    "swing",
     "swirl",
     "system",
     "ten_years",
@@ -178,6 +200,7 @@ __all__ = [
     "volatility_control",
     "wells",
     "worst_of",
+    "worst_of_by_modes",
 ]
 
 _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
@@ -272,6 +295,15 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     worst_of,
     perpetual_put,
     put_grid,
+    swing,
+    storage,
+    plant,
+    convertible,
+    callable_note,
+    put_strip,
+    bermudan_swaption,
+    autocall_by_update,
+    worst_of_by_modes,
 )
 _FACTORIES = {factory.__name__: factory for factory in _CATALOGUE}
 

@@ -8,7 +8,7 @@ from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
 from dbr_jax.equation import Equation, Event
-from dbr_jax.problems.benchmark import Benchmark
+from dbr_jax.problems.benchmark import UNKNOWN, Benchmark
 from dbr_jax.problems.formulas import root
 from dbr_jax.processes import Diffusion, GeometricBrownian
 
@@ -110,3 +110,58 @@ def worst_of() -> Benchmark:
     )
     source = "Monte Carlo, with a standard error of 0.013; the deltas are .123, .225, .260 and .068"
     return Benchmark("worst_of", equation, source, compute_reference=lambda: 90.144)
+
+
+def autocall_by_update(spot: ArrayLike = 3500.0, volatility: ArrayLike = 0.3) -> Benchmark:
+    """`autocall` with a decision in place of its flag."""
+    rate, trigger = 0.04, 4000.0
+    equation = Equation(
+        process=GeometricBrownian(rate, volatility),
+        x0=spot,
+        horizon=2.0,
+        terminal=lambda x: jnp.where(x[0] >= trigger, 120.0, x[0] / 40),
+        driver=lambda t, x, y, z: -rate * y,
+        events=[Event(1.0, update=lambda x, y: jnp.where(x[0] >= trigger, 110.0, y))],
+    )
+    if not (isinstance(spot, float) and isinstance(volatility, float)) or (spot, volatility) != (
+        3500,
+        0.3,
+    ):
+        return Benchmark("autocall_by_update", equation, UNKNOWN)
+    flags = autocall()
+    return Benchmark(
+        "autocall_by_update",
+        equation,
+        flags.source,
+        compute_reference=lambda: flags.reference or 0.0,
+    )
+
+
+def worst_of_by_modes(spots: ArrayLike = (100.0,) * 4) -> Benchmark:  # type: ignore[assignment]
+    """`worst_of` as a system. Its modes are the note, the same once knocked in, and the value of
+    one coupon that has been missed. The note is the first."""
+    rate, notional, coupon, flags = 0.03, 100.0, 2.5, worst_of()
+
+    def observation(time: float, may_call: bool) -> Event:
+        def update(x: Array, y: Array) -> Array:
+            worst, (note, knocked_in, owed) = x.min(), y
+            notes = jnp.stack([jnp.where(worst < 60, knocked_in, note), knocked_in])
+            notes = jnp.where(may_call & (worst >= notional), notional, notes)
+            owed = jnp.where(worst >= 70, coupon, owed)
+            return jnp.append(notes + owed, owed)
+
+        return Event(time, update=update)
+
+    equation = Equation(
+        process=GeometricBrownian(
+            rate - np.array([0.01, 0.02, 0.0, 0.03]),
+            np.array([0.25, 0.3, 0.35, 0.2]),
+            0.5 + 0.5 * np.eye(4),
+        ),
+        x0=spots,
+        horizon=2.0,
+        terminal=lambda x: jnp.array([notional, jnp.minimum(x.min(), notional), 0.0]),
+        driver=lambda t, x, y, z: -rate * y,
+        events=[observation(quarter / 4, quarter > 1) for quarter in range(1, 9)],
+    )
+    return Benchmark("worst_of_by_modes", equation, f"for the first mode, see `{flags.name}`")

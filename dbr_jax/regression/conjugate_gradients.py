@@ -1,4 +1,4 @@
-"""Preconditioned conjugate gradients, on weights that the host holds."""
+"""Preconditioned conjugate gradients, on weights that the host holds, for all outputs at once."""
 
 import functools
 from collections.abc import Callable
@@ -26,7 +26,7 @@ def minimise(
         return weights
     pull, loss, *_ = residual(weights)
     search: Weights = {}
-    m_search, m_moved, last_promise, was_slow = search, search, np.inf, False
+    m_search, m_moved, last_promise, was_slow = search, search, np.inf + loss, False
     for _ in range(iterations):
         downhill = _add(_add(pull, -1, preconditioner.penalty(weights)), -_DAMPING, m_moved)
         direction = preconditioner.solve(downhill)
@@ -35,8 +35,8 @@ def minimise(
         search, m_search = _add(direction, memory, search), _add(downhill, memory, m_search)
         change, square, *_ = residual(search, has_goal=False)
         curvature = square + dot(preconditioner.penalty(search), search)
-        length = max(_ratio(promise, curvature + _DAMPING * dot(m_search, search)), 0)
-        loss += length * (length * square - 2 * dot(pull, search))
+        length = _ratio(promise, curvature + _DAMPING * dot(m_search, search)).clip(min=0)
+        loss = loss + length * (length * square - 2 * dot(pull, search))
         weights, pull = _add(weights, length, search), _add(pull, length, change)
         m_moved = _add(m_moved, length, m_search)
         is_slow = hosts.decide(functools.partial(_is_slow, length * promise, loss))
@@ -46,18 +46,19 @@ def minimise(
     return weights
 
 
-def _is_slow(gain: float, loss: float) -> bool:
-    return not gain > _LEAST_GAIN * max(loss, 0) + _ROUNDING
+def _is_slow(gain: np.ndarray, loss: np.ndarray) -> bool:
+    return not (gain > _LEAST_GAIN * np.maximum(loss, 0) + _ROUNDING).any()
 
 
-def _ratio(numerator: float, denominator: float) -> float:
-    ratio = np.divide(numerator, denominator)
-    return float(ratio) if np.isfinite(ratio) else 0.0
+def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(numerator / denominator, posinf=0, neginf=0)
 
 
-def _add(first: Weights, factor: float, second: Weights) -> Weights:
-    return first | {name: first.get(name, 0) + factor * array for name, array in second.items()}
+def _add(first: Weights, factor: np.ndarray | float, second: Weights) -> Weights:
+    return first | {name: first.get(name, 0) + (factor * a.T).T for name, a in second.items()}
 
 
-def dot(first: Weights, second: Weights) -> float:
-    return float(sum(np.vdot(array, second[name]) for name, array in first.items()))
+def dot(first: Weights, second: Weights) -> np.ndarray:
+    """One for each output."""
+    rows = ((a.reshape(len(a), a[0].size), second[name]) for name, a in first.items())
+    return np.sum([np.vecdot(a, b.reshape(a.shape)) for a, b in rows], axis=0)

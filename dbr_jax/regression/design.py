@@ -165,10 +165,27 @@ def fit_residual(
     shapes: tuple,
     batches: int,
 ) -> jax.Array:
-    """`numbers` are a `Selection` and then a `Linear` of these shapes; the result is a `Residual`.
+    """Each row of `numbers` is a `Selection` and then a `Linear` of these shapes, for one output.
 
-    Both are flat, since the host sends and reads them at every iteration.
+    Each row of the result is a `Residual`. They are flat, since the host sends and reads them at
+    every iteration.
     """
+    of_output = functools.partial(
+        _residual, encoder, trained, encoded, design, used, shapes, batches
+    )
+    return jax.vmap(of_output)(numbers) if len(numbers) > 1 else of_output(numbers[0])[None]
+
+
+def _residual(
+    encoder: Encoder,
+    trained: Trained,
+    encoded: Encoded,
+    design: Design,
+    used: Batch,
+    shapes: tuple,
+    batches: int,
+    numbers: jax.Array,
+) -> jax.Array:
     count = len(Selection._fields)
     chosen, weights = Selection(*numbers[:count]), Linear(*unpack(numbers[count:], shapes))
     push, pull = _linearize(encoder, trained, encoded)
@@ -195,11 +212,12 @@ def fit_residual(
 
 
 def unpack(flat: Array, shapes: tuple) -> list:
-    """Arrays of these shapes, or `None` where a shape is."""
+    """Arrays of these shapes after any leading axes, or `None` where a shape is."""
     arrays, first = [], 0
     for shape in shapes:
         size = 0 if shape is None else math.prod(shape)
-        arrays.append(None if shape is None else flat[first : first + size].reshape(shape))
+        piece = flat[..., first : first + size]
+        arrays.append(None if shape is None else piece.reshape(flat.shape[:-1] + shape))
         first += size
     return arrays
 

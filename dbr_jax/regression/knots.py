@@ -63,9 +63,9 @@ def to_polynomials(table: np.ndarray) -> np.ndarray:
 
 
 def from_polynomials(sums: np.ndarray, size: int) -> np.ndarray:
-    """The transpose of `to_polynomials`, for one table."""
+    """The transpose of `to_polynomials`."""
     matrix = _polynomials(size)
-    return sums.reshape(len(sums), matrix.shape[1]) @ matrix.T
+    return sums.reshape(*sums.shape[:-2], matrix.shape[1]) @ matrix.T
 
 
 def gram(moments: np.ndarray, size: int) -> np.ndarray:

@@ -118,42 +118,38 @@ class LeastSquares:
             importance,
         )
 
-        linear, stiffening, qualities = [], [], []
-        for output, size in enumerate(scale):
-            level = self._weights @ values[:, output]
-            equations = _Equations(
-                self,
-                trained,
-                list(zip(encoded, designs, self._placed_weights, strict=True)),
-                Selection(importance[0], importance[1], output, level, 1 / size, False),
-                np.diag(params["scale"])[output] / size if basis.deep else None,
-                {name: start[name].shape[1:] for name in _UNKNOWNS},
-            )
-            weights = {name: start[name][output] / size for name in _UNKNOWNS}
-            weights = minimise(equations.residual, preconditioner, weights, self.iterations)
-            # Flipping the residuals' signs at random shows how far their noise moves the fit.
-            last = equations.residual(weights, is_flipped=True)
-            penalties = np.sum(weights["table"] * preconditioner.penalty(weights)["table"], axis=1)
-            noise = last.square * np.sum(self._weights**2) / basis.rank
-            stiffening.append(noise * preconditioner.fair_penalty / (penalties + 1e-30))
-            variance = dot(last.pull, preconditioner.solve(last.pull))
-            # Splines that outnumber the directions each claim some of the same noise.
-            variance /= max(len(penalties) / basis.rank, 1) ** 0.5
-            qualities.append((last.square, _approximation_error(last, variance), variance))
-            weights = {name: size * array for name, array in weights.items()}
-            linear.append(
-                weights | {"constant": level + size * last.level - means @ weights["readout"]}
-            )
+        level = self._weights @ values
+        equations = _Equations(
+            self,
+            trained,
+            list(zip(encoded, designs, self._placed_weights, strict=True)),
+            Selection(importance[0], importance[1], np.arange(len(scale)), level, 1 / scale, False),
+            np.diag(params["scale"] / scale) if basis.deep else None,
+            {name: start[name].shape for name in _UNKNOWNS},
+        )
+        weights = {name: (start[name].T / scale).T for name in _UNKNOWNS}
+        weights = minimise(equations.residual, preconditioner, weights, self.iterations)
+        # Flipping the residuals' signs at random shows how far their noise moves the fit.
+        last = equations.residual(weights, is_flipped=True)
+        penalties = np.sum(weights["table"] * preconditioner.penalty(weights)["table"], axis=2)
+        noise = last.square[:, None] * np.sum(self._weights**2) / basis.rank
+        stiffening = np.min(noise * preconditioner.fair_penalty / (penalties + 1e-30), axis=0)
+        variance = dot(last.pull, preconditioner.solve(last.pull))
+        # Splines that outnumber the directions each claim some of the same noise.
+        variance /= max(penalties.shape[1] / basis.rank, 1) ** 0.5
+        qualities = np.array([last.square, _approximation_error(last, variance), variance])
+        weights = {name: (scale * array.T).T for name, array in weights.items()}
 
-        stiffness = params["stiffness"] * np.min(stiffening, axis=0).clip(0, _FASTEST_STIFFENING)
+        stiffness = params["stiffness"] * stiffening.clip(0, _FASTEST_STIFFENING)
         fitted = {
-            "linear": {name: np.stack([each[name] for each in linear]) for name in linear[0]},
+            "linear": weights
+            | {"constant": level + scale * last.level - weights["readout"] @ means},
             "knots": placed._asdict(),
             "stiffness": stiffness.clip(*_STIFFNESS),
             "origin": origin,
         }
         params, quality = hosts.decide(
-            lambda: [model.in_precision(params | fitted), np.max(qualities, axis=0)]
+            lambda: [model.in_precision(params | fitted), qualities.max(axis=1)]
         )
         return Fit(params, Quality(*quality), np.sqrt(importance)[:, None] / scale)
 
@@ -232,18 +228,16 @@ class LeastSquares:
 
 
 class _Residual(NamedTuple):
-    """`design.Residual`, summed over the blocks."""
+    """`design.Residual`, summed over the blocks, with a row for each output."""
 
     pull: Weights
-    square: float
-    level: float
+    square: np.ndarray
+    level: np.ndarray
     shared: np.ndarray
     apart: np.ndarray
 
 
 class _Equations(NamedTuple):
-    """Those of one output."""
-
     fit: LeastSquares
     trained: Trained
     blocks: list[tuple[Encoded, Design, jax.Array]]
@@ -260,8 +254,9 @@ class _Equations(NamedTuple):
             weights, None if self.on_output is None else has_goal * self.on_output
         )
         selection = self.selection._replace(gain=gain, is_flipped=is_flipped)
-        numbers = np.concatenate([selection, *(a.ravel() for a in linear if a is not None)])
-        shapes = tuple(None if array is None else array.shape for array in linear)
+        arrays = [*np.broadcast_arrays(*selection), *(a for a in linear if a is not None)]
+        numbers = np.hstack([array.reshape(len(array), -1) for array in arrays])
+        shapes = tuple(None if array is None else array.shape[1:] for array in linear)
         found = fetch(
             [
                 design.fit_residual(
@@ -276,26 +271,22 @@ class _Equations(NamedTuple):
         )
         sums = Linear._make([*flat, None])._asdict()
         if sums["quadratic"] is not None:
-            sums["quadratic"] = (sums["quadratic"] + sums["quadratic"].T) / 2
+            sums["quadratic"] = (sums["quadratic"] + sums["quadratic"].mT) / 2
         table = sums["polynomials"]
         sums["table"] = (
-            None if table is None else knots.from_polynomials(table, self.shapes["table"][1])
+            None if table is None else knots.from_polynomials(table, self.shapes["table"][2])
         )
         pull = {
             k: np.zeros(shape) if sums[k] is None else sums[k] for k, shape in self.shapes.items()
         }
-        return _Residual(
-            pull,
-            float(square),
-            float(level),
-            *fit.twin_weights * found[0][-2 * pairs :].reshape(2, -1),
-        )
+        twins = fit.twin_weights * found[0][:, -2 * pairs :].reshape(-1, 2, pairs)
+        return _Residual(pull, square, level, twins[:, 0], twins[:, 1])
 
 
-def _approximation_error(residual: _Residual, variance: float) -> float:
+def _approximation_error(residual: _Residual, variance: np.ndarray) -> np.ndarray:
     """From the errors at twin points, which share it and not their noise."""
-    chance = np.sqrt(residual.apart.var(dtype=float) / (2 * len(residual.apart)))
-    return np.maximum(residual.shared.mean(dtype=float) - _CHANCE * chance - variance, 0)
+    chance = np.sqrt(residual.apart.var(axis=1) / (2 * residual.apart.shape[1]))
+    return np.maximum(residual.shared.mean(axis=1) - _CHANCE * chance - variance, 0)
 
 
 def _about(origin: np.ndarray, params: Params, basis: Basis) -> Weights:

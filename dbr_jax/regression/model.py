@@ -30,6 +30,7 @@ from dbr_jax.stepping.value_function import Link, Pointwise
 # On the host, as a file holds them. Those under "linear" have a leading axis of length n.
 Params = dict[str, Any]
 
+_FEW_OUTPUTS = 3  # For these, one more axis slows XLA down by more than it saves.
 _LEAST_METRIC = 1e-3
 _LEAST_TIME_LEFT = 1e-4  # Of the horizon.
 
@@ -167,17 +168,19 @@ class Model(Pointwise):
             total += apply(linear.diagonal, offset**2) / 2
         if linear.quadratic is not None:
             along = offset @ self.encoder.basis.directions
-            total += jnp.stack([along @ matrix @ along for matrix in linear.quadratic]) / 2
+            total += _each_output(lambda matrix: along @ matrix @ along, linear.quadratic) / 2
         if features.weighted is not None:
             total += apply(linear.readout, features.weighted)
         if features.output is not None:
             total += apply(linear.on_output, features.output)
         if features.splined is not None and linear.polynomials is not None and grid is not None:
-            each = [
-                splines.values(p, splines.Grid(*grid), features.splined) for p in linear.polynomials
-            ]
             ones = jnp.ones(len(features.splined))  # A product with these beats `sum`.
-            total += jnp.stack([splines.scaled(values, features.factors) @ ones for values in each])
+
+            def of_splines(polynomials: jax.Array) -> jax.Array:
+                values = splines.values(polynomials, splines.Grid(*grid), features.splined)
+                return splines.scaled(values, features.factors) @ ones
+
+            total += _each_output(of_splines, linear.polynomials)
         return value + total
 
 
@@ -309,6 +312,12 @@ def coefficients_of(params: Params, basis: Basis, urgency: Scalar) -> Coefficien
 @program_with_static("network", "inputs")
 def model_network_weights(network: Network, inputs: int, key: Array) -> Weights:
     return dict(network.init(as_key(key), jnp.zeros(inputs)).get("params", {}))
+
+
+def _each_output(function: Callable[[Array], jax.Array], weights: Array) -> jax.Array:
+    if len(weights) > _FEW_OUTPUTS:
+        return jax.vmap(function)(weights)
+    return jnp.stack([function(own) for own in weights])
 
 
 def _joined(arrays: list[jax.Array]) -> jax.Array | None:

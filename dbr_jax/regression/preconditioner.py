@@ -8,7 +8,7 @@ from dbr_jax.regression import knots
 from dbr_jax.regression.basis import Basis
 from dbr_jax.regression.design import Sums
 
-Weights = dict[str, np.ndarray]  # The linear ones of one output, but for its constant.
+Weights = dict[str, np.ndarray]  # The linear ones but for the constant, with a row for each output.
 
 _RIDGE = 1e-4  # On the readout, relative to the square of each feature.
 _NUDGE = 1e-5  # Keeps a matrix with a unit diagonal positive definite, though float32 summed it.
@@ -85,13 +85,13 @@ class Preconditioner:
         directions, axes = np.asarray(self.basis.directions), self.axes
         slope = sums["slope"] / self.slope
         if self.basis.closed:
-            slope = directions @ (sums["slope"] @ directions) / self.slope.mean()
+            slope = sums["slope"] @ directions @ directions.T / self.slope.mean()
         return {
             "slope": slope,
-            "diagonal": sums["diagonal"] / self.diagonal[: len(sums["diagonal"])],
+            "diagonal": sums["diagonal"] / self.diagonal[: sums["diagonal"].shape[1]],
             "quadratic": axes @ (axes.T @ sums["quadratic"] @ axes / self.quadratic) @ axes.T,
             "table": np.matvec(self.tables, sums["table"]),
-            "readout": self.readout @ sums["readout"],
+            "readout": sums["readout"] @ self.readout.T,
         }
 
     def penalty(self, weights: Weights) -> Weights:

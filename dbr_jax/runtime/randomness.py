@@ -23,6 +23,8 @@ class Stream(enum.IntEnum):
     SIMULATION = 5
     PLAIN = 6
     DERIVATIVES = 7
+    RARE = 8
+    REGION = 9
 
 
 def key_data(seed: int, *place: int) -> np.ndarray:

@@ -115,7 +115,7 @@ class BaseScheme(Node):
         return self.fitted(level.params, float(level.time))
 
     def before(self, level: Level, after: ValueFunction) -> ValueFunction:
-        if not (level.date or (level.exercise and not level.terminal)):
+        if not (level.date or level.exercise):
             return after
         link = AtInstant(self.problem, self.layout.put(level.instant))
         return Composite(link, after, moves=bool(level.date) and self.problem.traits.moves_state)

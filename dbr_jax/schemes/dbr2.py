@@ -155,7 +155,7 @@ class Dbr2(BaseScheme):
             solver, step.trainer, t, predicted, data
         )
         growth, squared_drift, backward_share = np.mean(measures, axis=0)
-        passes = solver.counts["passes"] / (self.problem.outputs * len(each))
+        passes = solver.counts["passes"]
         work = self.host.plan.step_work(passes, solver.counts["iterations"])
         return params, Report(
             loss, growth, squared_drift, approximation_error, variance, backward_share, work
@@ -283,7 +283,7 @@ class Dbr2(BaseScheme):
             in_value=in_value,
             # Where stopping starts to pay, z is discontinuous, and so is a driver that reads it.
             in_driver=profile.driver_discontinuous
-            or (self.problem.traits.stops and self.problem.reads_z),
+            or (self.problem.traits.decides and self.problem.reads_z),
         )
 
     @property

@@ -16,6 +16,8 @@ from dbr_jax.validation import brief
 _HUGE = 1e9  # Squares of larger values come close to overflowing in the loss.
 _MOSTLY = 0.25  # Base paths stray on purpose, so a smaller share is left for the check to judge.
 _RUNAWAY = 1e4  # Times the squared drift at later times, which a control only flattens.
+# In the order in which a fault of one would spoil the next.
+_SUSPECTS = ("drift", "sigma", "events", "terminal", "obstacle", "constraint", "update", "driver")
 _GUARD = "Guard it, for example with `jnp.maximum` inside a logarithm or a root"
 
 
@@ -103,6 +105,9 @@ def _find_fault(scheme: BaseScheme, step: Step, params: Tree, x: np.ndarray) -> 
         if problem.traits.stops:
             values["obstacle"] = problem.reward(level.time, x)
         crossing = problem.cross(level.instant, x)
+        after = finite_or_zero(scheme.y(level.params, level.time, crossing.x))
+        values["constraint"] = problem.decide(crossing.choice, after)
+        values["update"] = problem.before_events(level.instant, crossing, after)
         values["events"] = jnp.append(jnp.where(jnp.isfinite(x), crossing.spot, 0), crossing.paid)
         if not dynamics.is_constant:
             values |= {"drift": dynamics.drift(t, x), "sigma": jnp.sum(dynamics.sigma(t, x))}
@@ -116,7 +121,7 @@ def _find_fault(scheme: BaseScheme, step: Step, params: Tree, x: np.ndarray) -> 
         level = level.replace(params=scheme.prepare(level.params, float(level.time)))
         level = jax.tree.map(jnp.asarray, level)
         values = jax.device_get(jax.vmap(calls, (None, 0))(level, moved))
-        for name in ("drift", "sigma", "events", "terminal", "obstacle", "driver"):
+        for name in _SUSPECTS:
             bad = ~np.isfinite(values.get(name, x)).reshape(len(x), -1).all(axis=1)
             if name == "driver":
                 bad &= (np.abs(values["y"]) < _HUGE).all(axis=1) & (

@@ -17,7 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax.arrays import Batch, Gradient, Jet, Noise, Scalar, State, Tree, Value
-from dbr_jax.numerics.calculus import affine, finite_or_zero, finite_slope, over_points, pull_rows
+from dbr_jax.numerics.calculus import (
+    affine,
+    finite_or_zero,
+    finite_slope,
+    jacobians,
+    over_points,
+    value_and_jacobian,
+)
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.sampling.expectation import (
@@ -29,6 +36,7 @@ from dbr_jax.sampling.expectation import (
 )
 from dbr_jax.sampling.quadrature import Sample, Samples, average
 from dbr_jax.schemes.likelihood_ratio import Discontinuities, Pathwise
+from dbr_jax.stepping.feynman_kac import LinearDriver
 from dbr_jax.stepping.generator import Linearisation, StepStart
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.value_function import ValueFunction
@@ -125,25 +133,22 @@ def _concatenated(chunks: list) -> Tree:
     return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *chunks)
 
 
-def _remainder_with_slopes(
+def _slope_in_gradient(
     problem: Problem, t: Scalar, own: Linearisation, x: State, u: Jet
-) -> tuple[Value, tuple[jax.Array, ...]]:
-    """F, and its Jacobians in x, y and ∇u."""
-    f, pullback = jax.vjp(functools.partial(own.remainder, problem, t), x, *u)
-    return f, finite_or_zero(pull_rows(pullback, jnp.eye(len(f), dtype=f.dtype)))
+) -> jax.Array:
+    """Of F, with shape (n, n, d)."""
+    remainder = functools.partial(own.remainder, problem, t, x, u.value)
+    return finite_or_zero(value_and_jacobian(remainder, u.gradient).gradient)
 
 
 @program
 def _slopes_in_gradient(problem: Problem, t: Scalar, own: Linearisation, x: Batch, u: Jet) -> Batch:
-    def at(own: Linearisation, x: State, u: Jet) -> jax.Array:
-        return _remainder_with_slopes(problem, t, own, x, u)[1][2]
-
-    return over_samples(at, own, x, u)
+    return over_samples(functools.partial(_slope_in_gradient, problem, t), own, x, u)
 
 
 @program
 def _slopes_at_start(problem: Problem, t: Scalar, own: Linearisation, x: Batch, u: Jet) -> Batch:
-    return over_points(lambda *point: _remainder_with_slopes(problem, t, *point)[1][2])(own, x, u)
+    return over_points(functools.partial(_slope_in_gradient, problem, t))(own, x, u)
 
 
 @program
@@ -153,13 +158,18 @@ def _add_driver(
     def at(
         own: Linearisation, x: State, u: Jet, labels: Jet, through_z: Gradient, term: Jet | None
     ) -> tuple:
-        f, (in_x, in_y, _) = _remainder_with_slopes(problem, t, own, x, u)
-        slope = in_x + jnp.sum(in_y[:, :, None] * u.gradient[None], axis=1)
+        def remainder(x: State, y: Value) -> Value:
+            return own.remainder(problem, t, x, y, u.gradient)
+
+        f, slope = value_and_jacobian(
+            lambda x: remainder(finite_slope(x), finite_slope(affine(u, x))), x
+        )
+        slope = finite_or_zero(slope)
         driver = Jet(f, slope if through_z is None else slope + through_z)
         driver = driver if term is None else jax.tree.map(jnp.add, driver, term)
-        measures = jnp.array(
-            [(jnp.diag(in_y) + own.rate).max(), own.drift @ own.drift, own.is_backward]
-        )
+        no_z, is_separate = jnp.zeros((len(f), 0)), problem.has_separate_components
+        rate = LinearDriver.of(lambda y, _: remainder(x, y), u.value, no_z, is_separate).own_rate
+        measures = jnp.array([(rate + own.rate).max(), own.drift @ own.drift, own.is_backward])
         return _plus(labels, driver_weights(h, theta, own.rate)[0], driver), measures
 
     return over_points(at)(*points)
@@ -209,13 +219,9 @@ def _means(
             each = over_samples(at_sample, points, rows, u, through_z, nonlocal_term)[which]
             return average(weights, each), each
 
-        value, pullback, each = jax.vjp(
-            mean, start.x, jnp.zeros_like(start.direction), has_aux=True
-        )
-        # Points are independent, so one pullback of a component gives its gradient at them all.
-        n = problem.outputs
-        units = jnp.broadcast_to(jnp.eye(n, dtype=value.dtype)[:, None, None], (n, *value.shape))
-        return Pathwise(each, value, *(jnp.moveaxis(a, 0, 2) for a in pull_rows(pullback, units)))
+        inputs = (start.x, jnp.zeros_like(start.direction))
+        value, pullback, each = jax.vjp(mean, *inputs, has_aux=True)
+        return Pathwise(each, value, *jacobians(pullback, value, inputs))
 
     found = pathwise(0), pathwise(1)
     y, f = discontinuities.complete(problem, t, h, start, rows.noise, weights, u, *found)

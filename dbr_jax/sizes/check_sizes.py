@@ -14,6 +14,7 @@ from dbr_jax.stepping.problem import Problem
 USUAL_WORK = 5e9  # For a check that has no tolerance to meet.
 _POINTS = (256, 128, 64)
 _FULL_GROUP_WORK = 2000  # Dearer paths come in smaller rounds, since one may well be enough.
+_FULL_GROUP_VALUES = 4096
 _SPHERICAL = range(4, 65)  # Noises. With fewer, strata do as well; with more, noise averages out.
 _LONE_DIRECTION = 0.95  # With this share of the slope, a grid along it beats the spherical rule.
 
@@ -30,12 +31,14 @@ def choose(
     is_small: bool,
 ) -> CheckSizes:
     halvings = max(math.floor(math.log2(work / _FULL_GROUP_WORK)), 0)
+    if problem.traits.decides:  # Backward induction keeps some values for every step.
+        halvings = max(halvings, math.ceil(math.log2(steps * problem.outputs / _FULL_GROUP_VALUES)))
     allowed = _POINTS[min(halvings, len(_POINTS) - 1) :]
     plain_samples = 8
     if is_small:
         rung = small_start.rung(profile, config.tolerance)
         allowed, plain_samples = (rung.check_points,), rung.check_samples
-    is_default, stops = model is not None, problem.traits.stops
+    is_default, stops = model is not None, problem.traits.decides
     if is_default and problem.uses_control_variate:
         # The control leaves little noise in a step. What differs is the paths, in their tails.
         samples = (

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from dbr_jax.checking import cole_hopf, plain, stationary, time_step
+from dbr_jax.checking import cole_hopf, plain, rare_events, stationary, time_step
 from dbr_jax.checking.answer import Answer
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.config import Config
@@ -37,6 +37,10 @@ _MISLEADING = 0.5  # An error of the gradient, from which a pass guides no other
 _MOST_FAILURES = 3  # In a row, each on a finer grid. The solution itself then blows up.
 _MOST_PASSES = 5  # Unless the result is poor, or there is a tolerance.
 _PLAIN_SHARE = 0.25  # Of the budget, for a mean that takes the place of the check's.
+_RARE_SHARE = 0.35
+_FAR_OFF = (
+    0.03  # A relative error that more rounds of the check will not bring near that of rare paths.
+)
 _SAFETY = 1.15  # On the work foreseen for a pass.
 
 
@@ -54,6 +58,7 @@ class Controller:
         self._sampling = 0.0
         self._is_too_short = False  # For a stationary u to settle.
         self._plain: Answer | None = None
+        self._is_final = False  # Whether no further pass could improve y0.
 
     @functools.cached_property
     def planner(self) -> Planner:
@@ -146,9 +151,11 @@ class Controller:
         return better
 
     def improved(self, plan: Plan, answer: Answer) -> Answer:
-        """With plain Monte Carlo's value, where that is the better."""
+        """With a value from paths that read no model, where that is the better."""
         if not (plan.corrects and answer.is_finite):
             return answer
+        if rare_events.applies(self._problem, plan, answer) and (rare := self._rare(plan, answer)):
+            return rare
         if self._plain is None or self._plain.parts["time_step"] > self._plain.parts["sampling"]:
             found, work = plain.solve(
                 self._problem, plan, answer, min(USUAL_WORK, self.budget.total / 8)
@@ -161,6 +168,27 @@ class Controller:
                 0.0,
             )
         return answer.within(plan.profile.limits)
+
+    def _rare(self, plan: Plan, answer: Answer) -> Answer | None:
+        last = self.budget.spent + _RARE_SHARE * self.budget.total
+
+        def spend(work: float) -> bool:
+            self.budget.spent += work
+            return self.budget.spent < last and self.budget.left > 0
+
+        found = rare_events.solve(self._problem, plan, answer, spend)
+        self._is_final = found is None and not answer.value.any()
+        if found is None or not found.is_finite or answer.field is None:
+            return None
+        # Where the check has missed the payoff, its small error says nothing.
+        gap = np.abs(found.value - answer.value).max()
+        if answer.error < found.error and gap < answer.error + found.error:
+            return None
+        self._is_final, self._sampling = found.parts["time_step"] < found.error / 2, 0.0
+        # Least squares do not resolve a u that is tiny beside its values elsewhere.
+        miss = min(np.abs(found.correction).max() / (np.abs(found.value).max() + 1e-300), 1)
+        field = dataclasses.replace(answer.field, grad=max(answer.field.grad, miss))
+        return dataclasses.replace(found, field=field)
 
     def shortfall(self, plan: Plan, answer: Answer) -> float:
         return refinement.shortfall(self._asked, plan, answer)
@@ -204,6 +232,8 @@ class Controller:
 
     def _excess(self, plan: Plan, answer: Answer) -> refinement.Excess:
         asked = self._asked
+        if self._is_final and asked.field_tolerance is None:
+            return {}
         has_stalled = not self.shortfall(plan, answer) < _PROGRESS * self._least_shortfall
         excess = refinement.excess(asked, plan, answer, self._sampling)
         is_urgent = asked.has_tolerance or refinement.is_poor(plan, answer)
@@ -239,6 +269,9 @@ class Controller:
             return True
         if rounds.is_owed(sweeps, answer):
             return self.budget.left < 0 and not self.budget.is_counted
+        is_far_off = answer.error >= _FAR_OFF * np.abs(answer.value).max()
+        if is_far_off and rare_events.applies(self._problem, plan, answer):
+            return True
         needed, sampling = rounds.rounds_needed(sweeps, answer), answer.parts["sampling"]
         is_hopeless = (
             rounds.is_too_many(sweeps, needed) or needed * sweeps.round_work > self.budget.left

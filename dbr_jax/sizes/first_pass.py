@@ -52,7 +52,7 @@ def default_sizes(
 ) -> dict[str, Any]:
     # Mirrored samples cancel the noise of a smooth function, and not that of a kink.
     is_kinked = (
-        profile.rough or profile.rough_events or problem.traits.stops or problem.traits.ends_paths
+        profile.rough or profile.rough_events or problem.traits.decides or problem.traits.ends_paths
     )
     samples = 16 if is_kinked or has_lead or work < _CHEAP else 8
     least = _LEAST_STEPS * (2 if 2 * work < _CHEAP else 1)

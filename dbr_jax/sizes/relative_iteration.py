@@ -13,6 +13,6 @@ _USUAL_STEPS = 96  # Paths that need short steps have mostly mixed after so many
 
 def shortened(problem: Problem, times: np.ndarray, steps: int = 0) -> np.ndarray:
     """Keeps at least `steps`."""
-    if not problem.is_stationary or problem.traits.stops or problem.traits.ends_paths:
+    if not problem.is_stationary or problem.traits.decides or problem.traits.ends_paths:
         return times
     return times[: max(steps, _USUAL_STEPS) + 1]

@@ -53,7 +53,7 @@ def is_usual_enough(sweeps: Sweeps, answer: Answer) -> bool:
         and _WORTH_CONFIRMING * size < np.abs(answer.correction).max() < 3 * sampling
     ):
         return False
-    times = _FOR_BOUNDS if plan.exercise.any() or sweeps.problem.traits.ends_paths else 1
+    times = _FOR_BOUNDS if plan.decides or sweeps.problem.traits.ends_paths else 1
     if plan.check.on_line and sampling > _LINE_GOAL * size:
         times = _FOR_LINES
     evaluations = sweeps.steps * plan.check._replace(points=sweeps.points).evaluations

@@ -35,7 +35,7 @@ def shrink(
 ) -> dict[str, Any]:
     """Sizes that the check can still judge."""
     paths, samples, iterations, *_ = rung(profile, tolerance)
-    least = _LEAST_STEPS * (2 if problem.extensions or problem.traits.stops else 1)
+    least = _LEAST_STEPS * (2 if problem.extensions or problem.traits.decides else 1)
     stable = math.ceil(first_pass.resolving_steps(profile, float(problem.horizon)))
     limits = {
         "steps": max(stable, least, usual["steps"] // first_pass.COARSENING),
@@ -45,7 +45,7 @@ def shrink(
         "iterations": iterations,
     }
     usual = usual | {"batch_size": paths // 4}  # One more is held back, so it should be small.
-    if problem.traits.stops or problem.extensions:
+    if problem.traits.decides or problem.extensions:
         limits |= {"inner_samples": first_pass.LEAST_GRID, "iterations": _FAIR.iterations}
     return usual | {name: min(usual[name], limit) for name, limit in limits.items()}
 

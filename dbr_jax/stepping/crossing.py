@@ -1,19 +1,21 @@
-"""What an instant does to a path, and the one rule by which a path stops."""
+"""What an instant does to a path, and what it keeps to map the value after to the value before."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 
-from dbr_jax.arrays import Array, Flag, Index, Scalar, State, Value, static
+from dbr_jax.arrays import Array, Flag, Index, Scalar, State, Tree, Value, static
 from dbr_jax.numerics.calculus import finite_slope
 
 
 class Instant(struct.PyTreeNode):
     time: Scalar
     date: Index = 0  # Of its events, counted from 1, or 0.
-    may_stop: Flag = False
-    is_horizon: Flag = False  # Before its events a holder may always stop, and after them g is due.
+    may_stop: Flag = False  # Whether an obstacle or a constraint acts.
+    is_horizon: Flag = False
+    floor: Scalar = -np.inf  # No reward is taken at or below a value that u cannot fall under.
     # Keep an infinite slope of one function from spoiling the others. It rules out forward mode.
     guards_slopes: bool = static(default=False)
 
@@ -29,32 +31,33 @@ class Landing(NamedTuple):
     exit_value: Value  # and what it then collects; otherwise zero.
 
 
+class Choice(NamedTuple):
+    """All that a decision reads besides y. What the equation has no use for is `None`."""
+
+    offer: Value | None  # The reward for stopping, or −∞.
+    t: Scalar | None  # The rest is for a constraint.
+    x: State | None
+    is_open: Flag | None
+
+
 class Crossing(NamedTuple):
-    """For one path or for a batch. `stops` also works on the host."""
+    """For one path or for a batch. `Problem.value_before` reads it."""
 
     landing: Landing
     spot: State  # Where the path was moved to, even if that is outside the domain.
     paid: Value
-    offer: Value  # The most that stopping adds to `paid`, or −∞.
-    is_early: Array  # (n,): whether that means stopping before one of the events.
+    stages: Tree = None  # What `Part.before_instant` needs of the way there.
+    choice: Choice | None = None  # Where the path goes on.
 
     @classmethod
     def at_rest(cls, x: State, outputs: int) -> "Crossing":
         zeros = jnp.zeros(outputs, x.dtype)
-        return cls(Landing(x, jnp.asarray(False), zeros), x, zeros, zeros - jnp.inf, zeros > 0)
+        return cls(Landing(x, jnp.asarray(False), zeros), x, zeros)
 
     @property
     def x(self) -> State:
         return self.landing.x
 
-    def continuation(self, y: Value) -> Value:
-        """The value of going on, where u is y just after the instant."""
-        return y * ~self.landing.is_lost[..., None] + self.landing.exit_value
-
-    def stops(self, y: Value, floor: Scalar = -jnp.inf) -> Array:
-        """The stopping rule. No offer is taken at or below a `floor` that u cannot fall under."""
-        return (self.offer >= self.continuation(y)) & (self.offer > floor)
-
-    def value(self, y: Value, floor: Scalar = -jnp.inf) -> Value:
-        """u just before the instant."""
-        return self.paid + jnp.where(self.stops(y, floor), self.offer, self.continuation(y))
+    def for_values(self) -> "Crossing":
+        """Without the arrays that only a path reads."""
+        return self._replace(landing=self.landing._replace(x=None), spot=None, paid=None)

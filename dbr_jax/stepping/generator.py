@@ -9,7 +9,6 @@ u, and not by those slopes, which grow with d. A part through which u shapes the
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Self
 
@@ -147,7 +146,7 @@ class Generator(Node):
     ) -> tuple[Linearisation, LinearDriver]:
         """At the start of a step of length h."""
         driver = _linear_driver(problem, t, x, u)
-        return Linearisation(driver.drift, jnp.diag(driver.rate)), driver
+        return Linearisation(driver.drift, driver.own_rate), driver
 
     def look_ahead(
         self,
@@ -213,8 +212,7 @@ def second_differences(function: Callable[[jax.Array], Value], kinds: int) -> ja
 
 
 def _linear_driver(problem: Problem, t: Scalar, x: State, u: Jet) -> LinearDriver:
-    z = problem.dynamics.z(t, x, u.gradient)
-    return LinearDriver.of(functools.partial(problem.f, t, x), u.value, z)
+    return LinearDriver.at(problem, t, x, u.value, problem.dynamics.z(t, x, u.gradient))
 
 
 class _Secant(NamedTuple):
@@ -246,7 +244,7 @@ def _secant_step(
             stiffness = finite_or_zero(jnp.sum((last.last_gap - gap) * moved) / jnp.sum(moved**2))
             share, z = 1 / jnp.maximum(stiffness, 1), problem.dynamics.z(t + h, end, u.gradient)
             last = _Secant(last.z + share * (z - last.z), last.drift + share * gap, last.drift, gap)
-        own = Linearisation(last.drift, jnp.diag(driver.rate))
+        own = Linearisation(last.drift, driver.own_rate)
         direction = StepStart.of(problem, cloud, t + h, end, u, own).direction
         if problem.reads_z and problem.outputs == 1:
             own = Tamed(

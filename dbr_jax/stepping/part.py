@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch, Flag, Jet, Node, Scalar, State, Value
+from dbr_jax.arrays import Array, Batch, Flag, Jet, Node, Scalar, State, Tree, Value
 from dbr_jax.equation import Equation
 from dbr_jax.numerics.estimates import Extrapolation
 from dbr_jax.runtime.randomness import Random
-from dbr_jax.stepping.crossing import Crossing, Instant, Landing
+from dbr_jax.stepping.crossing import Choice, Crossing, Instant, Landing
 from dbr_jax.tracing.traced import UserFunction
 
 if TYPE_CHECKING:
@@ -29,7 +29,11 @@ if TYPE_CHECKING:
 class Traits(NamedTuple):
     """What a part means for the solver. An equation has the largest of each over its parts."""
 
-    stops: bool = False  # u is the value of a stopping problem.
+    decides: bool = False  # At instants u is more than a payment plus its later value:
+    stops: bool = False  # the larger of that and a reward,
+    updates: bool = False  # or any function of it,
+    constrains: bool = False  # which may act without a date.
+    lacks_smooth_pasting: bool = False  # Nothing says that u stays smooth where a decision starts.
     ends_paths: bool = False  # Paths may leave the domain, so their weights become uneven.
     moves_state: bool = False  # At instants, which may turn the directions along which u varies.
     is_nonlocal: bool = False  # It has a `nonlocal_term`, and some paths land far from the bulk.
@@ -38,6 +42,7 @@ class Traits(NamedTuple):
     hides_range: bool = False  # They reach values of u that a probe does not see.
     reads_solution: bool = False  # The process depends on u,
     reads_gradient: bool = False  # and what it leaves to the driver depends on ∇u.
+    mixes_components: bool = False  # Of a system, during a step.
     extends_generator: bool = False  # A step has an error even where the process's own has none.
     first_order: bool = False  # That error may be of first order,
     extrapolation: Extrapolation = Extrapolation()  # or of a mixed order that is known.
@@ -47,6 +52,7 @@ class Traits(NamedTuple):
     work: float = 0.0  # Of one inner sample, as `planning.work` counts it.
     work_factor: float = 1.0
     hessian_entries: int = 0  # That each point holds, for each component of u.
+    face_entries: int = 0  # Likewise, of the normals of all faces.
 
 
 @dataclasses.dataclass
@@ -54,6 +60,7 @@ class Findings:
     """What the parts see on the probe's paths. Slopes refer to the chart."""
 
     paid: np.ndarray  # (points, n): what each path collects before the horizon.
+    updated: np.ndarray  # (points, n): the sum of what updates make of a later value of zero.
     payoff_slopes: np.ndarray  # (rows, n, d): of what is collected at instants.
     moved: np.ndarray  # (d,): the states that are moved at instants,
     noiseless: np.ndarray  # and those of them that noise does not move.
@@ -62,6 +69,7 @@ class Findings:
     unseen: float = 0.0  # A part of the answer that may come from paths too rare to be sampled.
     kinks: bool = False  # Of what happens at instants.
     discontinuous: bool = False
+    chooses: bool = False  # Some update is not affine in y.
     boundary_rate: float = 0.0  # How fast noise crosses the domain.
     face_slopes: np.ndarray | None = None  # Of each face's level, in the noise.
     jump_rate: float = 0.0
@@ -161,9 +169,24 @@ class Part(Node):
     def at_instant(self, problem: Problem, instant: Instant, so_far: Crossing) -> Crossing:
         return so_far
 
-    def reward(self, t: Scalar, x: State) -> Value | None:
-        """For stopping."""
+    def before_instant(self, problem: Problem, instant: Instant, stages: Tree, y: Value) -> Value:
+        """u before it has acted, from u after that and the `stages` of its crossing."""
+        return y
+
+    def choice(
+        self, problem: Problem, instant: Instant, x: State, is_before: bool
+    ) -> Choice | None:
+        """What is open to decide at x: after the instant's events, or just before one of them."""
         return None
+
+    def decide(self, choice: Choice, y: Value) -> Value:
+        return y
+
+    def choice_switches(
+        self, problem: Problem, instant: Instant, x: State, is_before: bool
+    ) -> list[jax.Array]:
+        """The `tracing.switches` of the functions behind its `choice`."""
+        return []
 
     def payoff_switches(
         self, problem: Problem, instant: Instant, x: State

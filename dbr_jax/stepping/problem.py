@@ -14,9 +14,11 @@ from flax import struct
 from dbr_jax.arrays import Array, Flag, Scalar, State, Value, Z, static
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.dynamics.chart import Chart
-from dbr_jax.stepping.crossing import Crossing, Instant, Landing
+from dbr_jax.errors import InputError
+from dbr_jax.stepping.crossing import Choice, Crossing, Instant, Landing
 from dbr_jax.stepping.generator import Generator
 from dbr_jax.stepping.part import Part, Traits
+from dbr_jax.tracing.elementwise import is_elementwise
 from dbr_jax.tracing.traced import Role, Traced, UserFunction
 
 
@@ -81,6 +83,13 @@ class Problem(struct.PyTreeNode):
         """Whether what a step leaves to the driver reads the gradient of u."""
         return self.traits.reads_gradient or (self.driver is not None and self.driver.reads(3))
 
+    @functools.cached_property
+    def has_separate_components(self) -> bool:
+        """Whether this is a system in which, between instants, no component reads another."""
+        if self.outputs == 1 or self.reads_z or self.traits.mixes_components:
+            return False
+        return self.driver is None or is_elementwise(self.driver, 2)
+
     @property
     def is_driven(self) -> bool:
         """Whether a step leaves anything to a driver."""
@@ -130,10 +139,12 @@ class Problem(struct.PyTreeNode):
         value = self.driver(t, x, y.reshape(self.shape), z.reshape(*self.shape, -1))
         return jnp.broadcast_to(value, y.shape)
 
-    def reward(self, t: Scalar, x: State) -> Value:
-        """For stopping, or −∞."""
-        offers = [offer for part in self.parts if (offer := part.reward(t, x)) is not None]
-        return functools.reduce(jnp.maximum, offers or [jnp.full(self.outputs, -jnp.inf, x.dtype)])
+    def like_u(self, name: str, function: Traced) -> Traced:
+        """Raises unless the function's result has the shape of u."""
+        if function.shape != self.shape and not {function.shape, self.shape} <= {(), (1,)}:
+            wanted = f"shape {self.shape} like `terminal`" if self.outputs > 1 else "a scalar"
+            raise InputError(f"`{name}` must return {wanted}, found shape {function.shape}")
+        return function
 
     def random_move_rate(self, t: Scalar, x: State) -> jax.Array:
         rates = (f.traced(t, x).reshape(()) for f in self.functions if f.role == Role.RATE)
@@ -144,7 +155,37 @@ class Problem(struct.PyTreeNode):
         crossing = Crossing.at_rest(instant.guarded(x), self.outputs)
         for part in self.parts:
             crossing = part.at_instant(self, instant, crossing)
-        return crossing
+        return crossing._replace(choice=self.choice(instant, crossing.x))
+
+    def value_before(self, instant: Instant, crossing: Crossing, y: Value) -> Value:
+        """u just before an instant, from u just after it at the point where the path goes on."""
+        return self.before_events(instant, crossing, self.decide(crossing.choice, y))
+
+    def before_events(self, instant: Instant, crossing: Crossing, y: Value) -> Value:
+        y = jnp.where(crossing.landing.is_lost, crossing.landing.exit_value, y)
+        for part in self.parts[::-1]:
+            y = part.before_instant(self, instant, crossing.stages, y)
+        return y
+
+    def choice(self, instant: Instant, x: State, is_before: bool = False) -> Choice | None:
+        choices = (part.choice(self, instant, x, is_before) for part in self.parts)
+        return next((choice for choice in choices if choice is not None), None)
+
+    def decide(self, choice: Choice | None, y: Value) -> Value:
+        """The value with the best of the choices, from the value of doing nothing."""
+        for part in self.parts:
+            y = y if choice is None else part.decide(choice, y)
+        return y
+
+    def choice_switches(self, instant: Instant, x: State, is_before: bool) -> list[jax.Array]:
+        each = (part.choice_switches(self, instant, x, is_before) for part in self.parts)
+        return [switches for own in each for switches in own]
+
+    def reward(self, t: Scalar, x: State) -> Value:
+        """For stopping, or −∞."""
+        choice = self.choice(Instant(t, may_stop=True), x)
+        is_offered = choice is not None and choice.offer is not None
+        return choice.offer if choice and is_offered else jnp.full(self.outputs, -jnp.inf, x.dtype)
 
     def levels(self, x: State) -> jax.Array:
         """One number for each face of the domain, all positive within it."""

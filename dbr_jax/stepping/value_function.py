@@ -94,7 +94,7 @@ class AtInstant(Link):
         return self.problem.cross(self.instant, x).x
 
     def outer(self, x: State, value: Value) -> Value:
-        return self.problem.cross(self.instant, x).value(value)
+        return self.problem.value_before(self.instant, self.problem.cross(self.instant, x), value)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -34,7 +34,7 @@ _CONFIG = _names(
 _PROFILE = _names(
     "y_rate y_lipschitz z_rate source_rate process_rate terminal_rate terminal_kinks affine linear "
     "only_discounts nonnegative lipschitz spread rough_events magnitude unseen rounding "
-    "explicit_rate aversion",
+    "explicit_rate aversion updates chooses has_one_sign share_of_paths",
     bend_rate="curvature_rate",
     terminal_jumps="terminal_discontinuous",
     driver_jumps="driver_discontinuous",
@@ -50,7 +50,7 @@ _PLAN = _names(
 _CHECK = _names("sets samples points on_grid", in_frames="spherical")
 _CLOUD = _names("centre scale lead lead_share")
 _SCALES = _names("t_scale x_centre x_scale y_centre y_scale z_scale")
-_ANSWER = _names("value correction sampling regression time_step")
+_ANSWER = _names("value correction sampling regression time_step tilt")
 _FIELD_ERROR = _names("u grad")
 _CAUSES = _names("time_step", misfit="approximation", scatter="estimation")
 _BOUNDS = _names("lower upper lower_se upper_se")
@@ -135,7 +135,7 @@ def read_config(saved: Content, own_code: OwnCode) -> Config:
 
 
 def write_answer(answer: Answer) -> Content:
-    bounds = answer.bounds and {k: float(v) for k, v in _write(_BOUNDS, answer.bounds).items()}
+    bounds = answer.bounds and _write(_BOUNDS, answer.bounds)
     content = _write(_ANSWER, answer) | {"bounds": bounds, "field": None}
     if (field := answer.field) is not None:
         causes = {name: field.causes[key] for name, key in _CAUSES.items()}

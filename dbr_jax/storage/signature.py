@@ -36,7 +36,11 @@ _NUMBER_SHARE_OF_SCALE = 1e-6  # An entry of x0 that should be zero may be round
 _KEYS = {
     **dict.fromkeys(("drift", "sigma", "step", "coupled"), ("process", True)),
     **{name: (name, False) for name in ("terminal", "driver")},
-    **{key: (kind.keyword, is_wide) for kind in PARTS for key, is_wide in kind.signed.items()},
+    **{
+        key: (key if key in Equation.__dataclass_fields__ else kind.keyword, is_wide)
+        for kind in PARTS
+        for key, is_wide in kind.signed.items()
+    },
 }
 
 
@@ -86,7 +90,9 @@ def first_difference(saved: Signature, equation: Equation, problem: Problem) -> 
         found = _read_equation(problem, points, groups)
         for name, (part, _) in _KEYS.items():
             on_paths = groups[_kept_rows(name, points)] == 0
-            if not comparison.agree(saved["values"][name], found[name], on_paths):
+            # A file that is older than a part of the equation does not have it.
+            absent = {key: array[:, :0] for key, array in found[name].items()}
+            if not comparison.agree(saved["values"].get(name, absent), found[name], on_paths):
                 return part
         dates = grid.event_dates(equation, saved["times"])
         if dates is None or not np.array_equal(dates, saved["dates"]):
@@ -120,8 +126,8 @@ def different_number(saved: Signature, problem: Problem, unit: np.ndarray) -> st
 
 def stops_alike(saved: Signature, equation: Equation) -> bool:
     flags = grid.stopping_flags(equation, saved["times"])
-    # Stopping at the horizon changes nothing.
-    same_dates = flags is not None and np.array_equal(flags[:-1], saved["exercise"][:-1])
+    kept = slice(-1 if equation.constraint is None else None)  # Stopping at T changes nothing.
+    same_dates = flags is not None and np.array_equal(flags[kept], saved["exercise"][kept])
     return same_dates and saved["american"] == is_american(equation)
 
 

@@ -5,6 +5,7 @@ abbreviate constants. So this reads the program itself, and traces each rule to 
 """
 
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Hashable
 from typing import Any
@@ -18,6 +19,7 @@ from jax.extend import core
 # is for users who differentiate a Hessian.
 _RULE_ORDERS = 3
 CUSTOM_JVP, CUSTOM_VJP = "custom_jvp_call", "custom_vjp_call"
+_HIGH_LEVEL = "call_hi_primitive"  # As `lax.custom_root` is from JAX 0.12.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,6 +97,8 @@ class _Reader:
             mention(equation.outvars)
             if equation.primitive.name in (CUSTOM_JVP, CUSTOM_VJP):
                 self._read_custom_call(jaxpr, equation, orders)
+            elif equation.primitive.name == _HIGH_LEVEL:
+                self._read_high_level_call(jaxpr, equation, orders)
             else:
                 self.read(sorted(equation.params.items()), orders)
         mention(jaxpr.outvars)
@@ -110,6 +114,27 @@ class _Reader:
                 self._set_aside(object())
             else:
                 self.read(rule, orders - 1)
+
+    def _read_high_level_call(
+        self, parent: core.Jaxpr, equation: core.JaxprEqn, orders: int
+    ) -> None:
+        """Its parameters are new closures at each trace, but what it expands to is not."""
+        outside = set(self.primitives)
+        try:
+            for program in (_alone(parent, equation), _trace_rule(parent, equation))[
+                : 1 + bool(orders)
+            ]:
+                self.primitives = set(outside)  # Derivatives pass through the rule.
+                run = functools.partial(
+                    jax.core.eval_jaxpr,
+                    getattr(program, "jaxpr", program),
+                    getattr(program, "consts", ()),
+                )
+                inputs = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in equation.invars]  # type: ignore[attr-defined]
+                self.read(jax.jit(run).trace(*inputs).lojax.jaxpr, 0)  # type: ignore[attr-defined]
+        except Exception:
+            self._set_aside(object())
+        self.primitives = outside
 
     def _read_constant(self, value: Any) -> None:
         if isinstance(value, jax.core.Tracer):
@@ -130,13 +155,18 @@ class _Reader:
         self.hash.update(repr(words).encode())
 
 
-def _trace_rule(parent: core.Jaxpr, equation: core.JaxprEqn) -> Any:
-    """The derivative of one call of a `custom_jvp` or `custom_vjp` function, as a program."""
+def _alone(parent: core.Jaxpr, equation: core.JaxprEqn) -> core.Jaxpr:
     inputs: list[Any] = [core.Var(atom.aval) for atom in equation.invars]
     outputs = [core.Var(atom.aval) for atom in equation.outvars]
     alone = equation.replace(invars=inputs, outvars=outputs)
-    jaxpr = parent.replace(constvars=[], invars=inputs, eqns=[alone], outvars=outputs)
-    places = range(equation.params["num_consts"], len(inputs))
+    return parent.replace(constvars=[], invars=inputs, eqns=[alone], outvars=outputs)
+
+
+def _trace_rule(parent: core.Jaxpr, equation: core.JaxprEqn) -> Any:
+    """The derivative of one call of a function that has its own rule, as a program."""
+    jaxpr = _alone(parent, equation)
+    inputs: list[Any] = jaxpr.invars
+    places = range(equation.params.get("num_consts", 0), len(inputs))
     moving = [i for i in places if jnp.issubdtype(inputs[i].aval.dtype, jnp.inexact)]
 
     def derivative(*values: jax.Array) -> Any:
@@ -146,7 +176,7 @@ def _trace_rule(parent: core.Jaxpr, equation: core.JaxprEqn) -> Any:
             return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
 
         point = [values[i] for i in moving]
-        if equation.primitive.name == CUSTOM_JVP:
+        if equation.primitive.name != CUSTOM_VJP:
             return jax.jvp(call, point, point)
         results, pullback = jax.vjp(call, *point)
         return results, pullback(results)

@@ -14,7 +14,7 @@ from dbr_jax.runtime.programs import program
 from dbr_jax.tracing.traced import Traced, trace
 
 _REDUCTIONS, _PAIRS = {"reduce_min", "reduce_max"}, {"min", "max"}
-_POINTS = 256
+_POINTS, _MOST_NUMBERS = 256, 2**24
 
 
 class _Choice(NamedTuple):
@@ -38,8 +38,9 @@ def with_faces_apart(inside: Traced, x0: np.ndarray) -> Traced:
         return inside
     # A union of domains also takes a maximum. Its members are no faces, which the values show.
     random = np.random.default_rng(0)
-    reach = (np.abs(x0).max() or 1) * 10 ** random.uniform(-2, 2, (_POINTS, 1))
-    x = x0 + reach * random.normal(size=(_POINTS, len(x0)))
+    count = min(_POINTS, 1 + _MOST_NUMBERS // len(x0))
+    reach = (np.abs(x0).max() or 1) * 10 ** random.uniform(-2, 2, (count, 1))
+    x = x0 + reach * random.normal(size=(count, len(x0)))
     plain = validation.primal("inside", (inside, apart))
     with at_once():
         whole, parts = jax.device_get(_least(plain, x))

@@ -52,6 +52,7 @@ class _Value:
     reads_x: bool = False
     places: object = None  # Shared by arrays whose entries each read the same single state.
     quadratic: bool = False  # It has a term of degree two.
+    reads_u: bool = False
 
 
 def operands(function: Traced, **arguments: Any) -> tuple[list[Operand], bool]:
@@ -59,7 +60,7 @@ def operands(function: Traced, **arguments: Any) -> tuple[list[Operand], bool]:
     walk = _Walk(len(arguments["x"]))
     kinds: dict[str, Any] = {
         "x": (1, True, walk),
-        "y": (_BEYOND_QUADRATIC,),
+        "y": (_BEYOND_QUADRATIC, False, None, False, True),
         "z": (_BEYOND_QUADRATIC,),
         "hessian": (_BEYOND_QUADRATIC,),
     }
@@ -96,6 +97,8 @@ class _Walk:
                 )
                 arrays = jax.core.eval_jaxpr(single, (), *(known[v].array for v in reads))
                 results = [self._describe(equation, values, array) for array in arrays]
+                if any(value.reads_u for value in values):
+                    results = [dataclasses.replace(result, reads_u=True) for result in results]
             known.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
@@ -122,7 +125,11 @@ class _Walk:
         if degree == 2 > max(degrees):
             self._note(varying, minor=True)
             return _Value(array, 2, True, places, quadratic=True)
-        if name in _EXTREMA:
+        # The best of several values of u is no maximum of states.
+        is_decision = any(value.reads_u for value in varying)
+        if is_decision and name in (*_EXTREMA, "max", "min"):
+            self._note(varying)
+        elif name in _EXTREMA:
             self._note_extremum(name, equation.params, varying[0])
         elif name in _CONTRASTS and len(varying) == 2:
             pair = jnp.broadcast_arrays(*(v.array for v in varying))

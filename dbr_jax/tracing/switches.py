@@ -23,6 +23,7 @@ _SWITCHES: dict[str, Callable[..., jax.Array]] = {
     **dict.fromkeys(("floor", "ceil", "convert_element_type"), _from_whole),
     "sign": lambda value: value,
     "round": lambda value: _from_whole(value + 0.5),
+    "atan2": lambda height, width: jnp.where(width < 0, height, FAR),
     "rem": lambda value, modulus: _from_whole(value / modulus),
 }
 # These may be discontinuous too, as may whatever else turns real numbers into whole ones.

@@ -6,6 +6,7 @@ code. Tracing afresh at each solve also means that a changed global variable is 
 
 import dataclasses
 import enum
+import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jax.extend import core
 from dbr_jax import validation
 from dbr_jax.errors import InputError
 from dbr_jax.tracing.identity import Identity, identify, is_key
+from dbr_jax.tracing.indices import find_index_beyond
 from dbr_jax.tracing.modes import first_line, in_both_modes
 
 _REWRITES = (
@@ -107,25 +109,44 @@ def trace(name: str, function: Callable[..., Any], **shapes: tuple[int, ...]) ->
     dtype = jnp.result_type(float)
     arguments = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes.values()]
 
+    given = ", ".join(f"{argument} of shape {shape}" for argument, shape in shapes.items())
+
     def as_float(*values: jax.Array) -> jax.Array:
         result = function(*values)
         if result is None or jnp.iscomplexobj(jnp.asarray(result)):
             raise TypeError(f"it must return real numbers, found {result!r}")
         return jnp.asarray(result, dtype)
 
-    try:
-        closed = jax.make_jaxpr(as_float)(*arguments)
+    try:  # A new function each time, since JAX would reuse the trace of an old one.
+        closed, again = (
+            jax.make_jaxpr(lambda *values: as_float(*values))(*arguments) for _ in range(2)
+        )
     except Exception as error:
+        if _passed_through_pandas(error):
+            raise InputError(
+                f"`{name}` combines a traced value with a pandas object. Convert that first, as in "
+                "`weights = series[labels].to_numpy()`, with the labels in the order of `x0`"
+            ) from error
         for kind, advice in _REWRITES:
             if isinstance(error, kind):
                 raise InputError(f"`{name}` {advice}") from error
-        given = ", ".join(f"{argument} of shape {shape}" for argument, shape in shapes.items())
         raise InputError(
             f"`{name}` failed when called with {given}: {first_line(error)}"
         ) from error
 
     validation.primal(name, closed.consts)
     jaxpr, numbers = _lift_literals(_with_keys_as_integers(closed))
+    if _differ(numbers, _lift_literals(_with_keys_as_integers(again))[1]):
+        raise InputError(
+            f"`{name}` uses other numbers at each call, as `np.random` makes it do. It is traced "
+            "once, which would freeze one draw. Put the noise in the `process` or in `jumps`, or "
+            "draw fixed numbers outside the function"
+        )
+    if beyond := find_index_beyond(jaxpr, [*numbers, *[None] * len(shapes)]):
+        raise InputError(
+            f"`{name}` uses the index {beyond[0]} on an axis of length {beyond[1]}, when called with "
+            f"{given}. JAX would take the nearest entry instead"
+        )
 
     def evaluate(*values: jax.Array) -> jax.Array:
         return jax.core.eval_jaxpr(jaxpr, (), *values)[0]
@@ -141,6 +162,19 @@ def trace(name: str, function: Callable[..., Any], **shapes: tuple[int, ...]) ->
     differentiable = in_both_modes(name, evaluate, inputs, identity.differentiated, read)
     reads = tuple(i in read for i in range(len(numbers), len(inputs)))
     return Traced(numbers, _Program(identity, jaxpr, differentiable, reads))
+
+
+def _passed_through_pandas(error: Exception) -> bool:
+    frames = traceback.walk_tb(error.__traceback__)
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    return "pandas." in str(error) or any(module.startswith("pandas.") for module in modules)
+
+
+def _differ(first: list[Any], second: list[Any]) -> bool:
+    """A first call may also fill a cache, which can change the count of numbers but not them."""
+    pairs = zip(first, second, strict=True) if len(first) == len(second) else ()
+    plain = ((a, b) for a, b in pairs if not validation.is_traced((a, b)))
+    return not all(np.array_equal(a, b, equal_nan=True) for a, b in plain)
 
 
 def _reads(jaxpr: core.Jaxpr, variable: core.Var) -> bool:
