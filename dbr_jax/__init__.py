@@ -10,7 +10,8 @@ from dbr_jax.derivatives.results import Check
 from dbr_jax.equation import Equation, Event, Jumps
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
 from dbr_jax.networks import GroupSort
-from dbr_jax.processes import Brownian, Coupled, Diffusion, GeometricBrownian, Heston
+from dbr_jax.paths import Paths
+from dbr_jax.processes import Brownian, Controlled, Coupled, Diffusion, GeometricBrownian, Heston
 from dbr_jax.residual import residual
 from dbr_jax.schemes.scheme import Scheme, Stage
 from dbr_jax.sensitivities import Sensitivities, sensitivities
@@ -27,6 +28,7 @@ __all__ = [
     "Brownian",
     "Check",
     "Config",
+    "Controlled",
     "Coupled",
     "Diffusion",
     "Equation",
@@ -36,6 +38,7 @@ __all__ = [
     "Heston",
     "InputError",
     "Jumps",
+    "Paths",
     "Reflecting",
     "Scheme",
     "Sensitivities",

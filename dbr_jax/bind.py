@@ -1,6 +1,7 @@
 """From an equation as users write it to a `Problem`, with errors that name the part at fault."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax import validation
@@ -36,11 +37,15 @@ def bind_live(equation: Equation) -> Problem:
     """As `bind`, but numbers that are being differentiated stay so. The times do not."""
     if not isinstance(equation, Equation):
         raise InputError(f"`equation` must be an Equation, found {equation!r}")
-    x0, dynamics = starting_point(equation), bind_process(equation)
+    x0, restated = starting_point(equation), []
+    for kind in PARTS:
+        equation, part = kind.restate(equation)
+        restated.append(part)
 
     def suits_driver(shape: tuple[int, ...]) -> bool:
         try:
-            _trace_driver(equation, shape, dynamics.noises)
+            zero = trace("terminal", lambda x: jnp.zeros(shape), x=x0.shape)
+            _trace_driver(equation, shape, bind_process(equation, zero).noises)
         except InputError:
             return False
         return True
@@ -51,7 +56,7 @@ def bind_live(equation: Equation) -> Problem:
         raise InputError(
             f"`terminal` must return a scalar, or shape (n,) for a system, found {terminal.shape}"
         )
-    low, high = starting_box(equation)
+    (low, high), dynamics = starting_box(equation), bind_process(equation, terminal)
     problem = Problem(
         dynamics=dynamics,
         x0=validation.live(equation.x0, x0),
@@ -61,7 +66,7 @@ def bind_live(equation: Equation) -> Problem:
         settling=np.asarray(horizon_of(equation)),
         terminal=terminal,
         driver=_trace_driver(equation, terminal.shape, dynamics.noises),
-        parts=(),
+        parts=tuple(filter(None, restated)),
         shape=terminal.shape,
         is_stationary=is_stationary(equation),
     )
@@ -70,6 +75,8 @@ def bind_live(equation: Equation) -> Problem:
             problem = problem.replace(parts=(*problem.parts, part))
     if isinstance(dynamics, Geometric) and any(part.can_ruin(problem) for part in problem.parts):
         problem = problem.replace(dynamics=allow_ruin(equation, dynamics))
+    for part in problem.parts:
+        problem = part.adjusted(problem)
     return jax.tree.map(_canonical, problem)
 
 

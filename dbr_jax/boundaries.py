@@ -29,13 +29,20 @@ class Absorbing:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Reflecting:
-    """A path is pushed back at the edge, where the conormal flux n·σσᵀ∇u is zero.
+    """A path is pushed back at the edge, where ∂u/∂n + flux(t, x, y) = 0.
+
+    The derivative is along the conormal σσᵀn, scaled to one unit along the inward normal n.
 
     Attributes:
         inside: As for `Absorbing`.
+        flux: Optional. `flux(t, x, y)`, or a number: what a path collects for each unit by which
+            the edge pushes it. It gives Neumann data, or Robin data if it reads y.
     """
 
     inside: Callable[..., Any]
+    flux: Any = None
 
     def __post_init__(self) -> None:
         validation.function("inside", self.inside, "x")
+        if self.flux is not None and not callable(self.flux):
+            validation.parameter("flux", self.flux)

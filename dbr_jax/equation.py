@@ -4,14 +4,16 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dbr_jax import labelled, validation
 from dbr_jax.boundaries import Absorbing, Reflecting
 from dbr_jax.errors import InputError
-from dbr_jax.processes import Coupled, Process
+from dbr_jax.processes import Controlled, Process
+
+_Edge = TypeVar("_Edge")
 
 TIME_ROUNDING = 1e-6  # Times closer than this share of the horizon are the same time.
 MOST_DATES = 20_000  # Each is a step of the grid, and these take an hour or more.
@@ -76,8 +78,8 @@ class Equation:
     system: `y` is `(n,)` and `z` is `(n, m)`.
 
     Attributes:
-        process: Gives μ and σ: a `Brownian`, `GeometricBrownian`, `Heston`, `Diffusion` or
-            `Coupled`.
+        process: Gives μ and σ: a `Brownian`, `GeometricBrownian`, `Heston`, `Diffusion`,
+            `Coupled` or `Controlled`.
         x0: The starting point, `(d,)`, or a scalar for d = 1.
         horizon: The final time T, or `math.inf` for a stationary problem, which has no u_t.
         terminal: g(x), or `None` for a stationary problem.
@@ -88,7 +90,8 @@ class Equation:
         exercise_times: The times at which the `obstacle` and the `constraint` act. `None` means
             always.
         events: What happens on dates. Events on one date apply in the order given.
-        boundary: An `Absorbing` or `Reflecting` edge, which confines the PDE to a domain.
+        boundary: An `Absorbing` or `Reflecting` edge, which confines the PDE to a domain. With a
+            list of them, the domain is where all are inside.
         jumps: Jumps of the state at random times.
         hessian_driver: F(t, x, y, z, ∇²u), which is added to the PDE. `process` is then only a
             reference: the solver adds ∂F/∂(∇²u) to its covariance.
@@ -105,7 +108,7 @@ class Equation:
     obstacle: Callable[..., Any] | None = None
     exercise_times: Any = None
     events: Sequence[Event] = ()
-    boundary: Absorbing | Reflecting | None = None
+    boundary: Absorbing | Reflecting | Sequence[Absorbing | Reflecting] | None = None
     jumps: Jumps | None = None
     hessian_driver: Callable[..., Any] | None = None
     constraint: Callable[..., Any] | None = None
@@ -113,12 +116,15 @@ class Equation:
     def __post_init__(self) -> None:
         if not isinstance(self.process, Process):
             raise InputError(
-                "`process` must be a Brownian, a GeometricBrownian, a Heston, a Diffusion or a "
-                f"Coupled, found {self.process!r}"
+                "`process` must be a Brownian, a GeometricBrownian, a Heston, a Diffusion, a "
+                f"Coupled or a Controlled, found {self.process!r}"
             )
-        if not isinstance(self.boundary, Absorbing | Reflecting | None):
+        if isinstance(self.boundary, list):
+            object.__setattr__(self, "boundary", tuple(self.boundary))
+        if not all(isinstance(edge, Absorbing | Reflecting) for edge in edges(self, object)):
             raise InputError(
-                f"`boundary` must be an Absorbing or a Reflecting, found {self.boundary!r}"
+                "`boundary` must be an Absorbing or a Reflecting, or a list of them, found "
+                f"{self.boundary!r}"
             )
         if not isinstance(self.jumps, Jumps | None):
             raise InputError(f"`jumps` must be a Jumps, found {self.jumps!r}")
@@ -172,6 +178,12 @@ def is_stationary(equation: Equation) -> bool:
     return np.asarray(horizon).dtype.kind == "f" and np.array_equal(horizon, math.inf)
 
 
+def edges(equation: Equation, kind: type[_Edge]) -> list[_Edge]:
+    given: Any = equation.boundary
+    listed = () if given is None else given if isinstance(given, tuple) else (given,)
+    return [edge for edge in listed if isinstance(edge, kind)]
+
+
 def has_exercise(equation: Equation) -> bool:
     return equation.obstacle is not None or equation.constraint is not None
 
@@ -197,18 +209,11 @@ def _check_count(name: str, count: int) -> None:
 
 
 def _check_combination(equation: Equation) -> None:
-    if equation.hessian_driver is None and not isinstance(equation.process, Coupled):
-        return
-    own = "a Coupled `process`" if equation.hessian_driver is None else "a `hessian_driver`"
-    others = {
-        "an infinite `horizon`": is_stationary(equation),
-        "an `obstacle`": equation.obstacle is not None,
-        "`events`": equation.events,
-        "a `boundary`": equation.boundary,
-        "`jumps`": equation.jumps,
-    }
-    if other := next((name for name, given in others.items() if given), None):
-        raise InputError(f"{own} cannot be combined with {other}")
+    if equation.hessian_driver is not None and isinstance(equation.process, Controlled):
+        raise InputError(
+            "a Controlled `process` cannot be combined with a `hessian_driver`. Let the action "
+            "move `sigma` instead"
+        )
 
 
 def _check_stationary(equation: Equation) -> None:
@@ -217,7 +222,9 @@ def _check_stationary(equation: Equation) -> None:
             raise InputError(
                 f"`horizon` is infinite, and a stationary problem has no `{name}`: pass None"
             )
-    if equation.driver is None and not isinstance(equation.boundary, Absorbing):
+    has_flux = any(edge.flux is not None for edge in edges(equation, Reflecting))
+    has_driver = equation.driver is not None or equation.hessian_driver is not None
+    if not (has_driver or has_flux or edges(equation, Absorbing)):
         raise InputError(
             "`horizon` is infinite, and nothing fixes a bounded solution: a stationary problem "
             "needs an Absorbing `boundary`, or a `driver` that discounts"

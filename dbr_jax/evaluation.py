@@ -45,6 +45,13 @@ class Evaluator:
         with at_once():
             return fetch(_evaluate(name, self.field, *LOCAL.put((t, x[None]))))[0][0]
 
+    def at_points(self, name: str, t: float, x: np.ndarray) -> np.ndarray:
+        """Likewise at a batch, in the shape that users see."""
+        with at_once():
+            given = LOCAL.put((t * (not self._problem.is_stationary), x))
+            values = fetch(_evaluate(name, self.field, *given)[0])
+        return values.reshape(len(x), *self._problem.shape, *values.shape[2:])
+
     def evaluate(self, name: str, t: ArrayLike, x: ArrayLike) -> jax.Array:
         t, x = self.checked(t, x)
         batch = jnp.broadcast_shapes(t.shape, x.shape[:-1])

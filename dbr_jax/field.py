@@ -72,18 +72,26 @@ class Field(struct.PyTreeNode):
         return jnp.where(self._is_known(t, x), slope, learned)
 
     def z(self, t: Scalar, x: State) -> Z:
-        u = value_and_jacobian(functools.partial(self.u, t), x)
-        slope = self.scheme.problem.dynamics.coefficients(t, x, *u)[2]
+        problem, u = self.scheme.problem, value_and_jacobian(functools.partial(self.u, t), x)
+        slope = problem.dynamics.coefficients(t, x, *u)[2]
+        if problem.traits.reads_solution and problem.traits.has_actions:
+            own = problem.generator.follow(problem, functools.partial(self.u, t), t, x, u.value)[0]
+            slope = own.enter(problem).dynamics.z(t, x, u.gradient)
+        slope = slope[:, : problem.dynamics.real_noises]
         if not self.scheme.has_z_network:
             return slope
-        return jnp.where(self._is_known(t, x), slope, self._z_network(t, x))
+        return jnp.where(self._is_known(t, x), slope, self._z_network(t, x)[:, : slope.shape[1]])
 
     def hessian(self, t: Scalar, x: State) -> jax.Array:
         return jax.jacfwd(self.grad, 1)(t, x)
 
+    def policy(self, t: Scalar, x: State) -> Array:
+        problem = self.scheme.problem
+        return problem.generator.action(problem, functools.partial(self.u, t), t, x)[None]
+
     def exercise(self, t: Scalar, x: State) -> Flag:
         """For a system, of each component."""
-        problem, choice, y = self.scheme.problem, self._choice(t, x), self._waiting(t, x)
+        problem, choice, y = self.scheme.problem, self._choice(t, x), self.waiting(t, x)
         stops = jnp.zeros(len(y), bool)
         if choice is not None and choice.offer is not None:
             stops = (choice.offer >= y) & (problem.decide(choice, y) == choice.offer)
@@ -100,7 +108,7 @@ class Field(struct.PyTreeNode):
         return (extent.contains(problem.chart, x) | is_known) & problem.admits(x)
 
     def _within_domain(self, t: Scalar, x: State) -> Value:
-        return self.scheme.problem.decide(self._choice(t, x), self._waiting(t, x))
+        return self.scheme.problem.decide(self._choice(t, x), self.waiting(t, x))
 
     def _choice(self, t: Scalar, x: State) -> Choice | None:
         at_time = jnp.abs(self.times - t) <= self._rounding
@@ -108,7 +116,7 @@ class Field(struct.PyTreeNode):
         date = jnp.max(at_time * self.levels.date) * ~self._at_horizon(t)
         return self.scheme.problem.choice(Instant(t, date, may_stop, floor=self.floor), x)
 
-    def _waiting(self, t: Scalar, x: State) -> Value:
+    def waiting(self, t: Scalar, x: State) -> Value:
         """The value of not stopping at t, after any events there."""
         index, lateness = self._locate(t)
         level = self._level(index)

@@ -150,7 +150,66 @@ class Coupled:
         validation.function("sigma", self.sigma, "(t, x, y)")
 
 
-Process = Coupled | Brownian | GeometricBrownian | Heston | Diffusion
+@dataclasses.dataclass(frozen=True, eq=False)
+class Controlled:
+    """dX = drift(t, X, a) dt + sigma(t, X, a) dW, with an action a of shape `(k,)`.
+
+    The PDE takes the best a of μ·∇u + ½ Tr(σσᵀ∇²u) + cost, and adds any `driver` to that.
+
+    Attributes:
+        drift: `drift(t, x, a)` returns a scalar or `(d,)`.
+        sigma: `sigma(t, x, a)` returns a scalar, a diagonal `(d,)`, or a matrix `(d, m)`.
+        cost: `cost(t, x, a)` per unit of time, or the reward if `maximize` is set.
+        bounds: `(low, high)`, of shape `(k,)` and perhaps infinite. Two scalars mean k = 1.
+        choices: In place of `bounds`, a list of actions, `(count, k)`.
+        maximize: Take the largest value instead of the least.
+    """
+
+    drift: Callable[..., Any]
+    sigma: Callable[..., Any]
+    cost: Callable[..., Any] | None = None
+    bounds: tuple[Any, Any] | None = None
+    choices: Any = None
+    maximize: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("drift", "sigma", "cost")[: 2 + (self.cost is not None)]:
+            validation.function(name, getattr(self, name), "(t, x, a)")
+        object.__setattr__(self, "maximize", validation.flag("maximize", self.maximize))
+        self.actions()
+
+    def actions(self) -> tuple[Any, Any, Any]:
+        """The least and the largest of each entry, and the list of actions if there is one."""
+        if (self.bounds is None) == (self.choices is None):
+            raise InputError(
+                "a Controlled process needs either `bounds` or `choices`. For k actions with no "
+                "limits, give `bounds=(np.full(k, -np.inf), np.full(k, np.inf))`"
+            )
+        if self.bounds is None:
+            plain = validation.parameter("choices", self.choices)
+            if plain.ndim not in (1, 2) or not plain.size:
+                raise InputError(f"`choices` must have shape (count, k), found shape {plain.shape}")
+            listed = plain.reshape(len(plain), -1)
+            live = validation.live(self.choices, plain).reshape(listed.shape)
+            return listed.min(axis=0), listed.max(axis=0), live
+        try:
+            given_low, given_high = self.bounds
+            plain_ends = validation.primal("bounds", (given_low, given_high))
+            low, high = np.broadcast_arrays(*(np.array(end, float, ndmin=1) for end in plain_ends))
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"`bounds` must be (low, high), each of shape (k,), found {self.bounds!r}"
+            ) from error
+        if low.ndim != 1 or not low.size:
+            raise InputError(f"`bounds` must each have shape (k,), found shape {low.shape}")
+        if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
+            raise InputError(f"`bounds` must have low <= high, found low {low} and high {high}")
+        return validation.live(given_low, low), validation.live(given_high, high), None
+
+
+Process = Controlled | Coupled | Brownian | GeometricBrownian | Heston | Diffusion
 
 
 def correlation_root(correlation: Any, name: str = "correlation") -> Any:

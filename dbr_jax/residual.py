@@ -100,15 +100,20 @@ def residual(
 def _survivors(
     equation: Equation, problem: Problem, t: float, count: int, seed: int, u: Traced
 ) -> np.ndarray:
+    follows_u = isinstance(problem.dynamics, CoupledDynamics) or problem.traits.has_actions
     x, is_absorbed = sample(
         equation,
         problem,
         t,
         count,
         seed,
-        u if isinstance(problem.dynamics, CoupledDynamics) else None,
+        jax.tree_util.Partial(_as_system, u) if follows_u else None,
     )
     return np.resize(problem.x0 if is_absorbed.all() else x[~is_absorbed], x.shape)
+
+
+def _as_system(u: Traced, t: Scalar, x: State) -> Value:
+    return u(t, x).reshape(-1)
 
 
 @jax.jit
@@ -139,7 +144,7 @@ def _terms(problem: Problem, candidate: Traced, t: Batch, x: Batch) -> Tree:
 
         def second_derivative(noise: jax.Array) -> jax.Array:
             axis = jax.nn.one_hot(noise, problem.noises, dtype=x.dtype)
-            line = sigma @ axis if sigma.ndim == 2 else sigma * axis
+            line = sigma @ dynamics.real(axis) if sigma.ndim == 2 else sigma * axis
             return jax.jvp(lambda x: jax.jacrev(u, 1)(t, x) @ line, (x,), (line,))[1]
 
         y, (u_t, gradient) = u(t, x), jax.jacrev(u, (0, 1))(t, x)

@@ -15,12 +15,12 @@ from dbr_jax.bind import bind
 from dbr_jax.checking.answer import Answer, Bounds
 from dbr_jax.derivatives import results, rules
 from dbr_jax.derivatives.numbers import Live
-from dbr_jax.derivatives.refusals import refuse_coupling
 from dbr_jax.derivatives.results import Check
 from dbr_jax.equation import TIME_ROUNDING, Equation
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.evaluation import Evaluator
 from dbr_jax.numerics.estimates import Estimate
+from dbr_jax.paths import Paths, sample_paths
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import format2, solutions
@@ -32,9 +32,9 @@ from dbr_jax.validation import brief
 class Solution:
     """u(t, x) for one equation, with its gradient and their errors.
 
-    `u`, `grad`, `z`, `hessian`, `exercise` and `in_region` take a time in [0, T] and one point
-    `(d,)` or a batch `(..., d)`, with one time or one per point. They work under `jit`, `vmap`
-    and `grad`. For a system, results gain an axis of length n after the batch axes.
+    `u`, `grad`, `z`, `hessian`, `policy`, `exercise` and `in_region` take a time in [0, T] and one
+    point `(d,)` or a batch `(..., d)`, with one time or one per point. They work under `jit`,
+    `vmap` and `grad`. For a system, results gain an axis of length n after the batch axes.
 
     Attributes:
         equation: The equation that was solved.
@@ -134,6 +134,16 @@ class Solution:
         self._require_obstacle("exercise")
         return self._evaluator.evaluate("exercise", t, x)
 
+    def policy(self, t: Any, x: Any) -> jax.Array:
+        """The best action of a `Controlled` process, with a last axis of length k."""
+        if not self._problem.traits.has_actions:
+            raise InputError("`policy` needs an equation whose `process` is Controlled")
+        return self._guard("policy", self._evaluator.evaluate("policy", t, x))
+
+    def paths(self, times: Any, paths: int = 1000, seed: int = 0) -> Paths:
+        """Fresh paths from x0 at the given times, under the learned actions and decisions."""
+        return sample_paths(self._problem, self._record.plan, self._evaluator, times, paths, seed)
+
     def in_region(self, t: Any, x: Any) -> jax.Array:
         """Whether the solve saw points like x at time t. Elsewhere u is an extrapolation."""
         return self._evaluator.evaluate("in_region", t, x)
@@ -143,7 +153,6 @@ class Solution:
 
         It takes up to about as long as the solve, and does not work under `jit`.
         """
-        refuse_coupling(self._problem, "`check`")
         t, x = validation.finite_array("t", t), validation.finite_array("x", x)
         with at_once():
             t, x = fetch(self._evaluator.checked(t, x))

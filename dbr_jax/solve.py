@@ -10,7 +10,6 @@ import jax
 from dbr_jax import validation
 from dbr_jax.config import Config
 from dbr_jax.derivatives.numbers import Live
-from dbr_jax.derivatives.refusals import refuse_coupling
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
 from dbr_jax.numerics.estimates import Estimate
@@ -59,8 +58,6 @@ def solve_with_slopes(
     config = Config() if config is None else config
     if not isinstance(config, Config):
         raise InputError(f"`config` must be a Config, found {config!r}")
-    if live.numbers.chosen or live.dates.moves.any():
-        refuse_coupling(live.numbers.problem, "derivatives of `y0`")
     with at_once(), one_blas_thread():
         solver = Solver(live.equation, live.numbers.problem, config, started)
         record = solver.run()

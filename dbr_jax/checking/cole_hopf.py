@@ -36,7 +36,8 @@ _ROUNDS = (2, 64)
 
 def applies(sweeps: Sweeps) -> bool:
     problem, plan = sweeps.problem, sweeps.plan
-    is_plain = problem.dynamics.exact and not problem.parts and plan.corrects
+    is_plain = problem.dynamics.exact and problem.is_diffusion and plan.corrects
+    is_plain &= problem.dynamics.real_noises is None
     return is_plain and bool(plan.profile.aversion) and not (plan.small or plan.config.check_paths)
 
 

@@ -13,11 +13,11 @@ from dbr_jax.arrays import Array
 # The loss per margin, and its deviation, before any measurement. With smooth pasting, waiting at
 # the boundary costs k h per step; dates lose k h / 4, and a path overshoots to win by k h / 2.
 _SMOOTH, _WITHOUT_PASTING = (0.5, 0.1), (1.0, 1.0)
-# The share of a measured departure from it that lasts as the dates close up. With smooth pasting
-# it is a term of higher order, which the coarse grid overstates.
-_LASTING = (0.45, 1.0)
-_HIGHER_ORDER = 0.06  # Of the margin, and the next of the departure: what is of higher order still.
-_ERROR_OF_DEPARTURE = 0.4
+# The share of the coarse grid's departure from it that is left on the fine one. With smooth pasting
+# it is of order h, or √h for a start near the boundary: a fourth to a half, for a fourth of the step.
+_LASTING, _ERROR_OF_DEPARTURE = (0.3, 1.0), 0.35
+_FEW_DATES = 1.1  # The departure times the number of steps, as trees show it for puts.
+_HIGHER_ORDER = 0.06  # Of the margin: what is of higher order still.
 _ERROR_WITHOUT_PASTING = 0.15  # Of the addition, which then rests on the measurement alone.
 _NEAR_MISS = 1 / 8  # Without noise, the best time between two dates gains at most this share.
 
@@ -48,23 +48,33 @@ def missing_value(
 ) -> tuple[float, float]:
     """What continuous exercise adds to `own.value`, and a bound on the error of that."""
     usual, deviation = _WITHOUT_PASTING if lacks_smooth_pasting else _SMOOTH
-    departure = 0.0
-    if fewer is not None and (drop := fewer.margin - own.margin) > 0:
+    lasting = _LASTING[lacks_smooth_pasting]
+    if fewer is None or own.margin <= 0:
+        departure = max(_FEW_DATES / own.steps, _coarseness(own)) / _LASTING[0]
+        departure *= not lacks_smooth_pasting
+    else:
         # No loss falls more slowly than √h, though a margin may where a coarse grid misses stops.
-        drop = max(drop, own.margin * ((own.steps / fewer.steps) ** 0.5 - 1))
-        measured = (own.value - fewer.value) / drop - usual
-        noise = np.hypot(own.error, fewer.error) / drop
+        margin = max(fewer.margin, own.margin * (own.steps / fewer.steps) ** 0.5)
+        lever = margin - lasting * own.margin
+        measured = (own.value - fewer.value - usual * (margin - own.margin)) / lever
+        noise = np.hypot(own.error, fewer.error) / lever
         # A departure that stands out from its noise is believed, however unusual it is.
         trust = max(
             deviation**2 / (deviation**2 + noise**2), 1 - (2 * noise / (measured or 1e-9)) ** 2
         )
         departure, deviation = trust * measured, min(deviation, noise * trust**0.5)
-    share = max(usual + _LASTING[lacks_smooth_pasting] * departure, 0)
+    share = max(usual + lasting * departure, 0)
     error = _HIGHER_ORDER + deviation
     error += (
-        _ERROR_WITHOUT_PASTING * share
+        _ERROR_WITHOUT_PASTING * share + _coarseness(fewer or own)
         if lacks_smooth_pasting
         else _ERROR_OF_DEPARTURE * abs(departure)
     )
     near_miss = is_noiseless * _NEAR_MISS * (own.margin + max(own.continuation_premium, 0))
     return share * own.margin, error * own.margin_size + near_miss
+
+
+def _coarseness(grid: ExerciseGrid) -> float:
+    """No expansion in the step holds once the margin is much of the value."""
+    share = min(grid.margin_size / (abs(grid.value) + 1e-30), 0.8)
+    return share / (1 - share)

@@ -59,7 +59,10 @@ def estimate_field_error(
 
     from_labels = (_UNCONFIRMED * expected["approximation"]) ** 2 + expected["estimation"] ** 2
     of_fit = _plausible(coarse.recent_variance / energy, from_labels)
+    if sweeps.problem.dynamics.real_noises is not None:  # Paths show no error across their noise.
+        of_fit = np.maximum(of_fit, from_labels)
     whole = _plausible(fine.recent_variance / energy, of_fit + from_grid)
+    whole = np.maximum(whole, of_fit * (sweeps.problem.dynamics.real_noises is not None))
     variance = _plausible(coarse.error_variance / energy, 0.0)
     # What the model cannot hold is lost for good, however late that happens.
     lost = np.minimum(variance, _LOST * expected["approximation"] ** 2)

@@ -1,6 +1,6 @@
 """The mean of a payoff that few paths collect, by sequential Monte Carlo on their noise.
 
-With φ the law of the noise, p the payoff and q any Gaussian, particles pass through the laws
+With φ the law of the noise, p the payoff and q any mixture of Gaussians, particles pass through the laws
 q^(1 − β) (φ |p|)^β from β = 0 to 1, and the product of their mean weights is E|p| (Del Moral,
 Doucet and Jasra 2006). The first q is wide, so that it finds a payoff with no slope. Each later one
 is fitted to the particles, as in the cross-entropy method, after which few stages are needed.
@@ -18,6 +18,7 @@ from scipy import optimize, special
 
 from dbr_jax.checking import payoffs, plain
 from dbr_jax.checking.answer import Answer
+from dbr_jax.numerics.mixtures import Mixture, fit_mixture
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.randomness import Stream, key_data
 from dbr_jax.stepping.problem import Problem
@@ -29,53 +30,18 @@ _MISSED_MODES = 5e-3  # Of the answer: what may lie in modes too light to keep a
 _PARTICLES, _NUMBERS = (512, 4096), 2**21  # The second is for the noise of them all.
 _MOST_NUMBERS = 2**26
 _COORDINATES, _WAVES = 32, (2, 8)
-_MOST_CORRELATED = 256  # Coordinates. More are taken as independent.
+_MOST_CORRELATED = 256  # Coordinates.
 # Deviations for the search, of each noise and of all of them together. A small target needs less.
 _SEARCHES = ((3, 0), (6, 0), (1, 0), (1, 2), (12, 0), (0.4, 0), (2, 6), (0.1, 0))
 _SEARCH_TURNS, _ENOUGH_HITS = 6, 32
-_EFFECTIVE_SHARE = 0.3  # Of the particles, after one stage's weights.
-_MOST_STAGES, _MOST_MOVES, _ACCEPTANCE = 100, 8, 0.35
-_ADAPTING_ROUNDS, _ROUNDS = 2, (8, 400)
-_OUTLIERS, _REACH = 8, 2.5  # So many far particles are each brought within so many deviations.
-
-
-class _Gaussian(NamedTuple):
-    mean: np.ndarray
-    deviations: np.ndarray
-    axes: np.ndarray | None = None  # As columns. `None` stands for the coordinates themselves.
-
-    def point(self, standard: np.ndarray) -> np.ndarray:
-        scaled = standard * self.deviations
-        return self.mean + (scaled if self.axes is None else scaled @ self.axes.T)
-
-    def standard(self, points: np.ndarray) -> np.ndarray:
-        offsets = points - self.mean
-        return (offsets if self.axes is None else offsets @ self.axes) / self.deviations
-
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        return -np.sum(self.standard(points) ** 2, axis=1) / 2 - np.log(self.deviations).sum()
-
-    @classmethod
-    def fitted(cls, points: np.ndarray) -> "_Gaussian":
-        """With tails that reach the lighter modes, and beyond an edge at which the points crowd."""
-        (count, size), mean = points.shape, points.mean(axis=0)
-        offsets = points - mean
-
-        def of(variances: np.ndarray, axes: np.ndarray | None) -> "_Gaussian":
-            variances = np.maximum(variances, 1e-12)
-            wider = np.maximum(variances, np.minimum(np.sqrt(variances), 10 * variances))
-            return cls(mean, np.sqrt(wider), axes)
-
-        if size > _MOST_CORRELATED:
-            return of(offsets.var(axis=0), None)
-        covariance = offsets.T @ offsets / count
-        for _ in range(_OUTLIERS):
-            fit = of(*np.linalg.eigh(covariance))
-            squares = np.sum(fit.standard(points) ** 2, axis=1)
-            if squares.max() < size + 5 * (2 * size) ** 0.5 + 4 * _REACH**2:
-                break
-            covariance += np.outer(*[offsets[squares.argmax()] / _REACH] * 2)
-        return fit
+_EFFECTIVE_SHARE = 0.5  # Of the particles, after one stage's weights.
+_MOST_STAGES, _ACCEPTANCE = 100, 0.3
+# Moves after a stage renew at most this share of the noise. Adapting needs more, if they are cheap.
+_RENEWAL, _MOST_MOVES = (0.25, 1.0), (2, 12)
+_STAGE_WORK = 2e8  # For its moves.
+_PER_COORDINATE, _PER_COMPONENT = 25, 12  # The host's work for each particle.
+_ADAPTING_ROUNDS = (True, False, False)  # Whether each starts wide. One such start can lose a mode.
+_ROUNDS = (8, 400)
 
 
 class _Particles(NamedTuple):
@@ -87,6 +53,10 @@ class _Particles(NamedTuple):
     @property
     def sizes(self) -> np.ndarray:
         return np.nan_to_num(np.abs(self.payoffs).sum(axis=(1, 2)), posinf=0)
+
+    @property
+    def log_target(self) -> np.ndarray:
+        return np.log(self.sizes) - np.sum(self.coordinates**2, axis=1) / 2
 
 
 def applies(problem: Problem, plan: Plan, answer: Answer) -> bool:
@@ -105,20 +75,18 @@ def solve(
     if (start := sampler.search()) is None:
         return None
     proposal, particles = start
-    seen, means = [], []
-    for _ in range(_ADAPTING_ROUNDS):
-        particles = sampler.anneal(proposal, particles, must_mix=True)[1]
-        seen.append(particles.coordinates)
-        proposal = _Gaussian.fitted(np.concatenate(seen))
-        particles = sampler.draw(proposal)
+    seen = [sampler.anneal(proposal, particles, adapts=True)[1]]
+    for is_wide in _ADAPTING_ROUNDS:
+        proposal = proposal if is_wide else sampler.fit(seen)
+        seen.append(sampler.anneal(proposal, sampler.draw(proposal), adapts=True)[1])
+    proposal, means = sampler.fit(seen[-2:]), []
     for rounds in range(1, _ROUNDS[1] + 1):
-        means.append(sampler.anneal(proposal, particles)[0])
+        means.append(sampler.anneal(proposal, sampler.draw(proposal))[0])
         if rounds >= _ROUNDS[0]:
             found = plain.conclude(np.array(means), plan, answer)
             goal = min(_GOAL * np.abs(found.value).max(), (plan.config.tolerance or np.inf) / 2)
             if found.parts["sampling"] < goal or not sampler.may_go_on:
                 break
-        particles = sampler.draw(proposal)
     return dataclasses.replace(
         found,
         regression=_MISSED_MODES * np.abs(found.value),
@@ -142,16 +110,23 @@ class _Sampler:
         # A process that forgets is best pushed at the end.
         memory = plan.profile.process_rate * self._horizon
         waves = [np.cos(np.pi * order * left) for order in range(_WAVES[1])]
-        waves[1:1] = [np.exp(-memory * left)] * (memory > 1)
+        waves[1:1] = [np.exp(-memory * left)] * bool(memory > 1)
         count = int(np.clip(_COORDINATES // problem.noises, *_WAVES))
         basis = np.linalg.qr(np.sqrt(lengths)[:, None] * np.transpose(waves[:count]))[0]
         self._waves = (basis * np.sign(basis[:, :1].sum())).astype(problem.x0.dtype)
         self._size = self._waves.shape[1] * problem.noises
+        self._work = self._count * (2 * grid.work_per_path + _PER_COORDINATE * (self._size + 4))
 
-    def mean_drift(self, proposal: _Gaussian) -> np.ndarray:
-        return proposal.mean[: self._problem.noises] / np.sqrt(self._horizon)
+    def mean_drift(self, proposal: Mixture) -> np.ndarray:
+        return proposal.weights @ proposal.means[:, : self._problem.noises] / self._horizon**0.5
 
-    def search(self) -> tuple[_Gaussian, _Particles] | None:
+    def fit(self, seen: list[_Particles]) -> Mixture:
+        """To particles with the law φ |p|."""
+        points, targets = zip(*((each.coordinates, each.log_target) for each in seen), strict=True)
+        is_found = np.isfinite(log_target := np.concatenate(targets))
+        return fit_mixture(self._random, np.concatenate(points)[is_found], log_target[is_found])
+
+    def search(self) -> tuple[Mixture, _Particles] | None:
         best, most = None, 0
         for index, proposal in enumerate(self._wide_proposals()):
             particles = self.draw(proposal)
@@ -161,20 +136,22 @@ class _Sampler:
                 break
         return best
 
-    def draw(self, proposal: _Gaussian) -> _Particles:
+    def draw(self, proposal: Mixture) -> _Particles:
         shape = (self._count, len(self._waves))
-        coordinates = proposal.point(self._random.standard_normal((self._count, self._size)))
+        coordinates = proposal.draw(self._random, self._count)
         uniforms = self._random.random((*shape, self._problem.draws), self._waves.dtype)
         return self._evaluated(coordinates, self._normals(), uniforms)
 
     def anneal(
-        self, proposal: _Gaussian, particles: _Particles, must_mix: bool = False
+        self, proposal: Mixture, particles: _Particles, adapts: bool = False
     ) -> tuple[np.ndarray, _Particles]:
-        """An estimate of the mean payoff on each grid, and particles with the law φ |p|."""
+        """An estimate of the mean payoff on each grid, and particles with the law φ |p|.
+
+        Moves that adapt to the particles mix far better, but bias the estimate.
+        """
 
         def log_ratio(particles: _Particles) -> np.ndarray:
-            own = -np.sum(particles.coordinates**2, axis=1) / 2
-            return np.log(particles.sizes) + own - proposal.log_density(particles.coordinates)
+            return particles.log_target - proposal.log_density(particles.coordinates)
 
         power, log_mean, step, mean = 0.0, 0.0, 0.7, np.zeros(particles.payoffs.shape[1:])
         for stage in range(_MOST_STAGES if particles.sizes.any() else 0):
@@ -187,7 +164,7 @@ class _Sampler:
                     particles.payoffs / particles.sizes[:, None, None], posinf=0, neginf=0
                 )
                 mean = np.exp(log_mean) * np.tensordot(weights, shares, 1)
-                if not must_mix:
+                if not adapts:
                     break
             power += rise
             marks = (np.arange(self._count) + self._random.random()) / self._count
@@ -197,9 +174,10 @@ class _Sampler:
             def log_target(particles: _Particles, power: float = power) -> np.ndarray:
                 return proposal.log_density(particles.coordinates) + power * log_ratio(particles)
 
-            is_varied = len(np.unique(rows)) > 4 * min(self._size, _COORDINATES)
-            reference = _Gaussian.fitted(particles.coordinates) if is_varied else proposal
-            particles, step = self._mixed(particles, log_target, reference, step, 1 + must_mix)
+            reference = proposal
+            if adapts and len(np.unique(rows)) > 4 * min(self._size, _COORDINATES):
+                reference = fit_mixture(self._random, particles.coordinates, log_target(particles))
+            particles, step = self._mixed(particles, log_target, reference, step, adapts)
             if rise == left:
                 break
         return mean, particles
@@ -208,39 +186,40 @@ class _Sampler:
         self,
         particles: _Particles,
         log_target: Callable[[_Particles], np.ndarray],
-        reference: _Gaussian,
+        reference: Mixture,
         step: float,
-        thoroughness: int,
+        adapts: bool,
     ) -> tuple[_Particles, float]:
         """Preconditioned Crank–Nicolson moves (Cotter, Roberts, Stuart and White 2013)."""
-        moved = 0.0
-        for _ in range(_MOST_MOVES):
-            kept, standard = (1 - step**2) ** 0.5, reference.standard(particles.coordinates)
-            standard = kept * standard + step * self._random.standard_normal(standard.shape)
-            rest = kept * particles.rest + step * self._normals()
-            tried = self._evaluated(reference.point(standard), rest, particles.uniforms)
+        moved, affordable = 0.0, _STAGE_WORK / self._work
+        for _ in range(int(np.clip(affordable, *_MOST_MOVES))):
+            self.may_go_on = self._spend(_PER_COMPONENT * self._count * len(reference.means))
+            coordinates = reference.moved(self._random, particles.coordinates, step)
+            rest = (1 - step**2) ** 0.5 * particles.rest + step * self._normals()
+            tried = self._evaluated(coordinates, rest, particles.uniforms)
             old, new = (
                 log_target(p) - reference.log_density(p.coordinates) for p in (particles, tried)
             )
             is_taken = np.log(self._random.random(self._count)) < new - old
             for array, other in zip(particles, tried, strict=True):
                 array[is_taken] = other[is_taken]
+            moved += is_taken.mean() * step**2
             step = min(step * float(np.exp(3 * (is_taken.mean() - _ACCEPTANCE))), 1.0)
-            if (moved := moved + is_taken.mean()) > 1.5 * _ACCEPTANCE * thoroughness:
+            if moved > _RENEWAL[adapts]:
                 break
         return particles, step
 
-    def _wide_proposals(self) -> Iterator[_Gaussian]:
+    def _wide_proposals(self) -> Iterator[Mixture]:
         """The first wave alone, and then all of them."""
-        m, zeros = self._problem.noises, np.zeros(self._size)
+        m = self._problem.noises
         for turn, (each, together) in itertools.product(range(_SEARCH_TURNS), _SEARCHES):
             variances = np.where((np.arange(self._size) < m) | (turn % 2 == 1), each**2, 1.0)
             if not together:
-                yield _Gaussian(zeros, np.sqrt(variances))
+                yield Mixture.centred(variances)
             elif self._size <= _MOST_CORRELATED:
                 common = together * (np.arange(self._size) < m)
                 variances, axes = np.linalg.eigh(np.diag(variances) + np.outer(common, common))
-                yield _Gaussian(zeros, np.sqrt(variances), axes)
+                yield Mixture.centred(variances, axes)
 
     def _normals(self) -> np.ndarray:
         shape = (self._count, len(self._waves), self._problem.noises)
@@ -258,7 +237,7 @@ class _Sampler:
 
         draws = by_step(uniforms) if uniforms.size else [None] * grid.steps
         collected = grid(zip(by_step(noise), draws, strict=True))
-        self.may_go_on = self._spend(2 * self._count * grid.work_per_path)
+        self.may_go_on = self._spend(self._work)
         return _Particles(coordinates, rest, uniforms, collected.swapaxes(0, 1).copy())
 
 

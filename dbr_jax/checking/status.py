@@ -29,7 +29,7 @@ def about_the_bound(plan: Plan, answer: Answer) -> str | None:
     size = max(np.abs(answer.value).max(), profile.magnitude * (not profile.has_one_sign))
     if not (profile.share_of_paths or answer.value.any()):
         return "no path found anything to collect: u(0, x0) is zero, or comes from too rare paths"
-    if profile.unseen > _UNRELIABLE * size / 2 + 1e-30:
+    if answer.tilt is None and profile.unseen > _UNRELIABLE * size / 2 + 1e-30:
         return "much of the answer comes from paths that are too rare to be sampled"
     if answer.error > _UNRELIABLE * size + 1e-30:
         return f"the error bound {answer.error:.3g} is large beside u, so it is itself uncertain"

@@ -5,6 +5,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax.arrays import Array, Batch
@@ -102,7 +103,19 @@ class Adjoint:
         if problem.traits.moves_state:
             x = cross_paths(problem, point.instant, x).x
         uniforms = random.uniforms(count, problem.draws) if problem.draws else None
-        given = (paths, u.expand(x), sites, dw, normals if self.watched.driver else None, uniforms)
+        hessians = None
+        if problem.traits.reads_solution:
+            stencil = self.levels.scheme.stencil(np.diff(self.levels.plan.times).mean())
+            hessians = jnp.squeeze(problem.generator.hessian(problem, u, stencil, x[None]), 0)  # type: ignore[arg-type]
+        given = (
+            paths,
+            u.expand(x),
+            hessians,
+            sites,
+            dw,
+            normals if self.watched.driver else None,
+            uniforms,
+        )
         return step.forward(self.watched, problem, point, disturbance, *given)
 
     @functools.cached_property

@@ -24,16 +24,16 @@ _UNREADABLE = (
     "jumps where no comparison shows it, as inside a loop, a lookup, a callback or a custom rule, so "
     "the derivative cannot see it. Write the jump with `jnp.where` and a comparison"
 )
-_OF_PATHS = (Role.DRIFT, Role.VOLATILITY, Role.STEP, Role.LEVELS, Role.RATE, Role.RANDOM_MOVE)
+_OF_PATHS = (
+    Role.DRIFT,
+    Role.VOLATILITY,
+    Role.STEP,
+    Role.LEVELS,
+    Role.RATE,
+    Role.RANDOM_MOVE,
+    Role.OF_SOLUTION,
+)
 Arguments = dict[str, np.ndarray]
-
-
-def refuse_coupling(problem: Problem, what: str) -> None:
-    if problem.traits.reads_solution:
-        raise InputError(
-            f"{what} cannot be had with {problem.extensions[-1].description}. Solve again from "
-            "another point, or with other numbers and the same seed"
-        )
 
 
 def find_watched(numbers: Numbers, sample: Callable[[], Arguments]) -> Watched:
@@ -66,6 +66,8 @@ def _vet(user_function: UserFunction, marks: Traced, sample: Callable[[], Argume
 
     def jumps(*varied: str, but_on_switches: bool = False) -> bool:
         points = sample() | {"seed": np.full((len(sample()["x"]), *function.inputs[0].shape), 0.5)}
+        if "hessian" in names:
+            points["hessian"] = points["z"][:, 0, :, None] * np.eye(points["x"].shape[1])
         return _is_discontinuous(function, {n: points[n] for n in names}, varied, but_on_switches)
 
     def reads(*names: str) -> bool:
@@ -85,6 +87,8 @@ def _vet(user_function: UserFunction, marks: Traced, sample: Callable[[], Argume
             f"`{name}` makes a choice that depends on a number that is being differentiated, where "
             "the derivative cannot see it. Let that number set the `rate` instead"
         )
+    if role == Role.FLUX:  # It differs from face to face.
+        return False
     if role == Role.EXIT_VALUE:
         return reads("x")
     if reads("x", "y") and not is_process and jumps("x", "y", but_on_switches=True):

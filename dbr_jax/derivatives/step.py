@@ -87,6 +87,8 @@ class Guess(NamedTuple):
     y: Value
     z: Z
     site: Site | None  # Of the driver.
+    gradient: Array | None  # These two are for a generator that reads them.
+    hessian: Array | None
 
 
 class Held(NamedTuple):
@@ -154,6 +156,7 @@ def forward(
     disturbance: Disturbance,
     paths: PaidPath,
     u: Jet,
+    hessians: Batch | None,
     sites: Site | None,
     dw: Batch,
     normals: Batch | None,
@@ -168,10 +171,16 @@ def forward(
     shift = disturbance.y * ~point.is_last * u.value.std(axis=0, keepdims=True)
     u = Jet(u.value + shift, u.gradient * (1 + disturbance.z))
 
-    def guess(x: State, u: Jet, normals: jax.Array) -> Guess:
-        z = dynamics.z(t, x, u.gradient)
+    def guess(x: State, u: Jet, hessian: Array | None, normals: jax.Array) -> Guess:
+        local = problem
+        if hessian is not None:
+            local = problem.generator.linearise(problem, None, t, 0.0, x, u, hessian)[0].enter(
+                problem
+            )
+        z = local.dynamics.z(t, x, u.gradient)
+        found = Guess(u.value, z, None, None if hessian is None else u.gradient, hessian)
         if not watched.driver:
-            return Guess(u.value, z, None)
+            return found
 
         def arguments(near: State) -> tuple:
             return problem, t, near, u.value + u.gradient @ (near - x), z
@@ -180,14 +189,17 @@ def forward(
             return switches(Problem.f, *arguments(near))
 
         site, sides = discontinuities.locate(levels, dynamics, t, x, smoothness, normals)
-        return Guess(
-            u.value,
-            z,
-            discontinuities.measured(site, jax.vmap(lambda x: Problem.f(*arguments(x)))(sides)),
-        )
+        values = jax.vmap(lambda x: Problem.f(*arguments(x)))(sides)
+        return found._replace(site=discontinuities.measured(site, values))
 
     def walk(
-        paid: PaidPath, u: Jet, site: Site | None, dw: Noise, normals: Array, uniforms: Array
+        paid: PaidPath,
+        u: Jet,
+        hessian: Array,
+        site: Site | None,
+        dw: Noise,
+        normals: Array,
+        uniforms: Array,
     ) -> tuple:
         x, weight, _ = paid.path
         crossing, arriving = problem.cross(point.instant, x), None
@@ -196,19 +208,19 @@ def forward(
             crossing = problem.cross(point.guarded_instant, x)
             return problem.value_before(point.instant, crossing, affine(u, crossing.x))
 
-        if problem.driver is not None and not all(part.acts_during_steps for part in problem.parts):
-            arriving = guess(x, finite_or_zero(value_and_jacobian(on_arrival, x)), normals)
-        held = Held(arriving, guess(crossing.x, u, normals), site, uniforms)
+        if problem.is_driven and not all(part.acts_during_steps for part in problem.parts):
+            arriving = guess(x, finite_or_zero(value_and_jacobian(on_arrival, x)), hessian, normals)
+        held = Held(arriving, guess(crossing.x, u, hessian, normals), site, uniforms)
         before = functools.partial(problem.value_before, point.instant, crossing)
         # The learned martingale has mean zero, and takes out much of the payoff's noise.
-        hedge = weight @ _push(before, u.value, held.leaving.z @ dw)
+        hedge = weight @ _push(before, u.value, held.leaving.z @ dynamics.real(dw))
         moved = _advance(problem, point, held, paid, _standard(dw, point))
         decided = problem.decide(crossing.choice, u.value)
         through_events = functools.partial(problem.before_events, point.instant, crossing)
         margin = point.is_regular * weight @ _push(through_events, decided, decided - u.value)
         return moved._replace(payoff=moved.payoff - hedge), held, margin
 
-    moved, held, margins = jax.vmap(walk)(paths, u, sites, dw, normals, uniforms)
+    moved, held, margins = jax.vmap(walk)(paths, u, hessians, sites, dw, normals, uniforms)
     return moved, held, margins.mean(axis=0)
 
 
@@ -252,9 +264,9 @@ def _advance(
 ) -> PaidPath:
     (t, before, h), (path, payoff) = point.clock, paid
     crossing = problem.cross(point.guarded_instant, path.x)
-    leaving = _linear_driver(problem, t, crossing.x, held.leaving)
+    local, leaving = _linearised(problem, t, crossing.x, held.leaving)
     arriving = (
-        leaving if held.arriving is None else _linear_driver(problem, t, path.x, held.arriving)
+        leaving if held.arriving is None else _linearised(problem, t, path.x, held.arriving)[1]
     )
     collected, nothing = before / 2 * arriving.source, jnp.zeros_like(payoff)
     if (site := held.site) is not None:
@@ -275,13 +287,23 @@ def _advance(
     path = Path(crossing.x, path.weight * slope if len(y) == 1 else path.weight @ slope, path.owed)
     payoff += path.weight @ (h / 2 * leaving.source)
     h = jnp.where(point.is_last, jax.lax.stop_gradient(before), h)  # Nothing reads that last move.
-    drawn, (y, z, _) = (jnp.sqrt(h) * noise, held.uniforms), held.leaving
-    path, on_boundary = path.depart(problem, _MEASURE, leaving, t, h, *drawn, y, z)
+    drawn, (y, z, *_) = (jnp.sqrt(h) * noise, held.uniforms), held.leaving
+    path, on_boundary = path.depart(local, _MEASURE, leaving, t, h, *drawn, y, z)
     return PaidPath(path, payoff + jnp.where(point.is_last, 0, on_boundary))
 
 
-def _linear_driver(problem: Problem, t: Scalar, x: State, guess: Guess) -> LinearDriver:
+def _linearised(
+    problem: Problem, t: Scalar, x: State, guess: Guess
+) -> tuple[Problem, LinearDriver]:
+    """The problem whose process the path follows, and its driver."""
     x = finite_slope(x)
+    if guess.hessian is not None:
+        u = Jet(guess.y, guess.gradient)
+        own, driver = problem.generator.linearise(problem, None, t, 0.0, x, u, guess.hessian)
+        if guess.site is not None:
+            term = guess.site.term(switches(Problem.f, problem, t, x, guess.y, guess.z))
+            driver = driver._replace(source=driver.source + term)
+        return own.enter(problem), driver
 
     def f(y: Value, z: Z) -> Value:
         value = problem.f(t, x, y, z)
@@ -291,7 +313,7 @@ def _linear_driver(problem: Problem, t: Scalar, x: State, guess: Guess) -> Linea
             else value + guess.site.term(switches(Problem.f, problem, t, x, y, z))
         )
 
-    return LinearDriver.of(f, guess.y, guess.z, problem.has_separate_components)
+    return problem, LinearDriver.of(f, guess.y, guess.z, problem.has_separate_components)
 
 
 def _push(function: Callable[[Value], Value], y: Value, move: Value) -> Value:

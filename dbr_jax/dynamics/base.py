@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from dbr_jax.arrays import Array, Gradient, Node, Noise, Scalar, State, Value, Z, static
 from dbr_jax.dynamics.chart import Chart
@@ -27,6 +28,8 @@ class Dynamics(Node):
     """A process whose shapes are known. Subclasses give `drift` and `sigma`."""
 
     noises: int = static()
+    # If set, only so many are real. The others carry a drift, and the noise of exploring paths.
+    real_noises: int | None = static(default=None, kw_only=True)
     is_constant: ClassVar[bool] = True  # Whether μ and σ are, in the chart.
 
     def drift(self, t: Scalar, x: State) -> State:
@@ -58,6 +61,15 @@ class Dynamics(Node):
     @property
     def functions(self) -> list[UserFunction]:
         return []
+
+    def with_real_noises(self, count: int) -> "Dynamics":
+        return self.replace(real_noises=count)
+
+    def real(self, noise: Array) -> Array:
+        """With zeros for the virtual noises, along the last axis."""
+        if self.real_noises is None:
+            return noise
+        return noise * np.broadcast_to(np.arange(self.noises) < self.real_noises, noise.shape)
 
     def coefficients(
         self, t: Scalar, x: State, y: Value, gradient: Gradient

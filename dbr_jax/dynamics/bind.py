@@ -24,13 +24,13 @@ _KNEE = 4.0  # In deviations of the logarithm at the horizon, below its lowest m
 _LEAST_SOFTNESS = 0.01
 
 
-def bind_process(equation: Equation) -> Dynamics:
+def bind_process(equation: Equation, terminal: Traced) -> Dynamics:
     process, x0, horizon = equation.process, starting_point(equation), horizon_of(equation)
     dim, low = len(x0), starting_box(equation)[0]
     if isinstance(process, processes.Brownian):
         sigma = validation.live(process.sigma, validation.parameter("sigma", process.sigma))
         drift = _per_state("drift", process.drift, dim)
-        return Arithmetic(_count_noises(sigma.shape, dim), drift, sigma)
+        return Arithmetic(count_noises(sigma.shape, dim), drift, sigma)
     if isinstance(process, processes.GeometricBrownian):
         for name, values in (("x0", x0), ("region", low)):
             if values.min() <= 0:
@@ -39,8 +39,7 @@ def bind_process(equation: Equation) -> Dynamics:
                 )
         return _bind_geometric(process, dim)
     if isinstance(process, processes.Coupled):
-        assert equation.terminal is not None
-        return _bind_coupled(process, trace("terminal", equation.terminal, x=x0.shape), dim)
+        return _bind_coupled(process, terminal, dim)
 
     if isinstance(process, processes.Heston):
         process = _as_diffusion(process, x0, low)
@@ -69,7 +68,7 @@ def allow_ruin(equation: Equation, dynamics: Geometric) -> Geometric:
     return dynamics.replace(coordinates=Logarithm(np.maximum(knee, SMALLEST_PRICE**0.5), softness))
 
 
-def _trace_drift(drift: Callable[..., Any], **shapes: tuple[int, ...]) -> Traced:
+def trace_drift(drift: Callable[..., Any], **shapes: tuple[int, ...]) -> Traced:
     traced = trace("drift", drift, **shapes)
     if traced.shape not in ((), shapes["x"]):
         raise InputError(
@@ -80,17 +79,17 @@ def _trace_drift(drift: Callable[..., Any], **shapes: tuple[int, ...]) -> Traced
 
 def _bind_coupled(process: processes.Coupled, terminal: Traced, dim: int) -> CoupledDynamics:
     sigma = trace("sigma", process.sigma, t=(), x=(dim,), y=terminal.shape)
-    noises = _count_noises(sigma.shape, dim)
-    drift = _trace_drift(
+    noises = count_noises(sigma.shape, dim)
+    drift = trace_drift(
         process.drift, t=(), x=(dim,), y=terminal.shape, z=(*terminal.shape, noises)
     )
     return CoupledDynamics(noises, drift, sigma, terminal)
 
 
 def _bind_diffusion(process: processes.Diffusion, dim: int) -> General:
-    drift_function = _trace_drift(process.drift, t=(), x=(dim,))
+    drift_function = trace_drift(process.drift, t=(), x=(dim,))
     sigma_function = trace("sigma", process.sigma, t=(), x=(dim,))
-    noises = _count_noises(sigma_function.shape, dim)
+    noises = count_noises(sigma_function.shape, dim)
     step = None
     if process.step is not None:
         step = trace("step", process.step, t=(), h=(), x=(dim,), dw=(noises,))
@@ -146,7 +145,7 @@ def _per_state(name: str, value: Any, dim: int) -> Array:
     return validation.live(value, validation.per_state(name, value, dim))
 
 
-def _count_noises(shape: tuple[int, ...], dim: int) -> int:
+def count_noises(shape: tuple[int, ...], dim: int) -> int:
     if shape in ((), (dim,)):
         return dim
     if len(shape) == 2 and shape[0] == dim and shape[1] > 0:

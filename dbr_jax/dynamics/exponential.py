@@ -94,6 +94,10 @@ class LinearDrift(General):
             loadings *= jnp.sqrt(jnp.where(has_noise, jnp.diag(covariance), 1) / explained)[:, None]
         return x + apply(mean, h * self.drift(t, x) + apply(sigma, push)) + apply(loadings, dw)
 
+    def with_real_noises(self, count: int) -> "LinearDrift":
+        """The exact step would mix the virtual noises with the real ones."""
+        return self.replace(real_noises=count, has_exact_noise=False)
+
     def part_of_step(
         self, t: Scalar, h: Scalar, share: Scalar, x: State, dw: Noise, push: Noise
     ) -> State:

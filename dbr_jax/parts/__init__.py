@@ -1,6 +1,7 @@
 """The optional parts of an equation, one to a file."""
 
 from dbr_jax.parts.absorbing import AbsorbingBoundary
+from dbr_jax.parts.control import Control
 from dbr_jax.parts.coupling import Coupling
 from dbr_jax.parts.decisions import Decisions
 from dbr_jax.parts.events import Events
@@ -11,10 +12,11 @@ from dbr_jax.stepping.part import Part
 
 # In the order in which they are bound, and in which they act on a step or at an instant.
 PARTS: tuple[type[Part], ...] = (
+    Control,
     Events,
     Decisions,
-    AbsorbingBoundary,
     ReflectingBoundary,
+    AbsorbingBoundary,
     PoissonJumps,
     InfiniteHorizon,
     Coupling,

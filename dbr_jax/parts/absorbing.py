@@ -14,7 +14,7 @@ import numpy as np
 
 from dbr_jax.arrays import Array, Batch, Flag, Noise, Scalar, State, Value
 from dbr_jax.boundaries import Absorbing
-from dbr_jax.equation import TIME_ROUNDING, Equation, is_american, starting_point
+from dbr_jax.equation import TIME_ROUNDING, Equation, edges, is_american, starting_point
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope
 from dbr_jax.parts.boundary import Boundary, BoundaryObserver, mills_ratio
@@ -53,17 +53,20 @@ class AbsorbingBoundary(Boundary):
 
     @classmethod
     def bind(cls, equation: Equation, problem: Problem) -> Self | None:
-        if not isinstance(boundary := equation.boundary, Absorbing):
+        if not (own := edges(equation, Absorbing)):
             return None
-        x0, value = starting_point(equation), trace_value(boundary, problem.dim)
-        if value.shape not in (problem.shape, (), (1,)):
-            raise InputError(
-                f"the boundary's `value` must have shape {problem.shape} like u, "
-                f"found {value.shape}"
-            )
+        x0, values = starting_point(equation), [trace_value(edge, problem.dim) for edge in own]
+        for value in values:
+            if value.shape not in (problem.shape, (), (1,)):
+                raise InputError(
+                    f"the boundary's `value` must have shape {problem.shape} like u, "
+                    f"found {value.shape}"
+                )
+        inside, nearest = cls.trace_edges([edge.inside for edge in own], values, x0, "value")
+        assert nearest is not None
         earlier = (part for part in problem.parts if isinstance(part, Decisions))
         decisions = next(earlier, None) if is_american(equation) else None
-        part = cls(cls.trace_inside(boundary.inside, x0), value, decisions)
+        part = cls(inside, nearest, decisions)
         part.check_start(x0)
         return part
 
@@ -102,7 +105,8 @@ class AbsorbingBoundary(Boundary):
         (t, h, dw, push, *_), dynamics = increment, problem.dynamics
         faces = self.faces(dynamics, t, h, x)
         if measure.explores:
-            return self.mirrored(dynamics, faces, x, increment, so_far)
+            mirrored = self.mirrored(dynamics, faces, x, increment, so_far)
+            return mirrored._replace(x=jnp.where(problem.admits(mirrored.x), mirrored.x, x))
         before, after = self.distances(faces, h, x, so_far.x)
         touches, is_inside = jnp.exp(-2 * before * jnp.maximum(after, 0)), after.min() > 0
         if dynamics.noises > 1 and self.count <= _FEW_FACES:

@@ -4,7 +4,7 @@ Distances are measured in units of noise, so that over a step each is nearly a B
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -57,11 +57,23 @@ class Boundary(Part):
     keyword: ClassVar[str] = "boundary"
 
     @staticmethod
-    def trace_inside(inside: Callable[..., Array], x0: np.ndarray) -> Traced:
-        traced = trace("inside", inside, x=x0.shape)
-        if 0 in traced.shape:
-            raise InputError("`inside` must return at least one number")
-        return with_faces_apart(traced, x0)
+    def trace_edges(
+        insides: Sequence[Callable[..., Array]], data: Sequence[Traced], x0: np.ndarray, name: str
+    ) -> tuple[Traced, Traced | None]:
+        """The levels of all the edges' faces, and the data of whichever edge a point is on."""
+        levels = [with_faces_apart(_trace_inside(inside, x0), x0) for inside in insides]
+        if len(levels) == 1:
+            return levels[0], next(iter(data), None)
+        joined = trace("inside", lambda x: jnp.hstack([f(x).ravel() for f in levels]), x=x0.shape)
+        if not data:
+            return joined, None
+
+        def nearest(t: Scalar, x: State, *y: Array) -> jax.Array:
+            values = jnp.stack(jnp.broadcast_arrays(*(f(t, x, *y).reshape(-1) for f in data)))
+            return values[jnp.argmin(jnp.stack([f(x).min() for f in levels]))]
+
+        shapes = {key: aval.shape for key, aval in zip("txy", data[0].inputs, strict=False)}
+        return joined, trace(name, nearest, **shapes)
 
     def check_start(self, x0: np.ndarray) -> None:
         plain = validation.primal("inside", self)
@@ -215,7 +227,14 @@ class Boundary(Part):
 
     def _steepest(self, dynamics: Dynamics, t: Scalar, x: State, weights: jax.Array) -> Noise:
         """σᵀ∇ of a weighted sum of the levels."""
-        return dynamics.z(t, x, jax.vjp(self.levels, x)[1](weights)[0][None])[0]
+        return dynamics.real(dynamics.z(t, x, jax.vjp(self.levels, x)[1](weights)[0][None])[0])
+
+
+def _trace_inside(inside: Callable[..., Array], x0: np.ndarray) -> Traced:
+    traced = trace("inside", inside, x=x0.shape)
+    if 0 in traced.shape:
+        raise InputError("`inside` must return at least one number")
+    return traced
 
 
 def mills_ratio(z: jax.Array) -> jax.Array:
@@ -238,8 +257,9 @@ class BoundaryObserver(Observer):
         self._room = max(self._room, float(distances.min(axis=1).max()))
 
     def report(self, findings: Findings, line: np.ndarray) -> None:
-        findings.boundary_rate = _CROSSINGS / (self._room**2 + 1e-30)
-        findings.face_slopes = np.mean(self.slopes, axis=0)
+        findings.boundary_rate = max(findings.boundary_rate, _CROSSINGS / (self._room**2 + 1e-30))
+        earlier = [] if findings.face_slopes is None else findings.face_slopes
+        findings.face_slopes = np.append(earlier, np.mean(self.slopes, axis=0))
 
 
 @program

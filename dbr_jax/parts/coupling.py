@@ -6,7 +6,6 @@ Gaussian, and leaves the rest of G to the driver. The rest is stationary in H, s
 for each step, and its errors count only squared.
 """
 
-import functools
 from collections.abc import Callable
 from typing import ClassVar, Self
 
@@ -21,23 +20,21 @@ from dbr_jax.dynamics.coupled import CoupledDynamics
 from dbr_jax.dynamics.exact import gaussian_in_chart
 from dbr_jax.equation import Equation, starting_point
 from dbr_jax.errors import InputError
-from dbr_jax.numerics.calculus import finite_or_zero, over_points, value_and_jacobian
+from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, value_and_jacobian
 from dbr_jax.numerics.estimates import Extrapolation
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping import hessians
 from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.stepping.feynman_kac import LinearDriver
-from dbr_jax.stepping.generator import Generator, Linearisation, StepStart, second_differences
-from dbr_jax.stepping.hessians import Stencil
+from dbr_jax.stepping.generator import Linearisation, second_differences
 from dbr_jax.stepping.part import Part, Traits
 from dbr_jax.stepping.problem import Problem
-from dbr_jax.stepping.value_function import ValueFunction
+from dbr_jax.stepping.second_order import ERRORS_PER_SPREAD, SecondOrder
 from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
 
 _TRIED_HESSIANS = 96  # On which a driver must ignore all but the diagonal.
 _ROUNDING = 1e-5  # Of the variances: how far below zero a covariance may be.
-_ERRORS_PER_SPREAD = 6  # An error of z changes sign about this often across the paths.
 _LEAST_STEPS = 24  # Their error is of first order too, and twice as large at a kink of g.
 _WORK_FACTOR = 1.5
 # A step errs at first order, whose share is 1, and at second, whose share is a third. With a
@@ -82,7 +79,7 @@ class LinearisedGenerator(Linearisation):
         slope = finite_or_zero(u.gradient / jnp.linalg.norm(z, axis=1, keepdims=True))
         q = slope * problem.chart.unit(x)[None]
         curvature = q**2 if self.hessian.ndim == 2 else q[:, :, None] * q[:, None]
-        size = z_error * _ERRORS_PER_SPREAD / jnp.sqrt(problem.horizon)
+        size = z_error * ERRORS_PER_SPREAD / jnp.sqrt(problem.settling)
         curvature *= jnp.expand_dims(size, range(1, curvature.ndim))
 
         def remainder(s: jax.Array) -> Value:
@@ -96,7 +93,7 @@ class LinearisedGenerator(Linearisation):
         return second_differences(remainder, 3)
 
 
-class Coupling(Part, Generator):
+class Coupling(Part, SecondOrder):
     hessian_driver: Traced | None
     is_coupled: bool = static()  # Whether the process is,
     drift_varies: bool = static()  # and whether its drift is then more than a constant.
@@ -160,13 +157,10 @@ class Coupling(Part, Generator):
             hessian_entries=0 if self.diagonal else problem.dim**2,
         )
 
-    def hessian(self, problem: Problem, u: ValueFunction, stencil: Stencil, x: Batch) -> Batch:
-        return hessians.blurred(problem.chart, self._wanted, u, stencil, x)
-
     def linearise(
         self,
         problem: Problem,
-        cloud: Cloud,
+        cloud: Cloud | None,
         t: Scalar,
         h: Scalar,
         x: State,
@@ -184,49 +178,39 @@ class Coupling(Part, Generator):
 
         return own, LinearDriver.of(remainder, u.value, jnp.zeros((len(u.value), problem.noises)))
 
-    def look_ahead(
-        self,
-        problem: Problem,
-        cloud: Cloud,
-        later: ValueFunction,
-        stencil: Stencil,
-        t: Scalar,
-        h: Scalar,
-        x: Batch,
-    ) -> StepStart:
-        hessian = self.hessian(problem, later, stencil, x)
-        return _step_starts(problem, cloud, t, h, x, later.expand(x), hessian)
-
-    def steer(
+    def between(
         self,
         problem: Problem,
         cloud: Cloud | None,
-        guide: tuple[ValueFunction, Stencil] | None,
         t: Scalar,
-        h: Scalar,
-        x: Batch,
-        shares: Batch,
+        x: State,
+        u: Jet,
+        hessian: Array,
+        share: Scalar,
     ) -> Linearisation:
-        """For want of a guide, paths take g for u."""
-        if guide is None:
-            u, hessian = _expand_terminal(problem, x)
-        else:
-            u, hessian = guide[0].expand(x), self.hessian(problem, *guide, x)
-        return _between(problem.without_payoffs, cloud, t, x, u, hessian, shares)
+        (mean, sigma), full = _own(problem, t, x, u), _linearise(problem, cloud, t, x, u, hessian)
+        if self.hessian_driver is not None:  # Two roots of one covariance could cancel.
+            sigma = _root(sigma**2 if sigma.ndim == 1 else sigma @ sigma.T)[0]
+        mean, sigma = mean + share * (full.mean - mean), sigma + share * (full.sigma - sigma)
+        return full.replace(mean=mean, sigma=sigma)
 
     def follow(
-        self, problem: Problem, u: Callable[[Scalar, State], Value] | None, t: Scalar, x: Batch
-    ) -> Linearisation | None:
+        self, problem: Problem, u: Callable[[State], Value] | None, t: Scalar, x: State, y: Value
+    ) -> tuple[Linearisation, LinearDriver]:
         """Without u, a Hessian driver leaves its reference process as it is."""
         if u is None and self.is_coupled:
             raise InputError("a Coupled `process` depends on u: pass `solution=solve(equation)`")
-        if u is None:
-            return None
-        shares = np.full(x.shape[:-1], float(self.hessian_driver is not None))
-        return _between(problem.without_payoffs, None, t, x, *_expand_at(problem, u, t, x), shares)
+        own, driver = super().follow(problem, u, t, x, y)
+        if u is not None:
+            share = float(self.hessian_driver is not None)
+            own = self.between(problem, None, t, x, *self.expand(problem, u, x), share)
+        return own, driver
+
+    def collects(self, problem: Problem) -> bool:
+        return self.hessian_driver is None and not (problem.driver and problem.driver.reads(3))
 
     def at_terminal(self, problem: Problem, t: Scalar, x: State, y: Value | None) -> Value:
-        u, hessian = self._expand(problem, problem.g, x)
+        u, hessian = self.expand(problem, problem.g, x)
         q = u.gradient * problem.chart.unit(x)[None]
         return _whole(problem, t, x, u.value if y is None else y, q, hessian)
 
@@ -258,16 +242,8 @@ class Coupling(Part, Generator):
         return values
 
     @property
-    def _wanted(self) -> hessians.Wanted:
+    def wanted(self) -> hessians.Wanted:
         return hessians.Wanted(self.diagonal, exact=self.hessian_driver is not None)
-
-    def _expand(
-        self, problem: Problem, u: Callable[[State], Value], x: State
-    ) -> tuple[Jet, jax.Array]:
-        y, gradient = value_and_jacobian(u, x)
-        return Jet(y, finite_or_zero(gradient)), hessians.at_point(
-            problem.chart, self._wanted, u, x
-        )
 
 
 def _coupling(problem: Problem) -> Coupling:
@@ -303,8 +279,8 @@ def _linearise(
     mean, (own_mean, own_sigma) = jnp.einsum("iid->d", in_q) / len(q), _own(problem, t, x, u)
     sigma, is_backward = own_sigma, jnp.asarray(False)
     if _coupling(problem).hessian_driver is not None:
-        sigma, is_backward = _root(2 * in_hessian[0, 0])
-    most = jnp.inf if cloud is None else cloud.most_variance(problem.horizon)
+        sigma, is_backward = _root(finite_slope(2 * in_hessian[0, 0]))
+    most = jnp.inf if cloud is None else cloud.most_variance(problem.settling)
     is_tame = (variances(sigma, len(x)) <= most).all()
     exists = jnp.isfinite(value.sum() + mean.sum()) & is_tame & ~is_backward
     return LinearisedGenerator(
@@ -343,55 +319,6 @@ def _root(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
     slack = _ROUNDING * (diagonal + _ROUNDING * diagonal.max()) + 1e-30
     root = jnp.linalg.cholesky((covariance + covariance.T) / 2 + jnp.diag(slack))
     return root, jnp.isfinite(covariance).all() & ~jnp.isfinite(root).all()
-
-
-@program
-def _step_starts(
-    problem: Problem, cloud: Cloud, t: Scalar, h: Scalar, x: Batch, u: Jet, hessian: Batch
-) -> StepStart:
-    def at(x: State, u: Jet, hessian: jax.Array) -> StepStart:
-        own = _linearise(problem, cloud, t + h / 2, x, u, hessian)
-        return StepStart.of(problem, cloud, t, x, u, own)
-
-    return over_points(at)(x, u, hessian)
-
-
-@program
-def _between(
-    problem: Problem,
-    cloud: Cloud | None,
-    t: Scalar,
-    x: Batch,
-    u: Jet,
-    hessian: Batch,
-    shares: Batch,
-) -> Linearisation:
-    """Each point's share of the way from the process's own Gaussian to the linearised one."""
-
-    def at(x: State, u: Jet, hessian: jax.Array, share: jax.Array) -> Linearisation:
-        (mean, sigma), full = _own(problem, t, x, u), _linearise(problem, cloud, t, x, u, hessian)
-        if (
-            _coupling(problem).hessian_driver is not None
-        ):  # Two roots of one covariance could cancel.
-            sigma = _root(sigma**2 if sigma.ndim == 1 else sigma @ sigma.T)[0]
-        mean, sigma = mean + share * (full.mean - mean), sigma + share * (full.sigma - sigma)
-        return full.replace(mean=mean, sigma=sigma)
-
-    return over_points(at, x.ndim - 1)(x, u, hessian, shares)
-
-
-@program
-def _expand_terminal(problem: Problem, x: Batch) -> tuple[Jet, Batch]:
-    expand = functools.partial(_coupling(problem)._expand, problem, problem.g)
-    return over_points(expand, x.ndim - 1)(x)
-
-
-@program
-def _expand_at(
-    problem: Problem, u: Callable[[Scalar, State], Value], t: Scalar, x: Batch
-) -> tuple[Jet, Batch]:
-    expand = functools.partial(_coupling(problem)._expand, problem, lambda x: u(t, x).reshape(-1))
-    return over_points(expand, x.ndim - 1)(x)
 
 
 def _reads_only_diagonal(driver: Traced, x0: np.ndarray) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dbr_jax.arrays import Array, Batch, Noise, Scalar, State, Value
 from dbr_jax.boundaries import Absorbing
-from dbr_jax.equation import Equation, is_stationary
+from dbr_jax.equation import Equation, edges, is_stationary
 from dbr_jax.errors import InputError
 from dbr_jax.parts.absorbing import trace_value
 from dbr_jax.runtime.devices import LOCAL, fetch
@@ -83,7 +83,10 @@ class InfiniteHorizon(Part):
 
         A nonlinear driver discounts at the slope that it has at u, for which one number stands in.
         """
-        random, placed = Random(LOCAL, 0, Stream.PROBE), LOCAL.put(problem.without_payoffs)
+        random, placed = (
+            Random(LOCAL, 0, Stream.PROBE),
+            LOCAL.put(problem if problem.traits.reads_solution else problem.without_payoffs),
+        )
         x = starting_points(problem, random.host, _PATHS)
         t, y, mass, fastest = _TIMES[0], np.zeros(problem.outputs), 1.0, 0.0
         rows = [(0.0, 0.0, 1.0, 0.0)]  # Time, step, weight, and the size of the source.
@@ -128,8 +131,8 @@ def first_guess(
     if (obstacle := equation.obstacle) is not None:
         return lambda x: jnp.maximum(jnp.squeeze(obstacle(jnp.zeros(()), x)), 0)
     shape: tuple[int, ...] = ()
-    if isinstance(equation.boundary, Absorbing):
-        shape = trace_value(equation.boundary, equation.dim).shape
+    for edge in edges(equation, Absorbing):
+        shape = shape or trace_value(edge, equation.dim).shape
     shapes = [shape] if shape else [(), *((n,) for n in range(2, _LARGEST_SYSTEM))]
     shape = next(filter(suits_driver, shapes), shape)
     return lambda x: jnp.zeros(shape)
@@ -146,6 +149,10 @@ class _Decay(NamedTuple):
     speed: Array  # The fastest rate of the process.
 
 
+def _at_first_guess(problem: Problem, x: State, y: Value, z: Array) -> Value:
+    return problem.generator.at_terminal(problem, 0.0, x, y)
+
+
 @program
 def _decay(problem: Problem, h: Scalar, y: Value, x: Batch, noise: Batch, draws: Batch) -> _Decay:
     dynamics, z = problem.dynamics, jnp.zeros((problem.outputs, problem.noises))
@@ -153,6 +160,8 @@ def _decay(problem: Problem, h: Scalar, y: Value, x: Batch, noise: Batch, draws:
     def step(x: State, noise: Noise, draws: jax.Array) -> _Decay:
         x, dw = problem.brought_inside(x), jnp.sqrt(h) * noise
         f = functools.partial(problem.f, 0.0, x)
+        if problem.traits.reads_solution:
+            f = functools.partial(_at_first_guess, problem, x)
         driver = LinearDriver.of(f, y, z)
         moved = transition(problem, TRUE_LAW, x, Increment(0.0, h, dw, h * driver.drift, draws))
         change = h * f(y, z) + sum(exit_.chance * (exit_.value - y) for exit_ in moved.exits)
@@ -161,7 +170,10 @@ def _decay(problem: Problem, h: Scalar, y: Value, x: Batch, noise: Batch, draws:
             aside = dynamics.diffuse(0.0, x, dw)
             pull = jax.jvp(lambda x: dynamics.drift(0.0, x), (x,), (aside,))[1]
             speed += jnp.nan_to_num(jnp.linalg.norm(pull) / jnp.linalg.norm(aside), posinf=0)
-        survival, source = moved.weigh(jnp.ones(())), jnp.abs(f(0 * y, z)).max()
+        ones, before = jnp.ones_like(y), functools.partial(problem.before_step_end, 0.0, moved)
+        collected, kept = jax.jvp(before, (y,), (ones,))
+        survival, change = moved.weigh(jnp.clip(kept.max(), 0)), change + collected - y
+        source = jnp.abs(f(0 * y, z)).max()
         return _Decay(moved.x, survival, change, driver.rate, source, speed)
 
     return jax.vmap(step)(x, noise, draws)

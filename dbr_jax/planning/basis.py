@@ -5,6 +5,7 @@ suggests, and then both. Wide means the single states, a quadratic form, and dir
 neighbouring ones, which hold interactions. Deep means a network.
 """
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -38,6 +39,7 @@ _TOO_WIGGLY = 4  # A g that is smoothed faster has more waves on the paths than 
 _WEAK_CURVATURE = 0.3  # Below it, interactions are about a percent of u.
 _BESIDE_MAXIMA = 12  # Directions for the network. More would only let it fit noise.
 _LONG_SOLVE = 16  # A source this fast takes so many steps that a wide model must first be needed.
+_STEEP = 0.2  # A share of the squared slope.
 _ONE_OF_MANY = 0.05  # A direction with less of the slope is one of many.
 
 
@@ -87,6 +89,14 @@ def choose_basis(
     )
 
     inputs: list[Input] = [Axes()] if dim <= whole else []
+    is_unnamed = probe.problem.traits.updates or all(ridge.minor for ridge in structure.ridges)
+    if probe.problem.traits.decides and is_unnamed and rank > 1 and not structure.maxima:
+        # A decision bends u across the steepest directions, even if no program names them.
+        steep = axes[: np.count_nonzero(geometry.shares > _STEEP)]
+        ridges = [*structure.ridges, *(Ridge({"linear": axis}) for axis in steep)]
+        geometry = dataclasses.replace(
+            geometry, structure=dataclasses.replace(structure, ridges=ridges)
+        )
     if directed:
         inputs = _splined(geometry, axes, closed, breadth, geometry.moves_state and dim > 1)
     count = sum(len(i.matrix) if isinstance(i, Ridges) else dim for i in inputs)

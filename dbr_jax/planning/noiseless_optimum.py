@@ -80,7 +80,12 @@ class Quadratics(Pointwise):
 def find_optima(probe: Probe) -> Optima | None:
     """`None` unless this is a control problem whose optimum lies far from the plain paths."""
     problem, samples, shaken = probe.problem, probe.samples, probe.shaken
-    if problem.parts or problem.outputs > 1 or not problem.reads_z or problem.dim > _MOST_STATES:
+    if (
+        not problem.is_diffusion
+        or problem.outputs > 1
+        or not problem.reads_z
+        or problem.dim > _MOST_STATES
+    ):
         return None
     horizon, drifts = float(problem.horizon), known(samples.driver.in_z)[:, 0, 0]
     change, moved = (
@@ -220,7 +225,7 @@ def _second_order(problem: Problem, y: Value, t: Batch, x: Batch, p: Batch) -> t
             )
 
         drift = jax.grad(_driver, 4)(problem, y, t, x, dynamics.z(t, x, p[None])[0])
-        sigma = dynamics.z(t, x, jnp.eye(len(x)))
+        sigma = dynamics.real(dynamics.z(t, x, jnp.eye(len(x))))
         return drift, jax.hessian(hamiltonian)(jnp.concatenate([x, p])), sigma @ sigma.T
 
     return *jax.vmap(at)(t, x, p), jax.hessian(lambda x: problem.g(x)[0])(x[-1])

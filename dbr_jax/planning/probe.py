@@ -131,12 +131,7 @@ def run_probe(
 
     def is_discontinuous(select: Callable[[Samples], np.ndarray], at: Samples = shaken) -> bool:
         """At a fixed time: a discontinuity in t does not spoil gradients in x."""
-        return (
-            len(
-                find_discontinuities(lambda x, y, z: select(at.at(x=x, y=y, z=z)), at.x, at.y, at.z)
-            )
-            > 0
-        )
+        return len(_discontinuities(problem, select, at, at.y, at.z)) > 0
 
     def has_kinks(slope: Callable[[Samples], np.ndarray], at: Samples) -> bool:
         is_finite = np.isfinite(slope(start)).all() and np.isfinite(slope(at)).all()
@@ -163,18 +158,33 @@ def run_probe(
         source_kinks=has_source and has_kinks(lambda s: s.driver.slope, fixed),
         lacks_smooth_pasting=traits.lacks_smooth_pasting
         or ((traits.stops or traits.constrains) and is_discontinuous(lambda s: s.reward.value))
-        or (traits.stops and _has_concave_kink(fixed, line)),
+        or (traits.stops and _has_concave_kink(problem, fixed, line)),
         breaks=distinct(np.concatenate([find_breaks(problem, shaken), hidden_breaks]), horizon),
         hidden_breaks=hidden_breaks,
         tails=measure_tails(problem, pilot, samples),
     )
 
 
-def _has_concave_kink(samples: Samples, line: np.ndarray) -> bool:
+def _discontinuities(
+    problem: Problem, select: Callable[[Samples], np.ndarray], at: Samples, *others: np.ndarray
+) -> np.ndarray:
+    """Prices are bisected in their logarithms, since they may differ by many orders of magnitude."""
+    in_chart = problem.chart.logarithmic and (at.x > 0).all()
+    there, back = (np.log, np.exp) if in_chart else (np.asarray, np.asarray)
+
+    def values(x: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        return select(at.at(x=back(x), **dict(zip("yz", others, strict=False))))
+
+    return back(find_discontinuities(values, there(at.x.astype(float)), *others))
+
+
+def _has_concave_kink(problem: Problem, samples: Samples, line: np.ndarray) -> bool:
     x = samples.x
-    if not len(kinks := find_discontinuities(lambda x: samples.at(x=x).reward.slope @ line, x)):
+    if not len(kinks := _discontinuities(problem, lambda s: s.reward.slope @ line, samples)):
         return False
     kinks, step = np.resize(kinks, x.shape), 0.01 * (neighbours(x) - x)
+    if problem.chart.logarithmic:
+        step = 0.02 * kinks * (neighbours(x) - x) / (np.abs(neighbours(x)) + np.abs(x))
     low, middle, high = (samples.at(x=kinks + s * step).reward.value for s in (-1, 0, 1))
     curvature = low + high - 2 * middle
     return bool(np.mean(curvature < -0.2 * np.abs(curvature).mean()) > 0.02)

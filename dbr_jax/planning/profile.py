@@ -83,7 +83,8 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
     samples, shaken = probe.samples, probe.shaken
     f_y, f_z = known(samples.driver.in_y), known(samples.driver.in_z)
     y_slopes = _radius(f_y)
-    linear = not (probe.driver_discontinuous or probe.problem.traits.reads_solution) and all(
+    traits = probe.problem.traits
+    linear = not (probe.driver_discontinuous or traits.reads_solution or traits.has_flux) and all(
         np.allclose(first, second, rtol=1e-5, atol=0)
         for first, second in (
             (samples.driver.in_y, shaken.driver.in_y),
@@ -104,7 +105,7 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         problem.outputs == 1,
         min(samples.terminal.value.min(), findings.exit_range[0]),
     )
-    traits, is_separate = problem.traits, is_single or problem.has_separate_components
+    is_separate = is_single or problem.has_separate_components
     growth = np.einsum("pii->pi", f_y).mean(axis=0).max() * float(problem.settling)
     discounting = float(np.exp(min(growth, 0)))
     spread = float(payoffs.std(axis=0).max())

@@ -60,7 +60,7 @@ class Samples:
 
     @functools.cached_property
     def others(self) -> Sampled:
-        """Values on a boundary, then rates of random moves; or the whole generator for u = g."""
+        """Any whole generator for u = g, the data on a boundary, and rates of random moves."""
         return self._evaluate(_others, self._generator) if self._problem.extensions else self._none
 
     @functools.cached_property
@@ -121,10 +121,13 @@ def _reward(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
 @_at_points
 def _others(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
     def others(x: State) -> jax.Array:
-        if (whole := problem.generator.at_terminal(problem, t, x, None)) is not None:
-            return whole
-        functions = (f for f in problem.functions if f.role in (Role.EXIT_VALUE, Role.RATE))
-        return jnp.concatenate([x[:0], *(f.traced(t, x).reshape(-1) for f in functions)])
+        whole = problem.generator.at_terminal(problem, t, x, None)
+        values = [
+            f.traced(t, x, *(y.reshape(aval.shape) for aval in f.traced.inputs[2:])).reshape(-1)
+            for f in problem.functions
+            if f.role in (Role.FLUX, Role.EXIT_VALUE, Role.RATE)
+        ]
+        return jnp.concatenate([x[:0] if whole is None else whole, *values])
 
     return Sampled._make(_sampled(problem, t, x, others))
 

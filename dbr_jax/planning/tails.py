@@ -38,7 +38,9 @@ def measure_tails(problem: Problem, pilot: Pilot, near: Samples) -> Tails:
         unseen = _unseen(problem, near, steepest[np.abs(steepest).max(axis=1).argmax()])
     limits = (-np.inf, np.inf)
     # A driver that reads z may take the paths anywhere, and a system has no such principle.
-    if problem.outputs == 1 and not (problem.reads_z or traits.reads_solution or traits.updates):
+    if problem.outputs == 1 and not (
+        problem.reads_z or traits.reads_solution or traits.updates or traits.has_flux
+    ):
         limits = _limits(
             problem, pilot, near.at(x=_stretched(problem, pilot.midway, x, _STRETCHES[0])), clouds
         )
@@ -53,7 +55,7 @@ def measure_tails(problem: Problem, pilot: Pilot, near: Samples) -> Tails:
     # By the comparison principle, zero then bounds u. In a system, no component may pull another down.
     rates = known(near.driver.in_y) * (1 - np.eye(problem.outputs))
     has_one_sign = (values.min() >= 0 or values.max() <= 0) and rates.min() >= 0
-    has_one_sign &= not traits.reads_solution
+    has_one_sign &= not (traits.reads_solution or traits.has_flux)
     return Tails(limits, payoff, unseen, bool(has_one_sign), problem.horizon * sources[0])
 
 

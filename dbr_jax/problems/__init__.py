@@ -13,6 +13,13 @@ from typing import Any
 from dbr_jax.errors import InputError
 from dbr_jax.problems.barriers import barrier, knock_out_basket
 from dbr_jax.problems.benchmark import Benchmark
+from dbr_jax.problems.controlled import (
+    bounded_forces,
+    consumption,
+    listed_actions,
+    regulator,
+    restated,
+)
 from dbr_jax.problems.coupled import bender_zhang, price_impact
 from dbr_jax.problems.decisions import (
     bermudan_swaption,
@@ -65,6 +72,7 @@ from dbr_jax.problems.held_out import (
 )
 from dbr_jax.problems.jump_models import jump_basket, merton_call, merton_put
 from dbr_jax.problems.many_directions import book, chain, mixture, tracker, wells
+from dbr_jax.problems.mixed_edges import robin_cap
 from dbr_jax.problems.mixed_structures import bumps, creases, exchanges, products, swirl
 from dbr_jax.problems.nonlinear_pricing import (
     default_risk,
@@ -107,6 +115,7 @@ __all__ = [
     "bermudan_basket_put",
     "bermudan_swaption",
     "book",
+    "bounded_forces",
     "box_survival",
     "bumps",
     "callable_note",
@@ -115,6 +124,7 @@ __all__ = [
     "clusters",
     "committor",
     "constant_terminal",
+    "consumption",
     "convertible",
     "creases",
     "default_risk",
@@ -149,6 +159,7 @@ __all__ = [
     "kinked_terminal",
     "knock_out_basket",
     "linear_quadratic",
+    "listed_actions",
     "long_horizon",
     "long_wells",
     "lorenz",
@@ -175,7 +186,10 @@ __all__ = [
     "queues",
     "rare_digital",
     "reflecting_walls",
+    "regulator",
     "repelling",
+    "restated",
+    "robin_cap",
     "sabr",
     "settled_queue",
     "short_default_risk",
@@ -304,6 +318,12 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     bermudan_swaption,
     autocall_by_update,
     worst_of_by_modes,
+    restated,
+    regulator,
+    consumption,
+    bounded_forces,
+    listed_actions,
+    robin_cap,
 )
 _FACTORIES = {factory.__name__: factory for factory in _CATALOGUE}
 

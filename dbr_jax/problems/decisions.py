@@ -98,6 +98,7 @@ def plant(dim: int = 2) -> Benchmark:
     levels = np.log([50.0] + [6.0] * (dim - 1))
     loadings = np.diag([0.5] + [0.24] * (dim - 1))
     loadings[1:, 0] = 0.32
+    halved_variances = np.sum(loadings**2, axis=1) / 2
     output, heat_rate = np.array([0, 0.438, 0.876]), np.array([0, 7.5, 10])
 
     def profit(t: Array, x: Array, y: Array, z: Array) -> Array:
@@ -105,7 +106,9 @@ def plant(dim: int = 2) -> Benchmark:
         return output * (power - heat_rate * fuel) - np.array([1, 1.1, 1.2])
 
     equation = Equation(
-        process=Diffusion(lambda t, x: speeds * (levels - x), lambda t, x: loadings),
+        process=Diffusion(
+            lambda t, x: speeds * (levels - x) - halved_variances, lambda t, x: loadings
+        ),
         x0=levels,
         horizon=0.25,
         terminal=lambda x: jnp.zeros(3),

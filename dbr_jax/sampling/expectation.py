@@ -120,7 +120,7 @@ def integrands(
     """
     # Subtracting before averaging keeps the rounding of a large u out of the sum.
     rate, u = start.linearisation.rate, start.u.value
-    growth = h * rate * phi(h * rate)
+    growth, y = h * rate * phi(h * rate), problem.before_step_end(t + h, step, y)
     y, f = step.weigh((1 + growth) * (y - u) + growth * u), step.weigh(f)
     for exit_ in step.exits:
         when = finite_slope(t + exit_.lived)

@@ -8,7 +8,6 @@ from dbr_jax.equation import Equation
 from dbr_jax.planning import grid
 from dbr_jax.planning.geometry import Geometry
 from dbr_jax.planning.profile import Profile
-from dbr_jax.processes import Diffusion, Heston
 from dbr_jax.regression.basis import Basis
 from dbr_jax.stepping.problem import Problem
 
@@ -56,11 +55,7 @@ def default_sizes(
     )
     samples = 16 if is_kinked or has_lead or work < _CHEAP else 8
     least = _LEAST_STEPS * (2 if 2 * work < _CHEAP else 1)
-    least = max(
-        least,
-        _DIFFUSION_STEPS
-        * (isinstance(equation.process, Diffusion | Heston) and not problem.dynamics.exact),
-    )
+    least = max(least, _DIFFUSION_STEPS * (not problem.dynamics.exact))
     # With few equations at each point, terms in several directions need more points.
     interacts = model.quadratic or model.has_tensor_products
     is_sparse = 1 < model.rank <= _FEW_DIRECTIONS and interacts and work < _CHEAP

@@ -13,6 +13,7 @@ _USUAL_STEPS = 96  # Paths that need short steps have mostly mixed after so many
 
 def shortened(problem: Problem, times: np.ndarray, steps: int = 0) -> np.ndarray:
     """Keeps at least `steps`."""
-    if not problem.is_stationary or problem.traits.decides or problem.traits.ends_paths:
+    traits = problem.traits
+    if not problem.is_stationary or traits.decides or traits.ends_paths or traits.has_flux:
         return times
     return times[: max(steps, _USUAL_STEPS) + 1]

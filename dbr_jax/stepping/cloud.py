@@ -26,4 +26,4 @@ class Cloud(struct.PyTreeNode):
 
     def leading_noise(self, dynamics: Dynamics, t: Scalar, x: State) -> Noise:
         """The noise that moves the leading position most."""
-        return dynamics.z(t, x, (self.lead / dynamics.chart.unit(x))[None])[0]
+        return dynamics.real(dynamics.z(t, x, (self.lead / dynamics.chart.unit(x))[None])[0])

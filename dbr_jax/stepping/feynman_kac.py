@@ -17,7 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax.arrays import Array, Noise, Scalar, State, Value, Z
-from dbr_jax.numerics.calculus import exponential, finite_or_zero, finite_slope, pull_rows
+from dbr_jax.numerics.calculus import (
+    exponential,
+    finite_or_zero,
+    finite_slope,
+    pull_rows,
+    value_and_jacobian,
+)
 from dbr_jax.stepping.transition import Increment, Measure, transition
 
 if TYPE_CHECKING:
@@ -114,20 +120,30 @@ class Path(NamedTuple):
         draws: Array | None,
         y: Value,
         z: Z,
+        luck: Scalar | None = None,
     ) -> tuple[Path, Value]:
-        """Also returns what the path collects on the boundary. `driver` was taken at y and z."""
+        """Also returns what the path collects on the boundary. `driver` was taken at y and z.
+
+        With `luck`, exits are sampled instead of weighted.
+        """
         drift, weight = driver.drift, driver.grow(self.weight, h / 2)
         if problem.outputs > 1 and driver.slope is not None:
             # One drift cannot serve all components; the rest goes into Γ.
             weight += weight @ (driver.slope @ dw - jnp.eye(problem.outputs) * (drift @ dw))
         increment = Increment(t, h, dw, h * drift + self.owed, draws)
         step = transition(problem, measure, self.x, increment)
-        collected = jnp.zeros_like(y)
+        step, collected = step if luck is None else step.sampled(luck), jnp.zeros_like(y)
         for exit_ in step.exits:
             # The caller adds the source for half of the step, and the weight has grown for as long.
             last, extra = jax.lax.stop_gradient(exit_.value), exit_.lived - h / 2
-            f = finite_or_zero(problem.f(finite_slope(t + exit_.lived), exit_.last, last, z))
-            source = extra * (f - driver(last, z) + driver.source)
+            f = problem.f(finite_slope(t + exit_.lived), exit_.last, last, z)
+            change = f - problem.f(t, finite_slope(self.x), y, z) - weighted(driver.rate, last - y)
+            source = extra * (driver.source + finite_or_zero(change))
             value = weighted(driver.grow(weight, extra), exit_.value) + weighted(weight, source)
             collected += exit_.chance * value
-        return Path(step.x, jnp.asarray(step.weigh(weight)), -h / 2 * drift), collected
+        weight = jnp.asarray(step.weigh(weight))
+        if step.contacts is not None:
+            before = functools.partial(problem.before_step_end, t + h, step)
+            value, slope = value_and_jacobian(before, y)
+            collected, weight = collected + weight @ (value - slope @ y), weight @ slope
+        return Path(step.x, weight, -h / 2 * drift), collected

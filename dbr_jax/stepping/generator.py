@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Batch, Flag, Gradient, Jet, Node, Noise, Scalar, State, Value, Z
+from dbr_jax.arrays import Array, Batch, Flag, Gradient, Jet, Node, Noise, Scalar, State, Value, Z
 from dbr_jax.numerics.calculus import finite_or_zero, over_points, unit
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.cloud import Cloud
@@ -120,7 +120,7 @@ class StepStart(NamedTuple):
         cls, problem: Problem, cloud: Cloud, t: Scalar, x: State, u: Jet, own: Linearisation
     ) -> StepStart:
         dynamics = own.enter(problem).dynamics
-        z = dynamics.z(t, x, u.gradient)
+        z = dynamics.real(dynamics.z(t, x, u.gradient))
         steepest = z[jnp.argmax(jnp.sum(z**2, axis=1))] if len(z) > 1 else z[0]
         return cls(x, u, own, direction(steepest, cloud.leading_noise(dynamics, t, x)))
 
@@ -137,7 +137,7 @@ class Generator(Node):
     def linearise(
         self,
         problem: Problem,
-        cloud: Cloud,
+        cloud: Cloud | None,
         t: Scalar,
         h: Scalar,
         x: State,
@@ -186,10 +186,19 @@ class Generator(Node):
         return _steer(problem.without_payoffs, t, h, x, guide[0].expand(x), shares)
 
     def follow(
-        self, problem: Problem, u: Callable[[Scalar, State], Value] | None, t: Scalar, x: Batch
-    ) -> Linearisation | None:
-        """The equation's own process, given its solution as a pytree."""
-        return None
+        self, problem: Problem, u: Callable[[State], Value] | None, t: Scalar, x: State, y: Value
+    ) -> tuple[Linearisation, LinearDriver]:
+        """The equation's own process, given its solution, and what a path collects near this y."""
+        driver = LinearDriver.at(problem, t, x, y, jnp.zeros((len(y), problem.noises)))
+        return Linearisation(0 * driver.drift, None), driver._replace(drift=0 * driver.drift)
+
+    def collects(self, problem: Problem) -> bool:
+        """Whether the driver of `follow` is all of the equation's, if it is affine in y."""
+        return not problem.reads_z
+
+    def action(self, problem: Problem, u: Callable[[State], Value], t: Scalar, x: State) -> Array:
+        """For a generator that has actions."""
+        raise NotImplementedError
 
     def at_terminal(self, problem: Problem, t: Scalar, x: State, y: Value | None) -> Value | None:
         """The whole generator for u = g, with y for its value, if it is more than f."""

@@ -42,6 +42,8 @@ class Traits(NamedTuple):
     hides_range: bool = False  # They reach values of u that a probe does not see.
     reads_solution: bool = False  # The process depends on u,
     reads_gradient: bool = False  # and what it leaves to the driver depends on ∇u.
+    has_actions: bool = False  # It has a policy.
+    has_flux: bool = False  # Paths collect more than the driver and the instants show.
     mixes_components: bool = False  # Of a system, during a step.
     extends_generator: bool = False  # A step has an error even where the process's own has none.
     first_order: bool = False  # That error may be of first order,
@@ -104,6 +106,15 @@ class Part(Node):
     # Tracing.
 
     @classmethod
+    def restate(cls, equation: Equation) -> tuple[Equation, Part | None]:
+        """Before anything is traced: the equation in simpler terms, and the part that is left."""
+        return equation, None
+
+    def adjusted(self, problem: Problem) -> Problem:
+        """After all parts are bound."""
+        return problem
+
+    @classmethod
     def bind(cls, equation: Equation, problem: Problem) -> Self | None:
         """Traces and checks the user's functions. `problem` has the parts that come earlier."""
         raise NotImplementedError
@@ -142,6 +153,10 @@ class Part(Node):
         self, problem: Problem, measure: Measure, x: State, increment: Increment, so_far: Transition
     ) -> Transition:
         return so_far
+
+    def before_step_end(self, t: Scalar, contacts: Tree, y: Value) -> Value:
+        """What a path that goes on is worth with all that it met, from u where its step ends."""
+        return y
 
     def nonlocal_term(
         self,

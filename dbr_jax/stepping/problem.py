@@ -18,6 +18,7 @@ from dbr_jax.errors import InputError
 from dbr_jax.stepping.crossing import Choice, Crossing, Instant, Landing
 from dbr_jax.stepping.generator import Generator
 from dbr_jax.stepping.part import Part, Traits
+from dbr_jax.stepping.transition import Transition
 from dbr_jax.tracing.elementwise import is_elementwise
 from dbr_jax.tracing.traced import Role, Traced, UserFunction
 
@@ -77,6 +78,12 @@ class Problem(struct.PyTreeNode):
     def extensions(self) -> list[Part]:
         """The parts that add to the generator of a diffusion."""
         return [part for part in self.parts if part.traits(self).extends_generator]
+
+    @property
+    def is_diffusion(self) -> bool:
+        """Whether paths only diffuse, under a driver, and nothing happens at instants."""
+        are_generators = all(isinstance(part, Generator) for part in self.parts)
+        return are_generators and not self.extensions
 
     @property
     def reads_z(self) -> bool:
@@ -145,6 +152,11 @@ class Problem(struct.PyTreeNode):
             wanted = f"shape {self.shape} like `terminal`" if self.outputs > 1 else "a scalar"
             raise InputError(f"`{name}` must return {wanted}, found shape {function.shape}")
         return function
+
+    def before_step_end(self, t: Scalar, step: Transition, y: Value) -> Value:
+        for part in self.parts:
+            y = part.before_step_end(t, step.contacts, y)
+        return y
 
     def random_move_rate(self, t: Scalar, x: State) -> jax.Array:
         rates = (f.traced(t, x).reshape(()) for f in self.functions if f.role == Role.RATE)

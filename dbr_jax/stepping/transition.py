@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Array, Batch, Noise, Scalar, State, Value
+from dbr_jax.arrays import Array, Batch, Noise, Scalar, State, Tree, Value
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.calculus import over_points
 from dbr_jax.runtime.programs import program
@@ -73,13 +73,29 @@ class Transition(NamedTuple):
     weight: Array | None = None  # (): the chance that it does, times any likelihood ratio.
     martingale: State | None = None  # See `Dynamics.step_and_martingale`.
     exits: tuple[Exit, ...] = ()
+    contacts: Tree = None  # What `Part.before_step_end` needs of the way.
 
     def weigh(self, amount: Array) -> Array:
         return amount if self.weight is None else self.weight * amount
 
+    def sampled(self, luck: Scalar) -> Transition:
+        """Takes one exit for good, or none, by a uniform number. x is then where the path ends."""
+        x, goes_on, exits = self.x, jnp.asarray(True), []
+        for exit_ in self.exits:
+            luck -= exit_.chance
+            is_taken, goes_on = goes_on & (luck < 0), goes_on & ~(luck < 0)
+            x = jnp.where(is_taken, exit_.spot, x)
+            exits.append(exit_._replace(chance=is_taken.astype(x.dtype)))
+        return self._replace(x=x, weight=goes_on.astype(x.dtype), exits=tuple(exits))
+
 
 def transition(problem: Problem, measure: Measure, x: State, increment: Increment) -> Transition:
     """The process takes its step, and then each part acts on the result."""
+    if not measure.explores:
+        real, halves = problem.dynamics.real, increment.halves
+        increment = increment._replace(
+            dw=real(increment.dw), halves=halves and (real(halves[0]), halves[1])
+        )
     draws, first = [], 0
     for part in problem.parts:
         draws.append(None if increment.draws is None else increment.draws[first:][: part.draws])

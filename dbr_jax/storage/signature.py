@@ -235,7 +235,8 @@ def _values(problem: Problem, points: Arrays) -> dict[str, jax.Array]:
             "driver": problem.f(t, x, point["y"], point["z"]),
         }
         for part in problem.parts:
-            values |= part.signature_values(problem, point | {"h": h})
+            own = part.signature_values(problem, point | {"h": h})
+            values |= {key: jnp.concatenate([values[key], value]) for key, value in own.items()}
         return values
 
     return jax.vmap(at)(points)

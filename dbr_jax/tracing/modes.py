@@ -115,6 +115,11 @@ def _jacobian(name: str, evaluate: Function, inputs: Sequence[Any], place: int) 
             ) from forward
 
 
+def without_unused_steps(function: Function) -> Function:
+    """So that its program reads only the arguments that matter."""
+    return lambda *values: _as_function(_live_program(function, values))(*values)
+
+
 def first_line(error: Exception) -> str:
     return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
 

@@ -89,6 +89,7 @@ class Role(enum.Enum):
     STEP = enum.auto()  # The user's own step of the process.
     LEVELS = enum.auto()  # Its zeros bound the domain.
     EXIT_VALUE = enum.auto()  # It is collected where a path leaves the domain.
+    FLUX = enum.auto()  # It is collected where a boundary pushes a path back.
     RATE = enum.auto()  # Of random moves.
     RANDOM_MOVE = enum.auto()
     OF_SOLUTION = enum.auto()  # A term of the generator that reads u or its derivatives.

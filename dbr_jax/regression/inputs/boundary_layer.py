@@ -35,7 +35,7 @@ class BoundaryLayer(Input):
         return weights | {"members": self.members.carried(weights.get("members", {}), flow)}
 
     def read(self, problem: Problem, t: Scalar, x: State) -> jax.Array:
-        return problem.levels(x)
+        return problem.levels(x)[-len(self.depth) :]  # Those of a reflecting edge come first.
 
     def __call__(self, weights: Weights, point: Point) -> jax.Array:
         return self.members(weights.get("members", {}), point)

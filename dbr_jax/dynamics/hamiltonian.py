@@ -1,0 +1,261 @@
+"""The best action of a `Controlled` process: that of  μ·∇u + ½ Tr(σσᵀ∇²u) + cost."""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from dbr_jax import validation
+from dbr_jax.arrays import Array, Batch, Scalar, State, static
+from dbr_jax.dynamics.base import variances
+from dbr_jax.dynamics.bind import count_noises, trace_drift
+from dbr_jax.equation import Equation, horizon_of, starting_point
+from dbr_jax.errors import InputError
+from dbr_jax.numerics import minimisation
+from dbr_jax.numerics.calculus import finite_or_zero
+from dbr_jax.numerics.minimisation import Box
+from dbr_jax.processes import Controlled
+from dbr_jax.runtime.devices import at_once, fetch
+from dbr_jax.runtime.programs import program
+from dbr_jax.tracing.traced import Traced, trace
+
+_POINTS = 24
+_ROUNDING = 1e-4
+_FARTHEST = 1e7  # An action that is best only there is unbounded.
+_REACH = 300  # Times the usual best action, or one: how far an infinite side is searched.
+_WARM_STEPS = 2
+
+
+class Form(enum.Enum):
+    """Of the Hamiltonian in the action, with the evaluations of it that finding the best costs."""
+
+    LIST = 0
+    SEPARABLE_QUADRATIC = 2
+    FREE_QUADRATIC = 3
+    SEPARABLE = 40
+    GENERAL = 300
+
+
+class Trials(NamedTuple):
+    """Points about x0, each with two actions and a gradient, on which the form is read."""
+
+    t: Batch
+    x: Batch
+    actions: Batch  # (points, 2, k)
+    gradient: Batch
+
+
+class Hamiltonian(struct.PyTreeNode):
+    drift_function: Traced
+    sigma_function: Traced
+    cost_function: Traced
+    box: Box
+    choices: Array | None
+    reference: Array  # (k,): the action of the process that the probe and unguided paths follow.
+    maximize: bool = static()
+    form: Form = static()
+    is_affine: bool = static()  # Whether the drift is, in the action.
+
+    @classmethod
+    def of(cls, equation: Equation, terminal: Traced | None) -> tuple[Self, Trials]:
+        process, x0 = equation.process, starting_point(equation)
+        assert isinstance(process, Controlled)
+        low, high, choices = process.actions()
+        plain = [np.asarray(validation.primal("bounds", a), float) for a in (low, high)]
+        shapes = {"t": (), "x": x0.shape, "a": plain[0].shape}
+        sigma = trace("sigma", process.sigma, **shapes)
+        count_noises(sigma.shape, len(x0))
+        cost = trace("cost", process.cost or (lambda t, x, a: 0.0), **shapes)
+        if cost.shape not in ((), (1,)):
+            raise InputError(f"`cost` must return a scalar, found shape {cost.shape}")
+        box = Box(low, high, _inner_point(*plain), np.asarray(_FARTHEST))
+        reference = np.clip(0, *plain)
+        if choices is not None:
+            listed = validation.primal("choices", choices)
+            reference = listed[np.argmin(np.sum((listed - listed.mean(axis=0)) ** 2, axis=1))]
+        functions = (trace_drift(process.drift, **shapes), sigma, cost)
+        hamiltonian = cls(*functions, box, choices, reference, process.maximize, Form.LIST, False)
+        trials = _trials(x0, horizon_of(equation), Box(*plain, *box[2:]))
+        with at_once():
+            found = hamiltonian._classified(trials)
+            return found._with_scales(trials, terminal), trials
+
+    @property
+    def moves_noise(self) -> bool:
+        return self.sigma_function.reads(2)
+
+    @property
+    def evaluations(self) -> int:
+        return self.form.value if self.choices is None else len(self.choices)
+
+    def drift(self, t: Scalar, x: State, action: Array) -> State:
+        return jnp.broadcast_to(self.drift_function(t, x, action), x.shape)
+
+    def cost(self, t: Scalar, x: State, action: Array) -> Scalar:
+        return self.cost_function(t, x, action).reshape(())
+
+    def push(self, t: Scalar, x: State, action: Array) -> State:
+        """What the action adds to the drift of the reference. If it can, it reads no more."""
+        drift, reference = functools.partial(self.drift, t, x), jnp.asarray(self.reference, x.dtype)
+        if self.is_affine:
+            return jax.jvp(drift, (reference,), (action - reference,))[1]
+        return drift(action) - drift(reference)
+
+    def __call__(
+        self, t: Scalar, x: State, gradient: State, hessian: Array | None, action: Array
+    ) -> Scalar:
+        """But for terms that do not read the action. `hessian` may be only the diagonal."""
+        value = self.push(t, x, action) @ gradient + self.cost(t, x, action)
+        if hessian is None:
+            return value
+        sigma = self.sigma_function(t, x, action)
+        if hessian.ndim == 2 and sigma.ndim == 2:
+            return value + jnp.sum(sigma * (hessian @ sigma)) / 2
+        diagonal = hessian if hessian.ndim == 1 else jnp.diag(hessian)
+        return value + variances(sigma, len(x)) @ diagonal / 2
+
+    def best(
+        self, t: Scalar, x: State, gradient: State, hessian: Array | None, near: Array | None = None
+    ) -> jax.Array:
+        """A search has no derivative, which to first order the Hamiltonian does not notice."""
+        closed = {
+            Form.SEPARABLE_QUADRATIC: minimisation.separable_quadratic,
+            Form.FREE_QUADRATIC: minimisation.free_quadratic,
+        }
+        if self.form in closed:
+            return closed[self.form](self._objective(t, x, gradient, hessian), self.box)
+        fixed, *point = jax.lax.stop_gradient((self, t, x, gradient, hessian))
+        objective, box = fixed._objective(*point), fixed.box
+        if self.choices is not None:
+            values = jnp.nan_to_num(jax.vmap(objective)(fixed.choices), nan=jnp.inf)
+            return jnp.asarray(self.choices, x.dtype)[jnp.argmin(values)]
+        if self.form == Form.SEPARABLE:
+            action = minimisation.separable(objective, box)
+        elif near is None:
+            start = minimisation.best_start(objective, box)
+            action = minimisation.projected_newton(objective, box, start, minimisation.NEWTON_STEPS)
+        else:
+            action = minimisation.projected_newton(objective, box, near, _WARM_STEPS)
+        low, high = self.box[:2]  # An action at a limit moves with it.
+        return jnp.where(action <= low, low, jnp.where(action >= high, high, action))
+
+    def is_bounded(self, action: Array) -> jax.Array:
+        """Whether this result of `best` is a true one, and not the end of the search."""
+        is_open = jnp.isinf(jnp.where(action > self.box.inner, self.box.high, self.box.low))
+        is_far = jnp.abs(action - self.box.inner) > self.box.reach / 2
+        return jnp.isfinite(action).all() & ~(is_open & is_far).any()
+
+    def _objective(self, *point: Array) -> Callable[[jax.Array], jax.Array]:
+        return lambda action: (1 - 2 * self.maximize) * self(*point, action)  # type: ignore[call-arg]
+
+    def _classified(self, trials: Trials) -> Self:
+        slopes, hessians, changes = fetch(_derivatives(validation.primal("process", self), trials))
+        is_affine = _agree(slopes[:, 0], slopes[:, 1])
+        if self.choices is not None:
+            return self.replace(is_affine=is_affine)
+        diagonals = hessians * np.eye(hessians.shape[-1])
+        is_separable = _agree(hessians, diagonals)
+        # A kink has no curvature, and shows only in the slopes.
+        moves = np.matvec(hessians[:, 0], trials.actions[:, 1] - trials.actions[:, 0])
+        is_quadratic = _agree(hessians[:, 0], hessians[:, 1]) and _agree(
+            changes[:, 0] + moves, changes[:, 1], np.abs(changes).max()
+        )
+        low, high = validation.primal("bounds", self.box[:2])
+        is_open = np.isinf(low) | np.isinf(high)
+        if is_quadratic and is_open.any() and not self.moves_noise:
+            if not (np.linalg.eigvalsh(hessians[:, 0][:, is_open][:, :, is_open]) > 0).all():
+                raise self._unbounded("`cost` does not grow faster than the action")
+        form = Form.SEPARABLE if is_separable else Form.GENERAL
+        if is_quadratic and is_separable:
+            form = Form.SEPARABLE_QUADRATIC
+        elif is_quadratic and np.isinf([low, high]).all() and not self.moves_noise:
+            form = Form.FREE_QUADRATIC
+        return self.replace(form=form, is_affine=is_affine)
+
+    def _with_scales(self, trials: Trials, terminal: Traced | None) -> Self:
+        """From the best actions for u = g, or without a horizon for slopes of either sign."""
+        is_open = np.isinf(validation.primal("bounds", self.box[:2])).any()
+        has_closed_form = self.form in (Form.SEPARABLE_QUADRATIC, Form.FREE_QUADRATIC)
+        if not (self.moves_noise or (is_open and not has_closed_form)):
+            return self
+        plain = validation.primal("process", (self, terminal))
+        actions, is_bounded = fetch(_best_at_trials(*plain, trials))
+        if is_bounded.mean() < (0.1 if terminal is None else 0.5):
+            raise self._unbounded("for u = `terminal`, ever larger actions are ever better")
+        usual = np.median(actions[is_bounded], axis=0)
+        found = self.replace(box=self.box._replace(reach=_REACH * np.abs(usual).max(initial=1)))
+        if not self.moves_noise:
+            return found
+        at_x0 = validation.primal("sigma", self.sigma_function)(0.0, trials.x[0], usual)
+        has_noise = terminal is not None and np.any(at_x0)
+        return found.replace(reference=usual if has_noise else np.asarray(self.box.inner))
+
+    def _unbounded(self, reason: str) -> InputError:
+        best = "maximum" if self.maximize else "minimum"
+        return InputError(
+            f"the Hamiltonian is unbounded, and has no {best} over the actions: {reason}. Give "
+            "finite `bounds`, or check `maximize` and the sign of `cost`"
+        )
+
+
+def _inner_point(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Off a single limit, shares of a whole then add up to a half."""
+    has_low, has_high, aside = np.isfinite(low), np.isfinite(high), 0.5 / len(low)
+    low, high = np.where(has_low, low, 0), np.where(has_high, high, 0)
+    return np.where(has_low == has_high, (low + high) / 2, low + high + aside * (2 * has_low - 1))
+
+
+def _trials(x0: np.ndarray, horizon: float, box: Box) -> Trials:
+    random, shape = np.random.default_rng(0), (_POINTS, 2, len(box.inner))
+    noise = random.normal(size=(_POINTS, len(x0))) * np.linspace(0, 0.5, _POINTS)[:, None]
+    is_finite, far = np.isfinite([box.low, box.high]), 10 ** random.uniform(-2, 2, shape)
+    low, high = np.where(is_finite, [box.low, box.high], box.inner)
+    way = np.where(is_finite.any(axis=0), 2 * is_finite[0] - 1, random.choice([-1, 1], shape))
+    actions = np.where(
+        is_finite.all(axis=0),
+        low + (high - low) * random.random(shape),
+        np.where(is_finite[0], low, high) + way * far,
+    )
+    x, t = np.where(x0 == 0, noise, x0 * np.exp(noise)), horizon * random.random(_POINTS)
+    return Trials(t, x, actions, random.normal(size=x.shape))
+
+
+def _agree(first: np.ndarray, second: np.ndarray, size: float = 0.0) -> bool:
+    sizes = np.abs(first) + np.abs(second) + np.nan_to_num(size) / 10
+    return not (np.abs(first - second) > _ROUNDING * sizes).any()
+
+
+@program
+def _derivatives(hamiltonian: Hamiltonian, trials: Trials) -> tuple[Batch, ...]:
+    """In the action: the slope of the drift along the gradient, and the objective's two."""
+
+    def at(t: Scalar, x: State, gradient: State, action: Array) -> tuple[jax.Array, ...]:
+        hessian = jnp.outer(gradient, gradient) if hamiltonian.moves_noise else None
+        objective = hamiltonian._objective(t, x, gradient, hessian)
+        slope = jax.grad(lambda a: hamiltonian.drift(t, x, a) @ gradient)(action)
+        return slope, finite_or_zero(jax.hessian(objective)(action)), jax.grad(objective)(action)
+
+    each = jax.vmap(jax.vmap(at, (None, None, None, 0)))
+    return each(trials.t, trials.x, trials.gradient, trials.actions)
+
+
+@program
+def _best_at_trials(
+    hamiltonian: Hamiltonian, terminal: Traced | None, trials: Trials
+) -> tuple[Batch, Batch]:
+    def at(t: Scalar, x: State, gradient: State) -> tuple[jax.Array, jax.Array]:
+        hessian = (1 - 2 * hamiltonian.maximize) * jnp.eye(len(x) * hamiltonian.moves_noise)
+        gradient = jnp.full_like(gradient, gradient[0])
+        if terminal is not None:
+            slope = jax.grad(lambda x: terminal(x).sum())
+            gradient = finite_or_zero(slope(x))
+            hessian = finite_or_zero(jax.jacfwd(slope)(x)) if hessian.size else hessian
+        action = hamiltonian.best(t, x, gradient, hessian if hessian.size else None)
+        return action, hamiltonian.is_bounded(action)
+
+    return jax.vmap(at)(trials.t, trials.x, trials.gradient)

@@ -1,0 +1,420 @@
+"""A `Controlled` process. It is restated as its reference process, and a term of the generator.
+
+An action that moves only the drift is a Girsanov drift θ of the noise, with σθ = μ(a) − μ(reference).
+The Hamiltonian is then a driver, the best of θ·z + cost, and the rest of the solver sees nothing
+new. States that no noise reaches get virtual noises, which only exploring paths feel.
+
+An action that moves the noise is held fixed over each step, whose error is then of first order
+(Krylov 1999). The step is that of the process under this action, and the driver gains its cost.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from dbr_jax import validation
+from dbr_jax.arrays import Array, Batch, Gradient, Jet, Noise, Scalar, State, Value, Z, static
+from dbr_jax.dynamics.base import variances
+from dbr_jax.dynamics.diffusion import General
+from dbr_jax.dynamics.hamiltonian import Hamiltonian, Trials
+from dbr_jax.equation import Equation, horizon_of, starting_point
+from dbr_jax.errors import InputError
+from dbr_jax.numerics.calculus import finite_or_zero, over_points, value_and_jacobian
+from dbr_jax.numerics.estimates import Extrapolation
+from dbr_jax.processes import Brownian, Controlled, Diffusion
+from dbr_jax.runtime.devices import at_once, fetch
+from dbr_jax.runtime.programs import program
+from dbr_jax.stepping import hessians
+from dbr_jax.stepping.cloud import Cloud
+from dbr_jax.stepping.feynman_kac import LinearDriver
+from dbr_jax.stepping.generator import Generator, Linearisation
+from dbr_jax.stepping.part import Part, Traits
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.second_order import ERRORS_PER_SPREAD, SecondOrder
+from dbr_jax.tracing.modes import without_unused_steps
+from dbr_jax.tracing.traced import Traced, trace
+
+_EXPLORED = 0.3  # Of how far a state without noise is likely to be moved.
+_IN_RANGE = 1e-4
+_WORK_PER_EVALUATION = 1.5  # For each state and each entry of the action.
+_LEAST_STEPS = 24
+_OF_HELD_ACTIONS = Extrapolation(0.9, 0.6)  # Their error is mostly of first order.
+_SAMPLES_PER_SEARCH = 6  # A held action is found once for all the inner samples of a point.
+
+
+class Channels(struct.PyTreeNode):
+    """The noises through which the action moves the drift. With neither field, σ is diagonal."""
+
+    inverse: Array | None = None  # (m, d): that of a constant σ.
+    # (d, virtual noises), with one entry in each column. It is a factor on a state's own noise, or
+    # else the noise itself.
+    virtual: Array | None = None
+
+    def loadings(self, sigma: jax.Array) -> jax.Array:
+        assert self.virtual is not None
+        own = jnp.sqrt(variances(sigma, len(self.virtual)) + 1e-30)
+        return jnp.where(self.virtual < 0, own[:, None], self.virtual)
+
+    def gradient(self, sigma: jax.Array, z: Noise) -> State:
+        """One that has the same product with every push as the true one."""
+        if self.virtual is not None:
+            loadings = self.loadings(sigma)
+            return jnp.sign(loadings) @ (z[-loadings.shape[1] :] / loadings.sum(axis=0))
+        if self.inverse is not None:
+            return z @ self.inverse
+        return z * jnp.where(sigma == 0, 0, 1 / jnp.where(sigma == 0, 1, sigma))
+
+
+class Control(Part, Generator):
+    hamiltonian: Hamiltonian
+
+    keyword: ClassVar[str] = "process"
+    signed: ClassVar[dict[str, bool]] = {"control": False}
+
+    @classmethod
+    def restate(cls, equation: Equation) -> tuple[Equation, Part | None]:
+        if not isinstance(equation.process, Controlled):
+            return equation, None
+        terminal = equation.terminal and trace("terminal", equation.terminal, x=(equation.dim,))
+        if terminal and terminal.shape:
+            raise InputError(
+                "a Controlled `process` needs a scalar equation, but `terminal` returns a system "
+                f"of shape {terminal.shape}"
+            )
+        hamiltonian, trials = Hamiltonian.of(equation, terminal or None)
+        if hamiltonian.moves_noise:
+            return NoiseControl.restated(equation, hamiltonian)
+        return DriftControl.restated(equation, hamiltonian, trials)
+
+    @classmethod
+    def bind(cls, equation: Equation, problem: Problem) -> Self | None:
+        return None
+
+    @property
+    def description(self) -> str:
+        return "a Controlled `process`"
+
+    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, jax.Array]:
+        """The best action for slopes of two sizes, and what it gains."""
+        t, x, hamiltonian, values = point["t"], jnp.asarray(point["x"]), self.hamiltonian, []
+        for size in (1, -100):
+            gradient = size * jnp.cos(jnp.arange(len(x))) * point["z"][0, 0]
+            curvature = (1 - 2 * hamiltonian.maximize) * (1 + jnp.abs(gradient))
+            given = (t, x, gradient, curvature if hamiltonian.moves_noise else None)
+            values.append(hamiltonian(*given, hamiltonian.best(*given)))
+        return {"control": jnp.stack(values)}
+
+    def _search_work(self, problem: Problem) -> float:
+        size = problem.dim + len(self.hamiltonian.reference)
+        return _WORK_PER_EVALUATION * self.hamiltonian.evaluations * size
+
+    def _require_solution(self, u: Any) -> None:
+        if u is None:
+            raise InputError(
+                "a Controlled `process` follows the learned policy: pass `solution=solve(equation)`"
+            )
+
+
+class DriftControl(Control):
+    channels: Channels
+    stated_driver: Traced | None
+    real_noises: int = static()
+
+    @classmethod
+    def restated(
+        cls, equation: Equation, hamiltonian: Hamiltonian, trials: Trials
+    ) -> tuple[Equation, Self]:
+        x0, reference = starting_point(equation), hamiltonian.reference
+        channels, shape = (
+            _find_channels(equation, hamiltonian, trials),
+            hamiltonian.sigma_function.shape,
+        )
+        noises, stated = shape[1] if len(shape) == 2 else len(x0), None
+        if equation.driver is not None:
+            stated = trace("driver", equation.driver, t=(), x=x0.shape, y=(), z=(noises,))
+            if stated.shape not in ((), (1,)):
+                raise InputError(f"`driver` must return a scalar, found shape {stated.shape}")
+        part = cls(hamiltonian, channels, stated, noises)
+
+        def drift(t: Scalar, x: State) -> State:
+            return hamiltonian.drift_function(t, x, reference)
+
+        def sigma(t: Scalar, x: State) -> jax.Array:
+            own = hamiltonian.sigma_function(t, x, reference)
+            if channels.virtual is None:
+                return own
+            matrix = jnp.diag(jnp.broadcast_to(own, x.shape)) if own.ndim < 2 else own
+            return jnp.concatenate([matrix, channels.loadings(own)], axis=1)
+
+        def driver(t: Scalar, x: State, y: Scalar, z: Noise) -> Scalar:
+            gradient = channels.gradient(hamiltonian.sigma_function(t, x, reference), z)
+            value = hamiltonian(t, x, gradient, None, hamiltonian.best(t, x, gradient, None))
+            return value if stated is None else value + stated(t, x, y, z[:noises]).reshape(())
+
+        process: Any = Diffusion(drift, sigma)
+        functions = (hamiltonian.drift_function, hamiltonian.sigma_function)
+        if not any(function.reads(place) for function in functions for place in (0, 1)):
+            process = Brownian(sigma(0.0, jnp.asarray(x0)), drift(0.0, jnp.asarray(x0)))
+        return dataclasses.replace(
+            equation, process=process, driver=without_unused_steps(driver)
+        ), part
+
+    def adjusted(self, problem: Problem) -> Problem:
+        if self.channels.virtual is None:
+            return problem
+        return problem.replace(dynamics=problem.dynamics.with_real_noises(self.real_noises))
+
+    def traits(self, problem: Problem) -> Traits:
+        return Traits(has_actions=True, work=self._search_work(problem))
+
+    def collects(self, problem: Problem) -> bool:
+        return self.stated_driver is None or not self.stated_driver.reads(3)
+
+    def action(self, problem: Problem, u: Callable[[State], Value], t: Scalar, x: State) -> Array:
+        return self.hamiltonian.best(t, x, finite_or_zero(jax.jacrev(u)(x)[0]), None)
+
+    def follow(
+        self, problem: Problem, u: Callable[[State], Value] | None, t: Scalar, x: State, y: Value
+    ) -> tuple[Linearisation, LinearDriver]:
+        self._require_solution(u)
+        assert u is not None
+        hamiltonian, action = self.hamiltonian, self.action(problem, u, t, x)
+        to_gradient = functools.partial(
+            self.channels.gradient, hamiltonian.sigma_function(t, x, action)
+        )
+        z = jnp.zeros((1, problem.noises))
+        (drift,) = jax.linear_transpose(to_gradient, z[0])(hamiltonian.push(t, x, action))
+
+        def f(y: Value, z: Z) -> Value:
+            cost, stated = hamiltonian.cost(t, x, action).reshape(1), self.stated_driver
+            return cost if stated is None else cost + stated(t, x, y[0], z[0, : self.real_noises])
+
+        return Linearisation(drift, None), LinearDriver.of(f, y, z)._replace(drift=drift)
+
+
+class UnderAction(General):
+    """The traced coefficients of `General` are those of the reference action."""
+
+    hamiltonian: Hamiltonian | None = None
+    action: Array = None
+
+    def drift(self, t: Scalar, x: State) -> State:
+        assert self.hamiltonian is not None
+        return self.hamiltonian.drift(t, x, self.action)
+
+    def sigma(self, t: Scalar, x: State) -> jax.Array:
+        assert self.hamiltonian is not None
+        return self.hamiltonian.sigma_function(t, x, self.action)
+
+
+class HeldAction(Linearisation):
+    action: Array
+    hessian: Array  # (d,) or (d, d): for which it is the best.
+    exists: Array  # Otherwise it is the reference action.
+
+    @property
+    def is_proper(self) -> Array:
+        return self.exists
+
+    def enter(self, problem: Problem) -> Problem:
+        own, hamiltonian = problem.dynamics, _control(problem).hamiltonian
+        assert isinstance(own, General)
+        fields = (own.noises, own.drift_function, own.sigma_function, None, own.positive_states)
+        return problem.replace(dynamics=UnderAction(*fields, hamiltonian, self.action))
+
+    def remainder(
+        self, problem: Problem, t: Scalar, x: State, y: Value, gradient: Gradient
+    ) -> Value:
+        cost = _control(problem).hamiltonian.cost(t, x, self.action)
+        return cost + super().remainder(self.enter(problem), t, x, y, gradient)
+
+    def second_differences(
+        self, problem: Problem, t: Scalar, x: State, u: Jet, along: Noise, errors: Jet
+    ) -> jax.Array:
+        """With what the action loses for errors of the gradient and the Hessian along ∇u."""
+        local, hamiltonian = self.enter(problem), _control(problem).hamiltonian
+        slope = finite_or_zero(u.gradient[0] / jnp.linalg.norm(local.dynamics.z(t, x, u.gradient)))
+        curvature = slope**2 if self.hessian.ndim == 1 else jnp.outer(slope, slope)
+        curvature *= ERRORS_PER_SPREAD / jnp.sqrt(problem.settling)
+
+        def loss(size: Scalar) -> Scalar:
+            given = (t, x, u.gradient[0] + size * slope, self.hessian - size * curvature)
+            best = hamiltonian.best(*given, near=self.action)
+            gain = hamiltonian(*given, best) - hamiltonian(*given, self.action)
+            return jnp.where(hamiltonian.is_bounded(best) & self.exists, gain, 0)
+
+        losses = finite_or_zero(jax.vmap(loss)(errors.gradient * jnp.array([-1, 1])))
+        of_driver = super().second_differences(local, t, x, u, along, errors)
+        return jnp.concatenate([of_driver, losses.mean().reshape(1, 1)])
+
+
+class NoiseControl(Control, SecondOrder):
+    @classmethod
+    def restated(cls, equation: Equation, hamiltonian: Hamiltonian) -> tuple[Equation, Self]:
+        process = Diffusion(
+            lambda t, x: hamiltonian.drift_function(t, x, hamiltonian.reference),
+            lambda t, x: hamiltonian.sigma_function(t, x, hamiltonian.reference),
+        )
+        return dataclasses.replace(equation, process=process), cls(hamiltonian)
+
+    def traits(self, problem: Problem) -> Traits:
+        return Traits(
+            has_actions=True,
+            confines_paths=True,
+            reads_solution=True,
+            extends_generator=True,
+            extrapolation=_OF_HELD_ACTIONS,
+            least_steps=_LEAST_STEPS,
+            least_rough_steps=2 * _LEAST_STEPS,
+            work=self._search_work(problem) / _SAMPLES_PER_SEARCH,
+            hessian_entries=0 if self.wanted.diagonal else problem.dim**2,
+        )
+
+    @property
+    def wanted(self) -> hessians.Wanted:
+        shape = self.hamiltonian.sigma_function.shape
+        return hessians.Wanted(diagonal=len(shape) < 2 or shape[0] == 1, exact=True)
+
+    def action(self, problem: Problem, u: Callable[[State], Value], t: Scalar, x: State) -> Array:
+        return self._hold(problem, t, x, *self.expand(problem, u, x)).action
+
+    def linearise(
+        self,
+        problem: Problem,
+        cloud: Cloud | None,
+        t: Scalar,
+        h: Scalar,
+        x: State,
+        u: Jet,
+        hessian: jax.Array | None,
+    ) -> tuple[Linearisation, LinearDriver]:
+        own = self._hold(problem, t + h / 2, x, u, hessian, cloud)
+        driver = LinearDriver.at(
+            problem, t, x, u.value, own.enter(problem).dynamics.z(t, x, u.gradient)
+        )
+        driver = driver._replace(source=driver.source + self.hamiltonian.cost(t, x, own.action))
+        return own.replace(drift=driver.drift, rate=driver.own_rate), driver
+
+    def between(
+        self,
+        problem: Problem,
+        cloud: Cloud | None,
+        t: Scalar,
+        x: State,
+        u: Jet,
+        hessian: Array,
+        share: Scalar,
+    ) -> Linearisation:
+        own, (low, high) = self._hold(problem, t, x, u, hessian, cloud), self.hamiltonian.box[:2]
+        action = own.action + (1 - share) * (self.hamiltonian.reference - own.action)
+        if self.hamiltonian.choices is not None:
+            action = jnp.where(share > 0.5, own.action, self.hamiltonian.reference)
+        return own.replace(action=jnp.clip(action, low, high))
+
+    def follow(
+        self, problem: Problem, u: Callable[[State], Value] | None, t: Scalar, x: State, y: Value
+    ) -> tuple[Linearisation, LinearDriver]:
+        self._require_solution(u)
+        assert u is not None
+        jet, hessian = self.expand(problem, u, x)
+        own, driver = self.linearise(problem, None, t, 0.0, x, jet._replace(value=y), hessian)
+        return own, driver._replace(drift=0 * driver.drift)
+
+    def at_terminal(self, problem: Problem, t: Scalar, x: State, y: Value | None) -> Value:
+        u, hessian = self.expand(problem, problem.g, x)
+        own, given = self._hold(problem, t, x, u, hessian), (t, x, u.gradient[0], hessian[0])
+        z = own.enter(problem).dynamics.z(t, x, u.gradient)
+        f = problem.f(t, x, u.value if y is None else y, z)
+        return f + u.gradient @ problem.dynamics.drift(t, x) + self.hamiltonian(*given, own.action)
+
+    def generator_term(
+        self, problem: Problem, u: Callable[[State], Value], t: Scalar, x: State
+    ) -> Value:
+        (y, gradient), hessian = value_and_jacobian(u, x), jax.hessian(u)(x)
+        own, given = (
+            self._hold(problem, t, x, Jet(y, gradient), hessian),
+            (t, x, gradient[0], hessian[0]),
+        )
+        reference, hamiltonian = self.hamiltonian.reference, self.hamiltonian
+        gain = hamiltonian(*given, own.action) - hamiltonian(*given, reference)
+        drivers = [
+            problem.f(t, x, y, p.dynamics.z(t, x, gradient)) for p in (own.enter(problem), problem)
+        ]
+        return gain + hamiltonian.cost(t, x, reference) + drivers[0] - drivers[1]
+
+    def _hold(
+        self,
+        problem: Problem,
+        t: Scalar,
+        x: State,
+        u: Jet,
+        hessian: Array,
+        cloud: Cloud | None = None,
+    ) -> HeldAction:
+        """The action has no derivative, which to first order its value does not notice."""
+        hamiltonian, point = (
+            self.hamiltonian,
+            jax.lax.stop_gradient((t, x, u.gradient[0], hessian[0])),
+        )
+        action = hamiltonian.best(*point)
+        noise = variances(hamiltonian.sigma_function(t, x, action), len(x))
+        most = jnp.inf if cloud is None else cloud.most_variance(problem.settling)
+        exists = hamiltonian.is_bounded(action) & (noise <= most).all()
+        action = jnp.where(exists, action, hamiltonian.reference)
+        return HeldAction(jnp.zeros(problem.noises), jnp.zeros(1), action, hessian[0], exists)
+
+
+def _control(problem: Problem) -> Control:
+    assert isinstance(control := problem.generator, Control)
+    return control
+
+
+def _find_channels(equation: Equation, hamiltonian: Hamiltonian, trials: Trials) -> Channels:
+    """The process's own noises if they can carry every push, and otherwise virtual ones."""
+    function, x0, horizon = (
+        hamiltonian.sigma_function,
+        starting_point(equation),
+        horizon_of(equation),
+    )
+    with at_once():
+        found = _pushes_and_noises(validation.primal("process", hamiltonian), trials)
+        pushes, noises, sigma = (np.nan_to_num(a.astype(float)) for a in fetch(found))
+    pushes = pushes.reshape(-1, len(x0))
+    is_moved, has_noise = pushes.any(axis=0), (noises[1:] > 0).all(axis=0)
+    if sigma.ndim < 2 and has_noise[is_moved].all():
+        return Channels()
+    if sigma.ndim == 2 and not (function.reads(0) or function.reads(1)):
+        units = np.where(has_noise, noises[0], 1)
+        inverse = np.linalg.pinv(sigma / units[:, None], rtol=_IN_RANGE) / units
+        if (
+            np.abs(pushes @ (sigma @ inverse).T - pushes) <= _IN_RANGE * np.abs(pushes).max(0)
+        ).all():
+            if validation.is_traced(function):
+                live = function(0.0, x0, hamiltonian.reference) / units[:, None]
+                return Channels(inverse=jnp.linalg.pinv(live, rtol=_IN_RANGE) / units[None])
+            return Channels(inverse=inverse)
+    distance = np.where(x0 != 0, np.abs(x0), np.abs(x0).max() or 1)
+    if np.isfinite(validation.primal("bounds", hamiltonian.box[:2])).all():
+        distance = np.abs(pushes).max(axis=0) * horizon / 2
+    sizes = np.where(has_noise, -1, _EXPLORED * distance / horizon**0.5)
+    return Channels(virtual=np.diag(sizes)[:, is_moved])
+
+
+@program
+def _pushes_and_noises(hamiltonian: Hamiltonian, trials: Trials) -> tuple[Batch, Batch, Array]:
+    """Also returns σ at x0."""
+
+    def at(t: Scalar, x: State, actions: Batch) -> tuple[Batch, State]:
+        actions = actions if hamiltonian.choices is None else hamiltonian.choices
+        sigma = hamiltonian.sigma_function(t, x, hamiltonian.reference)
+        pushes = over_points(functools.partial(hamiltonian.push, t, x), 1)(actions)
+        return pushes, jnp.sqrt(variances(sigma, len(x)))
+
+    at_x0 = hamiltonian.sigma_function(trials.t[0], trials.x[0], hamiltonian.reference)
+    return *jax.vmap(at)(trials.t, trials.x, trials.actions), at_x0

@@ -1,0 +1,85 @@
+"""Fresh paths under the learned policy."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from dbr_jax import validation, walks
+from dbr_jax.evaluation import Evaluator
+from dbr_jax.field import Field
+from dbr_jax.planning.plan import Plan, halves_steps
+from dbr_jax.runtime.devices import at_once
+from dbr_jax.stepping.problem import Problem
+
+
+@dataclasses.dataclass(frozen=True)
+class Paths:
+    """What `Solution.paths` returns. Arrays have the leading axes `(paths, len(times))`.
+
+    A path that has stopped, or has left the domain, stays where it was.
+
+    Attributes:
+        times: As they were given.
+        x: The states, after any events at each time.
+        u: The solution there.
+        grad: Its gradient.
+        alive: Whether the path goes on; for a system, whether any component does.
+        action: The learned action, or `None` without a `Controlled` process.
+        total: What each path collects up to the horizon, discounted to time 0, with shape
+            `(paths,)`, or `(paths, n)` for a system. Its mean is the value of the learned policy,
+            and so checks `y0`. It is `None` unless the driver has the form c(t, x) − r(t, x) y.
+    """
+
+    times: np.ndarray
+    x: np.ndarray
+    u: np.ndarray
+    grad: np.ndarray
+    alive: np.ndarray
+    action: np.ndarray | None
+    total: np.ndarray | None
+
+
+def sample_paths(
+    problem: Problem, plan: Plan, evaluator: Evaluator, times: Any, count: Any, seed: Any
+) -> Paths:
+    is_stationary = problem.is_stationary
+    wanted = np.atleast_1d(
+        walks.checked_times("times", times, np.inf if is_stationary else plan.times[-1])
+    )
+    count, seed = validation.whole_number("paths", count), validation.whole_number("seed", seed, 0)
+    if is_stationary:
+        plan = plan.lasting(max(plan.horizon, plan.times[-1], wanted.max()))
+    is_exact = not (halves_steps(problem, plan.profile) or problem.traits.has_actions)
+    fixed = plan.times[plan.exercise | (plan.dates > 0) | np.isin(plan.times, plan.times[[0, -1]])]
+    if is_exact:
+        grid = walks.merged(fixed, wanted, 0)
+    else:  # Half of the solver's steps follow any sharp feedback.
+        others = np.concatenate([wanted, (plan.times[1:] + plan.times[:-1]) / 2])
+        grid = walks.merged(plan.times, others, walks.INEXACT_STEPS // 2)
+    is_kept = np.isin(plan.times, grid)
+    dates, exercise = (
+        walks.at_times(grid, plan.times[is_kept], a[is_kept]) for a in (plan.dates, plan.exercise)
+    )
+    u, waiting = (jax.tree_util.Partial(f, evaluator.field) for f in (Field.u, Field.waiting))
+    with at_once():
+        seen, last = walks.Walk(problem, grid, dates, u, waiting, exercise, plan.floor).at(
+            wanted, count, seed
+        )
+
+    def evaluated(name: str) -> np.ndarray:
+        each = [evaluator.at_points(name, t, seen.path.x[:, i]) for i, t in enumerate(wanted)]
+        return np.stack(each, axis=1)
+
+    return Paths(
+        times=wanted,
+        x=seen.path.x,
+        u=evaluated("u"),
+        grad=evaluated("grad"),
+        alive=seen.is_alive,
+        action=evaluated("policy") if problem.traits.has_actions else None,
+        total=last.total.reshape(count, *problem.shape).astype(float)
+        if last.is_affine.all()
+        else None,
+    )

@@ -1,0 +1,215 @@
+"""Whole paths under their true law: each takes every exit, event and decision for good."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dbr_jax import validation
+from dbr_jax.arrays import Array, Batch, Flag, Noise, Scalar, State, Value
+from dbr_jax.equation import TIME_ROUNDING
+from dbr_jax.errors import InputError
+from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
+from dbr_jax.runtime.devices import LOCAL, fetch
+from dbr_jax.runtime.programs import program
+from dbr_jax.runtime.randomness import Random, Stream
+from dbr_jax.stepping.crossing import Instant
+from dbr_jax.stepping.feynman_kac import Path
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.transition import TRUE_LAW
+
+INEXACT_STEPS = 256
+_STEPS_PER_JUMP = 8
+
+Function = Callable[[Scalar, State], Value]  # Of t and x. It must be a pytree.
+
+
+class Walker(NamedTuple):
+    """One path, or a batch of them. One that has ended stays where it did."""
+
+    path: Path
+    is_alive: Flag
+    total: Value  # What it has collected, discounted.
+    is_affine: Flag  # Whether the driver was c − r y all the way, so that the total has a meaning.
+
+
+class Walk(NamedTuple):
+    """Attributes:
+    u: The solution, for a process that reads it.
+    waiting: The value of deciding nothing. With it, paths decide and collect.
+    """
+
+    problem: Problem
+    times: np.ndarray
+    dates: np.ndarray  # For each time, the date of its events, or 0.
+    u: Function | None = None
+    waiting: Function | None = None
+    exercise: np.ndarray | None = None
+    floor: float = -np.inf
+
+    def at(self, wanted: np.ndarray, count: int, seed: int) -> tuple[Walker, Walker]:
+        """The paths at the times nearest those wanted, (count, len(wanted), ...), and at the end."""
+        places = np.abs(self.times[:, None] - wanted).argmin(axis=0)
+        for parts in map(lambda power: 4**power, range(8)):
+            kept, jumps_per_step = {}, 0.0
+            for index, (walkers, jumps) in enumerate(self._run(count, seed, parts)):
+                jumps_per_step = max(jumps_per_step, jumps)
+                if index in places:
+                    kept[index] = fetch(walkers._replace(path=Path(walkers.path.x, None, None)))
+            if jumps_per_step * _STEPS_PER_JUMP <= 2:
+                break
+        each = [kept[place] for place in places]
+        return jax.tree.map(lambda *arrays: np.stack(arrays, axis=1), *each), fetch(walkers)
+
+    def _run(self, count: int, seed: int, parts: int) -> Iterator[tuple[Walker, float]]:
+        """After each time's instant, with the mean number of jumps in a part of the last step."""
+        problem, random = LOCAL.put(self.problem), Random(LOCAL, seed, Stream.SIMULATION)
+        u, waiting = LOCAL.put((self.u, self.waiting))
+        n, last_h, jumps = problem.outputs * (waiting is not None), 0.0, 0.0
+        start = Walker(
+            Path(problem.x0, np.eye(n), np.zeros(problem.noises)), True, np.zeros(n), True
+        )
+        walkers = LOCAL.put(jax.tree.map(lambda a: np.tile(a, (count, *[1] * np.ndim(a))), start))
+        step = functools.partial(_step, problem.without_payoffs, u)
+        for index, t in enumerate(self.times):
+            is_last = index == len(self.times) - 1
+            may_stop = self.exercise is not None and bool(self.exercise[index])
+            if self.dates[index] or may_stop or (is_last and n):
+                instant = Instant(
+                    t,
+                    self.dates[index],
+                    may_stop,
+                    is_last and not problem.is_stationary,
+                    self.floor,
+                )
+                walkers = _cross(
+                    problem, u, waiting, *LOCAL.put((instant, last_h, is_last)), walkers
+                )
+                last_h = 0.0
+            yield walkers, jumps
+            h = 0.0 if is_last else (self.times[index + 1] - t) / parts
+            for part in range(parts * (not is_last)):
+                drawn = (
+                    random.normals(count, problem.noises),
+                    random.uniforms(count, 1 + problem.draws),
+                )
+                walkers, rates = step(*LOCAL.put((t + part * h, h, last_h)), walkers, *drawn)
+                last_h = h
+                if problem.traits.is_nonlocal:
+                    if not (rates := fetch(rates)).min() >= 0:
+                        raise InputError(
+                            f"the `rate` of jumps must not be negative, found {rates.min():g}"
+                        )
+                    jumps = h * rates.mean()
+
+
+def checked_times(name: str, given: object, horizon: float) -> np.ndarray:
+    times = validation.finite_array(name, given)
+    if times.ndim > 1 or not times.size:
+        raise InputError(f"`{name}` must be a time or a list of times, found shape {times.shape}")
+    if times.min() < 0 or times.max() > horizon * (1 + TIME_ROUNDING):
+        raise InputError(f"`{name}` must lie in [0, {horizon:g}], found {given!r}")
+    return times.clip(max=horizon)
+
+
+def merged(fixed: np.ndarray, others: np.ndarray, steps: int) -> np.ndarray:
+    """The fixed times, those of the others that differ from them, and more up to about `steps`."""
+    rounding = TIME_ROUNDING * max(fixed.max(), others.max())
+    others = np.unique(others[np.abs(others[:, None] - fixed).min(axis=1) > rounding])
+    times = np.union1d(fixed, others[np.diff(others, prepend=-np.inf) > rounding])
+    counts = [math.ceil(steps * h / times[-1] - 1e-6) or 1 for h in np.diff(times)]
+    pieces = (np.linspace(*piece, False) for piece in zip(times, times[1:], counts, strict=False))
+    return np.concatenate([*pieces, times[-1:]])
+
+
+def at_times(times: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Zeros, but for `values` at the `knots`, which are among the times."""
+    found = np.zeros(len(times), values.dtype)
+    found[np.searchsorted(times, knots)] = values
+    return found
+
+
+def _follow(
+    problem: Problem, u: Function | None, t: Scalar, last_h: Scalar, walker: Walker
+) -> tuple:
+    """Completes the last step's trapezoid rule."""
+    path, y = walker.path, jnp.zeros(problem.outputs)
+    follow = functools.partial(
+        problem.generator.follow, problem, u and functools.partial(u, t), t, path.x
+    )
+    own, driver = follow(y)
+    if not walker.total.size:
+        return (
+            own,
+            driver,
+            walker._replace(path=path._replace(owed=path.owed + last_h / 2 * driver.drift)),
+        )
+    other = follow(y + 1 + jnp.abs(driver.source))[1]
+    is_affine = jnp.allclose(driver.rate, other.rate) & jnp.allclose(
+        driver.source, other.source, 1e-3, 1e-4
+    )
+    is_affine &= problem.generator.collects(problem)
+    path = path.arrive(driver, last_h)
+    total = walker.total + path.weight @ (last_h / 2 * driver.source)
+    return own, driver, Walker(path, walker.is_alive, total, walker.is_affine & is_affine)
+
+
+def _unless_ended(walker: Walker, moved: Walker) -> Walker:
+    return jax.tree.map(functools.partial(jnp.where, walker.is_alive), moved, walker)
+
+
+@program
+def _step(
+    problem: Problem, u: Function | None, t: Scalar, h: Scalar, last_h: Scalar, *points: Batch
+) -> tuple[Walker, Batch]:
+    """Also returns the rate of random moves."""
+
+    def at(walker: Walker, noise: Noise, uniforms: Array) -> tuple[Walker, Scalar]:
+        own, driver, (path, _, total, is_affine) = _follow(problem, u, t, last_h, walker)
+        local, n = own.enter(problem), problem.outputs
+        if total.size:
+            total += path.weight @ (h / 2 * driver.source)
+        else:
+            path = path._replace(weight=jnp.eye(n))
+            driver = jax.tree.map(jnp.zeros_like, driver)._replace(drift=driver.drift)
+        drawn = (jnp.sqrt(h) * noise, uniforms[1:], jnp.zeros(n), jnp.zeros((n, problem.noises)))
+        path, collected = path.depart(local, TRUE_LAW, driver, t, h, *drawn, luck=uniforms[0])
+        is_alive, kept = path.weight.any(), len(total)
+        path = path._replace(weight=path.weight[:kept, :kept])
+        moved = Walker(path, is_alive, total + collected[:kept], is_affine)
+        rate = jnp.where(walker.is_alive, problem.random_move_rate(t, walker.path.x), 0)
+        return _unless_ended(walker, moved), rate
+
+    return jax.vmap(at)(*points)
+
+
+@program
+def _cross(
+    problem: Problem,
+    u: Function | None,
+    waiting: Function | None,
+    instant: Instant,
+    last_h: Scalar,
+    is_last: Flag,
+    walkers: Walker,
+) -> Walker:
+    def at(walker: Walker) -> Walker:
+        before = instant.time - 2 * TIME_ROUNDING * problem.horizon * (last_h > 0)
+        path, _, total, is_affine = _follow(problem, u, before, last_h, walker)[2]
+        crossing, is_lost = (found := problem.cross(instant, path.x)), found.landing.is_lost
+        path = path._replace(x=jnp.where(is_lost, crossing.spot, crossing.x))
+        if waiting is None:
+            return _unless_ended(walker, Walker(path, ~is_lost, total, is_affine))
+        y = waiting(instant.time, crossing.x)
+        decide = functools.partial(problem.value_before, instant, crossing)
+        value, slope = value_and_jacobian(decide, y)
+        slope = finite_or_zero(slope)
+        total += path.weight @ (value - ~is_last * slope @ y)
+        path = path._replace(weight=path.weight @ slope)
+        return _unless_ended(walker, Walker(path, path.weight.any(), total, is_affine))
+
+    return jax.vmap(at)(walkers)
