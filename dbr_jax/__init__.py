@@ -9,6 +9,7 @@ from dbr_jax.config import Config
 from dbr_jax.derivatives.results import Check
 from dbr_jax.equation import Equation, Event, Jumps
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
+from dbr_jax.family import Family, load_family, solve_family
 from dbr_jax.networks import GroupSort
 from dbr_jax.paths import Paths
 from dbr_jax.processes import Brownian, Controlled, Coupled, Diffusion, GeometricBrownian, Heston
@@ -33,6 +34,7 @@ __all__ = [
     "Diffusion",
     "Equation",
     "Event",
+    "Family",
     "GeometricBrownian",
     "GroupSort",
     "Heston",
@@ -46,10 +48,12 @@ __all__ = [
     "SolverError",
     "Stage",
     "load",
+    "load_family",
     "residual",
     "sensitivities",
     "simulate",
     "solve",
+    "solve_family",
 ]
 
 

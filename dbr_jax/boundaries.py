@@ -8,7 +8,7 @@ from dbr_jax import validation
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Absorbing:
+class Absorbing(validation.Checked):
     """A path ends when it leaves the domain, and u is `value` there: a Dirichlet condition.
 
     Attributes:
@@ -21,14 +21,14 @@ class Absorbing:
     inside: Callable[..., Any]
     value: Any
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         validation.function("inside", self.inside, "x")
         if not callable(self.value):
             validation.parameter("value", self.value)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Reflecting:
+class Reflecting(validation.Checked):
     """A path is pushed back at the edge, where ∂u/∂n + flux(t, x, y) = 0.
 
     The derivative is along the conormal σσᵀn, scaled to one unit along the inward normal n.
@@ -42,7 +42,7 @@ class Reflecting:
     inside: Callable[..., Any]
     flux: Any = None
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         validation.function("inside", self.inside, "x")
         if self.flux is not None and not callable(self.flux):
             validation.parameter("flux", self.flux)

@@ -21,7 +21,7 @@ INSTANT = 2e-5  # Of the horizon: the length of a step that only holds a discont
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Event:
+class Event(validation.Checked):
     """Something that happens on a date: u(t−, x) = payment(x) + update(x, u(t+, move(x))).
 
     Attributes:
@@ -37,7 +37,7 @@ class Event:
     payment: Callable[..., Any] | None = None
     update: Callable[..., Any] | None = None
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         if validation.parameter("time", self.time).ndim:
             raise InputError(f"an event's `time` must be one number, found {self.time!r}")
         for name, arguments in (("move", "x"), ("payment", "x"), ("update", "(x, y)")):
@@ -46,7 +46,7 @@ class Event:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Jumps:
+class Jumps(validation.Checked):
     """Jumps at random times, which add rate · (E u(t, move) − u) to the PDE.
 
     The drift is not compensated for them.
@@ -59,7 +59,7 @@ class Jumps:
     rate: Any
     move: Callable[..., Any]
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         validation.function("move", self.move, "(key, t, x)")
         if not callable(self.rate):
             rate = validation.parameter("rate", self.rate)
@@ -70,7 +70,7 @@ class Jumps:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Equation:
+class Equation(validation.Checked):
     """u_t + μ·∇u + ½ Tr(σσᵀ∇²u) + f(t, x, u, σᵀ∇u) = 0, with u(T, x) = g(x).
 
     Write each function for one point, with `jax.numpy`. With d states and m noises, `x` is
@@ -113,7 +113,7 @@ class Equation:
     hessian_driver: Callable[..., Any] | None = None
     constraint: Callable[..., Any] | None = None
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         if not isinstance(self.process, Process):
             raise InputError(
                 "`process` must be a Brownian, a GeometricBrownian, a Heston, a Diffusion, a "
@@ -180,7 +180,7 @@ def is_stationary(equation: Equation) -> bool:
 
 def edges(equation: Equation, kind: type[_Edge]) -> list[_Edge]:
     given: Any = equation.boundary
-    listed = () if given is None else given if isinstance(given, tuple) else (given,)
+    listed = () if given is None else given if isinstance(given, tuple | list) else (given,)
     return [edge for edge in listed if isinstance(edge, kind)]
 
 

@@ -36,6 +36,9 @@ class Evaluator:
                 if plan.american and plan.profile.limits[0] == 0:
                     # What the dates lose shrinks with the chance to stop, and so with the price.
                     field = field.replace(anchor=(record.answer.value - field.correction).item())
+                if record.answer.region and (smooth := record.answer.region.correction):
+                    at_x0 = smooth.features(self._problem.x0[None], np)[0] @ smooth.weights
+                    field = field.replace(region=smooth, correction=field.correction - at_x0)
             if record.midpoint_corrections is not None:
                 field = field.replace(midpoint_corrections=record.midpoint_corrections)
             return LOCAL.put(field)
@@ -52,7 +55,7 @@ class Evaluator:
             values = fetch(_evaluate(name, self.field, *given)[0])
         return values.reshape(len(x), *self._problem.shape, *values.shape[2:])
 
-    def evaluate(self, name: str, t: ArrayLike, x: ArrayLike) -> jax.Array:
+    def evaluate(self, name: str, t: ArrayLike, x: ArrayLike, warns: bool = True) -> jax.Array:
         t, x = self.checked(t, x)
         batch = jnp.broadcast_shapes(t.shape, x.shape[:-1])
         x = jnp.broadcast_to(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1])
@@ -61,7 +64,12 @@ class Evaluator:
             if name != "in_region":
                 self.require_admitted(x)
             values, all_inside = _evaluate(name, self.field, t, x)
-        if name != "in_region" and not validation.is_traced(all_inside) and not all_inside:
+        if (
+            warns
+            and name != "in_region"
+            and not validation.is_traced(all_inside)
+            and not all_inside
+        ):
             warnings.warn(
                 f"`{name}` is extrapolating: some `x` lie far from all that the solve saw at that "
                 "time. `in_region` tells which; give the equation a `region` that holds them",

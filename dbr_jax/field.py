@@ -13,6 +13,7 @@ from dbr_jax.backward import stack
 from dbr_jax.equation import TIME_ROUNDING
 from dbr_jax.levels import Levels
 from dbr_jax.numerics.calculus import value_and_jacobian
+from dbr_jax.regression.smoothing import Smooth
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import BaseScheme, Level
 from dbr_jax.stepping.crossing import Choice, Instant
@@ -33,6 +34,7 @@ class Field(struct.PyTreeNode):
     midpoint_corrections: Array  # (steps, n): how far u lies above a straight line in t.
     floor: Scalar  # A value that u is known not to fall below.
     american: Flag
+    region: Smooth | None = None  # Corrects u(0, ·), and `correction` is then what it leaves at x0.
 
     @classmethod
     def of(cls, levels: Levels, extents: Extent) -> Self:
@@ -130,6 +132,8 @@ class Field(struct.PyTreeNode):
         size = jnp.where(fades, jnp.abs(early) + 2 * self.anchor, 1)
         share = jnp.where(fades, 3 * early / size, 1)
         early += (index == 0) * self.correction * share * jnp.exp(-jnp.mean(offset**2) / 2)
+        if self.region is not None:
+            early += (index == 0) * self.region(x)
         early += 4 * lateness * self.midpoint_corrections[index]
         value = jnp.where(self._at_horizon(t), late, (1 - lateness) * early + lateness * late)
         return jnp.where(value < self.floor, self.floor, value)

@@ -8,6 +8,7 @@ import numpy as np
 
 from dbr_jax.checking import status
 from dbr_jax.checking.answer import Answer
+from dbr_jax.checking.region import RegionCheck
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.errors import AccuracyWarning
 from dbr_jax.runtime.devices import at_once
@@ -15,6 +16,8 @@ from dbr_jax.sizes import rounds
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage.record import Record
 from dbr_jax.storage.solutions import levels_of
+
+_REGION_ROUNDS = 3
 
 
 def with_answer(problem: Problem, record: Record, y0: np.ndarray) -> Record:
@@ -41,6 +44,21 @@ def with_field_error(problem: Problem, record: Record) -> Record:
     return dataclasses.replace(
         record, answer=dataclasses.replace(record.answer, field=_check(problem, record).field)
     )
+
+
+def with_region_error(problem: Problem, record: Record) -> Record:
+    """It only measures: u stays as it was given out."""
+    assert record.answer is not None
+    if record.answer.region is not None or not problem.has_region:
+        return record
+    with at_once():
+        sweeps = Sweeps(levels_of(problem, record))
+        sweeps.add_round()
+        check = RegionCheck(sweeps.levels, sweeps, record.answer)
+        for _ in range(_REGION_ROUNDS):
+            check.add_round(lambda: None)
+        region = check.conclude(corrects=False)
+    return dataclasses.replace(record, answer=dataclasses.replace(record.answer, region=region))
 
 
 def _check(problem: Problem, record: Record) -> Answer:

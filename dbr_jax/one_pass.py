@@ -13,6 +13,7 @@ from dbr_jax.backward import backward
 from dbr_jax.checking import price, value
 from dbr_jax.checking.answer import Answer, FieldError
 from dbr_jax.checking.exercise_dates import ExerciseGrid
+from dbr_jax.checking.region import RegionCheck
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.levels import Levels
 from dbr_jax.planning.noiseless_optimum import Optima
@@ -138,15 +139,19 @@ class Pass:
             )
         if (share := sweeps.fine.backward_share.mean()) > _BACKWARD_SHARE:
             raise not_parabolic(f"{share:.0%} of the paths' time")
-        if not plan.takes_offsets:
-            return dataclasses.replace(record, answer=answer, fewer_dates=fewer_dates)
-        at_times, at_midpoints = hosts.decide(lambda: value.offsets(sweeps, answer))
-        return dataclasses.replace(
-            record,
-            params=levels.scheme.shifted(record.params, at_times),
-            midpoint_corrections=at_midpoints,
-            answer=dataclasses.replace(answer, correction=0 * answer.correction),
-        )
+        record = dataclasses.replace(record, fewer_dates=fewer_dates)
+        if plan.takes_offsets:
+            at_times, at_midpoints = hosts.decide(lambda: value.offsets(sweeps, answer))
+            params = levels.scheme.shifted(record.params, at_times)
+            record = dataclasses.replace(record, params=params, midpoint_corrections=at_midpoints)
+            answer = dataclasses.replace(answer, correction=0 * answer.correction)
+        if self.problem.has_region:
+            region = RegionCheck(Levels(levels.scheme, plan, record.params), sweeps, answer)
+            with self.timings.of("check"), self.progress.stage("checking the region", sweeps.steps):
+                answer = self.controller.check_region(
+                    region, sweeps, answer, functools.partial(self._spend, sweeps.step_work, False)
+                )
+        return dataclasses.replace(record, answer=answer)
 
     def _with_constant(self, levels: Levels, record: Record) -> tuple[Levels, Record]:
         """Adds to a stationary u the constant that a short pass leaves out."""

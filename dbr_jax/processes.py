@@ -14,7 +14,7 @@ _CORRELATION_ROUNDING = 1e-6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Brownian:
+class Brownian(validation.Checked):
     """dX = drift dt + sigma dW with constant coefficients, stepped exactly.
 
     Attributes:
@@ -25,13 +25,13 @@ class Brownian:
     sigma: Any
     drift: Any = 0.0
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         validation.parameter("sigma", self.sigma)
         validation.parameter("drift", self.drift)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class GeometricBrownian:
+class GeometricBrownian(validation.Checked):
     """dXᵢ = Xᵢ (driftᵢ dt + volatilityᵢ dBᵢ), stepped exactly.
 
     B = L W, where L is the Cholesky factor of `correlation`, or its symmetric square root
@@ -48,7 +48,7 @@ class GeometricBrownian:
     volatility: Any
     correlation: Any = None
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         validation.parameter("drift", self.drift)
         if (validation.parameter("volatility", self.volatility) < 0).any():
             raise InputError(f"`volatility` must not be negative, found {self.volatility}")
@@ -57,7 +57,7 @@ class GeometricBrownian:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Diffusion:
+class Diffusion(validation.Checked):
     """dX = drift(t, X) dt + sigma(t, X) dW.
 
     The default scheme keeps prices and square-root states above zero, extrapolates each step,
@@ -74,7 +74,7 @@ class Diffusion:
     sigma: Callable[..., Any]
     step: Callable[..., Any] | None = None
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         validation.function("drift", self.drift, "(t, x)")
         validation.function("sigma", self.sigma, "(t, x)")
         if self.step is not None:
@@ -82,7 +82,7 @@ class Diffusion:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Heston:
+class Heston(validation.Checked):
     """Heston's model for n assets. The state is (S₁, …, Sₙ, v₁, …, vₙ), with
 
         dS = S (drift dt + √v dB),   dv = speed (level − v) dt + volatility √v dB'.
@@ -107,7 +107,7 @@ class Heston:
     correlation: Any = 0.0
     asset_correlation: Any = None
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         validation.parameter("drift", self.drift)
         for name in ("speed", "level", "volatility"):
             if (validation.parameter(name, getattr(self, name)) < 0).any():
@@ -134,7 +134,7 @@ class Heston:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Coupled:
+class Coupled(validation.Checked):
     """dX = drift(t, X, Y, Z) dt + sigma(t, X, Y) dW, where Y = u(t, X) and Z = σᵀ∇u.
 
     Attributes:
@@ -145,13 +145,13 @@ class Coupled:
     drift: Callable[..., Any]
     sigma: Callable[..., Any]
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         validation.function("drift", self.drift, "(t, x, y, z)")
         validation.function("sigma", self.sigma, "(t, x, y)")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Controlled:
+class Controlled(validation.Checked):
     """dX = drift(t, X, a) dt + sigma(t, X, a) dW, with an action a of shape `(k,)`.
 
     The PDE takes the best a of μ·∇u + ½ Tr(σσᵀ∇²u) + cost, and adds any `driver` to that.
@@ -172,7 +172,7 @@ class Controlled:
     choices: Any = None
     maximize: bool = False
 
-    def __post_init__(self) -> None:
+    def _check(self) -> None:
         for name in ("drift", "sigma", "cost")[: 2 + (self.cost is not None)]:
             validation.function(name, getattr(self, name), "(t, x, a)")
         object.__setattr__(self, "maximize", validation.flag("maximize", self.maximize))
@@ -210,6 +210,25 @@ class Controlled:
 
 
 Process = Controlled | Coupled | Brownian | GeometricBrownian | Heston | Diffusion
+
+
+def heston_diffusion(
+    rate: Any, speed: Any, level: Any, volatility: Any, correlation: Any, prices: Any | None
+) -> Diffusion:
+    """Each number has one value for each asset. `prices` is the root of their correlation."""
+    count, xp = len(rate), jnp if validation.is_traced([correlation, prices]) else np
+    prices = np.eye(count) if prices is None else prices
+    own = xp.diag(xp.sqrt(1 - correlation**2))
+    noises = xp.block([[prices, 0 * own], [correlation[:, None] * prices, own]])
+
+    def drift(t: Any, x: Any) -> Any:
+        return jnp.concatenate([rate * x[:count], speed * (level - x[count:])])
+
+    def sigma(t: Any, x: Any) -> Any:
+        root = jnp.sqrt(jnp.maximum(x[count:], 0))
+        return jnp.concatenate([root * x[:count], root * volatility])[:, None] * noises
+
+    return Diffusion(drift, sigma)
 
 
 def correlation_root(correlation: Any, name: str = "correlation") -> Any:

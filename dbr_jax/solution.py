@@ -105,6 +105,16 @@ class Solution:
         return self._guard("field_error", {"u": field.u, "grad": field.grad})
 
     @property
+    def region_error(self) -> float | None:
+        """A bound on the absolute error of u(0, ·) that holds at 95% of the points of `region`."""
+        if self.equation.region is None:
+            return None
+        self._answer()
+        self._record = late_check.with_region_error(self._problem, self._record)
+        answer = self._answer()
+        return self._guard("region_error", answer.region.error if answer.region else answer.error)
+
+    @property
     def status(self) -> str:
         """`"ok"`, `"tolerance_met"`, `"tolerance_not_met"` or `"unreliable"`."""
         self._answer()  # A solve that is not yet checked must not be called "ok".
@@ -206,6 +216,10 @@ class Solution:
             lines[0] += f" ± {answer.error:.2g} (95%), status {self.status}"
             parts = ", ".join(f"{k.replace('_', ' ')} {v:.2g}" for k, v in answer.parts.items())
             lines.append(f"error: {parts}")
+            if answer.region is not None:
+                lines.append(
+                    f"in the region: u(0, ·) ± {answer.region.error:.2g} at 95% of its points"
+                )
             if (field := answer.field) is not None:
                 lines.append(
                     f"along the paths: u {field.u:.2%} of its spread, gradient {field.grad:.2%}"

@@ -1,9 +1,12 @@
 """Conversion of users' numbers, with errors that name the argument."""
 
+import contextlib
+import contextvars
 import datetime
 import decimal
 import numbers
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -13,6 +16,28 @@ import numpy as np
 from dbr_jax.errors import InputError
 
 _REAL = (numbers.Real, decimal.Decimal)
+_is_suspended = contextvars.ContextVar("is_suspended", default=False)
+
+
+@contextlib.contextmanager
+def suspended() -> Iterator[None]:
+    """Equations are built unchecked, as they must be from numbers that have no values yet."""
+    token = _is_suspended.set(True)
+    try:
+        yield
+    finally:
+        _is_suspended.reset(token)
+
+
+class Checked:
+    """A base for what users write, which checks itself when it is built."""
+
+    def __post_init__(self) -> None:
+        if not _is_suspended.get():
+            self._check()
+
+    def _check(self) -> None:
+        raise NotImplementedError
 
 
 def is_traced(value: Any) -> bool:
@@ -28,9 +53,10 @@ def primal(name: str, value: Any) -> Any:
         if is_traced(leaf := jax.lax.stop_gradient(leaf)):
             raise InputError(
                 f"`{name}` is traced by `jit`, `vmap` or a JAX loop, but a solve reads the "
-                "equation's numbers to choose its sizes. Build and solve the equation outside, and "
-                "loop over parameters in Python, which reuses the compiled code. `jax.grad` of "
-                "`y0` works, and so do `jit` and `vmap` of the solution's methods"
+                "equation's numbers to choose its sizes. For u as a JAX function of the "
+                "parameters, call `solve_family` once, outside. Or loop over them in Python, which "
+                "reuses the compiled code. `jax.grad` of `y0` works, and so do `jit` and `vmap` of "
+                "the solution's methods"
             )
         return np.asarray(leaf)
 

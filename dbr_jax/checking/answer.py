@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dbr_jax.planning.plan import Plan
+from dbr_jax.regression.smoothing import Smooth
 
 _SPREAD_AS_SIZE = 0.3
 _IF_ONE_SIGNED = 0.1  # No terms cancel, but a far smaller value is beyond what more passes can do.
@@ -39,6 +40,25 @@ class FieldError:
 
 
 @dataclasses.dataclass(frozen=True)
+class RegionError:
+    """The parts of a bound on the error of u(0, ·) that holds at 95% of the region."""
+
+    regression: float
+    time_step: float
+    size: float  # The root mean square of u(0, ·) there.
+    correction: Smooth | None  # It is added to the model's own u(0, ·).
+    noise_share: float = 0.0  # Of the square of `regression`, which more paths would remove.
+
+    @property
+    def error(self) -> float:
+        return self.regression + self.time_step
+
+    @property
+    def relative(self) -> float:
+        return self.error / (self.size + 1e-30)
+
+
+@dataclasses.dataclass(frozen=True)
 class Answer:
     """A value of u(0, x0) and the parts of its 95% error bound, all of shape (n,)."""
 
@@ -50,6 +70,7 @@ class Answer:
     bounds: Bounds | None
     field: FieldError | None = None  # Files of format 1 have none.
     tilt: np.ndarray | None = None  # (m,): a drift of the noise that leads to a rare payoff.
+    region: RegionError | None = None
 
     @property
     def parts(self) -> dict[str, float]:
@@ -61,6 +82,11 @@ class Answer:
     @property
     def error(self) -> float:
         return sum(self.parts.values())
+
+    @property
+    def worst_error(self) -> float:
+        """What a tolerance refers to: at x0, and on any region."""
+        return max(self.error, self.region.error if self.region else 0)
 
     @property
     def is_finite(self) -> bool:

@@ -12,7 +12,7 @@ from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.crossing import Instant
 from dbr_jax.stepping.problem import Problem
 
-_POLICY_SHARE_OF_GAP = 0.2  # Most of the duality gap is the slack of the upper bound.
+POLICY_SHARE_OF_GAP = 0.2  # Most of the duality gap is the slack of the upper bound.
 _LIKELY_SHARE_OF_GAP = 0.65  # The price is seldom higher in it, unless there is no noise.
 _NOISELESS = 0.25  # One step's noise, beside what one step changes in the choice to stop.
 _DATE_ERRORS = 3  # That the upper bound allows for.
@@ -28,9 +28,9 @@ def at_start(sweeps: Sweeps, waiting: np.ndarray) -> np.ndarray:
 
 def exercise_grid(sweeps: Sweeps, policy: Answer) -> ExerciseGrid:
     fine = sweeps.fine
-    error = _POLICY_SHARE_OF_GAP * fine.gap_size.mean(axis=0)
+    error = POLICY_SHARE_OF_GAP * fine.gap_size.mean(axis=0)
     return ExerciseGrid(
-        value=policy.value + _POLICY_SHARE_OF_GAP * (fine.upper - fine.lower).mean(axis=0),
+        value=policy.value + POLICY_SHARE_OF_GAP * (fine.upper - fine.lower).mean(axis=0),
         error=policy.sampling / 2 + policy.time_step / 2 + error,
         margin=fine.margin.mean(axis=0),
         margin_size=fine.margin_size.mean(axis=0),
@@ -48,7 +48,7 @@ def price(sweeps: Sweeps, policy: Answer) -> Answer:
     waiting = own.value + date_bias
     value = at_start(sweeps, waiting)
     # In a game the gap's terms have both signs, and what they cancel may be missed either way.
-    share = np.where(is_noiseless, 1, _LIKELY_SHARE_OF_GAP) - _POLICY_SHARE_OF_GAP
+    share = np.where(is_noiseless, 1, _LIKELY_SHARE_OF_GAP) - POLICY_SHARE_OF_GAP
     loss = np.abs(at_start(sweeps, waiting + share * gap) - value)
     loss += _LIKELY_SHARE_OF_GAP * np.maximum(gap_size - np.abs(gap), 0)
 

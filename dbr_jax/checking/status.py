@@ -33,6 +33,8 @@ def about_the_bound(plan: Plan, answer: Answer) -> str | None:
         return "much of the answer comes from paths that are too rare to be sampled"
     if answer.error > _UNRELIABLE * size + 1e-30:
         return f"the error bound {answer.error:.3g} is large beside u, so it is itself uncertain"
+    if answer.region and answer.region.error > _UNRELIABLE * max(answer.region.size, size):
+        return f"the bound {answer.region.error:.3g} on the error in the `region` is large beside u"
     if plan.implicit_stiffness >= 1:
         return f"the implicit step is ill-posed, with h·L_y = {plan.implicit_stiffness:.3g}"
     if plan.stiffness > _STIFFEST:
@@ -96,6 +98,9 @@ def status(config: Config, plan: Plan, answer: Answer | None, is_cut_short: bool
         message = (
             f"the error bound {answer.error:.3g} is above the tolerance {config.tolerance:.3g}"
         )
+    elif answer.worst_error > (config.tolerance or np.inf):
+        status = "tolerance_not_met"
+        message = f"the bound {answer.worst_error:.3g} on the error in the `region` is above the tolerance"
     elif answer.field.grad > (config.field_tolerance or np.inf):
         status = "tolerance_not_met"
         message = f"the gradient's error {answer.field.grad:.3g} is above the `field_tolerance`"
@@ -107,6 +112,9 @@ def status(config: Config, plan: Plan, answer: Answer | None, is_cut_short: bool
             f"the budget ended with an error bound of {answer.error:.3g}. {advice}. Set a "
             "`tolerance`, and a `time_limit` that you can wait for"
         )
+    elif is_cut_short and answer.region and answer.region.relative > _LOOSE:
+        status = "unreliable"
+        message = f"the budget ended with a bound of {answer.region.error:.3g} in the `region`. Set a `tolerance`"
     elif is_cut_short and (reason := about_the_gradient(answer)):
         status, message = "unreliable", f"the budget ended, and {reason}"
     if status == "tolerance_not_met":

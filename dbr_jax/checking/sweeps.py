@@ -10,7 +10,7 @@ from dbr_jax.arrays import Jet
 from dbr_jax.checking import particles, stationary
 from dbr_jax.checking.accumulators import Accumulators, SweepMeans
 from dbr_jax.checking.exercise_dates import ExerciseGrid
-from dbr_jax.checking.induction import Decided, induct
+from dbr_jax.checking.induction import Decided, ToCome, induct
 from dbr_jax.checking.particles import Draws, Move, Seen
 from dbr_jax.checking.residuals import residuals
 from dbr_jax.levels import Levels
@@ -32,7 +32,14 @@ _COARSE_EVERY = 3  # Rounds. That sweep counts a quarter as much in the extrapol
 class Sweeps:
     """On the solver's grid and on one twice as fine, in rounds that can be added to."""
 
-    def __init__(self, levels: Levels, fewer_dates: ExerciseGrid | None = None) -> None:
+    def __init__(
+        self,
+        levels: Levels,
+        fewer_dates: ExerciseGrid | None = None,
+        starts: np.ndarray | None = None,
+    ) -> None:
+        """Each group starts from `starts`, (points, d), in place of x0."""
+        self.keeps_places = starts is not None or levels.scheme.problem.traits.decides
         self.levels, self.fewer_dates = levels, fewer_dates
         self.problem, self.plan, self.layout = (
             levels.scheme.problem,
@@ -44,7 +51,8 @@ class Sweeps:
         points = min(plan.check.points, math.ceil((plan.config.check_paths or 10**9) / GROUPS))
         self.points = math.ceil(max(points, _LEAST_POINTS) / devices) * devices
         self.cloud = self.layout.put(plan.cloud)
-        x0 = np.tile(fetch(problem.x0), (GROUPS, self.points, 1))
+        shape = (GROUPS, self.points, problem.dim)
+        x0 = np.broadcast_to(fetch(problem.x0) if starts is None else starts, shape).copy()
         self.start = self.layout.put_block(Path.starting(problem, x0))
         self._coarse: list[SweepMeans] = []
         self._halved: list[SweepMeans] = []
@@ -80,17 +88,26 @@ class Sweeps:
     def round_work(self) -> float:
         return self.steps * self.step_work
 
+    @property
+    def halved_times(self) -> np.ndarray:
+        times = self.plan.times
+        return np.sort(np.concatenate([times, (times[:-1] + times[1:]) / 2]))
+
+    @property
+    def expected_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the learned y and |z| along the paths."""
+        coarse = self.coarse
+        variance = np.maximum(coarse.error_variance.mean(axis=0), 0)
+        bias = (coarse.lower - coarse.learned).mean(axis=0)
+        return np.sqrt(variance / 2 + bias**2 / 3), np.sqrt(variance / self.plan.times[-1])
+
     def add_round(self, on_step: Callable[[], object] = lambda: None) -> None:
         times, round_, no_error = self.plan.times, self.rounds, np.zeros(self.problem.outputs)
         if not self.halves_steps or round_ % _COARSE_EVERY == 0:
             self._coarse.append(self.sweep(times, (round_, 0), on_step, no_error, no_error))
         if self.halves_steps or (self.plan.takes_offsets and not round_):
-            coarse = self.coarse
-            variance = np.maximum(coarse.error_variance.mean(axis=0), 0)
-            bias = (coarse.lower - coarse.learned).mean(axis=0)
-            y_error, z_error = np.sqrt(variance / 2 + bias**2 / 3), np.sqrt(variance / times[-1])
-            halved = np.sort(np.concatenate([times, (times[:-1] + times[1:]) / 2]))
-            self._halved.append(self.sweep(halved, (round_, 1), on_step, y_error, z_error))
+            errors = self.expected_errors
+            self._halved.append(self.sweep(self.halved_times, (round_, 1), on_step, *errors))
 
     def sweep(
         self,
@@ -99,12 +116,7 @@ class Sweeps:
         on_step: Callable[[], object],
         *errors: np.ndarray,
     ) -> SweepMeans:
-        random = Random(self.layout, self.plan.config.seed, Stream.CHECK, *place)
-        sweep = _Sweep(self, random, self.layout.put(Jet(*errors)))
-        for start, end in itertools.pairwise(times):
-            sweep.step(start, end)
-            on_step()
-        to_come = induct(self.layout, self.problem, sweep.sums.collected, sweep.sums.decided)
+        sweep, to_come = self.particles(times, place, on_step, *errors)
         means, scheme = sweep.sums.means(sweep.learned, to_come), self.levels.scheme
         if self.problem.is_stationary and not self.problem.traits.decides:
             means = stationary.with_tail(means, times)
@@ -112,6 +124,21 @@ class Sweeps:
             return means
         own = fetch(scheme.after(self.levels[0]).value(self.start.x))
         return means._replace(learned=own[:, 0].astype(float))
+
+    def particles(
+        self,
+        times: np.ndarray,
+        place: tuple[int, int],
+        on_step: Callable[[], object],
+        *errors: np.ndarray,
+    ) -> tuple["_Sweep", ToCome]:
+        """One sweep, and what each of its particles has collected."""
+        random = Random(self.layout, self.plan.config.seed, Stream.CHECK, *place)
+        sweep = _Sweep(self, random, self.layout.put(Jet(*errors)))
+        for start, end in itertools.pairwise(times):
+            sweep.step(start, end)
+            on_step()
+        return sweep, induct(self.layout, self.problem, sweep.sums.collected, sweep.sums.decided)
 
 
 class _Sweep:
@@ -193,7 +220,7 @@ class _Sweep:
         problem, random, seen = self._sweeps.problem, self._random, self._seen
         ancestors, factors = np.tile(np.arange(self._shape[1]), (GROUPS, 1)), np.ones(self._shape)
         along = particles.lattice(random.host, self._shape)
-        if seen is not None and problem.traits.decides:  # Each then keeps its place.
+        if seen is not None and self._sweeps.keeps_places:
             np.put_along_axis(along, np.argsort(seen.position, axis=1), along.copy(), axis=1)
         elif seen is not None:
             groups, ancestors = np.arange(GROUPS)[:, None], np.argsort(seen.position, axis=1)

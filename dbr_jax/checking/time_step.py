@@ -4,6 +4,7 @@ import numpy as np
 
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.numerics.estimates import SECOND_ORDER, Extrapolation, beyond_noise, standard_error
+from dbr_jax.planning.plan import Plan
 
 _FALLS = (2**0.5, 4)  # Of a forward step's bias when h is halved, for orders from a half to two.
 # The share of Richardson's shift that may be wrong: where u is smooth, where it is not, and at
@@ -25,7 +26,7 @@ def limit_error(sweeps: Sweeps, fine: np.ndarray) -> np.ndarray:
 
 def limit(sweeps: Sweeps) -> tuple[np.ndarray, np.ndarray]:
     plan, problem, rule = sweeps.plan, sweeps.problem, extrapolation(sweeps)
-    profile, samples = plan.profile, (sweeps.fine.lower, sweeps.coarse.lower)
+    samples = (sweeps.fine.lower, sweeps.coarse.lower)
     fine, coarse = (each.mean(axis=0) for each in samples)
     value, shift = rule.limit(fine, coarse), rule.shift(fine, coarse)
     if rule is not SECOND_ORDER:
@@ -34,14 +35,28 @@ def limit(sweeps: Sweeps) -> tuple[np.ndarray, np.ndarray]:
         return value, 0 * value
 
     noise = rule.share * np.hypot(*map(standard_error, samples))
-    is_rough = profile.rough or profile.driver_discontinuous or profile.rough_events
-    share = min((_IF_ROUGH if is_rough else _IF_SMOOTH) + plan.stiffness**2 / 2, _AT_MOST)
-    error = share * beyond_noise(shift, noise)
+    error = _of_higher_order(plan) * beyond_noise(shift, noise)
     if problem.dynamics.is_skewed or problem.traits.first_order:
         error += 2 * beyond_noise(
             shift, 2 * noise
         )  # An error of first order leaves twice the shift.
     return value, error if problem.dynamics.is_skewed else error + _forward_bias(sweeps)
+
+
+def uncertain_share(sweeps: Sweeps) -> float:
+    """Of Richardson's shift, where its noise has been taken out."""
+    problem, rule = sweeps.problem, extrapolation(sweeps)
+    if rule is not SECOND_ORDER:
+        return rule.uncertainty / rule.share
+    return _of_higher_order(sweeps.plan) + 2 * (
+        problem.dynamics.is_skewed or problem.traits.first_order
+    )
+
+
+def _of_higher_order(plan: Plan) -> float:
+    profile = plan.profile
+    is_rough = profile.rough or profile.driver_discontinuous or profile.rough_events
+    return min((_IF_ROUGH if is_rough else _IF_SMOOTH) + plan.stiffness**2 / 2, _AT_MOST)
 
 
 def step_errors(sweeps: Sweeps) -> np.ndarray | None:

@@ -31,6 +31,7 @@ class Dynamics(Node):
     # If set, only so many are real. The others carry a drift, and the noise of exploring paths.
     real_noises: int | None = static(default=None, kw_only=True)
     is_constant: ClassVar[bool] = True  # Whether μ and σ are, in the chart.
+    is_constant_along_paths: ClassVar[bool] = False  # Or else read only states that never move.
 
     def drift(self, t: Scalar, x: State) -> State:
         raise NotImplementedError

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax import processes, validation
@@ -15,6 +13,7 @@ from dbr_jax.dynamics.coupled import CoupledDynamics
 from dbr_jax.dynamics.diffusion import General
 from dbr_jax.dynamics.exact import Arithmetic, Geometric
 from dbr_jax.dynamics.exponential import stabilised
+from dbr_jax.dynamics.parametric import Parametric, ParametricProcess
 from dbr_jax.dynamics.positive_states import find_positive_states
 from dbr_jax.equation import Equation, horizon_of, starting_box, starting_point
 from dbr_jax.errors import InputError
@@ -41,6 +40,14 @@ def bind_process(equation: Equation, terminal: Traced) -> Dynamics:
     if isinstance(process, processes.Coupled):
         return _bind_coupled(process, terminal, dim)
 
+    if isinstance(process, ParametricProcess):
+        drift, sigma = (
+            trace(name, getattr(process, name), t=(), x=(dim,)) for name in ("drift", "sigma")
+        )
+        moving, is_geometric = process.moving, process.is_geometric
+        return Parametric(
+            count_noises(sigma.shape, moving), drift, sigma, moving, is_geometric, is_geometric
+        )
     if isinstance(process, processes.Heston):
         process = _as_diffusion(process, x0, low)
     assert isinstance(process, processes.Diffusion)
@@ -109,23 +116,12 @@ def _as_diffusion(
                 f"for a Heston process; found {values}"
             )
     rate, speed, level, volatility, correlation = process.per_asset(count)
-    prices = np.eye(count)
+    prices = None
     if process.asset_correlation is not None:
         prices = processes.correlation_root(process.asset_correlation, "asset_correlation")
     if validation.is_traced(correlation) and (abs(correlation) == 1).any():
         raise InputError("`correlation` is ±1, where the noises have no derivative in it")
-    xp: Any = jnp if validation.is_traced([correlation, prices]) else np
-    own = xp.diag(xp.sqrt(1 - correlation**2))
-    noises = xp.block([[prices, 0 * own], [correlation[:, None] * prices, own]])
-
-    def drift(t: jax.Array, x: jax.Array) -> jax.Array:
-        return jnp.concatenate([rate * x[:count], speed * (level - x[count:])])
-
-    def sigma(t: jax.Array, x: jax.Array) -> jax.Array:
-        root = jnp.sqrt(jnp.maximum(x[count:], 0))
-        return jnp.concatenate([root * x[:count], root * volatility])[:, None] * noises
-
-    return processes.Diffusion(drift, sigma)
+    return processes.heston_diffusion(rate, speed, level, volatility, correlation, prices)
 
 
 def _bind_geometric(process: processes.GeometricBrownian, dim: int) -> Geometric:

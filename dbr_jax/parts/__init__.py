@@ -7,6 +7,7 @@ from dbr_jax.parts.decisions import Decisions
 from dbr_jax.parts.events import Events
 from dbr_jax.parts.infinite_horizon import InfiniteHorizon
 from dbr_jax.parts.jumps import PoissonJumps
+from dbr_jax.parts.parameters import Parameters
 from dbr_jax.parts.reflecting import ReflectingBoundary
 from dbr_jax.stepping.part import Part
 
@@ -20,4 +21,5 @@ PARTS: tuple[type[Part], ...] = (
     PoissonJumps,
     InfiniteHorizon,
     Coupling,
+    Parameters,
 )

@@ -25,6 +25,7 @@ from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
 _MOST_DRIFT = 0.75  # In deviations of a step. More would push a mirrored end out again.
 _WORK_PER_FACE = 48
 _MOST_CONTACTS = 3  # Faces whose flux one step collects. It seldom meets more.
+_FOR_FLUX = 6  # In faces, for each contact.
 _NO_PUSH = 1e-6  # Of the distance from the face.
 
 
@@ -69,7 +70,8 @@ class ReflectingBoundary(Boundary):
                 opposes_drift=True,
                 has_flux=has_flux,
                 mixes_components=has_flux,
-                work=_WORK_PER_FACE * (self.count + has_flux * min(self.count, _MOST_CONTACTS)),
+                work=_WORK_PER_FACE
+                * (self.count + _FOR_FLUX * has_flux * min(self.count, _MOST_CONTACTS)),
             )
         )
 

@@ -39,6 +39,7 @@ _TOO_WIGGLY = 4  # A g that is smoothed faster has more waves on the paths than 
 _WEAK_CURVATURE = 0.3  # Below it, interactions are about a percent of u.
 _BESIDE_MAXIMA = 12  # Directions for the network. More would only let it fit noise.
 _LONG_SOLVE = 16  # A source this fast takes so many steps that a wide model must first be needed.
+_FEW_INPUTS, _OF_PARAMETERS = 24, 0.6  # Of a network that reads parameters, and their emphasis.
 _STEEP = 0.2  # A share of the squared slope.
 _ONE_OF_MANY = 0.05  # A direction with less of the slope is one of many.
 
@@ -80,6 +81,9 @@ def choose_basis(
         first_with_network = 0
     else:
         first_with_network = 1 if has_maxima or structure.irregular else 2
+    parameters = probe.pilot.parameters
+    first_with_network *= not parameters.any()
+    breadth *= not parameters.any()
     is_asked = config.network != "mlp" or config.optimizer is not None
     deep = (
         (capacity >= first_with_network and rank > 1)
@@ -122,6 +126,15 @@ def choose_basis(
     if directed and any(input_.feeds_network for input_ in inputs):
         # Those already carry the slope of g, so minor directions start with a small say.
         emphasis *= np.where(shares < _ONE_OF_MANY, 0.2, 1.0)
+    if parameters.any():  # A small network can be trained far better.
+        fed = np.count_nonzero(shares > 1 / (2 * dim) + _ONE_OF_MANY / 10 * (dim > _FEW_INPUTS))
+        emphasis = np.full(
+            len(axes) if len(axes) <= _FEW_INPUTS else min(fed, _FEW_INPUTS), _OF_PARAMETERS
+        )
+    # A label's slope misses how a discontinuity moves with a state that has no noise.
+    is_discontinuous = (
+        probe.terminal_discontinuous or probe.findings.discontinuous or probe.driver_discontinuous
+    )
     return Basis(
         centre=geometry.cloud.centre,
         scale=geometry.cloud.scale,
@@ -135,6 +148,8 @@ def choose_basis(
         quadratic=structure.quadratic or breadth > 0,
         deep=bool(deep),
         modes=geometry.modes,
+        has_parameters=bool(parameters.any()),
+        trusted=~parameters if is_discontinuous and parameters.any() else None,
     )
 
 

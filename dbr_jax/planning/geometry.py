@@ -64,6 +64,9 @@ def measure_geometry(probe: Probe, modes: Modes | None) -> Geometry:
     named = np.reshape(
         [ridge.slopes(points.at(slice(1)))[0] for ridge in structure.hidden], (-1, dim)
     )
+    named = np.vstack(
+        [named, np.equal.outer(np.flatnonzero(probe.pilot.parameters), np.arange(dim))]
+    )
     slopes = [rows / np.linalg.norm(rows) for rows in (*seen, named) if rows.any()]
     sizes, axes = _principal_axes(np.concatenate([np.zeros((1, dim)), *slopes]))
     if is_continuous.sum() == 1:  # Its slopes may all vanish, as those of a digital do.
@@ -77,7 +80,7 @@ def measure_geometry(probe: Probe, modes: Modes | None) -> Geometry:
     is_discontinuous |= probe.driver_discontinuous and has_source
     count = sum(np.count_nonzero(rows.any(axis=1)) for rows in seen)
     is_closed = is_continuous.sum() == 1 or (
-        problem.dynamics.is_constant
+        (problem.dynamics.is_constant or problem.dynamics.is_constant_along_paths)
         and not moves_state
         and probe.findings.translates
         and all(ridge.is_direction for ridge in structure.hidden)
@@ -88,7 +91,11 @@ def measure_geometry(probe: Probe, modes: Modes | None) -> Geometry:
         )
         and 0 < rank <= min(WHOLE_BASIS // 2, dim - 1)
     )
-    cloud = Cloud(centre, scale, axes[0] / scale, np.asarray(shares[0]))
+    lead, lead_share = axes[0], shares[0]
+    if (is_still := probe.pilot.parameters).any():  # Samples can lie only where noise leads.
+        moving, turned = _principal_axes(np.concatenate(slopes) * ~is_still)
+        lead, lead_share = turned[0], moving[0] ** 2 / (np.sum(moving**2) + 1e-300)
+    cloud = Cloud(centre, scale, lead / scale, np.asarray(lead_share))
     return Geometry(
         cloud,
         points,

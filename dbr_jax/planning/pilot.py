@@ -30,6 +30,7 @@ class Pilot(NamedTuple):
     midway: np.ndarray  # (points, d): each path at a time of its own.
     process_rate: float  # The fastest on the way.
     findings: Findings
+    parameters: np.ndarray  # (d,): the states that differ between the paths, and never move.
 
 
 def run_pilot(
@@ -57,7 +58,8 @@ def run_pilot(
         draws = others.uniforms(count, stepped.draws) if stepped.draws else None
         return fetch(step_paths(stepped, EXPLORING, t, h, x, noise, draws, start, steered).x)
 
-    is_exact = problem.dynamics.is_constant and not (problem.traits.reads_solution or drift_at)
+    is_constant = problem.dynamics.is_constant or problem.dynamics.is_constant_along_paths
+    is_exact = is_constant and not (problem.traits.reads_solution or drift_at)
     for steps in (_EXTENDED_STEPS if problem.extensions else 1,) if is_exact else _INEXACT_STEPS:
         observers = [part.observer(problem, start, others) for part in problem.parts]
         times, x, rate = np.union1d(np.linspace(0, horizon, steps + 1), dates), start, 0.0
@@ -91,7 +93,8 @@ def run_pilot(
             )
             for observer in observers:
                 observer.report(findings, random_line(problem, x, others.host))
-            return Pilot(x, midway, rate, findings)
+            is_parameter = np.isclose(x, start, 1e-6, 0).all(axis=0) & (np.ptp(start, axis=0) > 0)
+            return Pilot(x, midway, rate, findings, is_parameter)
     raise SolverError(process_fault(problem, t, last[~np.isfinite(x).all(axis=1)][0]))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from dbr_jax.config import Config
 from dbr_jax.planning import grid, work
 from dbr_jax.planning.profile import Profile
+from dbr_jax.regression import gauss_newton
 from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.stepping.problem import Problem
 
@@ -59,6 +60,9 @@ class Plan:
     provisional: bool = False  # The pass only serves to guide the paths of the next.
     small: bool = False
     horizon: float = 0.0  # A stationary problem's grid may end before it. Older files lack it.
+    newton_weights: int = (
+        0  # Those that Gauss–Newton steps train; zero for a first-order optimiser.
+    )
 
     @property
     def corrects(self) -> bool:
@@ -129,8 +133,13 @@ class Plan:
         anchors = getattr(self.model, "anchors", 1)
         labels = anchors * config.paths * int(np.max(config.inner_samples))
         calls = anchors * -(-self.batches // self.block_shape[0])
-        return work.of_step(
-            self.work, labels, config.paths * passes, config.batch_size * iterations, passes * calls
+        trained, of_newton = config.batch_size * iterations, 0.0
+        if self.newton_weights:
+            points = config.paths * iterations / gauss_newton.ITERATIONS_PER_STEP
+            rows = points * (1 + gauss_newton.PROJECTIONS)
+            trained, of_newton = rows, work.of_normal_equations(rows, self.newton_weights)
+        return of_newton + work.of_step(
+            self.work, labels, config.paths * passes, trained, passes * calls
         )
 
     def check_step_work(self, points: int) -> float:

@@ -19,6 +19,7 @@ _PER_COEFFICIENT = 50  # In weights. A skewed step reads the whole of σ several
 _FOR_EXTRAPOLATION = 2  # An inexact step is taken twice.
 # In samples: a label, a point in one pass of least squares, a point in one iteration of training.
 _PER_LABEL, _PER_FITTED, _PER_TRAINED = 1.5, 1.0, 4.0
+_PER_JACOBIAN_ENTRY, _PER_PRODUCT = 2.0, 0.012
 _PER_VALUE = 0.65  # With no gradient.
 # Whatever the sizes: the host's part of a backward step, of such a pass, and of a check's step.
 _PER_STEP, _PER_PASS, _PER_CHECK_STEP = 5e6, 2e5, 1.5e6
@@ -27,6 +28,10 @@ _PER_STEP, _PER_PASS, _PER_CHECK_STEP = 5e6, 2e5, 1.5e6
 def of_step(each: float, labels: float, fitted: float, trained: float, passes: float) -> float:
     samples = _PER_LABEL * labels + _PER_FITTED * fitted + _PER_TRAINED * trained
     return _PER_STEP + _PER_PASS * passes + each * samples
+
+
+def of_normal_equations(rows: float, weights: int) -> float:
+    return rows * weights * (_PER_JACOBIAN_ENTRY + _PER_PRODUCT * weights)
 
 
 def of_check_step(each: float, evaluations: int, with_gradient: bool = True) -> float:

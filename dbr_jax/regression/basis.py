@@ -21,6 +21,9 @@ class Basis(struct.PyTreeNode):
     quadratic: bool = static()
     deep: bool = static()  # There is a network.
     modes: Modes | None = None
+    has_parameters: bool = static(default=False)  # u is then a joint function of all of them.
+    # (d,): the states in which labels have the right slopes, unless all do.
+    trusted: Array | None = None
 
     @property
     def anchors(self) -> int:

@@ -102,10 +102,12 @@ class Encoder(struct.PyTreeNode):
 
         Near the zero of a square root a slope is singular and noisy, and hardly moves u.
         """
+        trusted = None if self.basis.trusted is None else jnp.asarray(self.basis.trusted, x.dtype)
         if self.square_root_states is None:
-            return None
+            return trusted
         share = jnp.clip(x / self.basis.centre, _LEAST_METRIC, 1)
-        return jnp.where(self.square_root_states & (self.basis.centre > 0), jnp.sqrt(share), 1)
+        metric = jnp.where(self.square_root_states & (self.basis.centre > 0), jnp.sqrt(share), 1)
+        return metric if trusted is None else metric * trusted
 
     def features(self, trained: Trained, point: Point) -> tuple[Features, jax.Array | None]:
         """Also returns what the network reads, before it is standardised."""
@@ -214,6 +216,12 @@ def read_columns(columns: Columns, x: Batch) -> dict[str, Jet]:
 
 
 def loss(weights: Weights, context: tuple[Model, Array], point: Tree) -> jax.Array:
+    return sum(jnp.sum(each**2) for each in errors(weights, context, point))  # type: ignore[return-value]
+
+
+def errors(
+    weights: Weights, context: tuple[Model, Array], point: Tree
+) -> tuple[jax.Array, jax.Array]:
     """At one point of `design.Data`. The context's array, (2, n), weighs values and gradients."""
     (model, balance), (x, columns, labels) = context, point
     trained = model.coefficients.trained._replace(weights=weights)
@@ -223,9 +231,8 @@ def loss(weights: Weights, context: tuple[Model, Array], point: Tree) -> jax.Arr
     )
     metric = model.encoder.metric(x)
     unit = model.encoder.unit(x) * (1 if metric is None else metric)
-    errors = (u.value - labels.value) * balance[0]
     slope_errors = (u.gradient - labels.gradient) * unit[None] * balance[1, :, None]
-    return jnp.sum(errors**2) + jnp.sum(slope_errors**2)
+    return (u.value - labels.value) * balance[0], slope_errors
 
 
 def input_key(index: int) -> str:

@@ -20,7 +20,8 @@ def transported(
     params: Params, basis: Basis, problem: Problem, layout: Layout, end: Instant, h: float, x: Batch
 ) -> Params:
     """Through the moves at the `end` of a step from the block x, and then through its drift."""
-    if problem.dynamics.is_constant and not problem.traits.moves_state:
+    is_constant = problem.dynamics.is_constant or problem.dynamics.is_constant_along_paths
+    if is_constant and not problem.traits.moves_state:
         return params
     moving = problem if problem.traits.moves_state else problem.without_payoffs
 

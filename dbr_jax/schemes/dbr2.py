@@ -12,7 +12,7 @@ import numpy as np
 from dbr_jax.arrays import Batch, Jet, Scalar, State, Tree, Value, static
 from dbr_jax.networks import GroupSort, Mlp
 from dbr_jax.planning.plan import Plan
-from dbr_jax.regression import least_squares, model
+from dbr_jax.regression import gauss_newton, least_squares, model
 from dbr_jax.regression.basis import Basis
 from dbr_jax.regression.design import Data
 from dbr_jax.regression.inputs import Axes
@@ -216,9 +216,12 @@ class Dbr2(BaseScheme):
                 break
             u = self._model(fit.params, t)
             context = (u, self.layout.put(balance))
-            weights = train(
-                model.loss, trainer, self.layout, u.coefficients.trained.weights, context, batches
-            )
+            weights = u.coefficients.trained.weights
+            if self.host.plan.newton_weights:
+                steps = -(-trainer.iterations // gauss_newton.ITERATIONS_PER_STEP)
+                weights = gauss_newton.train(model.errors, steps, weights, context, batches)
+            else:
+                weights = train(model.loss, trainer, self.layout, weights, context, batches)
             solver.counts["iterations"] += trainer.iterations
             trained = solver.solve(fit.params | {"weights": fetch(weights)}, data)
             if trained.quality.loss <= loss * (1 if is_corrected else _SETBACK):

@@ -59,6 +59,8 @@ def choose(
     # A grid along the only direction has little noise.
     is_line = model is not None and model.closed and model.rank == 1 and problem.dynamics.exact
     sets = 1 if on_grid and is_line else 2
+    if model is not None and model.has_parameters and on_grid:  # Many starts count for more.
+        return CheckSizes(2, LEAST_GRID, allowed[0], on_grid)
     if stops and not on_grid:
         return CheckSizes(sets, 64, allowed[0])  # Noise in the martingale biases the dual bound.
     if on_grid and is_default:

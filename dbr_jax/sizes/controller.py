@@ -12,6 +12,7 @@ import numpy as np
 
 from dbr_jax.checking import cole_hopf, plain, rare_events, stationary, time_step
 from dbr_jax.checking.answer import Answer
+from dbr_jax.checking.region import RegionCheck
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation, schedule
@@ -127,6 +128,28 @@ class Controller:
             return hosts.decide(lambda: self._is_checked(sweeps, answer), bool)
 
         return rounds.check(sweeps, reports, on_step, is_enough)
+
+    def check_region(
+        self, region: RegionCheck, sweeps: Sweeps, answer: Answer, on_step: Callable[[], object]
+    ) -> Answer:
+        """On all processes."""
+        last = self.budget.spent + _PLAIN_SHARE * self.budget.total
+
+        def is_enough() -> bool:
+            left = min(last - self.budget.spent, self.budget.left)
+            if left < sweeps.round_work or rounds.is_enough_for_region(region, sweeps.plan, found):
+                return True
+            return (
+                region.rounds > 1
+                and self._has_next_pass(sweeps.plan, found)
+                and not rounds.is_noisy(found)
+            )
+
+        while True:
+            region.add_round(on_step)
+            found = dataclasses.replace(answer, region=region.conclude())
+            if hosts.decide(is_enough, bool):
+                return found
 
     def by_cole_hopf(self, sweeps: Sweeps, answer: Answer) -> Answer:
         """On all processes. A fair result waits for the last pass."""

@@ -22,6 +22,7 @@ _LEAD_SHARE = 0.6  # Of the slope along one direction, from which a grid along i
 _CHEAP = 800
 
 _FEW_DIRECTIONS = 6
+_STEPS_WITH_PARAMETERS, _WIDTH_WITH_PARAMETERS = 16, 20  # Gauss–Newton steps cost the width⁴.
 
 _LEAST_STEPS = 8
 _DIFFUSION_STEPS = 20  # Its step is not exact, even where nothing that the probe measures is fast.
@@ -65,6 +66,16 @@ def default_sizes(
         )
     elif is_kinked and has_lead and not problem.uses_control_variate:
         samples = 2 * LEAST_GRID
+    if model.has_parameters:
+        return {
+            "steps": _steps(equation, problem, profile, _STEPS_WITH_PARAMETERS),
+            "paths": 2 * PATHS,
+            "inner_samples": LEAST_GRID,
+            "iterations": 100,
+            "learning_rate": 1e-2,
+            "width": _WIDTH_WITH_PARAMETERS,
+            "warm_start": True,
+        }
     trains_on_noise = model.deep and bool(is_kinked)
     return {
         "steps": _steps(equation, problem, profile, least),

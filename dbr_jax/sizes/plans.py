@@ -18,6 +18,8 @@ from dbr_jax.planning.plan import Plan
 from dbr_jax.planning.probe import Probe, is_loose
 from dbr_jax.planning.profile import Profile, network_scales, summarize
 from dbr_jax.planning.work import work
+from dbr_jax.regression import gauss_newton
+from dbr_jax.regression.basis import Basis
 from dbr_jax.schemes import scheme_class
 from dbr_jax.sizes import check_sizes, first_pass, relative_iteration, small_start
 from dbr_jax.sizes.memory import check_memory
@@ -168,6 +170,7 @@ class Planner:
             provisional=bool(provisional),
             small=effort.small,
             horizon=float(problem.horizon),
+            newton_weights=_newton_weights(problem, model, config),
         )
 
     def _profile(self, standardize: bool) -> Profile:
@@ -194,6 +197,22 @@ class Planner:
         )
         at_end = max(profile.process_rate, profile.curvature_rate)
         return at_start, at_end * (not problem.is_stationary)
+
+
+def _newton_weights(problem: Problem, basis: Basis | None, config: Config) -> int:
+    if not (
+        basis and basis.has_parameters and config.network == "mlp" and config.optimizer is None
+    ):
+        return 0
+    assert config.width
+    fed = len(basis.emphasis) + sum(
+        each.size(problem) for each in basis.inputs if each.feeds_network
+    )
+    count = config.width * (
+        fed + (config.depth - 1) * config.width + config.depth + problem.outputs
+    )
+    count += sum(np.size(a) for each in basis.inputs for a in jax.tree.leaves(each.initial()))
+    return int(count * (count * problem.outputs**0.5 <= gauss_newton.MOST_WEIGHTS))
 
 
 def _fill(problem: Problem, config: Config, chosen: dict[str, Any]) -> Config:

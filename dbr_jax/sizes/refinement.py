@@ -18,12 +18,14 @@ from dbr_jax.checking.answer import Answer
 from dbr_jax.config import Config
 from dbr_jax.planning import grid
 from dbr_jax.planning.plan import Plan
+from dbr_jax.regression import gauss_newton
 from dbr_jax.sizes.plans import Effort
 
 _GRADIENT_GOAL = 8e-3  # What a pass of up to `_SMALL_WORK` must be expected to gain.
 _SMALL_WORK = 5e9  # Some seconds, and so no more than compiling it.
 _VALUE_GOAL = 0.15  # Of the goal for the gradient. The correction makes y0 that much better.
 POOR_VALUE, POOR_GRADIENT = 6e-3, 8e-2  # Relative errors. A bound is twice or thrice the error.
+REGION_GOAL, _POOR_REGION = 1.5e-3, 1e-2  # Likewise for u(0, ·) on a region.
 # The share that each remedy removes.
 _GAINS = {"time_step": 0.75, "approximation": 0.6, "estimation": 0.45}
 _PLAIN_APPROXIMATION = 0.04  # Worth a larger model, whatever sizes the user chose.
@@ -42,14 +44,9 @@ Excess = dict[str, float]  # For the causes that need a remedy: each one's error
 def is_poor(plan: Plan, answer: Answer) -> bool:
     assert answer.field is not None
     reducible = answer.error - plan.profile.unseen - plan.profile.rounding
+    if answer.region and answer.region.relative > _POOR_REGION:
+        return True
     return reducible > POOR_VALUE * answer.size(plan) or answer.field.grad > POOR_GRADIENT
-
-
-def is_met(asked: Config, answer: Answer) -> bool:
-    assert answer.field is not None
-    return answer.error <= (asked.tolerance or np.inf) and answer.field.grad <= (
-        asked.field_tolerance or np.inf
-    )
 
 
 def shortfall(asked: Config, plan: Plan, answer: Answer) -> float:
@@ -57,7 +54,7 @@ def shortfall(asked: Config, plan: Plan, answer: Answer) -> float:
     assert answer.field is not None
     if asked.has_tolerance:
         return max(
-            answer.error / (asked.tolerance or np.inf),
+            answer.worst_error / (asked.tolerance or np.inf),
             answer.field.grad / (asked.field_tolerance or np.inf),
         )
     # A wild value has a wild size, beside which its error would look small.
@@ -65,9 +62,9 @@ def shortfall(asked: Config, plan: Plan, answer: Answer) -> float:
         answer.size(plan),
         max(abs(answer.value).max() - answer.error, plan.profile.magnitude, 1e-30),
     )
-    return (
-        answer.error / (_VALUE_GOAL * max(size, answer.size(plan) * POOR_VALUE)) + answer.field.grad
-    )
+    relative = answer.error / max(size, answer.size(plan) * POOR_VALUE)
+    relative = max(relative, answer.region.relative if answer.region else 0)
+    return relative / _VALUE_GOAL + answer.field.grad
 
 
 def excess(asked: Config, plan: Plan, answer: Answer, sampling: float) -> Excess:
@@ -83,8 +80,19 @@ def excess(asked: Config, plan: Plan, answer: Answer, sampling: float) -> Excess
     value[largest] = max(
         value[largest], parts["regression"] - profile.unseen - profile.rounding, sampling
     )
+    of_region = dict.fromkeys(field, 0.0)
+    if (region := answer.region) is not None:
+        # What no smooth correction follows, the model must hold.
+        has_capacity = plan.model is not None and plan.model.has_parameters
+        cause = (
+            "approximation"
+            if has_capacity or field["approximation"] >= field["estimation"]
+            else "estimation"
+        )
+        of_region |= {cause: region.regression, "time_step": region.time_step}
     if asked.has_tolerance:
         goals = [
+            (of_region, region.error if region else 0, asked.tolerance),
             (value, answer.error, asked.tolerance),
             (field, answer.field.grad, asked.field_tolerance),
         ]
@@ -98,6 +106,12 @@ def excess(asked: Config, plan: Plan, answer: Answer, sampling: float) -> Excess
         name: _GAINS[name] * max(field[name], value[name] / (_VALUE_GOAL * size)) / goal
         for name in field
     }
+    if region is not None and region.relative > REGION_GOAL:
+        worst = max(of_region.values())
+        found = {
+            name: max(found[name], part / worst * region.relative / REGION_GOAL)
+            for name, part in of_region.items()
+        }
     stays_poor = is_poor(
         plan, dataclasses.replace(answer, sampling=answer.sampling.clip(max=2 * sampling))
     )
@@ -111,9 +125,14 @@ def excess(asked: Config, plan: Plan, answer: Answer, sampling: float) -> Excess
             for name, part in poor.items()
         }
     # Tensor products already hold any function of two states, and a polynomial spoils their tails.
-    is_complete = plan.model is not None and plan.model.has_tensor_products and plan.model.rank == 2
+    is_complete = (
+        plan.model is not None
+        and plan.model.has_tensor_products
+        and plan.model.rank == 2
+        and not plan.model.deep
+    )
     is_largest = plan.capacity >= _MOST_CAPACITY and not (
-        stays_poor and plan.model and plan.model.deep
+        (stays_poor or region) and plan.model and plan.model.deep
     )
     if is_largest or is_complete or (asked.iterations == 0 and "least_squares" in asked.without):
         found["estimation"] = max(found["estimation"], found.pop("approximation") * stays_poor)
@@ -165,6 +184,9 @@ def _grown(
         larger |= {"paths": paths, "inner_samples": int(factor) * samples}
     if "approximation" in causes and (plan.model is None or plan.model.deep):
         width = max(min(config.width * 3 // 2, _MOST_WIDTH), config.width)
+        if plan.newton_weights:  # It must stay small enough for that method.
+            room = gauss_newton.MOST_WEIGHTS / plan.newton_weights
+            width = int(config.width * min(room**0.5, factor**0.4))
         larger |= {
             "paths": paths,
             "iterations": max(round(factor * config.iterations), 100),

@@ -6,12 +6,13 @@ from collections.abc import Callable
 import numpy as np
 
 from dbr_jax.checking.answer import Answer
+from dbr_jax.checking.region import RegionCheck
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.checking.value import conclude
-from dbr_jax.planning.plan import GROUPS
+from dbr_jax.planning.plan import GROUPS, Plan
 from dbr_jax.schemes.base import Report
 from dbr_jax.sizes.check_sizes import USUAL_WORK
-from dbr_jax.sizes.refinement import POOR_VALUE
+from dbr_jax.sizes.refinement import POOR_VALUE, REGION_GOAL
 
 # Without a tolerance, these shares of the size of u take its place.
 _WORTH_CONFIRMING = 2e-3
@@ -20,6 +21,7 @@ _FOR_BOUNDS = 3  # Times the usual work: bounds are read to more digits, and exi
 # Samples on a line are cheap, and get this many times the work while the error is above this share.
 _FOR_LINES, _LINE_GOAL = 6, 9.5e-4
 _MOST_ROUNDS = 48
+_REGION_ROUNDS, _NOISY = (6, 24), 0.4
 _WORTH_A_PASS = 12  # Rounds that cost more than so many fits are dearer than a better model.
 
 
@@ -59,6 +61,21 @@ def is_usual_enough(sweeps: Sweeps, answer: Answer) -> bool:
     evaluations = sweeps.steps * plan.check._replace(points=sweeps.points).evaluations
     affordable = min(times * USUAL_WORK * plan.corrects / (evaluations * plan.work), _MOST_ROUNDS)
     return sweeps.rounds + 1 > affordable or sampling < max(_SAMPLING_GOAL * size, answer.error / 4)
+
+
+def is_noisy(answer: Answer) -> bool:
+    """Whether more paths from the region would bring its bound down."""
+    region = answer.region
+    return bool(region and region.noise_share > _NOISY and region.regression > region.time_step)
+
+
+def is_enough_for_region(check: RegionCheck, plan: Plan, answer: Answer) -> bool:
+    """More points also let the correction follow more of the error."""
+    assert answer.region is not None
+    goal = plan.config.tolerance or REGION_GOAL / 2 * answer.region.size
+    if plan.config.check_paths or answer.region.error <= goal:
+        return True
+    return check.rounds >= _REGION_ROUNDS[is_noisy(answer)]
 
 
 def rounds_needed(sweeps: Sweeps, answer: Answer) -> float:

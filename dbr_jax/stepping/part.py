@@ -142,6 +142,12 @@ class Part(Node):
     def observer(self, problem: Problem, start: np.ndarray, random: Random) -> Observer:
         return Observer()
 
+    def starts(
+        self, problem: Problem, random: np.random.Generator, x: np.ndarray, is_fair: bool
+    ) -> np.ndarray:
+        """Where paths begin, in place of x. Fair points are those on which a region is judged."""
+        return x
+
     # During a step.
 
     def before_step(

@@ -80,6 +80,11 @@ class Problem(struct.PyTreeNode):
         return [part for part in self.parts if part.traits(self).extends_generator]
 
     @property
+    def has_region(self) -> bool:
+        """On the host."""
+        return bool((np.asarray(self.low) < np.asarray(self.high)).any())
+
+    @property
     def is_diffusion(self) -> bool:
         """Whether paths only diffuse, under a driver, and nothing happens at instants."""
         are_generators = all(isinstance(part, Generator) for part in self.parts)

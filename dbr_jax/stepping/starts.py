@@ -20,9 +20,23 @@ def starting_points(problem: Problem, random: np.random.Generator, count: int) -
     position = position + (1 - together) * random.random((count, problem.dim))
     points = low + (high - low) * (1.2 * position - 0.1).clip(0, 1)
     points[::4] = x0
-    if problem.traits.confines_paths:
-        return fetch(_brought_inside(problem.without_payoffs, points))
-    return points
+    return _placed(problem, random, points, is_fair=False)
+
+
+def region_points(problem: Problem, random: np.random.Generator, count: int) -> np.ndarray:
+    """Uniform on the region. Those outside the domain give way to points on the way to x0."""
+    low, high = fetch((problem.low, problem.high))
+    return _placed(problem, random, random.uniform(low, high, (count, len(low))), is_fair=True)
+
+
+def _placed(
+    problem: Problem, random: np.random.Generator, x: np.ndarray, is_fair: bool
+) -> np.ndarray:
+    for part in problem.parts:
+        x = part.starts(problem, random, x, is_fair)
+    return (
+        fetch(_brought_inside(problem.without_payoffs, x)) if problem.traits.confines_paths else x
+    )
 
 
 @program

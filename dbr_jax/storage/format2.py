@@ -8,11 +8,12 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from dbr_jax.checking.answer import Answer, Bounds, FieldError
+from dbr_jax.checking.answer import Answer, Bounds, FieldError, RegionError
 from dbr_jax.config import Config
 from dbr_jax.errors import InputError
 from dbr_jax.planning.plan import CheckSizes, Plan
 from dbr_jax.planning.profile import Profile
+from dbr_jax.regression.smoothing import Smooth
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import Report
 from dbr_jax.stepping.cloud import Cloud
@@ -44,13 +45,15 @@ _PROFILE = _names(
     leap_rate="jump_rate",
 )
 _PLAN = _names(
-    "times exercise dates american settling on_grid implicit_start work capacity small horizon",
+    "times exercise dates american settling on_grid implicit_start work capacity small horizon newton_weights",
     scouts="provisional",
 )
 _CHECK = _names("sets samples points on_grid", in_frames="spherical")
 _CLOUD = _names("centre scale lead lead_share")
 _SCALES = _names("t_scale x_centre x_scale y_centre y_scale z_scale")
 _ANSWER = _names("value correction sampling regression time_step tilt")
+_REGION = _names("regression time_step size")
+_SMOOTH = _names("states centre radius bumps sharpness weights")
 _FIELD_ERROR = _names("u grad")
 _CAUSES = _names("time_step", misfit="approximation", scatter="estimation")
 _BOUNDS = _names("lower upper lower_se upper_se")
@@ -137,6 +140,9 @@ def read_config(saved: Content, own_code: OwnCode) -> Config:
 def write_answer(answer: Answer) -> Content:
     bounds = answer.bounds and _write(_BOUNDS, answer.bounds)
     content = _write(_ANSWER, answer) | {"bounds": bounds, "field": None}
+    if (region := answer.region) is not None:
+        smooth = region.correction and _write(_SMOOTH, region.correction)
+        content["region"] = _write(_REGION, region) | {"correction": smooth}
     if (field := answer.field) is not None:
         causes = {name: field.causes[key] for name, key in _CAUSES.items()}
         content["field"] = _write(_FIELD_ERROR, field) | {"causes": causes}
@@ -147,7 +153,10 @@ def read_answer(saved: Content) -> Answer:
     bounds = saved["bounds"] and Bounds(**_read(_BOUNDS, saved["bounds"]))
     if field := saved["field"]:
         field = FieldError(**_read(_FIELD_ERROR, field), causes=_read(_CAUSES, field["causes"]))
-    return Answer(**_read(_ANSWER, saved), bounds=bounds, field=field)
+    if region := saved.get("region"):
+        smooth = region["correction"] and Smooth(**_read(_SMOOTH, region["correction"]))
+        region = RegionError(**_read(_REGION, region), correction=smooth)
+    return Answer(**_read(_ANSWER, saved), bounds=bounds, field=field, region=region)
 
 
 def write_report(report: Report) -> Content:

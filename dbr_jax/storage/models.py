@@ -27,6 +27,7 @@ from dbr_jax.storage.format1 import model as released
 
 # The names in a file, which are also those of the attributes.
 _BASIS = ("centre", "scale", "emphasis", "cells", "closed", "quadratic", "deep")
+_LATER = ("has_parameters", "trusted")  # Older files lack them.
 _MODES = ("is_discrete", "values", "weights", "anchors")
 _INPUTS: dict[str, tuple[type[Input], tuple[str, ...]]] = {
     "axes": (Axes, ()),
@@ -71,7 +72,7 @@ def read(saved: dict[str, Any]) -> Any:
 
 def _write_current(model: Basis) -> dict[str, Any]:
     inputs = [_write_input(input_) for input_ in model.inputs]
-    return {name: getattr(model, name) for name in _BASIS} | {
+    return {name: getattr(model, name) for name in (*_BASIS, *_LATER)} | {
         "basis": model.directions,
         "inputs": inputs,
     }
@@ -79,7 +80,8 @@ def _write_current(model: Basis) -> dict[str, Any]:
 
 def _read_current(saved: dict[str, Any]) -> Basis:
     inputs = tuple(_read_input(input_) for input_ in saved["inputs"])
-    return Basis(**{name: saved[name] for name in _BASIS}, directions=saved["basis"], inputs=inputs)
+    given = {name: saved[name] for name in (*_BASIS, *_LATER) if name in _BASIS or name in saved}
+    return Basis(**given, directions=saved["basis"], inputs=inputs)
 
 
 def _write_input(input_: Input) -> dict[str, Any]:

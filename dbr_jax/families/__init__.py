@@ -1,0 +1,1 @@
+"""One solve for a box of parameters: the box, and the one equation that holds all of it."""

@@ -1,0 +1,70 @@
+"""The parameters of a family. They are its last states, and say where the others start."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dbr_jax.arrays import Array, Batch, State
+from dbr_jax.dynamics.parametric import Parametric
+from dbr_jax.equation import Equation
+from dbr_jax.runtime.devices import fetch
+from dbr_jax.runtime.programs import program
+from dbr_jax.stepping.part import Part
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.tracing.traced import Traced, trace
+
+_BEYOND = 0.04  # Of the box: so many base paths lie on each face, where a fit is otherwise weakest.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FamilyEquation(Equation):
+    start: Callable[..., Any] | None = None  # From all the states to the x0 of their parameters.
+
+
+class Parameters(Part):
+    start: Traced
+
+    keyword: ClassVar[str] = "x0"
+    acts_during_steps: ClassVar[bool] = False
+    signed: ClassVar[dict[str, bool]] = {"start": True}
+
+    @classmethod
+    def bind(cls, equation: Equation, problem: Problem) -> Self | None:
+        if not isinstance(equation, FamilyEquation) or equation.start is None:
+            return None
+        return cls(trace("x0", equation.start, x=(problem.dim,)))
+
+    def adjusted(self, problem: Problem) -> Problem:
+        dynamics = problem.dynamics
+        if isinstance(dynamics, Parametric) and any(p.can_ruin(problem) for p in problem.parts):
+            return problem.replace(dynamics=dynamics.replace(has_log_chart=False))
+        return problem
+
+    def starts(
+        self, problem: Problem, random: np.random.Generator, x: np.ndarray, is_fair: bool
+    ) -> np.ndarray:
+        """Any region of the other states moves with x0."""
+        x0, low, high = fetch((problem.x0, problem.low, problem.high))
+        moving, margin = self.start.shape[0], _BEYOND * (not is_fair)
+        shares = random.uniform(-margin, 1 + margin, x.shape).clip(0, 1)
+        drawn = low + (high - low) * shares
+        offsets = (drawn - x0)[:, :moving] * (not is_fair)
+        own = fetch(_starts(self, drawn.astype(x0.dtype)))
+        if problem.dynamics.keeps_positive:
+            offsets = np.where(x0[:moving] > 0, offsets * own / (x0[:moving] + 1e-30), offsets)
+        return np.hstack([own + offsets, drawn[:, moving:]])
+
+    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, jax.Array]:
+        return {"start": self.start(point["x"])}
+
+
+@program
+def _starts(parameters: Parameters, x: Batch) -> Batch:
+    def start(x: State) -> jax.Array:
+        return jnp.asarray(parameters.start(x))
+
+    return jax.vmap(start)(x)
