@@ -145,11 +145,11 @@ class Equation(validation.Checked):
             validation.function("constraint", self.constraint, "(t, x, y)")
         starting_box(self)
         exercise_dates(self)
-        events = () if self.events is None else self.events
-        is_list = isinstance(events, Iterable)
-        events = tuple(itertools.islice(events, MOST_DATES + 1)) if is_list else None
-        _check_count("events", len(events or ()))
-        if events is None or not all(isinstance(event, Event) for event in events):
+        given = () if self.events is None else self.events
+        is_list = isinstance(given, Iterable)
+        events = tuple(itertools.islice(given, MOST_DATES + 1)) if is_list else ()
+        _check_count("events", len(events))
+        if not is_list or not all(isinstance(event, Event) for event in events):
             raise InputError(f"`events` must be a list of Event, found {self.events!r}")
         object.__setattr__(self, "events", events)
         schedule(self)

@@ -135,4 +135,9 @@ def _check_suitable(problem: Problem, config: Config) -> None:
     if problem.extensions and not scheme.is_general:
         part = problem.extensions[0].description
         raise InputError(f"the `scheme` {config.scheme!r} cannot handle {part}; use 'dbr2'")
+    if problem.dynamics.real_noises is not None and not scheme.is_general:
+        raise InputError(
+            f"the `scheme` {config.scheme!r} cannot handle a Controlled `process` whose action "
+            "moves states that its noise does not; use 'dbr2'"
+        )
     check_memory(problem, config)

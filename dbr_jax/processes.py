@@ -213,13 +213,24 @@ Process = Controlled | Coupled | Brownian | GeometricBrownian | Heston | Diffusi
 
 
 def heston_diffusion(
-    rate: Any, speed: Any, level: Any, volatility: Any, correlation: Any, prices: Any | None
+    rate: Any,
+    speed: Any,
+    level: Any,
+    volatility: Any,
+    correlation: Any,
+    prices: Any | None,
+    fixes_variance: bool = False,
 ) -> Diffusion:
-    """Each number has one value for each asset. `prices` is the root of their correlation."""
+    """Each number has one value for each asset. `prices` is the root of their correlation.
+
+    With `fixes_variance`, for independent assets, a variance's noise does not turn with ρ.
+    """
     count, xp = len(rate), jnp if validation.is_traced([correlation, prices]) else np
     prices = np.eye(count) if prices is None else prices
     own = xp.diag(xp.sqrt(1 - correlation**2))
     noises = xp.block([[prices, 0 * own], [correlation[:, None] * prices, own]])
+    if fixes_variance:
+        noises = xp.block([[own, xp.diag(correlation)], [0 * own, prices]])
 
     def drift(t: Any, x: Any) -> Any:
         return jnp.concatenate([rate * x[:count], speed * (level - x[count:])])

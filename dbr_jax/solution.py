@@ -189,12 +189,12 @@ class Solution:
             InputError: There is no obstacle, there are other decisions too, or the driver is not
                 c(t, x) − r(t, x) y.
         """
-        self._require_obstacle("bounds")
         if self._problem.traits.updates:
             raise InputError(
                 "`bounds` cannot be had with an `update` or a `constraint`, whose decisions need "
                 "not all be the holder's. `y0` and `error` still apply"
             )
+        self._require_obstacle("bounds")
         if not self._has_bounds:
             raise InputError(
                 "`bounds` need a `driver` of the form c(t, x) − r(t, x) y, and this one reads z, "

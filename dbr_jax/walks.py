@@ -52,9 +52,9 @@ class Walk(NamedTuple):
     floor: float = -np.inf
 
     def at(self, wanted: np.ndarray, count: int, seed: int) -> tuple[Walker, Walker]:
-        """The paths at the times nearest those wanted, (count, len(wanted), ...), and at the end."""
+        """The paths at the times nearest those wanted, (count, times, ...), and at the end."""
         places = np.abs(self.times[:, None] - wanted).argmin(axis=0)
-        for parts in map(lambda power: 4**power, range(8)):
+        for parts in (4**power for power in range(8)):
             kept, jumps_per_step = {}, 0.0
             for index, (walkers, jumps) in enumerate(self._run(count, seed, parts)):
                 jumps_per_step = max(jumps_per_step, jumps)

@@ -27,13 +27,14 @@ def equation(parts, numbers=NUMBERS):
     """Only `height` changes u. The other numbers change the equation, and its source with it."""
     u, sigma = solution(parts, numbers["height"]), numbers["sigma"]
     is_reflecting = "reflecting" in parts
+    edge = 0.25 * (is_reflecting and "absorbing" in parts)
 
     def rate(t, x):
         return numbers["rate"] * (1 + jnp.sin(x[0]) / 2)
 
     def move(key, t, x):
         if is_reflecting:
-            return math.pi * jax.random.uniform(key, (1,))
+            return edge + (math.pi - 2 * edge) * jax.random.uniform(key, (1,))
         return x + _SPREAD * jax.random.normal(key, (1,))
 
     def noise(t, x, y):
@@ -45,6 +46,13 @@ def equation(parts, numbers=NUMBERS):
     def bent(t, x, y, z, hessian):
         return 0.3 * jnp.maximum(hessian[0, 0], 0) if "hessian" in parts else 0.0
 
+    def best_of_actions(slope, wave):
+        """A bounded push at a quadratic cost, or the choice of a larger noise."""
+        if "volatile" in parts:
+            return jnp.minimum(0, -(1.3**2 - 1) * sigma**2 / 2 * wave)
+        action = jnp.clip(-slope, -0.4, 0.4)
+        return action * slope + action**2 / 2
+
     def nonlinear(y):
         return -2 * y + jnp.sin(jnp.roll(y, 1) if "system" in parts else y) / 2
 
@@ -54,6 +62,10 @@ def equation(parts, numbers=NUMBERS):
         source = nonlinear(exact) - spread**2 / 2 * wave
         source += drift(t, x, exact, spread * slope) * slope[..., 0]
         source += bent(t, x, exact, None, -wave.reshape(-1, 1))
+        if "controlled" in parts:
+            source += best_of_actions(slope[0], wave)
+        if "constraint" in parts:  # Below 0.6 waiting gains, and the other side caps it at u.
+            source -= jnp.maximum(0.6 - x[0], 0)
         if "stationary" not in parts:
             source += jax.jacfwd(u)(t, x)
         if "jumps" in parts:
@@ -67,16 +79,34 @@ def equation(parts, numbers=NUMBERS):
         given["boundary"] = dbr.Absorbing(lambda x: numbers["radius"] ** 2 - (x - 1.5) ** 2, u)
     if is_reflecting:
         given["boundary"] = dbr.Reflecting(lambda x: jnp.minimum(x[0], math.pi - x[0]))
+    if is_reflecting and "absorbing" in parts:
+        given["boundary"] = [
+            dbr.Absorbing(lambda x: 1.5 + numbers["radius"] - x[0], u),
+            dbr.Reflecting(
+                lambda x: x[0] - 0.2, lambda t, x, y: u(t, x) - y - jax.jacfwd(u, 1)(t, x)[..., 0]
+            ),
+        ]
     if "jumps" in parts:
         given["jumps"] = dbr.Jumps(rate, move)
     if "events" in parts:
         turn = (lambda x: math.pi - x) if is_reflecting else (lambda x: x + 0.3)
-        given["events"] = [dbr.Event(0.5, turn, lambda x: u(0.5, x) - u(0.5, turn(x)))]
+        halve = (lambda x, y: (y + u(0.5, turn(x))) / 2) if "constraint" in parts else None
+        given["events"] = [dbr.Event(0.5, turn, lambda x: u(0.5, x) - u(0.5, turn(x)), halve)]
     if "obstacle" in parts:
         given["obstacle"] = lambda t, x: u(t, x) - jnp.maximum(1.8 - x[0], 0) ** 2
+    if "constraint" in parts:
+        given["constraint"] = lambda t, x, y: jnp.minimum(
+            y, u(t, x) + jnp.maximum(x[0] - 0.6, 0) ** 2
+        )
     if "hessian" in parts:
         given["hessian_driver"] = bent
 
     process = dbr.Coupled(drift, noise) if "coupled" in parts else dbr.Brownian(sigma)
+    if "volatile" in parts:
+        process = dbr.Controlled(lambda t, x, a: 0.0, lambda t, x, a: sigma * a, choices=[1, 1.3])
+    elif "controlled" in parts:
+        process = dbr.Controlled(
+            lambda t, x, a: a, lambda t, x, a: sigma, lambda t, x, a: a @ a / 2, (-0.4, 0.4)
+        )
     ends = (math.inf, None) if "stationary" in parts else (1.0, lambda x: u(1.0, x))
     return dbr.Equation(process, X0, *ends, driver, **given)

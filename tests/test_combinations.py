@@ -20,15 +20,16 @@ NAMES = {
     "stationary": "horizon",
     "coupled": "Coupled",
     "hessian": "hessian_driver",
+    "controlled": "Controlled",
 }
 # Between them these hold every pair of parts that the table allows.
 SOLVED = [
-    "absorbing events jumps system",
-    "reflecting events jumps obstacle",
-    "absorbing stationary jumps obstacle",
-    "reflecting stationary system",
-    "coupled system",
-    "coupled hessian",
+    "absorbing reflecting events jumps system obstacle constraint coupled",
+    "absorbing reflecting stationary jumps system obstacle constraint",
+    "absorbing reflecting events jumps obstacle constraint controlled",
+    "absorbing reflecting events jumps obstacle constraint hessian",
+    "stationary coupled hessian",
+    "stationary controlled volatile",
 ]
 
 
@@ -46,16 +47,13 @@ def test_a_refusal_names_its_part(part, other):
     with pytest.raises(
         dbr.InputError, match="boundary|horizon" if parts[2:] else NAMES.get(part, part)
     ):
-        if other == "derivatives":
-            dbr.sensitivities(lambda numbers: manufactured.equation(parts, numbers), NUMBERS)
         dbr.solve(
             manufactured.equation(parts), small(scheme="rdbr" if "paper" in other else "dbr2")
         )
 
 
 def test_every_allowed_pair_is_solved_below():
-    solved = [{*parts.split()} for parts in SOLVED]
-    solved = [parts if "coupled" in parts else parts | {"derivatives"} for parts in solved]
+    solved = [{*parts.split(), "derivatives"} for parts in SOLVED]
     pairs = [{*cell} for cell in cells("yes") if "paper schemes" not in cell]  # See test_schemes.
     assert len(pairs) > 20 and all(any(pair <= parts for parts in solved) for pair in pairs)
 
@@ -83,21 +81,16 @@ def test_parts_are_right_together(parts, tmp_path, saved_steps, lowered_for_cuda
     assert dbr.residual(equation, lambda t, x: u(t, 1.2 * x)) > 0.1
 
     config = small(steps=24, inner_samples=16, checkpoint_dir=tmp_path)
-    if "coupled" in parts:
-        solution = dbr.solve(equation, config)
-        with pytest.raises(dbr.InputError, match="`check`"):
-            solution.check(0.3, X0)
-    else:
-        found = dbr.sensitivities(lambda n: manufactured.equation(parts, n), NUMBERS, config)
-        solution, truth = found.solution, dict.fromkeys(NUMBERS, 0.0) | {"height": u(0.0, X0) - 1}
-        for name, slope in truth.items():
-            assert np.all(abs(found.grad[name] - slope) <= 2 * found.error[name] + 1e-4), name
-            assert np.all(found.error[name] < 0.06), name
+    found = dbr.sensitivities(lambda n: manufactured.equation(parts, n), NUMBERS, config)
+    solution, truth = found.solution, dict.fromkeys(NUMBERS, 0.0) | {"height": u(0.0, X0) - 1}
+    for name, slope in truth.items():
+        assert np.all(abs(found.grad[name] - slope) <= found.error[name] + 1e-4), name
+        assert np.all(found.error[name] < 0.06), name
     assert solution.status == "ok"
     assert {"fit_residual", "model_expand", "advance"} <= {
         n.split(".")[-1] for n in lowered_for_cuda
     }
-    assert np.abs(solution.y0 - u(0.0, X0)).max() <= 2 * solution.error < 0.02
+    assert np.abs(solution.y0 - u(0.0, X0)).max() <= solution.error < 0.01
     x = np.linspace(0.7, 1.7, 9)[:, None]
     np.testing.assert_allclose(solution.u(0.3, x), jax.vmap(u, (None, 0))(0.3, x), atol=0.01)
     assert solution.field_error["grad"] < 0.05
@@ -106,7 +99,7 @@ def test_parts_are_right_together(parts, tmp_path, saved_steps, lowered_for_cuda
     np.testing.assert_array_equal(
         dbr.load(tmp_path / "u.dbr", equation).u(0.3, x), solution.u(0.3, x)
     )
-    for name in ("boundary", "jumps", "hessian_driver"):
+    for name in ("boundary", "jumps", "hessian_driver", "constraint"):
         if getattr(equation, name) is not None:
             with pytest.raises(dbr.InputError, match=f"`{name}` differs"):
                 dbr.load(tmp_path / "u.dbr", dataclasses.replace(equation, **{name: None}))

@@ -35,7 +35,7 @@ WRONG_EQUATIONS = [
     ({"driver": lambda t, x, y: y}, "`driver` failed"),
     ({"region": (1, -1)}, "`region`"),
     ({"obstacle": lambda t, x: 9.0}, "`terminal` must not be below `obstacle`"),
-    ({"obstacle": reward, "terminal": lambda x: x, "driver": None}, "`obstacle`.*system"),
+    ({"obstacle": reward, "terminal": lambda x: x, "driver": None}, r"`obstacle`.*shape \(2,\)"),
     ({"obstacle": reward, "exercise_times": [0.5, 1.5]}, "`exercise_times`.*1.5"),
     ({"exercise_times": [0.5]}, "needs an `obstacle`"),
 ]

@@ -42,7 +42,9 @@ WITH_BATCH = [
 def has_own_paths(benchmark):
     """Whether they have a horizon, and do not depend on u."""
     equation = benchmark.equation
-    return equation.terminal is not None and not isinstance(equation.process, dbr.Coupled)
+    return equation.terminal is not None and not isinstance(
+        equation.process, dbr.Coupled | dbr.Controlled
+    )
 
 
 def build(name, dim):

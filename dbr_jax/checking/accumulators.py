@@ -42,7 +42,7 @@ class Accumulators:
     """Particles that meet decisions must keep their places. For others only the means count."""
 
     def __init__(self, shape: tuple[int, int], outputs: int, horizon: float, dtype: type) -> None:
-        self._zeros = np.zeros((*shape, outputs), dtype)
+        self._zeros: np.ndarray = np.zeros((*shape, outputs), dtype)
         self.collected = [Collected(*[self._zeros.astype(float)] * 3)]
         self.decided: list[Decided] = []
         # (groups, points, 2, 2, n): the residuals so far, whole and weighted by their relevance,

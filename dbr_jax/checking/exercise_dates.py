@@ -14,11 +14,11 @@ from dbr_jax.arrays import Array
 # the boundary costs k h per step; dates lose k h / 4, and a path overshoots to win by k h / 2.
 _SMOOTH, _WITHOUT_PASTING = (0.5, 0.1), (1.0, 1.0)
 # The share of the coarse grid's departure from it that is left on the fine one. With smooth pasting
-# it is of order h, or √h for a start near the boundary: a fourth to a half, for a fourth of the step.
+# it is of order h, or √h for a start near the boundary: a fourth to a half, for a fourth of h.
 _LASTING, _ERROR_OF_DEPARTURE = (0.3, 1.0), 0.35
 _FEW_DATES = 1.1  # The departure times the number of steps, as trees show it for puts.
 _HIGHER_ORDER = 0.06  # Of the margin: what is of higher order still.
-_ERROR_WITHOUT_PASTING = 0.15  # Of the addition, which then rests on the measurement alone.
+_ERROR_WITHOUT_PASTING = 0.25  # Of the addition, which then rests on the measurement alone.
 _NEAR_MISS = 1 / 8  # Without noise, the best time between two dates gains at most this share.
 
 

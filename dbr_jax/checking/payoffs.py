@@ -17,7 +17,7 @@ from dbr_jax.stepping.feynman_kac import LinearDriver, Path, weighted
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import WEIGHTED, cross_paths
 
-# Standard normals for each half of a step, (halves, paths, m), and uniforms, (halves, paths, draws).
+# For each half of a step: standard normals, (halves, paths, m), and uniforms, (halves, paths, k).
 Draws = tuple[Array, Array | None]
 
 
@@ -48,11 +48,12 @@ class Payoffs:
         for (t, end), date, drawn in steps:
             h = end - t
             whole = [(end, h, 1 / self.halves, 1 / self.halves)]
-            for grid, pieces in enumerate([whole, [(t + h / 2, h / 2, 1, 0), (end, h / 2, 0, 1)]]):
-                for *clock, first, second in pieces * (grid < self.halves):
+            halved = [(t + h / 2, h / 2, 1.0, 0.0), (end, h / 2, 0.0, 1.0)]
+            for grid, pieces in enumerate([whole, halved][: self.halves]):
+                for *clock, first, second in pieces:
                     given = LOCAL.put((*clock, np.array([first, second][: self.halves], float)))
                     grids[grid] = _step(problem.without_payoffs, *given, *drawn, *grids[grid])
-                if date and grid < self.halves:
+                if date:
                     (paths, total), instant = grids[grid], LOCAL.put(Instant(end, date))
                     crossing = cross_paths(problem, instant, paths.x)
                     passed[grid].append((instant, crossing.for_values(), paths.weight, total))
@@ -87,7 +88,7 @@ def _step(
         path = path.arrive(after, h)
         return path, total + collected + weighted(path.weight, h / 2 * after.source)
 
-    dw = sum(jnp.sqrt(share * h) * half for share, half in zip(shares, noise, strict=True))
+    dw = jnp.tensordot(jnp.sqrt(shares * h), noise, axes=1)
     dw = dw if len(dw) == len(totals) else jnp.concatenate([dw, -dw])
     draws = None if uniforms is None else uniforms[jnp.argmax(shares)]
     return jax.vmap(step)(paths, totals, dw, draws)

@@ -1,7 +1,7 @@
 """The mean of a payoff that few paths collect, by sequential Monte Carlo on their noise.
 
-With φ the law of the noise, p the payoff and q any mixture of Gaussians, particles pass through the laws
-q^(1 − β) (φ |p|)^β from β = 0 to 1, and the product of their mean weights is E|p| (Del Moral,
+With φ the law of the noise, p the payoff and q any mixture of Gaussians, particles pass through the
+laws q^(1 − β) (φ |p|)^β from β = 0 to 1, and the product of their mean weights is E|p| (Del Moral,
 Doucet and Jasra 2006). The first q is wide, so that it finds a payoff with no slope. Each later one
 is fitted to the particles, as in the cross-entropy method, after which few stages are needed.
 
@@ -130,7 +130,7 @@ class _Sampler:
         best, most = None, 0
         for index, proposal in enumerate(self._wide_proposals()):
             particles = self.draw(proposal)
-            if (hits := np.count_nonzero(particles.sizes)) > most:
+            if (hits := int(np.count_nonzero(particles.sizes))) > most:
                 best, most = (proposal, particles), hits
             if most >= _ENOUGH_HITS or (index >= len(_SEARCHES) and not self.may_go_on):
                 break

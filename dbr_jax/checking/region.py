@@ -30,6 +30,7 @@ _NORMAL_QUANTILE = 2.05
 _DOUBT = 1.5  # Standard errors that are added to the variance that noise does not explain.
 _ACROSS_REGION = 2  # A bias at the worse points, over its mean.
 _ERROR_OF_DATES = 0.25  # Of the margin, unless the sweeps at x0 measured it.
+_RESOLVED, _LEAST_FREEDOM = 1, 4  # Dimensions of a region, and degrees of freedom of its error.
 _MOST_PRECISION = 300  # Of x0 beside one point of the region.
 
 
@@ -57,6 +58,10 @@ class RegionCheck:
     def rounds(self) -> int:
         return len(self._rounds)
 
+    @property
+    def round_work(self) -> float:
+        return self._at_x0.round_work
+
     def add_round(self, on_step: Callable[[], object]) -> None:
         at_x0 = self._at_x0
         x = region_points(at_x0.problem, self._random, at_x0.points)
@@ -68,7 +73,10 @@ class RegionCheck:
         ]
         (coarse, _), (fine, bias) = self._errors(each[0]), self._errors(each[-1])
         shift = time_step.extrapolation(sweeps).shift(fine, coarse)
-        learned = fetch(self._levels.leaving(0.0).value(sweeps.start.x))[0]
+        # The paper's schemes are checked with their second network in place of the first.
+        first = self._levels.leaving(0.0), self._levels.scheme.after(self._levels[0])
+        checked, learned = (fetch(u.value(sweeps.start.x))[0] for u in first)
+        fine = fine + (checked - learned)
         moments = (
             m for a in (fine + shift, shift) for m in (a.mean(axis=0), standard_error(a) ** 2)
         )
@@ -85,18 +93,22 @@ class RegionCheck:
             seen.error,
             None,
         )
-        at_x0 = answer.correction
+        at_x0, freedom = answer.correction, 0.0
         if corrects and plan.corrects and len(states) and np.isfinite(seen.error).all():
             precision = seen.variance.mean() / ((answer.sampling.mean() / 2) ** 2 + 1e-300)
             precisions = np.append(np.ones(len(seen.x)), np.clip(precision, 1, _MOST_PRECISION))
             given = (np.vstack([seen.x, x0]), np.vstack([seen.error, answer.correction]))
-            correction, misses = smoothed(*given, precisions, states)
+            correction, misses, freedom = smoothed(*given, precisions, states)
             misses = misses[:-1]
             at_x0 = answer.correction - (correction.features(x0[None], np) @ correction.weights)[0]
 
         squares, noise = np.mean(misses**2, axis=0), seen.variance.mean(axis=0)
         doubt = _DOUBT * standard_error(misses**2 - seen.variance)
         own = np.minimum(np.maximum(squares - noise, 0) + doubt, squares)
+        if correction is not None and len(states) <= _RESOLVED:
+            # The points are so dense that the fit could follow any error, and adds only its noise.
+            fit_noise = _ACROSS_REGION * noise * max(freedom, _LEAST_FREEDOM) / len(misses)
+            own = np.minimum(own, np.maximum(squares - noise - doubt, 0) + fit_noise)
         quantile = np.quantile(np.abs(misses), _COVERED, axis=0) * np.sqrt(own / (squares + 1e-300))
         of_fit = np.maximum(quantile, _NORMAL_QUANTILE * np.sqrt(own)) + np.abs(at_x0)
         shift = beyond_noise(

@@ -100,7 +100,7 @@ def status(config: Config, plan: Plan, answer: Answer | None, is_cut_short: bool
         )
     elif answer.worst_error > (config.tolerance or np.inf):
         status = "tolerance_not_met"
-        message = f"the bound {answer.worst_error:.3g} on the error in the `region` is above the tolerance"
+        message = f"the bound {answer.worst_error:.3g} in the `region` is above the tolerance"
     elif answer.field.grad > (config.field_tolerance or np.inf):
         status = "tolerance_not_met"
         message = f"the gradient's error {answer.field.grad:.3g} is above the `field_tolerance`"
@@ -114,7 +114,10 @@ def status(config: Config, plan: Plan, answer: Answer | None, is_cut_short: bool
         )
     elif is_cut_short and answer.region and answer.region.relative > _LOOSE:
         status = "unreliable"
-        message = f"the budget ended with a bound of {answer.region.error:.3g} in the `region`. Set a `tolerance`"
+        message = (
+            f"the budget ended with a bound of {answer.region.error:.3g} in the `region`. "
+            "Set a `tolerance`"
+        )
     elif is_cut_short and (reason := about_the_gradient(answer)):
         status, message = "unreliable", f"the budget ended, and {reason}"
     if status == "tolerance_not_met":

@@ -21,8 +21,8 @@ from dbr_jax.tracing.traced import Role, Traced, UserFunction
 
 _ON_SWITCH = 2e-3  # Of the switch's mean size. Bisection ends a tenth as far from a discontinuity.
 _UNREADABLE = (
-    "jumps where no comparison shows it, as inside a loop, a lookup, a callback or a custom rule, so "
-    "the derivative cannot see it. Write the jump with `jnp.where` and a comparison"
+    "jumps where no comparison shows it, as inside a loop, a lookup, a callback or a custom rule, "
+    "so the derivative cannot see it. Write the jump with `jnp.where` and a comparison"
 )
 _OF_PATHS = (
     Role.DRIFT,

@@ -80,7 +80,7 @@ class Hamiltonian(struct.PyTreeNode):
             reference = listed[np.argmin(np.sum((listed - listed.mean(axis=0)) ** 2, axis=1))]
         functions = (trace_drift(process.drift, **shapes), sigma, cost)
         hamiltonian = cls(*functions, box, choices, reference, process.maximize, Form.LIST, False)
-        trials = _trials(x0, horizon_of(equation), Box(*plain, *box[2:]))
+        trials = _trials(x0, horizon_of(equation), box._replace(low=plain[0], high=plain[1]))
         with at_once():
             found = hamiltonian._classified(trials)
             return found._with_scales(trials, terminal), trials
@@ -132,7 +132,8 @@ class Hamiltonian(struct.PyTreeNode):
         fixed, *point = jax.lax.stop_gradient((self, t, x, gradient, hessian))
         objective, box = fixed._objective(*point), fixed.box
         if self.choices is not None:
-            values = jnp.nan_to_num(jax.vmap(objective)(fixed.choices), nan=jnp.inf)
+            choices = jax.lax.stop_gradient(self.choices)
+            values = jnp.nan_to_num(jax.vmap(objective)(choices), nan=jnp.inf)
             return jnp.asarray(self.choices, x.dtype)[jnp.argmin(values)]
         if self.form == Form.SEPARABLE:
             action = minimisation.separable(objective, box)
@@ -150,8 +151,10 @@ class Hamiltonian(struct.PyTreeNode):
         is_far = jnp.abs(action - self.box.inner) > self.box.reach / 2
         return jnp.isfinite(action).all() & ~(is_open & is_far).any()
 
-    def _objective(self, *point: Array) -> Callable[[jax.Array], jax.Array]:
-        return lambda action: (1 - 2 * self.maximize) * self(*point, action)  # type: ignore[call-arg]
+    def _objective(
+        self, t: Scalar, x: State, gradient: State, hessian: Array | None
+    ) -> Callable[[jax.Array], jax.Array]:
+        return lambda action: (1 - 2 * self.maximize) * self(t, x, gradient, hessian, action)
 
     def _classified(self, trials: Trials) -> Self:
         slopes, hessians, changes = fetch(_derivatives(validation.primal("process", self), trials))
@@ -168,7 +171,8 @@ class Hamiltonian(struct.PyTreeNode):
         low, high = validation.primal("bounds", self.box[:2])
         is_open = np.isinf(low) | np.isinf(high)
         if is_quadratic and is_open.any() and not self.moves_noise:
-            if not (np.linalg.eigvalsh(hessians[:, 0][:, is_open][:, :, is_open]) > 0).all():
+            curvatures = np.linalg.eigvalsh(hessians[:, 0][:, is_open][:, :, is_open])
+            if not (curvatures > 0).all():
                 raise self._unbounded("`cost` does not grow faster than the action")
         form = Form.SEPARABLE if is_separable else Form.GENERAL
         if is_quadratic and is_separable:

@@ -32,7 +32,8 @@ class Box:
     def of(cls, low: Tree, high: Tree) -> "Box":
         (lows, structure), highs = jax.tree.flatten_with_path(low), jax.tree.leaves_with_path(high)
         names, others = ([f"params{jax.tree_util.keystr(p)}" for p, _ in e] for e in (lows, highs))
-        if structure != jax.tree.structure(high):
+        other_structure: Any = jax.tree.structure(high)
+        if other_structure != structure:
             odd = next((n for n in names + others if n not in names or n not in others), "params")
             raise InputError(f"`low` and `high` must be alike, and differ at `{odd}`")
         ends = []

@@ -1,7 +1,8 @@
 """The one equation of a family, whose state is x and then the parameters that vary.
 
 Each of its functions calls `make` on the parameters of its own point. If they set the horizon T,
-its clock runs at the speed λ = T / T(centre): drifts and rates gain that factor, and noises its root.
+its clock runs at the speed λ = T / T(centre). Drifts and rates gain that factor, and noises gain
+its root.
 """
 
 import dataclasses
@@ -284,8 +285,11 @@ def _general(process: Any, loadings: Array, is_geometric: bool) -> processes.Dif
 
 def _heston(process: processes.Heston, count: int) -> processes.Diffusion:
     names = ("drift", "speed", "level", "volatility", "correlation")
-    numbers = (
+    rate, speed, level, volatility, correlation = (
         jnp.broadcast_to(jnp.asarray(getattr(process, name), float), count) for name in names
     )
     given = process.asset_correlation
-    return processes.heston_diffusion(*numbers, None if given is None else _root(given))  # type: ignore[call-arg]
+    prices = None if given is None else _root(given)
+    return processes.heston_diffusion(
+        rate, speed, level, volatility, correlation, prices, fixes_variance=given is None
+    )

@@ -258,7 +258,7 @@ class BoundaryObserver(Observer):
 
     def report(self, findings: Findings, line: np.ndarray) -> None:
         findings.boundary_rate = max(findings.boundary_rate, _CROSSINGS / (self._room**2 + 1e-30))
-        earlier = [] if findings.face_slopes is None else findings.face_slopes
+        earlier = np.zeros(0) if findings.face_slopes is None else findings.face_slopes
         findings.face_slopes = np.append(earlier, np.mean(self.slopes, axis=0))
 
 

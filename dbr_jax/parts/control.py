@@ -1,6 +1,6 @@
 """A `Controlled` process. It is restated as its reference process, and a term of the generator.
 
-An action that moves only the drift is a Girsanov drift θ of the noise, with σθ = μ(a) − μ(reference).
+An action that moves only the drift is a Girsanov drift θ of the noise: σθ = μ(a) − μ(reference).
 The Hamiltonian is then a driver, the best of θ·z + cost, and the rest of the solver sees nothing
 new. States that no noise reaches get virtual noises, which only exploring paths feel.
 

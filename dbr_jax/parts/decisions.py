@@ -95,6 +95,7 @@ class Decisions(Part):
         settled = apply(y)
         if self.turns > 1:
             settled = jax.lax.fori_loop(1, self.turns, lambda _, y: apply(y), settled)
+        assert choice.is_open is not None
         return jnp.where(choice.is_open, settled, y)
 
     def choice_switches(

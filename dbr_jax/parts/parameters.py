@@ -13,7 +13,7 @@ from dbr_jax.dynamics.parametric import Parametric
 from dbr_jax.equation import Equation
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
-from dbr_jax.stepping.part import Part
+from dbr_jax.stepping.part import Part, Traits
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.tracing.traced import Traced, trace
 
@@ -38,6 +38,9 @@ class Parameters(Part):
             return None
         return cls(trace("x0", equation.start, x=(problem.dim,)))
 
+    def traits(self, problem: Problem) -> Traits:
+        return Traits(parameters=problem.dim - self.start.shape[0])
+
     def adjusted(self, problem: Problem) -> Problem:
         dynamics = problem.dynamics
         if isinstance(dynamics, Parametric) and any(p.can_ruin(problem) for p in problem.parts):
@@ -52,7 +55,9 @@ class Parameters(Part):
         moving, margin = self.start.shape[0], _BEYOND * (not is_fair)
         shares = random.uniform(-margin, 1 + margin, x.shape).clip(0, 1)
         drawn = low + (high - low) * shares
-        offsets = (drawn - x0)[:, :moving] * (not is_fair)
+        # In many dimensions, points of a region lie on a shell far from its centre.
+        sizes = np.minimum(3 * random.random((len(x), 1)), 1)
+        offsets = np.where(sizes < 1, sizes * (drawn - x0), x - x0)[:, :moving] * (not is_fair)
         own = fetch(_starts(self, drawn.astype(x0.dtype)))
         if problem.dynamics.keeps_positive:
             offsets = np.where(x0[:moving] > 0, offsets * own / (x0[:moving] + 1e-30), offsets)

@@ -127,7 +127,7 @@ def choose_basis(
         # Those already carry the slope of g, so minor directions start with a small say.
         emphasis *= np.where(shares < _ONE_OF_MANY, 0.2, 1.0)
     if parameters.any():  # A small network can be trained far better.
-        fed = np.count_nonzero(shares > 1 / (2 * dim) + _ONE_OF_MANY / 10 * (dim > _FEW_INPUTS))
+        fed = int(np.sum(shares > 1 / (2 * dim) + _ONE_OF_MANY / 10 * (dim > _FEW_INPUTS)))
         emphasis = np.full(
             len(axes) if len(axes) <= _FEW_INPUTS else min(fed, _FEW_INPUTS), _OF_PARAMETERS
         )

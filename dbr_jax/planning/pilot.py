@@ -85,11 +85,12 @@ def run_pilot(
         if np.isfinite(x).all() and (
             rate * horizon / steps < _RESOLVED or steps == _INEXACT_STEPS[-1]
         ):
-            shape = (problem.outputs, problem.dim)
             findings = Findings(
-                *np.zeros((2, count, shape[0])),
-                np.zeros((0, *shape)),
-                *np.zeros((2, shape[1]), bool),
+                paid=np.zeros((count, problem.outputs)),
+                updated=np.zeros((count, problem.outputs)),
+                payoff_slopes=np.zeros((0, problem.outputs, problem.dim)),
+                moved=np.zeros(problem.dim, bool),
+                noiseless=np.zeros(problem.dim, bool),
             )
             for observer in observers:
                 observer.report(findings, random_line(problem, x, others.host))

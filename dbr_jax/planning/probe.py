@@ -168,7 +168,7 @@ def run_probe(
 def _discontinuities(
     problem: Problem, select: Callable[[Samples], np.ndarray], at: Samples, *others: np.ndarray
 ) -> np.ndarray:
-    """Prices are bisected in their logarithms, since they may differ by many orders of magnitude."""
+    """Prices are bisected in their logarithms, since they may differ by orders of magnitude."""
     in_chart = problem.chart.logarithmic and (at.x > 0).all()
     there, back = (np.log, np.exp) if in_chart else (np.asarray, np.asarray)
 

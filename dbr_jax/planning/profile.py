@@ -29,7 +29,7 @@ class Profile:
     terminal_discontinuous: bool
     driver_discontinuous: bool
     lacks_smooth_pasting: bool
-    only_discounts: bool  # f = −r y for a constant r, or there is no driver.
+    only_discounts: bool  # f = −r y for an r that no path changes, or there is no driver.
     affine: bool  # f = c(t, x) − r(t, x) y.
     nonnegative: bool  # Neither g nor a payment is negative and f only discounts, so u ≥ 0.
     lipschitz: float  # A generous bound on the slope of u, in the networks' units.
@@ -93,9 +93,10 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
     )
     affine = linear and not f_z.any()
     discount = np.einsum("pij,pj->pi", f_y, samples.y)
+    elsewhere = np.where(probe.pilot.parameters, samples.x, neighbours(samples.x))
     only_discounts = (
         affine
-        and np.allclose(f_y, f_y[0], rtol=1e-6, atol=0)
+        and np.allclose(f_y, samples.at(t=neighbours(samples.t), x=elsewhere).driver.in_y, 1e-6, 0)
         and np.allclose(samples.driver.value, discount, rtol=1e-5, atol=0)
     )
     slopes = known(samples.terminal.slope) / samples.process.unit[:, None]

@@ -52,7 +52,7 @@ def measure_tails(problem: Problem, pilot: Pilot, near: Samples) -> Tails:
     collected += [np.array([*findings.payment_range, *findings.exit_range])]
     collected += [np.maximum(cloud.reward.value, 0) for cloud in clouds]
     values = np.concatenate([np.nan_to_num(array).ravel() for array in collected])
-    # By the comparison principle, zero then bounds u. In a system, no component may pull another down.
+    # By the comparison principle, zero then bounds u. No component may pull another down.
     rates = known(near.driver.in_y) * (1 - np.eye(problem.outputs))
     has_one_sign = (values.min() >= 0 or values.max() <= 0) and rates.min() >= 0
     has_one_sign &= not (traits.reads_solution or traits.has_flux)

@@ -61,7 +61,7 @@ def work(problem: Problem, basis: Basis | None, width: int) -> float:
     total = _PER_SAMPLE + _PER_STATE * problem.dim + _PER_SPLINE * splines + _PER_WEIGHT * weights
     total += _PER_STIFF_STATE * problem.dim * problem.dynamics.is_linearised
     total = traits.work_factor * (total + traits.work) + _PER_HESSIAN_ENTRY * traits.hessian_entries
-    shares = problem.outputs
+    shares = float(problem.outputs)
     if problem.has_separate_components:
         own = _PER_SEPARATE * (1 + problem.dim) + _PER_SPLINE / 2 * splines
         shares = 1 + (problem.outputs - 1) * min(own / total, 1)

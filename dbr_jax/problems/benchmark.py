@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
 
 Value = float | tuple[float, ...]
+ComputeValue = Callable[[], ArrayLike | Sequence[float]]
 Exact = Callable[[ArrayLike, jax.Array], jax.Array]
 ValuesAndGradients = tuple[np.ndarray, np.ndarray]
 ExactBatch = Callable[[float, np.ndarray], ValuesAndGradients]
@@ -47,7 +48,7 @@ class Benchmark:
     source: str
     exact: Exact | None = dataclasses.field(default=None, repr=False)
     reference_range: tuple[float, float] | None = None
-    compute_reference: Callable[[], ArrayLike] | None = dataclasses.field(default=None, repr=False)
+    compute_reference: ComputeValue | None = dataclasses.field(default=None, repr=False)
     compute_z0: Callable[[], ArrayLike] | None = dataclasses.field(default=None, repr=False)
     exact_batch: ExactBatch | None = dataclasses.field(default=None, repr=False)
     points: Callable[[int], np.ndarray] | None = dataclasses.field(default=None, repr=False)

@@ -146,7 +146,7 @@ def convertible(hazard: float = 0.0, drop: float = 0.0) -> Benchmark:
         events=[*coupons, Event(3.0, update=lambda x, y: jnp.maximum(y, 105))],
         constraint=convert_or_call,
     )
-    published = {(0, 0): 125.9529, (0.02, 0): 124.9178, (0.02, 1): 122.7316}
+    published = {(0.0, 0.0): 125.9529, (0.02, 0.0): 124.9178, (0.02, 1.0): 122.7316}
     if (value := published.get((hazard, drop * bool(hazard)))) is None:
         return Benchmark("convertible", equation, UNKNOWN)
     source = "Ayache, Forsyth and Vetzal 2003"
@@ -154,7 +154,7 @@ def convertible(hazard: float = 0.0, drop: float = 0.0) -> Benchmark:
 
 
 def callable_note() -> Benchmark:
-    """Pays 2.5 each quarter and min(100, S / 0.8) after two years. The issuer may repay 100 early."""
+    """Pays 2.5 each quarter and min(100, S / 0.8) after two years. The issuer may call at 100."""
     rate, volatility, coupon, dates = 0.03, 0.25, 2.5, np.arange(1, 9) / 4
 
     def event(date: float) -> Event:
@@ -206,10 +206,12 @@ def put_strip(count: int = 20) -> Benchmark:
         obstacle=lambda t, x: payoffs(x),
         exercise_times=dates,
     )
-    numbers = {"spot": 100.0, "rate": rate, "drift": rate, "volatility": volatility, "horizon": 1.0}
+    put = functools.partial(
+        tree_put, spot=100.0, rate=rate, drift=rate, volatility=volatility, horizon=1.0
+    )
 
     def prices() -> list[float]:
-        return [tree_put(strike=k, exercise_times=dates.tolist(), **numbers).price for k in strikes]
+        return [put(strike=k, exercise_times=dates.tolist()).price for k in strikes]
 
     return Benchmark("put_strip", equation, "binomial trees", compute_reference=prices)
 

@@ -23,7 +23,7 @@ _SOBOL_POINTS = 2**17
 
 @dataclasses.dataclass(frozen=True)
 class FamilyBenchmark:
-    """The arguments of `solve_family`, with `value(params)` for y0 and perhaps `exact(t, x, params)`."""
+    """The arguments of `solve_family`, y0 as `value(params)`, and perhaps `exact(t, x, params)`."""
 
     make: Callable[[Params], Equation]
     low: Params
@@ -36,7 +36,7 @@ class FamilyBenchmark:
 
 
 def european_puts() -> FamilyBenchmark:
-    """Over the volatility and the strike, for spots from 9 to 10 (Berner, Dablander and Grohs 2020)."""
+    """Over volatility and strike, for spots from 9 to 10 (Berner, Dablander and Grohs 2020)."""
 
     def make(p: Params) -> Equation:
         process = GeometricBrownian(0.0, p["volatility"])

@@ -26,11 +26,8 @@ Errors = Callable[[Tree, Tree, Tree], tuple[jax.Array, jax.Array]]
 MOST_WEIGHTS = 1600
 PROJECTIONS = 2  # Of a gradient's error, with random signs. More points would tell more than these.
 ITERATIONS_PER_STEP = 25  # Of a first-order optimiser, for which one step stands.
-_DAMPINGS = (
-    1e-7,
-    1e-3,
-    1e3,
-)  # Least, first and most, over the mean curvature. Float32 sets the first.
+# The least, the first and the most, over the mean curvature. Float32 sets the least.
+_DAMPINGS = (1e-7, 1e-3, 1e3)
 _FACTORS = (0.1, 1, 10, 300)
 
 
@@ -42,7 +39,8 @@ def train(
 
     def moved(move: np.ndarray) -> Tree:
         pairs = zip(jax.tree.leaves(weights), np.split(move, ends), strict=True)
-        return structure.unflatten([(a + b.reshape(a.shape)).astype(a.dtype) for a, b in pairs])
+        sums = [(a + b.reshape(a.shape)).astype(a.dtype) for a, b in pairs]
+        return jax.tree.unflatten(structure, sums)
 
     def summed(weights: Tree, with_slopes: bool) -> list[np.ndarray]:
         each = fetch([fit_sums(errors, with_slopes, weights, context, *part) for part in data])
@@ -56,9 +54,8 @@ def train(
             damped = curvature + own * curvature.diagonal().mean() * np.eye(len(slope))
             candidate = moved(hosts.decide(functools.partial(_newton_move, damped, slope)))
             tried.append((float(summed(candidate, with_slopes=False)[0]), own, candidate))
-        _, damping, weights = tried[
-            hosts.decide(lambda t=tried: int(np.nanargmin([e[0] for e in t])))
-        ]
+        best = hosts.decide(functools.partial(np.nanargmin, [entry[0] for entry in tried]))
+        _, damping, weights = tried[int(best)]
     return weights
 
 

@@ -1,4 +1,4 @@
-"""A smooth function on a box, from noisy values: a polynomial and Gaussian bumps, by ridge regression."""
+"""Ridge regression of noisy values on a box, with a polynomial and Gaussian bumps."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -8,9 +8,10 @@ import numpy as np
 
 from dbr_jax.arrays import Array, Batch
 
-_MOST_BUMPS = 192
+_MOST_BUMPS, _POINTS_PER_BUMP = 384, 2
+_BUMPS_PER_AXIS = 14
 _MOST_BUMPED = 32  # Dimensions. In more, no bump reaches a second point.
-_WIDTHS = (0.25, 0.5, 1.0)  # Of a bump, over the usual distance between two points.
+_WIDTHS = (0.2, 0.45, 1.0)  # Of a bump, over the usual distance between two points.
 _PENALTIES = 10.0 ** np.arange(-7, 3, 0.5)  # For each point, beside features of order one.
 _SQUARES = 0.3  # Their size beside the slopes'.
 
@@ -37,11 +38,14 @@ class Smooth(NamedTuple):
 
 def smoothed(
     x: np.ndarray, values: np.ndarray, precisions: np.ndarray, states: np.ndarray
-) -> tuple[Smooth, np.ndarray]:
-    """The fit that best predicts each point from the others, and what those predictions miss."""
+) -> tuple[Smooth, np.ndarray, float]:
+    """The fit that best predicts each point from the others, what those predictions miss, and its
+    degrees of freedom."""
     low, high = x[:, states].min(axis=0), x[:, states].max(axis=0)
     centre, radius, roots = (low + high) / 2, (high - low) / 2 + 1e-30, np.sqrt(precisions)[:, None]
-    bumps = (x[: _MOST_BUMPS * (len(states) <= _MOST_BUMPED), states] - centre) / radius
+    count = min(len(x) // _POINTS_PER_BUMP, _MOST_BUMPS, _BUMPS_PER_AXIS ** min(len(states), 3))
+    count *= len(states) <= _MOST_BUMPED
+    bumps = (x[:count, states] - centre) / radius
     scale, best = np.sqrt(np.mean(values**2, axis=0)) + 1e-300, None
     for width in _WIDTHS[: 1 + 2 * bool(len(bumps))]:
         sharpness = np.asarray(3 / (4 * len(states) * width**2))
@@ -55,6 +59,6 @@ def smoothed(
             score = np.mean((misses / scale) ** 2)
             if best is None or score < best[0]:
                 weights = right.T @ ((sizes / (sizes**2 + penalty))[:, None] * projected)
-                best = score, shape._replace(weights=weights), misses
+                best = score, shape._replace(weights=weights), misses, float(kept.sum())
     assert best is not None
     return best[1:]

@@ -3,12 +3,16 @@
 import dataclasses
 import time
 
+import numpy as np
+
 from dbr_jax.config import Config
 from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.runtime import hosts
+from dbr_jax.stepping.problem import Problem
 
 _SECONDS = 100.0  # Of counted work. Compiling takes the rest of two minutes.
 _DIMENSIONS = 100  # With more, the budget grows in proportion.
+_PARAMETERS, _FOR_FAMILIES = 3, 2.0  # Likewise for a family, up to this factor.
 _OVERRUN = 1.2  # A pass that costs more than was foreseen may take the budget this far.
 
 
@@ -24,8 +28,9 @@ class Budget:
     spent: float = 0.0
 
     @classmethod
-    def of(cls, asked: Config, dim: int, started: float) -> "Budget":
-        seconds = min(_SECONDS * max(dim / _DIMENSIONS, 1), asked.time_limit)
+    def of(cls, asked: Config, problem: Problem, started: float) -> "Budget":
+        of_family = np.clip(problem.traits.parameters / _PARAMETERS, 1, _FOR_FAMILIES)
+        seconds = min(_SECONDS * max(problem.dim / _DIMENSIONS, float(of_family)), asked.time_limit)
         return cls(seconds / SECONDS_PER_WORK, started + asked.time_limit, not asked.has_tolerance)
 
     @property

@@ -39,6 +39,9 @@ def choose(
         rung = small_start.rung(profile, config.tolerance)
         allowed, plain_samples = (rung.check_points,), rung.check_samples
     is_default, stops = model is not None, problem.traits.decides
+    if is_default and problem.uses_control_variate and problem.has_region:
+        # Each start needs its own error, so the noise of a step no longer averages out.
+        return CheckSizes(2, LEAST_GRID, allowed[0], on_grid)
     if is_default and problem.uses_control_variate:
         # The control leaves little noise in a step. What differs is the paths, in their tails.
         samples = (
@@ -59,8 +62,6 @@ def choose(
     # A grid along the only direction has little noise.
     is_line = model is not None and model.closed and model.rank == 1 and problem.dynamics.exact
     sets = 1 if on_grid and is_line else 2
-    if model is not None and model.has_parameters and on_grid:  # Many starts count for more.
-        return CheckSizes(2, LEAST_GRID, allowed[0], on_grid)
     if stops and not on_grid:
         return CheckSizes(sets, 64, allowed[0])  # Noise in the martingale biases the dual bound.
     if on_grid and is_default:

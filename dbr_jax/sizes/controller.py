@@ -50,7 +50,7 @@ class Controller:
 
     def __init__(self, equation: Equation, problem: Problem, asked: Config, started: float) -> None:
         self._equation, self._problem, self._asked = equation, problem, asked
-        self.budget = Budget.of(asked, problem.dim, started)
+        self.budget = Budget.of(asked, problem, started)
         self.is_cut_short = False  # Whether the budget denied a pass that was wanted.
         self._passes = self._failures = 0
         self._least_shortfall, self._surprise = np.inf, 1.0
@@ -146,7 +146,12 @@ class Controller:
             )
 
         while True:
-            region.add_round(on_step)
+            # The rounds grow by a half each time, since the fit of them all is not cheap either.
+            affordable = hosts.decide(
+                lambda: int(min(last - self.budget.spent, self.budget.left) / region.round_work)
+            )
+            for _ in range(max(min(region.rounds // 2, affordable), 1)):
+                region.add_round(on_step)
             found = dataclasses.replace(answer, region=region.conclude())
             if hosts.decide(is_enough, bool):
                 return found

@@ -70,7 +70,8 @@ def default_sizes(
         return {
             "steps": _steps(equation, problem, profile, _STEPS_WITH_PARAMETERS),
             "paths": 2 * PATHS,
-            "inner_samples": LEAST_GRID,
+            "inner_samples": LEAST_GRID
+            * (2 if is_kinked and has_lead and not problem.uses_control_variate else 1),
             "iterations": 100,
             "learning_rate": 1e-2,
             "width": _WIDTH_WITH_PARAMETERS,

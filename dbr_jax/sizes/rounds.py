@@ -21,7 +21,8 @@ _FOR_BOUNDS = 3  # Times the usual work: bounds are read to more digits, and exi
 # Samples on a line are cheap, and get this many times the work while the error is above this share.
 _FOR_LINES, _LINE_GOAL = 6, 9.5e-4
 _MOST_ROUNDS = 48
-_REGION_ROUNDS, _NOISY = (6, 24), 0.4
+_REGION_ROUNDS, _NOISY = (6, 16), 0.4
+_MOST_REGION_ROUNDS, _REGION_SHARE = 24, 0.4
 _WORTH_A_PASS = 12  # Rounds that cost more than so many fits are dearer than a better model.
 
 
@@ -72,10 +73,14 @@ def is_noisy(answer: Answer) -> bool:
 def is_enough_for_region(check: RegionCheck, plan: Plan, answer: Answer) -> bool:
     """More points also let the correction follow more of the error."""
     assert answer.region is not None
-    goal = plan.config.tolerance or REGION_GOAL / 2 * answer.region.size
-    if plan.config.check_paths or answer.region.error <= goal:
+    if plan.config.check_paths or answer.region.error <= (plan.config.tolerance or 0):
         return True
-    return check.rounds >= _REGION_ROUNDS[is_noisy(answer)]
+    # A round costs little beside a pass that trains a network.
+    is_cheap = check.rounds * check.round_work < _REGION_SHARE * plan.backward_work
+    is_good = answer.region.relative <= REGION_GOAL / 2
+    return check.rounds >= _MOST_REGION_ROUNDS or (
+        not is_cheap and (is_good or check.rounds >= _REGION_ROUNDS[is_noisy(answer)])
+    )
 
 
 def rounds_needed(sweeps: Sweeps, answer: Answer) -> float:

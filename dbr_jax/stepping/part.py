@@ -48,6 +48,7 @@ class Traits(NamedTuple):
     extends_generator: bool = False  # A step has an error even where the process's own has none.
     first_order: bool = False  # That error may be of first order,
     extrapolation: Extrapolation = Extrapolation()  # or of a mixed order that is known.
+    parameters: int = 0  # States that stand for the parameters of a family.
     least_steps: float = 0.0
     least_rough_steps: float = 0.0  # Where g has a kink.
     steps_per_settling: float = 0.0  # See `Problem.settling`.

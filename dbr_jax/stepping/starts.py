@@ -8,6 +8,8 @@ from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
 
+_FEW_STATES = 3
+
 
 def starting_points(problem: Problem, random: np.random.Generator, count: int) -> np.ndarray:
     """x0, or with a region a quarter at x0 and the rest over the box and along its diagonal."""
@@ -15,7 +17,7 @@ def starting_points(problem: Problem, random: np.random.Generator, count: int) -
     if (low == x0).all() and (high == x0).all():
         return np.tile(x0, (count, 1))
     # Uniform points in many dimensions never have all their coordinates high or low together.
-    together = (2 * random.random((count, 1)) - 0.7).clip(0, 1)
+    together = (2 * random.random((count, 1)) - 0.7).clip(0, 1) * (np.sum(low < high) > _FEW_STATES)
     position = together * random.random((count, 1))
     position = position + (1 - together) * random.random((count, problem.dim))
     points = low + (high - low) * (1.2 * position - 0.1).clip(0, 1)

@@ -45,7 +45,8 @@ _PROFILE = _names(
     leap_rate="jump_rate",
 )
 _PLAN = _names(
-    "times exercise dates american settling on_grid implicit_start work capacity small horizon newton_weights",
+    "times exercise dates american settling on_grid implicit_start work capacity small horizon "
+    "newton_weights",
     scouts="provisional",
 )
 _CHECK = _names("sets samples points on_grid", in_frames="spherical")

@@ -145,8 +145,8 @@ def trace(name: str, function: Callable[..., Any], **shapes: tuple[int, ...]) ->
         )
     if beyond := find_index_beyond(jaxpr, [*numbers, *[None] * len(shapes)]):
         raise InputError(
-            f"`{name}` uses the index {beyond[0]} on an axis of length {beyond[1]}, when called with "
-            f"{given}. JAX would take the nearest entry instead"
+            f"`{name}` uses the index {beyond[0]} on an axis of length {beyond[1]}, when called "
+            f"with {given}. JAX would take the nearest entry instead"
         )
 
     def evaluate(*values: jax.Array) -> jax.Array:

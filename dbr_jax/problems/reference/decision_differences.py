@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import linalg
 
-# From the time, the grid's states as a column and the values (states, modes) after it, to those before.
+# From a time, the grid's states as a column and the values (states, modes) after, to those before.
 Decision = Callable[[float, np.ndarray, np.ndarray], np.ndarray]
 
 
