@@ -2,31 +2,39 @@ site_name: dbr-jax
 theme: readthedocs
 nav:
   - index.md
-  - equations.md
-  - stopping.md
-  - events.md
-  - boundaries.md
-  - stationary.md
-  - jumps.md
-  - nonlinear.md
-  - combinations.md
-  - derivatives.md
-  - error.md
-  - schemes.md
-  - saving.md
-  - devices.md
+  - tutorial.md
+  - Tasks:
+      - equations.md
+      - stopping.md
+      - contracts.md
+      - control.md
+      - boundaries.md
+      - nonlinear.md
+      - families.md
+      - derivatives.md
+      - combinations.md
+      - error.md
+      - recipes.md
+      - saving.md
+      - devices.md
+      - commands.md
   - Examples:
       - examples/funding.md
       - examples/control.md
       - examples/bermudan.md
       - examples/heston.md
       - examples/barrier.md
+      - examples/storage.md
       - examples/calibration.md
-  - commands.md
-  - benchmarks.md
-  - paper.md
+  - Methods and figures:
+      - method.md
+      - schemes.md
+      - benchmarks.md
+      - paper.md
   - extending.md
   - api.md
+validation:
+  anchors: warn
 plugins:
   - search
   - mkdocstrings:

@@ -21,7 +21,12 @@ from experiments.harness.runs import Record
 from experiments.harness.study import Study
 from experiments.harness.tables import Column, Row, Table
 
-_MEASURES = (measures.stated_error, measures.field_errors, measures.machine_speed)
+_MEASURES = (
+    measures.stated_error,
+    measures.field_errors,
+    measures.policy_value,
+    measures.machine_speed,
+)
 _SCALED_ERROR = Column("mean_scaled_error", "Scaled error", ".4%")
 _COLUMNS = (
     summaries.PROBLEM,
@@ -72,6 +77,8 @@ _SEED_COLUMNS = (
     Column("true_error", "Error", ".2e"),
     summaries.STATED_ERROR,
     summaries.SECONDS,
+    Column("policy_gap", "Policy / y0 − 1", ".2%"),
+    Column("policy_noise", "Its noise", ".2%"),
     Column("start", "Start"),
     Column("status", "Status"),
     Column("failure", "Failure"),

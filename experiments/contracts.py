@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 import dbr_jax as dbr
-from experiments.harness import contracts, longstaff_schwartz, quantlib_prices, summaries
+from experiments.harness import contracts, draws, longstaff_schwartz, quantlib_prices, summaries
 from experiments.harness.cli import Command
 from experiments.harness.options import Options
 from experiments.harness.runs import Record
@@ -95,9 +95,7 @@ def _solve(contract: contracts.Contract, settings: dict[str, Any]) -> Record:
 
 def _define() -> Options:
     options = Options()
-    options.add_integer("draws", 100, "How many contracts.")
-    options.add_integer("first", 0, "The index of the first contract.", least=0)
-    options.add_integer("contract_seed", 0, "The seed of the contracts.", least=0)
+    draws.add_draw_flags(options, "contract")
     return options
 
 
@@ -105,14 +103,8 @@ def _body(study: Study) -> None:
     if not longstaff_schwartz.is_installed():
         raise dbr.InputError("this needs QuantLib: install the extra `benchmark`")
     options, rows = study.options, []
-    (settings, *others), seeds = options.sweep(), options.seeds()
-    if others or len(seeds) > 1 or options.given("dim") or options.given("checkpoint_dir"):
-        raise dbr.InputError(
-            "this takes one value for each setting, and no --runs, --dim or --checkpoint_dir"
-        )
-    for index in range(options.first, options.first + options.draws):
+    for index, seeded in draws.draw_settings(options):
         contract = contracts.draw(options.contract_seed, index)
-        seeded = dict(settings) | {"seed": seeds[0] + index}
         solve = functools.partial(_solve, contract, seeded)
         rows.append(
             study.remember("contract", [dataclasses.asdict(contract), seeded], solve)

@@ -16,9 +16,9 @@ from collections.abc import Sequence
 import numpy as np
 
 import dbr_jax as dbr
-from experiments.harness import equations, summaries
+from experiments.harness import draws, equations, summaries
 from experiments.harness.cli import Command
-from experiments.harness.options import Options, Settings
+from experiments.harness.options import Options
 from experiments.harness.runs import Record
 from experiments.harness.study import Study
 from experiments.harness.tables import Column, Row, Table
@@ -43,13 +43,14 @@ _COLUMNS = (
     Column("accurate", f"Within {_ACCURATE:.0%}", "d"),
     Column("covered", "Covered", "d"),
     Column("silent_misses", "Silent misses", "d"),
+    Column("slack", "Bound / error", ".1f"),
     Column("median_seconds", "Median s", ".0f"),
     Column("longest_seconds", "Longest s", ".0f"),
 )
 _NOTE = (
     "A draw counts in the row of each of its blocks. It is covered if its error is within the "
-    "stated one. A silent miss has the status ok, and is beyond twice the stated error. Times "
-    "include the solves that raised."
+    "stated one. A silent miss has the status ok, and is beyond twice the stated error. The ratio "
+    "is of the two medians. Times include the solves that raised."
 )
 
 
@@ -68,6 +69,7 @@ def statistics(records: Sequence[Record]) -> Row:
         "accurate": int(np.sum(true <= _ACCURATE)),
         "covered": int(np.sum(true <= bound)),
         "silent_misses": int(np.sum(is_ok & ~(true <= 2 * bound))),
+        "slack": summaries.ratio(np.nanmedian(bound), np.nanmedian(true)) if done else None,
         "median_seconds": float(np.median(seconds)),
         "longest_seconds": max(seconds),
     }
@@ -104,22 +106,14 @@ def _describe(record: Record) -> str:
 
 def _define() -> Options:
     options = Options()
-    options.add_integer("draws", 100, "How many equations.")
-    options.add_integer("first", 0, "The index of the first equation.", least=0)
-    options.add_integer("equation_seed", 0, "The seed of the equations.", least=0)
+    draws.add_draw_flags(options, "equation")
     return options
 
 
 def _body(study: Study) -> None:
     options, rows = study.options, list[Row]()
-    (settings, *others), seeds = options.sweep(), options.seeds()
-    if others or len(seeds) > 1 or options.given("dim") or options.given("checkpoint_dir"):
-        raise dbr.InputError(
-            "this takes one value for each setting, and no --runs, --dim or --checkpoint_dir"
-        )
-    for index in range(options.first, options.first + options.draws):
+    for index, seeded in draws.draw_settings(options):
         draw = equations.draw(options.equation_seed, index)
-        seeded: Settings = dict(settings) | {"seed": seeds[0] + index}
         solve = functools.partial(_solve, draw, dbr.Config(**seeded))
         identity = [draw.kind, dataclasses.asdict(draw), seeded]
         rows.append(study.remember("equation", identity, solve) | {"draw": index})

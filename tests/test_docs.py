@@ -9,6 +9,7 @@ import shlex
 import pytest
 
 import dbr_jax as dbr
+from dbr_jax.bind import bind
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -24,21 +25,26 @@ def name(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
 def test_python_blocks(page, tmp_path, monkeypatch):
-    solve, solved = dbr.solve, []
+    solved = []
 
-    def solve_small(equation, config=None):
-        solved.append(equation)
-        config = config or dbr.Config()
-        sizes = {"steps": 8, "paths": 1024, "check_paths": 2048}
-        unset = {key: size for key, size in sizes.items() if getattr(config, key) is None}
-        return solve(equation, dataclasses.replace(config, **unset))
+    def with_small_sizes(solve, arguments, **sizes):
+        def run(*given):
+            solved.append(given)
+            config = given[arguments] if len(given) > arguments else dbr.Config()
+            unset = {key: size for key, size in sizes.items() if getattr(config, key) is None}
+            return solve(*given[:arguments], dataclasses.replace(config, **unset))
 
+        return run
+
+    sizes = {"steps": 8, "paths": 1024, "check_paths": 2048}
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(dbr, "solve", solve_small)
+    monkeypatch.setattr(dbr, "solve", with_small_sizes(dbr.solve, 1, **sizes))
+    monkeypatch.setattr(dbr, "solve_family", with_small_sizes(dbr.solve_family, 3, **sizes))
     scope = {"__name__": "page"}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), scope)
-    assert solved or any(isinstance(value, dbr.Equation) for value in scope.values())
+    stated = [bind(value) for value in scope.values() if isinstance(value, dbr.Equation)]
+    assert solved or stated
 
 
 def test_the_commands_exist_with_their_flags(capsys):

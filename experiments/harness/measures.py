@@ -7,13 +7,15 @@ import jax
 import numpy as np
 
 from dbr_jax.bind import bind
+from dbr_jax.numerics.estimates import standard_error
 from dbr_jax.problems import Benchmark
-from dbr_jax.processes import Coupled
+from dbr_jax.processes import Controlled, Coupled
 from dbr_jax.simulate import sample
 from experiments.harness import machine
 from experiments.harness.runs import Record, Solved
 
 _FRESH_POINTS = 2048
+_POLICY_PATHS = 8192
 _ROUNDING = 1e-5  # A smaller share of the usual gradient is zero, and has no relative error.
 _FRESH_SEED = 987_654  # The same points for every run, so that seeds and schemes compare.
 
@@ -28,6 +30,19 @@ def stated_error(solved: Solved) -> Record:
         "status": solution.status,
         "summary": str(solution),
     }
+
+
+def policy_value(solved: Solved) -> Record:
+    """What the learned actions or decisions collect on fresh paths, over y0."""
+    solution, equation = solved.solution, solved.benchmark.equation
+    decides = equation.constraint is not None or any(event.update for event in equation.events)
+    if not (decides or isinstance(equation.process, Controlled)):
+        return {}
+    total = solution.paths([0.0], _POLICY_PATHS, _FRESH_SEED).total
+    if total is None:
+        return {}
+    first, y0 = total.reshape(len(total), -1)[:, 0], np.ravel(solution.y0)[0]
+    return {"policy_gap": first.mean() / y0 - 1, "policy_noise": standard_error(first) / abs(y0)}
 
 
 def machine_speed(solved: Solved) -> Record:

@@ -148,6 +148,7 @@ BENCHMARK: Suites = {
         ("committor:radius=1.2", 3e-3, 90),
         ("committor:radius=1.5", 3e-3, 90),
         ("two_body", 2e-2, 300),
+        ("robin_cap", 3e-3, 90),
     ),
     "jumps": _timed(
         ("merton_call", 1e-3, 45),
@@ -161,6 +162,58 @@ BENCHMARK: Suites = {
         *((f"uncertain_volatility:dim={dim}", 2e-3, 120) for dim in (1, 2, 5, 20)),
         ("merton_portfolio", 5e-4, 60),
         ("volatility_control", 2e-3, 120),
+    ),
+    "control": [
+        *_timed(("far_target", 3e-3, 120), ("long_wells", 3e-3, 120), ("repelling", 3e-3, 120)),
+        *_timed(("queues:dim=5", 5e-3, 120), ("queues:dim=30", 5e-3, 300)),
+        (Case("quadcopter"), Target(seconds=180, runs=3)),
+    ],
+    "controlled": [
+        *_timed(
+            ("regulator", 1e-3, 60),
+            ("consumption", 1e-3, 90),
+            ("bounded_forces", 3e-3, 120),
+            ("listed_actions", 3e-3, 120),
+        ),
+        *(
+            (Case("restated", {"problem": name}), Target(relative=limit, seconds=156, runs=3))
+            for name, limit in (("far_target", 3e-3), ("long_wells", 3e-3), ("queues", 5e-3))
+        ),
+        (Case("restated", {"problem": "quadcopter"}), Target(seconds=234, runs=3)),
+    ],
+    "densities": [
+        (Case.parse(name), Target(absolute=limit, seconds=seconds, runs=3))
+        for name, limit, seconds in (
+            ("funnel", 0.05, 120),
+            ("many_well:dim=32", 0.02, 120),
+            ("many_well:dim=128", 0.1, 120),
+            ("many_well:dim=512", 0.5, 600),
+        )
+    ],
+    "stiff": _timed(
+        ("settled_queue", 3e-3, 45),
+        ("fast_reversion", 3e-3, 45),
+        ("power_spikes", 3e-3, 45),
+        ("sabr", 3e-3, 120),
+    ),
+    "rare": _timed(
+        ("small_ball", 3e-3, 45), ("rare_digital", 3e-2, 90), ("double_touch", 3e-2, 90)
+    ),
+    "entangled": [
+        (Case(name), Target(seconds=150, runs=3)) for name in ("clusters", "lorenz", "surrogate")
+    ],
+    "decisions": _timed(
+        ("swing", 5e-4, 30),
+        ("callable_note", 5e-4, 30),
+        ("convertible", 5e-4, 60),
+        ("convertible:hazard=0.02", 5e-4, 60),
+        ("convertible:hazard=0.02:drop=1.0", 5e-4, 60),
+        ("storage", 2e-3, 180),
+        ("plant", 5e-3, 120),
+        ("autocall", 3e-3, 45),
+        ("autocall_by_update", 5e-4, 60),
+        ("worst_of", 1e-3, 120),
+        ("put_strip", 2e-3, 45),
     ),
     "large": [
         *_rows("hjb:strength=1", [1000], Target(relative=1e-4, seconds=60)),
