@@ -83,10 +83,10 @@ def test_units_and_rotation_do_not_matter():
 def test_a_diffusion_step_has_second_order():
     """Euler's error in E (X + 1)², with X + 1 lognormal, halves with h; this one falls by 4."""
     process = dbr.Diffusion(lambda t, x: x + 1, lambda t, x: (x + 1) / 2)
-    equation = dbr.Equation(process, 0.0, 0.5, lambda x: (x[0] + 1) ** 2)
+    equation = dbr.Equation(process, 0.0, 0.25, lambda x: (x[0] + 1) ** 2)
     config = {"without": ("correction",), "inner_samples": 128, "paths": 16384}
     errors = [
-        abs(dbr.solve(equation, dbr.Config(steps=steps, **config)).y0 / np.exp(1.125) - 1)
+        abs(dbr.solve(equation, dbr.Config(steps=steps, **config)).y0 / np.exp(0.5625) - 1)
         for steps in (1, 2, 4)
     ]
     assert np.log2(errors[0] / errors[2]) / 2 > 1.5

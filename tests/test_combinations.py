@@ -24,12 +24,12 @@ NAMES = {
 }
 # Between them these hold every pair of parts that the table allows.
 SOLVED = [
-    "absorbing reflecting events jumps system obstacle constraint coupled",
-    "absorbing reflecting stationary jumps system obstacle constraint",
+    "absorbing reflecting events jumps obstacle constraint coupled hessian",
     "absorbing reflecting events jumps obstacle constraint controlled",
-    "absorbing reflecting events jumps obstacle constraint hessian",
-    "stationary coupled hessian",
+    "absorbing reflecting stationary jumps system obstacle constraint",
+    "absorbing stationary coupled hessian",
     "stationary controlled volatile",
+    "events system coupled",
 ]
 
 
@@ -80,7 +80,8 @@ def test_parts_are_right_together(parts, tmp_path, saved_steps, lowered_for_cuda
     assert dbr.residual(equation, u) < (0.03 if "jumps" in parts else 1e-4)
     assert dbr.residual(equation, lambda t, x: u(t, 1.2 * x)) > 0.1
 
-    config = small(steps=24, inner_samples=16, checkpoint_dir=tmp_path)
+    steps = 36 if {"stationary", "obstacle"} <= {*parts} else 24  # Its horizon is long.
+    config = small(steps=steps, inner_samples=16, checkpoint_dir=tmp_path)
     found = dbr.sensitivities(lambda n: manufactured.equation(parts, n), NUMBERS, config)
     solution, truth = found.solution, dict.fromkeys(NUMBERS, 0.0) | {"height": u(0.0, X0) - 1}
     for name, slope in truth.items():

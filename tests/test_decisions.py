@@ -40,7 +40,7 @@ def test_all_the_rights_of_a_swing_in_one_solve(tmp_path):
 
 def test_the_order_of_a_call_and_a_coupon_is_the_users():
     equation = problems.callable_note().equation
-    assert_holds(dbr.solve(equation, QUICK), 101.6310, 0.005)
+    assert_holds(dbr.solve(equation, QUICK), problems.callable_note().reference, 0.005)
     call_first = [
         dbr.Event(
             e.time, update=lambda x, y, late=e.time == 2: jnp.minimum(y + 2.5, 100 + 1e6 * late)

@@ -72,8 +72,9 @@ def test_a_digital_on_correlated_prices():
 def test_a_call_whose_value_lies_in_a_heavy_tail():
     case = parametric.call()
     params = case.params | {"volatility": 2.0, "horizon": 2.0}
-    with pytest.warns(dbr.AccuracyWarning, match="too rare"):
+    with pytest.warns(dbr.AccuracyWarning, match="the gradient is about"):
         found = dbr.sensitivities(case.make, params, small())
+    assert abs(found.solution.y0 - parametric.call_price(**params)) <= found.solution.error < 2
     for name, slope in parametric.differences(parametric.call_price, params).items():
         assert found.grad[name] == pytest.approx(slope, rel=0.02)
 
@@ -195,9 +196,9 @@ def test_jit_and_vmap_say_what_to_write(name):
         return dbr.solve(wave(**{name: number}), small()).y0
 
     for transformed in (jax.jit(value), jax.jit(jax.grad(value))):
-        with pytest.raises(dbr.InputError, match="loop over parameters in Python"):
+        with pytest.raises(dbr.InputError, match="`solve_family`.*loop over them in Python"):
             transformed(1.0)
-    with pytest.raises(dbr.InputError, match="loop over parameters in Python"):
+    with pytest.raises(dbr.InputError, match="`solve_family`.*loop over them in Python"):
         jax.vmap(value)(jnp.ones(2))
 
 

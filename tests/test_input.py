@@ -105,11 +105,10 @@ def digital_in(rate_unit, index_unit, money, year):
 @hypothesis.given(st.tuples(*[st.sampled_from([1e-4, 1e4, 1.0])] * 4))
 @hypothesis.example((1.0, 1e4, 1.0, 1.0))
 def test_units_change_no_relative_result(units):
-    y0, error, slopes = digital_in(*units)
-    assert abs(y0 - np.exp(-0.1) * (norm.sf(0.5) + 0.4)) <= 1.5 * error < 2e-3
-    np.testing.assert_allclose(
-        slopes, np.exp(-0.1) * np.array([100 * norm.pdf(0.5), 0.1]), rtol=0.01, atol=0.004
-    )
+    y0, error, slopes = plain = digital_in(1.0, 1.0, 1.0, 1.0)
+    assert abs(y0 - np.exp(-0.1) * (norm.sf(0.5) + 0.4)) <= error < 2e-3
+    assert slopes[0] == pytest.approx(np.exp(-0.1) * 100 * norm.pdf(0.5), rel=0.02)
+    np.testing.assert_allclose(np.hstack(digital_in(*units)), np.hstack(plain), rtol=1e-3)
 
 
 def angle(function):

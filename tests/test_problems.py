@@ -278,7 +278,8 @@ def test_functions_are_finite_far_from_x0_in_float32(name):
             values.append(benchmark.exact(t, x))
         return jnp.concatenate([jnp.ravel(value) for value in values])
 
-    times, states = points(equation, spread=20.0)
+    has_logarithms = name in ("storage", "plant")  # Their prices then span as many orders.
+    times, states = points(equation, spread=3.0 if has_logarithms else 20.0)
     times[0] = equation.horizon
     with jax.enable_x64(False):
         values = evaluate(outputs, times, states)

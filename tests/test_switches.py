@@ -47,10 +47,10 @@ def vet(**parts):
 @pytest.mark.parametrize(
     "parts, message",
     [
-        ({"terminal": lambda x: jnp.argmax(x)}, "`terminal` jumps inside"),
+        ({"terminal": lambda x: jnp.argmax(x)}, "`terminal` jumps where no comparison"),
         (
             {"terminal": lambda x: jnp.searchsorted(jnp.arange(3.0), x[0])},
-            "`terminal` jumps inside",
+            "`terminal` jumps where no comparison",
         ),
         ({"driver": lambda t, x, y, z: z[0] > 0}, "jumps in z"),
         (

@@ -121,12 +121,13 @@ def test_a_value_outside_the_comparison_principle_is_moved_in_and_distrusted():
     assert answer(-0.1, 1.0).within(plan.profile.limits).value == 0
 
 
-def test_the_bound_is_judged_against_the_answer_unless_that_is_near_zero():
+def test_the_bound_is_judged_against_the_answer_however_small_that_is():
     heavy, far = plan_for(call(2.0)), plan_for(call(0.1, strike=150.0))
     assert status.about_the_bound(heavy, answer(68.0, 0.06 * 68))
     assert not status.about_the_bound(heavy, answer(68.0, 0.04 * 68))
-    assert not status.about_the_bound(far, answer(7e-5, 2e-5))
-    assert status.about_the_bound(far, answer(7e-5, 2e-2))
+    sampled = dataclasses.replace(answer(7e-5, 2e-6), tilt=np.ones(1))
+    assert not status.about_the_bound(far, sampled)
+    assert status.about_the_bound(far, dataclasses.replace(sampled, sampling=np.array([2e-5])))
 
 
 def test_a_call_whose_value_no_path_can_see_is_unreliable():

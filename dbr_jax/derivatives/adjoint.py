@@ -105,7 +105,8 @@ class Adjoint:
         uniforms = random.uniforms(count, problem.draws) if problem.draws else None
         hessians = None
         if problem.traits.reads_solution:
-            stencil = self.levels.scheme.stencil(np.diff(self.levels.plan.times).mean())
+            # Its blur follows this grid, so that the bias of that is extrapolated too.
+            stencil = self.levels.scheme.stencil(np.diff(self.times).mean())
             hessians = jnp.squeeze(problem.generator.hessian(problem, u, stencil, x[None]), 0)  # type: ignore[arg-type]
         given = (
             paths,

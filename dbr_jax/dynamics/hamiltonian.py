@@ -81,9 +81,15 @@ class Hamiltonian(struct.PyTreeNode):
         functions = (trace_drift(process.drift, **shapes), sigma, cost)
         hamiltonian = cls(*functions, box, choices, reference, process.maximize, Form.LIST, False)
         trials = _trials(x0, horizon_of(equation), box._replace(low=plain[0], high=plain[1]))
+        values, terminal = validation.primal("process", (hamiltonian, terminal))
         with at_once():
-            found = hamiltonian._classified(trials)
-            return found._with_scales(trials, terminal), trials
+            found = values._classified(trials)._with_scales(trials, terminal)
+        return hamiltonian.replace(
+            box=box._replace(reach=found.box.reach),
+            reference=found.reference,
+            form=found.form,
+            is_affine=found.is_affine,
+        ), trials
 
     @property
     def moves_noise(self) -> bool:
@@ -157,7 +163,7 @@ class Hamiltonian(struct.PyTreeNode):
         return lambda action: (1 - 2 * self.maximize) * self(t, x, gradient, hessian, action)
 
     def _classified(self, trials: Trials) -> Self:
-        slopes, hessians, changes = fetch(_derivatives(validation.primal("process", self), trials))
+        slopes, hessians, changes = fetch(_derivatives(self, trials))
         is_affine = _agree(slopes[:, 0], slopes[:, 1])
         if self.choices is not None:
             return self.replace(is_affine=is_affine)
@@ -168,7 +174,7 @@ class Hamiltonian(struct.PyTreeNode):
         is_quadratic = _agree(hessians[:, 0], hessians[:, 1]) and _agree(
             changes[:, 0] + moves, changes[:, 1], np.abs(changes).max()
         )
-        low, high = validation.primal("bounds", self.box[:2])
+        low, high = self.box[:2]
         is_open = np.isinf(low) | np.isinf(high)
         if is_quadratic and is_open.any() and not self.moves_noise:
             curvatures = np.linalg.eigvalsh(hessians[:, 0][:, is_open][:, :, is_open])
@@ -183,19 +189,18 @@ class Hamiltonian(struct.PyTreeNode):
 
     def _with_scales(self, trials: Trials, terminal: Traced | None) -> Self:
         """From the best actions for u = g, or without a horizon for slopes of either sign."""
-        is_open = np.isinf(validation.primal("bounds", self.box[:2])).any()
+        is_open = np.isinf(self.box[:2]).any()
         has_closed_form = self.form in (Form.SEPARABLE_QUADRATIC, Form.FREE_QUADRATIC)
         if not (self.moves_noise or (is_open and not has_closed_form)):
             return self
-        plain = validation.primal("process", (self, terminal))
-        actions, is_bounded = fetch(_best_at_trials(*plain, trials))
+        actions, is_bounded = fetch(_best_at_trials(self, terminal, trials))
         if is_bounded.mean() < (0.1 if terminal is None else 0.5):
             raise self._unbounded("for u = `terminal`, ever larger actions are ever better")
         usual = np.median(actions[is_bounded], axis=0)
         found = self.replace(box=self.box._replace(reach=_REACH * np.abs(usual).max(initial=1)))
         if not self.moves_noise:
             return found
-        at_x0 = validation.primal("sigma", self.sigma_function)(0.0, trials.x[0], usual)
+        at_x0 = self.sigma_function(0.0, trials.x[0], usual)
         has_noise = terminal is not None and np.any(at_x0)
         return found.replace(reference=usual if has_noise else np.asarray(self.box.inner))
 

@@ -15,21 +15,17 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from flax import struct
 
-from dbr_jax import validation
-from dbr_jax.arrays import Array, Batch, Gradient, Jet, Noise, Scalar, State, Value, Z, static
+from dbr_jax.arrays import Array, Gradient, Jet, Noise, Scalar, State, Value, Z, static
 from dbr_jax.dynamics.base import variances
+from dbr_jax.dynamics.channels import Channels, find_channels
 from dbr_jax.dynamics.diffusion import General
 from dbr_jax.dynamics.hamiltonian import Hamiltonian, Trials
-from dbr_jax.equation import Equation, horizon_of, starting_point
+from dbr_jax.equation import Equation, starting_point
 from dbr_jax.errors import InputError
-from dbr_jax.numerics.calculus import finite_or_zero, over_points, value_and_jacobian
+from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.numerics.estimates import Extrapolation
 from dbr_jax.processes import Brownian, Controlled, Diffusion
-from dbr_jax.runtime.devices import at_once, fetch
-from dbr_jax.runtime.programs import program
 from dbr_jax.stepping import hessians
 from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.stepping.feynman_kac import LinearDriver
@@ -40,35 +36,10 @@ from dbr_jax.stepping.second_order import ERRORS_PER_SPREAD, SecondOrder
 from dbr_jax.tracing.modes import without_unused_steps
 from dbr_jax.tracing.traced import Traced, trace
 
-_EXPLORED = 0.3  # Of how far a state without noise is likely to be moved.
-_IN_RANGE = 1e-4
 _WORK_PER_EVALUATION = 1.5  # For each state and each entry of the action.
 _LEAST_STEPS = 24
 _OF_HELD_ACTIONS = Extrapolation(0.9, 0.6)  # Their error is mostly of first order.
 _SAMPLES_PER_SEARCH = 6  # A held action is found once for all the inner samples of a point.
-
-
-class Channels(struct.PyTreeNode):
-    """The noises through which the action moves the drift. With neither field, σ is diagonal."""
-
-    inverse: Array | None = None  # (m, d): that of a constant σ.
-    # (d, virtual noises), with one entry in each column. It is a factor on a state's own noise, or
-    # else the noise itself.
-    virtual: Array | None = None
-
-    def loadings(self, sigma: jax.Array) -> jax.Array:
-        assert self.virtual is not None
-        own = jnp.sqrt(variances(sigma, len(self.virtual)) + 1e-30)
-        return jnp.where(self.virtual < 0, own[:, None], self.virtual)
-
-    def gradient(self, sigma: jax.Array, z: Noise) -> State:
-        """One that has the same product with every push as the true one."""
-        if self.virtual is not None:
-            loadings = self.loadings(sigma)
-            return jnp.sign(loadings) @ (z[-loadings.shape[1] :] / loadings.sum(axis=0))
-        if self.inverse is not None:
-            return z @ self.inverse
-        return z * jnp.where(sigma == 0, 0, 1 / jnp.where(sigma == 0, 1, sigma))
 
 
 class Control(Part, Generator):
@@ -132,7 +103,7 @@ class DriftControl(Control):
     ) -> tuple[Equation, Self]:
         x0, reference = starting_point(equation), hamiltonian.reference
         channels, shape = (
-            _find_channels(equation, hamiltonian, trials),
+            find_channels(equation, hamiltonian, trials),
             hamiltonian.sigma_function.shape,
         )
         noises, stated = shape[1] if len(shape) == 2 else len(x0), None
@@ -373,48 +344,3 @@ class NoiseControl(Control, SecondOrder):
 def _control(problem: Problem) -> Control:
     assert isinstance(control := problem.generator, Control)
     return control
-
-
-def _find_channels(equation: Equation, hamiltonian: Hamiltonian, trials: Trials) -> Channels:
-    """The process's own noises if they can carry every push, and otherwise virtual ones."""
-    function, x0, horizon = (
-        hamiltonian.sigma_function,
-        starting_point(equation),
-        horizon_of(equation),
-    )
-    with at_once():
-        found = _pushes_and_noises(validation.primal("process", hamiltonian), trials)
-        pushes, noises, sigma = (np.nan_to_num(a.astype(float)) for a in fetch(found))
-    pushes = pushes.reshape(-1, len(x0))
-    is_moved, has_noise = pushes.any(axis=0), (noises[1:] > 0).all(axis=0)
-    if sigma.ndim < 2 and has_noise[is_moved].all():
-        return Channels()
-    if sigma.ndim == 2 and not (function.reads(0) or function.reads(1)):
-        units = np.where(has_noise, noises[0], 1)
-        inverse = np.linalg.pinv(sigma / units[:, None], rtol=_IN_RANGE) / units
-        if (
-            np.abs(pushes @ (sigma @ inverse).T - pushes) <= _IN_RANGE * np.abs(pushes).max(0)
-        ).all():
-            if validation.is_traced(function):
-                live = function(0.0, x0, hamiltonian.reference) / units[:, None]
-                return Channels(inverse=jnp.linalg.pinv(live, rtol=_IN_RANGE) / units[None])
-            return Channels(inverse=inverse)
-    distance = np.where(x0 != 0, np.abs(x0), np.abs(x0).max() or 1)
-    if np.isfinite(validation.primal("bounds", hamiltonian.box[:2])).all():
-        distance = np.abs(pushes).max(axis=0) * horizon / 2
-    sizes = np.where(has_noise, -1, _EXPLORED * distance / horizon**0.5)
-    return Channels(virtual=np.diag(sizes)[:, is_moved])
-
-
-@program
-def _pushes_and_noises(hamiltonian: Hamiltonian, trials: Trials) -> tuple[Batch, Batch, Array]:
-    """Also returns σ at x0."""
-
-    def at(t: Scalar, x: State, actions: Batch) -> tuple[Batch, State]:
-        actions = actions if hamiltonian.choices is None else hamiltonian.choices
-        sigma = hamiltonian.sigma_function(t, x, hamiltonian.reference)
-        pushes = over_points(functools.partial(hamiltonian.push, t, x), 1)(actions)
-        return pushes, jnp.sqrt(variances(sigma, len(x)))
-
-    at_x0 = hamiltonian.sigma_function(trials.t[0], trials.x[0], hamiltonian.reference)
-    return *jax.vmap(at)(trials.t, trials.x, trials.actions), at_x0

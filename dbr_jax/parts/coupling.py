@@ -171,12 +171,14 @@ class Coupling(Part, SecondOrder):
         own = _linearise(problem, cloud, t + h / 2, x, u, hessian)
         dynamics = own.enter(problem).dynamics
 
-        def remainder(y: Value, change: Z) -> Value:
+        guess = dynamics.z(t, x, u.gradient)
+
+        def remainder(y: Value, z: Z) -> Value:
             # The mean has taken up all of the slope in z, unless there are several components.
-            moved = u.gradient + (dynamics.gradient(t, x, change) if len(y) > 1 else 0)
+            moved = u.gradient + (dynamics.gradient(t, x, z - guess) if len(y) > 1 else 0)
             return own.remainder(problem, t, x, y, moved)
 
-        return own, LinearDriver.of(remainder, u.value, jnp.zeros((len(u.value), problem.noises)))
+        return own, LinearDriver.of(remainder, u.value, guess)
 
     def between(
         self,

@@ -13,6 +13,7 @@ from dbr_jax.boundaries import Absorbing
 from dbr_jax.equation import Equation, edges, is_stationary
 from dbr_jax.errors import InputError
 from dbr_jax.parts.absorbing import trace_value
+from dbr_jax.processes import Coupled
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream
@@ -128,6 +129,8 @@ def first_guess(
     equation: Equation, suits_driver: Callable[[tuple[int, ...]], bool]
 ) -> Callable[[State], jax.Array]:
     """Takes the place of g: the obstacle, or zero in the shape of u."""
+    if isinstance(equation.process, Coupled) and edges(equation, Absorbing):
+        return functools.partial(_from_boundary, edges(equation, Absorbing))
     if (obstacle := equation.obstacle) is not None:
         return lambda x: jnp.maximum(jnp.squeeze(obstacle(jnp.zeros(()), x)), 0)
     shape: tuple[int, ...] = ()
@@ -136,6 +139,14 @@ def first_guess(
     shapes = [shape] if shape else [(), *((n,) for n in range(2, _LARGEST_SYSTEM))]
     shape = next(filter(suits_driver, shapes), shape)
     return lambda x: jnp.zeros(shape)
+
+
+def _from_boundary(absorbing: list[Absorbing], x: State) -> jax.Array:
+    """Each value counts most near its own faces. A process that reads u cannot step a gap there."""
+    weights = jnp.stack([1 / (jnp.min(edge.inside(x)) ** 2 + 1e-12) for edge in absorbing])
+    values = [e.value(jnp.zeros(()), x) if callable(e.value) else e.value for e in absorbing]
+    shares = weights / weights.sum()
+    return jnp.squeeze(sum(share * jnp.asarray(v) for share, v in zip(shares, values, strict=True)))
 
 
 class _Decay(NamedTuple):

@@ -8,6 +8,7 @@ from dbr_jax.numerics.discontinuities import neighbours
 from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.samples import known
 from dbr_jax.tracing.traced import Role
+from dbr_jax.tracing.zeros import vanishes
 
 _CANCELLED = 0.3  # An answer below this share of the size of g is a difference of larger terms.
 _MOST_PUSHING = 100  # Times the inverse settling time. A control soon flattens a steeper u.
@@ -179,7 +180,11 @@ def _share_of_paths(probe: Probe) -> float:
     if sizes.any():
         return float(np.mean(sizes / sizes.max()) ** 2 / np.mean((sizes / sizes.max()) ** 2))
     paying = (Role.PAYOFF, Role.DRIVER, Role.EXIT_VALUE)
-    may_pay = any(f.reads("x") for f in problem.functions if f.role in paying and f.name != "move")
+    may_pay = any(
+        f.reads("x") and not vanishes(f.traced, [name in ("y", "z") for name in f.arguments])
+        for f in problem.functions
+        if f.role in paying and f.name != "move"
+    )
     return float(not (may_pay or any(probe.findings.exit_range)))
 
 

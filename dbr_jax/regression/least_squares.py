@@ -209,8 +209,9 @@ class LeastSquares:
 
     def _sizes(self, values: np.ndarray, summaries: list[Summary]) -> tuple[np.ndarray, np.ndarray]:
         """The size of each output's gradient, and the weight of its values beside its gradients."""
-        rank, seen = self.basis.rank, values[self._is_seen]
-        largest = np.maximum(np.abs(seen).max(axis=0), 1e-30)
+        rank = self.basis.rank
+        # Points that only pad a block are scaled too, and must not overflow.
+        largest = np.abs(np.where(np.isfinite(values), values, 0)).max(axis=0, initial=1e-30)
         rounding = 100 * np.finfo(summaries[0].mean.dtype).eps * largest
         variance = self._weights @ (values - self._weights @ values) ** 2 + rounding**2
         norms = self._gather([summary.steepness for summary in summaries])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from dbr_jax.arrays import Array, Batch, Noise
 from dbr_jax.dynamics.base import Dynamics
@@ -19,7 +19,9 @@ from dbr_jax.numerics.estimates import FIRST_ORDER
 from dbr_jax.runtime.programs import program, stored
 from dbr_jax.runtime.randomness import Random, normal_quantile
 
-_GRID_REACH = 4.8  # Standard deviations; the variance beyond is 4e-5 of the whole.
+_GRID_REACH = 4.8  # Standard deviations.
+# A normal that is cut off there lacks 4e-5 of its variance, which would bias every convex payoff.
+_GRID_STRETCH = float((special.chdtr(1, _GRID_REACH**2) / special.chdtr(3, _GRID_REACH**2)) ** 0.5)
 _MOST_WHITENED = 64  # Noises. With more, the product would cost more than the samples it saves.
 _DRAWS_PER_NOISE = 16  # With fewer, whitening would bias the higher moments.
 
@@ -119,7 +121,7 @@ def _stratified(
     if rule.on_grid:
         along = signs * _GRID_REACH * (2 * position - 1)
         weights = stored(jnp.exp(-(along**2) / 2))
-        weights /= weights.sum(axis=0, keepdims=True)
+        along, weights = _GRID_STRETCH * along, weights / weights.sum(axis=0, keepdims=True)
     else:
         along, weights = signs * normal_quantile(position / 2), jnp.full_like(position, 0.5 / pairs)
     if normals is None or directions is None:

@@ -60,6 +60,12 @@ def check_step(
         )
     if np.isfinite(report.growth) and not h * report.growth > 1:
         raise _lost_stability(step)
+    if scheme.problem.traits.reads_solution:
+        raise Unstable(
+            f"the solution blew up at {where}: the terms that read u change it faster than steps "
+            f"of {h:.3g} can follow. Smooth any jump in `terminal`, or between it and a boundary's "
+            "`value`. If u exists up to the `horizon`, raise `steps`; if not, shorten the `horizon`"
+        )
     raise Unstable(
         f"the solution blew up at {where}: `driver` makes it grow faster than steps of {h:.3g} "
         "can follow. If u exists up to the `horizon`, raise `steps`; if not, shorten the `horizon`"

@@ -4,9 +4,11 @@ With enough of them it is  H = w Σ (H v) vᵀ.  It has shape (n, d, d), or (n, 
 stands for it.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,9 @@ from dbr_jax.dynamics.chart import Chart
 from dbr_jax.numerics.calculus import finite_or_zero, hashed_signs, over_points, value_and_jacobian
 from dbr_jax.runtime.programs import program, program_with_static
 from dbr_jax.stepping.value_function import ValueFunction
+
+if TYPE_CHECKING:
+    from dbr_jax.stepping.problem import Problem
 
 _RANDOM_PROBES = 4  # Enough where the equation is linear in H, since their noise averages out.
 _AT_ONCE = 32
@@ -58,9 +63,11 @@ def at_point(chart: Chart, wanted: Wanted, u: Callable[[State], Value], x: State
     return _symmetric(products, probes / (len(probes) if is_random else 1))
 
 
-def blurred(chart: Chart, wanted: Wanted, u: ValueFunction, stencil: Stencil, x: Batch) -> Batch:
+def blurred(
+    problem: Problem, wanted: Wanted, u: ValueFunction, stencil: Stencil, x: Batch
+) -> Batch:
     """By Stein's identity, H v = E[ξ ∇u(x + ξ v)] for a standard normal ξ."""
-    dim, weight = x.shape[-1], 1.0
+    chart, dim, weight = problem.chart, x.shape[-1], 1.0
     if stencil.span is not None:
         probes = list(stencil.span)
     elif stencil.is_separable and wanted.diagonal:
@@ -70,12 +77,11 @@ def blurred(chart: Chart, wanted: Wanted, u: ValueFunction, stencil: Stencil, x:
     else:
         probes = list(np.eye(dim))
     nodes, weights = np.polynomial.hermite_e.hermegauss(stencil.points)
-    factors = weight * nodes * weights / weights.sum()
+    rule, domain = (nodes, weights / weights.sum(), weight), problem.without_payoffs
     products: list[Batch] = []
     blur, total = jnp.asarray(stencil.blur), None
     for probe in probes:
-        for node, factor in zip(nodes, factors, strict=True):
-            near = _along(chart, x, probe, blur, node)
+        for near, factor in _along(domain, x, probe, blur, *rule):
             jet = u.expand(near)
             total = np.zeros(jet.gradient.shape, x.dtype) if total is None else total
             total = _add(chart, wanted.diagonal, total, near, jet, probe, blur, factor)
@@ -106,9 +112,31 @@ def _random_probes_of_batch(x: Batch) -> list[Batch]:
 
 
 @program
-def _along(chart: Chart, x: Batch, probe: Array, blur: Array, node: Scalar) -> Batch:
-    probe = jnp.broadcast_to(probe, x.shape)
-    return over_points(lambda x, probe: chart.moved(x, node * blur * probe))(x, probe)
+def _along(
+    problem: Problem,
+    x: Batch,
+    probe: Array,
+    blur: Array,
+    nodes: Array,
+    weights: Array,
+    size: Scalar,
+) -> list[tuple[Batch, Batch]]:
+    """The points of the rule, each with the factor on its gradient.
+
+    Beyond the domain the model means nothing, so such a node moves to x. The factors are those of
+    a regression on the nodes, which is Stein's formula if none has moved.
+    """
+
+    def at(x: State, probe: State) -> list[tuple[State, Scalar]]:
+        def moved(node: Scalar) -> State:
+            return problem.chart.moved(x, node * blur * probe)
+
+        kept = nodes * jax.vmap(lambda node: problem.contains(moved(node)))(nodes)
+        centred = kept - weights @ kept
+        factors = size * finite_or_zero(weights * centred / (weights @ centred**2))
+        return [(moved(node), factor) for node, factor in zip(kept, factors, strict=True)]
+
+    return over_points(at)(x, jnp.broadcast_to(probe, x.shape))
 
 
 @program_with_static("diagonal")
@@ -120,12 +148,12 @@ def _add(
     u: Jet,
     probe: Array,
     blur: Array,
-    factor: Scalar,
+    factor: Batch,
 ) -> Batch:
-    def term(x: State, gradient: jax.Array, probe: State) -> jax.Array:
+    def term(x: State, gradient: jax.Array, probe: State, factor: Scalar) -> jax.Array:
         return gradient * (chart.unit(x) * (factor * probe / blur if diagonal else factor))[None]
 
-    return total + over_points(term)(x, u.gradient, jnp.broadcast_to(probe, x.shape))
+    return total + over_points(term)(x, u.gradient, jnp.broadcast_to(probe, x.shape), factor)
 
 
 @program

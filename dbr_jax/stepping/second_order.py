@@ -39,7 +39,7 @@ class SecondOrder(Generator):
         raise NotImplementedError
 
     def hessian(self, problem: Problem, u: ValueFunction, stencil: Stencil, x: Batch) -> Batch:
-        return hessians.blurred(problem.chart, self.wanted, u, stencil, x)
+        return hessians.blurred(problem, self.wanted, u, stencil, x)
 
     def expand(self, problem: Problem, u: Callable[[State], Value], x: State) -> tuple[Jet, Array]:
         y, gradient = value_and_jacobian(u, x)
