@@ -16,13 +16,15 @@ from dbr_jax.schemes.base import Report
 # In standard errors: how far a variance must exceed zero to count as measured, and otherwise how
 # far from the measurement the expected value may lie.
 _MEASURED, _PLAUSIBLE = 4, 3
-_UNCONFIRMED = (
-    0.4  # Of an approximation error that only the labels show, since their outliers inflate it.
-)
+# Of an approximation error that only the labels show, since their outliers inflate it.
+_UNCONFIRMED = 0.4
 _LASTING = 0.2  # Of the whole variance, which also holds what is smoothed away just before T.
 _LOST = 0.5  # Of the squared sum of the approximation errors, which are not quite alike.
 _PLAINLY_LOST = 0.04  # Less is reported, but is too uncertain to pay for another pass.
 _USUAL = 0.75  # A quantile over the steps.
+# A step's noise averages over errors that are finer than it, so residuals miss part of those of the
+# gradient. This factor centres the estimate on equations with known solutions.
+_FOR_ROUGH_ERRORS = 1.4
 _INDISTINCT = 30  # Roundings of u. A solution that varies by less is constant.
 
 
@@ -86,7 +88,7 @@ def estimate_field_error(
     whole = np.maximum(whole, np.where(seen > _MEASURED * noise, seen / energy, 0)).clip(min=lost)
     return FieldError(
         u=float(np.sqrt(np.max(whole / 2 + shift**2 / energy))),
-        grad=float(np.sqrt(whole.max())),
+        grad=_FOR_ROUGH_ERRORS * float(np.sqrt(whole.max())),
         causes={name: float(np.sqrt(square)) for name, square in squares.items()},
     )
 

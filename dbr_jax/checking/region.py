@@ -3,9 +3,12 @@
 The residuals along a path add up to the error at its own start, with noise. All groups start from
 the same points, which tells the two apart. A smooth fit of those errors corrects u(0, ·), and the
 bound is of what that fit misses at points that it has not seen.
+
+A sweep on the halved grid is far noisier, since u is only interpolated at half of its times. What
+it adds is small and smooth, so it runs in few rounds, and is smoothed first.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,16 +19,15 @@ from dbr_jax.checking.exercise_dates import usual_loss
 from dbr_jax.checking.induction import ToCome
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.levels import Levels
-from dbr_jax.numerics.estimates import beyond_noise, standard_error
+from dbr_jax.numerics.estimates import standard_error
 from dbr_jax.planning.plan import GROUPS
 from dbr_jax.regression.smoothing import smoothed
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.randomness import Stream, key_data
 from dbr_jax.stepping.starts import region_points
 
-_COVERED = (
-    0.96  # A little over 95%, since the quantile of a few hundred points is itself uncertain.
-)
+_COVERED = 0.95
+_HALVED_EVERY = 4  # Rounds.
 _NORMAL_QUANTILE = 2.05
 _DOUBT = 1.5  # Standard errors that are added to the variance that noise does not explain.
 _ACROSS_REGION = 2  # A bias at the worse points, over its mean.
@@ -41,9 +43,15 @@ class _Round(NamedTuple):
     learned: np.ndarray
     error: np.ndarray
     variance: np.ndarray  # Of `error`.
-    shift: np.ndarray  # Richardson's part of it,
-    shift_variance: np.ndarray
-    bias: np.ndarray  # and a bound on what is left out: of second order, or between dates.
+    bias: np.ndarray  # A bound on what is left out: of second order, or between dates.
+
+
+class _GridErrors(NamedTuple):
+    """For each point: what extrapolation adds to the error that the solver's own grid shows."""
+
+    x: np.ndarray
+    added: np.ndarray
+    variance: np.ndarray
 
 
 class RegionCheck:
@@ -53,6 +61,7 @@ class RegionCheck:
         self._levels, self._at_x0, self._answer = levels, at_x0, answer
         self._random = np.random.default_rng(key_data(levels.plan.config.seed, Stream.REGION))
         self._rounds: list[_Round] = []
+        self._grid_errors: list[_GridErrors] = []
 
     @property
     def rounds(self) -> int:
@@ -60,40 +69,37 @@ class RegionCheck:
 
     @property
     def round_work(self) -> float:
-        return self._at_x0.round_work
+        steps = len(self._levels.plan.times) - 1
+        return self._at_x0.step_work * steps * (1 + 2 * self._at_x0.halves_steps / _HALVED_EVERY)
 
     def add_round(self, on_step: Callable[[], object]) -> None:
         at_x0 = self._at_x0
         x = region_points(at_x0.problem, self._random, at_x0.points)
         sweeps = Sweeps(self._levels, starts=x)
-        grids = [sweeps.plan.times, sweeps.halved_times][: 1 + sweeps.halves_steps]
-        each = [
-            sweeps.particles(times, (self.rounds, 2 + index), on_step, *at_x0.expected_errors)[1]
-            for index, times in enumerate(grids)
-        ]
-        (coarse, _), (fine, bias) = self._errors(each[0]), self._errors(each[-1])
-        shift = time_step.extrapolation(sweeps).shift(fine, coarse)
+
+        def sweep(times: np.ndarray, index: int) -> tuple[np.ndarray, np.ndarray]:
+            given = (times, (self.rounds, index), on_step, *at_x0.expected_errors)
+            return self._errors(sweeps.particles(*given)[1])
+
+        errors, bias = sweep(sweeps.plan.times, 2)
+        if sweeps.halves_steps and self.rounds % _HALVED_EVERY == 0:
+            fine = sweep(sweeps.halved_times, 3)[0]
+            added = time_step.extrapolation(sweeps).limit(fine, errors) - errors
+            self._grid_errors.append(_GridErrors(x, *_mean_and_variance(added)))
         # The paper's schemes are checked with their second network in place of the first.
         first = self._levels.leaving(0.0), self._levels.scheme.after(self._levels[0])
         checked, learned = (fetch(u.value(sweeps.start.x))[0] for u in first)
-        fine = fine + (checked - learned)
-        moments = (
-            m for a in (fine + shift, shift) for m in (a.mean(axis=0), standard_error(a) ** 2)
-        )
-        self._rounds.append(_Round(x, learned, *moments, bias.mean(axis=0)))  # type: ignore[call-arg]
+        error, variance = _mean_and_variance(errors + (checked - learned))
+        self._rounds.append(_Round(x, learned, error, variance, bias.mean(axis=0)))
 
     def conclude(self, corrects: bool = True) -> RegionError:
         problem, answer, plan = self._at_x0.problem, self._answer, self._levels.plan
-        seen = _Round(
-            *(np.concatenate(arrays).astype(float) for arrays in zip(*self._rounds, strict=True))
-        )
+        seen = _Round._make(_joined(self._rounds))
         x0, low, high = fetch((problem.x0, problem.low, problem.high))
-        states, misses, correction = (
-            np.flatnonzero((low < high) & (np.ptp(seen.x, axis=0) > 0)),
-            seen.error,
-            None,
-        )
-        at_x0, freedom = answer.correction, 0.0
+        states = np.flatnonzero((low < high) & (np.ptp(seen.x, axis=0) > 0))
+        added, of_grid = self._from_grid(seen.x, states)
+        seen = seen._replace(error=seen.error + added)
+        misses, correction, at_x0, freedom = seen.error, None, answer.correction, 0.0
         if corrects and plan.corrects and len(states) and np.isfinite(seen.error).all():
             precision = seen.variance.mean() / ((answer.sampling.mean() / 2) ** 2 + 1e-300)
             precisions = np.append(np.ones(len(seen.x)), np.clip(precision, 1, _MOST_PRECISION))
@@ -109,19 +115,34 @@ class RegionCheck:
             # The points are so dense that the fit could follow any error, and adds only its noise.
             fit_noise = _ACROSS_REGION * noise * max(freedom, _LEAST_FREEDOM) / len(misses)
             own = np.minimum(own, np.maximum(squares - noise - doubt, 0) + fit_noise)
-        quantile = np.quantile(np.abs(misses), _COVERED, axis=0) * np.sqrt(own / (squares + 1e-300))
+        # The quantile of a few hundred points is itself uncertain.
+        level = min(_COVERED + 2 * np.sqrt(_COVERED * (1 - _COVERED) / len(misses)), 1)
+        quantile = np.quantile(np.abs(misses), level, axis=0) * np.sqrt(own / (squares + 1e-300))
         of_fit = np.maximum(quantile, _NORMAL_QUANTILE * np.sqrt(own)) + np.abs(at_x0)
-        shift = beyond_noise(
-            *np.sqrt([np.mean(seen.shift**2, axis=0), seen.shift_variance.mean(axis=0)])
-        )
-        of_grid = _ACROSS_REGION * time_step.uncertain_share(self._at_x0) * shift
         of_grid = np.maximum(of_grid, answer.time_step)
         of_fit += _ACROSS_REGION * seen.bias.mean(axis=0) + plan.profile.rounding
         size = np.sqrt(np.mean((seen.learned + seen.error) ** 2, axis=0)).max()
         worst = np.argmax(of_fit + of_grid)
-        parts = (of_fit[worst] + np.finfo(np.float32).eps * size * GROUPS, of_grid[worst], size)
+        rounding = np.finfo(np.float32).eps * size * GROUPS
+        parts = np.nan_to_num([of_fit[worst] + rounding, of_grid[worst], size], nan=np.inf)
+        regression, of_steps, size = parts.tolist()
         noise_share = float(doubt[worst] / (own[worst] + 1e-300))
-        return RegionError(*np.nan_to_num(parts, nan=np.inf).tolist(), correction, noise_share)  # type: ignore[call-arg]
+        return RegionError(regression, of_steps, size, correction, noise_share)
+
+    def _from_grid(self, x: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What extrapolation adds at the points x, and a bound on the error that it leaves."""
+        nothing = np.zeros(self._at_x0.problem.outputs)
+        if not self._grid_errors:
+            return nothing, nothing
+        seen = _GridErrors._make(_joined(self._grid_errors))
+        added, freedom = seen.added.mean(axis=0, keepdims=True), 0.0
+        if len(states) and np.isfinite(seen.added).all():
+            fit, _, freedom = smoothed(seen.x, seen.added, np.ones(len(seen.x)), states)
+            added = fit.features(x, np) @ fit.weights
+        share = time_step.extrapolation(self._at_x0).share
+        shift = share / (1 + share) * np.sqrt(np.mean(added**2, axis=0))
+        noise = np.sqrt(seen.variance.mean(axis=0) * max(freedom, 1) / len(seen.x))
+        return added, _ACROSS_REGION * (time_step.uncertain_share(self._at_x0) * shift + noise)
 
     def _errors(self, to_come: ToCome) -> tuple[np.ndarray, np.ndarray]:
         """Of each particle's start, as `price` has them at x0, and their biases."""
@@ -135,3 +156,12 @@ class RegionCheck:
                 bias + _ERROR_OF_DATES * share * to_come.margin_size,
             )
         return error, bias
+
+
+def _mean_and_variance(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the mean over the groups."""
+    return samples.mean(axis=0), standard_error(samples) ** 2
+
+
+def _joined(rounds: Sequence[tuple]) -> list[np.ndarray]:
+    return [np.concatenate(arrays).astype(float) for arrays in zip(*rounds, strict=True)]

@@ -42,6 +42,8 @@ _PER_PATH_STEP = 4  # In evaluations of u.
 _WIDENING = 1.5  # Of the kernel at discontinuities, which multiplies its bias by five.
 _DATES_ERROR = 4  # A derivative's share of error beside the price's, where dates are not measured.
 _TILTS = (1.5, 5.0)  # In deviations. Plain paths cover a smaller one, and a larger is not believed.
+# Times the number of steps: the bias of a process that reads u, which fewer dates do not resolve.
+_OF_FIRST_ORDER = 0.5
 _ROUNDINGS = 64
 _OUTLIVING = 2e-3  # Of a stationary problem: the share of paths that the sweep leaves unfinished.
 
@@ -95,6 +97,8 @@ def differentiate(
     rounding = _ROUNDINGS * np.finfo(problem.x0.dtype).eps
     rounding += _OUTLIVING * problem.is_stationary
     estimate = estimate.with_relative_bias("rounding", rounding + _LONE_PATHS / (count * done**0.5))
+    if problem.traits.reads_solution and fewer_dates is not None:
+        estimate = estimate.with_relative_bias("process", _OF_FIRST_ORDER / len(fine.times))
     return _beyond_dates(estimate, plan) if plan.american and fewer_dates is None else estimate
 
 

@@ -38,7 +38,9 @@ def choose_grids(numbers: Numbers, plan: Plan, start: float, fewer_dates: Plan |
         )
     needed = np.append(True, (plan.exercise | (plan.dates > 0) | ~plan.regular)[later])
     needed[-1] = True
-    if not (halves_steps(problem, plan.profile) or reads_learned_u(numbers, plan)):
+    # A step that is exact only for these numbers has no exact derivative in them.
+    is_exact = problem.dynamics.exact and not halves_steps(problem, plan.profile)
+    if is_exact and not reads_learned_u(numbers, plan):
         return Grids(times[needed])
 
     places = np.arange(len(times))

@@ -17,7 +17,7 @@ from dbr_jax.stepping.part import Part, Traits
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.tracing.traced import Traced, trace
 
-_BEYOND = 0.04  # Of the box: so many base paths lie on each face, where a fit is otherwise weakest.
+_BEYOND = 0.04  # Of the box: so many paths start on each face, where a fit is otherwise weakest.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,8 +52,8 @@ class Parameters(Part):
     ) -> np.ndarray:
         """Any region of the other states moves with x0."""
         x0, low, high = fetch((problem.x0, problem.low, problem.high))
-        moving, margin = self.start.shape[0], _BEYOND * (not is_fair)
-        shares = random.uniform(-margin, 1 + margin, x.shape).clip(0, 1)
+        moving = self.start.shape[0]
+        shares = random.uniform(-_BEYOND, 1 + _BEYOND, x.shape).clip(0, 1)
         drawn = low + (high - low) * shares
         # In many dimensions, points of a region lie on a shell far from its centre.
         sizes = np.minimum(3 * random.random((len(x), 1)), 1)

@@ -1,5 +1,6 @@
 """The pilot run: plain paths from the start to the horizon, across any events."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ _EXTENDED_STEPS = 32  # A part that extends the generator makes an exact step in
 _INEXACT_STEPS = (64, 512)
 _RESOLVED = 0.5  # A step times the process's rate.
 _MEASURE_EVERY = 8  # Steps.
+_LONG_STEP = 0.25  # Of the horizon: over it, any error of a step stands out from rounding.
+_SAME_END = 1e-4  # Of the spread of the moves.
 
 
 class Pilot(NamedTuple):
@@ -31,6 +34,7 @@ class Pilot(NamedTuple):
     process_rate: float  # The fastest on the way.
     findings: Findings
     parameters: np.ndarray  # (d,): the states that differ between the paths, and never move.
+    steps_compose: bool  # Two half steps end where one whole step does, so the step is exact.
 
 
 def run_pilot(
@@ -58,6 +62,17 @@ def run_pilot(
         draws = others.uniforms(count, stepped.draws) if stepped.draws else None
         return fetch(step_paths(stepped, EXPLORING, t, h, x, noise, draws, start, steered).x)
 
+    def composes(t: float, x: np.ndarray, first: np.ndarray) -> bool:
+        t, h, second = (1 - _LONG_STEP) * t, _LONG_STEP * horizon, np.roll(first, 2, axis=0)
+        move = functools.partial(step, placed.diffusion_alone)
+        whole = move(t, h, x, (first + second) / 2**0.5)
+        halves = move(t + h / 2, h / 2, move(t, h / 2, x, first), second)
+        rounding = 8 * np.finfo(x.dtype).eps * np.abs(whole)
+        return bool(
+            (np.abs(whole - halves) <= _SAME_END * (whole - x).std(axis=0) + rounding).all()
+        )
+
+    steps_compose = not (problem.extensions or drift_at)
     is_constant = problem.dynamics.is_constant or problem.dynamics.is_constant_along_paths
     is_exact = is_constant and not (problem.traits.reads_solution or drift_at)
     for steps in (_EXTENDED_STEPS if problem.extensions else 1,) if is_exact else _INEXACT_STEPS:
@@ -70,6 +85,7 @@ def run_pilot(
             )
             for observer in observers:
                 observer.step(t, h, x, noise)
+            steps_compose = steps_compose and (is_exact or composes(t, x, noise))
             last, x = x, step(placed.without_payoffs, t, h, x, noise)
             if not np.isfinite(x).all():
                 break
@@ -95,7 +111,7 @@ def run_pilot(
             for observer in observers:
                 observer.report(findings, random_line(problem, x, others.host))
             is_parameter = np.isclose(x, start, 1e-6, 0).all(axis=0) & (np.ptp(start, axis=0) > 0)
-            return Pilot(x, midway, rate, findings, is_parameter)
+            return Pilot(x, midway, rate, findings, is_parameter, steps_compose)
     raise SolverError(process_fault(problem, t, last[~np.isfinite(x).all(axis=1)][0]))
 
 

@@ -181,4 +181,5 @@ class Plan:
 
 def halves_steps(problem: Problem, profile: Profile) -> bool:
     """Exact steps with a constant discount have no time-step error."""
-    return not (profile.only_discounts and problem.dynamics.exact) or bool(problem.extensions)
+    is_exact = problem.dynamics.exact or profile.steps_compose
+    return not (profile.only_discounts and is_exact) or bool(problem.extensions)

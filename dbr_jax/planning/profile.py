@@ -50,6 +50,7 @@ class Profile:
     updates: bool = False  # There is a decision other than stopping,
     chooses: bool = False  # and some decision is not affine in y.
     has_one_sign: bool = False  # u has, so that its smallness is no cancellation.
+    steps_compose: bool = False  # The pilot found the step exact, though its kind need not be.
     share_of_paths: float = 1.0  # The effective one that collects anything: (E|p|)² / E p².
 
     @property
@@ -147,6 +148,7 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         events_discontinuous=findings.discontinuous,
         limits=probe.tails.limits,
         magnitude=float(max(cancelled, _NEGLIGIBLE * discounting * probe.tails.payoff)),
+        steps_compose=probe.pilot.steps_compose,
         has_one_sign=probe.tails.has_one_sign,
         share_of_paths=_share_of_paths(probe),
         rounding=_rounding(probe),

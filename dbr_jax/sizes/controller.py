@@ -137,7 +137,7 @@ class Controller:
 
         def is_enough() -> bool:
             left = min(last - self.budget.spent, self.budget.left)
-            if left < sweeps.round_work or rounds.is_enough_for_region(region, sweeps.plan, found):
+            if left < region.round_work or rounds.is_enough_for_region(region, sweeps.plan, found):
                 return True
             return (
                 region.rounds > 1

@@ -9,6 +9,7 @@ from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
 
 _FEW_STATES = 3
+_BEYOND = 0.05  # Of each side of a box: so many points lie on each face.
 
 
 def starting_points(problem: Problem, random: np.random.Generator, count: int) -> np.ndarray:
@@ -26,9 +27,13 @@ def starting_points(problem: Problem, random: np.random.Generator, count: int) -
 
 
 def region_points(problem: Problem, random: np.random.Generator, count: int) -> np.ndarray:
-    """Uniform on the region. Those outside the domain give way to points on the way to x0."""
+    """Uniform on the region, but for a few on its faces, where a fit is weakest.
+
+    Those outside the domain give way to points on the way to x0.
+    """
     low, high = fetch((problem.low, problem.high))
-    return _placed(problem, random, random.uniform(low, high, (count, len(low))), is_fair=True)
+    shares = random.uniform(-_BEYOND, 1 + _BEYOND, (count, len(low))).clip(0, 1)
+    return _placed(problem, random, low + (high - low) * shares, is_fair=True)
 
 
 def _placed(
