@@ -30,7 +30,7 @@ def test_closed_form(name, dim):
     benchmark = problems.get(name, dim=dim)
     solution = dbr.solve(benchmark.equation, dbr.Config(check_paths=2048))
     np.testing.assert_allclose(solution.y0, benchmark.reference, rtol=3e-3)
-    assert np.abs(solution.y0 - np.array(benchmark.reference)).max() <= 3 * solution.error
+    assert np.abs(solution.y0 - np.array(benchmark.reference)).max() <= solution.error
     assert solution.status == "ok"
 
 
@@ -90,3 +90,12 @@ def test_a_diffusion_step_has_second_order():
         for steps in (1, 2, 4)
     ]
     assert np.log2(errors[0] / errors[2]) / 2 > 1.5
+
+
+def test_the_bound_holds_for_a_plain_call_on_most_seeds():
+    """Its bound is 2e-5 of the price, so the least bias of the inner samples would show."""
+    call = dbr.Equation(
+        dbr.GeometricBrownian(0.0, 0.2), 100.0, 1.0, lambda x: jnp.maximum(x[0] - 100, 0)
+    )
+    solutions = [dbr.solve(call, dbr.Config(seed=seed)) for seed in range(5)]
+    assert sum(abs(s.y0 - 7.965567) <= s.error < 1e-3 for s in solutions) >= 4

@@ -37,15 +37,15 @@ def test_the_closed_form_gives_haugs_prices(level, prices):
 def test_a_knock_out_whose_data_jump_at_the_horizon():
     benchmark = problems.barrier(strike=90, level=105)
     solution = dbr.solve(benchmark.equation, small())
-    assert abs(solution.y0 - 2.6789) <= 2 * solution.error < 4e-3 * 2.6789
+    assert abs(solution.y0 - 2.6789) <= solution.error + 5e-5 < 2e-3 * 2.6789
     x = np.array([[90.0], [100.0], [104.9]])
     value, delta = benchmark.field(0.1, x)
     np.testing.assert_allclose(solution.u(0.1, x), value, atol=0.02)
     np.testing.assert_allclose(solution.grad(0.0, x), benchmark.field(0.0, x)[1], atol=0.01)
     np.testing.assert_allclose(solution.u(0.3, [104.9999, 105.0, 130.0]), 3.0, atol=1e-3)
     checked = solution.check(0.1, 100.0)
-    assert abs(checked.u - value[1]) <= 2 * checked.u_error < 0.05
-    assert abs(checked.grad - delta[1]) <= 2 * checked.grad_error < 0.02
+    assert abs(checked.u - value[1]) <= checked.u_error < 0.025
+    assert abs(checked.grad - delta[1]) <= checked.grad_error < 0.01
 
 
 @pytest.mark.parametrize("inside", [lambda x: x, lambda x: jnp.expm1(x / 4), lambda x: x * (9 - x)])

@@ -32,7 +32,7 @@ def test_more_steps_or_paths_compile_nothing(more, solved_wave, compilations):
     compilations.clear()
     solution = dbr.solve(equation, small(**more))
     assert compilations == []
-    assert abs(solution.y0 - wave_y0()) <= 2 * solution.error < 4e-3
+    assert abs(solution.y0 - wave_y0()) <= solution.error < 2e-3
 
 
 @pytest.mark.core

@@ -19,7 +19,7 @@ def assert_right(found, exact, share):
         error, size = np.abs(found.grad[name] - slope), np.abs(slope).max()
         assert np.shape(found.grad[name]) == np.shape(found.error[name]) == np.shape(slope), name
         assert np.all(error <= share * size), (name, found.grad[name], slope)
-        assert np.all(error <= 2 * found.error[name] + 1e-5 * size), (name, error, found.error)
+        assert np.all(error <= found.error[name] + 1e-5 * size), (name, error, found.error)
         assert np.all(found.error[name] <= 8 * share * size), (name, found.error[name], slope)
 
 
@@ -153,8 +153,8 @@ def test_a_check_corrects_a_loaded_solution(solved_wave, tmp_path):
     t, x = 0.3, jnp.array([0.9, -0.4])
     check = dbr.load(tmp_path / "wave.dbr", wave()).check(t, x)
     u, grad = jax.value_and_grad(wave_solution, 1)(t, x)
-    assert abs(check.u - u) < 2 * check.u_error < 4e-3
-    assert np.all(np.abs(check.grad - grad) < 2 * check.grad_error)
+    assert abs(check.u - u) < check.u_error < 2e-3
+    assert np.all(np.abs(check.grad - grad) < check.grad_error)
     assert check.grad_error.shape == (2,) and check.grad_error.max() < 2e-3
     assert solved_wave.check(1.0, x).u == pytest.approx(float(wave_solution(1.0, x)))
     with pytest.raises(dbr.InputError, match="one point"):

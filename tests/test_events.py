@@ -24,7 +24,7 @@ def affine(time, gain=1.0, shift=0.0, share=0.0):
 
 def assert_holds(solution, value, within):
     assert solution.status == "ok" and solution.y0 == pytest.approx(value, rel=within)
-    assert abs(solution.y0 - value) <= 2 * solution.error + 1e-5 * abs(value)
+    assert abs(solution.y0 - value) <= solution.error + 1e-5 * abs(value)
 
 
 @pytest.mark.core

@@ -41,7 +41,7 @@ def test_a_small_version(name, dim):
     benchmark = problems.get(name, dim=dim)
     solution = dbr.solve(benchmark.equation, dbr.Config(paths=1024, check_paths=1024))
     y0, u, gradient = errors(solution, benchmark)
-    assert y0 < 5e-3 and abs(solution.y0 - benchmark.reference) <= 3 * solution.error
+    assert y0 < 5e-3 and abs(solution.y0 - benchmark.reference) <= solution.error
     assert u < 0.03 and gradient < 0.05
     assert gradient / 4 < solution.field_error["grad"] < max(4 * gradient, 2e-3)
 

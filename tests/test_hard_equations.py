@@ -116,7 +116,7 @@ def test_a_regime_that_jumps_and_sets_the_volatility():
 def test_paths_can_pass_a_small_obstacle():
     benchmark = problems.get("small_ball")
     solution = dbr.solve(benchmark.equation, small(check_paths=20_000))
-    assert abs(solution.y0 - benchmark.reference) <= 1.5 * solution.error < 0.01
+    assert abs(solution.y0 - benchmark.reference) <= solution.error < 0.01 / 1.5
 
 
 def test_a_controlled_queue_needs_only_part_of_its_lifetime():

@@ -16,7 +16,7 @@ def test_the_reference_process_does_not_matter():
     for reference in (0.3, 2.0):
         benchmark = problems.merton_portfolio(reference)
         solution = dbr.solve(benchmark.equation, small(steps=16))
-        assert abs(solution.y0 + np.exp(-0.68)) <= 2 * solution.error < 2e-3
+        assert abs(solution.y0 + np.exp(-0.68)) <= solution.error < 1e-3
         holding = -0.6 * solution.grad(0.0, 1.0)[0] / solution.hessian(0.0, 1.0)[0, 0]
         assert holding == pytest.approx(1.2, rel=0.02)
     assert dbr.simulate(solution, 1.0, 4000).std() == pytest.approx(1.2, rel=0.05)
@@ -26,7 +26,7 @@ def test_control_of_a_volatility_needs_the_whole_hessian():
     benchmark = problems.volatility_control(dim=3)
     assert not bind(benchmark.equation).generator.diagonal
     solution = dbr.solve(benchmark.equation, small(steps=16))
-    assert abs(solution.y0 - benchmark.reference) <= 2 * solution.error < 0.03 * solution.y0
+    assert abs(solution.y0 - benchmark.reference) <= solution.error < 0.015 * solution.y0
 
 
 def test_a_driver_that_reads_the_diagonal_is_found_to():

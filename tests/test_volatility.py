@@ -34,14 +34,14 @@ def test_a_sticky_variance_as_a_plain_diffusion():
     benchmark = problems.sticky_variance()
     config = dataclasses.replace(QUICK, check_paths=9000)
     solution, x0 = dbr.solve(benchmark.equation, config), benchmark.equation.x0
-    assert abs(solution.y0 - 0.1495752) <= 1.5 * solution.error < 0.03 * solution.y0
+    assert abs(solution.y0 - 0.1495752) <= solution.error < 0.02 * solution.y0
     delta = benchmark.field(0.0, x0[None])[1][0, 0]
     assert solution.status == "ok" and solution.grad(0.0, x0)[0] == pytest.approx(delta, rel=0.03)
 
 
 def test_ten_years_far_from_fellers_condition():
     solution = dbr.solve(problems.ten_years().equation, dataclasses.replace(QUICK, steps=40))
-    assert abs(solution.y0 - 13.08467) <= 1.5 * solution.error < 0.01 * solution.y0
+    assert abs(solution.y0 - 13.08467) <= solution.error < 0.01 / 1.5 * solution.y0
 
 
 def test_many_heston_assets_have_their_moments():
@@ -100,7 +100,7 @@ def test_useless_networks_give_no_worse_than_plain_monte_carlo():
     config = small(iterations=0, without=("least_squares",), check_paths=64)
     solution = dbr.solve(wave(), config)
     plain = 2 * np.exp(-0.5) * 0.45 / 64**0.5  # g has a deviation of about 0.45.
-    assert abs(solution.y0 - wave_y0()) <= 1.5 * solution.error < plain / 20
+    assert abs(solution.y0 - wave_y0()) <= solution.error < plain / 30
 
 
 def answer(value, error):

@@ -28,6 +28,8 @@ from dbr_jax.stepping.starts import region_points
 
 _COVERED = 0.95
 _HALVED_EVERY = 4  # Rounds.
+# Later rounds start from earlier points again. A small error shows better in fewer, quieter points.
+_SETS_OF_POINTS = 7
 _NORMAL_QUANTILE = 2.05
 _DOUBT = 1.5  # Standard errors that are added to the variance that noise does not explain.
 _ACROSS_REGION = 2  # A bias at the worse points, over its mean.
@@ -75,6 +77,8 @@ class RegionCheck:
     def add_round(self, on_step: Callable[[], object]) -> None:
         at_x0 = self._at_x0
         x = region_points(at_x0.problem, self._random, at_x0.points)
+        if self.rounds >= _SETS_OF_POINTS:
+            x = self._rounds[self.rounds % _SETS_OF_POINTS].x
         sweeps = Sweeps(self._levels, starts=x)
 
         def sweep(times: np.ndarray, index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -94,10 +98,11 @@ class RegionCheck:
 
     def conclude(self, corrects: bool = True) -> RegionError:
         problem, answer, plan = self._at_x0.problem, self._answer, self._levels.plan
-        seen = _Round._make(_joined(self._rounds))
+        sets = range(min(self.rounds, _SETS_OF_POINTS))
+        seen = _Round._make(_joined([_pooled(self._rounds[i::_SETS_OF_POINTS]) for i in sets]))
         x0, low, high = fetch((problem.x0, problem.low, problem.high))
         states = np.flatnonzero((low < high) & (np.ptp(seen.x, axis=0) > 0))
-        added, of_grid = self._from_grid(seen.x, states)
+        added, of_grid, grid_noise = self._from_grid(seen.x, states)
         seen = seen._replace(error=seen.error + added)
         misses, correction, at_x0, freedom = seen.error, None, answer.correction, 0.0
         if corrects and plan.corrects and len(states) and np.isfinite(seen.error).all():
@@ -120,6 +125,7 @@ class RegionCheck:
         quantile = np.quantile(np.abs(misses), level, axis=0) * np.sqrt(own / (squares + 1e-300))
         of_fit = np.maximum(quantile, _NORMAL_QUANTILE * np.sqrt(own)) + np.abs(at_x0)
         of_grid = np.maximum(of_grid, answer.time_step)
+        of_fit = np.hypot(of_fit, _NORMAL_QUANTILE * grid_noise)
         of_fit += _ACROSS_REGION * seen.bias.mean(axis=0) + plan.profile.rounding
         size = np.sqrt(np.mean((seen.learned + seen.error) ** 2, axis=0)).max()
         worst = np.argmax(of_fit + of_grid)
@@ -129,11 +135,11 @@ class RegionCheck:
         noise_share = float(doubt[worst] / (own[worst] + 1e-300))
         return RegionError(regression, of_steps, size, correction, noise_share)
 
-    def _from_grid(self, x: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What extrapolation adds at the points x, and a bound on the error that it leaves."""
+    def _from_grid(self, x: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, ...]:
+        """What extrapolation adds at the points x, a bound on what it leaves, and its noise."""
         nothing = np.zeros(self._at_x0.problem.outputs)
         if not self._grid_errors:
-            return nothing, nothing
+            return nothing, nothing, nothing
         seen = _GridErrors._make(_joined(self._grid_errors))
         added, freedom = seen.added.mean(axis=0, keepdims=True), 0.0
         if len(states) and np.isfinite(seen.added).all():
@@ -142,7 +148,7 @@ class RegionCheck:
         share = time_step.extrapolation(self._at_x0).share
         shift = share / (1 + share) * np.sqrt(np.mean(added**2, axis=0))
         noise = np.sqrt(seen.variance.mean(axis=0) * max(freedom, 1) / len(seen.x))
-        return added, _ACROSS_REGION * (time_step.uncertain_share(self._at_x0) * shift + noise)
+        return added, _ACROSS_REGION * time_step.uncertain_share(self._at_x0) * shift, noise
 
     def _errors(self, to_come: ToCome) -> tuple[np.ndarray, np.ndarray]:
         """Of each particle's start, as `price` has them at x0, and their biases."""
@@ -161,6 +167,12 @@ class RegionCheck:
 def _mean_and_variance(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of the mean over the groups."""
     return samples.mean(axis=0), standard_error(samples) ** 2
+
+
+def _pooled(rounds: Sequence[_Round]) -> _Round:
+    """Of rounds from the same points."""
+    means = _Round._make(np.mean(arrays, axis=0) for arrays in zip(*rounds, strict=True))
+    return means._replace(variance=means.variance / len(rounds))
 
 
 def _joined(rounds: Sequence[tuple]) -> list[np.ndarray]:
