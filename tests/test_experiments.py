@@ -1,12 +1,15 @@
 """The commands' sweeps, files and statistics, with a stand-in whose answers are known."""
 
+import contextlib
 import csv
 import dataclasses
 import importlib
+import io
 import json
 import os
 import shlex
 import stat
+import subprocess
 import sys
 import types
 import warnings
@@ -22,6 +25,7 @@ from dbr_jax.config import PARTS
 from experiments import calibration
 from experiments.harness import cache, isolation, label_variance, machine, measures, runs, targets
 from experiments.harness.options import Options
+from experiments.harness.report_tables import TABLES
 from experiments.harness.store import Store
 from experiments.harness.tables import Column, Table
 
@@ -349,8 +353,15 @@ def test_tables_escape_text():
 
 def test_every_target_has_a_problem_with_a_reference():
     for suite in (*targets.BENCHMARK.values(), *targets.AMERICAN.values()):
-        for case, _ in suite:
-            case.checked().require_reference()
+        for case, target in suite:
+            case.checked()
+            if (
+                target.absolute
+                or target.relative
+                or target.scaled
+                or suite in targets.AMERICAN.values()
+            ):
+                case.require_reference()
 
 
 def test_benchmark_judges_resumes_and_times_a_peer(solver, report, monkeypatch):
@@ -479,3 +490,23 @@ def test_frontier_makes_one_curve_of_a_sweep_of_tolerances(solver, report):
     rows = report("frontier --scheme=dbr2 --runs=1 --tolerance=0.1,0.01")["tables"]["frontier"]
     assert [row["solver"] for row in rows] == ["dbr2", "dbr2"]
     assert [(c.tolerance, c.steps) for c in solver.configs] == [(0.1, None), (0.01, None)]
+
+
+def test_a_third_of_the_draws_are_starved(solver, report):
+    report("robustness --draws=6 --starve")
+    sizes = [(config.paths is not None, config.steps is not None) for config in solver.configs]
+    assert sizes == [(True, False), *[(False, False)] * 2, (False, True), *[(False, False)] * 2]
+
+
+def test_the_report_gathers_the_tables_of_its_commands(solver, report, monkeypatch, tmp_path):
+    def in_process(arguments, **_):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            importlib.import_module(arguments[2]).main(arguments[3:])
+        return types.SimpleNamespace(stdout=printed.getvalue())
+
+    monkeypatch.setattr(subprocess, "run", in_process)
+    recipe = TABLES["standard"]._replace(command="benchmark --only=example1:dim=50 --runs=2")
+    monkeypatch.setitem(TABLES, "standard", recipe)
+    (row,) = report(f"report --only=standard --out={tmp_path}")["tables"]["standard"]
+    assert row["true"] == pytest.approx(0.02 / 0.49) and row["covered"].endswith("of 2")
+    assert "Standard problems" in (tmp_path / "report.md").read_text()

@@ -8,8 +8,11 @@ import sys
 import jax
 import jax.numpy as jnp
 import pytest
+from conftest import small
 
+import dbr_jax as dbr
 from experiments import contracts, derivatives, throughput
+from experiments.harness.sobol_payoffs import CONTRACTS
 
 TINY = [
     "--dim=1",
@@ -74,3 +77,12 @@ def test_the_meter_counts_every_pass_of_a_loop():
     meter = throughput.Meter()
     meter.call(power, (jnp.eye(128), jnp.asarray(7)), passes=7)
     assert meter.flops == pytest.approx(7 * 2 * 128**3, rel=0.02)
+
+
+def test_the_payoffs_of_the_sobol_comparison_are_those_of_the_equations():
+    basket = CONTRACTS["basket"]()
+    solution = dbr.solve(basket.equation, small())
+    assert basket.by_sobol(2**12, 0)[0] == pytest.approx(solution.y0, abs=0.02)
+    price, *deltas = CONTRACTS["worst_of"]().by_sobol(2**16, 0)
+    assert price == pytest.approx(90.144, abs=0.15)
+    assert deltas == pytest.approx([0.123, 0.225, 0.260, 0.068], abs=0.03)

@@ -1,0 +1,127 @@
+"""The tables of the manual's benchmarks: the command behind each, and the columns that it shows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from experiments.harness.summaries import COLD, PEAK, PROBLEM, SECONDS, WARM
+from experiments.harness.tables import Column
+
+
+class Recipe(NamedTuple):
+    title: str
+    command: str
+    source: str  # The name of that command's table.
+    columns: Sequence[Column]
+
+
+_SOLVES = (
+    PROBLEM,
+    Column("first", "y0", ".6g"),
+    Column("true", "Error", ".3%"),
+    Column("stated", "Stated", ".3%"),
+    Column("covered", "Covered"),
+    Column("grad_error", "∇u", ".1%"),
+    Column("stated_grad_error", "Stated", ".1%"),
+    COLD._replace(spec=".0f"),
+    WARM._replace(spec=".0f"),
+    PEAK._replace(heading="GB", spec=".1f"),
+    Column("status", "Status"),
+)
+_STOPPING = (
+    PROBLEM,
+    *(Column(key, key.capitalize(), ".6g") for key in ("reference", "lower", "upper")),
+    Column("y0", "y0", ".6g"),
+    Column("total_seconds", "Seconds", ".0f"),
+)
+_FAMILIES = (
+    PROBLEM,
+    Column("seed", "Seed", "d"),
+    Column("rms", "RMS error", ".2g"),
+    Column("quantile", "95th percentile", ".2g"),
+    Column("error", "Stated", ".2g"),
+    Column("coverage", "Covered", ".0%"),
+    Column("field_error", "Error of u", ".2g"),
+    SECONDS._replace(spec=".0f"),
+)
+_DERIVATIVES = (
+    PROBLEM,
+    Column("name", "Derivative in"),
+    Column("error", "Error", ".2%"),
+    Column("bound", "Stated", ".2%"),
+    Column("coverage", "Covered", ".0%"),
+    Column("first_cost", "Cost", ".2f"),
+)
+_DRAWS = (
+    Column("group", "Kind"),
+    Column("draws", "Draws", "d"),
+    Column("raised", "Raised", "d"),
+    Column("accurate", "Within 1%", "d"),
+    Column("covered", "Covered", "d"),
+    Column("coverage", "Covered", ".0%"),
+    Column("silent_misses", "Silent misses", "d"),
+    Column("slack", "Bound / error", ".1f"),
+    Column("median_seconds", "Median s", ".0f"),
+    Column("longest_seconds", "Longest s", ".0f"),
+)
+_SOBOL = (
+    PROBLEM,
+    Column("price_error", "Price", ".4%"),
+    Column("delta_error", "Deltas", ".2%"),
+    WARM,
+    Column("sobol_seconds", "Sobol s", ".2g"),
+    Column("is_matched", "As accurate"),
+)
+_SCALING = (
+    Column("grown", "Ten times"),
+    WARM,
+    Column("time_ratio", "Time / base", ".1f"),
+    PEAK,
+    Column("memory_ratio", "Memory / base", ".1f"),
+)
+
+
+def _solves(title: str, selection: str, runs: int) -> Recipe:
+    return Recipe(title, f"benchmark {selection} --runs={runs}", "benchmark", _SOLVES)
+
+
+TABLES = {
+    "standard": _solves(
+        "Standard problems",
+        "--only=example1:dim=100,example1:dim=200,example2:dim=20,hjb:dim=100,"
+        "allen_cahn:dim=100,default_risk,two_rates",
+        3,
+    ),
+    "control": _solves("Control", "--suite=control,controlled", 3),
+    "hard": _solves("Hard problems", "--suite=densities,stiff,rare,entangled", 3),
+    "contracts": _solves("Contracts", "--suite=decisions", 3),
+    "others": _solves(
+        "Other kinds of equation",
+        "--only=book:dim=40:seed=3,heston_book,heston_put,knock_out_basket,robin_cap,"
+        "committor:radius=1.5,jump_basket,price_impact,volatility_control,hjb:dim=1000,"
+        "hjb:dim=10000",
+        1,
+    ),
+    "stopping": Recipe(
+        "Optimal stopping",
+        "american --only=max_call:dim=5:spot=100,product_put:dim=40,put:spot=40 --runs=1",
+        "american",
+        _STOPPING,
+    ),
+    "families": Recipe("Families", "families --runs=3", "families", _FAMILIES),
+    "derivatives": Recipe("Derivatives", "derivatives --runs=1", "derivatives", _DERIVATIVES),
+    "equations": Recipe("Random equations", "robustness --draws=60", "robustness", _DRAWS),
+    "starved_equations": Recipe(
+        "Random equations, a third starved",
+        "robustness --draws=50 --equation_seed=1 --starve",
+        "robustness",
+        _DRAWS,
+    ),
+    "starved_options": Recipe(
+        "Random options, a third starved",
+        "contracts --draws=50 --contract_seed=1 --starve",
+        "contracts",
+        _DRAWS,
+    ),
+    "sobol": Recipe("Beside Sobol Monte Carlo", "sobol", "sobol", _SOBOL),
+    "scaling": Recipe("Ten times each size", "scaling", "scaling", _SCALING),
+}
