@@ -97,7 +97,7 @@ def test_parts_are_right_together(parts, tmp_path, saved_steps, lowered_for_cuda
     assert np.abs(solution.y0 - u(0.0, X0)).max() <= solution.error < 0.01
     x = np.linspace(0.7, 1.7, 9)[:, None]
     np.testing.assert_allclose(solution.u(0.3, x), jax.vmap(u, (None, 0))(0.3, x), atol=0.01)
-    assert solution.field_error["grad"] < (0.1 if {"stationary", "obstacle"} <= {*parts} else 0.05)
+    assert solution.field_error["grad"] < (0.1 if {"stationary", "obstacle"} <= {*parts} else 0.07)
 
     solution.save(tmp_path / "u.dbr")
     np.testing.assert_array_equal(

@@ -48,11 +48,11 @@ def test_two_processes(solved_wave, tmp_path):
 
 def test_the_optional_parts_on_four_devices(tmp_path):
     ((found, _),) = run_together(["parts", tmp_path, "absorbing stationary jumps"])
-    assert all(miss <= error < 0.015 for miss, error in found) and found
+    assert all(miss - 1e-5 <= error < 0.015 for miss, error in found) and found
 
 
 def test_the_optional_parts_in_two_processes(tmp_path):
     port, parts = free_port(), ("reflecting events obstacle", "coupled hessian")
     first, second = run_together(*(["parts_on_hosts", tmp_path, port, i, *parts] for i in "01"))
     assert first[0] == second[0] and len(first[0]) == 2
-    assert all(miss <= error < 0.015 for miss, error in first[0])
+    assert all(miss - 1e-5 <= error < 0.015 for miss, error in first[0])

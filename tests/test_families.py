@@ -51,8 +51,8 @@ def test_a_family_is_a_jax_function_with_an_honest_error(family, tmp_path):
             for y0 in (family.y0, lambda p: exact(0, p["start"], p))
         )
         assert found == pytest.approx(true, abs=within)
-    assert family.u(0.3, 0.4, p) == pytest.approx(exact(0.3, 0.4, p), abs=5e-3)
-    assert family.grad(0.3, 0.4, p) == pytest.approx(jax.grad(exact, 1)(0.3, 0.4, p), abs=0.01)
+    assert family.u(0.3, 0.4, p) == pytest.approx(float(exact(0.3, 0.4, p)), abs=5e-3)
+    assert abs(family.grad(0.3, 0.4, p)[0] - jax.grad(exact, 1)(0.3, 0.4, p)) < 0.01
     with pytest.warns(dbr.AccuracyWarning, match=r"params\['sigma'\]"):
         family.y0(p | {"sigma": 1.2})
 

@@ -57,7 +57,7 @@ def test_a_bermudan_put_over_a_region():
 @pytest.mark.parametrize("rate", [0.06, 0.0, -0.03])
 def test_more_dates_are_worth_more(rate):
     american = dbr.solve(option(rate=rate), QUICK)
-    bermudan = dbr.solve(option(rate=rate, dates=[0.13, 0.7, 0.71]))
+    bermudan = dbr.solve(option(rate=rate, dates=[0.13, 0.7, 0.71]), dbr.Config(check_paths=8192))
     assert american.y0 >= bermudan.y0 - american.error - bermudan.error
     assert bermudan.y0 >= european(36, rate, -1) - bermudan.error
     if rate <= 0:  # Early exercise then never pays.

@@ -15,6 +15,7 @@ class SweepMeans(NamedTuple):
     lower: np.ndarray  # u(0, x0), for a holder who waits at t = 0 and then follows the policy.
     upper: np.ndarray  # Its dual bound.
     learned: np.ndarray  # The model's own value at x0.
+    lone_path: np.ndarray  # The most that one particle adds to `lower`.
     gap_size: np.ndarray  # These four are as in `induction.ToCome`.
     margin: np.ndarray
     margin_size: np.ndarray
@@ -100,6 +101,8 @@ class Accumulators:
             lower=lower,
             upper=lower + totals.pop("gap"),
             learned=learned,
+            lone_path=np.abs(to_come.residuals - (lower - learned)[:, None]).max(axis=1)
+            / history.shape[1],
             error_variance=whole,
             recent_variance=recent,
             recent_noise=noise / history.shape[1],

@@ -37,9 +37,8 @@ def limit(sweeps: Sweeps) -> tuple[np.ndarray, np.ndarray]:
     noise = rule.share * np.hypot(*map(standard_error, samples))
     error = _of_higher_order(plan) * beyond_noise(shift, noise)
     if problem.dynamics.is_skewed or problem.traits.first_order:
-        error += 2 * beyond_noise(
-            shift, 2 * noise
-        )  # An error of first order leaves twice the shift.
+        # An error of first order leaves twice the shift, even where noise hides that.
+        error += 2 * np.maximum(beyond_noise(shift, 2 * noise), noise * problem.dynamics.is_skewed)
     return value, error if problem.dynamics.is_skewed else error + _forward_bias(sweeps)
 
 

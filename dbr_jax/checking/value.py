@@ -39,6 +39,8 @@ def corrected(sweeps: Sweeps) -> Answer:
     profile, problem, fine = sweeps.plan.profile, sweeps.problem, sweeps.fine
     learned, (value, step_error) = fine.learned.mean(axis=0), time_step.limit(sweeps)
     sampling = student_factor(len(fine.lower)) * time_step.limit_error(sweeps, fine.lower)
+    # Residuals have heavy tails, and Student's interval is too short when a sample lacks them.
+    sampling += fine.lone_path.max(axis=0) / len(fine.lower)
     from_grid, from_fit = _WEIGHT_ERROR * sweeps.halves_steps * _causes(sweeps, learned, value)
     regression = fine.remainder.mean(axis=0) + from_fit + profile.unseen + profile.rounding
     regression += _ROUNDINGS * np.finfo(problem.x0.dtype).eps * np.abs(value)

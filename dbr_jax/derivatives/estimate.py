@@ -42,8 +42,6 @@ _PER_PATH_STEP = 4  # In evaluations of u.
 _WIDENING = 1.5  # Of the kernel at discontinuities, which multiplies its bias by five.
 _DATES_ERROR = 4  # A derivative's share of error beside the price's, where dates are not measured.
 _TILTS = (1.5, 5.0)  # In deviations. Plain paths cover a smaller one, and a larger is not believed.
-# Times the number of steps: the bias of a process that reads u, which fewer dates do not resolve.
-_OF_FIRST_ORDER = 0.5
 _ROUNDINGS = 64
 _OUTLIVING = 2e-3  # Of a stationary problem: the share of paths that the sweep leaves unfinished.
 
@@ -76,14 +74,20 @@ def differentiate(
     watched = find_watched(numbers, lambda: fine.sample(noise_with(np.zeros(problem.noises))))
     fine = dataclasses.replace(fine, watched=watched)
     tilt = _tilt(*fine.first_guess(count), plan, times[-1] - start)
-    noise = noise_with(tilt if answer.tilt is None or start else answer.tilt)
+    tilt = tilt if answer.tilt is None or start else answer.tilt
+    # So many deviations out, the density changes over that fraction of one.
+    width = 1 / max(float(np.linalg.norm(tilt)) * (times[-1] - start) ** 0.5 / _TILTS[0], 1)
+    noise, fine = (
+        noise_with(tilt),
+        dataclasses.replace(fine, disturbance=Disturbance(0.0, 0.0, width)),
+    )
     coarse = disturbed = fine
     if grids.coarse is not None:
         times, learned = motion.among(grids.coarse), fewer_dates or learned
         coarse = disturbed = dataclasses.replace(fine, times=times, levels=learned)
     if any(fine.watched) or plan.decides or reads_learned_u(numbers, plan):
         disturbed = dataclasses.replace(
-            coarse, disturbance=Disturbance(errors.u, errors.grad, _WIDENING)
+            coarse, disturbance=Disturbance(errors.u, errors.grad, _WIDENING * width)
         )
 
     steps = len(fine.times) + (coarse is not fine) * len(coarse.times)
@@ -97,8 +101,6 @@ def differentiate(
     rounding = _ROUNDINGS * np.finfo(problem.x0.dtype).eps
     rounding += _OUTLIVING * problem.is_stationary
     estimate = estimate.with_relative_bias("rounding", rounding + _LONE_PATHS / (count * done**0.5))
-    if problem.traits.reads_solution and fewer_dates is not None:
-        estimate = estimate.with_relative_bias("process", _OF_FIRST_ORDER / len(fine.times))
     return _beyond_dates(estimate, plan) if plan.american and fewer_dates is None else estimate
 
 
