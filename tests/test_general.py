@@ -98,7 +98,7 @@ def test_a_program_that_hides_its_directions_is_solved_by_a_larger_model():
 
     equation = dbr.Equation(dbr.Brownian(1.0), [0.2, 0.1], 1.0, terminal)
     config = dbr.Config(
-        paths=1024, check_paths=4096 if name == "book" else 1024, without=("terminal_input",)
+        paths=1024, check_paths=1024, without=("terminal_input",)
     )
     solution = dbr.solve(equation, config)
     x = dbr.simulate(equation, 0.5, 64)

@@ -46,8 +46,9 @@ def choose_grids(numbers: Numbers, plan: Plan, start: float, fewer_dates: Plan |
     since = places - np.maximum.accumulate(places * needed)
     fine, coarse = times, times[since % 2 == 0]
     rate = max(plan.profile.remainder_rate / _STIFFEST, _FEWEST / (times[-1] - start))
-    # Where the process reads u, errors of first and second order can cancel on a coarser grid.
-    is_too_coarse = problem.traits.reads_solution or rate * np.diff(coarse).max() > 1
+    # Where u steers the paths, errors of different orders can cancel on a coarser grid.
+    is_steered = problem.traits.reads_solution or (problem.reads_z and not plan.profile.linear)
+    is_too_coarse = is_steered or rate * np.diff(coarse).max() > 1
     if len(coarse) > _THIN_ENOUGH * len(fine) or is_too_coarse:
         parts = np.clip(np.ceil(rate * np.diff(times)), 1, _MOST_PARTS).astype(int)
         steps = zip(times, times[1:], parts, strict=False)
