@@ -12,7 +12,7 @@ import numpy as np
 from dbr_jax import validation
 from dbr_jax.arrays import Array, Batch, Flag, Noise, Scalar, State, Value
 from dbr_jax.equation import TIME_ROUNDING
-from dbr_jax.errors import InputError
+from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
@@ -60,8 +60,14 @@ class Walk(NamedTuple):
                 jumps_per_step = max(jumps_per_step, jumps)
                 if index in places:
                     kept[index] = fetch(walkers._replace(path=Path(walkers.path.x, None, None)))
-            if jumps_per_step * _STEPS_PER_JUMP <= 2:
+            is_finite = np.isfinite(fetch(walkers.path.x)).all()
+            if jumps_per_step * _STEPS_PER_JUMP <= 2 and (is_finite or parts > 1):
                 break
+        if self.waiting is not None and not is_finite:
+            raise SolverError(
+                "some paths blew up under the learned policy, which is poor where they went. "
+                "Solve with a `field_tolerance`, or give the action finite `bounds`"
+            )
         each = [kept[place] for place in places]
         return jax.tree.map(lambda *arrays: np.stack(arrays, axis=1), *each), fetch(walkers)
 

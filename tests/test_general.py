@@ -97,9 +97,7 @@ def test_a_program_that_hides_its_directions_is_solved_by_a_larger_model():
         return jax.lax.cond(True, lambda x: jnp.cos(x[0] + x[1]) + jnp.cos(x[0] - x[1]), jnp.sum, x)
 
     equation = dbr.Equation(dbr.Brownian(1.0), [0.2, 0.1], 1.0, terminal)
-    config = dbr.Config(
-        paths=1024, check_paths=1024, without=("terminal_input",)
-    )
+    config = dbr.Config(paths=1024, check_paths=1024, without=("terminal_input",))
     solution = dbr.solve(equation, config)
     x = dbr.simulate(equation, 0.5, 64)
     exact = 2 * np.exp(-0.5) * np.cos(x[:, 0]) * np.cos(x[:, 1])
