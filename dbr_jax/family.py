@@ -79,7 +79,9 @@ class Family:
         )
 
     def _evaluate(self, name: str, t: Any, x: Any, params: Any) -> jax.Array:
-        states, dim, central = self._states(name, params), self._joint.dim, self._joint.central
+        states = self._states(name, params)
+        dim = self._joint.dim
+        central = self._joint.central
         x = jnp.asarray(x if validation.is_traced(x) else validation.finite_array("x", x), float)
         x = x[..., None] if dim == 1 and x.shape[-1:] != (1,) else x
         if x.shape[-1:] != (dim,):

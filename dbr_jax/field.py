@@ -74,7 +74,8 @@ class Field(struct.PyTreeNode):
         return jnp.where(self._is_known(t, x), slope, learned)
 
     def z(self, t: Scalar, x: State) -> Z:
-        problem, u = self.scheme.problem, value_and_jacobian(functools.partial(self.u, t), x)
+        problem = self.scheme.problem
+        u = value_and_jacobian(functools.partial(self.u, t), x)
         slope = problem.dynamics.coefficients(t, x, *u)[2]
         if problem.traits.reads_solution and problem.traits.has_actions:
             own = problem.generator.follow(problem, functools.partial(self.u, t), t, x, u.value)[0]
@@ -93,7 +94,9 @@ class Field(struct.PyTreeNode):
 
     def exercise(self, t: Scalar, x: State) -> Flag:
         """For a system, of each component."""
-        problem, choice, y = self.scheme.problem, self._choice(t, x), self.waiting(t, x)
+        problem = self.scheme.problem
+        choice = self._choice(t, x)
+        y = self.waiting(t, x)
         stops = jnp.zeros(len(y), bool)
         if choice is not None and choice.offer is not None:
             stops = (choice.offer >= y) & (problem.decide(choice, y) == choice.offer)
@@ -102,10 +105,8 @@ class Field(struct.PyTreeNode):
     def in_region(self, t: Scalar, x: State) -> Flag:
         index, lateness = self._locate(t)
         index = jnp.minimum(index + (lateness > 0), len(self.times) - 2)
-        extent, problem = (
-            jax.tree.map(lambda array: array[index], self.extents),
-            self.scheme.problem,
-        )
+        extent = jax.tree.map(lambda array: array[index], self.extents)
+        problem = self.scheme.problem
         is_known = self._at_horizon(t) | problem.land(t, x, x).is_lost
         return (extent.contains(problem.chart, x) | is_known) & problem.admits(x)
 

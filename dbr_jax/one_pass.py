@@ -155,7 +155,9 @@ class Pass:
 
     def _with_constant(self, levels: Levels, record: Record) -> tuple[Levels, Record]:
         """Adds to a stationary u the constant that a short pass leaves out."""
-        sweeps, times, zeros = Sweeps(levels), self.plan.times, np.zeros(self.problem.outputs)
+        sweeps = Sweeps(levels)
+        times = self.plan.times
+        zeros = np.zeros(self.problem.outputs)
         on_step = functools.partial(self._spend, sweeps.step_work, can_stop=True)
         with self.timings.of("check"), self.progress.stage("settling", len(times) - 1):
             means = sweeps.sweep(times, (0, 2), on_step, zeros, zeros)

@@ -75,7 +75,8 @@ class Solver:
             attempt += 1
             plan = self._decide_plan(choose, attempt)
         if self._best is None and optima is not None and self._first is not None:
-            self._best, controller.is_cut_short = self._pass(self._first).expand(optima), True
+            self._best = self._pass(self._first).expand(optima)
+            controller.is_cut_short = True
         if (best := self._best) is None:
             raise failure
         if self.problem.traits.reads_solution and not self.asked.has_tolerance:

@@ -48,7 +48,8 @@ def sample_paths(
     wanted = np.atleast_1d(
         walks.checked_times("times", times, np.inf if is_stationary else plan.times[-1])
     )
-    count, seed = validation.whole_number("paths", count), validation.whole_number("seed", seed, 0)
+    count = validation.whole_number("paths", count)
+    seed = validation.whole_number("seed", seed, 0)
     if is_stationary:
         plan = plan.lasting(max(plan.horizon, plan.times[-1], wanted.max()))
     is_exact = not (halves_steps(problem, plan.profile) or problem.traits.has_actions)

@@ -55,9 +55,11 @@ def sample(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points of `simulate`, and which have been absorbed. `u(t, x)` must be a pytree."""
     wanted = walks.checked_times("t", t, equation.horizon)
-    count, seed = validation.whole_number("paths", paths), validation.whole_number("seed", seed, 0)
+    count = validation.whole_number("paths", paths)
+    seed = validation.whole_number("seed", seed, 0)
     reached = wanted.max() + TIME_ROUNDING * horizon_of(equation)
-    knots, traits = np.array([0, *(d for d in schedule(equation) if d <= reached)]), problem.traits
+    knots = np.array([0, *(d for d in schedule(equation) if d <= reached)])
+    traits = problem.traits
     follows_u = (traits.reads_solution or traits.has_actions) and u is not None
     is_exact = problem.dynamics.exact and not (
         traits.first_order or traits.is_nonlocal or follows_u

@@ -177,7 +177,8 @@ class Solution:
                 u = self._evaluator.at("u", t, x).astype(float)
                 arrays: tuple[np.ndarray, ...] = (u, grad, 0 * u, 0 * grad)
             else:
-                learned, answer = levels_of(self._problem, self._record), self._whole_answer()
+                learned = levels_of(self._problem, self._record)
+                answer = self._whole_answer()
                 arrays = results.check_point(self._problem, learned, answer, float(t), x, grad)
         shaped = [a if self._problem.shape else a[0] if a.ndim > 1 else float(a[0]) for a in arrays]
         return Check(*self._guard("check", shaped))

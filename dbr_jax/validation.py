@@ -65,7 +65,8 @@ def primal(name: str, value: Any) -> Any:
 
 def parameter(name: str, value: Any) -> np.ndarray:
     """`finite_array` for a number of the equation, by which the user may differentiate."""
-    array, limits = finite_array(name, primal(name, value)), jnp.finfo(jnp.result_type(float))
+    array = finite_array(name, primal(name, value))
+    limits = jnp.finfo(jnp.result_type(float))
     if (largest := np.abs(array).max(initial=0)) > float(limits.max):
         raise InputError(
             f"`{name}` holds {largest:g}, which is too large for {limits.dtype}. Change its unit, "

@@ -73,7 +73,8 @@ class Walk(NamedTuple):
 
     def _run(self, count: int, seed: int, parts: int) -> Iterator[tuple[Walker, float]]:
         """After each time's instant, with the mean number of jumps in a part of the last step."""
-        problem, random = LOCAL.put(self.problem), Random(LOCAL, seed, Stream.SIMULATION)
+        problem = LOCAL.put(self.problem)
+        random = Random(LOCAL, seed, Stream.SIMULATION)
         u, waiting = LOCAL.put((self.u, self.waiting))
         n, last_h, jumps = problem.outputs * (waiting is not None), 0.0, 0.0
         start = Walker(
@@ -206,7 +207,8 @@ def _cross(
     def at(walker: Walker) -> Walker:
         before = instant.time - 2 * TIME_ROUNDING * problem.horizon * (last_h > 0)
         path, _, total, is_affine = _follow(problem, u, before, last_h, walker)[2]
-        crossing, is_lost = (found := problem.cross(instant, path.x)), found.landing.is_lost
+        crossing = (found := problem.cross(instant, path.x))
+        is_lost = found.landing.is_lost
         path = path._replace(x=jnp.where(is_lost, crossing.spot, crossing.x))
         if waiting is None:
             return _unless_ended(walker, Walker(path, ~is_lost, total, is_affine))

@@ -67,7 +67,8 @@ def _bounds(solved: Solved) -> Record:
 
 
 def _greeks(solved: Solved) -> Record:
-    tree, x0 = problems.put_greeks(**solved.case.parameters), solved.benchmark.equation.x0
+    tree = problems.put_greeks(**solved.case.parameters)
+    x0 = solved.benchmark.equation.x0
     delta = np.asarray(solved.solution.grad(0.0, x0)).item()
     gamma = np.asarray(solved.solution.hessian(0.0, x0)).item()
     errors = {"delta_error": abs(delta - tree.delta), "gamma_error": abs(gamma / tree.gamma - 1)}

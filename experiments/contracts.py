@@ -64,7 +64,8 @@ def statistics(records: Sequence[Record]) -> Row:
         np.array([record[key] for record in done], float)
         for key in ("true_error", "error", "reference_error", "reference", "seconds")
     )
-    is_ok, size = np.array([record["status"] == "ok" for record in done]), np.abs(size) + 1e-300
+    is_ok = np.array([record["status"] == "ok" for record in done])
+    size = np.abs(size) + 1e-300
     row |= {
         "coverage": float(np.sum(true <= bound + doubt) / len(records)),
         "strict_coverage": float(np.sum(true <= bound) / len(records)),

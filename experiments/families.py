@@ -66,7 +66,8 @@ def _stacked(drawn: list[families.Params]) -> families.Params:
 def _field_error(benchmark: families.FamilyBenchmark, family: dbr.Family) -> float | None:
     if benchmark.exact is None:
         return None
-    random, equation = np.random.default_rng(_FRESH_SEED), benchmark.make(benchmark.low)
+    random = np.random.default_rng(_FRESH_SEED)
+    equation = benchmark.make(benchmark.low)
     assert equation.region is not None
     drawn = [benchmark.draw(random) for _ in range(_FIELD_POINTS)]
     t = equation.horizon * random.random(_FIELD_POINTS)
@@ -109,9 +110,7 @@ def _define() -> Options:
 
 def _body(study: Study) -> None:
     options, rows = study.options, list[Row]()
-    settings, *others = options.sweep()
-    if others or options.given("dim"):
-        raise dbr.InputError("this takes one value for each setting, and no --dim")
+    settings = options.single_setting()
     for name in options.only:
         for seed in options.seeds():
             arguments = (name, settings | {"seed": seed}, options.points)

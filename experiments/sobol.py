@@ -89,9 +89,7 @@ def _define() -> Options:
 
 def _body(study: Study) -> None:
     options, rows = study.options, list[Row]()
-    settings, *others = options.sweep()
-    if others or options.given("dim"):
-        raise dbr.InputError("this takes one value for each setting, and no --dim")
+    settings = options.single_setting()
     for name in options.only:
         given = (name, [settings | {"seed": seed} for seed in options.seeds()], options.power)
         record = study.remember(name, given, functools.partial(_compare, *given))

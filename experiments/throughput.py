@@ -85,7 +85,8 @@ def _metered_solve(solved: Solved) -> Record:
         if name == "fit_weights":
             part, passes = "fitting", int(arguments[-1])
         elif name == "make_labels":
-            part, passes = "labels", 1 if arguments[0].layout.whole_blocks else len(arguments[-1])
+            part = "labels"
+            passes = 1 if arguments[0].layout.whole_blocks else len(arguments[-1])
         elif name.startswith("fit_"):
             part = "least_squares"
         return (

@@ -93,8 +93,11 @@ def _sweep(
 ) -> tuple[np.ndarray, float]:
     """The logarithm of each group's mean, and the usual variance that a step adds to a weight's."""
     layout, levels, aversion = sweeps.layout, sweeps.levels, sweeps.plan.profile.aversion
-    random, x = Random(layout, sweeps.plan.config.seed, Stream.PLAIN, round_), sweeps.start.x
-    shape, groups, problem = x.shape[:2], np.arange(GROUPS)[:, None], sweeps.problem.without_payoffs
+    random = Random(layout, sweeps.plan.config.seed, Stream.PLAIN, round_)
+    x = sweeps.start.x
+    shape = x.shape[:2]
+    groups = np.arange(GROUPS)[:, None]
+    problem = sweeps.problem.without_payoffs
     u = levels.leaving(0.0).expand(x)
     twist = -aversion * fetch(u.value)[..., 0].astype(float)
     weights, variances = twist, []

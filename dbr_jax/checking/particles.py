@@ -146,7 +146,8 @@ def resample(
     interest = _LEAST_INTEREST + lead_share * steepness / (steepness.mean(1, keepdims=True) + 1e-30)
     shares = interest * sizes.astype(float) + 1e-30
     shares /= shares.sum(axis=1, keepdims=True)
-    ancestors, factors = np.tile(np.arange(count), (len(sizes), 1)), np.ones(sizes.shape)
+    ancestors = np.tile(np.arange(count), (len(sizes), 1))
+    factors = np.ones(sizes.shape)
     for group in np.flatnonzero(count * np.sum(shares**2, axis=1) > _UNEVEN):
         marks = (np.arange(count) + random.random()) / count
         ancestors[group] = np.searchsorted(np.cumsum(shares[group]), marks).clip(max=count - 1)

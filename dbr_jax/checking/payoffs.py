@@ -54,7 +54,8 @@ class Payoffs:
                     given = LOCAL.put((*clock, np.array([first, second][: self.halves], float)))
                     grids[grid] = _step(problem.without_payoffs, *given, *drawn, *grids[grid])
                 if date:
-                    (paths, total), instant = grids[grid], LOCAL.put(Instant(end, date))
+                    paths, total = grids[grid]
+                    instant = LOCAL.put(Instant(end, date))
                     crossing = cross_paths(problem, instant, paths.x)
                     passed[grid].append((instant, crossing.for_values(), paths.weight, total))
                     start, nothing = self._start

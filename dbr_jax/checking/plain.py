@@ -47,10 +47,8 @@ def solve(
     if answer.error < min(expected, _POOR * plan.profile.spread + plan.profile.magnitude):
         return None, 0.0
 
-    random, shape = (
-        Random(LOCAL, plan.config.seed, Stream.PLAIN),
-        (collect.halves, pairs, problem.noises),
-    )
+    random = Random(LOCAL, plan.config.seed, Stream.PLAIN)
+    shape = (collect.halves, pairs, problem.noises)
 
     def batch() -> np.ndarray:
         return collect((random.normals(*shape), None) for _ in range(collect.steps)).mean(axis=1)

@@ -102,10 +102,8 @@ class _Sampler:
         numbers = grid.steps * grid.halves * problem.noises
         self._count = int(np.clip(2 ** int(np.log2(_NUMBERS / numbers)), *_PARTICLES))
         self._payoffs = payoffs.Payoffs(problem, plan, self._count)
-        self._horizon, lengths = (
-            grid.times[-1],
-            np.diff(grid.times).repeat(grid.halves) / grid.halves,
-        )
+        self._horizon = grid.times[-1]
+        lengths = np.diff(grid.times).repeat(grid.halves) / grid.halves
         left = 1 - (np.cumsum(lengths) - lengths / 2) / self._horizon
         # A process that forgets is best pushed at the end.
         memory = plan.profile.process_rate * self._horizon
@@ -153,7 +151,10 @@ class _Sampler:
         def log_ratio(particles: _Particles) -> np.ndarray:
             return particles.log_target - proposal.log_density(particles.coordinates)
 
-        power, log_mean, step, mean = 0.0, 0.0, 0.7, np.zeros(particles.payoffs.shape[1:])
+        power = 0.0
+        log_mean = 0.0
+        step = 0.7
+        mean = np.zeros(particles.payoffs.shape[1:])
         for stage in range(_MOST_STAGES if particles.sizes.any() else 0):
             ratios, left = log_ratio(particles), 1 - power
             rise = left if stage == _MOST_STAGES - 1 else _next_rise(ratios, left)

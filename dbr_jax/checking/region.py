@@ -31,7 +31,7 @@ _HALVED_EVERY = 4  # Rounds.
 # Later rounds start from earlier points again. A small error shows better in fewer, quieter points.
 _SETS_OF_POINTS = 7
 _NORMAL_QUANTILE = 2.05
-_DOUBT = 1.5  # Standard errors that are added to the variance that noise does not explain.
+_ALLOWANCE = 1.5  # Standard errors that are added to the variance that noise does not explain.
 _ACROSS_REGION = 2  # A bias at the worse points, over its mean.
 _ERROR_OF_DATES = 0.25  # Of the margin, unless the sweeps at x0 measured it.
 _RESOLVED, _LEAST_FREEDOM = 1, 4  # Dimensions of a region, and degrees of freedom of its error.
@@ -114,12 +114,12 @@ class RegionCheck:
             at_x0 = answer.correction - (correction.features(x0[None], np) @ correction.weights)[0]
 
         squares, noise = np.mean(misses**2, axis=0), seen.variance.mean(axis=0)
-        doubt = _DOUBT * standard_error(misses**2 - seen.variance)
-        own = np.minimum(np.maximum(squares - noise, 0) + doubt, squares)
+        allowance = _ALLOWANCE * standard_error(misses**2 - seen.variance)
+        own = np.minimum(np.maximum(squares - noise, 0) + allowance, squares)
         if correction is not None and len(states) <= _RESOLVED:
             # The points are so dense that the fit could follow any error, and adds only its noise.
             fit_noise = _ACROSS_REGION * noise * max(freedom, _LEAST_FREEDOM) / len(misses)
-            own = np.minimum(own, np.maximum(squares - noise - doubt, 0) + fit_noise)
+            own = np.minimum(own, np.maximum(squares - noise - allowance, 0) + fit_noise)
         # The quantile of a few hundred points is itself uncertain.
         level = min(_COVERED + 2 * np.sqrt(_COVERED * (1 - _COVERED) / len(misses)), 1)
         quantile = np.quantile(np.abs(misses), level, axis=0) * np.sqrt(own / (squares + 1e-300))
@@ -132,7 +132,7 @@ class RegionCheck:
         rounding = np.finfo(np.float32).eps * size * GROUPS
         parts = np.nan_to_num([of_fit[worst] + rounding, of_grid[worst], size], nan=np.inf)
         regression, of_steps, size = parts.tolist()
-        noise_share = float(doubt[worst] / (own[worst] + 1e-300))
+        noise_share = float(allowance[worst] / (own[worst] + 1e-300))
         return RegionError(regression, of_steps, size, correction, noise_share)
 
     def _from_grid(self, x: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -157,10 +157,8 @@ class RegionCheck:
         bias = to_come.remainder + to_come.gap_size / 2
         if plan.american:
             share = usual_loss(plan.profile.lacks_smooth_pasting)
-            error, bias = (
-                error + share * to_come.margin,
-                bias + _ERROR_OF_DATES * share * to_come.margin_size,
-            )
+            error = error + share * to_come.margin
+            bias = bias + _ERROR_OF_DATES * share * to_come.margin_size
         return error, bias
 
 

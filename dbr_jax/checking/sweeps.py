@@ -41,11 +41,9 @@ class Sweeps:
         """Each group starts from `starts`, (points, d), in place of x0."""
         self.keeps_places = starts is not None or levels.scheme.problem.traits.decides
         self.levels, self.fewer_dates = levels, fewer_dates
-        self.problem, self.plan, self.layout = (
-            levels.scheme.problem,
-            levels.plan,
-            levels.scheme.layout,
-        )
+        self.problem = levels.scheme.problem
+        self.plan = levels.plan
+        self.layout = levels.scheme.layout
         problem, plan, devices = self.problem, self.plan, self.layout.device_count
         self.halves_steps = halves_steps(problem, plan.profile)
         points = min(plan.check.points, math.ceil((plan.config.check_paths or 10**9) / GROUPS))
@@ -102,7 +100,9 @@ class Sweeps:
         return np.sqrt(variance / 2 + bias**2 / 3), np.sqrt(variance / self.plan.times[-1])
 
     def add_round(self, on_step: Callable[[], object] = lambda: None) -> None:
-        times, round_, no_error = self.plan.times, self.rounds, np.zeros(self.problem.outputs)
+        times = self.plan.times
+        round_ = self.rounds
+        no_error = np.zeros(self.problem.outputs)
         if not self.halves_steps or round_ % _COARSE_EVERY == 0:
             self._coarse.append(self.sweep(times, (round_, 0), on_step, no_error, no_error))
         if self.halves_steps or (self.plan.takes_offsets and not round_):
@@ -184,9 +184,12 @@ class _Sweep:
         problem, plan, layout = sweeps.problem, sweeps.plan, sweeps.layout
         index = int(np.searchsorted(plan.times, t))
         is_on_grid = starts_step and index > 0 and plan.times[index] == t
-        date, may_stop = plan.dates[index] * is_on_grid, bool(plan.exercise[index] and is_on_grid)
+        date = plan.dates[index] * is_on_grid
+        may_stop = bool(plan.exercise[index] and is_on_grid)
         instant = layout.put(Instant(t, date, may_stop, floor=plan.floor))
-        crossing, is_lost, decides = None, None, may_stop or bool(date and problem.traits.updates)
+        crossing = None
+        is_lost = None
+        decides = may_stop or bool(date and problem.traits.updates)
         if decides or (date and problem.traits.moves_state):
             crossing = cross_paths(problem, instant, paths.x)
             paths = paths._replace(x=crossing.x)
@@ -194,14 +197,10 @@ class _Sweep:
             is_lost = np.zeros(self._shape, bool) if crossing is None else crossing.landing.is_lost
 
         here, stencil = sweeps.levels.guide(t, step_h)
-        u, hessian = (
-            here.expand(paths.x),
-            problem.generator.hessian(problem, here, stencil, paths.x),
-        )
-        draws, move = (
-            self._draw(starts_step),
-            layout.put(Move(t, h, self._last_h, step_h, decides, self._errors)),
-        )
+        u = here.expand(paths.x)
+        hessian = problem.generator.hessian(problem, here, stencil, paths.x)
+        draws = self._draw(starts_step)
+        move = layout.put(Move(t, h, self._last_h, step_h, decides, self._errors))
         self._paths, start, seen = particles.advance(
             layout, problem.without_payoffs, sweeps.cloud, move, paths, u, hessian, is_lost, draws
         )
@@ -218,12 +217,14 @@ class _Sweep:
     def _draw(self, may_resample: bool) -> Draws:
         """Particles are sorted along the leading direction, for the lattice and for resampling."""
         problem, random, seen = self._sweeps.problem, self._random, self._seen
-        ancestors, factors = np.tile(np.arange(self._shape[1]), (GROUPS, 1)), np.ones(self._shape)
+        ancestors = np.tile(np.arange(self._shape[1]), (GROUPS, 1))
+        factors = np.ones(self._shape)
         along = particles.lattice(random.host, self._shape)
         if seen is not None and self._sweeps.keeps_places:
             np.put_along_axis(along, np.argsort(seen.position, axis=1), along.copy(), axis=1)
         elif seen is not None:
-            groups, ancestors = np.arange(GROUPS)[:, None], np.argsort(seen.position, axis=1)
+            groups = np.arange(GROUPS)[:, None]
+            ancestors = np.argsort(seen.position, axis=1)
             is_uneven = problem.is_driven or problem.dynamics.is_skewed or problem.traits.ends_paths
             if may_resample and is_uneven:
                 sizes, steepness = (

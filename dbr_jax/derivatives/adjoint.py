@@ -59,7 +59,8 @@ class Adjoint:
     def first_guess(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The learned y and z at the start. A batch's `count` reuses its programs."""
         problem, random = self.numbers.problem, Random(LOCAL, 0)
-        paths, dw = step.start(problem, np.ones(count)), np.zeros((count, problem.noises))
+        paths = step.start(problem, np.ones(count))
+        dw = np.zeros((count, problem.noises))
         guess = self._step(0, paths, dw, random)[1].leaving
         return fetch(guess.y)[0], fetch(guess.z)[0]
 
@@ -77,7 +78,9 @@ class Adjoint:
         return dict(zip(("t", "h", "x", "dw", "y", "z"), columns, strict=True))
 
     def _forward(self, noise: Noise, batch: int) -> tuple[step.PaidPath, list[Any], list[Any]]:
-        paths, history, margins = step.start(self.numbers.problem, noise.weights(batch)), [], []
+        paths = step.start(self.numbers.problem, noise.weights(batch))
+        history = []
+        margins = []
         random = noise.others(batch)
         for index, dw in enumerate(noise.increments(batch, self.times)):
             moved, held, margin = self._step(index, paths, dw, random)
@@ -90,7 +93,10 @@ class Adjoint:
         self, index: int, paths: step.PaidPath, dw: Array, random: Random
     ) -> tuple[step.PaidPath, step.Held, Batch]:
         problem, (point, u, has_payoff), x = self.numbers.problem, self._points[index], paths.path.x
-        disturbance, count, sites, normals = LOCAL.put(self.disturbance), len(x), None, None
+        disturbance = LOCAL.put(self.disturbance)
+        count = len(x)
+        sites = None
+        normals = None
         if self.watched.driver or (self.watched.payoffs and has_payoff):
             normals = random.normals(count, draws_per_site(problem.dynamics, problem.dim))
         if self.watched.payoffs and has_payoff:

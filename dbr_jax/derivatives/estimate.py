@@ -77,10 +77,8 @@ def differentiate(
     tilt = tilt if answer.tilt is None or start else answer.tilt
     # So many deviations out, the density changes over that fraction of one.
     width = 1 / max(float(np.linalg.norm(tilt)) * (times[-1] - start) ** 0.5 / _TILTS[0], 1)
-    noise, fine = (
-        noise_with(tilt),
-        dataclasses.replace(fine, disturbance=Disturbance(0.0, 0.0, width)),
-    )
+    noise = noise_with(tilt)
+    fine = dataclasses.replace(fine, disturbance=Disturbance(0.0, 0.0, width))
     coarse = disturbed = fine
     if grids.coarse is not None:
         times, learned = motion.among(grids.coarse), fewer_dates or learned

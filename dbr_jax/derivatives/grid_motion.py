@@ -63,7 +63,8 @@ class GridMotion:
         self, slopes: list[Array], times: np.ndarray, in_times: np.ndarray
     ) -> list[Array]:
         """Adds what passes through the grid, whose times have the derivatives `in_times`."""
-        slopes, knots = [*slopes, np.zeros((in_times.shape[1], self.dates))], sorted(self.motions)
+        slopes = [*slopes, np.zeros((in_times.shape[1], self.dates))]
+        knots = sorted(self.motions)
         for knot, motion in self.motions.items():
             if motion is not None:
                 slope = np.interp(times, knots, np.equal(knots, knot)) @ in_times

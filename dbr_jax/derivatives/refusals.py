@@ -41,10 +41,8 @@ def find_watched(numbers: Numbers, sample: Callable[[], Arguments]) -> Watched:
 
     `sample` gives points of the paths, as arrays named t, h, x, dw, y and z.
     """
-    sample, pairs = (
-        functools.cache(sample),
-        zip(fetch(numbers.problem).functions, numbers.marks.functions, strict=True),
-    )
+    sample = functools.cache(sample)
+    pairs = zip(fetch(numbers.problem).functions, numbers.marks.functions, strict=True)
     roles = {function.role for function, marked in pairs if _vet(function, marked.traced, sample)}
     if Role.EXIT_VALUE in roles and _exits_are_discontinuous(numbers.problem, sample()):
         raise InputError(
@@ -112,7 +110,8 @@ def _is_discontinuous(
 ) -> bool:
     count = len(points["x"])
     columns = [array.reshape(count, -1).astype(float) for array in points.values()]
-    packed, widths = np.concatenate(columns, axis=1), [column.shape[1] for column in columns]
+    packed = np.concatenate(columns, axis=1)
+    widths = [column.shape[1] for column in columns]
     is_varied = np.repeat([name in varied for name in points], widths)
     packed = np.where(is_varied, packed, packed[count // 2])
 

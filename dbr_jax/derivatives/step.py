@@ -120,10 +120,8 @@ def locate_payoff_sites(
     problem: Problem, point: GridPoint, disturbance: Disturbance, x: Batch, normals: Batch
 ) -> tuple[Site, Crossing]:
     """Sites that still lack the size of their discontinuity, and what happens on their sides."""
-    smoothness, levels = (
-        _smoothness(problem, point, disturbance, x),
-        functools.partial(_payoff_switches, problem, point),
-    )
+    smoothness = _smoothness(problem, point, disturbance, x)
+    levels = functools.partial(_payoff_switches, problem, point)
 
     def at(x: State, normals: jax.Array) -> tuple[Site, Crossing]:
         site, sides = discontinuities.locate(
@@ -163,11 +161,9 @@ def forward(
     uniforms: Batch | None,
 ) -> tuple[PaidPath, Held, jax.Array]:
     """`u` is that just after the instant. Also returns the mean margin by which decisions win."""
-    t, dynamics, smoothness = (
-        point.clock.t,
-        problem.dynamics,
-        _smoothness(problem, point, disturbance, paths.path.x),
-    )
+    t = point.clock.t
+    dynamics = problem.dynamics
+    smoothness = _smoothness(problem, point, disturbance, paths.path.x)
     shift = disturbance.y * ~point.is_last * u.value.std(axis=0, keepdims=True)
     u = Jet(u.value + shift, u.gradient * (1 + disturbance.z))
 

@@ -24,7 +24,9 @@ _LEAST_SOFTNESS = 0.01
 
 
 def bind_process(equation: Equation, terminal: Traced) -> Dynamics:
-    process, x0, horizon = equation.process, starting_point(equation), horizon_of(equation)
+    process = equation.process
+    x0 = starting_point(equation)
+    horizon = horizon_of(equation)
     dim, low = len(x0), starting_box(equation)[0]
     if isinstance(process, processes.Brownian):
         sigma = validation.live(process.sigma, validation.parameter("sigma", process.sigma))
@@ -65,7 +67,9 @@ def bind_process(equation: Equation, terminal: Traced) -> Dynamics:
 
 def allow_ruin(equation: Equation, dynamics: Geometric) -> Geometric:
     """Gives the chart a knee, for prices that something may take to zero or below."""
-    process, x0, horizon = equation.process, starting_point(equation), horizon_of(equation)
+    process = equation.process
+    x0 = starting_point(equation)
+    horizon = horizon_of(equation)
     assert isinstance(process, processes.GeometricBrownian)
     deviation = validation.per_state("volatility", process.volatility, len(x0)) * horizon**0.5
     growth = validation.primal("drift", dynamics.logarithm.rate)

@@ -45,11 +45,9 @@ class Channels(struct.PyTreeNode):
 
 def find_channels(equation: Equation, hamiltonian: Hamiltonian, trials: Trials) -> Channels:
     """The process's own noises if they can carry every push, and otherwise virtual ones."""
-    function, x0, horizon = (
-        hamiltonian.sigma_function,
-        starting_point(equation),
-        horizon_of(equation),
-    )
+    function = hamiltonian.sigma_function
+    x0 = starting_point(equation)
+    horizon = horizon_of(equation)
     values = validation.primal("process", hamiltonian)
     with at_once():
         found = _pushes_and_noises(values, trials)

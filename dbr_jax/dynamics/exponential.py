@@ -111,7 +111,8 @@ def stabilised(general: General, x0: np.ndarray, horizon: float) -> General:
     if not drift.reads(1):
         return general
     random, plain = np.random.default_rng(0), validation.primal("process", general)
-    t, directions = horizon * random.random(_POINTS), random.normal(size=(2, _POINTS, dim))
+    t = horizon * random.random(_POINTS)
+    directions = random.normal(size=(2, _POINTS, dim))
     with at_once():
         noise = fetch(_noise(plain, x0)).astype(float)
         scale = np.abs(x0) + np.sqrt(horizon * np.sum(noise**2, axis=1))

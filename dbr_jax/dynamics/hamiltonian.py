@@ -107,7 +107,8 @@ class Hamiltonian(struct.PyTreeNode):
 
     def push(self, t: Scalar, x: State, action: Array) -> State:
         """What the action adds to the drift of the reference. If it can, it reads no more."""
-        drift, reference = functools.partial(self.drift, t, x), jnp.asarray(self.reference, x.dtype)
+        drift = functools.partial(self.drift, t, x)
+        reference = jnp.asarray(self.reference, x.dtype)
         if self.is_affine:
             return jax.jvp(drift, (reference,), (action - reference,))[1]
         return drift(action) - drift(reference)
@@ -222,7 +223,8 @@ def _inner_point(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 def _trials(x0: np.ndarray, horizon: float, box: Box) -> Trials:
     random, shape = np.random.default_rng(0), (_POINTS, 2, len(box.inner))
     noise = random.normal(size=(_POINTS, len(x0))) * np.linspace(0, 0.5, _POINTS)[:, None]
-    is_finite, far = np.isfinite([box.low, box.high]), 10 ** random.uniform(-2, 2, shape)
+    is_finite = np.isfinite([box.low, box.high])
+    far = 10 ** random.uniform(-2, 2, shape)
     low, high = np.where(is_finite, [box.low, box.high], box.inner)
     way = np.where(is_finite.any(axis=0), 2 * is_finite[0] - 1, random.choice([-1, 1], shape))
     actions = np.where(
@@ -230,7 +232,8 @@ def _trials(x0: np.ndarray, horizon: float, box: Box) -> Trials:
         low + (high - low) * random.random(shape),
         np.where(is_finite[0], low, high) + way * far,
     )
-    x, t = np.where(x0 == 0, noise, x0 * np.exp(noise)), horizon * random.random(_POINTS)
+    x = np.where(x0 == 0, noise, x0 * np.exp(noise))
+    t = horizon * random.random(_POINTS)
     return Trials(t, x, actions, random.normal(size=x.shape))
 
 

@@ -72,7 +72,8 @@ def _steady_points(roots: np.ndarray, sigma: np.ndarray) -> np.ndarray | None:
     """For each state, the point where its noise is largest; `None` if a root's noise turns."""
     sigma = np.nan_to_num(sigma) * roots[:, None]
     lengths = np.linalg.norm(sigma, axis=2, keepdims=True)
-    units, points = sigma / np.where(lengths > 0, lengths, 1), lengths[..., 0].argmax(axis=0)
+    units = sigma / np.where(lengths > 0, lengths, 1)
+    points = lengths[..., 0].argmax(axis=0)
     turns = (units - units[points, np.arange(sigma.shape[1])]) * (lengths > 0)
     return None if np.abs(turns).max() > _SAME_DIRECTION else points
 

@@ -30,7 +30,8 @@ class Box:
 
     @classmethod
     def of(cls, low: Tree, high: Tree) -> "Box":
-        (lows, structure), highs = jax.tree.flatten_with_path(low), jax.tree.leaves_with_path(high)
+        lows, structure = jax.tree.flatten_with_path(low)
+        highs = jax.tree.leaves_with_path(high)
         names, others = ([f"params{jax.tree_util.keystr(p)}" for p, _ in e] for e in (lows, highs))
         other_structure: Any = jax.tree.structure(high)
         if other_structure != structure:

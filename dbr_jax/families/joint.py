@@ -171,7 +171,8 @@ class Joint:
             return processes.Diffusion(
                 *coefficients("tx", "tx", lambda e: _general(e.process, loadings(e), is_geometric))
             )
-        drift, sigma = lift(lambda e: e.process.drift, "tx", 1), lift(loadings, "tx", 0.5)
+        drift = lift(lambda e: e.process.drift, "tx", 1)
+        sigma = lift(loadings, "tx", 0.5)
         return ParametricProcess(drift, sigma, None, self.dim, is_geometric)
 
     def _events(self) -> list[Event]:

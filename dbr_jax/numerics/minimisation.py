@@ -104,7 +104,8 @@ def projected_newton(objective: Objective, box: Box, start: Array, steps: int) -
     def step(_: Index, point: jax.Array) -> jax.Array:
         slope, push = jax.linearize(jax.grad(objective), point)
         is_free = ~(((point <= low) & (slope > 0)) | ((point >= high) & (slope < 0)))
-        slope, hessian = jnp.where(is_free, slope, 0), jax.vmap(push)(jnp.eye(len(point)))
+        slope = jnp.where(is_free, slope, 0)
+        hessian = jax.vmap(push)(jnp.eye(len(point)))
         # Without curvature, a step is as long as the way to the inner point, or across the box.
         length = jnp.minimum(high - low, 1 + jnp.abs(point - box.inner))
         sizes = jnp.maximum(jnp.abs(jnp.diag(hessian)), _DAMPING * jnp.abs(slope) / length) + 1e-30

@@ -55,7 +55,8 @@ class AbsorbingBoundary(Boundary):
     def bind(cls, equation: Equation, problem: Problem) -> Self | None:
         if not (own := edges(equation, Absorbing)):
             return None
-        x0, values = starting_point(equation), [trace_value(edge, problem.dim) for edge in own]
+        x0 = starting_point(equation)
+        values = [trace_value(edge, problem.dim) for edge in own]
         for value in values:
             if value.shape not in (problem.shape, (), (1,)):
                 raise InputError(
@@ -108,7 +109,8 @@ class AbsorbingBoundary(Boundary):
             mirrored = self.mirrored(dynamics, faces, x, increment, so_far)
             return mirrored._replace(x=jnp.where(problem.admits(mirrored.x), mirrored.x, x))
         before, after = self.distances(faces, h, x, so_far.x)
-        touches, is_inside = jnp.exp(-2 * before * jnp.maximum(after, 0)), after.min() > 0
+        touches = jnp.exp(-2 * before * jnp.maximum(after, 0))
+        is_inside = after.min() > 0
         if dynamics.noises > 1 and self.count <= _FEW_FACES:
             # A path can pass a small obstacle. This is exact for a ball in three dimensions.
             bends = self.mean_curvatures(dynamics, *jax.lax.stop_gradient((t, x, faces)))

@@ -73,7 +73,10 @@ class Control(Part, Generator):
 
     def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, jax.Array]:
         """The best action for slopes of two sizes, and what it gains."""
-        t, x, hamiltonian, values = point["t"], jnp.asarray(point["x"]), self.hamiltonian, []
+        t = point["t"]
+        x = jnp.asarray(point["x"])
+        hamiltonian = self.hamiltonian
+        values = []
         for size in (1, -100):
             gradient = size * jnp.cos(jnp.arange(len(x))) * point["z"][0, 0]
             curvature = (1 - 2 * hamiltonian.maximize) * (1 + jnp.abs(gradient))
@@ -102,10 +105,8 @@ class DriftControl(Control):
         cls, equation: Equation, hamiltonian: Hamiltonian, trials: Trials
     ) -> tuple[Equation, Self]:
         x0, reference = starting_point(equation), hamiltonian.reference
-        channels, shape = (
-            find_channels(equation, hamiltonian, trials),
-            hamiltonian.sigma_function.shape,
-        )
+        channels = find_channels(equation, hamiltonian, trials)
+        shape = hamiltonian.sigma_function.shape
         noises, stated = shape[1] if len(shape) == 2 else len(x0), None
         if equation.driver is not None:
             stated = trace("driver", equation.driver, t=(), x=x0.shape, y=(), z=(noises,))
@@ -163,7 +164,8 @@ class DriftControl(Control):
         (drift,) = jax.linear_transpose(to_gradient, z[0])(hamiltonian.push(t, x, action))
 
         def f(y: Value, z: Z) -> Value:
-            cost, stated = hamiltonian.cost(t, x, action).reshape(1), self.stated_driver
+            cost = hamiltonian.cost(t, x, action).reshape(1)
+            stated = self.stated_driver
             return cost if stated is None else cost + stated(t, x, y[0], z[0, : self.real_noises])
 
         return Linearisation(drift, None), LinearDriver.of(f, y, z)._replace(drift=drift)
@@ -282,7 +284,8 @@ class NoiseControl(Control, SecondOrder):
         hessian: Array,
         share: Scalar,
     ) -> Linearisation:
-        own, (low, high) = self._hold(problem, t, x, u, hessian, cloud), self.hamiltonian.box[:2]
+        own = self._hold(problem, t, x, u, hessian, cloud)
+        low, high = self.hamiltonian.box[:2]
         action = own.action + (1 - share) * (self.hamiltonian.reference - own.action)
         if self.hamiltonian.choices is not None:
             action = jnp.where(share > 0.5, own.action, self.hamiltonian.reference)
@@ -299,7 +302,8 @@ class NoiseControl(Control, SecondOrder):
 
     def at_terminal(self, problem: Problem, t: Scalar, x: State, y: Value | None) -> Value:
         u, hessian = self.expand(problem, problem.g, x)
-        own, given = self._hold(problem, t, x, u, hessian), (t, x, u.gradient[0], hessian[0])
+        own = self._hold(problem, t, x, u, hessian)
+        given = (t, x, u.gradient[0], hessian[0])
         z = own.enter(problem).dynamics.z(t, x, u.gradient)
         f = problem.f(t, x, u.value if y is None else y, z)
         return f + u.gradient @ problem.dynamics.drift(t, x) + self.hamiltonian(*given, own.action)
@@ -308,10 +312,8 @@ class NoiseControl(Control, SecondOrder):
         self, problem: Problem, u: Callable[[State], Value], t: Scalar, x: State
     ) -> Value:
         (y, gradient), hessian = value_and_jacobian(u, x), jax.hessian(u)(x)
-        own, given = (
-            self._hold(problem, t, x, Jet(y, gradient), hessian),
-            (t, x, gradient[0], hessian[0]),
-        )
+        own = self._hold(problem, t, x, Jet(y, gradient), hessian)
+        given = (t, x, gradient[0], hessian[0])
         reference, hamiltonian = self.hamiltonian.reference, self.hamiltonian
         gain = hamiltonian(*given, own.action) - hamiltonian(*given, reference)
         drivers = [
@@ -329,10 +331,8 @@ class NoiseControl(Control, SecondOrder):
         cloud: Cloud | None = None,
     ) -> HeldAction:
         """The action has no derivative, which to first order its value does not notice."""
-        hamiltonian, point = (
-            self.hamiltonian,
-            jax.lax.stop_gradient((t, x, u.gradient[0], hessian[0])),
-        )
+        hamiltonian = self.hamiltonian
+        point = jax.lax.stop_gradient((t, x, u.gradient[0], hessian[0]))
         action = hamiltonian.best(*point)
         noise = variances(hamiltonian.sigma_function(t, x, action), len(x))
         most = jnp.inf if cloud is None else cloud.most_variance(problem.settling)

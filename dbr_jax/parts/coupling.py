@@ -83,10 +83,8 @@ class LinearisedGenerator(Linearisation):
         curvature *= jnp.expand_dims(size, range(1, curvature.ndim))
 
         def remainder(s: jax.Array) -> Value:
-            y, gradient = (
-                u.value + s[0] * errors.value,
-                u.gradient + s[1] * z_error[:, None] * slope,
-            )
+            y = u.value + s[0] * errors.value
+            gradient = u.gradient + s[1] * z_error[:, None] * slope
             moved = self.replace(hessian=self.hessian + s[2] * curvature)
             return moved.remainder(problem, t, x, y, gradient)
 
@@ -190,7 +188,8 @@ class Coupling(Part, SecondOrder):
         hessian: Array,
         share: Scalar,
     ) -> Linearisation:
-        (mean, sigma), full = _own(problem, t, x, u), _linearise(problem, cloud, t, x, u, hessian)
+        mean, sigma = _own(problem, t, x, u)
+        full = _linearise(problem, cloud, t, x, u, hessian)
         if self.hessian_driver is not None:  # Two roots of one covariance could cancel.
             sigma = _root(sigma**2 if sigma.ndim == 1 else sigma @ sigma.T)[0]
         mean, sigma = mean + share * (full.mean - mean), sigma + share * (full.sigma - sigma)
@@ -278,7 +277,8 @@ def _linearise(
     value, (in_q, in_hessian) = value_and_jacobian(
         lambda pair: _whole(problem, t, x, u.value, *pair), (q, hessian)
     )
-    mean, (own_mean, own_sigma) = jnp.einsum("iid->d", in_q) / len(q), _own(problem, t, x, u)
+    mean = jnp.einsum("iid->d", in_q) / len(q)
+    own_mean, own_sigma = _own(problem, t, x, u)
     sigma, is_backward = own_sigma, jnp.asarray(False)
     if _coupling(problem).hessian_driver is not None:
         sigma, is_backward = _root(finite_slope(2 * in_hessian[0, 0]))
@@ -324,7 +324,8 @@ def _root(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _reads_only_diagonal(driver: Traced, x0: np.ndarray) -> bool:
-    random, plain = np.random.default_rng(0), validation.primal("hessian_driver", driver)
+    random = np.random.default_rng(0)
+    plain = validation.primal("hessian_driver", driver)
     shape = (_TRIED_HESSIANS, 3)
     sizes = 10 ** random.uniform(-3, 2, shape) * random.choice([-1, 1], shape)
     numbers = np.stack([random.random(_TRIED_HESSIANS), *sizes.T], axis=1)

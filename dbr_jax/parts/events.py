@@ -288,7 +288,8 @@ class _Observer(Observer):
 
 def _updated(problem: Problem, date: Index, x: State) -> jax.Array:
     """The value before a date, for made-up values after it: (sizes, n)."""
-    instant, pattern = Instant(problem.horizon, date), 1.5 + np.cos(np.arange(problem.outputs))
+    instant = Instant(problem.horizon, date)
+    pattern = 1.5 + np.cos(np.arange(problem.outputs))
     before = functools.partial(problem.value_before, instant, problem.cross(instant, x))
     return jax.vmap(before)(jnp.asarray(np.outer(_TRIED_SIZES, pattern), x.dtype))
 
@@ -310,7 +311,8 @@ def _moved_and_paid(problem: Problem, date: Index, x: State) -> jax.Array:
 @program
 @functools.partial(jax.vmap, in_axes=(None, None, 0, 0))
 def _sample(problem: Problem, line: State, date: Index, x: State) -> tuple[jax.Array, ...]:
-    cross, unit = functools.partial(_moved_and_paid, problem, date), problem.chart.unit(x)
+    cross = functools.partial(_moved_and_paid, problem, date)
+    unit = problem.chart.unit(x)
     results, slopes = jax.jvp(cross, (x,), (line * unit,))
     payment_slopes = jax.jacrev(lambda x: cross(x)[problem.dim :])(x) * unit[None]
     some_noise = 1.5 + jnp.cos(jnp.arange(problem.noises))

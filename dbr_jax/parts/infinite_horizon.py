@@ -84,10 +84,8 @@ class InfiniteHorizon(Part):
 
         A nonlinear driver discounts at the slope that it has at u, for which one number stands in.
         """
-        random, placed = (
-            Random(LOCAL, 0, Stream.PROBE),
-            LOCAL.put(problem if problem.traits.reads_solution else problem.without_payoffs),
-        )
+        random = Random(LOCAL, 0, Stream.PROBE)
+        placed = LOCAL.put(problem if problem.traits.reads_solution else problem.without_payoffs)
         x = starting_points(problem, random.host, _PATHS)
         t, y, mass, fastest = _TIMES[0], np.zeros(problem.outputs), 1.0, 0.0
         rows = [(0.0, 0.0, 1.0, 0.0)]  # Time, step, weight, and the size of the source.
@@ -181,7 +179,8 @@ def _decay(problem: Problem, h: Scalar, y: Value, x: Batch, noise: Batch, draws:
             aside = dynamics.diffuse(0.0, x, dw)
             pull = jax.jvp(lambda x: dynamics.drift(0.0, x), (x,), (aside,))[1]
             speed += jnp.nan_to_num(jnp.linalg.norm(pull) / jnp.linalg.norm(aside), posinf=0)
-        ones, before = jnp.ones_like(y), functools.partial(problem.before_step_end, 0.0, moved)
+        ones = jnp.ones_like(y)
+        before = functools.partial(problem.before_step_end, 0.0, moved)
         collected, kept = jax.jvp(before, (y,), (ones,))
         survival, change = moved.weigh(jnp.clip(kept.max(), 0)), change + collected - y
         source = jnp.abs(f(0 * y, z)).max()

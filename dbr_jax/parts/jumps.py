@@ -83,10 +83,8 @@ class PoissonJumps(Part):
 
     def can_ruin(self, problem: Problem) -> bool:
         """If only from a price that has fallen."""
-        random, (plain, x0) = (
-            np.random.default_rng(0),
-            validation.primal("move", (self, problem.x0)),
-        )
+        random = np.random.default_rng(0)
+        plain, x0 = validation.primal("move", (self, problem.x0))
         x = x0 * 10 ** random.uniform(-3, 0, (min(_TRIED_MOVES, 1 + _TRIED_NUMBERS // len(x0)), 1))
         with at_once():
             return bool(fetch(_moves(plain, random.random((len(x), _SEED)), 0.0, x)).min() <= 0)
@@ -113,7 +111,8 @@ class PoissonJumps(Part):
         mean = jnp.maximum(expected, measure.least_events / problem.settling * h)
         mean = jax.lax.stop_gradient(mean)
         chances = jnp.cumprod(jnp.append(jnp.exp(-mean), mean / np.arange(1, _MOST_IN_A_STEP)))
-        happens, seeds = draws[0] > jnp.cumsum(chances), jnp.reshape(draws[1:], (-1, _SEED))
+        happens = draws[0] > jnp.cumsum(chances)
+        seeds = jnp.reshape(draws[1:], (-1, _SEED))
 
         def jump(index: Index, x: State) -> State:
             return jnp.where(happens[index] & problem.contains(x), self.move(seeds[index], t, x), x)

@@ -46,7 +46,8 @@ class ReflectingBoundary(Boundary):
     def bind(cls, equation: Equation, problem: Problem) -> Self | None:
         if not (own := edges(equation, Reflecting)):
             return None
-        x0, has_flux = starting_point(equation), any(edge.flux is not None for edge in own)
+        x0 = starting_point(equation)
+        has_flux = any(edge.flux is not None for edge in own)
         fluxes = [_trace_flux(edge, problem) for edge in own if has_flux]
         part = cls(*cls.trace_edges([edge.inside for edge in own], fluxes, x0, "flux"))
         part.check_start(x0)
@@ -160,10 +161,8 @@ class ReflectingBoundary(Boundary):
             noise = dynamics.real(dynamics.z(t, x, normal[None])[0])
             speed, distance = noise @ unit(noise), is_face @ faces.distance(levels)
             push = is_face @ pushes
-            push, pushes = (
-                jnp.where(jnp.abs(push) > _NO_PUSH * distance, push, 0),
-                pushes * ~is_face,
-            )
+            push = jnp.where(jnp.abs(push) > _NO_PUSH * distance, push, 0)
+            pushes = pushes * ~is_face
             foot = dynamics.shift(t, x, -distance * (push != 0) * unit(noise))
             contacts.append(Contact(speed * push, foot, speed * distance))
         return contacts

@@ -87,7 +87,8 @@ class _Walk:
         steps = _JUMP_STEPS if probe.problem.traits.is_nonlocal else 1
         self._times = np.union1d(np.linspace(0, float(probe.problem.horizon), steps + 1), dates)
         self._dates = {time: date for date, time in enumerate(dates, 1)}
-        random, alone = Random(LOCAL, 0, Stream.PROBE, 2), self._problem.diffusion_alone
+        random = Random(LOCAL, 0, Stream.PROBE, 2)
+        alone = self._problem.diffusion_alone
         moved = self._step(alone, 0.0, self._times[-1], probe.x, random, len(probe.x))
         self.is_discrete = candidates & (moved == probe.x).all(axis=0)
 
@@ -122,8 +123,10 @@ class _Walk:
         """Each path takes up its mode at a time of its own, and is recorded from then on."""
         probe, random = self._probe, Random(LOCAL, 0, Stream.PROBE, 4)
         count, steps = len(probe.x) // _SIDE_BY_SIDE, len(self._times) - 1
-        x, first_step = self._start(), np.tile(np.arange(count) % steps, _SIDE_BY_SIDE)[:, None]
-        held, mixture = modes.repeat(count, axis=0), random.host.normal(size=probe.problem.dim)
+        x = self._start()
+        first_step = np.tile(np.arange(count) % steps, _SIDE_BY_SIDE)[:, None]
+        held = modes.repeat(count, axis=0)
+        mixture = random.host.normal(size=probe.problem.dim)
         mixture *= ~self.is_discrete / (probe.x.std(axis=0) + 1e-30)
         y, z = (
             np.concatenate([a[:count]] * _SIDE_BY_SIDE) for a in (probe.shaken.y, probe.shaken.z)

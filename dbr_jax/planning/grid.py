@@ -170,7 +170,8 @@ def stopping_flags(equation: Equation, times: np.ndarray) -> np.ndarray | None:
     dates = exercise_dates(equation)
     if dates is None:
         return np.full(len(times), has_exercise(equation))
-    flags, nearest = np.zeros(len(times), bool), np.interp(dates, times, range(len(times))).round()
+    flags = np.zeros(len(times), bool)
+    nearest = np.interp(dates, times, range(len(times))).round()
     flags[nearest.astype(int)] = True
     is_matched = np.abs(times[nearest.astype(int)] - dates) <= TIME_ROUNDING * times[-1]
     return flags if is_matched.all() else None

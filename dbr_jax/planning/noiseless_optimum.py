@@ -88,10 +88,8 @@ def find_optima(probe: Probe) -> Optima | None:
     ):
         return None
     horizon, drifts = float(problem.horizon), known(samples.driver.in_z)[:, 0, 0]
-    change, moved = (
-        known(samples.at(z=shaken.z).driver.in_z)[:, 0, 0] - drifts,
-        (shaken.z - samples.z)[:, 0],
-    )
+    change = known(samples.at(z=shaken.z).driver.in_z)[:, 0, 0] - drifts
+    moved = (shaken.z - samples.z)[:, 0]
     curvature = np.sum(change * moved, axis=1) / np.sum(moved**2, axis=1)
     is_definite = (curvature < 0).all() or (curvature > 0).all()
     if not is_definite or np.abs(drifts).mean(axis=0).max() * horizon**0.5 < _FAR / 2:
@@ -170,7 +168,8 @@ def _expand(placed: Problem, y: Value, costates: np.ndarray, slack: float) -> Op
     def at_times(array: np.ndarray) -> np.ndarray:
         return np.apply_along_axis(lambda column: np.interp(times, nodes, column), 0, array)
 
-    in_order, nearest = np.stack(hessians[::-1]), (times / horizon * _STEPS).round().astype(int)
+    in_order = np.stack(hessians[::-1])
+    nearest = (times / horizon * _STEPS).round().astype(int)
     rates = np.abs(np.linalg.eigvals(hamiltonians[nearest, dim:, dim:] @ in_order)).max(axis=1)
     if rates[-1] * horizon > 1 / _SHORTEST:
         return None

@@ -63,7 +63,9 @@ def run_pilot(
         return fetch(step_paths(stepped, EXPLORING, t, h, x, noise, draws, start, steered).x)
 
     def composes(t: float, x: np.ndarray, first: np.ndarray) -> bool:
-        t, h, second = (1 - _LONG_STEP) * t, _LONG_STEP * horizon, np.roll(first, 2, axis=0)
+        t = (1 - _LONG_STEP) * t
+        h = _LONG_STEP * horizon
+        second = np.roll(first, 2, axis=0)
         move = functools.partial(step, placed.diffusion_alone)
         whole = move(t, h, x, (first + second) / 2**0.5)
         halves = move(t + h / 2, h / 2, move(t, h / 2, x, first), second)
@@ -77,7 +79,9 @@ def run_pilot(
     is_exact = is_constant and not (problem.traits.reads_solution or drift_at)
     for steps in (_EXTENDED_STEPS if problem.extensions else 1,) if is_exact else _INEXACT_STEPS:
         observers = [part.observer(problem, start, others) for part in problem.parts]
-        times, x, rate = np.union1d(np.linspace(0, horizon, steps + 1), dates), start, 0.0
+        times = np.union1d(np.linspace(0, horizon, steps + 1), dates)
+        x = start
+        rate = 0.0
         midway, moments = start, horizon * (np.arange(count)[:, None] / count) ** 2
         for index, (t, h) in enumerate(zip(times, np.diff(times), strict=False)):
             noise = (random.normal(size=(count // 2, 1, problem.noises)) * [[1], [-1]]).reshape(

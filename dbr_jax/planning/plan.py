@@ -137,7 +137,8 @@ class Plan:
         if self.newton_weights:
             points = config.paths * iterations / gauss_newton.ITERATIONS_PER_STEP
             rows = points * (1 + gauss_newton.PROJECTIONS)
-            trained, of_newton = rows, work.of_normal_equations(rows, self.newton_weights)
+            trained = rows
+            of_newton = work.of_normal_equations(rows, self.newton_weights)
         return of_newton + work.of_step(
             self.work, labels, config.paths * passes, trained, passes * calls
         )
@@ -169,7 +170,8 @@ class Plan:
     def lasting(self, end: float) -> "Plan":
         """A stationary problem's plan, with the same steps up to another time."""
         times = np.linspace(0, end, round(end / self.times[-1] * (len(self.times) - 1)) + 1)
-        exercise, dates = np.resize(self.exercise, len(times)), np.resize(self.dates, len(times))
+        exercise = np.resize(self.exercise, len(times))
+        dates = np.resize(self.dates, len(times))
         return dataclasses.replace(self, times=times, exercise=exercise, dates=dates)
 
     def thinned(self) -> "Plan":

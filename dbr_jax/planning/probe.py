@@ -82,14 +82,14 @@ def run_probe(
     drift_at: Callable[[float], np.ndarray] | None = None,
 ) -> Probe:
     """For a problem whose arrays are on the host. A loose tolerance gets by on few points."""
-    placed, horizon, traits = LOCAL.put(problem), float(problem.horizon), problem.traits
+    placed = LOCAL.put(problem)
+    horizon = float(problem.horizon)
+    traits = problem.traits
 
     def first_look(count: int) -> _FirstLook:
         random = np.random.default_rng(key_data(0, Stream.PROBE)[:1])
-        pilot, y = (
-            run_pilot(problem, placed, dates, random, count, drift_at),
-            np.zeros((count, problem.outputs)),
-        )
+        pilot = run_pilot(problem, placed, dates, random, count, drift_at)
+        y = np.zeros((count, problem.outputs))
         at_horizon = Samples(
             placed, np.full(count, horizon), pilot.x, y, np.zeros((*y.shape, problem.noises))
         )
@@ -102,10 +102,8 @@ def run_probe(
         look = few if few.spread > _SAME_SPREAD * look.spread else look
     random, pilot, at_horizon = look
     x, t = pilot.x, horizon * random.random(len(pilot.x))
-    y, z = (
-        at_horizon.terminal.value + traits.ends_paths * pilot.findings.paid,
-        known(at_horizon.terminal.z),
-    )
+    y = at_horizon.terminal.value + traits.ends_paths * pilot.findings.paid
+    z = known(at_horizon.terminal.z)
     if problem.is_stationary:
         driver = at_horizon.at(t=t, y=y, z=z).driver
         damping = 1 + problem.settling * np.abs(driver.in_y).sum(axis=2)
@@ -124,10 +122,8 @@ def run_probe(
     shaken = samples.at(
         y=y + size / 2 * random.normal(size=y.shape), z=z + z_size / 2 * random.normal(size=z.shape)
     )
-    start, line = (
-        samples.at(t=0 * t, x=np.tile(problem.x0, (len(x), 1))),
-        random_line(problem, x, random),
-    )
+    start = samples.at(t=0 * t, x=np.tile(problem.x0, (len(x), 1)))
+    line = random_line(problem, x, random)
 
     def is_discontinuous(select: Callable[[Samples], np.ndarray], at: Samples = shaken) -> bool:
         """At a fixed time: a discontinuity in t does not spoil gradients in x."""

@@ -104,10 +104,8 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
     slopes = known(samples.terminal.slope) / samples.process.unit[:, None]
     problem, findings = probe.problem, probe.findings
     payoffs = samples.y if problem.is_stationary else samples.terminal.value + probe.findings.paid
-    is_single, least = (
-        problem.outputs == 1,
-        min(samples.terminal.value.min(), findings.exit_range[0]),
-    )
+    is_single = problem.outputs == 1
+    least = min(samples.terminal.value.min(), findings.exit_range[0])
     is_separate = is_single or problem.has_separate_components
     growth = np.einsum("pii->pi", f_y).mean(axis=0).max() * float(problem.settling)
     discounting = float(np.exp(min(growth, 0)))
@@ -252,11 +250,9 @@ def _curvature_rate(f_z: np.ndarray, horizon: float) -> float:
 
 def network_scales(probe: Probe) -> dict[str, np.ndarray]:
     """The centres and scales of the inputs and outputs of the paper's networks."""
-    problem, g, x = (
-        probe.problem,
-        probe.samples.terminal.value + probe.findings.paid,
-        probe.x.astype(float),
-    )
+    problem = probe.problem
+    g = probe.samples.terminal.value + probe.findings.paid
+    x = probe.x.astype(float)
     drift = problem.horizon * np.abs(probe.samples.driver.value.mean(axis=0))
     y_scale = g.std(axis=0) + 0.01 * np.abs(g).mean(axis=0) + 0.3 * drift
     y_scale = np.where(y_scale > 0, y_scale, 1.0)

@@ -150,10 +150,8 @@ def _level_changes(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tre
 
 @_at_points
 def _process(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
-    dynamics, (states, noises) = (
-        problem.dynamics,
-        (1.5 + np.cos(np.arange(n)) for n in (len(x), problem.noises)),
-    )
+    dynamics = problem.dynamics
+    states, noises = (1.5 + np.cos(np.arange(n)) for n in (len(x), problem.noises))
     mixture = (
         jnp.stack([dynamics.drift(t, x), dynamics.diffuse(t, x, jnp.asarray(noises))]) @ states
     )

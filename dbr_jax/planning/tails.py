@@ -46,7 +46,8 @@ def measure_tails(problem: Problem, pilot: Pilot, near: Samples) -> Tails:
         )
     if traits.hides_range:  # Only a sign is likely to hold.
         limits = (0.0 if min(limits[0], findings.exit_range[0]) >= 0 else -np.inf, np.inf)
-    payoff, unseen = max(payoff, *map(abs, findings.exit_range)), unseen + findings.unseen
+    payoff = max(payoff, *map(abs, findings.exit_range))
+    unseen = unseen + findings.unseen
     sources = [cloud.at(y=0 * near.y, z=0 * near.z).driver.value for cloud in clouds[:2]]
     collected = [*(cloud.terminal.value for cloud in clouds), *sources, findings.updated]
     collected += [np.array([*findings.payment_range, *findings.exit_range])]
@@ -105,10 +106,8 @@ def _unseen(problem: Problem, near: Samples, direction: np.ndarray) -> float:
         return 0.0
     along, width = np.linspace(_FITTED, _END, count // 2, retstep=True)
     distances = np.concatenate([along, -along])
-    noise, x0 = (
-        np.outer(distances, direction / np.linalg.norm(direction)),
-        np.tile(problem.x0, (count, 1)),
-    )
+    noise = np.outer(distances, direction / np.linalg.norm(direction))
+    x0 = np.tile(problem.x0, (count, 1))
     alone, t, h = LOCAL.put((problem.diffusion_alone, 0.0, problem.horizon))
     far = fetch(step_paths(alone, EXPLORING, t, h, x0, noise, None, x0, None).x)
     sizes = known(np.abs(near.at(x=far).terminal.value).max(axis=1)).reshape(2, -1)

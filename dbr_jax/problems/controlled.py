@@ -38,10 +38,8 @@ def restated(problem: str = "far_target") -> Benchmark:
         return equation.driver(t, x, 0.0, jnp.zeros(dim))
 
     def flight(t: Array, x: Array, a: Array) -> Array:
-        (sin_yaw, sin_pitch, sin_roll), (cos_yaw, cos_pitch, cos_roll) = (
-            jnp.sin(x[3:6]),
-            jnp.cos(x[3:6]),
-        )
+        sin_yaw, sin_pitch, sin_roll = jnp.sin(x[3:6])
+        cos_yaw, cos_pitch, cos_roll = jnp.cos(x[3:6])
         up = [
             sin_yaw * sin_roll + cos_yaw * sin_pitch * cos_roll,
             sin_yaw * sin_pitch * cos_roll - cos_yaw * sin_roll,
@@ -80,7 +78,8 @@ def regulator(dim: int = 20, noise: float = 0.5) -> Benchmark:
     masses, horizon = dim // 2, 1.0
     springs = np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * np.eye(masses)
     feedback = np.block([[0 * springs, np.eye(masses)], [springs, -0.3 * np.eye(masses)]])
-    gains, sigma = np.vstack([0.5 * np.eye(masses), np.eye(masses)]), np.repeat([0, noise], masses)
+    gains = np.vstack([0.5 * np.eye(masses), np.eye(masses)])
+    sigma = np.repeat([0, noise], masses)
     equation = Equation(
         process=Controlled(
             drift=lambda t, x, a: feedback @ x + gains @ a,
@@ -181,7 +180,9 @@ def bounded_forces(dim: int = 12) -> Benchmark:
 
 def listed_actions(dim: int = 6) -> Benchmark:
     """Two thrusters, along turned axes, are each off or fire either way: nine actions in all."""
-    axes, start, price = fft.dct(np.eye(dim), norm="ortho")[:2], np.array([1.0, -0.5]), 0.5
+    axes = fft.dct(np.eye(dim), norm="ortho")[:2]
+    start = np.array([1.0, -0.5])
+    price = 0.5
     equation = Equation(
         process=Controlled(
             lambda t, x, a: a @ axes,

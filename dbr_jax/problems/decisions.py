@@ -59,7 +59,8 @@ def storage(capacity: int = 50, days: int = 366) -> Benchmark:
 
     def trade(x: Array, y: Array) -> Array:
         price = jnp.exp(x[0])
-        bought, sold = jnp.append(y[1:] - price, y[-1]), jnp.append(y[0], y[:-1] + price)
+        bought = jnp.append(y[1:] - price, y[-1])
+        sold = jnp.append(y[0], y[:-1] + price)
         return jnp.maximum(y, jnp.maximum(bought, sold))
 
     equation = Equation(
@@ -187,12 +188,10 @@ def callable_note() -> Benchmark:
 
 def put_strip(count: int = 20) -> Benchmark:
     """Monthly Bermudan puts on a stock at 100, with strikes from 80 to 120, as one system."""
-    rate, volatility, strikes, dates = (
-        0.05,
-        0.25,
-        np.linspace(80, 120, count),
-        np.arange(1, 13) / 12,
-    )
+    rate = 0.05
+    volatility = 0.25
+    strikes = np.linspace(80, 120, count)
+    dates = np.arange(1, 13) / 12
 
     def payoffs(x: Array) -> Array:
         return jnp.maximum(strikes - x[0], 0.0)

@@ -42,7 +42,8 @@ def surrogate(dim: int = 20, width: int = 32, seed: int = 3) -> Benchmark:
             inner = np.tanh(point @ first + biases[0] + noise)
             outer = np.tanh(inner @ second + biases[1])
             adjoint = ((1 - outer**2) * last) @ second.T * (1 - inner**2)
-            values[index], gradients[index] = np.mean(outer @ last), first @ adjoint.mean(axis=0)
+            values[index] = np.mean(outer @ last)
+            gradients[index] = first @ adjoint.mean(axis=0)
         return values, gradients
 
     def states(t: float, random: np.random.Generator, count: int) -> np.ndarray:

@@ -120,10 +120,8 @@ def heston_calls() -> FamilyBenchmark:
         )
 
     def value(p: Params) -> float:
-        start, period = (
-            (np.array([100.0]), np.array([p["variance"]])),
-            Period(1.0, *(p[n] for n in names)),
-        )
+        start = (np.array([100.0]), np.array([p["variance"]]))
+        period = Period(1.0, *(p[n] for n in names))
         return float(heston_call(*start, p["strike"], 0.0, [period])[0][0])
 
     keys = (*names, "variance", "strike")

@@ -58,7 +58,9 @@ def volatility_control(dim: int = 20, seed: int = 0) -> Benchmark:
     """dX = (A X + a) dt + ½ dW + D a dB, with the cost ∫ (|X|² / d + |a|²) dt + Xᵀ G X."""
     dim, random = random_instance(dim, seed)
     feedback, exposure, root = random.normal(size=(3, dim, dim)) / dim**0.5
-    feedback, exposure, final = feedback / 2, 1.5 * exposure, (np.eye(dim) + root @ root.T) / 2
+    feedback = feedback / 2
+    exposure = 1.5 * exposure
+    final = (np.eye(dim) + root @ root.T) / 2
     identity = np.eye(dim)
 
     def cheapest(t: Any, x: jax.Array, y: Any, z: jax.Array, hessian: jax.Array) -> jax.Array:

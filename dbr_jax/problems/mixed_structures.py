@@ -39,7 +39,8 @@ def swirl(dim: int = 16, seed: int = 0) -> Benchmark:
     dim, random = random_instance(dim, seed, least=2)
     waves, damping = min(dim - 1, 10), 0.3
     directions = 1.3 * random.normal(size=(waves, dim)) / dim**0.5
-    phases, heights = random.uniform(0, 2 * np.pi, waves), random.uniform(0.5, 1.5, waves)
+    phases = random.uniform(0, 2 * np.pi, waves)
+    heights = random.uniform(0.5, 1.5, waves)
     spin = random.normal(size=(dim, dim)) / (2 * dim) ** 0.5
     drift = spin - spin.T - damping * np.eye(dim)
 
@@ -63,7 +64,8 @@ def bumps(dim: int = 10, seed: int = 0) -> Benchmark:
     dim, random = random_instance(dim, seed, least=2)
     count = 6
     centres = 0.8 * random.normal(size=(count, dim))
-    widths, heights = random.uniform(0.15, 0.6, (count, dim)) * dim, random.uniform(2, 6, count)
+    widths = random.uniform(0.15, 0.6, (count, dim)) * dim
+    heights = random.uniform(2, 6, count)
 
     def blurred(left: ArrayLike, x: Array) -> Array:
         exponents = (x[None] - centres) ** 2 / (widths + left) + jnp.log1p(left / widths)

@@ -74,7 +74,9 @@ def funnel(dim: int = 10) -> Benchmark:
 
     def given_the_first(t: float, x: np.ndarray) -> ValuesAndGradients:
         """Given the end v of the first state, the integrals over the others are Gaussian."""
-        left, first, squares = 1 - t, x[:, 0], np.sum(x[:, 1:] ** 2, axis=1, keepdims=True)
+        left = 1 - t
+        first = x[:, 0]
+        squares = np.sum(x[:, 1:] ** 2, axis=1, keepdims=True)
         excess = deviation**-2 - 1  # Of the precision of v, over that of N(0, 1).
         widening = 1 + left * excess
         v = first[:, None] / widening + np.sqrt(left / widening) * _NORMALS

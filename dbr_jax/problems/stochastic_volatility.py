@@ -103,7 +103,8 @@ def _process(
     def sigma(t: Array, x: Array) -> Array:
         prices, variances = jnp.split(x, 2)
         root = jnp.sqrt(jnp.maximum(variances, 0))
-        first, second = jnp.diag(root * prices), jnp.diag(root * jnp.where(t < 0.5, *volatility))
+        first = jnp.diag(root * prices)
+        second = jnp.diag(root * jnp.where(t < 0.5, *volatility))
         own = (1 - correlation**2) ** 0.5
         return jnp.block([[first, jnp.zeros_like(first)], [correlation * second, own * second]])
 

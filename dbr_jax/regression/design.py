@@ -187,7 +187,8 @@ def _residual(
     numbers: jax.Array,
 ) -> jax.Array:
     count = len(Selection._fields)
-    chosen, weights = Selection(*numbers[:count]), Linear(*unpack(numbers[count:], shapes))
+    chosen = Selection(*numbers[:count])
+    weights = Linear(*unpack(numbers[count:], shapes))
     push, pull = _linearize(encoder, trained, encoded)
     fitted = _predict(encoder, encoded.features, design, pull, weights)
     goal = jax.tree.map(functools.partial(_component, chosen.output), encoded.goal)

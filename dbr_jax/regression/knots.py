@@ -104,13 +104,16 @@ def move(
     `blur` is the distance over which one step smooths. The knots need not be dense at outliers.
     """
     size, mean = tables.shape[-1], inputs.mean(axis=1, dtype=float)
-    margin, offsets = 1e-3 * (1 + np.abs(mean)), np.abs(inputs - mean[:, None].astype(inputs.dtype))
+    margin = 1e-3 * (1 + np.abs(mean))
+    offsets = np.abs(inputs - mean[:, None].astype(inputs.dtype))
     low = np.minimum(inputs.min(axis=1), mean - margin)
     high = np.maximum(inputs.max(axis=1), mean + margin)
     deviation = np.sqrt(np.einsum("jp,jp->j", offsets, offsets) / inputs.shape[1]) + margin
     if has_outliers:
         mean, bulk = _bulk(inputs, mean, deviation, margin)
-        blur, deviation, offsets = blur * bulk / deviation, bulk, np.abs(inputs - mean[:, None])
+        blur = blur * bulk / deviation
+        deviation = bulk
+        offsets = np.abs(inputs - mean[:, None])
 
     # The knots gather about the curvature of the old splines, where the new points lie.
     at = knots.at(size, np.arange(size - 2.0))

@@ -99,7 +99,8 @@ class LeastSquares:
             self.has_outliers,
         )
         weighted = self._gather([block.features.weighted for block in encoded])
-        means, importance = self._weights @ weighted, self.trust * [value_weight.mean(), 1]
+        means = self._weights @ weighted
+        importance = self.trust * [value_weight.mean(), 1]
         given = (
             importance,
             origin,

@@ -111,7 +111,8 @@ class Encoder(struct.PyTreeNode):
 
     def features(self, trained: Trained, point: Point) -> tuple[Features, jax.Array | None]:
         """Also returns what the network reads, before it is standardised."""
-        basis, (splined, weighted, factors, fed) = self.basis, (list[Array]() for _ in range(4))
+        basis = self.basis
+        splined, weighted, factors, fed = (list[Array]() for _ in range(4))
         for index, input_ in enumerate(basis.inputs):
             weights = trained.weights.get(input_key(index), {})
             values = input_(weights, point)
@@ -164,7 +165,8 @@ class Model(Pointwise):
         coordinates = self.encoder.coordinates(x)
         coordinates = stored(coordinates) if self.encoder.chart.logarithmic else coordinates
         point = Point(x, coordinates, columns, trained.urgency)
-        features, offset = self.encoder.features(trained, point)[0], point.coordinates - origin
+        features = self.encoder.features(trained, point)[0]
+        offset = point.coordinates - origin
         total = apply(linear.slope, offset)
         if linear.diagonal is not None:
             total += apply(linear.diagonal, offset**2) / 2
@@ -252,10 +254,8 @@ def initial_params(problem: Problem, encoder: Encoder, key: np.ndarray) -> Param
         fed += count(lambda input_: input_.feeds_network)
         weights |= jax.device_get(model_network_weights(encoder.network, fed, key))
         weighted += len(weights["Dense_0"]["kernel"])
-    ones, rank = (
-        np.ones(count(lambda input_: input_.splined)),
-        basis.directions.shape[1] * basis.quadratic,
-    )
+    ones = np.ones(count(lambda input_: input_.splined))
+    rank = basis.directions.shape[1] * basis.quadratic
     shapes = {
         "constant": (),
         "slope": (dim,),

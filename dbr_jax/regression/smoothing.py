@@ -42,7 +42,9 @@ def smoothed(
     """The fit that best predicts each point from the others, what those predictions miss, and its
     degrees of freedom."""
     low, high = x[:, states].min(axis=0), x[:, states].max(axis=0)
-    centre, radius, roots = (low + high) / 2, (high - low) / 2 + 1e-30, np.sqrt(precisions)[:, None]
+    centre = (low + high) / 2
+    radius = (high - low) / 2 + 1e-30
+    roots = np.sqrt(precisions)[:, None]
     count = min(len(x) // _POINTS_PER_BUMP, _MOST_BUMPS, _BUMPS_PER_AXIS ** min(len(states), 3))
     count *= len(states) <= _MOST_BUMPED
     bumps = (x[:count, states] - centre) / radius

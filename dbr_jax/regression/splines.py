@@ -87,7 +87,8 @@ def _derivatives(
     """All up to `order`, from one lookup however often `values` is differentiated."""
     inside = jnp.clip(inputs, grid.low, grid.high)
     place = locate(grid, polynomials.shape[1], inside)
-    p, offset = _look_up(polynomials, place.row), (inside - grid.centre) * grid.sharpness
+    p = _look_up(polynomials, place.row)
+    offset = (inside - grid.centre) * grid.sharpness
 
     def derivative(order: int, *point: jax.Array) -> jax.Array:
         a, offset = point

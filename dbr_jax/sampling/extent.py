@@ -33,10 +33,8 @@ class Extent(NamedTuple):
         centre = points.mean(axis=0, dtype=float).astype(points.dtype)
         squares = np.square(points - centre, out=points)
         spread = np.sqrt(squares.mean(axis=0)) + 1e-4 * np.abs(centre) + 1e-15
-        reach, radius = (
-            (squares.max(axis=0) / spread**2).max(),
-            (squares @ spread**-2).max() / len(centre),
-        )
+        reach = (squares.max(axis=0) / spread**2).max()
+        radius = (squares @ spread**-2).max() / len(centre)
         return cls(centre, spread, np.sqrt(reach), np.sqrt(radius))
 
     def contains(self, chart: Chart, x: State) -> jax.Array:

@@ -121,9 +121,11 @@ def _stratified(
     if rule.on_grid:
         along = signs * _GRID_REACH * (2 * position - 1)
         weights = stored(jnp.exp(-(along**2) / 2))
-        along, weights = _GRID_STRETCH * along, weights / weights.sum(axis=0, keepdims=True)
+        along = _GRID_STRETCH * along
+        weights = weights / weights.sum(axis=0, keepdims=True)
     else:
-        along, weights = signs * normal_quantile(position / 2), jnp.full_like(position, 0.5 / pairs)
+        along = signs * normal_quantile(position / 2)
+        weights = jnp.full_like(position, 0.5 / pairs)
     if normals is None or directions is None:
         return Samples(weights, along, None)
     noise = _whiten(normals)

@@ -128,7 +128,8 @@ class Dbr2(BaseScheme):
 
     def fit(self, step: Step, params: Params, blocks: list[Block]) -> tuple[Params, Report]:
         t, modes = float(step.t), self.encoder.basis.modes
-        x, used = [_with_twins(blocks[0].x), *(b.x for b in blocks[1:])], [b.used for b in blocks]
+        x = [_with_twins(blocks[0].x), *(b.x for b in blocks[1:])]
+        used = [b.used for b in blocks]
         if modes is None:
             each = [self._labels(step, x, used)]
         else:

@@ -103,7 +103,8 @@ def _missed_at_start(
     u there is interpolated between each sample's and their mean.
     """
     own, h, share = start.linearisation, _EARLY * h, _EARLY**0.5
-    dynamics, mean = own.enter(problem).dynamics, jax.tree.map(lambda a: average(weights, a), u)
+    dynamics = own.enter(problem).dynamics
+    mean = jax.tree.map(lambda a: average(weights, a), u)
 
     def discontinuous_part(noise: Noise, sample: Jet) -> Value:
         """The driver, less the change that its slope explains along the sample's own move."""

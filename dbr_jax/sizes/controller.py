@@ -39,9 +39,7 @@ _MOST_FAILURES = 3  # In a row, each on a finer grid. The solution itself then b
 _MOST_PASSES = 5  # Unless the result is poor, or there is a tolerance.
 _PLAIN_SHARE = 0.25  # Of the budget, for a mean that takes the place of the check's.
 _RARE_SHARE = 0.35
-_FAR_OFF = (
-    0.03  # A relative error that more rounds of the check will not bring near that of rare paths.
-)
+_FAR_OFF = 0.03  # A relative error that no more rounds will bring near that of rare paths.
 _SAFETY = 1.15  # On the work foreseen for a pass.
 
 
@@ -120,10 +118,8 @@ class Controller:
         def is_enough(answer: Answer) -> bool:
             on_round(answer)
             if answer.is_finite:
-                self._step_errors, tail = (
-                    time_step.step_errors(sweeps),
-                    stationary.tail_error(sweeps.fine),
-                )
+                self._step_errors = time_step.step_errors(sweeps)
+                tail = stationary.tail_error(sweeps.fine)
                 self._is_too_short = 2 * tail.max() > answer.parts["time_step"]
             return hosts.decide(lambda: self._is_checked(sweeps, answer), bool)
 
@@ -191,10 +187,8 @@ class Controller:
             self._plain, self.budget.spent = found or self._plain, self.budget.spent + work
         if self._plain is not None and self._plain.error < answer.error:
             correction = answer.correction + self._plain.value - answer.value
-            answer, self._sampling = (
-                dataclasses.replace(self._plain, correction=correction, field=answer.field),
-                0.0,
-            )
+            answer = dataclasses.replace(self._plain, correction=correction, field=answer.field)
+            self._sampling = 0.0
         return answer.within(plan.profile.limits)
 
     def _rare(self, plan: Plan, answer: Answer) -> Answer | None:
@@ -300,7 +294,8 @@ class Controller:
         is_far_off = answer.error >= _FAR_OFF * np.abs(answer.value).max()
         if is_far_off and rare_events.applies(self._problem, plan, answer):
             return True
-        needed, sampling = rounds.rounds_needed(sweeps, answer), answer.parts["sampling"]
+        needed = rounds.rounds_needed(sweeps, answer)
+        sampling = answer.parts["sampling"]
         is_hopeless = (
             rounds.is_too_many(sweeps, needed) or needed * sweeps.round_work > self.budget.left
         )

@@ -72,23 +72,17 @@ class Planner:
         return coarse
 
     def plan(self, effort: Effort) -> Plan:
-        probe, problem, geometry, config = (
-            self.probe,
-            self.probe.problem,
-            self.geometry,
-            effort.config,
-        )
-        profile, equation = (
-            self._profile(config.standardize),
-            cut_off(self.equation, float(problem.horizon)),
-        )
+        probe = self.probe
+        problem = self.probe.problem
+        geometry = self.geometry
+        config = effort.config
+        profile = self._profile(config.standardize)
+        equation = cut_off(self.equation, float(problem.horizon))
         has_lead = first_pass.has_lead(geometry) and "inner_grid" not in config.without
-        capacity, model, provisional, settling = (
-            effort.capacity or 0,
-            None,
-            False,
-            float(equation.horizon),
-        )
+        capacity = effort.capacity or 0
+        model = None
+        provisional = False
+        settling = float(equation.horizon)
         if scheme_class(config.scheme).is_general:
             if isinstance(config.inner_samples, tuple):
                 raise InputError("`inner_samples` must be one number for the scheme 'dbr2'")
@@ -128,12 +122,11 @@ class Planner:
         else:
             config = _fill(problem, config, first_pass.paper_sizes(equation, profile))
             assert config.steps
-            each, times = (
-                work(problem, None, config.width or first_pass.WIDTH),
-                grid.even_times(equation, config.steps),
-            )
+            each = work(problem, None, config.width or first_pass.WIDTH)
+            times = grid.even_times(equation, config.steps)
         times = times if effort.times is None else effort.times
-        exercise, dates = grid.stopping_flags(equation, times), grid.event_dates(equation, times)
+        exercise = grid.stopping_flags(equation, times)
+        dates = grid.event_dates(equation, times)
         assert exercise is not None and dates is not None
         if isinstance(config.inner_samples, tuple) and len(times) - 1 != config.steps:
             raise InputError(

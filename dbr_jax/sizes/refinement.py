@@ -101,7 +101,8 @@ def excess(asked: Config, plan: Plan, answer: Answer, sampling: float) -> Excess
             name: max(errors[name] / goal for errors, goal in missed) for name in field if missed
         }
 
-    size, goal = answer.size(plan), _GRADIENT_GOAL * max(1, 2 * plan.pass_work / _SMALL_WORK)
+    size = answer.size(plan)
+    goal = _GRADIENT_GOAL * max(1, 2 * plan.pass_work / _SMALL_WORK)
     found = {
         name: _GAINS[name] * max(field[name], value[name] / (_VALUE_GOAL * size)) / goal
         for name in field
@@ -175,10 +176,8 @@ def _grown(
 ) -> Effort:
     config, times = plan.config, plan.times
     assert config.paths and config.width and config.batch_size and config.iterations is not None
-    samples, paths = (
-        int(np.max(config.inner_samples or 1)),
-        round(factor * config.paths / config.batch_size) * config.batch_size,
-    )
+    samples = int(np.max(config.inner_samples or 1))
+    paths = round(factor * config.paths / config.batch_size) * config.batch_size
     larger: dict[str, Any] = {}
     if "estimation" in causes:
         larger |= {"paths": paths, "inner_samples": int(factor) * samples}

@@ -47,7 +47,9 @@ def is_owed(sweeps: Sweeps, answer: Answer) -> bool:
 
 def is_usual_enough(sweeps: Sweeps, answer: Answer) -> bool:
     """For a solve with no tolerance: whether more rounds are not worth their work."""
-    plan, sampling, size = sweeps.plan, answer.parts["sampling"], answer.size(sweeps.plan)
+    plan = sweeps.plan
+    sampling = answer.parts["sampling"]
+    size = answer.size(sweeps.plan)
     if plan.config.check_paths or not answer.is_finite:
         return not is_owed(sweeps, answer)
     # A large correction could still be a rare draw, which a second round would undo.
@@ -85,10 +87,8 @@ def is_enough_for_region(check: RegionCheck, plan: Plan, answer: Answer) -> bool
 
 def rounds_needed(sweeps: Sweeps, answer: Answer) -> float:
     """Further ones, after which the error would meet the tolerance, or else not be poor."""
-    goal, sampling = (
-        sweeps.plan.config.tolerance or POOR_VALUE * answer.size(sweeps.plan),
-        answer.parts["sampling"],
-    )
+    goal = sweeps.plan.config.tolerance or POOR_VALUE * answer.size(sweeps.plan)
+    sampling = answer.parts["sampling"]
     if answer.error <= goal:
         return 0.0
     room = max(goal - (answer.error - sampling), goal / 4)

@@ -132,7 +132,8 @@ class Path(NamedTuple):
             weight += weight @ (driver.slope @ dw - jnp.eye(problem.outputs) * (drift @ dw))
         increment = Increment(t, h, dw, h * drift + self.owed, draws)
         step = transition(problem, measure, self.x, increment)
-        step, collected = step if luck is None else step.sampled(luck), jnp.zeros_like(y)
+        step = step if luck is None else step.sampled(luck)
+        collected = jnp.zeros_like(y)
         for exit_ in step.exits:
             # The caller adds the source for half of the step, and the weight has grown for as long.
             last, extra = jax.lax.stop_gradient(exit_.value), exit_.lived - h / 2

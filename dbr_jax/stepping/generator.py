@@ -77,7 +77,8 @@ class Linearisation(Node):
         self, problem: Problem, t: Scalar, x: State, u: Jet, along: Noise, errors: Jet
     ) -> jax.Array:
         """What the linearisation leaves out for `errors` in y and in |z|, each (n,): a row each."""
-        z, z_shift = problem.dynamics.z(t, x, u.gradient), errors.gradient[:, None] * along[None]
+        z = problem.dynamics.z(t, x, u.gradient)
+        z_shift = errors.gradient[:, None] * along[None]
         return second_differences(
             lambda s: problem.f(t, x, u.value + s[0] * errors.value, z + s[1] * z_shift), 2
         )
@@ -251,7 +252,8 @@ def _secant_step(
         if problem.reads_z:
             gap, moved = driver.drift - last.drift, last.drift - last.last_drift
             stiffness = finite_or_zero(jnp.sum((last.last_gap - gap) * moved) / jnp.sum(moved**2))
-            share, z = 1 / jnp.maximum(stiffness, 1), problem.dynamics.z(t + h, end, u.gradient)
+            share = 1 / jnp.maximum(stiffness, 1)
+            z = problem.dynamics.z(t + h, end, u.gradient)
             last = _Secant(last.z + share * (z - last.z), last.drift + share * gap, last.drift, gap)
         own = Linearisation(last.drift, driver.own_rate)
         direction = StepStart.of(problem, cloud, t + h, end, u, own).direction

@@ -118,7 +118,8 @@ def _diffuse(dynamics: Dynamics, measure: Measure, x: State, increment: Incremen
         end, martingale = dynamics.step_and_martingale(t, h, x, dw, push)
         return Transition(end, martingale=martingale if measure == INNER_SAMPLES else None)
     bridge, is_halved = increment.halves
-    share, first = jnp.where(is_halved, 0.5, 1), jnp.where(is_halved, (dw + bridge) / 2, dw)
+    share = jnp.where(is_halved, 0.5, 1)
+    first = jnp.where(is_halved, (dw + bridge) / 2, dw)
     middle = dynamics.step_and_martingale(t, share * h, x, first, share * push)[0]
     end = dynamics.step_and_martingale(t + h / 2, h / 2, middle, dw - first, push / 2)[0]
     return Transition(jnp.where(is_halved, end, middle))

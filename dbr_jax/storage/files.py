@@ -40,7 +40,8 @@ def read(path: str | os.PathLike[str], kind: str) -> tuple[int, dict[str, Any]]:
     damaged = f"{os.fspath(path)!r} is truncated or damaged, or is not a dbr-jax {kind}"
     try:
         envelope = serialization.msgpack_restore(data)
-        is_ours, version = envelope["format"] == f"dbr-jax {kind}", int(envelope["version"])
+        is_ours = envelope["format"] == f"dbr-jax {kind}"
+        version = int(envelope["version"])
     except Exception as error:  # The decoder raises many kinds of error on foreign bytes.
         raise InputError(damaged) from error
     if is_ours and version > FORMAT_VERSION:

@@ -54,7 +54,8 @@ def take(problem: Problem, plan: Plan) -> Fingerprint:
                 step = step.replace(trainer=step.trainer.replace(optimizer=None))
                 prints[name] = _try_step(scheme, *scheme.layout.put((step, x)), key)
         if config.optimizer is not None:
-            weights, iterations = scheme.trained_weights(params), steps[0].trainer.iterations
+            weights = scheme.trained_weights(params)
+            iterations = steps[0].trainer.iterations
             prints["optimizer"] = _try_optimizer(config.optimizer, iterations, weights)
         return fetch(prints) | {"code": _digest_of_own_fit(type(scheme))}
 

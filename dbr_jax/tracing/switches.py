@@ -94,7 +94,8 @@ def _is_switch(step: core.JaxprEqn) -> bool:
 
 
 def _rounds(step: core.JaxprEqn) -> bool:
-    reads_real, gives_real = any(map(_is_real, step.invars)), all(map(_is_real, step.outvars))
+    reads_real = any(map(_is_real, step.invars))
+    gives_real = all(map(_is_real, step.outvars))
     return reads_real and not gives_real and not _inlined(step)
 
 

@@ -112,7 +112,8 @@ def draw(seed: int, index: int) -> Contract:
     days, spot = round(between(10, 10 * YEAR)), between(0.1, 1e4)
     horizon, moneyness = days / YEAR, float(np.clip(random.normal(), -2.5, 2.5))
     volatility = min(between(0.02, 1.5), _WIDEST / horizon**0.5)
-    rate, dividend_yield = random.uniform(-0.02, 0.15), max(random.uniform(-0.05, 0.1), 0.0)
+    rate = random.uniform(-0.02, 0.15)
+    dividend_yield = max(random.uniform(-0.05, 0.1), 0.0)
     numbers: dict[str, float] = {}
     if model == "local_volatility":
         numbers = {"skew": random.uniform(-0.3, 0.7), "trend": random.uniform(-0.8, 0.8)}

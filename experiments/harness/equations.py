@@ -119,7 +119,8 @@ class Control(Block):
 
     @classmethod
     def draw(cls, random: Random, count: int) -> Block:
-        reverting, repelling = _around(random, 0.1, 10, count), -_around(random, 0.1, 1.5, count)
+        reverting = _around(random, 0.1, 10, count)
+        repelling = -_around(random, 0.1, 1.5, count)
         stiffness = [np.zeros(count), reverting, repelling][random.choice(3, p=[0.6, 0.2, 0.2])]
         shape = str(random.choice(["parabola", "kink", "two_targets"]))
         steepness = _around(random, 0.3, 30, count)
@@ -132,7 +133,8 @@ class Control(Block):
         return self._parabolas(w, self.steepness**2)
 
     def value(self, left: Any, w: Array) -> Array:
-        mean, variance = w * jnp.exp(-self.stiffness * left), _decayed(2 * self.stiffness, left)
+        mean = w * jnp.exp(-self.stiffness * left)
+        variance = _decayed(2 * self.stiffness, left)
         widening = self.steepness**2 * variance
         if self.shape != "kink":
             curvature = self.steepness**2 / (1 + widening)
@@ -160,7 +162,8 @@ class Spikes(Block):
     @classmethod
     def draw(cls, random: Random, count: int) -> Block:
         stiffness, rate = _around(random, 0.05, 100, count), _between(random, 0.1, 30)
-        size, start = _signs(random, count) * _around(random, 0.1, 5, count), np.zeros(count)
+        size = _signs(random, count) * _around(random, 0.1, 5, count)
+        start = np.zeros(count)
         width = np.sqrt((1 + 2 * rate * size**2) * _decayed(2 * stiffness, 1.0, np))
         centre = rate * size * _decayed(stiffness, 1.0, np) + width * random.uniform(-1, 1, count)
         shape = str(random.choice(["square", "wave"]))

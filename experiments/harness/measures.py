@@ -95,7 +95,8 @@ def exact_values(benchmark: Benchmark, t: float, x: np.ndarray) -> tuple[np.ndar
 
 
 def _as_z(benchmark: Benchmark, t: float, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    dynamics, y = bind(benchmark.equation).dynamics, benchmark.field(t, x)[0].reshape(len(x), -1)
+    dynamics = bind(benchmark.equation).dynamics
+    y = benchmark.field(t, x)[0].reshape(len(x), -1)
     at_points = jax.jit(jax.vmap(lambda *point: dynamics.coefficients(t, *point)[2]))
     with jax.default_matmul_precision("highest"):
         return np.asarray(at_points(x, y, gradient.reshape(len(x), -1, x.shape[1])))

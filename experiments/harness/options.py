@@ -167,6 +167,13 @@ class Options:
         for values in itertools.product(*axes.values()):
             yield dict(zip(axes, values, strict=True))
 
+    def single_setting(self) -> Settings:
+        """For a command that sweeps nothing."""
+        settings, *others = self.sweep()
+        if others or self.given("dim"):
+            raise InputError("this takes one value for each setting, and no --dim")
+        return settings
+
     def varied(self) -> list[str]:
         """The settings that take more than one value."""
         return [name for name in self._swept if len(getattr(self, name) or ()) > 1]

@@ -76,10 +76,8 @@ def digital() -> Parametric:
 
 
 def american_put() -> Parametric:
-    fixed, params = (
-        {"spot": 40.0, "strike": 40.0, "horizon": 1.0},
-        {"volatility": 0.2, "rate": 0.06},
-    )
+    fixed = {"spot": 40.0, "strike": 40.0, "horizon": 1.0}
+    params = {"volatility": 0.2, "rate": 0.06}
 
     def make(p: Parameters) -> dbr.Equation:
         return _option(fixed | p, lambda gain: jnp.maximum(-gain, 0), is_american=True)

@@ -50,7 +50,8 @@ def price(contract: Contract) -> tuple[float, float]:
         sizes = [fineness * size for size in _GRIDS[contract.model]]
         if contract.model == "heston":
             return value(ql.FdHestonVanillaEngine(model, dividends, *sizes, _DAMPING))
-        scheme, is_local = ql.FdmSchemeDesc.Douglas(), contract.model == "local_volatility"
+        scheme = ql.FdmSchemeDesc.Douglas()
+        is_local = contract.model == "local_volatility"
         return value(
             ql.FdBlackScholesVanillaEngine(model, dividends, *sizes, _DAMPING, scheme, is_local)
         )
@@ -104,8 +105,6 @@ def _bond_option(ql: Any, contract: Contract) -> float:
         law = stats.ncx2(freedom, 2 * fading**2 * contract.rate * np.exp(gap * horizon) / scale)
         return (law.cdf if contract.sign > 0 else law.sf)(2 * strike_rate * scale)
 
-    bond, cash = (
-        model.discount(horizon + numbers["tenor"]),
-        contract.strike * model.discount(horizon),
-    )
+    bond = model.discount(horizon + numbers["tenor"])
+    cash = contract.strike * model.discount(horizon)
     return float(coupons + contract.sign * (bond * chance(duration) - cash * chance(0)))

@@ -32,7 +32,8 @@ class Contract:
 
     def by_sobol(self, paths: int, seed: int) -> np.ndarray:
         """The price and the deltas, from scrambled Sobol points along the principal components."""
-        volatility, correlation = np.ravel(self.process.volatility), self.process.correlation
+        volatility = np.ravel(self.process.volatility)
+        correlation = self.process.correlation
         covariance = np.outer(volatility, volatility) * (1 if correlation is None else correlation)
         sizes, axes = np.linalg.eigh(np.kron(np.minimum.outer(self.dates, self.dates), covariance))
         loadings = (axes * np.sqrt(sizes)).T[::-1]
