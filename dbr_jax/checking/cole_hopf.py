@@ -19,7 +19,7 @@ from dbr_jax.checking.answer import Answer
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.numerics.calculus import over_points
 from dbr_jax.numerics.estimates import standard_error, student_factor
-from dbr_jax.planning.plan import GROUPS
+from dbr_jax.planning.plan import GROUPS, Plan
 from dbr_jax.planning.work import of_check_step
 from dbr_jax.runtime.devices import Layout, fetch
 from dbr_jax.runtime.programs import program_with_static
@@ -34,11 +34,18 @@ _MOST_SPLIT = 8  # Into so many steps, of each of the solver's.
 _ROUNDS = (2, 64)
 
 
-def applies(sweeps: Sweeps) -> bool:
-    problem, plan = sweeps.problem, sweeps.plan
+def applies(problem: Problem, plan: Plan) -> bool:
     is_plain = problem.dynamics.exact and problem.is_diffusion and plan.corrects
     is_plain &= problem.dynamics.real_noises is None
     return is_plain and bool(plan.profile.aversion) and not (plan.small or plan.config.check_paths)
+
+
+def is_worth_trying(plan: Plan, answer: Answer) -> bool:
+    return abs(plan.profile.aversion) * answer.error > _allowed_error(plan)
+
+
+def _allowed_error(plan: Plan) -> float:
+    return min(_WORTH_TRYING, abs(plan.profile.aversion) * (plan.config.tolerance or np.inf))
 
 
 def improved(
@@ -49,8 +56,8 @@ def improved(
 ) -> Answer:
     """`answer`, or a better one. All processes run it together."""
     aversion, times = sweeps.plan.profile.aversion, sweeps.plan.times
-    wanted = min(_WORTH_TRYING, abs(aversion) * (sweeps.plan.config.tolerance or np.inf))
-    if not (answer.field and abs(aversion) * answer.error > wanted):
+    wanted = _allowed_error(sweeps.plan)
+    if not (answer.field and is_worth_trying(sweeps.plan, answer)):
         return answer
     step_work = of_check_step(sweeps.plan.work, 3 * GROUPS * sweeps.points) / 2
     variance = _sweep(sweeps, times, 0, lambda: on_work(step_work))[1]

@@ -29,8 +29,8 @@ from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.base import Report
 from dbr_jax.sizes import first_pass, memory, refinement, relative_iteration, rounds
 from dbr_jax.sizes.budget import Budget
-from dbr_jax.sizes.check_sizes import USUAL_WORK
 from dbr_jax.sizes.plans import Effort, Planner
+from dbr_jax.sizes.without_model import WithoutModel
 from dbr_jax.stepping.problem import Problem
 
 _PROGRESS = 0.8  # A pass that does not multiply the error by less than this has stalled.
@@ -38,7 +38,6 @@ _MISLEADING = 0.5  # An error of the gradient, from which a pass guides no other
 _MOST_FAILURES = 3  # In a row, each on a finer grid. The solution itself then blows up.
 _MOST_PASSES = 5  # Unless the result is poor, or there is a tolerance.
 _PLAIN_SHARE = 0.25  # Of the budget, for a mean that takes the place of the check's.
-_RARE_SHARE = 0.35
 _FAR_OFF = 0.03  # A relative error that no more rounds will bring near that of rare paths.
 _SAFETY = 1.15  # On the work foreseen for a pass.
 
@@ -56,8 +55,7 @@ class Controller:
         self._step_errors: np.ndarray | None = None
         self._sampling = 0.0
         self._is_too_short = False  # For a stationary u to settle.
-        self._plain: Answer | None = None
-        self._is_final = False  # Whether no further pass could improve y0.
+        self._without_model = WithoutModel(problem, self.budget)
 
     @functools.cached_property
     def planner(self) -> Planner:
@@ -155,7 +153,7 @@ class Controller:
     def by_cole_hopf(self, sweeps: Sweeps, answer: Answer) -> Answer:
         """On all processes. A fair result waits for the last pass."""
         plan = sweeps.plan
-        if not cole_hopf.applies(sweeps) or hosts.decide(
+        if not cole_hopf.applies(self._problem, plan) or hosts.decide(
             lambda: self._has_next_pass(plan, answer) and not refinement.is_poor(plan, answer)
         ):
             return answer
@@ -178,39 +176,9 @@ class Controller:
         """With a value from paths that read no model, where that is the better."""
         if not (plan.corrects and answer.is_finite):
             return answer
-        if rare_events.applies(self._problem, plan, answer) and (rare := self._rare(plan, answer)):
-            return rare
-        if self._plain is None or self._plain.parts["time_step"] > self._plain.parts["sampling"]:
-            found, work = plain.solve(
-                self._problem, plan, answer, min(USUAL_WORK, self.budget.total / 8)
-            )
-            self._plain, self.budget.spent = found or self._plain, self.budget.spent + work
-        if self._plain is not None and self._plain.error < answer.error:
-            correction = answer.correction + self._plain.value - answer.value
-            answer = dataclasses.replace(self._plain, correction=correction, field=answer.field)
-            self._sampling = 0.0
-        return answer.within(plan.profile.limits)
-
-    def _rare(self, plan: Plan, answer: Answer) -> Answer | None:
-        last = self.budget.spent + _RARE_SHARE * self.budget.total
-
-        def spend(work: float) -> bool:
-            self.budget.spent += work
-            return self.budget.spent < last and self.budget.left > 0
-
-        found = rare_events.solve(self._problem, plan, answer, spend)
-        self._is_final = found is None and not answer.value.any()
-        if found is None or not found.is_finite or answer.field is None:
-            return None
-        # Where the check has missed the payoff, its small error says nothing.
-        gap = np.abs(found.value - answer.value).max()
-        if answer.error < found.error and gap < answer.error + found.error:
-            return None
-        self._is_final, self._sampling = found.parts["time_step"] < found.error / 2, 0.0
-        # Least squares do not resolve a u that is tiny beside its values elsewhere.
-        miss = min(np.abs(found.correction).max() / (np.abs(found.value).max() + 1e-300), 1)
-        field = dataclasses.replace(answer.field, grad=max(answer.field.grad, miss))
-        return dataclasses.replace(found, field=field)
+        if better := self._without_model.better(plan, answer):
+            answer, self._sampling = better, 0.0
+        return answer if answer.tilt is not None else answer.within(plan.profile.limits)
 
     def shortfall(self, plan: Plan, answer: Answer) -> float:
         return refinement.shortfall(self._asked, plan, answer)
@@ -254,7 +222,7 @@ class Controller:
 
     def _excess(self, plan: Plan, answer: Answer) -> refinement.Excess:
         asked = self._asked
-        if self._is_final and asked.field_tolerance is None:
+        if self._without_model.is_final and asked.field_tolerance is None:
             return {}
         has_stalled = not self.shortfall(plan, answer) < _PROGRESS * self._least_shortfall
         excess = refinement.excess(asked, plan, answer, self._sampling)
@@ -313,7 +281,8 @@ class Controller:
             return True
         is_noisy = needed > 0 and sampling > answer.error / 2 and not plan.config.check_paths
         return rounds.is_usual_enough(sweeps, answer) and not (
-            is_noisy and not (plain.applies(self._problem, plan) or cole_hopf.applies(sweeps))
+            is_noisy
+            and not (plain.applies(self._problem, plan) or cole_hopf.applies(self._problem, plan))
         )
 
     def _has_next_pass(self, plan: Plan, answer: Answer) -> bool:
