@@ -105,9 +105,11 @@ class Pass:
         """The last resort, which cannot be unstable: u to second order about the best path.
 
         Nothing checks it, so its bound is all that the noise adds, and its field's error is one.
+        If it ignores other parts of the equation, the bound has all of its value too.
         """
         record = self.regress(Checkpoint(None), "expanding about the best path", optima.guide)[1]
         value, bound = optima.value[0, :1], np.abs(optima.cost_of_noise[0, :1])
+        bound = bound + np.abs(value) * (not self.problem.is_diffusion)
         causes = {"time_step": 0.0, "approximation": 1.0, "estimation": 0.0}
         answer = Answer(
             value, 0 * value, 0 * value, bound, 0 * value, None, FieldError(1, 1, causes)

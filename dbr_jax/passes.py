@@ -74,7 +74,8 @@ class Solver:
                 choose = functools.partial(controller.after_failure, plan)
             attempt += 1
             plan = self._decide_plan(choose, attempt)
-        if self._best is None and optima is not None and self._first is not None:
+        if self._best is None and self._first and (optima := controller.last_resort()):
+            self._guide = optima.guide
             self._best = self._pass(self._first).expand(optima)
             controller.is_cut_short = True
         if (best := self._best) is None:

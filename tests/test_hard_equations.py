@@ -12,6 +12,9 @@ from scipy import integrate, linalg, stats
 
 import dbr_jax as dbr
 from dbr_jax import problems
+from dbr_jax.bind import bind
+from dbr_jax.checking import annealing
+from dbr_jax.checking.answer import Answer
 from dbr_jax.schemes.dbr2 import Dbr2
 from dbr_jax.schemes.diagnosis import Unstable
 
@@ -144,3 +147,24 @@ def test_progress_goes_to_the_log_outside_a_terminal(caplog):
         solution = dbr.solve(wave(), small())
     assert "solving, 8 steps" in caplog.text and "s left" in caplog.text
     assert f"y0 = {solution.y0:.6g}" in caplog.text
+
+
+def test_a_move_along_a_turned_reflecting_face_stays_inside():
+    normal, tangent = jnp.array([0.6, 0.8]), jnp.array([-0.8, 0.6])
+    equation = dbr.Equation(
+        dbr.Brownian(1.0),
+        0.0 * normal,
+        1.0,
+        lambda x: x @ tangent,
+        boundary=dbr.Reflecting(lambda x: x @ normal),
+        events=[dbr.Event(0.0, lambda x: x - (x @ normal) * normal + 0.7 * tangent)],
+    )
+    assert dbr.solve(equation, small()).y0 == pytest.approx(0.7, abs=2e-3)
+
+
+def test_annealing_finds_the_mass_of_a_funnel():
+    equation = problems.funnel(dim=3).equation
+    plan, nothing = plan_for(equation), np.zeros(1)
+    start = Answer(nothing + 1, nothing, nothing, nothing + 1, nothing, None)
+    found, _ = annealing.solve(bind(equation), plan, start, budget=1e9)
+    assert abs(found.value[0]) <= found.error < 0.2

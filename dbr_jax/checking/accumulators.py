@@ -8,6 +8,10 @@ from dbr_jax.checking.induction import Collected, Decided, ToCome
 from dbr_jax.checking.particles import Seen
 from dbr_jax.stepping.feynman_kac import weighted
 
+# A step's noise averages over errors that are finer than it, so residuals miss part of those of the
+# gradient. This factor centres their estimate on equations with known solutions.
+FOR_ROUGH_ERRORS = 1.4
+
 
 class SweepMeans(NamedTuple):
     """Over each independent group of paths, with shape (groups, n)."""
@@ -74,13 +78,14 @@ class Accumulators:
         )
 
     def add_residuals(
-        self, seen: Seen, residuals: np.ndarray, changes: np.ndarray, middle: float
+        self, seen: Seen, residuals: np.ndarray, changes: np.ndarray, middle: float, is_rough: bool
     ) -> None:
+        """`is_rough` says that u is not meant to hold within this step."""
         own, change = (weighted(seen.centred, a.mean(axis=2)) for a in (residuals, changes))
         self._collect(residuals=own, step_change=change)
         alive = _is_alive(seen)[..., None] * residuals
         self._history[:, :, 0] += alive
-        self._history[:, :, 1] += relevance(middle, self._horizon) * alive
+        self._history[:, :, 1] += relevance(middle, self._horizon) * (not is_rough) * alive
         mean = seen.centred.mean(axis=(0, 1))
         self._steps.append((own.mean(axis=1), mean if mean.ndim == 2 else np.diag(mean)))
 

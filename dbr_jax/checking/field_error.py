@@ -7,7 +7,7 @@ that lasts, as when the model cannot hold g, shows in the variance of the whole 
 
 import numpy as np
 
-from dbr_jax.checking.accumulators import relevance
+from dbr_jax.checking.accumulators import FOR_ROUGH_ERRORS, relevance
 from dbr_jax.checking.answer import FieldError
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.numerics.estimates import SECOND_ORDER, standard_error
@@ -22,9 +22,6 @@ _LASTING = 0.2  # Of the whole variance, which also holds what is smoothed away 
 _LOST = 0.5  # Of the squared sum of the approximation errors, which are not quite alike.
 _PLAINLY_LOST = 0.04  # Less is reported, but is too uncertain to pay for another pass.
 _USUAL = 0.75  # A quantile over the steps.
-# A step's noise averages over errors that are finer than it, so residuals miss part of those of the
-# gradient. This factor centres the estimate on equations with known solutions.
-_FOR_ROUGH_ERRORS = 1.4
 _INDISTINCT = 30  # Roundings of u. A solution that varies by less is constant.
 
 
@@ -88,7 +85,7 @@ def estimate_field_error(
     whole = np.maximum(whole, np.where(seen > _MEASURED * noise, seen / energy, 0)).clip(min=lost)
     return FieldError(
         u=float(np.sqrt(np.max(whole / 2 + shift**2 / energy))),
-        grad=_FOR_ROUGH_ERRORS * float(np.sqrt(whole.max())),
+        grad=FOR_ROUGH_ERRORS * float(np.sqrt(whole.max())),
         causes={name: float(np.sqrt(square)) for name, square in squares.items()},
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from dbr_jax.arrays import Jet
 from dbr_jax.checking import particles, stationary
-from dbr_jax.checking.accumulators import Accumulators, SweepMeans
+from dbr_jax.checking.accumulators import FOR_ROUGH_ERRORS, Accumulators, SweepMeans
 from dbr_jax.checking.exercise_dates import ExerciseGrid
 from dbr_jax.checking.induction import Decided, ToCome, induct
 from dbr_jax.checking.particles import Draws, Move, Seen
@@ -97,7 +97,8 @@ class Sweeps:
         coarse = self.coarse
         variance = np.maximum(coarse.error_variance.mean(axis=0), 0)
         bias = (coarse.lower - coarse.learned).mean(axis=0)
-        return np.sqrt(variance / 2 + bias**2 / 3), np.sqrt(variance / self.plan.times[-1])
+        of_z = FOR_ROUGH_ERRORS * np.sqrt(variance / self.plan.times[-1])
+        return np.sqrt(variance / 2 + bias**2 / 3), of_z
 
     def add_round(self, on_step: Callable[[], object] = lambda: None) -> None:
         times = self.plan.times
@@ -171,9 +172,12 @@ class _Sweep:
             *sweeps.layout.put((start, h, end)),
         )
         ends = levels.leaving(start), levels.arriving(end)
-        self.sums.add_residuals(
-            seen, *residuals(expectation, *ends, step_start, check.sets, theta), middle
-        )
+        # No line in t follows u up to a discontinuous event, as none does up to such a g.
+        last = np.searchsorted(plan.times, middle)
+        is_within = h < plan.times[last] - plan.times[last - 1]
+        is_rough = bool(is_within and plan.dates[last] and plan.profile.events_discontinuous)
+        found = residuals(expectation, *ends, step_start, check.sets, theta)
+        self.sums.add_residuals(seen, *found, middle, is_rough)
         for index in range(1, moves):
             self._move(start + index * h / moves, h / moves, h, middle, starts_step=False)
 

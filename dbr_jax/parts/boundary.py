@@ -117,10 +117,16 @@ class Boundary(Part):
     def may_start(self, x: State) -> jax.Array:
         raise NotImplementedError
 
-    def nearly_contains(self, x: State) -> jax.Array:
+    def nearly_contains(self, x: State, slack: Array = 0.0) -> jax.Array:
         """Whether x is inside or on the boundary, as far as rounding lets that be told."""
         levels, rounding = self.levels(x), _ROUNDINGS * jnp.finfo(x.dtype).eps
-        return jnp.all(levels >= -jnp.abs(self.levels(x * (1 + rounding)) - levels))
+        # Scaling x alone would not leave a face through the origin.
+        nudged = x[None] * (
+            1 + rounding * jnp.stack([jnp.ones_like(x), jnp.cos(jnp.arange(len(x)))])
+        )
+        return jnp.all(
+            levels + slack >= -sum(jnp.abs(self.levels(near) - levels) for near in nudged)
+        )
 
     def faces(self, dynamics: Dynamics, t: Scalar, h: Scalar, x: State) -> Faces:
         """As seen from x, for a step of length h."""

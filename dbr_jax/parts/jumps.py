@@ -308,6 +308,7 @@ def _sample(
     jumps: PoissonJumps, problem: Problem, t: Scalar, x: State, seed: jax.Array
 ) -> tuple[Array, ...]:
     chart, x0, target = problem.chart, jnp.asarray(problem.x0), jumps.move(seed, t, x)
-    is_held = jnp.logical_not(problem.contains(target) | problem.land(t, target, x).is_lost)
+    landing = problem.land(t, target, x)
+    is_held = jnp.any(landing.x != target) & jnp.logical_not(landing.is_lost)
     moves = chart(target) - chart(x), chart(jumps.move(seed, t, x0)) - chart(x0)
     return jumps.rate(t, x), target, is_held, chart(x), *moves

@@ -120,7 +120,9 @@ class ReflectingBoundary(Boundary):
         return y + sum(map(collected, contacts))
 
     def on_landing(self, t: Scalar, target: State, origin: State, so_far: Landing) -> Landing:
-        return so_far._replace(x=jnp.where(self.contains(target), so_far.x, origin))
+        """A few mirrors can leave a path just outside a corner, which is no fault of its move."""
+        is_inside = self.nearly_contains(target, slack=2 * jnp.maximum(-self.levels(origin), 0))
+        return so_far._replace(x=jnp.where(is_inside, so_far.x, origin))
 
     def extend(
         self, problem: Problem, u: Callable[[Scalar, State], Value], t: Scalar, x: State

@@ -78,14 +78,15 @@ class Quadratics(Pointwise):
 
 
 def find_optima(probe: Probe) -> Optima | None:
-    """`None` unless this is a control problem whose optimum lies far from the plain paths."""
+    """`None` unless this is a control problem whose optimum lies far from the plain paths.
+
+    The path ignores any jumps, events and boundaries.
+    """
     problem, samples, shaken = probe.problem, probe.samples, probe.shaken
-    if (
-        not problem.is_diffusion
-        or problem.outputs > 1
-        or not problem.reads_z
-        or problem.dim > _MOST_STATES
-    ):
+    is_plain = not (
+        problem.is_stationary or problem.traits.decides or problem.traits.reads_solution
+    )
+    if not (is_plain and problem.reads_z) or problem.outputs > 1 or problem.dim > _MOST_STATES:
         return None
     horizon, drifts = float(problem.horizon), known(samples.driver.in_z)[:, 0, 0]
     change = known(samples.at(z=shaken.z).driver.in_z)[:, 0, 0] - drifts

@@ -200,14 +200,17 @@ def _pushing_rate(probe: Probe) -> float:
 
 def _aversion(probe: Probe) -> float:
     problem, shaken = probe.problem, probe.shaken
-    if problem.driver is None or problem.outputs > 1 or any(map(problem.driver.reads, range(3))):
+    if problem.driver is None or problem.outputs > 1 or any(map(problem.driver.reads, range(2))):
+        return 0.0
+    if known(shaken.driver.in_y).any():
         return 0.0
     at_rest = known(shaken.at(z=0 * shaken.z).driver.in_z)[:, 0]
     # Paths under a strong control meet a larger z than the probe's do.
     z = shaken.z * np.geomspace(0.01, 100, len(shaken.z))[:, None, None]
     tilts = at_rest - shaken.at(z=z).driver.in_z[:, 0]
     aversion = np.sum(tilts * z) / (np.sum(z.astype(float) ** 2) + 1e-300)
-    misfit = np.abs(tilts - aversion * z) - 1e-4 * (np.abs(tilts) + np.abs(at_rest))
+    sizes = (np.abs(tilts) + np.abs(at_rest)).max(axis=(1, 2), keepdims=True)
+    misfit = np.abs(tilts - aversion * z) - 1e-4 * sizes
     return float(aversion) if (misfit <= 0).all() else 0.0
 
 

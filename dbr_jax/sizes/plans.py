@@ -189,6 +189,9 @@ class Planner:
             problem.driver is not None and not profile.only_discounts
         )
         at_end = max(profile.process_rate, profile.curvature_rate)
+        if profile.rough and not profile.linear:
+            # Paths that the drift carries to a kink stop there, within the time of that drift.
+            at_end = max(at_end, profile.z_rate)
         return at_start, at_end * (not problem.is_stationary)
 
 
