@@ -57,7 +57,7 @@ def price(benchmark: Benchmark, paths: int, order: int, seed: int) -> Record:
     start = time.perf_counter()
     return {
         "y0": option.NPV(),
-        "standard_error": option.errorAnswer(),
+        "standard_error": option.errorEstimate(),
         "seconds": time.perf_counter() - start,
         "version": ql.__version__,
     }
