@@ -60,6 +60,9 @@ def differentiate(
     """
     if learned.plan.is_shortened:  # A derivative adds up over all the life of a path.
         learned = Levels(learned.scheme, learned.plan.lasting(learned.plan.horizon), learned.params)
+    # On so few steps, the error of a process that u shapes can cancel that of the dates.
+    if numbers.problem.traits.reads_solution:
+        fewer_dates = None
     plan, errors = learned.plan, answer.field
     assert errors is not None
     problem = numbers.problem.lasting(plan.times[-1], plan.settling)

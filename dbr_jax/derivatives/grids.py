@@ -32,8 +32,6 @@ def choose_grids(numbers: Numbers, plan: Plan, start: float, fewer_dates: Plan |
     if fewer_dates is not None:  # What dates lose is of first order, or less at a concave kink.
         share = 1 / (len(times) / len(fewer_dates.times) - 1)
         uncertainty = share / (2 - plan.profile.lacks_smooth_pasting)
-        if problem.traits.reads_solution:  # So few steps do not resolve its own error.
-            uncertainty = 2 * share
         return Grids(times, fewer_dates.times, Extrapolation(share, uncertainty))
     needed = np.append(True, (plan.exercise | (plan.dates > 0) | ~plan.regular)[later])
     needed[-1] = True
