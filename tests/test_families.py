@@ -50,7 +50,7 @@ def test_a_family_is_a_jax_function_with_an_honest_error(family, tmp_path):
             order(lambda sigma, y0=y0: y0(p | {"sigma": sigma}))(p["sigma"])
             for y0 in (family.y0, lambda p: exact(0, p["start"], p))
         )
-        assert found == pytest.approx(true, abs=within)
+        assert float(found) == pytest.approx(float(true), abs=within)
     assert family.u(0.3, 0.4, p) == pytest.approx(float(exact(0.3, 0.4, p)), abs=5e-3)
     assert abs(family.grad(0.3, 0.4, p)[0] - jax.grad(exact, 1)(0.3, 0.4, p)) < 0.01
     with pytest.warns(dbr.AccuracyWarning, match=r"params\['sigma'\]"):
