@@ -273,15 +273,22 @@ def _secant_step(
 
 
 def _within_trust(problem: Problem, t: Scalar, h: Scalar, x: Batch, u: Jet) -> Jet:
-    """Shrinks the gradients whose drift would carry a step far from the fitted points."""
+    """Shrinks the gradients whose drift would carry a step far from the fitted points.
 
-    def pull(x: State, u: Jet) -> Noise:
+    A push towards the middle of those points is trusted however long it is.
+    """
+
+    def pull(x: State, u: Jet) -> tuple[Noise, State]:
         at_rest = _linear_driver(problem, t, x, u._replace(gradient=0 * u.gradient))
-        return jnp.abs(_linear_driver(problem, t, x, u).drift - at_rest.drift)
+        drift = _linear_driver(problem, t, x, u).drift - at_rest.drift
+        return jnp.abs(drift), problem.dynamics.diffuse(t, x, h * drift)
 
-    pulls = over_points(pull)(x, u)
+    pulls, moves = over_points(pull)(x, u)
+    offsets = x - x.mean((0, 1), keepdims=True)
+    is_inward = jnp.abs(offsets + moves) <= jnp.maximum(jnp.abs(offsets), _typical(offsets))
     limit = _TRUSTED_PUSH[0] * jnp.sqrt(problem.settling) / h + _TRUSTED_PUSH[1] * _typical(pulls)
-    return u._replace(gradient=u.gradient / jnp.maximum(pulls / limit, 1).max(2)[..., None, None])
+    excess = jnp.where(is_inward.all(2), 1, jnp.maximum(pulls / limit, 1).max(2))
+    return u._replace(gradient=u.gradient / excess[..., None, None])
 
 
 def _typical(drifts: Batch) -> Batch:
