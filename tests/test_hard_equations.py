@@ -65,6 +65,13 @@ def test_a_steep_and_far_cost_is_found():
     assert solution.z0 == pytest.approx(-12 * 50 / 51, rel=0.01)
 
 
+def test_a_long_push_back_to_the_paths_is_trusted():
+    """Without control, these paths spread 20 times as far as the noise takes them."""
+    benchmark = problems.get("repelling")
+    solution = dbr.solve(benchmark.equation, small(steps=48))
+    assert abs(solution.y0 - benchmark.reference) <= solution.error < 3e-3 * benchmark.reference
+
+
 def test_the_best_path_answers_when_no_fit_is_stable(monkeypatch):
     def fit(*arguments):
         raise Unstable("it is not")

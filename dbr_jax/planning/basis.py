@@ -104,7 +104,10 @@ def choose_basis(
     if directed:
         inputs = _splined(geometry, axes, closed, breadth, geometry.moves_state and dim > 1)
     count = sum(len(i.matrix) if isinstance(i, Ridges) else dim for i in inputs)
-    products = _tensor_products(probe, geometry, inputs) if directed and not closed else []
+    # A family's network holds a smooth u better alone, and its second derivatives far better.
+    is_rough = probe.terminal_kinks or probe.terminal_discontinuous or probe.problem.traits.decides
+    has_products = directed and not closed and (is_rough or not parameters.any())
+    products = _tensor_products(probe, geometry, inputs) if has_products else []
     count += sum(input_.powers[..., 0].size for input_ in products)
     layers = []
     if directed and (layer := probe.findings.boundary_layer) and rank > 1:
