@@ -115,7 +115,7 @@ def advance(
     paths, u, hessian, is_lost = inherited((paths, u, hessian, is_lost), draws.ancestor)
     linearise = functools.partial(problem.generator.linearise, problem, cloud, t, h)
     own, driver = over_points(linearise)(paths.x, u, hessian)
-    given = (paths, u, own.with_common_rate(move.step_h), driver, is_lost, draws)
+    given = (paths, u, own.with_common_rate(problem, move.step_h), driver, is_lost, draws)
     return layout.split(over_points(at)(*given))
 
 

@@ -29,7 +29,6 @@ class Parameters(Part):
     start: Traced
 
     keyword: ClassVar[str] = "x0"
-    acts_during_steps: ClassVar[bool] = False
     signed: ClassVar[dict[str, bool]] = {"start": True}
 
     @classmethod

@@ -52,11 +52,14 @@ class Linearisation(Node):
         """Whether it has none because the equation is not parabolic."""
         return False
 
-    def with_common_rate(self, h: Scalar) -> Self:
+    def with_common_rate(self, problem: Problem, h: Scalar) -> Self:
         """For a block: each point's rate gives way to their mean, as far as that is stable.
 
         A rate that is held fixed, though it swings within the step, would add to the error.
+        In a family the rates differ by their parameters, and each point's own is exact.
         """
+        if problem.traits.parameters:
+            return self
         slack = _EXPLICIT_RATE / h
         common = self.rate.mean(axis=(0, 1), keepdims=True)
         return self.replace(rate=jnp.clip(common, self.rate - slack, self.rate + slack))
@@ -269,7 +272,7 @@ def _secant_step(
     if problem.reads_z:
         u = _within_trust(problem, t + h, h, end, u)
     last, own, direction = over_points(step)(end, u, last)
-    return last, own.with_common_rate(h), direction
+    return last, own.with_common_rate(problem, h), direction
 
 
 def _within_trust(problem: Problem, t: Scalar, h: Scalar, x: Batch, u: Jet) -> Jet:
