@@ -51,6 +51,8 @@ def estimate_field_error(
     fine, coarse = sweeps.halved, sweeps.coarse
     rounding = _INDISTINCT * np.finfo(sweeps.problem.x0.dtype).eps * np.abs(value)
     energy = fine.energy.mean(axis=0) + rounding**2 + 1e-100
+    if not np.isfinite(energy).all():  # A fit has run away. Beside it, any error would look small.
+        return FieldError(1.0, 1.0, {"time_step": 1.0, "approximation": 0.0, "estimation": 0.0})
     expected = fit_errors(sweeps.plan.times, reports)
     # Too small to see in the variance, the grid's error in z is like its error in y0.
     gap = (1 + SECOND_ORDER.share) * (fine.lower.mean(axis=0) - coarse.lower.mean(axis=0))

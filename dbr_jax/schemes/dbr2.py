@@ -140,7 +140,10 @@ class Dbr2(BaseScheme):
 
         def joined(jets: Sequence[list[Jet]]) -> list[Jet]:
             by_block = zip(*jets, strict=True)
-            return jets[0] if modes is None else [as_outputs(modes, list(j)) for j in by_block]
+            found = jets[0] if modes is None else [as_outputs(modes, list(j)) for j in by_block]
+            if self.encoder.square_root_states is None:
+                return found
+            return list(map(functools.partial(model.with_bounded_slopes, self.encoder), x, found))
 
         solver = self.least_squares(step, used, self._emphasis(each[0].starts))
         params = transported(

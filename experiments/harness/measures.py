@@ -11,11 +11,14 @@ from dbr_jax.numerics.estimates import standard_error
 from dbr_jax.problems import Benchmark
 from dbr_jax.processes import Controlled, Coupled
 from dbr_jax.simulate import sample
+from dbr_jax.solution import Solution
 from experiments.harness import machine
 from experiments.harness.runs import Record, Solved
 
 _FRESH_POINTS = 2048
 _POLICY_PATHS = 8192
+_FEW_MODES = 8  # A path of n modes costs n², so a larger system gets fewer.
+_FEW_VALUES = 32  # Of a flag or a counter, in which u has no slope to compare.
 _ROUNDING = 1e-5  # A smaller share of the usual gradient is zero, and has no relative error.
 _FRESH_SEED = 987_654  # The same points for every run, so that seeds and schemes compare.
 
@@ -38,7 +41,8 @@ def policy_value(solved: Solved) -> Record:
     decides = equation.constraint is not None or any(event.update for event in equation.events)
     if not (decides or isinstance(equation.process, Controlled)):
         return {}
-    total = solution.paths([0.0], _POLICY_PATHS, _FRESH_SEED).total
+    count = _POLICY_PATHS * _FEW_MODES // max(np.size(solution.y0), _FEW_MODES)
+    total = solution.paths([0.0], count, _FRESH_SEED).total
     if total is None:
         return {}
     first, y0 = total.reshape(len(total), -1)[:, 0], np.ravel(solution.y0)[0]
@@ -60,28 +64,36 @@ def field_errors(solved: Solved) -> Record:
         return record
     x0, t = np.asarray(benchmark.equation.x0), benchmark.equation.horizon / 2
     if benchmark.points is None:
-        x = fresh_points(benchmark, t, _FRESH_POINTS)
+        x = fresh_points(benchmark, t, _FRESH_POINTS, solution)
     else:
         t, x = 0.0, benchmark.points(_FRESH_POINTS)
     u, gradient = benchmark.field(t, x)
     # The mean of u is the easy part of it, so its error is measured against what is left.
     mean = u.mean(axis=0)
-    at_start = benchmark.field(0.0, x0[None])[1]
+    is_continuous = np.array([len(np.unique(column)) > _FEW_VALUES for column in x.T])
+    at_start = benchmark.field(0.0, x0[None])[1][..., is_continuous]
     at_start = at_start * (np.abs(at_start).max() > _ROUNDING * np.abs(gradient).max())
     return record | {
         "u_spread": u.std(axis=0),
         "u_error": _relative_l2(np.asarray(solution.u(t, x), float) - mean, u - mean),
         "z_error": _relative_l2(solution.z(t, x), _as_z(benchmark, t, x, gradient)),
-        "grad_error": _relative_l2(solution.grad(t, x), gradient),
-        "grad0_error": _relative_l2(solution.grad(0.0, x0), at_start),
+        "grad_error": _relative_l2(
+            solution.grad(t, x)[..., is_continuous], gradient[..., is_continuous]
+        ),
+        "grad0_error": _relative_l2(solution.grad(0.0, x0)[..., is_continuous], at_start),
     }
 
 
-def fresh_points(benchmark: Benchmark, t: float, count: int) -> np.ndarray:
+def fresh_points(
+    benchmark: Benchmark, t: float, count: int, solution: Solution | None = None
+) -> np.ndarray:
     """Of the paths that no boundary has absorbed, unless the problem draws its own."""
     if benchmark.sample_states is not None:
         return benchmark.sample_states(t, np.random.default_rng(_FRESH_SEED), count)
     equation, exact = benchmark.equation, None
+    if isinstance(equation.process, Controlled) and solution is not None:
+        paths = solution.paths([t], count, _FRESH_SEED)
+        return paths.x[paths.alive]
     if isinstance(equation.process, Coupled) and benchmark.exact is not None:
         exact = jax.tree_util.Partial(benchmark.exact)
     x, is_absorbed = sample(equation, bind(equation), t, count, _FRESH_SEED, exact)
