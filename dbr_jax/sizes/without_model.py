@@ -13,6 +13,7 @@ from dbr_jax.sizes.refinement import POOR_GRADIENT
 from dbr_jax.stepping.problem import Problem
 
 _PLAIN_SHARE, _RARE_SHARE, _ANNEALING_SHARE = 0.125, 0.35, 0.25  # Of the budget.
+_GAIN_OF_PASSES = 3  # The factor by which further ones can be expected to cut the check's error.
 
 
 class WithoutModel:
@@ -57,9 +58,11 @@ class WithoutModel:
             return None
         # Where the check has missed the payoff, its small error says nothing.
         gap = np.abs(found.value - answer.value).max()
-        if answer.error < found.error and gap < answer.error + found.error:
+        agrees = gap < answer.error + found.error
+        if agrees and answer.error < found.error:
             return None
-        self.is_final = found.parts["time_step"] < found.error / 2
+        may_catch_up = agrees and answer.error < _GAIN_OF_PASSES * found.error
+        self.is_final = found.parts["time_step"] < found.error / 2 and not may_catch_up
         # Least squares do not resolve a u that is tiny beside its values elsewhere.
         miss = min(np.abs(found.correction).max() / (np.abs(found.value).max() + 1e-300), 1)
         field = dataclasses.replace(answer.field, grad=max(answer.field.grad, miss))
