@@ -111,7 +111,8 @@ def _as_z(benchmark: Benchmark, t: float, x: np.ndarray, gradient: np.ndarray) -
     y = benchmark.field(t, x)[0].reshape(len(x), -1)
     at_points = jax.jit(jax.vmap(lambda *point: dynamics.coefficients(t, *point)[2]))
     with jax.default_matmul_precision("highest"):
-        return np.asarray(at_points(x, y, gradient.reshape(len(x), -1, x.shape[1])))
+        z = np.asarray(at_points(x, y, gradient.reshape(len(x), -1, x.shape[1])))
+    return z[..., : dynamics.real_noises]
 
 
 def _relative_l2(estimate: Any, exact: Any) -> float | None:
