@@ -49,13 +49,14 @@ def missing_value(
     """What continuous exercise adds to `own.value`, and a bound on the error of that."""
     usual, deviation = _WITHOUT_PASTING if lacks_smooth_pasting else _SMOOTH
     lasting = _LASTING[lacks_smooth_pasting]
+    guessed = 0.0  # The share of the coarse grid's margin that was not seen.
     if fewer is None or own.margin <= 0:
         departure = max(_FEW_DATES / own.steps, _coarseness(own)) / _LASTING[0]
         departure *= not lacks_smooth_pasting
     else:
         # No loss falls more slowly than √h, though a margin may where a coarse grid misses stops.
         margin = max(fewer.margin, own.margin * (own.steps / fewer.steps) ** 0.5)
-        lever = margin - lasting * own.margin
+        lever, guessed = margin - lasting * own.margin, 1 - max(fewer.margin, 0) / margin
         measured = (own.value - fewer.value - usual * (margin - own.margin)) / lever
         noise = np.hypot(own.error, fewer.error) / lever
         # A departure that stands out from its noise is believed, however unusual it is.
@@ -66,7 +67,7 @@ def missing_value(
     share = max(usual + lasting * departure, 0)
     error = _HIGHER_ORDER + deviation
     error += (
-        _ERROR_WITHOUT_PASTING * share + _coarseness(fewer or own)
+        _ERROR_WITHOUT_PASTING * share * (1 + guessed) + _coarseness(fewer or own)
         if lacks_smooth_pasting
         else _ERROR_OF_DEPARTURE * abs(departure)
     )

@@ -171,7 +171,11 @@ class Dbr2(BaseScheme):
         """As `fit`, with the guide's values and gradients for labels."""
         u, x = guide(float(step.t), float(step.h))[0], [block.x for block in blocks]
         solver = self.least_squares(step, [block.used for block in blocks])
-        fit = solver.solve(params, self.data(step.t, x, list(map(u.expand, x))))
+        jets = list(map(u.expand, x))
+        if (modes := self.encoder.basis.modes) is not None:
+            x = [in_mode(modes, self.layout.put(0), points) for points in x]
+            jets = [as_outputs(modes, [jet] * self._basis.anchors) for jet in jets]
+        fit = solver.solve(params, self.data(step.t, x, jets))
         return fit.params, Report(fit.quality.loss, 0.0)
 
     def data(self, t: Scalar, x: list[Batch], jets: list[Jet]) -> list[Data]:
