@@ -26,6 +26,8 @@ from dbr_jax.storage import format2
 from dbr_jax.storage.checkpoint import Checkpoint
 from dbr_jax.storage.record import Record
 
+_CLEARLY_BETTER = 0.7  # Bounds are noisy, so the least of two like ones would be too small.
+
 Choice = Callable[[], Effort | None]  # Of the next pass. Only the lead process makes it.
 
 
@@ -74,7 +76,7 @@ class Solver:
                 choose = functools.partial(controller.after_failure, plan)
             attempt += 1
             plan = self._decide_plan(choose, attempt)
-        if self._best is None and self._first and (optima := controller.last_resort()):
+        if self._best is None and self._first and optima is not None:
             self._guide = optima.guide
             self._best = self._pass(self._first).expand(optima)
             controller.is_cut_short = True
@@ -104,9 +106,11 @@ class Solver:
         record = this.check(levels, record)
         assert record.answer is not None
         shortfall = controller.shortfall(plan, record.answer)
-        if not (best and best.answer and controller.shortfall(best.plan, best.answer) < shortfall):
-            self._best = record
-        if self._best is not record or not controller.can_guide(record.answer):
+        if best and best.answer and controller.shortfall(best.plan, best.answer) < shortfall:
+            self._best, self._guide = _with_better_value(best, record), guide
+        else:
+            self._best = _with_better_value(record, best) if best else record
+        if not controller.can_guide(record.answer):
             self._guide = guide
         return functools.partial(controller.after_check, plan, record.answer)
 
@@ -125,6 +129,17 @@ class Solver:
 
         own_code = format2.own_code_of(self.asked)
         return hosts.decide(choose, format2.write_plan, lambda p: format2.read_plan(p, own_code))
+
+
+def _with_better_value(kept: Record, dropped: Record) -> Record:
+    """The pass with the worse model may still have the better y0."""
+    own, other = kept.answer, dropped.answer
+    if own is None or other is None or own.bounds or own.region:  # Those belong to their model.
+        return kept
+    agrees = abs(own.value - other.value).max() < own.error + other.error
+    if agrees and other.error < _CLEARLY_BETTER * own.error:
+        return dataclasses.replace(kept, answer=own.with_value_of(other))
+    return kept
 
 
 def _check_suitable(problem: Problem, config: Config) -> None:

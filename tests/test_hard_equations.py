@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import plan_for, small, wave, wave_solution, wave_y0
+from conftest import controller_for, plan_for, small, wave, wave_solution, wave_y0
 from scipy import integrate, linalg, stats
 
 import dbr_jax as dbr
@@ -65,6 +65,19 @@ def test_a_steep_and_far_cost_is_found():
     assert solution.z0 == pytest.approx(-12 * 50 / 51, rel=0.01)
 
 
+def test_the_best_path_is_discounted_and_guides_an_equation_with_jumps():
+    equation, exact = steered_to(12.0)
+    equation = dataclasses.replace(
+        equation,
+        driver=lambda t, x, y, z: -3 * y - z @ z / 2 * jnp.exp(3 * (1 - t)),
+        jumps=dbr.Jumps(0.1, lambda key, t, x: x + 0.01),
+    )
+    optima = controller_for(equation).optima
+    assert optima.value[0, 0] == pytest.approx(np.exp(-3) * exact, rel=3e-3)
+    assert optima.gradient[0, 0, 0] == pytest.approx(-np.exp(-3) * 12 * 50 / 51, rel=0.01)
+    assert optima.hessian[0, 0, 0, 0] == pytest.approx(np.exp(-3) * 50 / 51, rel=0.03)
+
+
 def test_a_long_push_back_to_the_paths_is_trusted():
     """Without control, these paths spread 20 times as far as the noise takes them."""
     benchmark = problems.get("repelling")
@@ -82,6 +95,25 @@ def test_the_best_path_answers_when_no_fit_is_stable(monkeypatch):
         solution = dbr.solve(equation)
     assert solution.status == "unreliable" and solution.y0 == pytest.approx(exact, rel=2e-3)
     assert solution.z0 == pytest.approx(-12 * 50 / 51, rel=0.02)
+
+
+def test_the_best_path_answers_for_an_equation_with_a_flag(monkeypatch):
+    def fit(*arguments):
+        raise Unstable("it is not")
+
+    monkeypatch.setattr(Dbr2, "fit", fit)
+    plain, exact = steered_to(12.0)
+    equation = dataclasses.replace(
+        plain,
+        process=dbr.Brownian(np.array([1.0, 0.0])),
+        x0=[0.0, 1.0],
+        terminal=lambda x: plain.terminal(x) + x[1] * jnp.cos(x[0]),
+        driver=lambda t, x, y, z: -(z[0] ** 2) / 2,
+        events=[dbr.Event(0.5, lambda x: x.at[1].multiply(x[0] > 6))],
+    )
+    with pytest.warns(dbr.AccuracyWarning):
+        solution = dbr.solve(equation)
+    assert solution.status == "unreliable" and solution.y0 == pytest.approx(exact, abs=1)
 
 
 def test_a_normalising_constant_has_no_error_from_the_grid():

@@ -97,6 +97,11 @@ class Answer:
         share = _IF_ONE_SIGNED if plan.profile.has_one_sign else _SPREAD_AS_SIZE
         return max(np.abs(self.value).max(), share * plan.profile.spread, 1e-30)
 
+    def with_value_of(self, other: "Answer") -> "Answer":
+        """For the same model, with another estimate of u(0, x0) and its bound."""
+        correction = self.correction + other.value - self.value
+        return dataclasses.replace(other, correction=correction, field=self.field)
+
     def within(self, limits: tuple[float, float]) -> "Answer":
         """Moves the value into the range that the comparison principle allows."""
         shift = np.clip(self.value, *limits) - self.value

@@ -2,10 +2,10 @@
 
 A driver that is concave in z is the least over b of b·z + L(b), with b = ∂f/∂z and L = f − b·z.
 So the costates z(t) that minimise ∫ L dt + g along dx = (μ + σ b) dt give Pontryagin's optimum, and
-the Riccati equation of the Hamiltonian H(x, p) = μ·p + f(x, σᵀp) gives ∇²u along it.
+the Riccati equation of the Hamiltonian H(x, p) = μ·p + f(x, σᵀp) gives ∇²u along it. All costs are
+discounted at the rate −∂f/∂y.
 """
 
-import functools
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -140,8 +140,9 @@ def _differ(first: Optima, second: Optima, horizon: float) -> bool:
 def _expand(placed: Problem, y: Value, costates: np.ndarray, slack: float) -> Optima | None:
     """`None` if the path is no regular optimum."""
     horizon, dim = float(placed.horizon), placed.dim
-    (_, (x, drift, values)), (_, gradient) = fetch(_cost(placed, y, costates))
+    (_, (x, drift, values, growth)), (_, gradient) = fetch(_cost(placed, y, costates))
     nodes = np.linspace(0, horizon, _STEPS + 1)
+    values, gradient = values / np.exp(growth), gradient / np.exp(growth)[:, None]
     implied, hamiltonians, covariances, hessian = (
         a.astype(float) for a in fetch(_second_order(placed, y, nodes, x, gradient))
     )
@@ -164,7 +165,8 @@ def _expand(placed: Problem, y: Value, costates: np.ndarray, slack: float) -> Op
         in_x, in_p = np.split(flow @ np.concatenate([np.eye(dim), hessians[-1]]), 2)
         if not np.linalg.slogdet(in_x)[0] > 0:  # A conjugate point.
             return None
-        hessians.append(np.linalg.solve(in_x.T, in_p.T))
+        discount = np.exp(np.diff(np.interp([start, end], nodes, growth)))
+        hessians.append(discount * np.linalg.solve(in_x.T, in_p.T))
 
     def at_times(array: np.ndarray) -> np.ndarray:
         return np.apply_along_axis(lambda column: np.interp(times, nodes, column), 0, array)
@@ -175,7 +177,9 @@ def _expand(placed: Problem, y: Value, costates: np.ndarray, slack: float) -> Op
     if rates[-1] * horizon > 1 / _SHORTEST:
         return None
     traces = np.einsum("tij,tij->t", covariances[nearest], in_order) / 2
-    noise = -integrate.cumulative_trapezoid(traces[::-1], times[::-1], initial=0)[::-1]
+    weights = np.exp(at_times(growth))
+    noise = -integrate.cumulative_trapezoid((weights * traces)[::-1], times[::-1], initial=0)
+    noise = noise[::-1] / weights
     drift, x, values, gradient = map(
         at_times, (np.concatenate([drift, drift[-1:]]), x, values, gradient)
     )
@@ -189,23 +193,25 @@ def _driver(problem: Problem, y: Value, t: Scalar, x: State, z: Noise) -> Scalar
 
 @jax.jit  # With a program's options, XLA cannot compile a small loop that stores arrays.
 def _cost(problem: Problem, y: Value, costates: Batch) -> tuple:
-    """With the path, its drifts and its costs to come; and slopes in costates and states."""
+    """With the path, its drifts, its costs to come and ∫ ∂f/∂y dt; and slopes in costates and
+    states. Costs and slopes are discounted to time 0."""
     h = problem.horizon / _STEPS
 
     def total(costates: Batch, nudges: Batch) -> tuple[Scalar, tuple[Batch, ...]]:
         def step(x: State, given: tuple[Scalar, Noise, State]) -> tuple[State, tuple]:
             t, z, nudge = given
             middle = problem.dynamics.step(t, h / 2, x, 0 * z)
-            f, drift = jax.value_and_grad(
-                functools.partial(_driver, problem, y, t + h / 2, middle)
-            )(z)
+            at_middle = jax.value_and_grad(_driver, (1, 4))
+            f, (rate, drift) = at_middle(problem, y, t + h / 2, middle, z)
             moved = problem.dynamics.step_and_martingale(t, h, x, 0 * z, h * drift)[0]
-            return moved + nudge, (x, drift, h * (f - drift @ z))
+            return moved + nudge, (x, drift, h * (f - drift @ z - rate @ y), h * rate[0])
 
         steps = (h * jnp.arange(_STEPS), costates, nudges[1:])
-        end, (x, drift, running) = jax.lax.scan(step, problem.x0 + nudges[0], steps)
-        to_come = jnp.cumsum(jnp.append(running, problem.g(end))[::-1])[::-1]
-        return to_come[0], (jnp.concatenate([x, end[None]]), drift, to_come)
+        end, (x, drift, running, rises) = jax.lax.scan(step, problem.x0 + nudges[0], steps)
+        growth = jnp.cumsum(jnp.append(0, rises))
+        costs = jnp.append(running * jnp.exp(rises / 2), problem.g(end)) * jnp.exp(growth)
+        to_come = jnp.cumsum(costs[::-1])[::-1]
+        return to_come[0], (jnp.concatenate([x, end[None]]), drift, to_come, growth)
 
     return jax.value_and_grad(total, (0, 1), has_aux=True)(
         costates, jnp.zeros((_STEPS + 1, problem.dim))

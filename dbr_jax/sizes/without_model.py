@@ -39,10 +39,7 @@ class WithoutModel:
             found, work = plain.solve(self._problem, plan, answer, allowed)
         self._mean = mean = found or mean
         self._budget.spent += work
-        if mean is None or mean.error >= answer.error:
-            return None
-        correction = answer.correction + mean.value - answer.value
-        return dataclasses.replace(mean, correction=correction, field=answer.field)
+        return None if mean is None or mean.error >= answer.error else answer.with_value_of(mean)
 
     def _rare(self, plan: Plan, answer: Answer) -> Answer | None:
         budget = self._budget
