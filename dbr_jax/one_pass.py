@@ -105,11 +105,13 @@ class Pass:
         """The last resort, which cannot be unstable: u to second order about the best path.
 
         Nothing checks it, so its bound is all that the noise adds, and its field's error is one.
-        If it ignores other parts of the equation, the bound has all of its value too.
+        If it ignores other parts of the equation, or if the noise matters as much as the control,
+        the bound has all of its value too.
         """
         record = self.regress(Checkpoint(None), "expanding about the best path", optima.guide)[1]
         value, bound = optima.value[0, :1], np.abs(optima.cost_of_noise[0, :1])
-        bound = bound + np.abs(value) * (not self.problem.is_diffusion)
+        is_rough = not self.problem.is_diffusion or self.controller.optima is None
+        bound = bound + np.abs(value) * is_rough
         causes = {"time_step": 0.0, "approximation": 1.0, "estimation": 0.0}
         answer = Answer(
             value, 0 * value, 0 * value, bound, 0 * value, None, FieldError(1, 1, causes)

@@ -16,7 +16,7 @@ from dbr_jax.runtime import hosts
 from dbr_jax.runtime.progress import Progress
 from dbr_jax.sampling.base_paths import Guide
 from dbr_jax.schemes import scheme_class
-from dbr_jax.schemes.diagnosis import Unstable
+from dbr_jax.schemes.diagnosis import LostStability, Unstable
 from dbr_jax.sizes.budget import Exhausted
 from dbr_jax.sizes.controller import Controller
 from dbr_jax.sizes.memory import check_memory
@@ -59,8 +59,8 @@ class Solver:
     def run(self) -> Record:
         """The best result, with its status."""
         plan, attempt, controller = self._first, 0, self._controller
-        if (optima := controller.optima) is not None:
-            self._guide = optima.guide
+        self._guide = first_guide = controller.optima.guide if controller.optima else None
+        failure = SolverError("no pass was completed")
         while plan is not None:
             guide = self._guide
             try:
@@ -72,11 +72,13 @@ class Solver:
                 # A small pass can stray to where the user's functions were never meant to go.
                 if not (plan.small or isinstance(error, Unstable) or self._best):
                     raise
-                failure, self._guide = error, guide
+                # A guide that nothing has checked may itself be the cause.
+                failure, self._guide = error, guide if self._best else first_guide
                 choose = functools.partial(controller.after_failure, plan)
             attempt += 1
             plan = self._decide_plan(choose, attempt)
-        if self._best is None and self._first and optima is not None:
+        is_lost = self._best is None and (first_guide or isinstance(failure, LostStability))
+        if is_lost and self._first and (optima := controller.last_resort()):
             self._guide = optima.guide
             self._best = self._pass(self._first).expand(optima)
             controller.is_cut_short = True

@@ -77,8 +77,8 @@ class Quadratics(Pointwise):
         return values[jnp.argmin(jnp.sum(offsets**2, axis=1))][None]
 
 
-def find_optima(probe: Probe) -> Optima | None:
-    """`None` unless this is a control problem whose optimum lies far from the plain paths.
+def find_optima(probe: Probe, least_distance: float = _FAR) -> Optima | None:
+    """`None` unless this is a control problem whose optimum lies so far from the plain paths.
 
     The path ignores any jumps, events and boundaries.
     """
@@ -93,7 +93,7 @@ def find_optima(probe: Probe) -> Optima | None:
     moved = (shaken.z - samples.z)[:, 0]
     curvature = np.sum(change * moved, axis=1) / np.sum(moved**2, axis=1)
     is_definite = (curvature < 0).all() or (curvature > 0).all()
-    if not is_definite or np.abs(drifts).mean(axis=0).max() * horizon**0.5 < _FAR / 2:
+    if not is_definite or np.abs(drifts).mean(axis=0).max() * horizon**0.5 < least_distance / 2:
         return None
     sign, unit = -np.sign(curvature[0]), 1 / np.abs(curvature).mean()
     placed, y = LOCAL.put((problem, samples.y.mean(axis=0)))
@@ -120,10 +120,8 @@ def find_optima(probe: Probe) -> Optima | None:
     # Noise moves paths to a worse optimum with a chance of about the exponential of the gap.
     found.sort(key=lambda each: each[0])
     kept = [path for fun, path in found if fun <= min(fun for fun, _ in found) + _FAR**2 / 2]
-    if (
-        not kept
-        or max(np.abs(path.drift).mean(axis=0).max() for path in kept) * horizon**0.5 < _FAR
-    ):
+    distances = [np.abs(path.drift).mean(axis=0).max() * horizon**0.5 for path in kept]
+    if not kept or max(distances) < least_distance:
         return None
     arrays = (np.concatenate(each, axis=1) for each in list(zip(*kept, strict=True))[1:])
     return Optima._make([kept[0].times, *arrays])

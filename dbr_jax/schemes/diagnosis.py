@@ -25,6 +25,10 @@ class Unstable(SolverError):
     """A failure that more steps might cure."""
 
 
+class LostStability(Unstable):
+    """The fit ran away, though nothing says that the solution does."""
+
+
 def not_parabolic(where: str) -> SolverError:
     return SolverError(
         f"the equation is not parabolic on {where}: σσᵀ/2 + ∂F/∂(∇²u) has a negative direction. "
@@ -79,8 +83,8 @@ def check_drift(step: Step, report: Report, later: list[Report]) -> None:
         raise _lost_stability(step)
 
 
-def _lost_stability(step: Step) -> Unstable:
-    return Unstable(
+def _lost_stability(step: Step) -> LostStability:
+    return LostStability(
         f"the fit lost its stability at t = {step.t:.4g}, with steps of {step.h:.3g}. Raise `steps`"
     )
 

@@ -42,6 +42,10 @@ _FAR_OFF = 0.03  # A relative error that no more rounds will bring near that of 
 _SAFETY = 1.15  # On the work foreseen for a pass.
 
 
+def _shared(find: Callable[[], Optima | None]) -> Optima | None:
+    return hosts.decide(find, lambda found: list(map(np.asarray, found)), Optima._make)
+
+
 class Controller:
     """Only the lead process probes and plans. Each `after_` method may return the next pass."""
 
@@ -61,7 +65,7 @@ class Controller:
     def planner(self) -> Planner:
         dates, asked = list(schedule(self._equation)), self._asked
         probe, optima = run_probe(self._problem, dates, asked.tolerance), None
-        if scheme_class(asked.scheme).is_general and "steered_paths" not in asked.without:
+        if self._may_steer:
             optima = find_optima(probe)
         if optima is not None:
             probe = run_probe(self._problem, dates, asked.tolerance, optima.drift_at)
@@ -72,9 +76,18 @@ class Controller:
     @functools.cached_property
     def optima(self) -> Optima | None:
         """On all processes."""
-        return hosts.decide(
-            lambda: self.planner.optima, lambda found: list(map(np.asarray, found)), Optima._make
-        )
+        return _shared(lambda: self.planner.optima)
+
+    def last_resort(self) -> Optima | None:
+        """On all processes, when no pass is stable: the best path, however near it lies."""
+        if self.optima is not None or not self._may_steer:
+            return self.optima
+        return _shared(lambda: find_optima(self.planner.probe, least_distance=0))
+
+    @property
+    def _may_steer(self) -> bool:
+        asked = self._asked
+        return scheme_class(asked.scheme).is_general and "steered_paths" not in asked.without
 
     def first(self) -> Effort:
         return self.planner.first_effort(self._asked, self.budget.total)
