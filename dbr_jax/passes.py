@@ -138,8 +138,8 @@ def _with_better_value(kept: Record, dropped: Record) -> Record:
     own, other = kept.answer, dropped.answer
     if own is None or other is None or own.bounds or own.region:  # Those belong to their model.
         return kept
-    agrees = abs(own.value - other.value).max() < own.error + other.error
-    if agrees and other.error < _CLEARLY_BETTER * own.error:
+    is_plausible = abs(own.value - other.value).max() < 2 * (own.error + other.error)
+    if is_plausible and other.error < _CLEARLY_BETTER * own.error:
         return dataclasses.replace(kept, answer=own.with_value_of(other))
     return kept
 

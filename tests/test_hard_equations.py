@@ -14,9 +14,10 @@ import dbr_jax as dbr
 from dbr_jax import problems
 from dbr_jax.bind import bind
 from dbr_jax.checking import annealing
-from dbr_jax.checking.answer import Answer
+from dbr_jax.checking.answer import Answer, FieldError
 from dbr_jax.schemes.dbr2 import Dbr2
 from dbr_jax.schemes.diagnosis import Unstable
+from dbr_jax.sizes.controller import Controller
 
 
 def steered_to(target, steepness=50.0):
@@ -169,6 +170,29 @@ def test_a_controlled_queue_needs_only_part_of_its_lifetime():
     assert solution.check(0.0, benchmark.equation.x0).u == pytest.approx(
         benchmark.reference, rel=0.05
     )
+
+
+def test_the_best_value_outlives_a_pass_whose_model_is_dropped(monkeypatch):
+    answers = []
+
+    def improved(controller, plan, answer):
+        poor = FieldError(0.5, 0.5, {"time_step": 0.5, "approximation": 0.0, "estimation": 0.0})
+        changes = {"sampling": answer.sampling + 0.01} if answers else {"field": poor}
+        answers.append(dataclasses.replace(answer, **changes))
+        return answers[-1]
+
+    monkeypatch.setattr(Controller, "improved", improved)
+    solution = dbr.solve(wave(), small(field_tolerance=0.1))
+    assert solution.field_error["grad"] == answers[1].field.grad
+    assert (solution.y0, solution.error) == (answers[0].value, answers[0].error)
+    assert solution.u(0.0, wave().x0) == pytest.approx(solution.y0, abs=1e-6)
+
+
+def test_slopes_stay_sane_where_most_paths_end_at_zero():
+    solution = dbr.solve(
+        problems.get("sabr").equation, dbr.Config(steps=30, paths=2048, check_paths=2000)
+    )
+    assert 0.4 < solution.grad(0.0, [0.07, 0.4])[0] < 1
 
 
 def test_a_field_tolerance_buys_a_better_gradient():
