@@ -221,13 +221,14 @@ def read_columns(columns: Columns, x: Batch) -> dict[str, Jet]:
 def with_bounded_slopes(encoder: Encoder, x: Batch, labels: Jet) -> Jet:
     """Next to the zero of a square root, one sample can make a slope enormous, and spoil a fit.
 
-    Those slopes are held to the largest of the other points'.
+    As `Encoder.metric` counts them, those slopes are held to the largest of the other points'.
     """
     centre = encoder.basis.centre
     is_singular = encoder.square_root_states & (centre > 0)
     is_near_zero = (is_singular[None, None] & (x < _LEAST_METRIC * centre[None, None]))[:, :, None]
     largest = jnp.abs(jnp.where(is_near_zero, 0, labels.gradient)).max((0, 1), keepdims=True)
-    bounded = labels.gradient.clip(-largest, largest)
+    limit = largest / _LEAST_METRIC**0.5
+    bounded = labels.gradient.clip(-limit, limit)
     return labels._replace(gradient=jnp.where(largest > 0, bounded, labels.gradient))
 
 

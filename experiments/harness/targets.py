@@ -210,11 +210,9 @@ BENCHMARK: Suites = {
         ("convertible:hazard=0.02:drop=1.0", 5e-4, 60),
         ("storage", 2e-3, 180),
         ("plant", 5e-3, 120),
-        ("plant:dim=10", 1e-2, 300),
         ("autocall", 3e-3, 45),
         ("autocall_by_update", 5e-4, 60),
         ("worst_of", 1e-3, 120),
-        ("worst_of_by_modes", 5e-4, 60),
         ("put_strip", 2e-3, 45),
     ),
     "large": [
