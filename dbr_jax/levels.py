@@ -25,7 +25,9 @@ class Levels:
         source = 0 if is_stationary else index  # The first level has had the longest to settle.
         params = jax.tree.map(lambda array: array[source], self.params)
         is_last = index == len(plan.times) - 1 and not is_stationary
-        return Level(plan.times[index], params, is_last, plan.exercise[index], plan.dates[index])
+        # The residuals add up to the value of a policy only if they decide as its paths do.
+        decision = (plan.exercise[index], plan.dates[index], plan.floor)
+        return Level(plan.times[index], params, is_last, *decision)
 
     def leaving(self, t: float) -> ValueFunction:
         """u just after t, for a path that has crossed any events at t and has not stopped."""

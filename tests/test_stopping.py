@@ -10,6 +10,9 @@ from scipy.stats import norm
 
 import dbr_jax as dbr
 from dbr_jax import problems
+from dbr_jax.checking.sweeps import Sweeps
+from dbr_jax.levels import Levels
+from dbr_jax.storage.solutions import levels_of
 
 
 def option(spot=36.0, rate=0.06, sign=-1.0, dates=None):
@@ -83,6 +86,15 @@ def test_bounds_hold_for_untrained_networks():
     bounds = solution.bounds()
     assert bounds.lower - 3 * bounds.lower_se < 4.4778 < bounds.upper + 3 * bounds.upper_se
     assert bounds.upper - bounds.lower > 0.2 and abs(solution.y0 - 4.4778) <= solution.error
+
+
+def test_a_model_that_is_negative_out_of_the_money_does_not_raise_the_price():
+    solution = dbr.solve(option(44.0, dates=FIFTY))
+    levels = levels_of(solution._problem, solution._record)
+    lowered = levels.scheme.shifted(levels.params, np.full((len(solution.times), 1), -0.01))
+    sweeps = Sweeps(Levels(levels.scheme, levels.plan, lowered))
+    sweeps.add_round()
+    assert sweeps.fine.lower.mean() == pytest.approx(1.1099, abs=2e-3)
 
 
 def test_a_max_call():

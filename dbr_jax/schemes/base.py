@@ -27,10 +27,11 @@ class Level(struct.PyTreeNode):
     terminal: Flag  # At the horizon the value is g, and `params` are only a starting point.
     exercise: Flag  # Whether stopping is allowed at this time.
     date: Index = 0  # Of the events at this time, or 0. `params` hold u just after them.
+    floor: Scalar = -np.inf  # See `Instant`.
 
     @property
     def instant(self) -> Instant:
-        return Instant(self.time, self.date, self.exercise, self.terminal)
+        return Instant(self.time, self.date, self.exercise, self.terminal, self.floor)
 
 
 class Step(struct.PyTreeNode):
