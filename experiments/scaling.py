@@ -1,19 +1,24 @@
-"""Time and memory when d, M, K or N alone grows tenfold. Each size runs in a fresh process.
+"""Time and memory when one size alone grows tenfold. Each size runs in a fresh process.
+
+The sizes are d, M, K, N, and any whole number that a problem takes, such as its dates or modes.
 
 python -m experiments.scaling --out=results/scaling
+python -m experiments.scaling --problem=storage:capacity=5:days=36 --grow=capacity,days
 """
 
+import dataclasses
 import sys
 
 from dbr_jax.errors import InputError
 from experiments.harness import summaries
 from experiments.harness.cases import Case, add_problem_flag, expand
 from experiments.harness.cli import Command
-from experiments.harness.options import Options, one_of
+from experiments.harness.options import Options
 from experiments.harness.study import Study
 from experiments.harness.tables import Column, Row, Table
 
 _AXES = {"dim": "d", "paths": "M", "inner_samples": "K", "steps": "N"}
+_SETTINGS = ("paths", "inner_samples", "steps")
 _COLUMNS = (
     summaries.PROBLEM._replace(key="base"),
     summaries.SETTINGS,
@@ -36,15 +41,19 @@ _NOTE = (
 
 
 def _sizes(case: Case) -> dict[str, int]:
-    sizes = case.full_parameters() | case.settings
-    if not all(isinstance(sizes.get(axis), int) for axis in _AXES):
-        raise InputError(f"{case.name} needs a choice of --dim and one number of --inner_samples")
-    return {axis: sizes[axis] for axis in _AXES}
+    sizes = case.full_parameters() | {name: case.settings.get(name) for name in _SETTINGS}
+    return {name: size for name, size in sizes.items() if isinstance(size, int)}
 
 
 def _grown(case: Case, axis: str, factor: int) -> Case:
-    size = factor * _sizes(case)[axis]
-    return case.at(size) if axis == "dim" else case.using(**{axis: size})
+    if axis not in (sizes := _sizes(case)):
+        raise InputError(
+            f"--grow={axis} needs one whole number; {case.name} has {', '.join(sizes)}"
+        )
+    grown = {axis: factor * sizes[axis]}
+    if axis in _SETTINGS:
+        return case.using(**grown)
+    return dataclasses.replace(case, parameters=case.parameters | grown).checked()
 
 
 def _against(base: Row, row: Row, factor: int) -> Row:
@@ -59,7 +68,7 @@ def _define() -> Options:
     sizes = {"paths": "2048", "inner_samples": "8", "steps": "8"}
     options = Options(runs=2, defaults=sizes, timed=True)
     add_problem_flag(options, "hjb:dim=100")
-    options.add_list("grow", ",".join(_AXES), "The sizes to grow in turn.", one_of(tuple(_AXES)))
+    options.add_list("grow", ",".join(_AXES), "The sizes to grow in turn.")
     options.add_integer("factor", 10, "How many times larger each becomes.", least=2)
     return options
 
@@ -68,7 +77,7 @@ def _body(study: Study) -> None:
     options = study.options
     rows: list[Row] = []
     for case in expand(options, options.problem):
-        variants = {_AXES[axis]: _grown(case, axis, options.factor) for axis in options.grow}
+        variants = {_AXES.get(a, a): _grown(case, a, options.factor) for a in options.grow}
         settings = case.label(name for name in case.settings if name not in _AXES)
         base: Row = {}
         for grown, variant in ({"nothing": case} | variants).items():

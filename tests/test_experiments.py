@@ -24,6 +24,7 @@ from dbr_jax import problems
 from dbr_jax.config import PARTS
 from experiments import calibration
 from experiments.harness import cache, isolation, label_variance, machine, measures, runs, targets
+from experiments.harness.cases import Case
 from experiments.harness.options import Options
 from experiments.harness.report_tables import TABLES
 from experiments.harness.store import Store
@@ -275,6 +276,7 @@ def test_a_sweep_outlives_a_solve_that_breaks_down(solver, report):
         ("ablation --scheme=dbr", "dbr2"),
         ("calibration --problem=two_rates:dim=3", "no reference"),
         ("scaling --problem=nothing", "unknown problem"),
+        ("scaling --grow=dates", "has dim"),
         ("frontier --peer_point=other=12", "seconds"),
     ],
 )
@@ -477,6 +479,20 @@ def test_scaling_grows_one_size_at_a_time(report):
     rows = report("scaling --dim=2 --paths=3 --inner_samples=4 --steps=5")["tables"]["scaling"]
     sizes = [[row[key] for key in ("dim", "paths", "inner_samples", "steps")] for row in rows]
     assert sizes == [[2, 3, 4, 5], [20, 3, 4, 5], [2, 30, 4, 5], [2, 3, 40, 5], [2, 3, 4, 50]]
+
+
+def test_scaling_grows_a_size_of_the_problem(report):
+    rows = report("scaling --problem=put:dates=3 --grow=dates")["tables"]["scaling"]
+    assert [(row["grown"], row["problem"]) for row in rows] == [
+        ("nothing", "put:dates=3"),
+        ("dates", "put:dates=30"),
+    ]
+
+
+def test_a_row_is_chosen_by_the_name_that_its_table_prints():
+    assert Case.parse("restated:problem=queues") == Case("restated", {"problem": "queues"})
+    with pytest.raises(ValueError, match="number"):
+        Case.parse("hjb:dim=many")
 
 
 def test_frontier_scales_the_chosen_sizes_and_plots_peers(solver, report, tmp_path):

@@ -27,13 +27,15 @@ class Case:
     def parse(cls, text: str) -> Self:
         """Reads a name such as `hjb` or `hjb:dim=100:strength=20`."""
         problem, *pairs = text.split(":")
-        parameters = {}
+        parameters: dict[str, Any] = {}
         for pair in pairs:
             key, _, value = pair.partition("=")
             try:
                 parameters[key] = int(value) if value.isdigit() else float(value)
             except ValueError:
-                raise ValueError(f"expected parameter=number, found {pair!r}") from None
+                if not isinstance(cls(problem)._defaults().get(key), str):
+                    raise ValueError(f"expected parameter=number, found {pair!r}") from None
+                parameters[key] = value
         return cls(problem, parameters)
 
     @property
