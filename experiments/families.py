@@ -1,6 +1,7 @@
 """Error and time of `solve_family`, at fresh parameters, against references.
 
 python -m experiments.families --out=results/families
+python -m experiments.families --only=basket_calls:dim=2,basket_calls:dim=20
 """
 
 import functools
@@ -14,6 +15,7 @@ import numpy as np
 import dbr_jax as dbr
 from dbr_jax.problems import families
 from experiments.harness import summaries
+from experiments.harness.cases import Case
 from experiments.harness.cli import Command
 from experiments.harness.options import Options, Settings, one_of
 from experiments.harness.runs import Record
@@ -52,9 +54,22 @@ _NOTE = (
 )
 
 
+def _family(name: str) -> families.FamilyBenchmark:
+    case = Case.parse(name)
+    try:
+        return getattr(families, one_of(_NAMES)(case.problem))(**case.parameters)
+    except TypeError as error:
+        raise ValueError(str(error)) from None
+
+
+def _known(name: str) -> str:
+    _family(name)
+    return name
+
+
 @functools.cache
 def _references(name: str, count: int) -> tuple[list[families.Params], np.ndarray]:
-    benchmark, random = getattr(families, name)(), np.random.default_rng(_FRESH_SEED)
+    benchmark, random = _family(name), np.random.default_rng(_FRESH_SEED)
     drawn = [benchmark.draw(random) for _ in range(count)]
     return drawn, np.array([benchmark.value(params) for params in drawn])
 
@@ -77,7 +92,7 @@ def _field_error(benchmark: families.FamilyBenchmark, family: dbr.Family) -> flo
 
 
 def _solve(name: str, settings: Settings, count: int) -> Record:
-    benchmark, start = getattr(families, name)(), time.perf_counter()
+    benchmark, start = _family(name), time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dbr.AccuracyWarning)
         try:
@@ -103,7 +118,7 @@ def _solve(name: str, settings: Settings, count: int) -> Record:
 
 def _define() -> Options:
     options = Options(timed=True)
-    options.add_list("only", ",".join(_NAMES), "The families to solve.", one_of(_NAMES))
+    options.add_list("only", ",".join(_NAMES), "The families, each with any `:dim=`.", _known)
     options.add_integer("points", 100, "Fresh parameters at which y0 is judged.")
     return options
 

@@ -27,6 +27,8 @@ def _with_all_seeds(row: Row, seeds: list[Row]) -> Row:
     size = np.abs(row["y0"]).max()
     row = row | {"status": ", ".join(sorted({seed["status"] for seed in own}))}
     row |= {"first": np.ravel(row["y0"])[0], "stated": row["error"] / size}
+    if gaps := [seed["policy_gap"] for seed in own if seed["policy_gap"] is not None]:
+        row["policy_gap"] = np.mean(gaps)
     if row["exact"] is None:
         return row
     covered = sum(seed["true_error"] <= seed["error"] for seed in own)

@@ -277,6 +277,7 @@ def test_a_sweep_outlives_a_solve_that_breaks_down(solver, report):
         ("calibration --problem=two_rates:dim=3", "no reference"),
         ("scaling --problem=nothing", "unknown problem"),
         ("scaling --grow=dates", "has dim"),
+        ("families --only=basket_calls:assets=2", "assets"),
         ("frontier --peer_point=other=12", "seconds"),
     ],
 )
@@ -357,12 +358,8 @@ def test_every_target_has_a_problem_with_a_reference():
     for suite in (*targets.BENCHMARK.values(), *targets.AMERICAN.values()):
         for case, target in suite:
             case.checked()
-            if (
-                target.absolute
-                or target.relative
-                or target.scaled
-                or suite in targets.AMERICAN.values()
-            ):
+            errors = ("absolute", "relative", "scaled", "outside_range", "shortfall")
+            if any(getattr(target, name) is not None for name in errors):
                 case.require_reference()
 
 

@@ -22,6 +22,7 @@ _SOLVES = (
     Column("covered", "Covered"),
     Column("grad_error", "∇u", ".1%"),
     Column("stated_grad_error", "Stated", ".1%"),
+    Column("policy_gap", "Policy", "+.2%"),
     COLD._replace(spec=".0f"),
     WARM._replace(spec=".0f"),
     PEAK._replace(heading="GB", spec=".1f"),
@@ -103,7 +104,8 @@ TABLES = {
     ),
     "stopping": Recipe(
         "Optimal stopping",
-        "american --only=max_call:dim=5:spot=100,product_put:dim=40,put:spot=40 --runs=1",
+        "american --only=max_call:dim=5:spot=100,product_put:dim=40,put:spot=40,bermudan_swaption "
+        "--runs=1",
         "american",
         _STOPPING,
     ),
@@ -124,4 +126,16 @@ TABLES = {
     ),
     "sobol": Recipe("Beside Sobol Monte Carlo", "sobol", "sobol", _SOBOL),
     "scaling": Recipe("Ten times each size", "scaling", "scaling", _SCALING),
+    "scaling_of_contracts": Recipe(
+        "Ten times the modes and the dates",
+        "scaling --problem=storage:capacity=5:days=36 --grow=capacity,days",
+        "scaling",
+        _SCALING,
+    ),
+    "scaling_of_families": Recipe(
+        "Ten times the parameters",
+        "families --only=basket_calls:dim=2,basket_calls:dim=20 --steps=8 --runs=1",
+        "families",
+        _FAMILIES,
+    ),
 }

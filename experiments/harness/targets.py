@@ -202,19 +202,23 @@ BENCHMARK: Suites = {
     "entangled": [
         (Case(name), Target(seconds=150, runs=3)) for name in ("clusters", "lorenz", "surrogate")
     ],
-    "decisions": _timed(
-        ("swing", 5e-4, 30),
-        ("callable_note", 5e-4, 30),
-        ("convertible", 5e-4, 60),
-        ("convertible:hazard=0.02", 5e-4, 60),
-        ("convertible:hazard=0.02:drop=1.0", 5e-4, 60),
-        ("storage", 2e-3, 180),
-        ("plant", 5e-3, 120),
-        ("autocall", 3e-3, 45),
-        ("autocall_by_update", 5e-4, 60),
-        ("worst_of", 1e-3, 120),
-        ("put_strip", 2e-3, 45),
-    ),
+    "decisions": [
+        *_timed(
+            ("swing", 5e-4, 30),
+            ("callable_note", 5e-4, 30),
+            ("convertible", 5e-4, 60),
+            ("convertible:hazard=0.02", 5e-4, 60),
+            ("convertible:hazard=0.02:drop=1.0", 5e-4, 60),
+            ("storage", 2e-3, 180),
+            ("plant", 5e-3, 120),
+            ("autocall", 3e-3, 45),
+            ("autocall_by_update", 5e-4, 60),
+            ("worst_of", 1e-3, 120),
+            ("put_strip", 2e-3, 45),
+        ),
+        (Case("worst_of_by_modes"), Target(seconds=60, runs=3)),
+        (Case("plant", {"dim": 10}), Target(seconds=300, runs=3)),
+    ],
     "large": [
         *_rows("hjb:strength=1", [1000], Target(relative=1e-4, seconds=60)),
         *_rows("allen_cahn", [1000], Target(relative=5e-4, gigabytes=None)),
@@ -247,6 +251,7 @@ AMERICAN: Suites = {
         *_options("geometric_basket_put", [5, 20], relative=3e-3, seconds=120),
         *_options("bermudan_basket_put", [5, 20], relative=3e-3, seconds=120),
     ],
+    "rates": _options("bermudan_swaption", [None], gap=1e-2, seconds=180),
 }
 
 
