@@ -99,3 +99,10 @@ def test_the_bound_holds_for_a_plain_call_on_most_seeds():
     )
     solutions = [dbr.solve(call, dbr.Config(seed=seed)) for seed in range(5)]
     assert sum(abs(s.y0 - 7.965567) <= s.error < 1e-3 for s in solutions) >= 4
+
+
+def test_the_bound_allows_for_a_tail_that_no_path_reaches():
+    """With this seed no particle meets the far tail, where the spline leaves the parabola."""
+    equation = dbr.Equation(dbr.Brownian(1.0), 0.17, 1.0, lambda x: (x[0] - 0.4933) ** 2)
+    solution = dbr.solve(equation, dbr.Config(seed=19))
+    assert abs(solution.y0 - 1 - 0.3233**2) <= solution.error < 3e-4

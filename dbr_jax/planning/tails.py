@@ -14,6 +14,7 @@ _STRETCHES = (2, 4)  # Of the paths about their centre.
 # In deviations. A model is fitted up to the first and goes on as a line; the check's paths correct
 # that up to the second, and inner samples reach the third. Float32 ends near the last.
 _FITTED, _CHECKED, _REACHED, _END = 3.5, 4, 5, 14
+_AT_ANY_TIME = 2  # Twice as many paths pass a level as end beyond it: the reflection principle.
 _GROWTH_ROOM = 2  # Times what the driver adds over the horizon.
 
 
@@ -111,6 +112,18 @@ def _unseen(problem: Problem, near: Samples, direction: np.ndarray) -> float:
     alone, t, h = LOCAL.put((problem.diffusion_alone, 0.0, problem.horizon))
     far = fetch(step_paths(alone, EXPLORING, t, h, x0, noise, None, x0, None).x)
     sizes = known(np.abs(near.at(x=far).terminal.value).max(axis=1)).reshape(2, -1)
-    line = sizes[:, :1] + (sizes[:, 1:2] - sizes[:, :1]) * np.arange(len(along))[None]
-    missed = np.where(along > _REACHED, sizes, np.maximum(sizes - line, 0) * (along > _CHECKED) / 2)
+    rays = far.reshape(2, len(along), -1).astype(float)
+    in_noise = _above_line(sizes, distances.reshape(2, -1))
+    in_state = _above_line(sizes, np.linalg.norm(rays - rays[:, :1], axis=2))
+    growth = np.maximum(in_noise, 0) * (along > _CHECKED) / 2
+    # A check often has no path beyond the fitted ones, to correct a g that is curved there.
+    curvature = _AT_ANY_TIME * np.minimum(np.abs(in_noise), np.abs(in_state))
+    missed = np.where(along > _REACHED, sizes, np.maximum(growth, curvature))
     return float(width / np.sqrt(2 * np.pi) * missed.sum(axis=0) @ np.exp(-(along**2) / 2))
+
+
+def _above_line(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Each row, less the line through its first two entries."""
+    with np.errstate(all="ignore"):
+        shares = (places - places[:, :1]) / (places[:, 1:2] - places[:, :1])
+        return np.nan_to_num(values - values[:, :1] - (values[:, 1:2] - values[:, :1]) * shares)
