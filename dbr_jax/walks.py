@@ -60,7 +60,7 @@ class Walk(NamedTuple):
                 jumps_per_step = max(jumps_per_step, jumps)
                 if index in places:
                     kept[index] = fetch(walkers._replace(path=Path(walkers.path.x, None, None)))
-            is_finite = np.isfinite(fetch(walkers.path.x)).all()
+            is_finite = all(np.isfinite(a).all() for a in fetch((walkers.path.x, walkers.total)))
             if jumps_per_step * _STEPS_PER_JUMP <= 2 and (is_finite or parts > 1):
                 break
         if self.waiting is not None and not is_finite:
