@@ -60,16 +60,16 @@ def statistics(records: Sequence[Record]) -> Row:
     row: Row = {"draws": len(records), "not_ok": sum(r.get("status") != "ok" for r in records)}
     if not done:
         return row
-    true, bound, doubt, size, seconds = (
+    true, bound, reference_error, size, seconds = (
         np.array([record[key] for record in done], float)
         for key in ("true_error", "error", "reference_error", "reference", "seconds")
     )
     is_ok = np.array([record["status"] == "ok" for record in done])
     size = np.abs(size) + 1e-300
     row |= {
-        "coverage": float(np.sum(true <= bound + doubt) / len(records)),
+        "coverage": float(np.sum(true <= bound + reference_error) / len(records)),
         "strict_coverage": float(np.sum(true <= bound) / len(records)),
-        "silent_misses": int(np.sum(is_ok & (true > 2 * bound + doubt))),
+        "silent_misses": int(np.sum(is_ok & (true > 2 * bound + reference_error))),
         "median_bound": float(np.median(bound / size)),
         "median_error": float(np.median(true / size)),
         "median_seconds": float(np.median(seconds)),
