@@ -10,6 +10,7 @@ from conftest import small, wave
 
 import dbr_jax as dbr
 from dbr_jax import problems
+from dbr_jax.bind import bind
 from dbr_jax.problems.controlled import best_weights
 
 
@@ -120,3 +121,16 @@ def test_a_stopped_path_stays_where_it_took_its_reward():
         paths.total[stopped], np.exp(-0.015) * (40 - x[stopped, 0]), rtol=1e-4
     )
     assert abs(paths.total.mean() - solution.y0) < 4 * paths.total.std() / 63
+
+
+@pytest.mark.parametrize("name", ["far_target", "long_wells", "quadcopter", "queues"])
+def test_a_restated_problem_has_the_hamiltonian_that_was_minimised_by_hand(name):
+    by_hand, restated = bind(problems.get(name).equation), bind(problems.restated(name).equation)
+    x, p = jnp.asarray(np.random.default_rng(0).uniform(0.2, 1.8, (2, by_hand.dim)))
+
+    @jax.jit
+    def hamiltonian(problem):
+        z = problem.dynamics.z(0.5, x, p[None])
+        return problem.dynamics.drift(0.5, x) @ p + problem.f(0.5, x, jnp.ones(1), z)[0]
+
+    np.testing.assert_allclose(hamiltonian(restated), hamiltonian(by_hand), rtol=1e-4)

@@ -66,8 +66,8 @@ def restated(problem: str = "far_target") -> Benchmark:
             lambda t, x, a: -a, lambda t, x, a: 1.0, lambda t, x, a: jnp.sum(2 * x + a), rates
         )
         driver = lambda t, x, y, z: -0.1 * y  # noqa: E731
-    equation = dataclasses.replace(equation, process=process, driver=driver)
-    return dataclasses.replace(benchmark, name="restated", equation=equation)
+    controlled = dataclasses.replace(equation, process=process, driver=driver)
+    return dataclasses.replace(benchmark, name="restated", equation=controlled)
 
 
 def regulator(dim: int = 20, noise: float = 0.5) -> Benchmark:
