@@ -30,6 +30,7 @@ _FOR_BOUNDARY, _FOR_JUMPS = 4, 4
 _DISCONTINUOUS_STEPS = 32  # A discontinuity of f makes the step first order.
 # Steps for each unit of rate · T, which keep the error of second order near half a percent.
 _FOR_GROWTH, _FOR_SOURCE, _FOR_PROCESS = 3, 2.5, 12
+_FOR_STABILITY = 1.5  # Likewise, for a pass that only has to stay stable.
 _FOR_ROOTS = 6  # Their step is far closer than Euler's.
 _FOR_CURVATURE = 9  # Times the root of rate · T, since the driver soon flattens a sharp corner.
 _MOST_FOR_ACCURACY = 64  # Beyond this, a fast source or process gets only what keeps it stable.
@@ -128,7 +129,8 @@ def needs_guide(config: Config, squared_shift: float) -> bool:
 def provisional_steps(equation: Equation, profile: Profile, config: Config) -> int:
     """A third of the steps, or what keeps them stable."""
     assert config.steps
-    stable = math.ceil(1.5 * profile.remainder_rate * float(equation.horizon))
+    rate = max(profile.remainder_rate, profile.y_rate * (not profile.linear))
+    stable = math.ceil(_FOR_STABILITY * rate * float(equation.horizon))
     return min(max(config.steps // COARSENING, stable, _LEAST_STEPS // 2), config.steps)
 
 

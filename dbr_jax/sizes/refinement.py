@@ -31,7 +31,10 @@ _GAINS = {"time_step": 0.75, "approximation": 0.6, "estimation": 0.45}
 _PLAIN_APPROXIMATION = 0.04  # Worth a larger model, whatever sizes the user chose.
 _MOST_CAPACITY = 2  # Unless the result is poor, or there is a tolerance.
 _MOST_WIDTH = 128
+# A network's error falls about as this power of its iterations, which grow by one of the factors.
+_TRAINING_ORDER, _TRAINING_FACTORS = 0.25, (16, 8, 4)
 _FAR_OFF = 8  # Times the goal. Twice the steps would cut a second-order error only fourfold.
+_MARGIN = 1.4  # The other causes, and the check's own factor, add to the largest.
 _REASONS = {
     "time_step": "more steps",
     "approximation": "a larger model",
@@ -158,12 +161,28 @@ def remedies(
         yield _grown(fixed, plan, causes, 2.0, 4.0, step_errors)
     if worst == "approximation" and excess[worst] > _FAR_OFF and not plan.capacity:
         yield _grown(fixed, plan, causes, 2.0, 2.0, step_errors)._replace(capacity=_MOST_CAPACITY)
+    if worst == "approximation" and plan.model and plan.model.deep and not plan.newton_weights:
+        needed = (_MARGIN * excess[worst]) ** (1 / _TRAINING_ORDER)
+        doubled = _grown(fixed, plan, causes, 2.0, 2.0, step_errors)
+        for times in _TRAINING_FACTORS:
+            if times <= 2 * needed:
+                yield _trained_longer(fixed, doubled, times / 2)
     singly = [[name] for name in sorted(causes, key=excess.__getitem__, reverse=True)]
     for some in [causes] * (len(causes) > 1) + singly:
         for factor in (2.0, 1.5):
             yield _grown(fixed, plan, some, factor, factor, step_errors)
     if "time_step" in causes and step_errors is not None:
         yield _grown(fixed, plan, ["time_step"], 1.0, 1.0, step_errors)
+
+
+def _trained_longer(fixed: Config, effort: Effort, factor: float) -> Effort:
+    """More iterations would only fit the same points better, so those grow too."""
+    config = effort.config
+    assert config.iterations and config.paths and config.batch_size
+    batches = round(factor**0.5 * config.paths / config.batch_size)
+    larger = {"iterations": round(factor * config.iterations), "paths": batches * config.batch_size}
+    larger = {name: size for name, size in larger.items() if getattr(fixed, name) is None}
+    return effort._replace(config=dataclasses.replace(config, **larger), reason="longer training")
 
 
 def _grown(

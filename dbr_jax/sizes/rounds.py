@@ -18,8 +18,7 @@ from dbr_jax.sizes.refinement import POOR_VALUE, REGION_GOAL
 _WORTH_CONFIRMING = 2e-3
 _SAMPLING_GOAL = 2e-4
 _FOR_BOUNDS = 3  # Times the usual work: bounds are read to more digits, and exits add noise.
-# Samples on a line are cheap, and get this many times the work while the error is above this share.
-_FOR_LINES, _LINE_GOAL = 6, 9.5e-4
+_FOR_NOISE, _FAIR_SAMPLING = 6, 2.5e-3  # Likewise, while the sampling error is above this share.
 _MOST_ROUNDS = 48
 _REGION_ROUNDS, _NOISY = (6, 16), 0.4
 _MOST_REGION_ROUNDS, _REGION_SHARE = 24, 0.4
@@ -59,8 +58,8 @@ def is_usual_enough(sweeps: Sweeps, answer: Answer) -> bool:
     ):
         return False
     times = _FOR_BOUNDS if plan.decides or sweeps.problem.traits.ends_paths else 1
-    if plan.check.on_line and sampling > _LINE_GOAL * size:
-        times = _FOR_LINES
+    if sampling > max(_FAIR_SAMPLING * size, answer.error / 2):
+        times = _FOR_NOISE
     evaluations = sweeps.steps * plan.check._replace(points=sweeps.points).evaluations
     affordable = min(times * USUAL_WORK * plan.corrects / (evaluations * plan.work), _MOST_ROUNDS)
     return sweeps.rounds + 1 > affordable or sampling < max(_SAMPLING_GOAL * size, answer.error / 4)
