@@ -22,9 +22,10 @@ from dbr_jax.runtime import hosts
 from dbr_jax.runtime.progress import Progress
 from dbr_jax.sampling.base_paths import BasePaths, Guide
 from dbr_jax.schemes import scheme_class
-from dbr_jax.schemes.base import Report
+from dbr_jax.schemes.base import BaseScheme, Report
 from dbr_jax.schemes.dbr2 import Dbr2
 from dbr_jax.schemes.diagnosis import Unstable, not_parabolic
+from dbr_jax.schemes.single_index import SingleIndex
 from dbr_jax.sizes.controller import Controller
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import format2
@@ -67,8 +68,8 @@ class Pass:
     def regress(
         self, checkpoint: Checkpoint, task: str, imitated: Guide | None = None
     ) -> tuple[Levels, Record]:
-        plan, layout = self.plan, self.controller.layout(self.plan)
-        scheme = scheme_class(plan.config.scheme).build(self.problem, layout, plan)
+        plan, scheme, line = self.plan, self._scheme, self._single_index
+        layout = scheme.layout
         paths = BasePaths(
             scheme.problem,
             layout,
@@ -91,10 +92,10 @@ class Pass:
 
         with (
             self.timings.of("backward"),
-            warming_up(scheme, plan) as compiles,
+            warming_up(line.scheme, line.plan) if line else warming_up(scheme, plan) as compiles,
             self.progress.stage(task, len(plan.times) - 1, compiles),
         ):
-            fit = scheme.fit
+            fit = (line or scheme).fit
             if imitated is not None:
                 assert isinstance(scheme, Dbr2)
                 fit = functools.partial(scheme.imitate, imitated)
@@ -122,7 +123,7 @@ class Pass:
         plan, (grid, fewer_dates) = self.plan, self._with_fewer_dates()
         if plan.is_shortened:
             levels, record = self._with_constant(levels, record)
-        sweeps = Sweeps(levels, grid)
+        sweeps = self._sweeps(levels, grid)
 
         def on_step() -> None:
             self._spend(sweeps.step_work, can_stop=not sweeps.rounds)
@@ -157,6 +158,20 @@ class Pass:
                 )
         return dataclasses.replace(record, answer=answer)
 
+    @functools.cached_property
+    def _scheme(self) -> BaseScheme:
+        layout = self.controller.layout(self.plan)
+        return scheme_class(self.plan.config.scheme).build(self.problem, layout, self.plan)
+
+    @functools.cached_property
+    def _single_index(self) -> SingleIndex | None:
+        return SingleIndex.of(self._scheme, self.plan)
+
+    def _sweeps(self, levels: Levels, fewer_dates: ExerciseGrid | None = None) -> Sweeps:
+        if line := self._single_index:
+            levels = Levels(line.scheme, line.plan, line.restricted(levels.params))
+        return Sweeps(levels, fewer_dates)
+
     def _with_constant(self, levels: Levels, record: Record) -> tuple[Levels, Record]:
         """Adds to a stationary u the constant that a short pass leaves out."""
         sweeps = Sweeps(levels)
@@ -176,14 +191,13 @@ class Pass:
             _LEAST_TO_THIN, 2 * len(thinned.times) - 1
         ):
             return None, None
+        other = dataclasses.replace(self, plan=thinned)
         try:
-            levels, record = dataclasses.replace(self, plan=thinned).regress(
-                Checkpoint(None), "solving on fewer dates"
-            )
+            levels, record = other.regress(Checkpoint(None), "solving on fewer dates")
         except Unstable:
             return None, None
         with self.timings.of("check"):
-            sweeps = Sweeps(levels)
+            sweeps = other._sweeps(levels)
             for _ in range(_THINNED_ROUNDS):
                 sweeps.add_round()
             self.controller.budget.spent += _THINNED_ROUNDS * sweeps.round_work

@@ -12,6 +12,7 @@ from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.levels import Levels
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.programs import rehearsing
+from dbr_jax.sampling.base_paths import Block
 from dbr_jax.schemes.base import BaseScheme, Level
 from dbr_jax.schemes.dbr2 import Dbr2
 
@@ -28,7 +29,8 @@ def warming_up(scheme: BaseScheme, plan: Plan) -> contextlib.AbstractContextMana
         x = np.broadcast_to(problem.x0, (*shape, problem.dim))
         outputs = problem.outputs * plan.model.anchors
         labels = Jet(np.zeros((*shape, outputs)), np.zeros((*shape, outputs, problem.dim)))
-        solver = dataclasses.replace(scheme.least_squares(step, [shape[0]]), iterations=0)
+        solver = scheme.least_squares(step, [Block(x, shape[0])])
+        solver = dataclasses.replace(solver, iterations=0)
         solver.solve(params, scheme.data(step.t, *scheme.layout.put(([x], [labels]))))
 
     def check() -> None:

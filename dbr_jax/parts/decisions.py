@@ -5,6 +5,7 @@ policy and its price bounds have a meaning of their own.
 """
 
 import functools
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax
@@ -38,6 +39,7 @@ class Decisions(Part):
 
     keyword: ClassVar[str] = "obstacle"
     acts_during_steps: ClassVar[bool] = False
+    reads_state_only: ClassVar[bool] = True
     signed: ClassVar[dict[str, bool]] = {"obstacle": False, "constraint": False}
 
     @classmethod
@@ -62,6 +64,10 @@ class Decisions(Part):
             for name, traced, arguments in given
             if traced is not None
         ]
+
+    def with_functions(self, change: Callable[[str, Traced, str], Traced]) -> Self:
+        changed = {f.name: change(f.name, f.traced, "".join(f.arguments)) for f in self.functions}
+        return self.replace(**changed)
 
     def traits(self, problem: Problem) -> Traits:
         has_constraint = self.constraint is not None

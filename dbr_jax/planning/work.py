@@ -4,6 +4,7 @@ import math
 
 import jax
 
+from dbr_jax.planning import single_index
 from dbr_jax.regression.basis import Basis
 from dbr_jax.regression.inputs import Axes, BoundaryLayer, LogSumExp, Ridges, TensorProduct
 from dbr_jax.stepping.problem import Problem
@@ -12,6 +13,7 @@ from dbr_jax.tracing.traced import Role
 SECONDS_PER_WORK = 2e-9  # On two CPU cores.
 # The work of a sample: itself, each state, each spline, and each weight of a matrix product.
 _PER_SAMPLE, _PER_STATE, _PER_SPLINE, _PER_WEIGHT = 60, 8, 8, 0.04
+_PER_READ_STATE = 1.0  # One that only the user's function sees, within its own program.
 _PER_SEPARATE = 3  # For the value and each slope of a component that shares its paths and knots.
 _PER_STIFF_STATE = 12
 _PER_HESSIAN_ENTRY = 3
@@ -40,6 +42,11 @@ def of_check_step(each: float, evaluations: int, with_gradient: bool = True) -> 
 
 def work(problem: Problem, basis: Basis | None, width: int) -> float:
     """Of evaluating u and its gradient after one step."""
+    if basis is not None and single_index.applies(problem, basis):
+        reads_all = problem.driver is not None and (problem.reads_z or problem.driver.reads(1))
+        per_state = _PER_READ_STATE * (reads_all or problem.traits.decides)
+        each = _PER_SAMPLE + _PER_STATE + _PER_SPLINE + per_state * problem.dim
+        return float(each * problem.outputs)
     splines, weights, traits = 0, width * (problem.dim + width), problem.traits
     if basis is not None:
         rank, fed = basis.directions.shape[1], len(basis.emphasis)

@@ -145,7 +145,7 @@ class Dbr2(BaseScheme):
                 return found
             return list(map(functools.partial(model.with_bounded_slopes, self.encoder), x, found))
 
-        solver = self.least_squares(step, used, self._emphasis(each[0].starts))
+        solver = self.least_squares(step, blocks, self._emphasis(each[0].starts))
         params = transported(
             params, self._basis, self.problem, self.layout, step.later.instant, float(step.h), x[0]
         )
@@ -170,7 +170,7 @@ class Dbr2(BaseScheme):
     ) -> tuple[Params, Report]:
         """As `fit`, with the guide's values and gradients for labels."""
         u, x = guide(float(step.t), float(step.h))[0], [block.x for block in blocks]
-        solver = self.least_squares(step, [block.used for block in blocks])
+        solver = self.least_squares(step, blocks)
         jets = list(map(u.expand, x))
         if (modes := self.encoder.basis.modes) is not None:
             x = [in_mode(modes, self.layout.put(0), points) for points in x]
@@ -186,7 +186,7 @@ class Dbr2(BaseScheme):
         return list(map(Data, x, read, jets))
 
     def least_squares(
-        self, step: Step, used: list[int], emphasis: np.ndarray | None = None
+        self, step: Step, blocks: list[Block], emphasis: np.ndarray | None = None
     ) -> LeastSquares:
         plan, problem, _ = self.host
         of_values = _UNTRUSTED_VALUES if plan.profile.driver_discontinuous else 1
@@ -194,8 +194,8 @@ class Dbr2(BaseScheme):
             self._basis,
             self.encoder,
             self.layout,
-            plan.block_shape,
-            used,
+            blocks[0].x.shape[:2],
+            [block.used for block in blocks],
             emphasis,
             trust=np.array([of_values, "gradient_labels" not in plan.config.without], float),
             iterations=least_squares.MOST_ITERATIONS * ("least_squares" not in plan.config.without),

@@ -18,7 +18,7 @@ from dbr_jax.equation import Equation
 from dbr_jax.numerics.estimates import Extrapolation
 from dbr_jax.runtime.randomness import Random
 from dbr_jax.stepping.crossing import Choice, Crossing, Instant, Landing
-from dbr_jax.tracing.traced import UserFunction
+from dbr_jax.tracing.traced import Traced, UserFunction
 
 if TYPE_CHECKING:
     from dbr_jax.stepping.problem import Problem
@@ -99,6 +99,7 @@ class Part(Node):
 
     keyword: ClassVar[str]  # The field of `Equation` that asks for it.
     acts_during_steps: ClassVar[bool] = True
+    reads_state_only: ClassVar[bool] = False  # It moves no path, and so has `with_functions`.
     draws: ClassVar[int] = 0  # The uniform numbers that it needs for each step of a path.
     # The keys of its `signature_values`, each with whether it has a value for each state or face.
     signed: ClassVar[dict[str, bool]] = {}
@@ -128,6 +129,10 @@ class Part(Node):
     @property
     def functions(self) -> list[UserFunction]:
         return []
+
+    def with_functions(self, change: Callable[[str, Traced, str], Traced]) -> Self:
+        """`change` takes each function's name, itself, and the letters of its arguments."""
+        raise NotImplementedError
 
     def traits(self, problem: Problem) -> Traits:
         return Traits()
