@@ -107,6 +107,20 @@ def test_each_cause_of_error_has_its_remedy(cause, grown):
 
 
 @pytest.mark.core
+def test_a_network_is_trained_longer_the_further_it_is_from_the_tolerance():
+    config = dbr.Config(field_tolerance=0.01, without=("active_directions",))
+    plan, values = plan_for(wave(), config), np.array([[1.0], [0.0], [0.0], [0.0], [0.0]])
+
+    def growth(error):
+        causes = {"time_step": 0.0, "approximation": error, "estimation": 0.0}
+        answer = Answer(*values, bounds=None, field=FieldError(error, 1.4 * error, causes))
+        grown = controller_for(wave(), config).after_check(plan, answer).config
+        return grown.iterations / plan.config.iterations, grown.paths / plan.config.paths
+
+    near, far = growth(0.012), growth(0.06)
+    assert 1 < near[0] < far[0] and 1 < near[1] < far[1]
+
+
 def test_splines_have_their_own_derivatives_and_go_on_straight():
     grid = knots.Knots(*np.array([[0.3], [0.5], [-2.0], [2.0]])).grid(cells=8)
     polynomials = jnp.asarray(knots.to_polynomials(np.sin(np.arange(11.0))[None]))
