@@ -14,6 +14,7 @@ import numpy as np
 
 from dbr_jax.arrays import Array, Batch, Flag, Noise, Scalar, State, Value
 from dbr_jax.boundaries import Absorbing
+from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.equation import TIME_ROUNDING, Equation, edges, is_american, starting_point
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope
@@ -39,6 +40,7 @@ from dbr_jax.validation import brief
 _JOIN = 0.5  # In deviations of the noise that is to come: the layer in which u joins its value.
 _FEW_FACES = 16  # More are taken as flat.
 _FLAT = 0.1  # A curvature, in a step's deviations, that no path notices.
+_LAYER_RADII = 2  # Beside a small obstacle, u leaves its value there within so many of its radii.
 _SHY = 1e-3  # Keeps a point of the boundary inside, whatever the rounding.
 _LIKELY = 1e-3  # A chance of an exit above which its spot is on the boundary.
 _RARE_EXITS, _UNSEEN_EXITS = 1e-3, 1e-5  # Below the first share, the second may be missed.
@@ -82,6 +84,9 @@ class AbsorbingBoundary(Boundary):
     def observer(self, problem: Problem, start: np.ndarray, random: Random) -> Observer:
         return _Observer(self, problem, len(start))
 
+    def is_flat(self, dynamics: Dynamics) -> bool:
+        return dynamics.noises == 1 or self.count > _FEW_FACES
+
     def contains(self, x: State) -> jax.Array:
         return self.levels(x).min() > 0
 
@@ -111,7 +116,7 @@ class AbsorbingBoundary(Boundary):
         before, after = self.distances(faces, h, x, so_far.x)
         touches = jnp.exp(-2 * before * jnp.maximum(after, 0))
         is_inside = after.min() > 0
-        if dynamics.noises > 1 and self.count <= _FEW_FACES:
+        if not self.is_flat(dynamics):
             # A path can pass a small obstacle. This is exact for a ball in three dimensions.
             bends = self.mean_curvatures(dynamics, *jax.lax.stop_gradient((t, x, faces)))
             radius = 2 / jnp.maximum(bends * jnp.sqrt(h), _FLAT)
@@ -172,7 +177,11 @@ class AbsorbingBoundary(Boundary):
         faces, at_start = (self.faces(dynamics, now, left, point) for point in (here, x0))
         distances = faces.distance(self.levels(x))
         room = at_start.distance(self.levels(x0)).min()  # The layer never holds x0, where u is y0.
-        share = jnp.maximum(1 - distances.min() / jnp.minimum(_JOIN * jnp.sqrt(left), room), 0) ** 2
+        width = jnp.minimum(_JOIN * jnp.sqrt(left), room)
+        if not self.is_flat(dynamics):  # What is missed on a small obstacle fades in its radius.
+            bends = self.mean_curvatures(dynamics, now, here, faces)
+            width = 1 / jnp.maximum(1 / width, bends[distances.argmin()] / 2)
+        share = jnp.maximum(1 - distances.min() / width, 0) ** 2
         foot = self.project(dynamics, faces, now, here, distances.argmin())
         miss = self.limit(problem, now, foot) - u(now, foot + _SHY * (here - foot))
         return u(t, x) + share * is_running * finite_or_zero(miss)
@@ -190,10 +199,12 @@ class _Observer(BoundaryObserver):
         super().__init__(boundary, problem)
         self._alive, self._paid = np.ones(count), np.zeros((count, problem.outputs))
         self._values = [np.zeros(0)]
+        self._bends: list[np.ndarray] = []
 
     def step(self, t: float, h: float, x: np.ndarray, noise: np.ndarray) -> None:
         super().step(t, h, x, noise)
-        exits = fetch(_exits(self.boundary, self.problem, *LOCAL.put((t, h)), x, noise))
+        exits, bends = fetch(_exits(self.boundary, self.problem, *LOCAL.put((t, h)), x, noise))
+        self._bends.append(bends)
         is_finite = np.isfinite(exits.value).all(axis=1)
         if (bad := ~is_finite & (exits.chance > _LIKELY)).any():
             raise SolverError(
@@ -212,19 +223,31 @@ class _Observer(BoundaryObserver):
         if 1 - self._alive.mean() < _RARE_EXITS:
             findings.unseen += _UNSEEN_EXITS * max(map(abs, findings.exit_range))
         findings.paid += self._paid
-        depth = np.maximum(np.max(self.depths, axis=0), 1e-15)
-        findings.boundary_layer = depth, np.mean(self.slopes, axis=0)
+        slope, radius = np.mean(self.slopes, axis=0), 2 / np.median(self._bends, axis=0).clip(1e-15)
+        depth = np.minimum(np.max(self.depths, axis=0), _LAYER_RADII * radius * slope)
+        findings.boundary_layer = np.maximum(depth, 1e-15), slope
 
 
 @program
 def _exits(
     boundary: AbsorbingBoundary, problem: Problem, t: Scalar, h: Scalar, x: Batch, noise: Batch
-) -> Exit:
-    """With their values as the user's function gives them, finite or not."""
+) -> tuple[Exit, Array]:
+    """With their values as the user's function gives them, finite or not.
+
+    Also returns how each face bends, as seen from the point that is nearest to it.
+    """
 
     def at(x: State, noise: Noise) -> Exit:
         increment = Increment(t, h, jnp.sqrt(h) * noise, 0 * noise)
         (exit_,) = transition(problem, INNER_SAMPLES, x, increment).exits
         return exit_._replace(value=boundary.limit(problem, t + exit_.lived, exit_.spot))
 
-    return jax.vmap(at)(x, noise)
+    dynamics = problem.dynamics
+
+    def bends_at(x: State) -> jax.Array:
+        return boundary.mean_curvatures(dynamics, t, x, boundary.faces(dynamics, t, h, x))
+
+    if boundary.is_flat(dynamics):
+        return jax.vmap(at)(x, noise), np.zeros(boundary.count)
+    nearest = x[jax.vmap(boundary.levels)(x).argmin(axis=0)]
+    return jax.vmap(at)(x, noise), jnp.diagonal(jax.vmap(bends_at)(nearest))

@@ -23,7 +23,8 @@ class Exhausted(Exception):
 @dataclasses.dataclass
 class Budget:
     total: float
-    deadline: float  # Of `time.perf_counter`.
+    started: float  # Of `time.perf_counter`.
+    deadline: float
     is_counted: bool  # With a tolerance, only the clock ends the solve.
     spent: float = 0.0
 
@@ -31,12 +32,19 @@ class Budget:
     def of(cls, asked: Config, problem: Problem, started: float) -> "Budget":
         of_family = np.clip(problem.traits.parameters / _PARAMETERS, 1, _FOR_FAMILIES)
         seconds = min(_SECONDS * max(problem.dim / _DIMENSIONS, float(of_family)), asked.time_limit)
-        return cls(seconds / SECONDS_PER_WORK, started + asked.time_limit, not asked.has_tolerance)
+        deadline = started + asked.time_limit
+        return cls(seconds / SECONDS_PER_WORK, started, deadline, not asked.has_tolerance)
+
+    @property
+    def seconds_per_work(self) -> float:
+        """A faster machine fits more before the deadline. On a slower one, `enforce` holds it."""
+        elapsed = time.perf_counter() - self.started
+        return min(SECONDS_PER_WORK, elapsed / self.spent) if self.spent else SECONDS_PER_WORK
 
     @property
     def left(self) -> float:
         """In work. It reads the clock, which decides only once `time_limit` is near."""
-        by_clock = (self.deadline - time.perf_counter()) / SECONDS_PER_WORK
+        by_clock = (self.deadline - time.perf_counter()) / self.seconds_per_work
         return min(self.total - self.spent, by_clock) if self.is_counted else by_clock
 
     def enforce(self) -> None:

@@ -22,7 +22,6 @@ from dbr_jax.planning.geometry import measure_geometry
 from dbr_jax.planning.noiseless_optimum import Optima, find_optima
 from dbr_jax.planning.plan import Plan
 from dbr_jax.planning.probe import run_probe
-from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.runtime import hosts
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.schemes import scheme_class
@@ -103,7 +102,7 @@ class Controller:
 
     @property
     def seconds_left(self) -> float:
-        return max(self.budget.left, 0) * SECONDS_PER_WORK
+        return max(self.budget.left, 0) * self.budget.seconds_per_work
 
     def is_provisional(self, plan: Plan, reports: Report, was_guided: bool) -> bool:
         """Whether a pass only serves to guide the paths of the next, and is not worth checking."""

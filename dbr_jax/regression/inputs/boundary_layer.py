@@ -17,7 +17,7 @@ class BoundaryLayer(Input):
     """The members' splines, times a factor for each face. A box needs their product."""
 
     members: Input
-    depth: Array  # (K,): the largest level of each face on the paths.
+    depth: Array  # (K,): the level of each face at which the layer ends.
     slope: Array  # (K,): of each level, in the noise.
     column: ClassVar[str] = "levels"
 
