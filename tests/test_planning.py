@@ -15,6 +15,7 @@ from dbr_jax import problems
 from dbr_jax.checking.answer import Answer, FieldError
 from dbr_jax.regression import knots, splines
 from dbr_jax.regression.inputs import Axes, LogSumExp, Ridges
+from dbr_jax.sizes.plans import Effort
 from dbr_jax.storage import models
 
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0]
@@ -143,6 +144,19 @@ def test_only_a_loose_tolerance_starts_small():
     assert 2 * loose.config.steps <= usual.config.steps
     assert 4 * loose.config.paths <= usual.config.paths
     assert 4 * loose.check.points <= usual.check.points
+
+
+@pytest.mark.parametrize(("dim", "failures"), [(30, 1), (50, 3)])
+def test_coarse_passes_that_fail_give_way_to_the_usual_grid(dim, failures):
+    """In 50 dimensions that grid is beyond the budget, so finer coarse ones are tried first."""
+    controller = controller_for(problems.example2(dim).equation)
+    plan = controller.plan(controller.first())
+    usual = controller.plan(Effort(dbr.Config(), plan.capacity))
+    for _ in range(failures):
+        assert 2 * len(plan.times) < len(usual.times)
+        plan = controller.plan(controller.after_failure(plan))
+    np.testing.assert_array_equal(plan.times, usual.times)
+    assert (controller.after_failure(plan) is None) == (failures == 3)
 
 
 def test_a_short_time_limit_starts_small_and_grows_to_the_usual_sizes():

@@ -212,15 +212,16 @@ class Dbr2(BaseScheme):
             Batches(block, first=index == 0, used=used - (index == 0))
             for index, (block, used) in enumerate(zip(data, solver.batches, strict=True))
         ]
-        balance, is_corrected = fit.balance, False
+        # Without a network, inputs would be turned to make up for weights that are out of date.
+        if is_corrected := not self._basis.deep:
+            fit = solver.solve(fit.params, data)
+        balance = fit.balance
         for _ in range(
             _MOST_TURNS if trainer.iterations and jax.tree.leaves(fit.params["weights"]) else 0
         ):
             loss, approximation_error, estimation_variance = fit.quality
-            must_train = self._basis.deep and not is_corrected
-            if not (
-                must_train or approximation_error > max(_NEGLIGIBLE_ERROR**2, estimation_variance)
-            ):
+            is_held = not approximation_error > max(_NEGLIGIBLE_ERROR**2, estimation_variance)
+            if is_corrected and is_held:
                 break
             u = self._model(fit.params, t)
             context = (u, self.layout.put(balance))

@@ -44,8 +44,12 @@ class Budget:
     @property
     def left(self) -> float:
         """In work. It reads the clock, which decides only once `time_limit` is near."""
-        by_clock = (self.deadline - time.perf_counter()) / self.seconds_per_work
-        return min(self.total - self.spent, by_clock) if self.is_counted else by_clock
+        by_count = self.total - self.spent if self.is_counted else np.inf
+        return min(by_count, self.left_by_clock)
+
+    @property
+    def left_by_clock(self) -> float:
+        return (self.deadline - time.perf_counter()) / self.seconds_per_work
 
     def enforce(self) -> None:
         """On all processes."""

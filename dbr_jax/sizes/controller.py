@@ -205,22 +205,18 @@ class Controller:
 
     def after_failure(self, plan: Plan) -> Effort | None:
         self._failures += 1
-        is_fixed = self._asked.steps is not None and not self._asked.has_tolerance
-        if (is_fixed and not plan.provisional) or self._failures >= _MOST_FAILURES + (
-            plan.small or plan.provisional
-        ):
+        if self._asked.steps is not None and not (self._asked.has_tolerance or plan.provisional):
             return None
-        efforts = list(refinement.remedies(Config(), plan, {"time_step": 2.0}, None))
-        if plan.small or plan.provisional:  # The usual sizes may do.
-            efforts = [effort._replace(small=plan.small) for effort in efforts]
-            efforts.insert(
-                0,
-                Effort(
-                    self._asked, None if plan.small else plan.capacity, reason="the usual sizes"
-                ),
-            )
-        # With no answer yet, the least of them is made even beyond the budget.
+        usual = Effort(self._asked, None if plan.small else plan.capacity, reason="the usual sizes")
+        is_reduced = plan.small or plan.provisional or self._is_coarser(plan, usual)
         has_answer = self._passes or self.planner.optima is not None
+        if self._failures >= _MOST_FAILURES + (plan.small or plan.provisional):
+            # Coarse grids show nothing of the solution, so the usual one may exceed the budget.
+            is_owed = self._is_coarser(plan, usual) and not has_answer
+            return self._affordable([usual], self.budget.left_by_clock) if is_owed else None
+        remedies = refinement.remedies(Config(), plan, {"time_step": 2.0}, None)
+        efforts = [usual] * is_reduced + [each._replace(small=plan.small) for each in remedies]
+        # With no answer yet, the least of them is made even beyond the budget.
         return self._affordable(efforts) or (None if has_answer else efforts[-1])
 
     def after_check(self, plan: Plan, answer: Answer) -> Effort | None:
@@ -319,13 +315,16 @@ class Controller:
         """As foreseen, with what the last pass showed of its fits."""
         return _SAFETY * (plan.pass_work + (self._surprise - 1) * plan.backward_work)
 
-    def _affordable(self, efforts: Iterable[Effort]) -> Effort | None:
-        """The first that fits in the memory and in the budget."""
+    def _is_coarser(self, plan: Plan, usual: Effort) -> bool:
+        return len(plan.times) < len(self.plan(usual._replace(capacity=plan.capacity)).times)
+
+    def _affordable(self, efforts: Iterable[Effort], work: float | None = None) -> Effort | None:
+        """The first that fits in the memory, and in this work or else the budget."""
         for effort in efforts:
             try:
                 plan = self.plan(effort)
             except InputError:
                 continue
-            if self._work_of(plan) <= self.budget.left:
+            if self._work_of(plan) <= (self.budget.left if work is None else work):
                 return effort
         return None

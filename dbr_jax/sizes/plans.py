@@ -27,7 +27,7 @@ from dbr_jax.stepping.problem import Problem
 
 _BATCH = 256
 # Shares of the budget: the most for a usual first pass, and the aim of a coarse one in its place.
-_USUAL_SHARE, _COARSE_SHARE = 0.7, 0.1
+_USUAL_SHARE, _COARSE_SHARE = 0.45, 0.1
 
 
 class Effort(NamedTuple):
