@@ -23,17 +23,17 @@ _REGION_ROUNDS = 3
 def with_answer(problem: Problem, record: Record, y0: np.ndarray) -> Record:
     if record.answer is not None:
         return record
-    answer, verdict = _check(problem, record), record.status
+    answer, outcome = _check(problem, record), record.status
     if not np.isfinite(answer.error):
         unknown = np.full(problem.outputs, np.inf)
         answer = dataclasses.replace(
             answer, value=y0, sampling=unknown, regression=unknown, time_step=unknown
         )
     if reason := status.about_the_bound(record.plan, answer):
-        verdict = "unreliable"
+        outcome = "unreliable"
     if reason := reason or status.about_the_gradient(answer):
         warnings.warn(reason, AccuracyWarning, stacklevel=4)
-    return dataclasses.replace(record, answer=answer, status=verdict)
+    return dataclasses.replace(record, answer=answer, status=outcome)
 
 
 def with_field_error(problem: Problem, record: Record) -> Record:

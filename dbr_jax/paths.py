@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dbr_jax import validation, walks
+from dbr_jax import trajectories, validation
 from dbr_jax.evaluation import Evaluator
 from dbr_jax.field import Field
 from dbr_jax.planning.plan import Plan, halves_steps
@@ -46,7 +46,7 @@ def sample_paths(
 ) -> Paths:
     is_stationary = problem.is_stationary
     wanted = np.atleast_1d(
-        walks.checked_times("times", times, np.inf if is_stationary else plan.times[-1])
+        trajectories.checked_times("times", times, np.inf if is_stationary else plan.times[-1])
     )
     count = validation.whole_number("paths", count)
     seed = validation.whole_number("seed", seed, 0)
@@ -55,19 +55,20 @@ def sample_paths(
     is_exact = not (halves_steps(problem, plan.profile) or problem.traits.has_actions)
     fixed = plan.times[plan.exercise | (plan.dates > 0) | np.isin(plan.times, plan.times[[0, -1]])]
     if is_exact:
-        grid = walks.merged(fixed, wanted, 0)
+        grid = trajectories.merged(fixed, wanted, 0)
     else:  # Half of the solver's steps follow any sharp feedback.
         others = np.concatenate([wanted, (plan.times[1:] + plan.times[:-1]) / 2])
-        grid = walks.merged(plan.times, others, walks.INEXACT_STEPS // 2)
+        grid = trajectories.merged(plan.times, others, trajectories.INEXACT_STEPS // 2)
     is_kept = np.isin(plan.times, grid)
     dates, exercise = (
-        walks.at_times(grid, plan.times[is_kept], a[is_kept]) for a in (plan.dates, plan.exercise)
+        trajectories.at_times(grid, plan.times[is_kept], a[is_kept])
+        for a in (plan.dates, plan.exercise)
     )
     u, waiting = (jax.tree_util.Partial(f, evaluator.field) for f in (Field.u, Field.waiting))
     with at_once():
-        seen, last = walks.Walk(problem, grid, dates, u, waiting, exercise, plan.floor).at(
-            wanted, count, seed
-        )
+        seen, last = trajectories.Simulation(
+            problem, grid, dates, u, waiting, exercise, plan.floor
+        ).at(wanted, count, seed)
 
     def evaluated(name: str) -> np.ndarray:
         each = [evaluator.at_points(name, t, seen.path.x[:, i]) for i, t in enumerate(wanted)]

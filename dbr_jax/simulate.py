@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dbr_jax import validation, walks
+from dbr_jax import trajectories, validation
 from dbr_jax.arrays import Tree
 from dbr_jax.bind import bind
 from dbr_jax.equation import TIME_ROUNDING, Equation, horizon_of, schedule
@@ -54,7 +54,7 @@ def sample(
     equation: Equation, problem: Problem, t: Any, paths: int, seed: int, u: Tree = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points of `simulate`, and which have been absorbed. `u(t, x)` must be a pytree."""
-    wanted = walks.checked_times("t", t, equation.horizon)
+    wanted = trajectories.checked_times("t", t, equation.horizon)
     count = validation.whole_number("paths", paths)
     seed = validation.whole_number("seed", seed, 0)
     reached = wanted.max() + TIME_ROUNDING * horizon_of(equation)
@@ -64,9 +64,13 @@ def sample(
     is_exact = problem.dynamics.exact and not (
         traits.first_order or traits.is_nonlocal or follows_u
     )
-    times = walks.merged(knots, wanted.ravel(), 0 if is_exact else walks.INEXACT_STEPS)
-    walk = walks.Walk(problem, times, walks.at_times(times, knots, np.arange(len(knots))), u)
+    times = trajectories.merged(
+        knots, wanted.ravel(), 0 if is_exact else trajectories.INEXACT_STEPS
+    )
+    simulation = trajectories.Simulation(
+        problem, times, trajectories.at_times(times, knots, np.arange(len(knots))), u
+    )
     with at_once():
-        seen = walk.at(wanted.ravel(), count, seed)[0]
+        seen = simulation.at(wanted.ravel(), count, seed)[0]
     shape = (count, *wanted.shape)
     return seen.path.x.reshape(*shape, -1), ~seen.is_alive.reshape(shape)

@@ -1,4 +1,4 @@
-"""Compiler options, limits on memory, and an accelerator's blocks."""
+"""Compiler options, limits on memory, and what an accelerator needs."""
 
 import pathlib
 import subprocess
@@ -6,6 +6,8 @@ import sys
 import types
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import psutil
 import pytest
 from conftest import plan_for, small, wave
@@ -134,3 +136,17 @@ def test_a_solve_is_not_stopped_by_the_transfer_guard(solved_wave):
     equation = wave()
     with jax.transfer_guard("disallow"):
         assert dbr.solve(equation, small()).y0 == solved_wave.y0
+
+
+@pytest.mark.parametrize(("states", "noises", "rank"), [(3, 3, 3), (5, 2, 2), (2, 5, 2), (4, 4, 2)])
+def test_a_volatility_that_varies_is_inverted_without_an_svd(states, noises, rank):
+    random = np.random.default_rng(0)
+    matrix = random.normal(size=(states, rank)) @ random.normal(size=(rank, noises))
+    process = dbr.Diffusion(lambda t, x: 0.0, lambda t, x: (2 + jnp.sin(x[0])) * matrix)
+    varying, constant = (
+        bind(dbr.Equation(each, -np.ones(states), 1.0, jnp.sum)).dynamics
+        for each in (process, dbr.Brownian(2 * matrix))
+    )
+    point = (0.0, jnp.zeros(states), jnp.asarray(random.normal(size=(1, states)) @ matrix))
+    assert "svd" not in str(jax.make_jaxpr(varying.gradient)(*point))
+    np.testing.assert_allclose(varying.gradient(*point), constant.gradient(*point), atol=3e-3)

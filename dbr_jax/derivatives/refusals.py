@@ -43,7 +43,11 @@ def find_watched(numbers: Numbers, sample: Callable[[], Arguments]) -> Watched:
     """
     sample = functools.cache(sample)
     pairs = zip(fetch(numbers.problem).functions, numbers.marks.functions, strict=True)
-    roles = {function.role for function, marked in pairs if _vet(function, marked.traced, sample)}
+    roles = {
+        function.role
+        for function, marked in pairs
+        if _has_switches(function, marked.traced, sample)
+    }
     if Role.EXIT_VALUE in roles and _exits_are_discontinuous(numbers.problem, sample()):
         raise InputError(
             "the boundary's `value` jumps along the edge, where the derivative cannot see it. "
@@ -52,7 +56,9 @@ def find_watched(numbers: Numbers, sample: Callable[[], Arguments]) -> Watched:
     return Watched(payoffs=Role.PAYOFF in roles, driver=Role.DRIVER in roles)
 
 
-def _vet(user_function: UserFunction, marks: Traced, sample: Callable[[], Arguments]) -> bool:
+def _has_switches(
+    user_function: UserFunction, marks: Traced, sample: Callable[[], Arguments]
+) -> bool:
     """Whether the function has switches in the state that may be discontinuities."""
     name, function, names, role = user_function
     name = f"jumps.{name}" if role == Role.RANDOM_MOVE else name

@@ -8,7 +8,7 @@ import numpy as np
 
 from dbr_jax.arrays import Array, Gradient, Node, Noise, Scalar, State, Value, Z, static
 from dbr_jax.dynamics.chart import Chart
-from dbr_jax.numerics.calculus import apply
+from dbr_jax.numerics.calculus import apply, damped_inverse
 from dbr_jax.tracing.traced import UserFunction
 
 SMALLEST_PRICE = 1e-25  # A huge volatility would round a price to zero, which has no logarithm.
@@ -32,6 +32,7 @@ class Dynamics(Node):
     real_noises: int | None = static(default=None, kw_only=True)
     is_constant: ClassVar[bool] = True  # Whether μ and σ are, in the chart.
     is_constant_along_paths: ClassVar[bool] = False  # Or else read only states that never move.
+    shares_sigma: ClassVar[bool] = False  # Whether all the points of a batch have one σ.
 
     def drift(self, t: Scalar, x: State) -> State:
         raise NotImplementedError
@@ -96,7 +97,9 @@ class Dynamics(Node):
         if sigma.ndim == 2:
             lengths = jnp.linalg.norm(sigma, axis=1, keepdims=True)
             inverse = jnp.where(lengths > 0, 1 / lengths, 0)
-            return z @ jnp.linalg.pinv(sigma * inverse) * inverse.T
+            # A shared σ is inverted once. An SVD for each point would stall a GPU.
+            invert = jnp.linalg.pinv if self.shares_sigma else damped_inverse
+            return z @ invert(sigma * inverse) * inverse.T
         return z * jnp.where(sigma == 0, 0, 1 / sigma).reshape(1, -1)
 
     def euler(self, t: Scalar, h: Scalar, x: State, dw: Noise) -> State:

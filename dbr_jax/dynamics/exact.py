@@ -1,5 +1,7 @@
 """The processes that are Gaussian in their chart, and so are stepped exactly."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 
@@ -11,12 +13,19 @@ from dbr_jax.dynamics.chart import Chart, Logarithm
 class Arithmetic(Dynamics):
     rate: Array  # (d,)
     volatility: Array  # (), (d,) or (d, m)
+    shares_sigma: ClassVar[bool] = True
 
     def drift(self, t: Scalar, x: State) -> State:
         return jnp.asarray(self.rate)
 
     def sigma(self, t: Scalar, x: State) -> jax.Array:
         return jnp.asarray(self.volatility)
+
+
+class LocalArithmetic(Arithmetic):
+    """Its coefficients are those of one point."""
+
+    shares_sigma: ClassVar[bool] = False
 
 
 class Geometric(Dynamics):
@@ -58,7 +67,7 @@ class Geometric(Dynamics):
 
 def gaussian_in_chart(like: Dynamics, drift: State, sigma: jax.Array) -> Dynamics:
     """The process with these constant coefficients in the chart of another."""
-    arithmetic = Arithmetic(like.noises, drift, sigma)
+    arithmetic = LocalArithmetic(like.noises, drift, sigma)
     if not like.chart.logarithmic:
         return arithmetic
     return Geometric(like.noises, arithmetic, jnp.full_like(drift, jnp.nan), Logarithm())

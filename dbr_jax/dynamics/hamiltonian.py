@@ -18,7 +18,7 @@ from dbr_jax.equation import Equation, horizon_of, starting_point
 from dbr_jax.errors import InputError
 from dbr_jax.numerics import minimisation
 from dbr_jax.numerics.calculus import finite_or_zero
-from dbr_jax.numerics.minimisation import Box
+from dbr_jax.numerics.minimisation import SearchBox
 from dbr_jax.processes import Controlled
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program
@@ -54,7 +54,7 @@ class Hamiltonian(struct.PyTreeNode):
     drift_function: Traced
     sigma_function: Traced
     cost_function: Traced
-    box: Box
+    box: SearchBox
     choices: Array | None
     reference: Array  # (k,): the action of the process that the probe and unguided paths follow.
     maximize: bool = static()
@@ -73,7 +73,7 @@ class Hamiltonian(struct.PyTreeNode):
         cost = trace("cost", process.cost or (lambda t, x, a: 0.0), **shapes)
         if cost.shape not in ((), (1,)):
             raise InputError(f"`cost` must return a scalar, found shape {cost.shape}")
-        box = Box(low, high, _inner_point(*plain), np.asarray(_FARTHEST))
+        box = SearchBox(low, high, _inner_point(*plain), np.asarray(_FARTHEST))
         reference = np.clip(0, *plain)
         if choices is not None:
             listed = validation.primal("choices", choices)
@@ -220,7 +220,7 @@ def _inner_point(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.where(has_low == has_high, (low + high) / 2, low + high + aside * (2 * has_low - 1))
 
 
-def _trials(x0: np.ndarray, horizon: float, box: Box) -> Trials:
+def _trials(x0: np.ndarray, horizon: float, box: SearchBox) -> Trials:
     random, shape = np.random.default_rng(0), (_POINTS, 2, len(box.inner))
     noise = random.normal(size=(_POINTS, len(x0))) * np.linspace(0, 0.5, _POINTS)[:, None]
     is_finite = np.isfinite([box.low, box.high])

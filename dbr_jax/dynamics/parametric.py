@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from dbr_jax.arrays import Gradient, Noise, Scalar, State, Z, static
 from dbr_jax.dynamics.base import Dynamics, variances
 from dbr_jax.dynamics.chart import Chart, Logarithm
-from dbr_jax.dynamics.exact import Arithmetic, Geometric
+from dbr_jax.dynamics.exact import Geometric, LocalArithmetic
 from dbr_jax.processes import Diffusion
 from dbr_jax.tracing.traced import Role, Traced, UserFunction
 
@@ -81,6 +81,6 @@ class Parametric(Dynamics):
         rate = jnp.broadcast_to(self.drift_function(0.0, x), self.moving)
         sigma = self.sigma_function(0.0, x)
         if not self.is_geometric:
-            return Arithmetic(self.noises, rate, sigma)
-        logarithm = Arithmetic(self.noises, rate - variances(sigma, self.moving) / 2, sigma)
+            return LocalArithmetic(self.noises, rate, sigma)
+        logarithm = LocalArithmetic(self.noises, rate - variances(sigma, self.moving) / 2, sigma)
         return Geometric(self.noises, logarithm, rate, Logarithm())

@@ -83,11 +83,7 @@ class Joint:
             exercise_times=central.exercise_times,
             events=self._events(),
             boundary=self._boundary(),
-            jumps=central.jumps
-            and Jumps(
-                lift(lambda e: e.jumps.rate, "tx", 1),
-                lift(lambda e: e.jumps.move, "ktx", 0, "moved"),
-            ),
+            jumps=central.jumps and self._jumps(),
             hessian_driver=lift(lambda e: e.hessian_driver, "txyzH", power=1),
             constraint=lift(lambda e: e.constraint, "txy"),
             start=without_unused_steps(self.start),
@@ -175,6 +171,10 @@ class Joint:
         sigma = lift(loadings, "tx", 0.5)
         return ParametricProcess(drift, sigma, None, self.dim, is_geometric)
 
+    def _jumps(self) -> Jumps:
+        rate = self._lift(lambda e: e.jumps.rate, "tx", power=1)
+        return Jumps(rate, self._lift(lambda e: e.jumps.move, "ktx", result="moved"))
+
     def _events(self) -> list[Event]:
         """Events that share a function share its program."""
         shared: dict[tuple[str, int], Any] = {}
@@ -251,11 +251,7 @@ def _first_unlike(
         ),
         "the `bounds` or the `choices` of an action": limits,
     }
-    if (problem.dim, problem.shape, problem.is_stationary) != (
-        other.dim,
-        other.shape,
-        other.is_stationary,
-    ):
+    if len({(each.dim, each.shape, each.is_stationary) for each in (problem, other)}) > 1:
         return "the shape of the equation"
     for part, read in readers.items():
         mine, theirs = read(first), read(second)

@@ -137,6 +137,21 @@ def exponential(matrix: jax.Array) -> jax.Array:
     return root @ root
 
 
+def damped_inverse(matrix: jax.Array) -> jax.Array:
+    """The pseudo-inverse of a matrix with unit rows, by Tikhonov's method and one refinement.
+
+    The damping lies between the rounding of the Gram matrix and its singular values that matter.
+    """
+    is_tall = matrix.shape[0] > matrix.shape[1]
+    wide = matrix.T if is_tall else matrix
+    gram = wide @ wide.T
+    damping = jnp.finfo(matrix.dtype).eps ** 0.6 * jnp.maximum(jnp.diag(gram).max(), 1)
+    root = (jnp.linalg.cholesky(gram + damping * jnp.eye(len(gram))), True)
+    solved = jax.scipy.linalg.cho_solve(root, wide)
+    solved += damping * jax.scipy.linalg.cho_solve(root, solved)
+    return solved if is_tall else solved.T
+
+
 def hashed_signs(seeds: jax.Array, dtype: Any) -> jax.Array:
     """Signs that look random, from an integer hash that is far cheaper than a generator."""
     for _ in range(3):

@@ -42,10 +42,10 @@ def take(
     # Moving all inputs together shakes a sum, and moving them apart shakes a difference.
     patterns: list[dict[str, Any]] = [dict.fromkeys(points, 1.0)]
     patterns += [{k: random.uniform(-1, 1, a.shape) for k, a in points.items()} for _ in range(3)]
-    shaken = [nudged(signs, way * _NUDGE * precision) for signs in patterns for way in (-1, 1)]
+    perturbed = [nudged(signs, way * _NUDGE * precision) for signs in patterns for way in (-1, 1)]
     samples = {}
     for name, value in function(points).items():
-        jitter = np.max([np.abs(other[name] - value) for other in shaken], axis=0)
+        jitter = np.max([np.abs(other[name] - value) for other in perturbed], axis=0)
         slack = 2 * jitter + _ROUNDINGS * precision * np.abs(value)
         known = np.ma.masked_invalid(value.astype(float))
         for group in np.unique(groups):

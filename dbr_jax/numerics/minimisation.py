@@ -22,7 +22,7 @@ _DAMPING = 1e-5
 NEWTON_STEPS = 10
 
 
-class Box(NamedTuple):
+class SearchBox(NamedTuple):
     low: Array  # (k,), and perhaps infinite.
     high: Array
     inner: Array  # A finite point within it.
@@ -46,7 +46,7 @@ class Box(NamedTuple):
         return jnp.where(has_low | has_high, inside, inner + self.reach * spread(2 * shares - 1))
 
 
-def separable_quadratic(objective: Objective, box: Box) -> jax.Array:
+def separable_quadratic(objective: Objective, box: SearchBox) -> jax.Array:
     """Exact. Where a coordinate is linear or concave, it takes the better end."""
     inner, (low, high) = jnp.asarray(box.inner), box.searched
     slope, curvature = jax.jvp(jax.grad(objective), (inner,), (jnp.ones_like(inner),))
@@ -56,13 +56,13 @@ def separable_quadratic(objective: Objective, box: Box) -> jax.Array:
     return jnp.where(is_convex, jnp.clip(stationary, box.low, box.high), end)
 
 
-def free_quadratic(objective: Objective, box: Box) -> jax.Array:
+def free_quadratic(objective: Objective, box: SearchBox) -> jax.Array:
     """Exact. A Hessian that is the same for all points is inverted once."""
     inner = jnp.asarray(box.inner)
     return inner - jnp.linalg.inv(jax.hessian(objective)(inner)) @ jax.grad(objective)(inner)
 
 
-def separable(objective: Objective, box: Box) -> jax.Array:
+def separable(objective: Objective, box: SearchBox) -> jax.Array:
     """For a sum of functions of single coordinates, which may have kinks and several minima.
 
     Its slopes on a grid, added up, choose the best cell of each. Bisection does the rest.
@@ -90,14 +90,14 @@ def separable(objective: Objective, box: Box) -> jax.Array:
     return (left + right) / 2
 
 
-def best_start(objective: Objective, box: Box) -> jax.Array:
+def best_start(objective: Objective, box: SearchBox) -> jax.Array:
     """Among the inner point and a few others that are spread evenly."""
     primes = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53])
     shares = np.outer(np.arange(1, _STARTS), np.resize(primes, len(box.inner))) % 1
     return _best(objective, jnp.concatenate([box.inner[None], box.at(jnp.asarray(shares))]))
 
 
-def projected_newton(objective: Objective, box: Box, start: Array, steps: int) -> jax.Array:
+def projected_newton(objective: Objective, box: SearchBox, start: Array, steps: int) -> jax.Array:
     """With a line search that never goes uphill (Bertsekas 1982)."""
     low, high = box.searched
 

@@ -118,8 +118,8 @@ class AbsorbingBoundary(Boundary):
         is_inside = after.min() > 0
         if not self.is_flat(dynamics):
             # A path can pass a small obstacle. This is exact for a ball in three dimensions.
-            bends = self.mean_curvatures(dynamics, *jax.lax.stop_gradient((t, x, faces)))
-            radius = 2 / jnp.maximum(bends * jnp.sqrt(h), _FLAT)
+            curvatures = self.mean_curvatures(dynamics, *jax.lax.stop_gradient((t, x, faces)))
+            radius = 2 / jnp.maximum(curvatures * jnp.sqrt(h), _FLAT)
             passes = jnp.exp(-2 * (before + radius) * (jnp.maximum(after, 0) + radius))
             touches = (touches - passes) / jnp.maximum(1 - passes, 1e-6)
         survival = jnp.exp(jnp.sum(jnp.log(jnp.maximum(1 - touches, 1e-30))))
@@ -179,8 +179,8 @@ class AbsorbingBoundary(Boundary):
         room = at_start.distance(self.levels(x0)).min()  # The layer never holds x0, where u is y0.
         width = jnp.minimum(_JOIN * jnp.sqrt(left), room)
         if not self.is_flat(dynamics):  # What is missed on a small obstacle fades in its radius.
-            bends = self.mean_curvatures(dynamics, now, here, faces)
-            width = 1 / jnp.maximum(1 / width, bends[distances.argmin()] / 2)
+            curvatures = self.mean_curvatures(dynamics, now, here, faces)
+            width = 1 / jnp.maximum(1 / width, curvatures[distances.argmin()] / 2)
         share = jnp.maximum(1 - distances.min() / width, 0) ** 2
         foot = self.project(dynamics, faces, now, here, distances.argmin())
         miss = self.limit(problem, now, foot) - u(now, foot + _SHY * (here - foot))
@@ -199,12 +199,12 @@ class _Observer(BoundaryObserver):
         super().__init__(boundary, problem)
         self._alive, self._paid = np.ones(count), np.zeros((count, problem.outputs))
         self._values = [np.zeros(0)]
-        self._bends: list[np.ndarray] = []
+        self._curvatures: list[np.ndarray] = []
 
     def step(self, t: float, h: float, x: np.ndarray, noise: np.ndarray) -> None:
         super().step(t, h, x, noise)
-        exits, bends = fetch(_exits(self.boundary, self.problem, *LOCAL.put((t, h)), x, noise))
-        self._bends.append(bends)
+        exits, curvatures = fetch(_exits(self.boundary, self.problem, *LOCAL.put((t, h)), x, noise))
+        self._curvatures.append(curvatures)
         is_finite = np.isfinite(exits.value).all(axis=1)
         if (bad := ~is_finite & (exits.chance > _LIKELY)).any():
             raise SolverError(
@@ -223,7 +223,10 @@ class _Observer(BoundaryObserver):
         if 1 - self._alive.mean() < _RARE_EXITS:
             findings.unseen += _UNSEEN_EXITS * max(map(abs, findings.exit_range))
         findings.paid += self._paid
-        slope, radius = np.mean(self.slopes, axis=0), 2 / np.median(self._bends, axis=0).clip(1e-15)
+        slope, radius = (
+            np.mean(self.slopes, axis=0),
+            2 / np.median(self._curvatures, axis=0).clip(1e-15),
+        )
         depth = np.minimum(np.max(self.depths, axis=0), _LAYER_RADII * radius * slope)
         findings.boundary_layer = np.maximum(depth, 1e-15), slope
 
@@ -234,7 +237,7 @@ def _exits(
 ) -> tuple[Exit, Array]:
     """With their values as the user's function gives them, finite or not.
 
-    Also returns how each face bends, as seen from the point that is nearest to it.
+    Also returns each face's curvature, as seen from the point that is nearest to it.
     """
 
     def at(x: State, noise: Noise) -> Exit:
@@ -244,10 +247,10 @@ def _exits(
 
     dynamics = problem.dynamics
 
-    def bends_at(x: State) -> jax.Array:
+    def curvatures_at(x: State) -> jax.Array:
         return boundary.mean_curvatures(dynamics, t, x, boundary.faces(dynamics, t, h, x))
 
     if boundary.is_flat(dynamics):
         return jax.vmap(at)(x, noise), np.zeros(boundary.count)
     nearest = x[jax.vmap(boundary.levels)(x).argmin(axis=0)]
-    return jax.vmap(at)(x, noise), jnp.diagonal(jax.vmap(bends_at)(nearest))
+    return jax.vmap(at)(x, noise), jnp.diagonal(jax.vmap(curvatures_at)(nearest))

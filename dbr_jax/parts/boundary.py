@@ -167,8 +167,8 @@ class Boundary(Part):
 
             return jax.jvp(slope, (jnp.zeros(()),), (jnp.ones(()),))[1]
 
-        bends = finite_or_zero(jax.vmap(along_tangent)(jnp.eye(self.count)))
-        return (dynamics.noises - 1) * bends / faces.slope
+        curvatures = finite_or_zero(jax.vmap(along_tangent)(jnp.eye(self.count)))
+        return (dynamics.noises - 1) * curvatures / faces.slope
 
     def distances(self, faces: Faces, h: Scalar, x: State, end: State) -> tuple[jax.Array, ...]:
         """Of both ends of a step from each face, in its deviations."""

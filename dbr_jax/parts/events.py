@@ -57,7 +57,7 @@ class Table(struct.PyTreeNode):
         return jax.lax.switch(kind, branches, absent, *arguments)
 
 
-class Stage(NamedTuple):
+class EventStep(NamedTuple):
     """What one event needs to map the value after it to the value before it."""
 
     payment: Value
@@ -109,22 +109,24 @@ class Events(Part):
         return _Observer(self, problem, start)
 
     def at_instant(self, problem: Problem, instant: Instant, so_far: Crossing) -> Crossing:
-        def apply(x: State, slot: Index) -> tuple[State, Stage]:
+        def apply(x: State, slot: Index) -> tuple[State, EventStep]:
             moved, payment = self._event(instant.date, slot, x, problem.outputs)
             choice = problem.choice(instant, x, is_before=True)
-            return moved, Stage(payment, instant.guarded(x) if self.updates.kinds else None, choice)
+            return moved, EventStep(
+                payment, instant.guarded(x) if self.updates.kinds else None, choice
+            )
 
-        x, stages = self._scan(apply, so_far.x, self._slots)
+        x, steps = self._scan(apply, so_far.x, self._slots)
         landing = problem.land(instant.time, x, so_far.x) if self.moves.kinds else so_far.landing
-        return Crossing(landing, x, stages.payment.sum(axis=0), stages)
+        return Crossing(landing, x, steps.payment.sum(axis=0), steps)
 
-    def before_instant(self, problem: Problem, instant: Instant, stages: Tree, y: Value) -> Value:
-        def undo(y: Value, given: tuple[Index, Stage]) -> tuple[Value, None]:
-            slot, stage = given
-            y = stage.payment + self._update(problem, instant.date, slot, stage.x, y)
-            return jnp.where(self._is_used(instant, slot), problem.decide(stage.choice, y), y), None
+    def before_instant(self, problem: Problem, instant: Instant, steps: Tree, y: Value) -> Value:
+        def undo(y: Value, given: tuple[Index, EventStep]) -> tuple[Value, None]:
+            slot, step = given
+            y = step.payment + self._update(problem, instant.date, slot, step.x, y)
+            return jnp.where(self._is_used(instant, slot), problem.decide(step.choice, y), y), None
 
-        return self._scan(undo, y, (self._slots, stages), reverse=True)[0]
+        return self._scan(undo, y, (self._slots, steps), reverse=True)[0]
 
     def payoff_switches(
         self, problem: Problem, instant: Instant, x: State

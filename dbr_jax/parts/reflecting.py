@@ -64,16 +64,13 @@ class ReflectingBoundary(Boundary):
 
     def traits(self, problem: Problem) -> Traits:
         has_flux = self.flux is not None
-        return (
-            super()
-            .traits(problem)
-            ._replace(
-                opposes_drift=True,
-                has_flux=has_flux,
-                mixes_components=has_flux,
-                work=_WORK_PER_FACE
-                * (self.count + _FOR_FLUX * has_flux * min(self.count, _MOST_CONTACTS)),
-            )
+        contacts = min(self.count, _MOST_CONTACTS) if has_flux else 0
+        shared = super().traits(problem)
+        return shared._replace(
+            opposes_drift=True,
+            has_flux=has_flux,
+            mixes_components=has_flux,
+            work=_WORK_PER_FACE * (self.count + _FOR_FLUX * contacts),
         )
 
     def contains(self, x: State) -> jax.Array:

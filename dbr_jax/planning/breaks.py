@@ -9,7 +9,7 @@ import numpy as np
 from dbr_jax.arrays import Batch, Scalar, State
 from dbr_jax.equation import INSTANT
 from dbr_jax.numerics.discontinuities import find_discontinuities
-from dbr_jax.planning.samples import Samples
+from dbr_jax.planning.samples import CoefficientSamples
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
@@ -21,7 +21,7 @@ _STANDS_OUT = 8  # Times the moves in the slices on both sides.
 _MOST_HIDDEN = 256
 
 
-def find_breaks(problem: Problem, samples: Samples) -> np.ndarray:
+def find_breaks(problem: Problem, samples: CoefficientSamples) -> np.ndarray:
     """Of any of its functions."""
     x, timed = samples.x, {f.role for f in problem.functions if f.reads("t")}
     times, found = np.linspace(0, problem.horizon, len(x)), [np.zeros(0)]

@@ -42,7 +42,7 @@ def find_modes(probe: Probe, dates: Sequence[float]) -> Modes | None:
     is_discrete = (counts > 1) & (counts <= _MOST_VALUES) & (problem.low == problem.high)
     if not is_discrete.any():
         return None
-    walk = _Walk(probe, dates, is_discrete)
+    walk = _DatedPaths(probe, dates, is_discrete)
     if not walk.is_discrete.any() or walk.is_discrete.all():
         return None
     # An anchor is fitted at all times, so the modes that follow it at any date must be known too.
@@ -79,7 +79,7 @@ def _independent_rows(rows: np.ndarray) -> np.ndarray:
     return np.array(chosen, int)
 
 
-class _Walk:
+class _DatedPaths:
     """Paths from date to date, whose discrete states are set at will."""
 
     def __init__(self, probe: Probe, dates: Sequence[float], candidates: np.ndarray) -> None:
@@ -129,12 +129,13 @@ class _Walk:
         mixture = random.host.normal(size=probe.problem.dim)
         mixture *= ~self.is_discrete / (probe.x.std(axis=0) + 1e-30)
         y, z = (
-            np.concatenate([a[:count]] * _SIDE_BY_SIDE) for a in (probe.shaken.y, probe.shaken.z)
+            np.concatenate([a[:count]] * _SIDE_BY_SIDE)
+            for a in (probe.perturbed.y, probe.perturbed.z)
         )
         for step, (start, end) in enumerate(itertools.pairwise(self._times)):
             x[:, self.is_discrete] = np.where(first_step >= step, held, x[:, self.is_discrete])
             x = self._step(self._problem.without_payoffs, start, end, x, random, count)
-            here = probe.shaken.at(t=np.full(len(x), (start + end) / 2), x=x, y=y, z=z)
+            here = probe.perturbed.at(t=np.full(len(x), (start + end) / 2), x=x, y=y, z=z)
             x, paid = self._cross(end, x)
             source = here.at(y=0 * y, z=0 * z).driver.value
             terminal = here.at(x=x).terminal.value * (step == steps - 1)

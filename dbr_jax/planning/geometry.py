@@ -56,7 +56,7 @@ def measure_geometry(probe: Probe, modes: Modes | None) -> Geometry:
         for s in (
             samples.terminal.slope,
             samples.reward.slope,
-            probe.shaken.driver.slope,
+            probe.perturbed.driver.slope,
             probe.findings.payoff_slopes,
             samples.others.slope,
         )

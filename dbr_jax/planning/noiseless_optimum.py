@@ -82,15 +82,15 @@ def find_optima(probe: Probe, least_distance: float = _FAR) -> Optima | None:
 
     The path ignores any jumps, events and boundaries.
     """
-    problem, samples, shaken = probe.problem, probe.samples, probe.shaken
+    problem, samples, perturbed = probe.problem, probe.samples, probe.perturbed
     is_plain = not (
         problem.is_stationary or problem.traits.decides or problem.traits.reads_solution
     )
     if not (is_plain and problem.reads_z) or problem.outputs > 1 or problem.dim > _MOST_STATES:
         return None
     horizon, drifts = float(problem.horizon), known(samples.driver.in_z)[:, 0, 0]
-    change = known(samples.at(z=shaken.z).driver.in_z)[:, 0, 0] - drifts
-    moved = (shaken.z - samples.z)[:, 0]
+    change = known(samples.at(z=perturbed.z).driver.in_z)[:, 0, 0] - drifts
+    moved = (perturbed.z - samples.z)[:, 0]
     curvature = np.sum(change * moved, axis=1) / np.sum(moved**2, axis=1)
     is_definite = (curvature < 0).all() or (curvature > 0).all()
     if not is_definite or np.abs(drifts).mean(axis=0).max() * horizon**0.5 < least_distance / 2:

@@ -60,9 +60,7 @@ class Plan:
     provisional: bool = False  # The pass only serves to guide the paths of the next.
     small: bool = False
     horizon: float = 0.0  # A stationary problem's grid may end before it. Older files lack it.
-    newton_weights: int = (
-        0  # Those that Gauss–Newton steps train; zero for a first-order optimiser.
-    )
+    newton_weights: int = 0  # Those that Gauss–Newton steps train; zero for any other optimiser.
 
     @property
     def corrects(self) -> bool:

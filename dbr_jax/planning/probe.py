@@ -10,7 +10,7 @@ from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics.discontinuities import find_discontinuities, neighbours
 from dbr_jax.planning.breaks import distinct, find_breaks, find_hidden_breaks
 from dbr_jax.planning.pilot import Pilot, random_line, run_pilot
-from dbr_jax.planning.samples import Samples, known
+from dbr_jax.planning.samples import CoefficientSamples, known
 from dbr_jax.planning.tails import Tails, measure_tails
 from dbr_jax.runtime.devices import LOCAL
 from dbr_jax.runtime.randomness import Stream, key_data
@@ -30,9 +30,9 @@ class Probe:
 
     problem: Problem
     pilot: Pilot
-    samples: Samples  # At random times, with a guess of u that is mostly g.
-    shaken: Samples  # The same with y and z disturbed, to find what that guess hides.
-    start: Samples  # At x0 and t = 0.
+    samples: CoefficientSamples  # At random times, with a guess of u that is mostly g.
+    perturbed: CoefficientSamples  # The same with y and z disturbed, to find what that guess hides.
+    start: CoefficientSamples  # At x0 and t = 0.
     terminal_kinks: bool
     terminal_discontinuous: bool
     driver_discontinuous: bool
@@ -68,7 +68,7 @@ def is_loose(spread: float, tolerance: float | None) -> bool:
 class _FirstLook(NamedTuple):
     random: np.random.Generator
     pilot: Pilot
-    at_horizon: Samples
+    at_horizon: CoefficientSamples
 
     @property
     def spread(self) -> float:
@@ -90,7 +90,7 @@ def run_probe(
         random = np.random.default_rng(key_data(0, Stream.PROBE)[:1])
         pilot = run_pilot(problem, placed, dates, random, count, drift_at)
         y = np.zeros((count, problem.outputs))
-        at_horizon = Samples(
+        at_horizon = CoefficientSamples(
             placed, np.full(count, horizon), pilot.x, y, np.zeros((*y.shape, problem.noises))
         )
         _check_terminal(problem, pilot.x, at_horizon)
@@ -119,17 +119,21 @@ def run_probe(
         + 1e-3 * np.abs(samples.driver.value).mean(axis=0)
     )
     z_size = size[:, None] / np.sqrt(horizon * problem.noises)
-    shaken = samples.at(
+    perturbed = samples.at(
         y=y + size / 2 * random.normal(size=y.shape), z=z + z_size / 2 * random.normal(size=z.shape)
     )
     start = samples.at(t=0 * t, x=np.tile(problem.x0, (len(x), 1)))
     line = random_line(problem, x, random)
 
-    def is_discontinuous(select: Callable[[Samples], np.ndarray], at: Samples = shaken) -> bool:
+    def is_discontinuous(
+        select: Callable[[CoefficientSamples], np.ndarray], at: CoefficientSamples = perturbed
+    ) -> bool:
         """At a fixed time: a discontinuity in t does not spoil gradients in x."""
         return len(_discontinuities(problem, select, at, at.y, at.z)) > 0
 
-    def has_kinks(slope: Callable[[Samples], np.ndarray], at: Samples) -> bool:
+    def has_kinks(
+        slope: Callable[[CoefficientSamples], np.ndarray], at: CoefficientSamples
+    ) -> bool:
         is_finite = np.isfinite(slope(start)).all() and np.isfinite(slope(at)).all()
         return not is_finite or is_discontinuous(lambda s: slope(s) @ line, at)
 
@@ -142,7 +146,7 @@ def run_probe(
         problem=problem,
         pilot=pilot,
         samples=samples,
-        shaken=shaken,
+        perturbed=perturbed,
         start=start,
         terminal_kinks=has_kinks(lambda s: s.terminal.slope, samples)
         or not np.isfinite(start.terminal.value).all(),
@@ -155,14 +159,17 @@ def run_probe(
         lacks_smooth_pasting=traits.lacks_smooth_pasting
         or ((traits.stops or traits.constrains) and is_discontinuous(lambda s: s.reward.value))
         or (traits.stops and _has_concave_kink(problem, fixed, line)),
-        breaks=distinct(np.concatenate([find_breaks(problem, shaken), hidden_breaks]), horizon),
+        breaks=distinct(np.concatenate([find_breaks(problem, perturbed), hidden_breaks]), horizon),
         hidden_breaks=hidden_breaks,
         tails=measure_tails(problem, pilot, samples),
     )
 
 
 def _discontinuities(
-    problem: Problem, select: Callable[[Samples], np.ndarray], at: Samples, *others: np.ndarray
+    problem: Problem,
+    select: Callable[[CoefficientSamples], np.ndarray],
+    at: CoefficientSamples,
+    *others: np.ndarray,
 ) -> np.ndarray:
     """Prices are bisected in their logarithms, since they may differ by orders of magnitude."""
     in_chart = problem.chart.logarithmic and (at.x > 0).all()
@@ -174,7 +181,7 @@ def _discontinuities(
     return back(find_discontinuities(values, there(at.x.astype(float)), *others))
 
 
-def _has_concave_kink(problem: Problem, samples: Samples, line: np.ndarray) -> bool:
+def _has_concave_kink(problem: Problem, samples: CoefficientSamples, line: np.ndarray) -> bool:
     x = samples.x
     if not len(kinks := _discontinuities(problem, lambda s: s.reward.slope @ line, samples)):
         return False
@@ -186,7 +193,7 @@ def _has_concave_kink(problem: Problem, samples: Samples, line: np.ndarray) -> b
     return bool(np.mean(curvature < -0.2 * np.abs(curvature).mean()) > 0.02)
 
 
-def _check_terminal(problem: Problem, x: np.ndarray, samples: Samples) -> None:
+def _check_terminal(problem: Problem, x: np.ndarray, samples: CoefficientSamples) -> None:
     _check_finite("terminal", samples.terminal.value, x=x)
     if not problem.traits.stops:
         return

@@ -82,15 +82,15 @@ class Profile:
 
 
 def summarize(probe: Probe, standardize: bool) -> Profile:
-    samples, shaken = probe.samples, probe.shaken
+    samples, perturbed = probe.samples, probe.perturbed
     f_y, f_z = known(samples.driver.in_y), known(samples.driver.in_z)
     y_slopes = _radius(f_y)
     traits = probe.problem.traits
     linear = not (probe.driver_discontinuous or traits.reads_solution or traits.has_flux) and all(
         np.allclose(first, second, rtol=1e-5, atol=0)
         for first, second in (
-            (samples.driver.in_y, shaken.driver.in_y),
-            (f_z, known(shaken.driver.in_z)),
+            (samples.driver.in_y, perturbed.driver.in_y),
+            (f_z, known(perturbed.driver.in_z)),
         )
     )
     affine = linear and not f_z.any()
@@ -116,7 +116,7 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         slopes = slopes * scales["x_scale"] / scales["y_scale"][:, None]
     profile = Profile(
         y_rate=float(
-            max(np.quantile(y_slopes, 0.99), np.quantile(_radius(shaken.driver.in_y), 0.75))
+            max(np.quantile(y_slopes, 0.99), np.quantile(_radius(perturbed.driver.in_y), 0.75))
         ),
         y_lipschitz=float(y_slopes.max()),
         z_rate=float(np.quantile(np.sum(f_z**2, axis=(2, 3)).max(axis=1), 0.9)),
@@ -159,7 +159,7 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
     )
     # A step takes each component's own rate exactly, and an exact process with what it smooths.
     own = np.einsum("pii->pi", f_y).mean(axis=0) * np.eye(problem.outputs)
-    varying = np.quantile(_radius(np.concatenate([f_y, known(shaken.driver.in_y)]) - own), 0.9)
+    varying = np.quantile(_radius(np.concatenate([f_y, known(perturbed.driver.in_y)]) - own), 0.9)
     stepped = 2 * profile.process_rate * problem.dynamics.exact
     explicit = dataclasses.replace(
         profile,
@@ -190,24 +190,24 @@ def _share_of_paths(probe: Probe) -> float:
 
 def _pushing_rate(probe: Probe) -> float:
     """The squared drift that the driver adds across a face that has to undo it."""
-    problem, shaken, slopes = probe.problem, probe.shaken, probe.findings.face_slopes
+    problem, perturbed, slopes = probe.problem, probe.perturbed, probe.findings.face_slopes
     if not (problem.traits.opposes_drift and problem.reads_z) or slopes is None:
         return 0.0
-    across = known(shaken.level_changes(known(shaken.driver.in_z)[:, 0, 0])) / slopes
+    across = known(perturbed.level_changes(known(perturbed.driver.in_z)[:, 0, 0])) / slopes
     rate = float(np.quantile(across**2, 0.9, axis=0).max())
     return min(rate, _MOST_PUSHING / float(problem.settling))
 
 
 def _aversion(probe: Probe) -> float:
-    problem, shaken = probe.problem, probe.shaken
+    problem, perturbed = probe.problem, probe.perturbed
     if problem.driver is None or problem.outputs > 1 or any(map(problem.driver.reads, range(2))):
         return 0.0
-    if known(shaken.driver.in_y).any():
+    if known(perturbed.driver.in_y).any():
         return 0.0
-    at_rest = known(shaken.at(z=0 * shaken.z).driver.in_z)[:, 0]
+    at_rest = known(perturbed.at(z=0 * perturbed.z).driver.in_z)[:, 0]
     # Paths under a strong control meet a larger z than the probe's do.
-    z = shaken.z * np.geomspace(0.01, 100, len(shaken.z))[:, None, None]
-    tilts = at_rest - shaken.at(z=z).driver.in_z[:, 0]
+    z = perturbed.z * np.geomspace(0.01, 100, len(perturbed.z))[:, None, None]
+    tilts = at_rest - perturbed.at(z=z).driver.in_z[:, 0]
     aversion = np.sum(tilts * z) / (np.sum(z.astype(float) ** 2) + 1e-300)
     sizes = (np.abs(tilts) + np.abs(at_rest)).max(axis=(1, 2), keepdims=True)
     misfit = np.abs(tilts - aversion * z) - 1e-4 * sizes
@@ -233,7 +233,7 @@ def source_rate(probe: Probe) -> float:
     samples = probe.samples
     # A driver such as g(x) − y vanishes where y = g, so its size is also read with y disturbed.
     variance = np.maximum(
-        _variance(samples.driver.value), _variance(known(probe.shaken.driver.value))
+        _variance(samples.driver.value), _variance(known(probe.perturbed.driver.value))
     )
     smoothing = np.max(known(samples.driver.squared_z).mean(axis=0) / variance) / 2
     return float(

@@ -37,15 +37,17 @@ class SampledProcess(NamedTuple):
     mixture: np.ndarray  # (points, 2): of the entries of μ, and of those of σ.
 
 
-class Samples:
+class CoefficientSamples:
     """At points with one row each. A function is evaluated when it is first asked for."""
 
     def __init__(self, placed: Problem, *point: np.ndarray) -> None:
         self._problem = placed
         self.t, self.x, self.y, self.z = (np.asarray(array, placed.x0.dtype) for array in point)
 
-    def at(self, **changed: np.ndarray) -> "Samples":
-        return Samples(self._problem, *(changed.get(name, getattr(self, name)) for name in "txyz"))
+    def at(self, **changed: np.ndarray) -> "CoefficientSamples":
+        return CoefficientSamples(
+            self._problem, *(changed.get(name, getattr(self, name)) for name in "txyz")
+        )
 
     @functools.cached_property
     def terminal(self) -> Sampled:

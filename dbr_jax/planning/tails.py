@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbr_jax.planning.pilot import Pilot
-from dbr_jax.planning.samples import Samples, known
+from dbr_jax.planning.samples import CoefficientSamples, known
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import EXPLORING, step_paths
@@ -26,7 +26,7 @@ class Tails(NamedTuple):
     source: np.ndarray  # (points, n): the driver at y = 0 and z = 0, times the horizon.
 
 
-def measure_tails(problem: Problem, pilot: Pilot, near: Samples) -> Tails:
+def measure_tails(problem: Problem, pilot: Pilot, near: CoefficientSamples) -> Tails:
     """`near` is at the pilot's points."""
     x, traits, findings = pilot.x, problem.traits, pilot.findings
     clouds = [near, *(near.at(x=_stretched(problem, x, x, factor - 1)) for factor in _STRETCHES)]
@@ -73,7 +73,7 @@ def _stretched(problem: Problem, base: np.ndarray, x: np.ndarray, factor: float)
 
 
 def _limits(
-    problem: Problem, pilot: Pilot, wide: Samples, clouds: list[Samples]
+    problem: Problem, pilot: Pilot, wide: CoefficientSamples, clouds: list[CoefficientSamples]
 ) -> tuple[float, float]:
     """Straight lines in t that lie above and below u, where the driver allows them."""
     g = np.concatenate([cloud.terminal.value for cloud in clouds])
@@ -97,7 +97,7 @@ def _limits(
     return (low, high) if low <= high else (-np.inf, np.inf)
 
 
-def _unseen(problem: Problem, near: Samples, direction: np.ndarray) -> float:
+def _unseen(problem: Problem, near: CoefficientSamples, direction: np.ndarray) -> float:
     """Integrates g along the noise in which it is steepest, where one step reaches the horizon."""
     dynamics, count, direction = problem.dynamics, len(near.x), known(direction)
     is_lognormal = dynamics.keeps_positive and not dynamics.is_skewed

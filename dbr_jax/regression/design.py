@@ -63,7 +63,7 @@ class Sums(NamedTuple):
     weighted_slopes: Array | None  # (points, H), along a random direction of each point's own.
 
 
-class Residual(NamedTuple):
+class ResidualSums(NamedTuple):
     """Of goal − A·weights, about the mean of its values, with W the weights of the equations."""
 
     pull: Linear  # AᵀW times it.
@@ -167,8 +167,8 @@ def fit_residual(
 ) -> jax.Array:
     """Each row of `numbers` is a `Selection` and then a `Linear` of these shapes, for one output.
 
-    Each row of the result is a `Residual`. They are flat, since the host sends and reads them at
-    every iteration.
+    Each row of the result is a `ResidualSums`. They are flat, since the host sends and reads them
+    at every iteration.
     """
     of_output = functools.partial(
         _residual, encoder, trained, encoded, design, used, shapes, batches
@@ -208,7 +208,7 @@ def _residual(
     first, second = twins(gradients, batches)
     products = jnp.sum(first * second, axis=1), jnp.sum((first - second) ** 2, axis=1) / 2
     return jnp.concatenate(
-        [jnp.ravel(a) for a in jax.tree.leaves(Residual(sums, square, level, *products))]
+        [jnp.ravel(a) for a in jax.tree.leaves(ResidualSums(sums, square, level, *products))]
     )
 
 
@@ -298,7 +298,7 @@ def _on_values(features: Features, value: Batch, on_factors: Batch | None, power
 
 def _point(trained: Trained, x: State, coordinates: State, columns: dict[str, Jet]) -> Point:
     return Point(
-        x, coordinates, {name: jet.value for name, jet in columns.items()}, trained.urgency
+        x, coordinates, {name: jet.value for name, jet in columns.items()}, trained.inverse_time
     )
 
 
@@ -308,7 +308,7 @@ def _linearize(encoder: Encoder, trained: Trained, encoded: Encoded) -> tuple[Ca
     metric = jax.vmap(encoder.metric)(x)
 
     def encode(x: State, coordinates: State, columns: dict[str, jax.Array]) -> Features:
-        return encoder.features(trained, Point(x, coordinates, columns, trained.urgency))[0]
+        return encoder.features(trained, Point(x, coordinates, columns, trained.inverse_time))[0]
 
     columns = {name: jet.value for name, jet in encoded.columns.items()}
     slopes = jax.linearize(jax.vmap(encode), x, encoded.coordinates, columns)[1]

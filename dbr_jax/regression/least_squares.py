@@ -70,7 +70,7 @@ class LeastSquares:
     emphasis: np.ndarray | None
     trust: np.ndarray
     iterations: int
-    urgency: Scalar
+    inverse_time: Scalar
     blur: float
     has_outliers: bool
     counts: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
@@ -191,7 +191,7 @@ class LeastSquares:
     def _encode(
         self, params: Params, blocks: list[Data]
     ) -> tuple[Trained, list[Encoded], list[Summary]]:
-        trained = self.layout.put(model.trained_of(params, self.basis, self.urgency))
+        trained = self.layout.put(model.trained_of(params, self.basis, self.inverse_time))
         pairs = zip(blocks, self._placed_weights, strict=True)
         found = [design.fit_encode(self.encoder, trained, *pair) for pair in pairs]
         return trained, [each[0] for each in found], fetch([each[1] for each in found])
@@ -230,7 +230,7 @@ class LeastSquares:
 
 
 class _Residual(NamedTuple):
-    """`design.Residual`, summed over the blocks, with a row for each output."""
+    """`design.ResidualSums`, summed over the blocks, with a row for each output."""
 
     pull: Weights
     square: np.ndarray

@@ -63,7 +63,7 @@ class Trained(NamedTuple):
 
     weights: Weights
     standard: Array | None  # (2, inputs): the shift and the gain of what the network reads.
-    urgency: Scalar  # See `Point`.
+    inverse_time: Scalar  # See `Point`.
 
 
 class Encoder(struct.PyTreeNode):
@@ -164,7 +164,7 @@ class Model(Pointwise):
         trained, value, origin, linear, grid = self.coefficients
         coordinates = self.encoder.coordinates(x)
         coordinates = stored(coordinates) if self.encoder.chart.logarithmic else coordinates
-        point = Point(x, coordinates, columns, trained.urgency)
+        point = Point(x, coordinates, columns, trained.inverse_time)
         features = self.encoder.features(trained, point)[0]
         offset = point.coordinates - origin
         total = apply(linear.slope, offset)
@@ -297,11 +297,11 @@ def in_precision(params: Params) -> Params:
     return jax.tree.map(lambda array: np.asarray(array, dtype), params)
 
 
-def trained_of(params: Params, basis: Basis, urgency: Scalar) -> Trained:
-    return Trained(params["weights"], params["standard"] if basis.deep else None, urgency)
+def trained_of(params: Params, basis: Basis, inverse_time: Scalar) -> Trained:
+    return Trained(params["weights"], params["standard"] if basis.deep else None, inverse_time)
 
 
-def urgency_at(problem: Problem, t: Scalar, xp: Any = np) -> Scalar:
+def inverse_time_left(problem: Problem, t: Scalar, xp: Any = np) -> Scalar:
     left = xp.maximum(problem.horizon - t, _LEAST_TIME_LEFT * problem.horizon)
     return 0.0 if problem.is_stationary else 1 / left
 
@@ -321,9 +321,9 @@ def knots_of(params: Params) -> knots.Knots:
     return knots.Knots(**{name: np.asarray(a, float) for name, a in params["knots"].items()})
 
 
-def coefficients_of(params: Params, basis: Basis, urgency: Scalar) -> Coefficients:
+def coefficients_of(params: Params, basis: Basis, inverse_time: Scalar) -> Coefficients:
     return Coefficients(
-        trained=trained_of(params, basis, urgency),
+        trained=trained_of(params, basis, inverse_time),
         constant=params["linear"]["constant"],
         origin=params["origin"],
         linear=linear_of(params["linear"], np.diag(params["scale"]) if basis.deep else None),

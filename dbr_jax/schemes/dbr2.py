@@ -111,7 +111,9 @@ class Dbr2(BaseScheme):
         )
 
     def prepare(self, params: Params, t: float) -> Coefficients:
-        return model.coefficients_of(params, self._basis, model.urgency_at(self.host.problem, t))
+        return model.coefficients_of(
+            params, self._basis, model.inverse_time_left(self.host.problem, t)
+        )
 
     def fitted(self, params: Params, t: float) -> ValueFunction:
         u: ValueFunction = self._model(params, t)
@@ -120,7 +122,9 @@ class Dbr2(BaseScheme):
         return u
 
     def y(self, params: Coefficients, t: Scalar, x: State) -> Value:
-        trained = params.trained._replace(urgency=model.urgency_at(self.problem, t, jnp))
+        trained = params.trained._replace(
+            inverse_time=model.inverse_time_left(self.problem, t, jnp)
+        )
         u: Callable[[Tree], Value] = Model(self.encoder, params._replace(trained=trained))
         for link in self._links(t):
             u = functools.partial(link, u)
@@ -199,7 +203,7 @@ class Dbr2(BaseScheme):
             emphasis,
             trust=np.array([of_values, "gradient_labels" not in plan.config.without], float),
             iterations=least_squares.MOST_ITERATIONS * ("least_squares" not in plan.config.without),
-            urgency=model.urgency_at(problem, step.t),
+            inverse_time=model.inverse_time_left(problem, step.t),
             blur=float(step.h / problem.horizon) ** 0.5,
             has_outliers=problem.traits.is_nonlocal,
         )

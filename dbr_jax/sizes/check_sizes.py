@@ -36,8 +36,8 @@ def choose(
     allowed = _POINTS[min(halvings, len(_POINTS) - 1) :]
     plain_samples = 8
     if is_small:
-        rung = small_start.rung(profile, config.tolerance)
-        allowed, plain_samples = (rung.check_points,), rung.check_samples
+        sizes = small_start.sizes_for(profile, config.tolerance)
+        allowed, plain_samples = (sizes.check_points,), sizes.check_samples
     is_default, stops = model is not None, problem.traits.decides
     if is_default and problem.uses_control_variate and problem.has_region:
         # Each start needs its own error, so the noise of a step no longer averages out.

@@ -13,7 +13,7 @@ _LEAST_STEPS = 4  # With fewer, the check's two grids can agree by chance.
 _FEW_PLAIN_PATHS = 4096  # If so few would meet the tolerance, the model need only be a control.
 
 
-class Rung(NamedTuple):
+class SmallSizes(NamedTuple):
     """The largest sizes of a small pass. There are only two, since each is compiled."""
 
     paths: int
@@ -23,7 +23,7 @@ class Rung(NamedTuple):
     check_samples: int
 
 
-_ROUGH, _FAIR = Rung(PATHS // 2, 2, 0, 16, 4), Rung(PATHS, 8, 40, 64, 8)
+_ROUGH, _FAIR = SmallSizes(PATHS // 2, 2, 0, 16, 4), SmallSizes(PATHS, 8, 40, 64, 8)
 
 
 def shrink(
@@ -34,7 +34,7 @@ def shrink(
     has_lead: bool,
 ) -> dict[str, Any]:
     """Sizes that the check can still judge."""
-    paths, samples, iterations, *_ = rung(profile, tolerance)
+    paths, samples, iterations, *_ = sizes_for(profile, tolerance)
     least = _LEAST_STEPS * (2 if problem.extensions or problem.traits.decides else 1)
     stable = math.ceil(first_pass.resolving_steps(profile, float(problem.horizon)))
     limits = {
@@ -50,5 +50,5 @@ def shrink(
     return usual | {name: min(usual[name], limit) for name, limit in limits.items()}
 
 
-def rung(profile: Profile, tolerance: float | None) -> Rung:
+def sizes_for(profile: Profile, tolerance: float | None) -> SmallSizes:
     return _ROUGH if plain_paths(profile.spread, tolerance) <= _FEW_PLAIN_PATHS else _FAIR

@@ -120,11 +120,11 @@ class Path(NamedTuple):
         draws: Array | None,
         y: Value,
         z: Z,
-        luck: Scalar | None = None,
+        uniform: Scalar | None = None,
     ) -> tuple[Path, Value]:
         """Also returns what the path collects on the boundary. `driver` was taken at y and z.
 
-        With `luck`, exits are sampled instead of weighted.
+        With `uniform`, exits are sampled instead of weighted.
         """
         drift, weight = driver.drift, driver.grow(self.weight, h / 2)
         if problem.outputs > 1 and driver.slope is not None:
@@ -132,7 +132,7 @@ class Path(NamedTuple):
             weight += weight @ (driver.slope @ dw - jnp.eye(problem.outputs) * (drift @ dw))
         increment = Increment(t, h, dw, h * drift + self.owed, draws)
         step = transition(problem, measure, self.x, increment)
-        step = step if luck is None else step.sampled(luck)
+        step = step if uniform is None else step.sampled(uniform)
         collected = jnp.zeros_like(y)
         for exit_ in step.exits:
             # The caller adds the source for half of the step, and the weight has grown for as long.

@@ -78,12 +78,12 @@ class Transition(NamedTuple):
     def weigh(self, amount: Array) -> Array:
         return amount if self.weight is None else self.weight * amount
 
-    def sampled(self, luck: Scalar) -> Transition:
+    def sampled(self, uniform: Scalar) -> Transition:
         """Takes one exit for good, or none, by a uniform number. x is then where the path ends."""
         x, goes_on, exits = self.x, jnp.asarray(True), []
         for exit_ in self.exits:
-            luck -= exit_.chance
-            is_taken, goes_on = goes_on & (luck < 0), goes_on & ~(luck < 0)
+            uniform -= exit_.chance
+            is_taken, goes_on = goes_on & (uniform < 0), goes_on & ~(uniform < 0)
             x = jnp.where(is_taken, exit_.spot, x)
             exits.append(exit_._replace(chance=is_taken.astype(x.dtype)))
         return self._replace(x=x, weight=goes_on.astype(x.dtype), exits=tuple(exits))

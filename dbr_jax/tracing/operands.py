@@ -57,9 +57,9 @@ class _Value:
 
 def operands(function: Traced, **arguments: Any) -> tuple[list[Operand], bool]:
     """Calls `function`; returns its operands, and whether its result has a quadratic term."""
-    walk = _Walk(len(arguments["x"]))
+    interpreter = _Interpreter(len(arguments["x"]))
     kinds: dict[str, Any] = {
-        "x": (1, True, walk),
+        "x": (1, True, interpreter),
         "y": (_BEYOND_QUADRATIC, False, None, False, True),
         "z": (_BEYOND_QUADRATIC,),
         "hessian": (_BEYOND_QUADRATIC,),
@@ -69,11 +69,11 @@ def operands(function: Traced, **arguments: Any) -> tuple[list[Operand], bool]:
         _Value(jnp.asarray(array, v.aval.dtype).reshape(v.aval.shape), *kinds.get(name, ()))
         for (name, array), v in zip(arguments.items(), variables, strict=True)
     ]
-    (result,) = walk.run(function.program.jaxpr, values)
-    return walk.found, result.quadratic
+    (result,) = interpreter.run(function.program.jaxpr, values)
+    return interpreter.found, result.quadratic
 
 
-class _Walk:
+class _Interpreter:
     def __init__(self, dim: int) -> None:
         self.dim = dim
         self.found: list[Operand] = []

@@ -17,7 +17,7 @@ class Point(NamedTuple):
     x: State
     coordinates: State  # x in the process's chart, centred and scaled.
     columns: dict[str, jax.Array]  # The user's functions there, which another program evaluates.
-    urgency: Scalar  # One over the time to the horizon.
+    inverse_time: Scalar  # One over the time to the horizon.
 
 
 class Input(Node):

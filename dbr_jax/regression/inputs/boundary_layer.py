@@ -43,7 +43,7 @@ class BoundaryLayer(Input):
     def factors(self, weights: Weights, point: Point) -> jax.Array:
         deep, young = jnp.exp(weights["width"])
         sharpness = jnp.sqrt(
-            1 / (deep * self.depth) ** 2 + point.urgency / (young * _LAYER * self.slope) ** 2
+            1 / (deep * self.depth) ** 2 + point.inverse_time / (young * _LAYER * self.slope) ** 2
         )
         factors = jnp.tanh(sharpness * jnp.maximum(point.columns[self.column], 0))
         # In logarithms, whose slopes are far cheaper than those of a product.

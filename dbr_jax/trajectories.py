@@ -28,7 +28,7 @@ _STEPS_PER_JUMP = 8
 Function = Callable[[Scalar, State], Value]  # Of t and x. It must be a pytree.
 
 
-class Walker(NamedTuple):
+class Particle(NamedTuple):
     """One path, or a batch of them. One that has ended stays where it did."""
 
     path: Path
@@ -37,10 +37,12 @@ class Walker(NamedTuple):
     is_affine: Flag  # Whether the driver was c − r y all the way, so that the total has a meaning.
 
 
-class Walk(NamedTuple):
-    """Attributes:
-    u: The solution, for a process that reads it.
-    waiting: The value of deciding nothing. With it, paths decide and collect.
+class Simulation(NamedTuple):
+    """Paths along one grid.
+
+    Attributes:
+        u: The solution, for a process that reads it.
+        waiting: The value of deciding nothing. With it, paths decide and collect.
     """
 
     problem: Problem
@@ -51,16 +53,18 @@ class Walk(NamedTuple):
     exercise: np.ndarray | None = None
     floor: float = -np.inf
 
-    def at(self, wanted: np.ndarray, count: int, seed: int) -> tuple[Walker, Walker]:
+    def at(self, wanted: np.ndarray, count: int, seed: int) -> tuple[Particle, Particle]:
         """The paths at the times nearest those wanted, (count, times, ...), and at the end."""
         places = np.abs(self.times[:, None] - wanted).argmin(axis=0)
         for parts in (4**power for power in range(8)):
             kept, jumps_per_step = {}, 0.0
-            for index, (walkers, jumps) in enumerate(self._run(count, seed, parts)):
+            for index, (particles, jumps) in enumerate(self._run(count, seed, parts)):
                 jumps_per_step = max(jumps_per_step, jumps)
                 if index in places:
-                    kept[index] = fetch(walkers._replace(path=Path(walkers.path.x, None, None)))
-            is_finite = all(np.isfinite(a).all() for a in fetch((walkers.path.x, walkers.total)))
+                    kept[index] = fetch(particles._replace(path=Path(particles.path.x, None, None)))
+            is_finite = all(
+                np.isfinite(a).all() for a in fetch((particles.path.x, particles.total))
+            )
             if jumps_per_step * _STEPS_PER_JUMP <= 2 and (is_finite or parts > 1):
                 break
         if self.waiting is not None and not is_finite:
@@ -69,18 +73,18 @@ class Walk(NamedTuple):
                 "Solve with a `field_tolerance`, or give the action finite `bounds`"
             )
         each = [kept[place] for place in places]
-        return jax.tree.map(lambda *arrays: np.stack(arrays, axis=1), *each), fetch(walkers)
+        return jax.tree.map(lambda *arrays: np.stack(arrays, axis=1), *each), fetch(particles)
 
-    def _run(self, count: int, seed: int, parts: int) -> Iterator[tuple[Walker, float]]:
+    def _run(self, count: int, seed: int, parts: int) -> Iterator[tuple[Particle, float]]:
         """After each time's instant, with the mean number of jumps in a part of the last step."""
         problem = LOCAL.put(self.problem)
         random = Random(LOCAL, seed, Stream.SIMULATION)
         u, waiting = LOCAL.put((self.u, self.waiting))
         n, last_h, jumps = problem.outputs * (waiting is not None), 0.0, 0.0
-        start = Walker(
+        start = Particle(
             Path(problem.x0, np.eye(n), np.zeros(problem.noises)), True, np.zeros(n), True
         )
-        walkers = LOCAL.put(jax.tree.map(lambda a: np.tile(a, (count, *[1] * np.ndim(a))), start))
+        particles = LOCAL.put(jax.tree.map(lambda a: np.tile(a, (count, *[1] * np.ndim(a))), start))
         step = functools.partial(_step, problem.without_payoffs, u)
         for index, t in enumerate(self.times):
             is_last = index == len(self.times) - 1
@@ -93,18 +97,18 @@ class Walk(NamedTuple):
                     is_last and not problem.is_stationary,
                     self.floor,
                 )
-                walkers = _cross(
-                    problem, u, waiting, *LOCAL.put((instant, last_h, is_last)), walkers
+                particles = _cross(
+                    problem, u, waiting, *LOCAL.put((instant, last_h, is_last)), particles
                 )
                 last_h = 0.0
-            yield walkers, jumps
+            yield particles, jumps
             h = 0.0 if is_last else (self.times[index + 1] - t) / parts
             for part in range(parts * (not is_last)):
                 drawn = (
                     random.normals(count, problem.noises),
                     random.uniforms(count, 1 + problem.draws),
                 )
-                walkers, rates = step(*LOCAL.put((t + part * h, h, last_h)), walkers, *drawn)
+                particles, rates = step(*LOCAL.put((t + part * h, h, last_h)), particles, *drawn)
                 last_h = h
                 if problem.traits.is_nonlocal:
                     if not (rates := fetch(rates)).min() >= 0:
@@ -141,19 +145,19 @@ def at_times(times: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.nda
 
 
 def _follow(
-    problem: Problem, u: Function | None, t: Scalar, last_h: Scalar, walker: Walker
+    problem: Problem, u: Function | None, t: Scalar, last_h: Scalar, particle: Particle
 ) -> tuple:
     """Completes the last step's trapezoid rule."""
-    path, y = walker.path, jnp.zeros(problem.outputs)
+    path, y = particle.path, jnp.zeros(problem.outputs)
     follow = functools.partial(
         problem.generator.follow, problem, u and functools.partial(u, t), t, path.x
     )
     own, driver = follow(y)
-    if not walker.total.size:
+    if not particle.total.size:
         return (
             own,
             driver,
-            walker._replace(path=path._replace(owed=path.owed + last_h / 2 * driver.drift)),
+            particle._replace(path=path._replace(owed=path.owed + last_h / 2 * driver.drift)),
         )
     other = follow(y + 1 + jnp.abs(driver.source))[1]
     is_affine = jnp.allclose(driver.rate, other.rate) & jnp.allclose(
@@ -161,22 +165,22 @@ def _follow(
     )
     is_affine &= problem.generator.collects(problem)
     path = path.arrive(driver, last_h)
-    total = walker.total + path.weight @ (last_h / 2 * driver.source)
-    return own, driver, Walker(path, walker.is_alive, total, walker.is_affine & is_affine)
+    total = particle.total + path.weight @ (last_h / 2 * driver.source)
+    return own, driver, Particle(path, particle.is_alive, total, particle.is_affine & is_affine)
 
 
-def _unless_ended(walker: Walker, moved: Walker) -> Walker:
-    return jax.tree.map(functools.partial(jnp.where, walker.is_alive), moved, walker)
+def _unless_ended(particle: Particle, moved: Particle) -> Particle:
+    return jax.tree.map(functools.partial(jnp.where, particle.is_alive), moved, particle)
 
 
 @program
 def _step(
     problem: Problem, u: Function | None, t: Scalar, h: Scalar, last_h: Scalar, *points: Batch
-) -> tuple[Walker, Batch]:
+) -> tuple[Particle, Batch]:
     """Also returns the rate of random moves."""
 
-    def at(walker: Walker, noise: Noise, uniforms: Array) -> tuple[Walker, Scalar]:
-        own, driver, (path, _, total, is_affine) = _follow(problem, u, t, last_h, walker)
+    def at(particle: Particle, noise: Noise, uniforms: Array) -> tuple[Particle, Scalar]:
+        own, driver, (path, _, total, is_affine) = _follow(problem, u, t, last_h, particle)
         local, n = own.enter(problem), problem.outputs
         if total.size:
             total += path.weight @ (h / 2 * driver.source)
@@ -184,12 +188,12 @@ def _step(
             path = path._replace(weight=jnp.eye(n))
             driver = jax.tree.map(jnp.zeros_like, driver)._replace(drift=driver.drift)
         drawn = (jnp.sqrt(h) * noise, uniforms[1:], jnp.zeros(n), jnp.zeros((n, problem.noises)))
-        path, collected = path.depart(local, TRUE_LAW, driver, t, h, *drawn, luck=uniforms[0])
+        path, collected = path.depart(local, TRUE_LAW, driver, t, h, *drawn, uniform=uniforms[0])
         is_alive, kept = path.weight.any(), len(total)
         path = path._replace(weight=path.weight[:kept, :kept])
-        moved = Walker(path, is_alive, total + collected[:kept], is_affine)
-        rate = jnp.where(walker.is_alive, problem.random_move_rate(t, walker.path.x), 0)
-        return _unless_ended(walker, moved), rate
+        moved = Particle(path, is_alive, total + collected[:kept], is_affine)
+        rate = jnp.where(particle.is_alive, problem.random_move_rate(t, particle.path.x), 0)
+        return _unless_ended(particle, moved), rate
 
     return jax.vmap(at)(*points)
 
@@ -202,22 +206,22 @@ def _cross(
     instant: Instant,
     last_h: Scalar,
     is_last: Flag,
-    walkers: Walker,
-) -> Walker:
-    def at(walker: Walker) -> Walker:
+    particles: Particle,
+) -> Particle:
+    def at(particle: Particle) -> Particle:
         before = instant.time - 2 * TIME_ROUNDING * problem.horizon * (last_h > 0)
-        path, _, total, is_affine = _follow(problem, u, before, last_h, walker)[2]
-        crossing = (found := problem.cross(instant, path.x))
-        is_lost = found.landing.is_lost
+        path, _, total, is_affine = _follow(problem, u, before, last_h, particle)[2]
+        crossing = problem.cross(instant, path.x)
+        is_lost = crossing.landing.is_lost
         path = path._replace(x=jnp.where(is_lost, crossing.spot, crossing.x))
         if waiting is None:
-            return _unless_ended(walker, Walker(path, ~is_lost, total, is_affine))
+            return _unless_ended(particle, Particle(path, ~is_lost, total, is_affine))
         y = waiting(instant.time, crossing.x)
         decide = functools.partial(problem.value_before, instant, crossing)
         value, slope = value_and_jacobian(decide, y)
         slope = finite_or_zero(slope)
         total += path.weight @ (value - ~is_last * slope @ y)
         path = path._replace(weight=path.weight @ slope)
-        return _unless_ended(walker, Walker(path, path.weight.any(), total, is_affine))
+        return _unless_ended(particle, Particle(path, path.weight.any(), total, is_affine))
 
-    return jax.vmap(at)(walkers)
+    return jax.vmap(at)(particles)
