@@ -39,7 +39,8 @@ def small(**changes):
 
 
 def controller_for(equation, config=None):
-    return Controller(equation, bind(equation), config or dbr.Config(), time.perf_counter())
+    problem = bind(equation).completed()
+    return Controller(equation, problem, config or dbr.Config(), time.perf_counter())
 
 
 def plan_for(equation, config=None, capacity=None):

@@ -146,6 +146,15 @@ def test_only_a_loose_tolerance_starts_small():
     assert 4 * loose.check.points <= usual.check.points
 
 
+@pytest.mark.parametrize(("name", "dim", "is_usual"), [("wells", 20, True), ("queues", 30, False)])
+def test_a_first_pass_leaves_room_for_a_second_only_if_it_may_need_one(name, dim, is_usual):
+    """Both cost over half of the budget. The probe shows the drift of the first alone."""
+    controller = controller_for(problems.get(name, dim=dim).equation)
+    usual = controller.plan(Effort(dbr.Config(), 0))
+    assert 0.5 < usual.pass_work / controller.budget.total < 0.7
+    assert (controller.first() == Effort(dbr.Config())) == is_usual
+
+
 @pytest.mark.parametrize(("dim", "failures"), [(30, 1), (50, 3)])
 def test_coarse_passes_that_fail_give_way_to_the_usual_grid(dim, failures):
     """In 50 dimensions that grid is beyond the budget, so finer coarse ones are tried first."""

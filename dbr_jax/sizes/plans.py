@@ -27,7 +27,8 @@ from dbr_jax.stepping.problem import Problem
 
 _BATCH = 256
 # Shares of the budget: the most for a usual first pass, and the aim of a coarse one in its place.
-_USUAL_SHARE, _COARSE_SHARE = 0.45, 0.1
+_USUAL_SHARE, _COARSE_SHARE = 0.7, 0.1
+_REPEATED_SHARE = 0.45  # The most for one that may show a drift, which a second must then follow.
 
 
 class Effort(NamedTuple):
@@ -57,7 +58,10 @@ class Planner:
         if is_free and asked.field_tolerance is None and is_loose(profile.spread, asked.tolerance):
             return Effort(asked, small=True)
         usual = self.plan(Effort(asked, self._first_capacity(profile)))
-        if usual.pass_work <= _USUAL_SHARE * budget:
+        is_guided = self.optima is not None or self.plan(Effort(asked)).provisional
+        may_repeat = self.probe.problem.reads_z and not (is_guided or profile.linear)
+        most_work = (_REPEATED_SHARE if may_repeat else _USUAL_SHARE) * budget
+        if usual.pass_work <= most_work:
             return Effort(asked)
         assert usual.config.steps
         share = _COARSE_SHARE * budget / usual.pass_work
@@ -67,7 +71,7 @@ class Planner:
         coarse = Effort(
             dataclasses.replace(asked, steps=min(steps, usual.config.steps)), usual.capacity
         )
-        if is_free and self.plan(coarse).pass_work > _USUAL_SHARE * budget:
+        if is_free and self.plan(coarse).pass_work > _REPEATED_SHARE * budget:
             return coarse._replace(small=True)
         return coarse
 
