@@ -196,3 +196,5 @@ def test_the_cost_is_refused_where_it_would_be_wrong(changes, message):
 
 def test_a_control_problem_is_judged_on_its_optimal_paths():
     assert measures.fresh_points(problems.far_target(), 0.5, 64).mean() == pytest.approx(1.5, 0.02)
+    coupled = measures.fresh_points(problems.price_impact(2), 0.5, 64)
+    assert coupled.shape == (64, 2) and coupled.std(axis=0).min() > 0

@@ -94,8 +94,8 @@ def fresh_points(
     if isinstance(equation.process, Controlled) and solution is not None:
         paths = solution.paths([t], count, _FRESH_SEED)
         return paths.x[paths.alive]
-    if isinstance(equation.process, Coupled) and benchmark.exact is not None:
-        exact = jax.tree_util.Partial(benchmark.exact)
+    if isinstance(equation.process, Coupled) and (formula := benchmark.exact) is not None:
+        exact = jax.tree_util.Partial(lambda t, x: formula(t, x).reshape(-1))
     x, is_absorbed = sample(equation, bind(equation), t, count, _FRESH_SEED, exact)
     return np.asarray(x[~is_absorbed])
 
