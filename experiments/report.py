@@ -31,6 +31,8 @@ def _with_all_seeds(row: Row, seeds: list[Row]) -> Row:
         row["policy_gap"] = np.mean(gaps)
     if row["exact"] is None:
         return row
+    if row.get("outside_range") is not None:  # Bounds that were computed beat a published value.
+        return row | {"true": row["outside_range"]}
     covered = sum(seed["true_error"] <= seed["error"] for seed in own)
     return row | {"true": row["mean_absolute_error"] / size, "covered": f"{covered} of {len(own)}"}
 

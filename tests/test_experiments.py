@@ -523,3 +523,13 @@ def test_the_report_gathers_the_tables_of_its_commands(solver, report, monkeypat
     (row,) = report(f"report --only=standard --out={tmp_path}")["tables"]["standard"]
     assert row["true"] == pytest.approx(0.02 / 0.49) and row["covered"].endswith("of 2")
     assert "Standard problems" in (tmp_path / "report.md").read_text()
+
+
+def test_each_problem_of_the_report_is_a_row_of_its_command():
+    suites = {"benchmark": targets.BENCHMARK, "american": targets.AMERICAN}
+    recipes = [recipe for recipe in TABLES.values() if recipe.source in suites]
+    assert recipes
+    for recipe in recipes:
+        only = [Case.parse(name) for name in recipe.command.split()[1].partition("=")[2].split(",")]
+        rows = [case for suite in suites[recipe.source].values() for case, _ in suite]
+        assert [p.name for p in only if not any(targets._matches(p, row) for row in rows)] == []

@@ -81,50 +81,56 @@ _SCALING = (
 )
 
 
-def _solves(title: str, selection: str, runs: int) -> Recipe:
-    return Recipe(title, f"benchmark {selection} --runs={runs}", "benchmark", _SOLVES)
+def _solves(title: str, problems: str, runs: int = 1) -> Recipe:
+    command = f"benchmark --only={','.join(problems.split())} --runs={runs}"
+    return Recipe(title, command, "benchmark", _SOLVES)
 
 
 TABLES = {
     "standard": _solves(
         "Standard problems",
-        "--only=example1:dim=100,example1:dim=200,example2:dim=20,hjb:dim=100,"
-        "allen_cahn:dim=100,default_risk,two_rates",
-        3,
+        "example1:dim=100 example1:dim=200 hjb:dim=100 allen_cahn:dim=100 default_risk",
+        runs=3,
     ),
-    "control": _solves("Control", "--suite=control,controlled", 3),
-    "hard": _solves("Hard problems", "--suite=densities,stiff,rare,entangled", 3),
-    "contracts": _solves("Contracts", "--suite=decisions", 3),
+    "control": _solves(
+        "Control", "far_target long_wells repelling queues:dim=30 regulator quadcopter"
+    ),
+    "contracts": _solves(
+        "Contracts", "swing convertible:hazard=0.02:drop=1.0 storage autocall worst_of"
+    ),
+    "hard": _solves(
+        "Hard problems",
+        "example2:dim=20 two_rates funnel many_well:dim=32 fast_reversion sabr small_ball "
+        "rare_digital clusters lorenz",
+    ),
     "others": _solves(
         "Other kinds of equation",
-        "--only=book:dim=40:seed=3,heston_book,heston_put,knock_out_basket,robin_cap,"
-        "committor:radius=1.5,jump_basket,price_impact,volatility_control,hjb:dim=1000,"
-        "hjb:dim=10000",
-        1,
+        "book:dim=40:seed=3 heston_book knock_out_basket robin_cap committor:radius=1.5 "
+        "jump_basket price_impact volatility_control hjb:dim=1000 hjb:dim=10000",
     ),
     "stopping": Recipe(
         "Optimal stopping",
-        "american --only=max_call:dim=5:spot=100,product_put:dim=40,put:spot=40,bermudan_swaption "
-        "--runs=1",
+        "american --only=max_call:dim=5:spot=100,product_put:dim=40,put:spot=40 --runs=1",
         "american",
         _STOPPING,
     ),
-    "families": Recipe("Families", "families --runs=3", "families", _FAMILIES),
-    "derivatives": Recipe("Derivatives", "derivatives --runs=1", "derivatives", _DERIVATIVES),
-    "equations": Recipe("Random equations", "robustness --draws=60", "robustness", _DRAWS),
-    "starved_equations": Recipe(
-        "Random equations, a third starved",
-        "robustness --draws=50 --equation_seed=1 --starve",
-        "robustness",
-        _DRAWS,
+    "families": Recipe(
+        "Families",
+        "families --only=european_puts,gaussians,bermudan_puts,hjb_strengths --runs=1",
+        "families",
+        _FAMILIES,
     ),
-    "starved_options": Recipe(
+    "derivatives": Recipe("Derivatives", "derivatives --runs=1", "derivatives", _DERIVATIVES),
+    "equations": Recipe(
+        "Random equations", "robustness --draws=24 --equation_seed=1", "robustness", _DRAWS
+    ),
+    "options": Recipe(
         "Random options, a third starved",
-        "contracts --draws=50 --contract_seed=1 --starve",
+        "contracts --draws=24 --contract_seed=1 --starve",
         "contracts",
         _DRAWS,
     ),
-    "sobol": Recipe("Beside Sobol Monte Carlo", "sobol", "sobol", _SOBOL),
+    "sobol": Recipe("Beside Sobol Monte Carlo", "sobol --runs=2", "sobol", _SOBOL),
     "scaling": Recipe("Ten times each size", "scaling", "scaling", _SCALING),
     "scaling_of_contracts": Recipe(
         "Ten times the modes and the dates",
