@@ -74,7 +74,8 @@ class Solver:
                     raise
                 # A guide that nothing has checked may itself be the cause.
                 failure, self._guide = error, guide if self._best else first_guide
-                choose = functools.partial(controller.after_failure, plan)
+                may_expand = isinstance(error, LostStability)
+                choose = functools.partial(controller.after_failure, plan, may_expand)
             attempt += 1
             plan = self._decide_plan(choose, attempt)
         is_lost = self._best is None and (first_guide or isinstance(failure, LostStability))

@@ -168,6 +168,14 @@ def test_coarse_passes_that_fail_give_way_to_the_usual_grid(dim, failures):
     assert (controller.after_failure(plan) is None) == (failures == 3)
 
 
+def test_no_pass_goes_beyond_the_budget_if_the_best_path_can_answer():
+    equation = problems.hjb(dim=2).equation
+    for may_expand in (False, True):
+        controller = controller_for(dataclasses.replace(equation, x0=[1.0, 1.0]))
+        plan, controller.budget.spent = controller.plan(controller.first()), controller.budget.total
+        assert (controller.after_failure(plan, may_expand) is None) == may_expand
+
+
 def test_a_short_time_limit_starts_small_and_grows_to_the_usual_sizes():
     asked = dbr.Config(tolerance=1e-6, time_limit=1e-3)
     plan, usual = plan_for(wave(), asked), plan_for(wave()).config

@@ -79,9 +79,11 @@ class Controller:
 
     def last_resort(self) -> Optima | None:
         """On all processes, when no pass is stable: the best path, however near it lies."""
-        if self.optima is not None or not self._may_steer:
-            return self.optima
-        return _shared(lambda: find_optima(self.planner.probe, least_distance=0))
+        return self.optima or _shared(lambda: self._nearest_optima)
+
+    @functools.cached_property
+    def _nearest_optima(self) -> Optima | None:
+        return find_optima(self.planner.probe, least_distance=0) if self._may_steer else None
 
     @property
     def _may_steer(self) -> bool:
@@ -203,13 +205,16 @@ class Controller:
         usual = again._replace(config=self._asked, times=None)
         return plan.provisional and self._affordable([usual]) or again
 
-    def after_failure(self, plan: Plan) -> Effort | None:
+    def after_failure(self, plan: Plan, may_expand: bool = False) -> Effort | None:
+        """With `may_expand`, the last resort would follow, and so counts as an answer."""
         self._failures += 1
         if self._asked.steps is not None and not (self._asked.has_tolerance or plan.provisional):
             return None
         usual = Effort(self._asked, None if plan.small else plan.capacity, reason="the usual sizes")
         is_reduced = plan.small or plan.provisional or self._is_coarser(plan, usual)
-        has_answer = self._passes or self.planner.optima is not None
+        has_answer = bool(
+            self._passes or self.planner.optima or (may_expand and self._nearest_optima)
+        )
         if self._failures >= _MOST_FAILURES + (plan.small or plan.provisional):
             # Coarse grids show nothing of the solution, so the usual one may exceed the budget.
             is_owed = self._is_coarser(plan, usual) and not has_answer
