@@ -38,6 +38,11 @@ def small(**changes):
     return dataclasses.replace(SMALL, **changes)
 
 
+def slow_but(cases, *quick):
+    """For `parametrize`: only the `quick` cases run by default."""
+    return [case if case in quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]
+
+
 def controller_for(equation, config=None):
     problem = bind(equation).completed()
     return Controller(equation, problem, config or dbr.Config(), time.perf_counter())

@@ -41,6 +41,7 @@ def test_a_jump_in_g_crossed_in_two_steps_is_not_trusted():
     assert solution.status == "unreliable"
 
 
+@pytest.mark.slow
 def test_a_strong_driver_in_many_dimensions():
     benchmark = problems.hjb(dim=100, strength=20.0)
     solution = dbr.solve(benchmark.equation)
@@ -80,6 +81,7 @@ def test_units_and_rotation_do_not_matter():
         np.testing.assert_allclose(solution.z0 / worth, weights @ sigma / 2, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_diffusion_step_has_second_order():
     """Euler's error in E (X + 1)², with X + 1 lognormal, halves with h; this one falls by 4."""
     process = dbr.Diffusion(lambda t, x: x + 1, lambda t, x: (x + 1) / 2)

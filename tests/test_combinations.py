@@ -7,7 +7,7 @@ import jax
 import manufactured
 import numpy as np
 import pytest
-from conftest import small
+from conftest import slow_but, small
 from manufactured import NUMBERS, X0
 
 import dbr_jax as dbr
@@ -73,7 +73,7 @@ def lowered_for_cuda(monkeypatch):
     return names
 
 
-@pytest.mark.parametrize("parts", SOLVED)
+@pytest.mark.parametrize("parts", slow_but(SOLVED, "stationary controlled volatile"))
 def test_parts_are_right_together(parts, tmp_path, saved_steps, lowered_for_cuda):
     parts = parts.split()
     equation, u = manufactured.equation(parts), manufactured.solution(parts)

@@ -49,6 +49,7 @@ def test_the_best_action_is_found_for_each_form_of_the_hamiltonian(cost, actions
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_states_with_no_noise_are_controlled_and_paths_attain_the_value():
     benchmark = problems.regulator(dim=2)
     solution = dbr.solve(benchmark.equation, small(steps=16))
@@ -70,6 +71,7 @@ def test_states_with_no_noise_are_controlled_and_paths_attain_the_value():
     assert solution.paths([1.0], 2000).total == pytest.approx(calm.reference, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_an_action_that_moves_the_noise():
     benchmark = problems.consumption(assets=3)
     solution = dbr.solve(benchmark.equation, small())

@@ -51,6 +51,7 @@ def test_the_order_of_a_call_and_a_coupon_is_the_users():
     assert solution.y0 == pytest.approx(99.20, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_convertible_is_a_game_with_a_constraint():
     solution = dbr.solve(problems.convertible().equation, QUICK)
     assert_holds(solution, 125.9529, 0.06)
@@ -58,6 +59,7 @@ def test_a_convertible_is_a_game_with_a_constraint():
     assert solution.u(2.4999, 112.0) <= 114 and solution.u(2.5, 112.0) == pytest.approx(112)
 
 
+@pytest.mark.slow
 def test_each_put_of_a_strip_has_its_price_bounds_and_policy():
     strip = problems.put_strip(count=8)
     solution = dbr.solve(strip.equation, QUICK)
@@ -75,6 +77,7 @@ def test_the_error_covers_the_loss_of_a_poor_policy():
     assert 1e-3 < np.abs(solution.y0 - [5.56042, 10.38534, 14.53846]).max() <= solution.error
 
 
+@pytest.mark.slow
 def test_derivatives_across_an_autocalls_trigger():
     found = dbr.sensitivities(
         lambda p: problems.autocall_by_update(*p).equation, (3500.0, 0.3), QUICK

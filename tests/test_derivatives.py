@@ -46,6 +46,7 @@ def test_grad_and_sensitivities_agree_and_a_loop_compiles_once(compilations):
     assert_right(found, {name: exact[name] for name in WAVE if name != "length"}, 0.02)
 
 
+@pytest.mark.slow
 def test_a_digital_on_correlated_prices():
     params = {"volatility": np.array([0.2, 0.35]), "correlation": 0.4, "strike": 1.6, "horizon": 2}
 
@@ -79,6 +80,7 @@ def test_a_call_whose_value_lies_in_a_heavy_tail():
         assert found.grad[name] == pytest.approx(slope, rel=0.02)
 
 
+@pytest.mark.slow
 def test_jumps_of_the_driver_and_of_an_event():
     params = {
         "edge": 0.3,
@@ -115,6 +117,7 @@ def test_jumps_of_the_driver_and_of_an_event():
     assert_right(dbr.sensitivities(make, params, small()), jax.grad(exact)(params), 0.04)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_system():
     """The first component is an HJB equation, and the second reads its y and z."""
     params = {"strength": 0.8, "coupling": 0.5}
@@ -140,6 +143,7 @@ def test_a_nonlinear_system():
     np.testing.assert_allclose(jacobian["coupling"], found.grad["coupling"], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_american_put():
     case = parametric.american_put()
     found = dbr.sensitivities(case.make, case.params)
@@ -162,6 +166,7 @@ def test_a_check_corrects_a_loaded_solution(solved_wave, tmp_path):
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_nothing_else_has_a_silent_zero():
     def solved(rate):
         return dbr.solve(wave(rate), small())

@@ -37,6 +37,7 @@ def test_four_devices(solved_wave, tmp_path):
     assert abs(y0 - solved_wave.y0) <= error < 2e-3
 
 
+@pytest.mark.slow
 def test_two_processes(solved_wave, tmp_path):
     port = free_port()
     (first, log), (second, quiet) = run_together(*(["hosts", tmp_path, port, i] for i in "01"))
@@ -46,11 +47,13 @@ def test_two_processes(solved_wave, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["from0.dbr", "steps"]
 
 
+@pytest.mark.slow
 def test_the_optional_parts_on_four_devices(tmp_path):
     ((found, _),) = run_together(["parts", tmp_path, "absorbing stationary jumps"])
     assert all(miss - 1e-5 <= error < 0.015 for miss, error in found) and found
 
 
+@pytest.mark.slow
 def test_the_optional_parts_in_two_processes(tmp_path):
     port, parts = free_port(), ("reflecting events obstacle", "coupled hessian")
     first, second = run_together(*(["parts_on_hosts", tmp_path, port, i, *parts] for i in "01"))

@@ -7,6 +7,7 @@ import re
 import shlex
 
 import pytest
+from conftest import slow_but
 
 import dbr_jax as dbr
 from dbr_jax.bind import bind
@@ -23,7 +24,10 @@ def name(page):
     return page.stem
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name)
+WITH_CODE = [page for page in PAGES if blocks(page, "python")]
+
+
+@pytest.mark.parametrize("page", slow_but(WITH_CODE, PAGES[0], ROOT / "docs/tutorial.md"), ids=name)
 def test_python_blocks(page, tmp_path, monkeypatch):
     solved = []
 

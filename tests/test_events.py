@@ -46,6 +46,7 @@ def test_events_at_both_ends_count():
     assert solution.u(1.0, 5.0) == pytest.approx(5.0)
 
 
+@pytest.mark.slow
 def test_a_year_of_daily_events_compiles_as_two_do(compilations):
     days = np.arange(1, 253) / 252
     solution = dbr.solve(walk(*(affine(day, shift=day / 252) for day in days)), small())
@@ -71,6 +72,7 @@ def test_an_american_call_is_stopped_just_before_its_dividend(name, value):
     assert bounds.lower - 4 * bounds.lower_se < value < bounds.upper + 4 * bounds.upper_se
 
 
+@pytest.mark.slow
 def test_a_barrier_may_move_a_price_to_zero():
     """A digital that pays if the price is below 110 at t = ½ and above 95 at T."""
     equation = dbr.Equation(
@@ -87,6 +89,7 @@ def test_a_barrier_may_move_a_price_to_zero():
     assert solution.u(0.75, 0.0) == pytest.approx(0, abs=0.01)
 
 
+@pytest.mark.slow
 def test_an_asian_option_with_a_running_sum():
     fixings = np.array([0.25, 0.5, 0.75, 1.0])
     equation = dbr.Equation(

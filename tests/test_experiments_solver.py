@@ -33,6 +33,7 @@ def run(name, *arguments):
     return json.loads(done.stdout), done.stderr
 
 
+@pytest.mark.slow
 def test_example1_and_throughput_share_a_cache(tmp_path):
     result, log = run("example1", "--figure", "--out", tmp_path, "--cache_dir", tmp_path / "cache")
     assert result["y0"] == pytest.approx(result["exact"], abs=0.05)
@@ -47,6 +48,7 @@ def test_example1_and_throughput_share_a_cache(tmp_path):
     assert 0 < least_squares["time_share"] < 1
 
 
+@pytest.mark.slow
 def test_benchmark_is_cold_and_then_warm(tmp_path):
     result, _ = run("benchmark", "--only=example1", "--runs=2", "--cache_dir", tmp_path)
     (row,) = result["tables"]["benchmark"]
@@ -79,6 +81,7 @@ def test_the_meter_counts_every_pass_of_a_loop():
     assert meter.flops == pytest.approx(7 * 2 * 128**3, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_payoffs_of_the_sobol_comparison_are_those_of_the_equations():
     basket = CONTRACTS["basket"]()
     solution = dbr.solve(basket.equation, small())

@@ -26,15 +26,15 @@ def errors(solution, benchmark):
     ("name", "dim"),
     [
         pytest.param("book", 8, marks=pytest.mark.core),
-        ("tracker", 4),
-        ("wells", 3),
-        ("chain", 3),
-        ("mixture", 8),
-        ("exchanges", 3),
-        ("swirl", 3),
-        ("bumps", 3),
-        ("products", 3),
-        ("creases", 8),
+        pytest.param("tracker", 4, marks=pytest.mark.slow),
+        pytest.param("wells", 3, marks=pytest.mark.slow),
+        pytest.param("chain", 3, marks=pytest.mark.slow),
+        pytest.param("mixture", 8, marks=pytest.mark.slow),
+        pytest.param("exchanges", 3, marks=pytest.mark.slow),
+        pytest.param("swirl", 3, marks=pytest.mark.slow),
+        pytest.param("bumps", 3, marks=pytest.mark.slow),
+        pytest.param("products", 3, marks=pytest.mark.slow),
+        pytest.param("creases", 8, marks=pytest.mark.slow),
     ],
 )
 def test_a_small_version(name, dim):
@@ -92,6 +92,7 @@ def test_u_between_the_times_follows_a_curved_mean():
     assert abs(solution.u(t, [0, 0]) - wave_solution(t, [0.0, 0.0], **numbers)) < 2e-3
 
 
+@pytest.mark.slow
 def test_a_program_that_hides_its_directions_is_solved_by_a_larger_model():
     def terminal(x):
         return jax.lax.cond(True, lambda x: jnp.cos(x[0] + x[1]) + jnp.cos(x[0] - x[1]), jnp.sum, x)

@@ -32,6 +32,7 @@ def steered_to(target, steepness=50.0):
     return equation, (np.log1p(steepness) + steepness / (1 + steepness) * target**2) / 2
 
 
+@pytest.mark.slow
 def test_steps_do_not_follow_a_fast_linear_drift():
     equation = problems.get("fast_reversion").equation
     assert len(plan_for(equation).times) < 50
@@ -79,6 +80,7 @@ def test_the_best_path_is_discounted_and_guides_an_equation_with_jumps():
     assert optima.hessian[0, 0, 0, 0] == pytest.approx(np.exp(-3) * 50 / 51, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_long_push_back_to_the_paths_is_trusted():
     """Without control, these paths spread 20 times as far as the noise takes them."""
     benchmark = problems.get("repelling")
@@ -117,6 +119,7 @@ def test_the_best_path_answers_for_an_equation_with_a_flag(monkeypatch):
     assert solution.status == "unreliable" and solution.y0 == pytest.approx(exact, abs=1)
 
 
+@pytest.mark.slow
 def test_a_normalising_constant_has_no_error_from_the_grid():
     def energy(x):
         return 2 * (x**2 - 2) ** 2 + x / 2
@@ -137,6 +140,7 @@ def test_a_note_with_many_modes_needs_three_anchors():
     assert not modes.weights[modes.values[:, 4] == 0].any()
 
 
+@pytest.mark.slow
 def test_a_flag_under_geometric_brownian_motion(tmp_path):
     benchmark = problems.get("autocall")
     solution = dbr.solve(benchmark.equation, small())
@@ -148,6 +152,7 @@ def test_a_flag_under_geometric_brownian_motion(tmp_path):
     assert called == pytest.approx(0, abs=0.05) and alive == solution.u(1.5, x)[1]
 
 
+@pytest.mark.slow
 def test_a_regime_that_jumps_and_sets_the_volatility():
     process = dbr.Diffusion(lambda t, x: 0.0, lambda t, x: jnp.array([1 + x[1], 0.0]))
     jumps = dbr.Jumps(1.0, lambda key, t, x: x.at[1].set(1 - x[1]))
@@ -156,12 +161,14 @@ def test_a_regime_that_jumps_and_sets_the_volatility():
     np.testing.assert_allclose(solution.u(0.0, np.eye(2) * [0, 1]), exact.sum(axis=1), atol=0.01)
 
 
+@pytest.mark.slow
 def test_paths_can_pass_a_small_obstacle():
     benchmark = problems.get("small_ball")
     solution = dbr.solve(benchmark.equation, small(check_paths=20_000))
     assert abs(solution.y0 - benchmark.reference) <= solution.error < 0.01 / 1.5
 
 
+@pytest.mark.slow
 def test_a_controlled_queue_needs_only_part_of_its_lifetime():
     benchmark = problems.get("queues", dim=1)
     solution = dbr.solve(benchmark.equation, dbr.Config(tolerance=0.1))
@@ -188,6 +195,7 @@ def test_the_best_value_outlives_a_pass_whose_model_is_dropped(monkeypatch):
     assert solution.u(0.0, wave().x0) == pytest.approx(solution.y0, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_slopes_stay_sane_where_most_paths_end_at_zero():
     solution = dbr.solve(
         problems.get("sabr").equation, dbr.Config(steps=30, paths=2048, check_paths=2000)
@@ -195,6 +203,7 @@ def test_slopes_stay_sane_where_most_paths_end_at_zero():
     assert 0.4 < solution.grad(0.0, [0.07, 0.4])[0] < 1
 
 
+@pytest.mark.slow
 def test_a_field_tolerance_buys_a_better_gradient():
     starved = small(steps=2, inner_samples=2)
     first = dbr.solve(wave(), starved).field_error["grad"]
@@ -212,6 +221,7 @@ def test_progress_goes_to_the_log_outside_a_terminal(caplog):
     assert f"y0 = {solution.y0:.6g}" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_move_along_a_turned_reflecting_face_stays_inside():
     normal, tangent = jnp.array([0.6, 0.8]), jnp.array([-0.8, 0.6])
     equation = dbr.Equation(

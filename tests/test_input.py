@@ -104,6 +104,7 @@ def digital_in(rate_unit, index_unit, money, year):
 @hypothesis.settings(max_examples=4, deadline=None, derandomize=True, database=None)
 @hypothesis.given(st.tuples(*[st.sampled_from([1e-4, 1e4, 1.0])] * 4))
 @hypothesis.example((1.0, 1e4, 1.0, 1.0))
+@pytest.mark.slow
 def test_units_change_no_relative_result(units):
     y0, error, slopes = plain = digital_in(1.0, 1.0, 1.0, 1.0)
     assert abs(y0 - np.exp(-0.1) * (norm.sf(0.5) + 0.4)) <= error < 2e-3
@@ -118,6 +119,7 @@ def angle(function):
     return dbr.sensitivities(equation, 0.3, small())
 
 
+@pytest.mark.slow
 def test_a_jump_that_no_comparison_makes_is_right_or_refused():
     found = angle(jnp.arctan2)
     assert abs(found.grad - 1.631) <= found.error + 5e-4 < 0.1

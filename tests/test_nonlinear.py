@@ -22,6 +22,7 @@ def test_the_reference_process_does_not_matter():
     assert dbr.simulate(solution, 1.0, 4000).std() == pytest.approx(1.2, rel=0.05)
 
 
+@pytest.mark.slow
 def test_control_of_a_volatility_needs_the_whole_hessian():
     benchmark = problems.volatility_control(dim=3)
     assert not bind(benchmark.equation).generator.diagonal

@@ -113,6 +113,7 @@ def float64():
 
 
 @pytest.mark.parametrize("name", WITH_EXACT)
+@pytest.mark.slow
 def test_exact_solution_solves_its_equation(name, float64):
     assert_solves(build(name, dim=5))
 

@@ -33,6 +33,7 @@ def test_a_far_digital(above, below):
     assert_holds(dbr.solve(digital(above, below), small()), norm.sf(above) + norm.cdf(below))
 
 
+@pytest.mark.slow
 def test_a_far_edge():
     benchmark = problems.double_touch()
     assert_holds(dbr.solve(benchmark.equation, small()), benchmark.reference)

@@ -78,6 +78,7 @@ def test_far_from_the_money():
     assert 0 <= dbr.solve(option(spot=70.0), QUICK).y0 < 5e-3
 
 
+@pytest.mark.slow
 def test_bounds_hold_for_untrained_networks():
     config = dbr.Config(iterations=0, without=("least_squares",))
     with warnings.catch_warnings():
@@ -97,12 +98,14 @@ def test_a_model_that_is_negative_out_of_the_money_does_not_raise_the_price():
     assert sweeps.fine.lower.mean() == pytest.approx(1.1099, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_max_call():
     solution = dbr.solve(problems.max_call(dim=2).equation, dbr.Config(check_paths=4096))
     assert solution.y0 == pytest.approx(13.902, rel=1.5e-3)
     assert solution.bounds().upper - solution.bounds().lower < 0.004 * 13.902
 
 
+@pytest.mark.slow
 def test_a_nonlinear_driver_has_a_price_and_no_bounds():
     """A put's hedge lends, so with a dearer borrowing rate its price does not change."""
 

@@ -30,6 +30,7 @@ def test_the_fourier_prices_are_the_published_ones_and_their_slopes_fit(name, va
 
 
 @pytest.mark.filterwarnings("ignore:the gradient is about")
+@pytest.mark.slow
 def test_a_sticky_variance_as_a_plain_diffusion():
     benchmark = problems.sticky_variance()
     config = dataclasses.replace(QUICK, check_paths=9000)
@@ -39,6 +40,7 @@ def test_a_sticky_variance_as_a_plain_diffusion():
     assert solution.status == "ok" and solution.grad(0.0, x0)[0] == pytest.approx(delta, rel=0.03)
 
 
+@pytest.mark.slow
 def test_ten_years_far_from_fellers_condition():
     solution = dbr.solve(problems.ten_years().equation, dataclasses.replace(QUICK, steps=40))
     assert abs(solution.y0 - 13.08467) <= solution.error < 0.01 / 1.5 * solution.y0
@@ -96,6 +98,7 @@ def test_a_fast_mean_reversion_is_within_its_error():
 
 
 @pytest.mark.filterwarnings("ignore:the gradient is about")
+@pytest.mark.slow
 def test_useless_networks_give_no_worse_than_plain_monte_carlo():
     config = small(iterations=0, without=("least_squares",), check_paths=64)
     solution = dbr.solve(wave(), config)
@@ -136,6 +139,7 @@ def test_a_call_whose_value_no_path_can_see_is_unreliable():
     assert "too rare" in status.about_the_bound(plan, answer(0.0, 100.0))
 
 
+@pytest.mark.slow
 def test_the_gradient_passes_through_a_local_volatility():
     benchmark = problems.get("state_dependent", dim=3)
     solution, x0 = dbr.solve(benchmark.equation, small(steps=14)), np.full(3, 2.0)

@@ -39,7 +39,9 @@ class Budget:
     def seconds_per_work(self) -> float:
         """A faster machine fits more before the deadline. On a slower one, `enforce` holds it."""
         elapsed = time.perf_counter() - self.started
-        return min(SECONDS_PER_WORK, elapsed / self.spent) if self.spent else SECONDS_PER_WORK
+        if not (self.spent and elapsed > 0):
+            return SECONDS_PER_WORK
+        return min(SECONDS_PER_WORK, elapsed / self.spent)
 
     @property
     def left(self) -> float:
