@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 
+import pytest
 from conftest import ALL_CORES
 
 CHILD = pathlib.Path(__file__).with_name("child.py")

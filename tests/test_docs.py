@@ -43,7 +43,8 @@ def test_python_blocks(page, tmp_path, monkeypatch):
     sizes = {"steps": 8, "paths": 1024, "check_paths": 2048}
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(dbr, "solve", with_small_sizes(dbr.solve, 1, **sizes))
-    monkeypatch.setattr(dbr, "solve_family", with_small_sizes(dbr.solve_family, 3, **sizes))
+    # A calibration magnifies the error of a family, which therefore keeps its paths.
+    monkeypatch.setattr(dbr, "solve_family", with_small_sizes(dbr.solve_family, 3, steps=8))
     scope = {"__name__": "page"}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), scope)
