@@ -166,7 +166,13 @@ def test_paths_can_pass_a_small_obstacle():
     benchmark = problems.get("small_ball")
     solution = dbr.solve(benchmark.equation, small(check_paths=20_000))
     assert abs(solution.y0 - benchmark.reference) <= solution.error < 0.01 / 1.5
-    x = np.outer([0.15, 0.2, 0.3], [0.6, 0.8, 0.0])  # A few radii from it.
+
+
+@pytest.mark.slow
+def test_u_is_right_a_few_radii_from_a_small_obstacle():
+    benchmark = problems.get("small_ball")
+    solution = dbr.solve(benchmark.equation, small(steps=24, paths=8192))  # Few points come near.
+    x = np.outer([0.15, 0.2, 0.3], [0.6, 0.8, 0.0])
     np.testing.assert_allclose(solution.u(0.5, x), benchmark.field(0.5, x)[0], rtol=0.2)
 
 

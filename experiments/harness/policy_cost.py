@@ -63,6 +63,8 @@ def policy_cost(solution: Policy, paths: int = 1024, steps: int = 2000, seed: in
         at_guess = on_paths(later, guess, solution.z(later, guess), dw)
         later_drift, later_running, _ = jax.device_get(at_guess)
         x = guess + h * (later_drift - drift) / 2
+        if not np.isfinite(x).all():
+            return Cost(np.inf, np.inf)
         # z·dW has mean zero, and for the best policy it is all of the cost's noise.
         costs += h * (running + later_running) / 2 - np.sum(z * dw, axis=1)
     costs += np.asarray(jax.jit(jax.vmap(terminal))(x))
