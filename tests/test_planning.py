@@ -1,6 +1,7 @@
 """What is read from an equation before a solve, and how sizes grow after one."""
 
 import dataclasses
+import time
 
 import chex
 import jax
@@ -13,8 +14,10 @@ from flax import serialization
 import dbr_jax as dbr
 from dbr_jax import problems
 from dbr_jax.checking.answer import Answer, FieldError
+from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.regression import knots, splines
 from dbr_jax.regression.inputs import Axes, LogSumExp, Ridges
+from dbr_jax.sizes.budget import Budget
 from dbr_jax.sizes.plans import Effort
 from dbr_jax.storage import models
 
@@ -120,6 +123,22 @@ def test_a_network_is_trained_longer_the_further_it_is_from_the_tolerance():
 
     near, far = growth(0.012), growth(0.06)
     assert 1 < near[0] < far[0] and 1 < near[1] < far[1]
+
+
+def test_a_network_that_the_user_leaves_untrained_stays_so():
+    config = dbr.Config(iterations=0, without=("active_directions",))
+    causes = {"time_step": 0.0, "approximation": 0.05, "estimation": 0.0}
+    answer = Answer(*np.eye(5, 1), bounds=None, field=FieldError(0.05, 0.07, causes))
+    effort = controller_for(wave(), config).after_check(plan_for(wave(), config), answer)
+    assert effort.config.iterations == 0 and effort.reason == "a larger model"
+
+
+@pytest.mark.parametrize(("speed", "gain"), [(4.0, 4.0), (0.25, 1.0)])
+def test_a_faster_machine_fits_more_work_before_the_time_limit(speed, gain, monkeypatch):
+    monkeypatch.setattr(time, "perf_counter", lambda: 10.0)
+    budget = Budget(np.inf, started=0.0, deadline=30.0, is_counted=False)
+    nominal, budget.spent = budget.left, speed * 10 / SECONDS_PER_WORK
+    assert budget.left == pytest.approx(gain * nominal)
 
 
 def test_splines_have_their_own_derivatives_and_go_on_straight():

@@ -223,10 +223,8 @@ class _Observer(BoundaryObserver):
         if 1 - self._alive.mean() < _RARE_EXITS:
             findings.unseen += _UNSEEN_EXITS * max(map(abs, findings.exit_range))
         findings.paid += self._paid
-        slope, radius = (
-            np.mean(self.slopes, axis=0),
-            2 / np.median(self._curvatures, axis=0).clip(1e-15),
-        )
+        slope = np.mean(self.slopes, axis=0)
+        radius = 2 / np.median(self._curvatures, axis=0).clip(1e-15)
         depth = np.minimum(np.max(self.depths, axis=0), _LAYER_RADII * radius * slope)
         findings.boundary_layer = np.maximum(depth, 1e-15), slope
 

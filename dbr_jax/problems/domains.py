@@ -40,7 +40,7 @@ def box_survival(dim: int = 10) -> Benchmark:
 
 
 def reflecting_walls(dim: int = 10) -> Benchmark:
-    """f = |z|²/2 between the reflecting walls of [0, 1]^d, which exp(u) makes a heat equation."""
+    """f = |z|²/2 between the reflecting faces of [0, 1]^d, which exp(u) makes a heat equation."""
     position = (np.arange(validation.whole_number("dim", dim)) + 0.5) / dim
     sigma, heights = 0.3 + 0.2 * position, 0.7 - 0.4 * position
 
@@ -60,7 +60,7 @@ def reflecting_walls(dim: int = 10) -> Benchmark:
 
 
 def fisher_kpp() -> Benchmark:
-    """f = y (1 − y) between the reflecting walls of [−½, ½]^10."""
+    """f = y (1 − y) between the reflecting faces of [−½, ½]^10."""
     equation = Equation(
         process=Brownian(0.1),
         x0=np.zeros(10),

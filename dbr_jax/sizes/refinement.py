@@ -161,7 +161,8 @@ def remedies(
         yield _grown(fixed, plan, causes, 2.0, 4.0, step_errors)
     if worst == "approximation" and excess[worst] > _FAR_OFF and not plan.capacity:
         yield _grown(fixed, plan, causes, 2.0, 2.0, step_errors)._replace(capacity=_MOST_CAPACITY)
-    if worst == "approximation" and plan.model and plan.model.deep and not plan.newton_weights:
+    has_optimizer = plan.model and plan.model.deep and not plan.newton_weights
+    if worst == "approximation" and has_optimizer and fixed.iterations is None:
         needed = (_MARGIN * excess[worst]) ** (1 / _TRAINING_ORDER)
         doubled = _grown(fixed, plan, causes, 2.0, 2.0, step_errors)
         for times in _TRAINING_FACTORS:
@@ -178,7 +179,7 @@ def remedies(
 def _trained_longer(fixed: Config, effort: Effort, factor: float) -> Effort:
     """More iterations would only fit the same points better, so those grow too."""
     config = effort.config
-    assert config.iterations and config.paths and config.batch_size
+    assert config.iterations is not None and config.paths and config.batch_size
     batches = round(factor**0.5 * config.paths / config.batch_size)
     larger = {"iterations": round(factor * config.iterations), "paths": batches * config.batch_size}
     larger = {name: size for name, size in larger.items() if getattr(fixed, name) is None}

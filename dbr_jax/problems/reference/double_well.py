@@ -33,10 +33,10 @@ def double_well_cost(
     generator = drift[:, None] * derivative + derivative @ derivative / 2
     generator -= np.diag(running * (nodes**2 - 1) ** 2)
 
-    # The values on the walls follow from those inside, since the slope there is zero.
-    walls, inside = [0, -1], slice(1, -1)
+    # The values at the ends follow from those inside, since the slope there is zero.
+    ends, inside = [0, -1], slice(1, -1)
     extend = np.eye(len(nodes))[:, inside]
-    extend[walls] = -np.linalg.solve(derivative[walls][:, walls], derivative[walls, inside])
+    extend[ends] = -np.linalg.solve(derivative[ends][:, ends], derivative[ends, inside])
     final = np.exp(-penalty * (nodes[inside] - 1) ** 2)
     values = extend @ linalg.expm(left * generator[inside] @ extend) @ final
 
