@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import types
 
 import chex
 import jax
@@ -13,10 +14,12 @@ from flax import serialization
 
 import dbr_jax as dbr
 from dbr_jax import problems
+from dbr_jax.bind import bind
 from dbr_jax.checking.answer import Answer, FieldError
 from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.regression import knots, splines
 from dbr_jax.regression.inputs import Axes, LogSumExp, Ridges
+from dbr_jax.sizes import rounds
 from dbr_jax.sizes.budget import Budget
 from dbr_jax.sizes.plans import Effort
 from dbr_jax.storage import models
@@ -139,6 +142,20 @@ def test_a_faster_machine_fits_more_work_before_the_time_limit(speed, gain, monk
     budget = Budget(np.inf, started=0.0, deadline=30.0, is_counted=False)
     nominal, budget.spent = budget.left, speed * 10 / SECONDS_PER_WORK
     assert budget.left == pytest.approx(gain * nominal)
+
+
+@pytest.mark.parametrize(("sampling", "growth"), [(5e-3, 3), (1e-3, 1)])
+def test_only_a_noisy_check_grows_with_the_budget_of_many_states(sampling, growth):
+    plan, problem = plan_for(wave()), bind(wave())
+    answer = Answer(*np.array([[1.0], [0.0], [sampling], [0.0], [0.0]]), bounds=None)
+
+    def rounds_made(for_dimension):
+        sweeps = types.SimpleNamespace(plan=plan, problem=problem, steps=4000, points=256, rounds=1)
+        while not rounds.is_usual_enough(sweeps, answer, for_dimension):
+            sweeps.rounds += 1
+        return sweeps.rounds
+
+    assert rounds_made(3.0) // rounds_made(1.0) == growth
 
 
 def test_splines_have_their_own_derivatives_and_go_on_straight():

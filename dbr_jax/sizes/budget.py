@@ -16,6 +16,11 @@ _PARAMETERS, _FOR_FAMILIES = 3, 2.0  # Likewise for a family, up to this factor.
 _OVERRUN = 1.2  # A pass that costs more than was foreseen may take the budget this far.
 
 
+def for_dimension(problem: Problem) -> float:
+    """How many times the usual work a problem may take, for its number of states."""
+    return max(problem.dim / _DIMENSIONS, 1.0)
+
+
 class Exhausted(Exception):
     """Ends a pass whose result would come too late."""
 
@@ -31,7 +36,7 @@ class Budget:
     @classmethod
     def of(cls, asked: Config, problem: Problem, started: float) -> "Budget":
         of_family = np.clip(problem.traits.parameters / _PARAMETERS, 1, _FOR_FAMILIES)
-        seconds = min(_SECONDS * max(problem.dim / _DIMENSIONS, float(of_family)), asked.time_limit)
+        seconds = min(_SECONDS * max(for_dimension(problem), float(of_family)), asked.time_limit)
         deadline = started + asked.time_limit
         return cls(seconds / SECONDS_PER_WORK, started, deadline, not asked.has_tolerance)
 

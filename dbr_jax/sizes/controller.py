@@ -27,7 +27,7 @@ from dbr_jax.runtime.devices import Layout
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.base import Report
 from dbr_jax.sizes import first_pass, memory, refinement, relative_iteration, rounds
-from dbr_jax.sizes.budget import Budget
+from dbr_jax.sizes.budget import Budget, for_dimension
 from dbr_jax.sizes.plans import Effort, Planner
 from dbr_jax.sizes.without_model import WithoutModel
 from dbr_jax.stepping.problem import Problem
@@ -293,7 +293,7 @@ class Controller:
         if not (is_cheap and sampling > answer.error / 2) and self._has_next_pass(plan, answer):
             return True
         is_noisy = needed > 0 and sampling > answer.error / 2 and not plan.config.check_paths
-        return rounds.is_usual_enough(sweeps, answer) and not (
+        return rounds.is_usual_enough(sweeps, answer, for_dimension(self._problem)) and not (
             is_noisy
             and not (plain.applies(self._problem, plan) or cole_hopf.applies(self._problem, plan))
         )

@@ -44,8 +44,11 @@ def is_owed(sweeps: Sweeps, answer: Answer) -> bool:
     return answer.is_finite and sweeps.rounds < asked
 
 
-def is_usual_enough(sweeps: Sweeps, answer: Answer) -> bool:
-    """For a solve with no tolerance: whether more rounds are not worth their work."""
+def is_usual_enough(sweeps: Sweeps, answer: Answer, for_dimension: float = 1.0) -> bool:
+    """For a solve with no tolerance: whether more rounds are not worth their work.
+
+    A noisy check keeps its share of the budget, which is `for_dimension` times the usual one.
+    """
     plan = sweeps.plan
     sampling = answer.parts["sampling"]
     size = answer.size(sweeps.plan)
@@ -57,9 +60,9 @@ def is_usual_enough(sweeps: Sweeps, answer: Answer) -> bool:
         and _WORTH_CONFIRMING * size < np.abs(answer.correction).max() < 3 * sampling
     ):
         return False
-    times = _FOR_BOUNDS if plan.decides or sweeps.problem.traits.ends_paths else 1
+    times: float = _FOR_BOUNDS if plan.decides or sweeps.problem.traits.ends_paths else 1
     if sampling > max(_FAIR_SAMPLING * size, answer.error / 2):
-        times = _FOR_NOISE
+        times = _FOR_NOISE * for_dimension
     evaluations = sweeps.steps * plan.check._replace(points=sweeps.points).evaluations
     affordable = min(times * USUAL_WORK * plan.corrects / (evaluations * plan.work), _MOST_ROUNDS)
     return sweeps.rounds + 1 > affordable or sampling < max(_SAMPLING_GOAL * size, answer.error / 4)
