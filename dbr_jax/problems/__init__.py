@@ -72,7 +72,7 @@ from dbr_jax.problems.held_out import (
 )
 from dbr_jax.problems.jump_models import jump_basket, merton_call, merton_put
 from dbr_jax.problems.many_directions import book, chain, mixture, tracker, wells
-from dbr_jax.problems.mixed_edges import robin_cap
+from dbr_jax.problems.mixed_boundaries import robin_cap
 from dbr_jax.problems.mixed_structures import bumps, creases, exchanges, products, swirl
 from dbr_jax.problems.nonlinear_pricing import (
     default_risk,

@@ -13,7 +13,7 @@ from scipy import fft, integrate, optimize
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
 from dbr_jax.problems.benchmark import Benchmark, ValuesAndGradients
-from dbr_jax.problems.optimal_control import far_target, long_wells, quadcopter
+from dbr_jax.problems.optimal_control import far_target, long_wells, quadcopter, thrust_direction
 from dbr_jax.problems.queueing import queues
 from dbr_jax.problems.reference.one_asset_differences import one_asset_value
 from dbr_jax.processes import Controlled, Diffusion
@@ -23,51 +23,62 @@ _EACH_AXIS = "finite differences along each axis"
 
 def restated(problem: str = "far_target") -> Benchmark:
     """`far_target`, `long_wells`, `quadcopter` or `queues`, with a `Controlled` process."""
-    known = {each.__name__: each for each in (far_target, long_wells, quadcopter, queues)}
+    known: dict[str, tuple[Callable[[], Benchmark], Callable[[Equation], Equation]]] = {
+        "far_target": (far_target, _steered_to_target),
+        "long_wells": (long_wells, _steered_in_wells),
+        "quadcopter": (quadcopter, _flown),
+        "queues": (queues, _served),
+    }
     if problem not in known:
         raise InputError(f"`problem` must be one of {', '.join(known)}, found {problem!r}")
-    benchmark = known[problem]()
-    equation, dim, driver = benchmark.equation, benchmark.equation.dim, None
-    own = equation.process
+    build, restate = known[problem]
+    benchmark = build()
+    return dataclasses.replace(benchmark, name="restated", equation=restate(benchmark.equation))
 
-    def free(t: Array, x: Array) -> Array:
-        return own.drift(t, x) if isinstance(own, Diffusion) else jnp.zeros(dim)
 
-    def running(t: Array, x: Array) -> Array:
-        assert equation.driver is not None
-        return equation.driver(t, x, 0.0, jnp.zeros(dim))
+def _steered_to_target(equation: Equation) -> Equation:
+    process = Controlled(
+        drift=lambda t, x, a: 2 * a,
+        sigma=lambda t, x, a: 0.32**0.5,
+        cost=lambda t, x, a: a @ a,
+        bounds=_unlimited(equation.dim),
+    )
+    return dataclasses.replace(equation, process=process, driver=None)
 
-    def flight(t: Array, x: Array, a: Array) -> Array:
-        sin_yaw, sin_pitch, sin_roll = jnp.sin(x[3:6])
-        cos_yaw, cos_pitch, cos_roll = jnp.cos(x[3:6])
-        up = [
-            sin_yaw * sin_roll + cos_yaw * sin_pitch * cos_roll,
-            sin_yaw * sin_pitch * cos_roll - cos_yaw * sin_roll,
-            cos_pitch * cos_roll,
-        ]
-        return free(t, x) + jnp.concatenate([jnp.zeros(6), a[0] * jnp.stack(up), a[1:]])
 
-    if problem == "far_target":
-        process = Controlled(
-            lambda t, x, a: 2 * a, lambda t, x, a: 0.32**0.5, lambda t, x, a: a @ a, _unlimited(dim)
-        )
-    elif problem == "long_wells":
-        process = Controlled(
-            lambda t, x, a: free(t, x) + a,
-            lambda t, x, a: 1.0,
-            lambda t, x, a: running(t, x) + a @ a / 2,
-            _unlimited(dim),
-        )
-    elif problem == "quadcopter":
-        process = Controlled(flight, lambda t, x, a: 0.2, lambda t, x, a: 2 + a @ a, _unlimited(4))
-    else:
-        rates = (np.zeros(dim), np.full(dim, 2.0))
-        process = Controlled(
-            lambda t, x, a: -a, lambda t, x, a: 1.0, lambda t, x, a: jnp.sum(2 * x + a), rates
-        )
-        driver = lambda t, x, y, z: -0.1 * y  # noqa: E731
-    controlled = dataclasses.replace(equation, process=process, driver=driver)
-    return dataclasses.replace(benchmark, name="restated", equation=controlled)
+def _steered_in_wells(equation: Equation) -> Equation:
+    free, driver = equation.process, equation.driver
+    assert isinstance(free, Diffusion) and driver is not None
+    process = Controlled(
+        drift=lambda t, x, a: free.drift(t, x) + a,
+        sigma=lambda t, x, a: 1.0,
+        cost=lambda t, x, a: driver(t, x, 0.0, jnp.zeros_like(x)) + a @ a / 2,
+        bounds=_unlimited(equation.dim),
+    )
+    return dataclasses.replace(equation, process=process, driver=None)
+
+
+def _flown(equation: Equation) -> Equation:
+    """The action is the thrust, and then the three torques."""
+    free = equation.process
+    assert isinstance(free, Diffusion)
+
+    def drift(t: Array, x: Array, a: Array) -> Array:
+        thrust = a[0] * thrust_direction(x[3:6])
+        return free.drift(t, x) + jnp.concatenate([jnp.zeros(6), thrust, a[1:]])
+
+    process = Controlled(drift, lambda t, x, a: 0.2, lambda t, x, a: 2 + a @ a, _unlimited(4))
+    return dataclasses.replace(equation, process=process, driver=None)
+
+
+def _served(equation: Equation) -> Equation:
+    process = Controlled(
+        drift=lambda t, x, a: -a,
+        sigma=lambda t, x, a: 1.0,
+        cost=lambda t, x, a: jnp.sum(2 * x + a),
+        bounds=(np.zeros(equation.dim), np.full(equation.dim, 2.0)),
+    )
+    return dataclasses.replace(equation, process=process, driver=lambda t, x, y, z: -0.1 * y)
 
 
 def regulator(dim: int = 20, noise: float = 0.5) -> Benchmark:

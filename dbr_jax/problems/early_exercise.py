@@ -185,15 +185,7 @@ def put_grid() -> Benchmark:
 
     def price() -> float:
         spot, strike, volatility = x0
-        return tree_put(
-            spot=spot,
-            strike=strike,
-            rate=rate,
-            drift=rate,
-            volatility=volatility,
-            horizon=1.0,
-            exercise_times=dates.tolist(),
-        ).price
+        return _tree(spot, strike, rate, rate, volatility, tuple(dates)).price
 
     return Benchmark("put_grid", equation, "binomial tree", compute_reference=price)
 

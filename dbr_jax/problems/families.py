@@ -172,10 +172,8 @@ def basket_calls(dim: int = 20) -> FamilyBenchmark:
         )
 
     def value(p: Params) -> float:
-        discounted = 100 * np.exp(p["volatility"] * noises() - p["volatility"] ** 2 / 2).mean(
-            axis=1
-        )
-        return float(np.maximum(discounted - 100 * np.exp(-rate), 0).mean())
+        discounted = 100 * np.exp(p["volatility"] * noises() - p["volatility"] ** 2 / 2)
+        return float(np.maximum(discounted.mean(axis=1) - 100 * np.exp(-rate), 0).mean())
 
     low, high = ({"volatility": np.full(dim, end)} for end in (0.1, 0.4))
     return FamilyBenchmark(make, low, high, value)

@@ -42,8 +42,8 @@ def merton_portfolio(reference: float = 1.0) -> Benchmark:
     """Exponential utility of wealth, with a market price of risk of 0.6."""
 
     def best(t: Any, x: jax.Array, y: Any, z: jax.Array, hessian: jax.Array) -> jax.Array:
-        bend = hessian[0, 0]
-        return -((0.6 * z[0] / reference) ** 2) / (2 * bend) - reference**2 * bend / 2
+        curvature = hessian[0, 0]
+        return -((0.6 * z[0] / reference) ** 2) / (2 * curvature) - reference**2 * curvature / 2
 
     def exact(t: Any, x: jax.Array) -> jax.Array:
         return -jnp.exp(-x[0] / 2 - 0.18 * (1 - t))

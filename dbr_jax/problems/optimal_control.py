@@ -128,7 +128,7 @@ def quadcopter() -> Benchmark:
 
     def driver(t: Array, x: Array, y: Array, z: Array) -> Array:
         """The running cost is 2 + thrust² + |torques|²."""
-        along_thrust, along_torques = _thrust_direction(x[3:6]) @ z[6:9], z[9:]
+        along_thrust, along_torques = thrust_direction(x[3:6]) @ z[6:9], z[9:]
         return 2 - (along_thrust**2 + along_torques @ along_torques) / (4 * sigma**2)
 
     equation = Equation(
@@ -141,7 +141,8 @@ def quadcopter() -> Benchmark:
     return Benchmark("quadcopter", equation, "no value is known; one policy costs 2,747")
 
 
-def _thrust_direction(angles: Array) -> Array:
+def thrust_direction(angles: Array) -> Array:
+    """The quadcopter's upward axis, from its yaw, pitch and roll."""
     sin_yaw, sin_pitch, sin_roll = jnp.sin(angles)
     cos_yaw, cos_pitch, cos_roll = jnp.cos(angles)
     return jnp.stack(

@@ -93,8 +93,8 @@ def example2(dim: int = 8) -> Benchmark:
     def source(t: Array, x: Array) -> Array:
         left, u, negative = _HORIZON - t, exact(t, x), jnp.minimum(x, 0.0)
         gradient_sum = left * jnp.mean(jnp.cos(negative)) - frequency_sum * jnp.sin(phase(x))
-        bend = jnp.mean(jnp.where(x < 0, jnp.sin(x), 0.0))
-        diffusion = -left * bend / (2 * dim) - decay * jnp.cos(phase(x))
+        negative_part = jnp.mean(jnp.where(x < 0, jnp.sin(x), 0.0))
+        diffusion = -left * negative_part / (2 * dim) - decay * jnp.cos(phase(x))
         return trend(x) - diffusion + u * gradient_sum / dim + u**2 / 2
 
     equation = Equation(

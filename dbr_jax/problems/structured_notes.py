@@ -14,6 +14,10 @@ from dbr_jax.processes import Diffusion, GeometricBrownian
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 _TAIL = 8.0  # Standard deviations beyond which nothing counts.
+# The four assets of the notes on the worst price.
+_YIELDS = np.array([0.01, 0.02, 0.0, 0.03])
+_VOLATILITIES = np.array([0.25, 0.3, 0.35, 0.2])
+_CORRELATION = 0.5 + 0.5 * np.eye(4)
 
 
 def autocall() -> Benchmark:
@@ -71,9 +75,7 @@ def worst_of() -> Benchmark:
     """
     rate, assets, flags = 0.03, 4, 3
     notional, coupon, coupon_level, knock_in_level = 100.0, 2.5, 70.0, 60.0
-    carry = rate - np.array([0.01, 0.02, 0.0, 0.03])
-    volatility = np.array([0.25, 0.3, 0.35, 0.2])
-    loadings = volatility[:, None] * np.linalg.cholesky(0.5 + 0.5 * np.eye(assets))
+    carry, loadings = rate - _YIELDS, _VOLATILITIES[:, None] * np.linalg.cholesky(_CORRELATION)
 
     def drift(t: Array, x: Array) -> Array:
         return jnp.concatenate([carry * x[:assets], jnp.zeros(flags)])
@@ -123,24 +125,23 @@ def autocall_by_update(spot: ArrayLike = 3500.0, volatility: ArrayLike = 0.3) ->
         driver=lambda t, x, y, z: -rate * y,
         events=[Event(1.0, update=lambda x, y: jnp.where(x[0] >= trigger, 110.0, y))],
     )
-    if not (isinstance(spot, float) and isinstance(volatility, float)) or (spot, volatility) != (
-        3500,
-        0.3,
-    ):
+    # Under `jax.grad` the numbers are tracers, which cannot be compared.
+    if any(isinstance(n, Array) for n in (spot, volatility)) or (spot, volatility) != (3500, 0.3):
         return Benchmark("autocall_by_update", equation, UNKNOWN)
-    flags = autocall()
-    return Benchmark(
-        "autocall_by_update",
-        equation,
-        flags.source,
-        compute_reference=lambda: flags.reference or 0.0,
-    )
+    flagged = autocall()
+
+    def reference() -> float:
+        return flagged.field(0.0, flagged.equation.x0[None])[0][0]
+
+    return Benchmark("autocall_by_update", equation, flagged.source, compute_reference=reference)
 
 
 def worst_of_by_modes(spots: ArrayLike = (100.0,) * 4) -> Benchmark:  # type: ignore[assignment]
-    """`worst_of` as a system. Its modes are the note, the same once knocked in, and the value of
-    one coupon that has been missed. The note is the first."""
-    rate, notional, coupon, flags = 0.03, 100.0, 2.5, worst_of()
+    """`worst_of` as a system.
+
+    Its modes are the note, the same once knocked in, and the value of one missed coupon.
+    """
+    rate, notional, coupon = 0.03, 100.0, 2.5
 
     def observation(time: float, may_call: bool) -> Event:
         def update(x: Array, y: Array) -> Array:
@@ -153,15 +154,11 @@ def worst_of_by_modes(spots: ArrayLike = (100.0,) * 4) -> Benchmark:  # type: ig
         return Event(time, update=update)
 
     equation = Equation(
-        process=GeometricBrownian(
-            rate - np.array([0.01, 0.02, 0.0, 0.03]),
-            np.array([0.25, 0.3, 0.35, 0.2]),
-            0.5 + 0.5 * np.eye(4),
-        ),
+        process=GeometricBrownian(rate - _YIELDS, _VOLATILITIES, _CORRELATION),
         x0=spots,
         horizon=2.0,
         terminal=lambda x: jnp.array([notional, jnp.minimum(x.min(), notional), 0.0]),
         driver=lambda t, x, y, z: -rate * y,
         events=[observation(quarter / 4, quarter > 1) for quarter in range(1, 9)],
     )
-    return Benchmark("worst_of_by_modes", equation, f"for the first mode, see `{flags.name}`")
+    return Benchmark("worst_of_by_modes", equation, "for the first mode, see `worst_of`")

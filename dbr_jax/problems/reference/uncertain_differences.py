@@ -19,8 +19,8 @@ def upper_price(
         u = payoff(np.exp(s[:, None] + ds * (np.arange(32) - 15.5) / 32)).mean(axis=1)
         steps = int(np.ceil(1.5 * high**2 / dim / ds**2))
         for _ in range(steps):
-            bend = (u[2:] - 2 * u[1:-1] + u[:-2]) / ds**2 / dim - (u[2:] - u[:-2]) / (2 * ds)
-            u[1:-1] += np.where(bend > 0, high**2, low**2) * bend / 2 / steps
+            gamma = (u[2:] - 2 * u[1:-1] + u[:-2]) / ds**2 / dim - (u[2:] - u[:-2]) / (2 * ds)
+            u[1:-1] += np.where(gamma > 0, high**2, low**2) * gamma / 2 / steps
         return float(u[half])
 
     return (4 * solve(600) - solve(300)) / 3

@@ -1,4 +1,4 @@
-"""A domain with more than one kind of edge."""
+"""A domain with more than one kind of boundary."""
 
 import jax
 import jax.numpy as jnp
