@@ -175,7 +175,8 @@ def _body(study: Study) -> None:
 
     rows, seed_rows, peer_rows = [], [], []
     for case, target in chosen:
-        records = study.solve_cold(case, _MEASURES, target.runs)
+        implied = [measures.implied_policy_value] if target.is_hamiltonian else []
+        records = study.solve_cold(case, [*_MEASURES, *implied], target.runs)
         rows.append(judge(case, target, records))
         for index, record in enumerate(records):
             row = {column.key: record.get(column.key) for column in _SEED_COLUMNS}

@@ -92,11 +92,7 @@ def _define() -> Options:
 
 def _body(study: Study) -> None:
     options, rows = study.options, list[Row]()
-    settings, *others = options.sweep()
-    if others or options.given("dim") or options.given("checkpoint_dir"):
-        raise dbr.InputError(
-            "this takes one value for each setting, and no --dim or --checkpoint_dir"
-        )
+    settings = options.single_setting()
     for problem in options.only:
         records = []
         for seed in options.seeds():

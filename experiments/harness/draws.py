@@ -20,11 +20,9 @@ def add_draw_flags(options: Options, noun: str) -> None:
 
 def draw_settings(options: Options) -> Iterator[tuple[int, Settings]]:
     """Each draw's index, and its arguments of `Config`."""
-    (settings, *others), seeds = options.sweep(), options.seeds()
-    if others or len(seeds) > 1 or options.given("dim") or options.given("checkpoint_dir"):
-        raise InputError(
-            "this takes one value for each setting, and no --runs, --dim or --checkpoint_dir"
-        )
+    settings, seeds = options.single_setting(), options.seeds()
+    if len(seeds) > 1:
+        raise InputError("each draw is solved once, so this takes no --runs")
     for index in range(options.first, options.first + options.draws):
         is_starved = options.starve and index % _STARVE_EVERY == 0
         yield index, settings | (_too_few(index) if is_starved else {}) | {"seed": seeds[0] + index}

@@ -13,6 +13,7 @@ from dbr_jax.processes import Controlled, Coupled
 from dbr_jax.simulate import sample
 from dbr_jax.solution import Solution
 from experiments.harness import machine
+from experiments.harness.policy_cost import policy_cost
 from experiments.harness.runs import Record, Solved
 
 _FRESH_POINTS = 2048
@@ -47,6 +48,12 @@ def policy_value(solved: Solved) -> Record:
         return {}
     first, y0 = total.reshape(len(total), -1)[:, 0], np.ravel(solution.y0)[0]
     return {"policy_gap": first.mean() / y0 - 1, "policy_noise": standard_error(first) / abs(y0)}
+
+
+def implied_policy_value(solved: Solved) -> Record:
+    """The same for the policy that z implies, where the user has minimised over the controls."""
+    cost, y0 = policy_cost(solved.solution, seed=_FRESH_SEED), solved.solution.y0
+    return {"policy_gap": cost.mean / y0 - 1, "policy_noise": cost.standard_error / abs(y0)}
 
 
 def machine_speed(solved: Solved) -> Record:

@@ -170,8 +170,10 @@ class Options:
     def single_setting(self) -> Settings:
         """For a command that sweeps nothing."""
         settings, *others = self.sweep()
-        if others or self.given("dim"):
-            raise InputError("this takes one value for each setting, and no --dim")
+        if others or self.given("dim") or "checkpoint_dir" in settings:
+            raise InputError(
+                "this takes one value for each setting, and no --dim or --checkpoint_dir"
+            )
         return settings
 
     def varied(self) -> list[str]:

@@ -35,6 +35,7 @@ class Target:
     grad0: float | None = None  # Relative, at x0.
     u: float | None = None  # At T/2, over the spread of u.
     grad: float | None = None  # Relative, at T/2.
+    is_hamiltonian: bool = False  # The driver is a minimum over controls, so z gives a policy.
 
     def time_limit(self, gflops: float | None) -> float | None:
         # An accelerator's product says little about a solve, most of which is then compilation.
@@ -164,9 +165,12 @@ BENCHMARK: Suites = {
         ("volatility_control", 2e-3, 120),
     ),
     "control": [
-        *_timed(("far_target", 3e-3, 120), ("long_wells", 3e-3, 120), ("repelling", 3e-3, 120)),
+        *(
+            (Case(name), Target(relative=3e-3, seconds=120, runs=3, is_hamiltonian=True))
+            for name in ("far_target", "long_wells", "repelling")
+        ),
         *_timed(("queues:dim=5", 5e-3, 120), ("queues:dim=30", 5e-3, 300)),
-        (Case("quadcopter"), Target(seconds=180, runs=3)),
+        (Case("quadcopter"), Target(seconds=180, runs=3, is_hamiltonian=True)),
     ],
     "controlled": [
         *_timed(
