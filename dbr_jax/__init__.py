@@ -20,7 +20,7 @@ from dbr_jax.simulate import simulate
 from dbr_jax.solution import Solution, load
 from dbr_jax.solve import solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Absorbing",
