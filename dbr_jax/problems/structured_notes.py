@@ -130,8 +130,8 @@ def autocall_by_update(spot: ArrayLike = 3500.0, volatility: ArrayLike = 0.3) ->
         return Benchmark("autocall_by_update", equation, UNKNOWN)
     flagged = autocall()
 
-    def reference() -> float:
-        return flagged.field(0.0, flagged.equation.x0[None])[0][0]
+    def reference() -> np.ndarray:
+        return np.asarray(flagged.reference)
 
     return Benchmark("autocall_by_update", equation, flagged.source, compute_reference=reference)
 
