@@ -77,7 +77,7 @@ _SEED_COLUMNS = (
     Column("true_error", "Error", ".2e"),
     summaries.STATED_ERROR,
     summaries.SECONDS,
-    Column("policy_gap", "Policy / y0 − 1", ".2%"),
+    Column("policy_gap", "Policy less y0", ".2%"),
     Column("policy_noise", "Its noise", ".2%"),
     Column("start", "Start"),
     Column("status", "Status"),

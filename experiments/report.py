@@ -16,6 +16,7 @@ from experiments.harness.cli import Command
 from experiments.harness.options import Options, one_of
 from experiments.harness.report_tables import TABLES
 from experiments.harness.study import Study
+from experiments.harness.summaries import over
 from experiments.harness.tables import Row, Table
 
 
@@ -27,8 +28,7 @@ def _with_all_seeds(row: Row, seeds: list[Row]) -> Row:
     size = np.abs(row["y0"]).max()
     row = row | {"status": ", ".join(sorted({seed["status"] for seed in own}))}
     row |= {"first": np.ravel(row["y0"])[0], "stated": row["error"] / size}
-    if gaps := [seed["policy_gap"] for seed in own if seed["policy_gap"] is not None]:
-        row["policy_gap"] = np.mean(gaps)
+    row |= {key: over(own, key) for key in ("policy_gap", "policy_noise")}
     if row["exact"] is None:
         return row
     if row.get("outside_range") is not None:  # Bounds that were computed beat a published value.

@@ -37,7 +37,7 @@ def stated_error(solved: Solved) -> Record:
 
 
 def policy_value(solved: Solved) -> Record:
-    """What the learned actions or decisions collect on fresh paths, over y0."""
+    """What the learned actions or decisions collect on fresh paths, beside y0."""
     solution, equation = solved.solution, solved.benchmark.equation
     decides = equation.constraint is not None or any(event.update for event in equation.events)
     if not (decides or isinstance(equation.process, Controlled)):
@@ -47,13 +47,16 @@ def policy_value(solved: Solved) -> Record:
     if total is None:
         return {}
     first, y0 = total.reshape(len(total), -1)[:, 0], np.ravel(solution.y0)[0]
-    return {"policy_gap": first.mean() / y0 - 1, "policy_noise": standard_error(first) / abs(y0)}
+    return _beside(y0, first.mean(), standard_error(first))
 
 
 def implied_policy_value(solved: Solved) -> Record:
     """The same for the policy that z implies, where the user has minimised over the controls."""
-    cost, y0 = policy_cost(solved.solution, seed=_FRESH_SEED), solved.solution.y0
-    return {"policy_gap": cost.mean / y0 - 1, "policy_noise": cost.standard_error / abs(y0)}
+    return _beside(solved.solution.y0, *policy_cost(solved.solution, seed=_FRESH_SEED))
+
+
+def _beside(y0: Any, collected: Any, noise: Any) -> Record:
+    return {"policy_gap": (collected - y0) / abs(y0), "policy_noise": noise / abs(y0)}
 
 
 def machine_speed(solved: Solved) -> Record:

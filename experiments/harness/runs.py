@@ -47,11 +47,12 @@ def run(case: Case, measures: Sequence[Measure]) -> Record:
                 record["true_error"] = np.abs(y0 - np.asarray(benchmark.reference)).max()
         except dbr.SolverError as error:
             record["failure"] = str(error)
-    for warning in caught:
-        print(f"warning: {warning.message}", file=sys.stderr)
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        print(f"warning: {message}", file=sys.stderr)
+    of_accuracy = (str(w.message) for w in caught if issubclass(w.category, dbr.AccuracyWarning))
     record |= {
         "exact": benchmark.reference,
-        "warnings": [str(w.message) for w in caught if issubclass(w.category, dbr.AccuracyWarning)],
+        "warnings": list(dict.fromkeys(of_accuracy)),
         "measures": [measure.__name__ for measure in measures],
         "versions": machine.versions(),
         "hardware": machine.hardware(),
