@@ -14,6 +14,7 @@ from dbr_jax.equation import TIME_ROUNDING
 from dbr_jax.errors import AccuracyWarning, InputError
 from dbr_jax.field import Field
 from dbr_jax.runtime.devices import LOCAL, at_once, fetch, full_precision
+from dbr_jax.runtime.lapack_batches import in_small_batches
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage.record import Record
 from dbr_jax.storage.solutions import levels_of
@@ -118,7 +119,8 @@ def _admits(problem: Problem, x: Batch) -> Batch:
     return jax.vmap(lambda x: jnp.asarray(problem.admits(x)))(x)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnames="name")
+@functools.partial(in_small_batches, static=["name"])
 def _evaluate(name: str, field: Field, t: jax.Array, x: Batch) -> tuple[Batch, jax.Array]:
     axes = (0 if t.ndim else None, 0)
     return jax.vmap(getattr(field, name), axes)(t, x), jax.vmap(field.in_region, axes)(t, x).all()

@@ -14,6 +14,7 @@ from dbr_jax.dynamics.coupled import CoupledDynamics
 from dbr_jax.equation import Equation, is_american
 from dbr_jax.errors import InputError
 from dbr_jax.runtime.devices import at_once, fetch
+from dbr_jax.runtime.lapack_batches import in_small_batches
 from dbr_jax.simulate import sample
 from dbr_jax.stepping.crossing import Instant
 from dbr_jax.stepping.problem import Problem
@@ -117,6 +118,7 @@ def _as_system(u: Traced, t: Scalar, x: State) -> Value:
 
 
 @jax.jit
+@in_small_batches
 def _mismatches(problem: Problem, candidate: Traced, t: Batch, x: Batch) -> list[Tree]:
     def at(t: Scalar, x: State) -> list[Tree]:
         found = (
@@ -133,6 +135,7 @@ def _size(values: Any) -> float:
 
 
 @jax.jit
+@in_small_batches
 def _terms(problem: Problem, candidate: Traced, t: Batch, x: Batch) -> Tree:
     dynamics = problem.dynamics
 

@@ -1,6 +1,8 @@
 """Compiler options, limits on memory, and what an accelerator needs."""
 
+import math
 import pathlib
+import re
 import subprocess
 import sys
 import types
@@ -15,7 +17,7 @@ from conftest import plan_for, small, wave
 import dbr_jax as dbr
 from dbr_jax.bind import bind
 from dbr_jax.runtime import host_memory
-from dbr_jax.runtime.programs import program
+from dbr_jax.runtime.programs import program, program_with_static
 from dbr_jax.sizes import memory
 
 GB = 10**9
@@ -29,9 +31,32 @@ def test_only_a_cpu_gets_compiler_options(backend, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     monkeypatch.setattr(jax, "jit", lambda f, **named: given.append(named) or jit(f, **named))
     assert double(1.0) == double(1.0) == 2
-    (settings,) = given
+    (settings,) = (named for named in given if "compiler_options" in named)
     tuned = backend == "cpu" and jax.__version_info__[:2] == (0, 10)
     assert bool(settings["compiler_options"]) == tuned
+
+
+def factorise(matrix):
+    """Also in a branch, a loop, and functions with their own derivative rules."""
+    cholesky = jax.lax.scan(lambda a, _: (a, jnp.linalg.cholesky(a)), matrix, length=2)[1]
+    slope = jax.grad(lambda a: jnp.linalg.solve(a, a[0] ** 2).sum())(matrix)
+    eigenvalues = jax.lax.cond(True, jnp.linalg.eigvalsh, jnp.diag, matrix)
+    return cholesky, slope, eigenvalues, jnp.linalg.pinv(matrix[:5]), jnp.linalg.qr(matrix)[1]
+
+
+@pytest.mark.core
+def test_no_batch_of_matrices_is_large_enough_for_jaxlib_to_spread_it_and_deadlock():
+    roots = np.random.default_rng(0).normal(size=(3, 101, 12, 12)).astype(np.float32)
+    matrices = roots @ roots.mT / 12 + np.eye(12, dtype=np.float32)
+    batched = program_with_static("depth")(lambda depth, a: jax.vmap(jax.vmap(factorise))(a))
+    lowered = batched.jitted.lower(2, matrices).as_text()
+    shapes = re.findall(r"@lapack_\w+_ffi.* : \(tensor<([\dx]+)xf32>", lowered)
+    counts = [math.prod(map(int, shape.split("x")[:-2])) for shape in shapes]
+    assert len(counts) > 5 and max(counts) * 12**3 < 2e5
+    found = batched(2, matrices)
+    for place in ((0, 0), (1, 50), (2, 100)):
+        for array, alone in zip(found, jax.jit(factorise)(matrices[place]), strict=True):
+            np.testing.assert_allclose(array[place], alone, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.core

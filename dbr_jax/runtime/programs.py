@@ -15,6 +15,7 @@ import jax
 
 from dbr_jax.arrays import Tree
 from dbr_jax.runtime.devices import at_once
+from dbr_jax.runtime.lapack_batches import in_small_batches
 
 _rehearsed: set[int] = set()
 
@@ -32,7 +33,8 @@ class Program:
     @functools.cached_property
     def jitted(self) -> Any:
         options = _options(jax.default_backend())
-        return jax.jit(self._function, static_argnames=self._static, compiler_options=options)
+        function = in_small_batches(self._function, self._static)
+        return jax.jit(function, static_argnames=self._static, compiler_options=options)
 
 
 def program(function: Callable[..., Any]) -> Program:
