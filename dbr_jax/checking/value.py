@@ -8,7 +8,7 @@ from dbr_jax.checking import price, stationary, time_step
 from dbr_jax.checking.answer import Answer
 from dbr_jax.checking.field_error import estimate_field_error
 from dbr_jax.checking.sweeps import Sweeps
-from dbr_jax.numerics.estimates import SECOND_ORDER, student_factor
+from dbr_jax.numerics.estimates import SECOND_ORDER, student_factor, with_offset
 from dbr_jax.schemes.base import Report
 
 _WEIGHT_ERROR = 0.05  # The correction is right to first order, and Γ itself is approximate.
@@ -80,7 +80,7 @@ def _damped(answer: Answer, uncertainty: np.ndarray) -> Answer:
         answer,
         value=answer.value - withheld,
         correction=answer.correction - withheld,
-        sampling=np.hypot(answer.sampling, withheld),
+        sampling=with_offset(answer.sampling, withheld),
     )
 
 

@@ -9,6 +9,8 @@ from scipy import special
 
 from dbr_jax.arrays import Tree
 
+_ONE_TAILED = float(special.ndtri(0.95) / special.ndtri(0.975))
+
 
 def standard_error(samples: np.ndarray) -> np.ndarray:
     """Of the mean of independent samples, which lie along the first axis."""
@@ -18,6 +20,15 @@ def standard_error(samples: np.ndarray) -> np.ndarray:
 def student_factor(count: int) -> float:
     """From the standard error of so many samples to a 95% bound."""
     return special.stdtrit(count - 1, 0.975)
+
+
+def with_offset(bound: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """From the 95% bound of centred normal noise to that of the noise plus a known offset.
+
+    Beside a large offset only one tail counts. A sum in quadrature would be far too small there.
+    """
+    one_tailed = _ONE_TAILED * bound
+    return one_tailed + np.hypot(bound - one_tailed, offset)
 
 
 def beyond_noise(value: np.ndarray, noise: np.ndarray) -> np.ndarray:
