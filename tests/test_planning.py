@@ -11,11 +11,13 @@ import numpy as np
 import pytest
 from conftest import controller_for, plan_for, wave
 from flax import serialization
+from scipy import special
 
 import dbr_jax as dbr
 from dbr_jax import problems
 from dbr_jax.bind import bind
 from dbr_jax.checking.answer import Answer, FieldError
+from dbr_jax.numerics.estimates import with_offset
 from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.regression import knots, splines
 from dbr_jax.regression.inputs import Axes, LogSumExp, Ridges
@@ -172,6 +174,31 @@ def test_splines_have_their_own_derivatives_and_go_on_straight():
         assert curvature(a) == pytest.approx((slope(a + 1e-2) - slope(a - 1e-2)) / 2e-2, rel=1e-2)
     edge, beyond = jnp.array([2.0, 5.0])
     assert value(beyond) == pytest.approx(value(edge) + 3 * slope(edge), rel=1e-5)
+
+
+def test_a_bound_with_an_offset_covers_as_often_as_one_without():
+    offsets = np.array([0.0, 0.3, 1.0, 3.0, 30.0])
+    bounds = with_offset(special.ndtri(0.975), offsets)
+    covered = special.ndtr(bounds - offsets) - special.ndtr(-bounds - offsets)
+    np.testing.assert_allclose(covered, 0.955, atol=0.0101)
+    assert covered.min() > 0.95 - 1e-9
+
+
+def asian_plan(volatility):
+    """A call on the mean of four fixings, whose second state has no noise."""
+    process = dbr.Diffusion(
+        lambda t, x: jnp.array([0.03 * x[0], 0.0]), lambda t, x: jnp.array([volatility(x[0]), 0.0])
+    )
+    fixings = [dbr.Event(n / 4, lambda x: x.at[1].add(x[0] / 4)) for n in range(1, 5)]
+    return plan_for(
+        dbr.Equation(process, [1.0, 0.0], 1.0, lambda x: jnp.maximum(x[1] - 1, 0), events=fixings)
+    )
+
+
+def test_one_noise_is_summed_on_a_grid_and_only_a_biased_step_is_taken_twice():
+    exact, biased = asian_plan(lambda s: 0.2 * s), asian_plan(lambda s: 0.2 * s / (1 + s))
+    assert exact.on_grid and biased.on_grid
+    assert biased.work > 1.5 * exact.work
 
 
 def test_only_a_loose_tolerance_starts_small():

@@ -163,10 +163,11 @@ class _Sweep:
         step_start, seen = self._move(start, h / moves, h, middle, starts_step=True)
 
         theta = 0.0 if plan.implicit_start and end == plan.times[-1] else 0.5
+        is_exact = not sweeps.halves_steps
         expectation = Expectation(
             sweeps.problem.without_payoffs,
             sweeps.layout,
-            Rule(check.samples, check.on_grid, check.on_line, check.spherical),
+            Rule(check.samples, check.on_grid, check.on_line, check.spherical, is_exact),
             sweeps.cloud.lead,
             self._random,
             *sweeps.layout.put((start, h, end)),

@@ -29,6 +29,7 @@ class Geometry:
     modes: Modes | None
     is_continuous: np.ndarray  # (d,): the states that the model reads.
     moves_state: bool  # Whether instants move any of those.
+    has_one_noise: bool  # Whether a mean over a step is an integral in one normal variable.
 
 
 def measure_geometry(probe: Probe, modes: Modes | None) -> Geometry:
@@ -96,6 +97,7 @@ def measure_geometry(probe: Probe, modes: Modes | None) -> Geometry:
         moving, turned = _principal_axes(np.concatenate(slopes) * ~is_still)
         lead, lead_share = turned[0], moving[0] ** 2 / (np.sum(moving**2) + 1e-300)
     cloud = Cloud(centre, scale, lead / scale, np.asarray(lead_share))
+    noises = min(problem.noises, samples.process.is_noisy.any(axis=0).sum())
     return Geometry(
         cloud,
         points,
@@ -106,6 +108,7 @@ def measure_geometry(probe: Probe, modes: Modes | None) -> Geometry:
         modes,
         is_continuous,
         moves_state,
+        has_one_noise=bool(noises == 1 and not (problem.extensions or problem.dynamics.is_skewed)),
     )
 
 

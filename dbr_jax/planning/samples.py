@@ -35,6 +35,7 @@ class SampledProcess(NamedTuple):
     chart: np.ndarray
     unit: np.ndarray
     mixture: np.ndarray  # (points, 2): of the entries of μ, and of those of σ.
+    is_noisy: np.ndarray  # (points, d): the states that noise moves.
 
 
 class CoefficientSamples:
@@ -154,7 +155,6 @@ def _level_changes(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tre
 def _process(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
     dynamics = problem.dynamics
     states, noises = (1.5 + np.cos(np.arange(n)) for n in (len(x), problem.noises))
-    mixture = (
-        jnp.stack([dynamics.drift(t, x), dynamics.diffuse(t, x, jnp.asarray(noises))]) @ states
-    )
-    return SampledProcess._make((problem.chart(x), problem.chart.unit(x), mixture))
+    noise = dynamics.diffuse(t, x, jnp.asarray(noises))
+    mixture = jnp.stack([dynamics.drift(t, x), noise]) @ states
+    return SampledProcess._make((problem.chart(x), problem.chart.unit(x), mixture, noise != 0))

@@ -40,8 +40,8 @@ def of_check_step(each: float, evaluations: int, with_gradient: bool = True) -> 
     return _PER_CHECK_STEP + each * evaluations * (1 if with_gradient else _PER_VALUE)
 
 
-def work(problem: Problem, basis: Basis | None, width: int) -> float:
-    """Of evaluating u and its gradient after one step."""
+def work(problem: Problem, basis: Basis | None, width: int, is_exact: bool = False) -> float:
+    """Of evaluating u and its gradient after one step. An exact one is never taken twice."""
     if basis is not None and single_index.applies(problem, basis):
         reads_all = problem.driver is not None and (problem.reads_z or problem.driver.reads(1))
         per_state = _PER_READ_STATE * (reads_all or problem.traits.decides)
@@ -72,4 +72,5 @@ def work(problem: Problem, basis: Basis | None, width: int) -> float:
     if problem.has_separate_components:
         own = _PER_SEPARATE * (1 + problem.dim) + _PER_SPLINE / 2 * splines
         shares = 1 + (problem.outputs - 1) * min(own / total, 1)
-    return float(total * shares * (_FOR_EXTRAPOLATION if problem.dynamics.extrapolated else 1))
+    is_doubled = problem.dynamics.extrapolated and not is_exact
+    return float(total * shares * (_FOR_EXTRAPOLATION if is_doubled else 1))

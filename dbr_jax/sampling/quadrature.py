@@ -37,12 +37,14 @@ class Rule:
             exponentially for smooth functions, but wastes more when other directions matter too.
         on_line: No other direction matters.
         spherical: Take the rule of `_spherical`, with 2 m + 1 samples, in place of all that.
+        is_exact: The step has no bias here, even if its kind may have one.
     """
 
     count: int
     on_grid: bool = False
     on_line: bool = False
     spherical: bool = False
+    is_exact: bool = False
 
 
 class Sample(NamedTuple):
@@ -95,7 +97,7 @@ def draw(rule: Rule, dynamics: Dynamics, directions: Batch, random: Random) -> S
     else:
         normals = random.normals((rule.count + 1) // 2, *shape)
         samples = _stratified(rule, random.uniforms(batches, points), normals, directions)
-    if not dynamics.extrapolated:
+    if rule.is_exact or not dynamics.extrapolated:
         return samples
     return samples._replace(bridge=random.normals((len(samples.weights) + 1) // 2, *shape))
 

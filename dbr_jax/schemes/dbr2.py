@@ -11,7 +11,7 @@ import numpy as np
 
 from dbr_jax.arrays import Batch, Jet, Scalar, State, Tree, Value, static
 from dbr_jax.networks import GroupSort, Mlp
-from dbr_jax.planning.plan import Plan
+from dbr_jax.planning.plan import Plan, halves_steps
 from dbr_jax.regression import gauss_newton, least_squares, model
 from dbr_jax.regression.basis import Basis
 from dbr_jax.regression.design import Data
@@ -271,7 +271,9 @@ class Dbr2(BaseScheme):
 
     def _expectation(self, step: Step) -> Expectation:
         plan = self.host.plan
-        rule = Rule(int(step.inner_samples), plan.on_grid, plan.on_grid and plan.check.on_line)
+        on_line = plan.on_grid and plan.check.on_line
+        is_exact = not halves_steps(self.host.problem, plan.profile)
+        rule = Rule(int(step.inner_samples), plan.on_grid, on_line, is_exact=is_exact)
         random = Random(self.layout, *map(int, step.key))
         times = self.layout.put((step.t, step.h, step.later.time))
         return Expectation(

@@ -49,6 +49,7 @@ def default_sizes(
     profile: Profile,
     model: Basis,
     has_lead: bool,
+    has_one_noise: bool,
     work: float,
 ) -> dict[str, Any]:
     # Mirrored samples cancel the noise of a smooth function, and not that of a kink.
@@ -62,9 +63,9 @@ def default_sizes(
     interacts = model.quadratic or model.has_tensor_products
     is_sparse = 1 < model.rank <= _FEW_DIRECTIONS and interacts and work < _CHEAP
     if is_sparse:
-        samples = (
-            LEAST_GRID if profile.terminal_discontinuous or profile.events_discontinuous else 8
-        )
+        # In one noise a grid leaves the labels almost exact, and half as many points will do.
+        is_discontinuous = profile.terminal_discontinuous or profile.events_discontinuous
+        samples = LEAST_GRID if is_discontinuous or has_one_noise else 8
     elif is_kinked and has_lead and not problem.uses_control_variate:
         samples = 2 * LEAST_GRID
     if model.has_parameters:
@@ -79,9 +80,10 @@ def default_sizes(
             "warm_start": True,
         }
     trains_on_noise = model.deep and bool(is_kinked)
+    more_paths = (2 if has_one_noise else 4) if is_sparse else 2 if trains_on_noise else 1
     return {
         "steps": _steps(equation, problem, profile, least),
-        "paths": PATHS * (4 if is_sparse else 2 if trains_on_noise else 1),
+        "paths": PATHS * more_paths,
         "inner_samples": samples,
         "iterations": 200 if trains_on_noise else 100,
         "learning_rate": 1e-2,

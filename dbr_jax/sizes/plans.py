@@ -14,7 +14,7 @@ from dbr_jax.planning import grid
 from dbr_jax.planning.basis import choose_basis, first_capacity
 from dbr_jax.planning.geometry import Geometry
 from dbr_jax.planning.noiseless_optimum import Optima
-from dbr_jax.planning.plan import Plan
+from dbr_jax.planning.plan import Plan, halves_steps
 from dbr_jax.planning.probe import Probe, is_loose
 from dbr_jax.planning.profile import Profile, network_scales, summarize
 from dbr_jax.planning.work import work
@@ -82,7 +82,8 @@ class Planner:
         config = effort.config
         profile = self._profile(config.standardize)
         equation = cut_off(self.equation, float(problem.horizon))
-        has_lead = first_pass.has_lead(geometry) and "inner_grid" not in config.without
+        may_use_grid = "inner_grid" not in config.without
+        has_lead = may_use_grid and (first_pass.has_lead(geometry) or geometry.has_one_noise)
         capacity = effort.capacity or 0
         model = None
         provisional = False
@@ -96,8 +97,11 @@ class Planner:
             model = choose_basis(probe, geometry, config, capacity, paths)
             if self.optima is not None:  # About it u is nearly quadratic, whatever g is.
                 model = model.replace(quadratic=True)
-            each = work(problem, model, config.width or first_pass.WIDTH)
-            chosen = first_pass.default_sizes(equation, problem, profile, model, has_lead, each)
+            is_exact = not halves_steps(problem, profile)
+            each = work(problem, model, config.width or first_pass.WIDTH, is_exact)
+            chosen = first_pass.default_sizes(
+                equation, problem, profile, model, has_lead, geometry.has_one_noise, each
+            )
             if effort.small:
                 chosen = small_start.shrink(chosen, problem, profile, config.tolerance, has_lead)
             config = _fill(problem, config, chosen)
