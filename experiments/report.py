@@ -25,7 +25,7 @@ def _with_all_seeds(row: Row, seeds: list[Row]) -> Row:
     own = [seed for seed in seeds if seed["problem"] == row["problem"] and not seed["failure"]]
     if not own:
         return row | {"status": "failed"}
-    size = np.abs(row["y0"]).max()
+    size = 1.0 if row["exact"] == 0 else np.abs(row["y0"]).max()  # No error is relative to zero.
     row = row | {"status": ", ".join(sorted({seed["status"] for seed in own}))}
     row |= {"first": np.ravel(row["y0"])[0], "stated": row["error"] / size}
     row |= {key: over(own, key) for key in ("policy_gap", "policy_noise")}
@@ -57,7 +57,7 @@ def _define() -> Options:
 def _body(study: Study) -> None:
     options = study.options
     if options.out is None:
-        raise InputError("this takes hours, and needs a folder --out in which to keep its runs")
+        raise InputError("this takes over an hour, and needs a folder --out in which to keep its runs")
     if any(options.sweep()) or any(map(options.given, ("dim", "seed", "runs"))):
         raise InputError("each table has its own settings: run its command to change them")
     for name in options.only:

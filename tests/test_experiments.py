@@ -29,6 +29,7 @@ from experiments.harness.options import Options
 from experiments.harness.report_tables import TABLES
 from experiments.harness.store import Store
 from experiments.harness.tables import Column, Table
+from experiments.report import _with_all_seeds
 
 COMMANDS = (
     "example1",
@@ -523,6 +524,13 @@ def test_the_report_gathers_the_tables_of_its_commands(solver, report, monkeypat
     (row,) = report(f"report --only=standard --out={tmp_path}")["tables"]["standard"]
     assert row["true"] == pytest.approx(0.02 / 0.49) and row["covered"].endswith("of 2")
     assert "Standard problems" in (tmp_path / "report.md").read_text()
+
+
+def test_the_report_gives_absolute_errors_where_the_reference_is_zero():
+    row = {"problem": "funnel", "y0": 0.03, "exact": 0.0, "error": 0.15}
+    seed = row | {"failure": None, "status": "ok", "true_error": 0.03}
+    shown = _with_all_seeds(row | {"mean_absolute_error": 0.03}, [seed])
+    assert (shown["true"], shown["stated"]) == (0.03, 0.15)
 
 
 def test_each_problem_of_the_report_is_a_row_of_its_command():
