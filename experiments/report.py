@@ -57,7 +57,7 @@ def _define() -> Options:
 def _body(study: Study) -> None:
     options = study.options
     if options.out is None:
-        raise InputError("this takes over an hour, and needs a folder --out in which to keep its runs")
+        raise InputError("this takes over an hour, and needs a folder --out for its runs")
     if any(options.sweep()) or any(map(options.given, ("dim", "seed", "runs"))):
         raise InputError("each table has its own settings: run its command to change them")
     for name in options.only:
