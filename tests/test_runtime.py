@@ -174,4 +174,4 @@ def test_a_volatility_that_varies_is_inverted_without_an_svd(states, noises, ran
     )
     point = (0.0, jnp.zeros(states), jnp.asarray(random.normal(size=(1, states)) @ matrix))
     assert "svd" not in str(jax.make_jaxpr(varying.gradient)(*point))
-    np.testing.assert_allclose(varying.gradient(*point), constant.gradient(*point), atol=3e-3)
+    np.testing.assert_allclose(varying.gradient(*point), constant.gradient(*point), atol=1e-4)

@@ -138,7 +138,7 @@ def exponential(matrix: jax.Array) -> jax.Array:
 
 
 def damped_inverse(matrix: jax.Array) -> jax.Array:
-    """The pseudo-inverse of a matrix with unit rows, by Tikhonov's method and one refinement.
+    """The pseudo-inverse of a matrix with unit rows, by iterated Tikhonov regularisation.
 
     The damping lies between the rounding of the Gram matrix and its singular values that matter.
     """
@@ -147,8 +147,12 @@ def damped_inverse(matrix: jax.Array) -> jax.Array:
     gram = wide @ wide.T
     damping = jnp.finfo(matrix.dtype).eps ** 0.6 * jnp.maximum(jnp.diag(gram).max(), 1)
     root = (jnp.linalg.cholesky(gram + damping * jnp.eye(len(gram))), True)
-    solved = jax.scipy.linalg.cho_solve(root, wide)
-    solved += damping * jax.scipy.linalg.cho_solve(root, solved)
+    solved = term = jax.scipy.linalg.cho_solve(root, wide)
+    # The first two terms undo the damping. The last makes the weights, with that of `solved`, sum
+    # to zero: on the null space all terms are equal, and are only amplified rounding.
+    for weight in (1, 1, -3):
+        term = damping * jax.scipy.linalg.cho_solve(root, term)
+        solved += weight * term
     return solved if is_tall else solved.T
 
 
