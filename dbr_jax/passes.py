@@ -88,9 +88,8 @@ class Solver:
         if self.problem.traits.reads_solution and not self.asked.has_tolerance:
             status.require_convergence(best.plan, best.answer)
         is_cut_short = hosts.decide(lambda: controller.is_cut_short)
-        return dataclasses.replace(
-            best, status=status.status(self.asked, best.plan, best.answer, is_cut_short)
-        )
+        outcome = status.status(self.asked, best.plan, best.answer, is_cut_short)
+        return dataclasses.replace(best, status=outcome, work=controller.budget.spent)
 
     def _make_pass(self, plan: Plan, attempt: int) -> Choice:
         """Keeps the result if it is the best so far."""

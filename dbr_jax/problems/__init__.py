@@ -87,6 +87,7 @@ from dbr_jax.problems.queueing import queues, settled_queue
 from dbr_jax.problems.radial import allen_cahn, hjb, sine_gordon, system
 from dbr_jax.problems.rare_events import double_touch, rare_digital, small_ball
 from dbr_jax.problems.sampling_densities import clusters, funnel, many_well
+from dbr_jax.problems.soft_maximum import soft_maximum
 from dbr_jax.problems.stiff_processes import fast_reversion, power_spikes
 from dbr_jax.problems.stochastic_volatility import (
     heston_book,
@@ -195,6 +196,7 @@ __all__ = [
     "short_default_risk",
     "sine_gordon",
     "small_ball",
+    "soft_maximum",
     "square_root",
     "state_dependent",
     "sticky_variance",
@@ -324,6 +326,7 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     bounded_forces,
     listed_actions,
     robin_cap,
+    soft_maximum,
 )
 _FACTORIES = {factory.__name__: factory for factory in _CATALOGUE}
 

@@ -1,0 +1,88 @@
+"""The problems of the gate. Between them they use every part of an equation and every route."""
+
+from typing import NamedTuple
+
+from experiments.harness.cases import Case
+
+
+class Entry(NamedTuple):
+    """
+    Attributes:
+        reference_error: How far the reference itself may be off, if it is published or sampled.
+        is_quick: Whether CI runs it.
+        checks_gradient: The gradient is that of `Solution.check` at x0, from paths with an adjoint.
+    """
+
+    case: Case
+    reference_error: float = 0.0
+    is_quick: bool = False
+    checks_gradient: bool = False
+
+    @property
+    def name(self) -> str:
+        return " ".join(filter(None, [self.case.name, self.case.label()]))
+
+
+def _case(text: str, **settings: object) -> Case:
+    return Case.parse(text).using(**settings)
+
+
+ENTRIES = (
+    # Semilinear equations, by what their programs show: one direction, sums, a maximum, or nothing.
+    Entry(_case("example1:dim=100")),
+    Entry(_case("hjb:dim=100:strength=20"), is_quick=True),
+    Entry(_case("allen_cahn:dim=100")),
+    Entry(_case("default_risk:dim=100"), reference_error=0.01),
+    Entry(_case("soft_maximum:dim=20"), is_quick=True),
+    Entry(_case("system:dim=10")),
+    Entry(_case("example2:dim=2")),
+    Entry(_case("two_rates_one_asset")),
+    Entry(_case("digital:dim=10"), checks_gradient=True),
+    Entry(_case("discontinuous_driver:dim=10")),
+    Entry(_case("book:dim=40"), checks_gradient=True),
+    Entry(_case("tracker:dim=4")),
+    Entry(_case("bumps:dim=3")),
+    Entry(_case("lorenz:dim=6")),
+    Entry(_case("short_default_risk:dim=100", tolerance=0.08)),
+    # Processes.
+    Entry(_case("state_dependent:dim=10")),
+    Entry(_case("degenerate:dim=10")),
+    Entry(_case("square_root:dim=2")),
+    Entry(_case("fast_reversion")),
+    Entry(_case("heston_book:assets=2")),
+    # Decisions and events.
+    Entry(_case("put"), reference_error=1e-4, is_quick=True),
+    Entry(_case("max_call:dim=2")),
+    Entry(_case("product_put:dim=5"), reference_error=1e-5),
+    Entry(_case("swing")),
+    Entry(_case("convertible"), reference_error=0.01),
+    Entry(_case("autocall"), is_quick=True),
+    Entry(_case("cash_dividend")),
+    # Boundaries and stationary problems.
+    Entry(_case("barrier"), is_quick=True),
+    Entry(_case("knock_out_basket:dim=20")),
+    Entry(_case("robin_cap:dim=3")),
+    Entry(_case("committor:dim=3")),
+    Entry(_case("queues:dim=1")),
+    Entry(_case("perpetual_put")),
+    # Jumps, and processes that u shapes.
+    Entry(_case("jump_basket:dim=100")),
+    Entry(_case("merton_put"), reference_error=1e-4),
+    Entry(_case("bender_zhang:dim=10")),
+    Entry(_case("uncertain_volatility:dim=1")),
+    # Control.
+    Entry(_case("regulator:dim=4")),
+    Entry(_case("listed_actions:dim=2")),
+    Entry(_case("far_target")),
+    Entry(_case("repelling")),
+    Entry(_case("quadcopter")),
+    # Means that the check does not give.
+    Entry(_case("many_well:dim=32")),
+    Entry(_case("funnel:dim=3")),
+    Entry(_case("rare_digital"), is_quick=True),
+    # A family, and the paper's schemes.
+    Entry(_case("european_puts")),
+    Entry(_case("example1:dim=2", scheme="dbr")),
+    Entry(_case("example1:dim=2", scheme="dbdp1")),
+    Entry(_case("put:dates=10", scheme="rdbr")),
+)

@@ -1,0 +1,79 @@
+"""One solve, as the gate stores it: errors and counts, which do not depend on a machine's speed."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+import dbr_jax as dbr
+from dbr_jax import problems
+from dbr_jax.problems import families
+from experiments.gate.cases import Entry
+from experiments.harness import measures
+from experiments.harness.runs import Record, Solved
+
+_FAMILY_POINTS = 200
+_COVERED = 0.95  # Of the box of a family, by its bound.
+
+
+def measure(entry: Entry, settings: dict[str, Any]) -> Record:
+    """It counts compilations, so it needs a fresh process."""
+    config, compiled = dbr.Config(**entry.case.using(**settings).settings), []
+
+    def count(event: str, duration: float, **details: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            compiled.append(event)
+
+    warnings.simplefilter("ignore", dbr.AccuracyWarning)
+    is_family = entry.case.problem not in problems.names()
+    benchmark: Any = getattr(families, entry.case.problem)() if is_family else entry.case.build()
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        if is_family:
+            family = dbr.solve_family(benchmark.make, benchmark.low, benchmark.high, config)
+            solution = family._solution
+        else:
+            solution = dbr.solve(benchmark.equation, config)
+        record = {"status": solution.status, "compilations": len(compiled)}
+    except dbr.SolverError:
+        return {"status": "raised"}
+    record["work"] = solution._record.work
+    if is_family:
+        return record | _family_errors(benchmark, family)
+    return record | _errors(entry, Solved(entry.case, benchmark, solution))
+
+
+def _errors(entry: Entry, solved: Solved) -> Record:
+    benchmark, solution = solved.benchmark, solved.solution
+    found = measures.field_errors(solved)
+    gradient_error = found.get("grad_error", found.get("z0_error"))
+    if entry.checks_gradient:
+        x0 = np.asarray(benchmark.equation.x0)
+        exact = benchmark.field(0.0, x0[None])[1][0]
+        gradient_error = np.linalg.norm(solution.check(0.0, x0).grad - exact) / np.linalg.norm(
+            exact
+        )
+    return {
+        "error": _distance(solution.y0, benchmark),
+        "bound": solution.error,
+        "noise": solution.error_parts["sampling"],
+        "gradient_error": gradient_error,
+        "stated_gradient_error": found["stated_grad_error"],
+    }
+
+
+def _distance(y0: Any, benchmark: problems.Benchmark) -> float | None:
+    if benchmark.reference_range is not None:
+        return abs(y0 - np.clip(y0, *sorted(benchmark.reference_range)))
+    if benchmark.reference is None:
+        return None
+    return np.abs(y0 - np.asarray(benchmark.reference)).max()
+
+
+def _family_errors(benchmark: families.FamilyBenchmark, family: dbr.Family) -> Record:
+    random = np.random.default_rng(0)
+    drawn = [benchmark.draw(random) for _ in range(_FAMILY_POINTS)]
+    found = family.y0(jax.tree.map(lambda *each: np.stack(each), *drawn))
+    errors = np.abs(found - np.array([benchmark.value(params) for params in drawn]))
+    return {"error": np.quantile(errors, _COVERED), "bound": family.error, "noise": 0.0}
