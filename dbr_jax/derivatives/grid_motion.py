@@ -19,7 +19,7 @@ from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
-from dbr_jax.tracing.switches import reach, switches
+from dbr_jax.tracing.switches import Reach, reach, switches
 
 _NEAR = 3 * INSTANT  # Times this close to a break move with it.
 _NEWTON_STEPS = 4
@@ -87,7 +87,7 @@ def _breaks(numbers: Numbers, times: np.ndarray) -> list[tuple[float, list[np.nd
     """The moments at which a switch of the time alone is zero, and their derivatives."""
     problem, put = numbers.problem, LOCAL.put
     unmarked = jax.tree.map(lambda _: False, problem)
-    if not reach(_in_time, (problem, 0.0, problem.x0), (unmarked, True, False)).listed:
+    if not reach(_in_time, (problem, 0.0, problem.x0), (unmarked, True, False)) & Reach.LISTED:
         return []
     here, there = np.moveaxis(fetch([_levels_at(problem, put(t)) for t in times]), 1, 0)
     crosses = np.diff(here > 0, axis=0) & (here == there).all(axis=0)

@@ -16,13 +16,15 @@ from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import INNER_SAMPLES, Increment, transition
+from dbr_jax.tracing.interpreter import Evaluation
 from dbr_jax.tracing.switches import Reach, reach, switches
 from dbr_jax.tracing.traced import Role, Traced, UserFunction
 
 _ON_SWITCH = 2e-3  # Of the switch's mean size. Bisection ends a tenth as far from a discontinuity.
+_SAME_SLOPE = 1e-3  # A relative difference that is rounding.
 _UNREADABLE = (
-    "jumps where no comparison shows it, as inside a loop, a lookup, a callback or a custom rule, "
-    "so the derivative cannot see it. Write the jump with `jnp.where` and a comparison"
+    "jumps where no comparison shows it, as inside a long loop, a lookup or a callback, so the "
+    "derivative cannot see it. Write the jump with `jnp.where` and a comparison"
 )
 _OF_PATHS = (
     Role.DRIFT,
@@ -68,11 +70,14 @@ def _has_switches(
         arguments = (function, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in function.inputs))
         return reach(Traced.__call__, arguments, (marks, *(n in varied for n in names)))
 
-    def jumps(*varied: str, but_on_switches: bool = False) -> bool:
-        points = sample() | {"seed": np.full((len(sample()["x"]), *function.inputs[0].shape), 0.5)}
+    def points() -> Arguments:
+        found = sample() | {"seed": np.full((len(sample()["x"]), *function.inputs[0].shape), 0.5)}
         if "hessian" in names:
-            points["hessian"] = points["z"][:, 0, :, None] * np.eye(points["x"].shape[1])
-        return _is_discontinuous(function, {n: points[n] for n in names}, varied, but_on_switches)
+            found["hessian"] = found["z"][:, 0, :, None] * np.eye(found["x"].shape[1])
+        return {name: found[name] for name in names}
+
+    def jumps(*varied: str, but_on_switches: bool = False) -> bool:
+        return _is_discontinuous(function, points(), varied, but_on_switches)
 
     def reads(*names: str) -> bool:
         return any(map(user_function.reads, names))
@@ -86,7 +91,7 @@ def _has_switches(
     if role == Role.PAYOFF and reads("y") and jumps("y"):
         raise InputError(f"`{name}` jumps in y, so u may have no derivative. Smooth the jump")
     by_numbers = reached(marks=marks)
-    if role == Role.RANDOM_MOVE and any(by_numbers):
+    if role == Role.RANDOM_MOVE and by_numbers:
         raise InputError(
             f"`{name}` makes a choice that depends on a number that is being differentiated, where "
             "the derivative cannot see it. Let that number set the `rate` instead"
@@ -97,18 +102,32 @@ def _has_switches(
         return reads("x")
     if reads("x", "y") and not is_process and jumps("x", "y", but_on_switches=True):
         raise InputError(f"`{name}` {_UNREADABLE}")
+    is_ruled_jump = not is_process and Reach.RULED in by_state and jumps("x", "y")
+    if is_ruled_jump and not _rules_give_slopes(function, points()):
+        raise InputError(
+            f"`{name}` jumps within a function whose custom rule is not its slope, so the "
+            "derivative would count the jump twice. Drop the rule, or smooth the jump"
+        )
     if (
-        by_numbers.opaque
+        Reach.OPAQUE in by_numbers
         and "t" in names
-        and reached("t").opaque
+        and Reach.OPAQUE in reached("t")
         and jumps("t", but_on_switches=True)
     ):
         raise InputError(f"`{name}` {_UNREADABLE}")
-    if role == Role.STEP and by_numbers.listed and reached("t", "h").listed:
+    if role == Role.STEP and by_numbers & reached("t", "h") & Reach.LISTED:
         raise InputError(
             "`step` compares the time with other numbers. Write its jump as an `Event`"
         )
-    return by_state.listed and not is_process
+    return is_ruled_jump or (Reach.BARE in by_state and not is_process)
+
+
+def _rules_give_slopes(function: Traced, points: Arguments) -> bool:
+    """Whether its custom rules agree with the bodies that they stand for, between the jumps."""
+    by_rules, by_bodies = fetch(_slopes(*LOCAL.put((function, list(points.values())))))
+    is_known = np.isfinite(by_rules) & np.isfinite(by_bodies)
+    gap, size = (np.abs(a[is_known]).sum() for a in (by_rules - by_bodies, by_rules))
+    return bool(gap <= _SAME_SLOPE * size)
 
 
 def _is_discontinuous(
@@ -157,5 +176,17 @@ def _read(function: Traced, columns: list[jax.Array]) -> tuple[jax.Array, jax.Ar
     def at(*flat: jax.Array) -> tuple[jax.Array, jax.Array]:
         arguments = [a.reshape(b.shape) for a, b in zip(flat, function.inputs, strict=True)]
         return jnp.ravel(function(*arguments)), switches(Traced.__call__, function, *arguments)
+
+    return jax.vmap(at)(*columns)
+
+
+@program
+def _slopes(function: Traced, columns: list[jax.Array]) -> list[jax.Array]:
+    def without_rules(*arguments: jax.Array) -> jax.Array:
+        return Evaluation().read(function.program.jaxpr, [*function.numbers, *arguments])[0]
+
+    def at(*flat: jax.Array) -> list[jax.Array]:
+        point = [a.reshape(b.shape) for a, b in zip(flat, function.inputs, strict=True)]
+        return [jax.jvp(each, point, point)[1] for each in (function, without_rules)]
 
     return jax.vmap(at)(*columns)

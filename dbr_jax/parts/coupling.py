@@ -108,7 +108,8 @@ class Coupling(Part, SecondOrder):
             return None
         x0 = starting_point(equation)
         is_diagonal = jax.eval_shape(problem.dynamics.sigma, 0.0, x0).ndim < 2
-        drift_varies = is_coupled and any(problem.dynamics.functions[0].traced.program.reads)
+        drift = problem.dynamics.functions[0] if is_coupled else None
+        drift_varies = drift is not None and any(map(drift.reads, drift.arguments))
         if equation.hessian_driver is None:
             return cls(None, is_coupled, drift_varies, is_diagonal)
         if problem.shape:

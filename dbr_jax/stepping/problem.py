@@ -19,7 +19,6 @@ from dbr_jax.stepping.crossing import Choice, Crossing, Instant, Landing
 from dbr_jax.stepping.generator import Generator
 from dbr_jax.stepping.part import Part, Traits
 from dbr_jax.stepping.transition import Transition
-from dbr_jax.tracing.elementwise import is_elementwise
 from dbr_jax.tracing.traced import Role, Traced, UserFunction
 
 
@@ -100,7 +99,7 @@ class Problem(struct.PyTreeNode):
         """Whether this is a system in which, between instants, no component reads another."""
         if self.outputs == 1 or self.reads_z or self.traits.mixes_components:
             return False
-        return self.driver is None or is_elementwise(self.driver, 2)
+        return self.driver is None or self.driver.is_elementwise(2)
 
     @property
     def is_driven(self) -> bool:

@@ -4,22 +4,22 @@ Neither the printed nor the lowered text tells. Both leave out derivative rules 
 abbreviate constants. So this reads the program itself, and traces each rule to see what it does.
 """
 
+import contextlib
 import dataclasses
-import functools
 import hashlib
-from collections.abc import Hashable
+import itertools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
+
+from dbr_jax.tracing.interpreter import CUSTOM_VJP, HIGH_LEVEL, Jaxpr, Rules, Step, inputs_of
 
 # A rule can call a function that has a rule, for ever. The solver needs two orders, and the third
 # is for users who differentiate a Hessian.
 _RULE_ORDERS = 3
-CUSTOM_JVP, CUSTOM_VJP = "custom_jvp_call", "custom_vjp_call"
-_HIGH_LEVEL = "call_hi_primitive"  # As `lax.custom_root` is from JAX 0.12.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,10 +39,9 @@ class Identity:
     hides_tracer: bool = dataclasses.field(compare=False, repr=False)
 
 
-def identify(program: Any) -> Identity:
-    """The identity of a jaxpr, open or closed."""
+def identify(program: Jaxpr) -> Identity:
     reader = _Reader()
-    reader.read(program, _RULE_ORDERS)
+    reader.describe(program)
     objects, primitives = tuple(reader.objects), frozenset(reader.primitives)
     return Identity(reader.hash.hexdigest(), objects, primitives, reader.met_tracer)
 
@@ -51,20 +50,24 @@ def is_key(array: Any) -> bool:
     return jnp.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
 
 
-class _Reader:
+class _Reader(Rules[int]):
+    """Numbers the arrays as they appear, and writes down each step in terms of those numbers."""
+
     def __init__(self) -> None:
         self.hash = hashlib.sha256()
         self.objects: dict[Any, int] = {}
         self.primitives: set[str] = set()
         self.met_tracer = False
+        self._count, self._orders = itertools.count(), _RULE_ORDERS
 
-    def read(self, value: Any, orders: int) -> None:
-        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-            self._read_program(value, orders)
+    def describe(self, value: Any) -> None:
+        """A program, or any other parameter of a step."""
+        if isinstance(value, Jaxpr):
+            self._write("results", self.read(value, self._numbered(inputs_of(value))))
         elif isinstance(value, tuple | list):
             self._write(type(value).__name__, len(value))
             for item in value:
-                self.read(item, orders)
+                self.describe(item)
         elif value is None or type(value) in (bool, int, float, complex, str):
             self._write(value)
         elif isinstance(value, np.ndarray | np.generic | jax.Array):
@@ -72,69 +75,47 @@ class _Reader:
         else:
             self._set_aside(value)
 
-    def _read_program(self, program: Any, orders: int) -> None:
-        jaxpr = getattr(program, "jaxpr", program)
-        places: dict[core.Var, int] = {}
+    def constant(self, value: Any) -> int:
+        self._read_constant(value)
+        return next(self._count)
 
-        def mention(atoms: Any) -> None:
-            self._write(len(atoms))
-            for atom in atoms:
-                self._write(atom.aval.str_short(), getattr(atom.aval, "weak_type", None))
-                if isinstance(atom, core.Literal):
-                    self._read_constant(atom.val)
-                else:
-                    self._write(places.setdefault(atom, len(places)))
+    def step(self, step: Step, inputs: list[int]) -> list[int]:
+        """Each is taken as it stands, since any parameter may change the compiled code."""
+        self.primitives.add(step.name)
+        self._set_aside(step.equation.primitive)
+        self._set_aside(step.equation.ctx)
+        self._write(inputs, [_type(aval) for aval in step.inputs])
+        if step.has_rule:  # Its parameters are new closures at each trace.
+            self._describe_with_rule(step)
+        else:
+            self.describe(sorted(step.params.items()))
+        return self._numbered(step.outputs)
 
-        for constant in getattr(program, "consts", ()):
-            self._read_constant(constant)
-        mention([*jaxpr.constvars, *jaxpr.invars])
-        self._write(len(jaxpr.eqns))
-        for equation in jaxpr.eqns:
-            self.primitives.add(equation.primitive.name)
-            self._set_aside(equation.primitive)
-            self._set_aside(equation.ctx)
-            mention(equation.invars)
-            mention(equation.outvars)
-            if equation.primitive.name in (CUSTOM_JVP, CUSTOM_VJP):
-                self._read_custom_call(jaxpr, equation, orders)
-            elif equation.primitive.name == _HIGH_LEVEL:
-                self._read_high_level_call(jaxpr, equation, orders)
-            else:
-                self.read(sorted(equation.params.items()), orders)
-        mention(jaxpr.outvars)
-
-    def _read_custom_call(self, parent: core.Jaxpr, equation: core.JaxprEqn, orders: int) -> None:
-        outside = set(self.primitives)
-        self.read(equation.params["call_jaxpr"], 0)
+    def _describe_with_rule(self, step: Step) -> None:
+        outside, orders = set(self.primitives), self._orders
+        self._orders = 0
+        self.describe(step.body)
         self.primitives = outside  # Derivatives pass through the rule instead.
         if orders:
-            try:
-                rule = _trace_rule(parent, equation)
-            except Exception:  # It may never be needed. If it is, JAX raises this again.
-                self._set_aside(object())
-            else:
-                self.read(rule, orders - 1)
+            self._orders = orders - 1
+            self.describe(self._rule(step))
+        self._orders = orders
 
-    def _read_high_level_call(
-        self, parent: core.Jaxpr, equation: core.JaxprEqn, orders: int
-    ) -> None:
-        """Its parameters are new closures at each trace, but what it expands to is not."""
-        outside = set(self.primitives)
-        try:
-            for program in (_alone(parent, equation), _trace_rule(parent, equation))[
-                : 1 + bool(orders)
-            ]:
-                self.primitives = set(outside)  # Derivatives pass through the rule.
-                run = functools.partial(
-                    jax.core.eval_jaxpr,
-                    getattr(program, "jaxpr", program),
-                    getattr(program, "consts", ()),
-                )
-                inputs = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in equation.invars]  # type: ignore[attr-defined]
-                self.read(jax.jit(run).trace(*inputs).lojax.jaxpr, 0)  # type: ignore[attr-defined]
-        except Exception:
-            self._set_aside(object())
-        self.primitives = outside
+    def _rule(self, step: Step) -> object:
+        """Its derivative as a program. Without one, the step equals nothing."""
+        modes = {CUSTOM_VJP: [_pullback], HIGH_LEVEL: [_pushforward, _pullback]}
+        for mode in modes.get(step.name, [_pushforward]):
+            # The rule may never be needed. If it is, JAX raises this again.
+            with contextlib.suppress(Exception):
+                rule = _trace_rule(step, mode)
+                if mode is _pullback:
+                    self.primitives.add(CUSTOM_VJP)
+                return rule
+        return object()
+
+    def _numbered(self, avals: list[Any]) -> list[int]:
+        self._write([_type(aval) for aval in avals])
+        return [next(self._count) for _ in avals]
 
     def _read_constant(self, value: Any) -> None:
         if isinstance(value, jax.core.Tracer):
@@ -155,30 +136,28 @@ class _Reader:
         self.hash.update(repr(words).encode())
 
 
-def _alone(parent: core.Jaxpr, equation: core.JaxprEqn) -> core.Jaxpr:
-    inputs: list[Any] = [core.Var(atom.aval) for atom in equation.invars]
-    outputs = [core.Var(atom.aval) for atom in equation.outvars]
-    alone = equation.replace(invars=inputs, outvars=outputs)
-    return parent.replace(constvars=[], invars=inputs, eqns=[alone], outvars=outputs)
+def _type(aval: Any) -> tuple[str, bool | None]:
+    return aval.str_short(), getattr(aval, "weak_type", None)
 
 
-def _trace_rule(parent: core.Jaxpr, equation: core.JaxprEqn) -> Any:
-    """The derivative of one call of a function that has its own rule, as a program."""
-    jaxpr = _alone(parent, equation)
-    inputs: list[Any] = jaxpr.invars
-    places = range(equation.params.get("num_consts", 0), len(inputs))
-    moving = [i for i in places if jnp.issubdtype(inputs[i].aval.dtype, jnp.inexact)]
+def _pushforward(function: Callable[..., Any], point: list[jax.Array]) -> Any:
+    return jax.jvp(function, point, point)
+
+
+def _pullback(function: Callable[..., Any], point: list[jax.Array]) -> Any:
+    results, pullback = jax.vjp(function, *point)
+    return results, pullback(results)
+
+
+def _trace_rule(step: Step, mode: Callable[..., Any]) -> Jaxpr:
+    places = range(step.params.get("num_consts", 0), len(step.inputs))
+    moving = [i for i in places if jnp.issubdtype(step.inputs[i].dtype, jnp.inexact)]
 
     def derivative(*values: jax.Array) -> Any:
         def call(*moved: jax.Array) -> list[jax.Array]:
             arguments = dict(enumerate(values)) | dict(zip(moving, moved, strict=True))
-            results = jax.core.eval_jaxpr(jaxpr, (), *arguments.values())
-            return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
+            return [r for r in step(*arguments.values()) if jnp.issubdtype(r.dtype, jnp.inexact)]
 
-        point = [values[i] for i in moving]
-        if equation.primitive.name != CUSTOM_VJP:
-            return jax.jvp(call, point, point)
-        results, pullback = jax.vjp(call, *point)
-        return results, pullback(results)
+        return mode(call, [values[i] for i in moving])
 
-    return jax.make_jaxpr(derivative)(*(variable.aval for variable in inputs))
+    return jax.make_jaxpr(derivative)(*step.inputs)

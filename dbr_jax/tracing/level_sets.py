@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 
 from dbr_jax import validation
 from dbr_jax.runtime.devices import at_once
 from dbr_jax.runtime.programs import program
+from dbr_jax.tracing.interpreter import Evaluation, Jaxpr, Step, primitives
 from dbr_jax.tracing.traced import Traced, trace
 
 _REDUCTIONS, _PAIRS = {"reduce_min", "reduce_max"}, {"min", "max"}
@@ -29,7 +29,7 @@ def with_faces_apart(inside: Traced, x0: np.ndarray) -> Traced:
         return inside
 
     def levels(x: jax.Array) -> jax.Array:
-        (result,) = _run(inside.program.jaxpr, [*inside.numbers, x])
+        (result,) = _Choices().read(inside.program.jaxpr, [*inside.numbers, x])
         return jnp.ravel(result.members if isinstance(result, _Choice) else result)
 
     try:
@@ -52,49 +52,29 @@ def _least(functions: Sequence[Traced], x: jax.Array) -> list[jax.Array]:
     return [jax.vmap(function)(x).reshape(len(x), -1).min(axis=1) for function in functions]
 
 
-def _chooses(jaxpr: Any) -> bool:
-    return any(
-        step.primitive.name in _REDUCTIONS | _PAIRS
-        or any(map(_chooses, core.jaxprs_in_params(step.params)))
-        for step in jaxpr.eqns
-    )
+def _chooses(program: Jaxpr) -> bool:
+    return not (_REDUCTIONS | _PAIRS).isdisjoint(primitives(program))
 
 
-def _run(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+class _Choices(Evaluation):
+    """Computes arrays, but keeps all the members of each minimum or maximum."""
 
-    def read(atom: Any) -> Any:
-        return known[atom] if isinstance(atom, core.Var) else atom.val
+    def call(self, step: Step, body: Jaxpr, inputs: list[Any]) -> list[Any]:
+        """A call that chooses nothing stays whole, and so keeps any rule for its derivative."""
+        return self.read(body, inputs) if _chooses(body) else self.primitive(step, inputs)
 
-    for step in jaxpr.eqns:
-        values = [read(atom) for atom in step.invars]
-        if step.primitive.name == "jit":
-            inner = step.params["jaxpr"]
-            results = _run(inner.jaxpr, [*inner.consts, *values])
-        else:
-            results = _apply(jaxpr, step, values)
-        known.update(zip(step.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    def primitive(self, step: Step, inputs: list[Any]) -> list[Any]:
+        if step.name in _REDUCTIONS and not step.outputs[0].shape:
+            return [_Choice(_members(inputs[0]).reshape(-1))]
+        if step.name in _PAIRS:
+            spread = jax.vmap(lambda member: jnp.broadcast_to(member, step.outputs[0].shape))
+            return [_Choice(jnp.concatenate([spread(_members(value)) for value in inputs]))]
+        axes = [0 if isinstance(value, _Choice) else None for value in inputs]
+        if 0 not in axes:
+            return step(*inputs)
+        arrays = [value.members if isinstance(value, _Choice) else value for value in inputs]
+        return [_Choice(result) for result in jax.vmap(step, axes)(*arrays)]
 
 
-def _apply(jaxpr: Any, step: Any, values: list[Any]) -> list[Any]:
-    name, shape = step.primitive.name, step.outvars[0].aval.shape
-    members = [v.members if isinstance(v, _Choice) else jnp.asarray(v)[None] for v in values]
-    if name in _REDUCTIONS and not shape:
-        return [_Choice(members[0].reshape(-1))]
-    if name in _PAIRS:
-        alike = [jax.vmap(lambda a: jnp.broadcast_to(a, shape))(m) for m in members]
-        return [_Choice(jnp.concatenate(alike))]
-    slots = [core.Var(atom.aval) for atom in step.invars]
-    single = jaxpr.replace(
-        constvars=[], invars=slots, eqns=[step.replace(invars=slots)], outvars=step.outvars
-    )
-
-    def evaluate(*arrays: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(single, (), *arrays)
-
-    axes = [0 if isinstance(value, _Choice) else None for value in values]
-    if 0 not in axes:
-        return evaluate(*values)
-    arrays = [value.members if isinstance(value, _Choice) else value for value in values]
-    return [_Choice(result) for result in jax.vmap(evaluate, axes)(*arrays)]
+def _members(value: Any) -> jax.Array:
+    return value.members if isinstance(value, _Choice) else jnp.asarray(value)[None]

@@ -17,7 +17,8 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from dbr_jax.errors import InputError
-from dbr_jax.tracing.identity import CUSTOM_VJP, identify
+from dbr_jax.tracing.identity import identify
+from dbr_jax.tracing.interpreter import CUSTOM_VJP
 
 Function = Callable[..., jax.Array]
 _WHILE = "while"

@@ -11,11 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from flax import struct
-from jax.extend import core
 
+from dbr_jax.tracing.interpreter import Jaxpr, Rules, Step
 from dbr_jax.tracing.traced import Traced
 
-_CALLS = {"jit", "pjit", "closed_call", "remat2", "checkpoint"}
 _KEEPS_PLACES = {"add", "add_any", "sub", "neg", "convert_element_type", "copy", "stop_gradient"}
 _MOVES = {
     *("broadcast_in_dim", "reshape", "squeeze", "slice", "dynamic_slice", "gather", "transpose"),
@@ -45,7 +44,7 @@ class Operand(struct.PyTreeNode):
     plain: bool = struct.field(pytree_node=False, default=False)  # It is at most quadratic in x.
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Value:
     array: Any
     degree: int = 0  # As a polynomial in x. y and z are functions of x of any degree.
@@ -57,70 +56,65 @@ class _Value:
 
 def operands(function: Traced, **arguments: Any) -> tuple[list[Operand], bool]:
     """Calls `function`; returns its operands, and whether its result has a quadratic term."""
-    interpreter = _Interpreter(len(arguments["x"]))
+    rules = _Operands(len(arguments["x"]))
     kinds: dict[str, Any] = {
-        "x": (1, True, interpreter),
+        "x": (1, True, rules),
         "y": (_BEYOND_QUADRATIC, False, None, False, True),
         "z": (_BEYOND_QUADRATIC,),
         "hessian": (_BEYOND_QUADRATIC,),
     }
-    variables = function.program.jaxpr.invars[len(function.numbers) :]
     values = [_Value(number) for number in function.numbers] + [
-        _Value(jnp.asarray(array, v.aval.dtype).reshape(v.aval.shape), *kinds.get(name, ()))
-        for (name, array), v in zip(arguments.items(), variables, strict=True)
+        _Value(jnp.asarray(array, aval.dtype).reshape(aval.shape), *kinds.get(name, ()))
+        for (name, array), aval in zip(arguments.items(), function.inputs, strict=True)
     ]
-    (result,) = interpreter.run(function.program.jaxpr, values)
-    return interpreter.found, result.quadratic
+    (result,) = rules.read(function.program.jaxpr, values)
+    return rules.found, result.quadratic
 
 
-class _Interpreter:
+class _Operands(Rules[_Value]):
     def __init__(self, dim: int) -> None:
         self.dim = dim
         self.found: list[Operand] = []
 
-    def run(self, jaxpr: Any, inputs: Sequence[_Value]) -> list[_Value]:
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    def constant(self, value: Any) -> _Value:
+        return _Value(value)
 
-        def read(atom: Any) -> _Value:
-            return known[atom] if isinstance(atom, core.Var) else _Value(atom.val)
+    def call(self, step: Step, body: Jaxpr, inputs: list[_Value]) -> list[_Value]:
+        """The body shows the operands. The results keep the slopes that a custom rule gives."""
+        results = super().call(step, body, inputs)
+        if not step.has_rule:
+            return results
+        arrays = step(*(value.array for value in inputs))
+        return [dataclasses.replace(r, array=a) for r, a in zip(results, arrays, strict=True)]
 
-        for equation in jaxpr.eqns:
-            values = [read(atom) for atom in equation.invars]
-            if equation.primitive.name in _CALLS:
-                inner = equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
-                constants = [_Value(constant) for constant in getattr(inner, "consts", ())]
-                results = self.run(getattr(inner, "jaxpr", inner), constants + values)
-            else:
-                reads = list(dict.fromkeys(a for a in equation.invars if isinstance(a, core.Var)))
-                single = jaxpr.replace(
-                    constvars=[], invars=reads, eqns=[equation], outvars=equation.outvars
-                )
-                arrays = jax.core.eval_jaxpr(single, (), *(known[v].array for v in reads))
-                results = [self._describe(equation, values, array) for array in arrays]
-                if any(value.reads_u for value in values):
-                    results = [dataclasses.replace(result, reads_u=True) for result in results]
-            known.update(zip(equation.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+    def primitive(self, step: Step, inputs: list[_Value]) -> list[_Value]:
+        arrays = self.compute(step, [value.array for value in inputs])
+        reads_u = any(value.reads_u for value in inputs)
+        results = [self._describe(step, inputs, array) for array in arrays]
+        return [dataclasses.replace(result, reads_u=reads_u) for result in results]
 
-    def _describe(self, equation: Any, values: list[_Value], array: Any) -> _Value:
-        name, varying = equation.primitive.name, [v for v in values if v.reads_x]
+    def _describe(self, step: Step, values: list[_Value], array: Any) -> _Value:
+        name, varying = step.name, [v for v in values if v.reads_x]
         degrees = [value.degree for value in values]
         if not varying:
             return _Value(array, _BEYOND_QUADRATIC * any(degrees))
         aligned = all(v.places is varying[0].places for v in varying)
-        is_elementwise = name not in {"dot_general", "sort", "scan", "while", "cond", *_SUMS}
+        is_elementwise = name not in {"dot_general", "sort", "scan", "while", *_SUMS}
         is_elementwise &= all(jnp.shape(v.array) == jnp.shape(array) for v in varying)
         places = varying[0].places if aligned and is_elementwise else None
-        if name in _MOVES:
+        if step.only_reshapes and varying == values[:1]:
+            places = varying[0].places
+        elif name in _MOVES:
             places = object() if all(v.places is not None for v in varying) else None
 
         degree = max(degrees)
-        if name in _PRODUCTS or (name == "integer_pow" and equation.params["y"] in (1, 2)):
-            degree = sum(degrees) * equation.params.get("y", 1 + (name == "square"))
+        if name in _PRODUCTS or (name == "integer_pow" and step.params["y"] in (1, 2)):
+            degree = sum(degrees) * step.params.get("y", 1 + (name == "square"))
         is_scaling = (name in _PRODUCTS and degree == max(degrees)) or (
             name == "div" and not degrees[1]
         )
-        if is_scaling or name in _KEEPS_PLACES | _MOVES | _SUMS:
+        is_fixed_choice = name == "select_n" and not degrees[0]
+        if is_scaling or is_fixed_choice or name in _KEEPS_PLACES | _MOVES | _SUMS:
             return _Value(array, degree, True, places, any(v.quadratic for v in varying))
         if degree == 2 > max(degrees):
             self._note(varying, minor=True)
@@ -130,7 +124,7 @@ class _Interpreter:
         if is_decision and name in (*_EXTREMA, "max", "min"):
             self._note(varying)
         elif name in _EXTREMA:
-            self._note_extremum(name, equation.params, varying[0])
+            self._note_extremum(name, step.params, varying[0])
         elif name in _CONTRASTS and len(varying) == 2:
             pair = jnp.broadcast_arrays(*(v.array for v in varying))
             self._note(

@@ -3,13 +3,15 @@
 The switch of `a > b` is a − b, and that of `floor(a)` is the distance of a from a whole number.
 """
 
+import enum
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
+
+from dbr_jax.tracing.interpreter import Evaluation, Jaxpr, Rules, Step, inputs_of
 
 FAR = 1e15  # The switch of a branch that is not taken.
 
@@ -30,17 +32,19 @@ _SWITCHES: dict[str, Callable[..., jax.Array]] = {
 _OPAQUE = ("sort", "pure_callback", "io_callback", "ffi_call")
 
 
-class Reach(NamedTuple):
+class Reach(enum.Flag):
     """What some arguments of a function feed."""
 
-    listed: bool  # A switch.
-    opaque: bool  # An operation that may be discontinuous, with no switch that can be read.
+    NOTHING = 0
+    BARE = enum.auto()  # A switch.
+    RULED = enum.auto()  # A switch within a function that has a custom rule for its derivative.
+    LISTED = BARE | RULED
+    OPAQUE = enum.auto()  # An operation that may be discontinuous, with no switch to read.
 
 
 def switches(function: Callable[..., Any], *arguments: Any) -> jax.Array:
     """All the switches of `function(*arguments)`, as one differentiable vector."""
-    closed = jax.make_jaxpr(function)(*arguments)
-    return _read(closed, *jax.tree.leaves(arguments))
+    return _switches_of(jax.make_jaxpr(function)(*arguments), *jax.tree.leaves(arguments))
 
 
 def switches_if(is_called: Any, function: Callable[..., Any], *arguments: Any) -> jax.Array:
@@ -49,82 +53,84 @@ def switches_if(is_called: Any, function: Callable[..., Any], *arguments: Any) -
 
 def reach(function: Callable[..., Any], arguments: Sequence[Any], marked: Sequence[Any]) -> Reach:
     """`marked` has the structure of `arguments`, with a boolean for each array."""
-    jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
-    found = _follow(jaxpr, jax.tree.leaves(marked))
-    return Reach("listed" in found, "opaque" in found)
+    return _reach_of(jax.make_jaxpr(function)(*arguments), jax.tree.leaves(marked))
 
 
-def _read(closed: Any, *values: Any) -> jax.Array:
-    jaxpr = closed.jaxpr
-    steps = [step for step in jaxpr.eqns if _lists(step)]
-    operands = jaxpr.replace(outvars=[atom for step in steps for atom in step.invars])
-    given = iter(jax.core.eval_jaxpr(operands, closed.consts, *values))
-    found = [jnp.zeros(0)]
-    for step in steps:
-        inputs = [next(given) for _ in step.invars]
-        if step.primitive.name == "cond":
-            found.append(_read_branches(step.params["branches"], *inputs))
-        elif step.primitive.name == "jit":
-            found.append(_read(step.params["jaxpr"], *inputs))
-        else:
-            found.append(jnp.ravel(_SWITCHES[step.primitive.name](*inputs)).astype(float))
-    return jnp.concatenate(found)
+def _switches_of(program: Jaxpr, *arrays: Any) -> jax.Array:
+    rules = _Switches()
+    rules.read(program, arrays)
+    return jnp.concatenate([jnp.zeros(0), *rules.found])
 
 
-def _read_branches(branches: Sequence[Any], index: Any, *values: Any) -> jax.Array:
-    readers = [functools.partial(_read, branch) for branch in branches]
-    size = max(jax.eval_shape(reader, *values).size for reader in readers)
-
-    def padded(reader: Callable[..., jax.Array], *values: Any) -> jax.Array:
-        found = reader(*values)
-        return jnp.pad(found, (0, size - len(found)), constant_values=FAR)
-
-    return jax.lax.switch(index, [functools.partial(padded, r) for r in readers], *values)
+def _reach_of(program: Jaxpr, marks: Sequence[bool]) -> Reach:
+    rules = _Reach()
+    rules.read(program, marks)
+    return rules.found
 
 
-def _lists(step: core.JaxprEqn) -> bool:
-    return _is_switch(step) or any(_lists(s) for inner in _inlined(step) for s in inner.eqns)
+class _Switches(Evaluation):
+    def __init__(self) -> None:
+        self.found: list[jax.Array] = []
 
-
-def _is_switch(step: core.JaxprEqn) -> bool:
-    if step.primitive.name not in _SWITCHES or not _is_real(step.invars[0]):
-        return False
-    is_cast = step.primitive.name == "convert_element_type"
-    return not is_cast or jnp.issubdtype(step.outvars[0].aval.dtype, jnp.integer)  # type: ignore[attr-defined]
-
-
-def _rounds(step: core.JaxprEqn) -> bool:
-    reads_real = any(map(_is_real, step.invars))
-    gives_real = all(map(_is_real, step.outvars))
-    return reads_real and not gives_real and not _inlined(step)
-
-
-def _is_real(atom: Any) -> bool:
-    return jnp.issubdtype(getattr(atom.aval, "dtype", int), jnp.floating)
-
-
-def _inlined(step: core.JaxprEqn) -> list[core.Jaxpr]:
-    return (
-        list(core.jaxprs_in_params(step.params)) if step.primitive.name in ("jit", "cond") else []
-    )
-
-
-def _follow(jaxpr: core.Jaxpr, marks: Sequence[bool]) -> set[str]:
-    marked = {variable for variable, mark in zip(jaxpr.invars, marks, strict=True) if mark}
-    found = set[str]()
-    for step in jaxpr.eqns:
-        reads = [isinstance(atom, core.Var) and atom in marked for atom in step.invars]
-        if not any(reads):
-            continue
-        marked.update(step.outvars)
-        name = step.primitive.name
+    def primitive(self, step: Step, inputs: list[Any]) -> list[Any]:
         if _is_switch(step):
-            found.add("listed")
-        elif name in _OPAQUE or _rounds(step):
-            found.add("opaque")
-        for inner in core.jaxprs_in_params(step.params):
-            if _inlined(step):
-                found |= _follow(inner, reads[name == "cond" :])
-            elif _follow(inner, [True] * len(inner.invars)):
-                found.add("opaque")
-    return found
+            self.found.append(jnp.ravel(_SWITCHES[step.name](*inputs)).astype(float))
+        return super().primitive(step, inputs)
+
+    def call(self, step: Step, body: Jaxpr, inputs: list[Any]) -> list[Any]:
+        """The results keep the slopes that a custom rule gives."""
+        results = super().call(step, body, inputs)
+        return step(*inputs) if step.has_rule else results
+
+    def branches(self, step: Step, inputs: list[Any]) -> list[Any]:
+        """Only the branch that is taken has switches."""
+        index, *arrays = inputs
+        readers = [functools.partial(_switches_of, branch) for branch in step.params["branches"]]
+        size = max(jax.eval_shape(reader, *arrays).size for reader in readers)
+
+        def padded(reader: Callable[..., jax.Array], *arrays: Any) -> jax.Array:
+            found = reader(*arrays)
+            return jnp.pad(found, (0, size - len(found)), constant_values=FAR)
+
+        if size:
+            branches = [functools.partial(padded, reader) for reader in readers]
+            self.found.append(jax.lax.switch(index, branches, *arrays))
+        return step(*inputs)
+
+
+class _Reach(Rules[bool]):
+    """Knows whether an array depends on the marked inputs."""
+
+    def __init__(self) -> None:
+        self.found = Reach.NOTHING
+
+    def constant(self, value: Any) -> bool:
+        return False
+
+    def step(self, step: Step, inputs: list[bool]) -> list[bool]:
+        return super().step(step, inputs) if any(inputs) else [False] * len(step.outputs)
+
+    def primitive(self, step: Step, inputs: list[bool]) -> list[bool]:
+        if _is_switch(step):
+            self.found |= Reach.RULED if self.is_within_rule else Reach.BARE
+        elif step.name in _OPAQUE or _rounds(step):
+            self.found |= Reach.OPAQUE
+        return [True] * len(step.outputs)
+
+    def repeated(self, program: Jaxpr, invariants: list[bool]) -> None:
+        if _reach_of(program, [True] * len(inputs_of(program))):
+            self.found |= Reach.OPAQUE
+
+
+def _is_switch(step: Step) -> bool:
+    if step.name not in _SWITCHES or not _is_real(step.inputs[0]):
+        return False
+    return step.name != "convert_element_type" or jnp.issubdtype(step.outputs[0].dtype, jnp.integer)
+
+
+def _rounds(step: Step) -> bool:
+    return any(map(_is_real, step.inputs)) and not all(map(_is_real, step.outputs))
+
+
+def _is_real(aval: Any) -> bool:
+    return jnp.issubdtype(getattr(aval, "dtype", int), jnp.floating)

@@ -18,6 +18,8 @@ from jax.extend import core
 
 from dbr_jax import validation
 from dbr_jax.errors import InputError
+from dbr_jax.tracing import interpreter
+from dbr_jax.tracing.dependence import Dependence, dependence
 from dbr_jax.tracing.identity import Identity, identify, is_key
 from dbr_jax.tracing.indices import find_index_beyond
 from dbr_jax.tracing.modes import first_line, in_both_modes
@@ -44,7 +46,7 @@ class _Program:
     identity: Identity
     jaxpr: Any = dataclasses.field(compare=False, repr=False)  # Takes the numbers first.
     evaluate: Callable[..., jax.Array] = dataclasses.field(compare=False, repr=False)
-    reads: tuple[bool, ...] = dataclasses.field(compare=False, repr=False)  # Each argument.
+    dependence: list[Dependence] = dataclasses.field(compare=False, repr=False)  # On each argument.
 
 
 class Traced(struct.PyTreeNode):
@@ -71,8 +73,12 @@ class Traced(struct.PyTreeNode):
         return [variable.aval for variable in self._parameters]
 
     def reads(self, position: int) -> bool:
-        """Whether the function touches its argument at this position."""
-        return self.program.reads[position]
+        """Whether the result depends on the argument at this position, as far as its form shows."""
+        return self.program.dependence[position] != Dependence.NONE
+
+    def is_elementwise(self, position: int) -> bool:
+        """Whether each entry of the result reads only that entry of the argument."""
+        return self.program.dependence[position] != Dependence.MIXED
 
     @property
     def _parameters(self) -> list[Any]:
@@ -150,7 +156,7 @@ def trace(name: str, function: Callable[..., Any], **shapes: tuple[int, ...]) ->
         )
 
     def evaluate(*values: jax.Array) -> jax.Array:
-        return jax.core.eval_jaxpr(jaxpr, (), *values)[0]
+        return interpreter.evaluate(jaxpr, *values)[0]
 
     identity = identify(jaxpr)
     if identity.hides_tracer:
@@ -159,10 +165,10 @@ def trace(name: str, function: Callable[..., Any], **shapes: tuple[int, ...]) ->
             "that is being differentiated, which its rule would ignore. Pass it as an argument"
         )
     inputs = [variable.aval for variable in jaxpr.invars]
-    read = [i for i in range(len(numbers), len(inputs)) if _reads(jaxpr, jaxpr.invars[i])]
+    depends = dependence(jaxpr, len(shapes))
+    read = [place for place, kind in enumerate(depends, len(numbers)) if kind != Dependence.NONE]
     differentiable = in_both_modes(name, evaluate, inputs, identity.differentiated, read)
-    reads = tuple(i in read for i in range(len(numbers), len(inputs)))
-    return Traced(numbers, _Program(identity, jaxpr, differentiable, reads))
+    return Traced(numbers, _Program(identity, jaxpr, differentiable, depends))
 
 
 def _passed_through_pandas(error: Exception) -> bool:
@@ -176,11 +182,6 @@ def _differ(first: list[Any], second: list[Any]) -> bool:
     pairs = zip(first, second, strict=True) if len(first) == len(second) else ()
     plain = ((a, b) for a, b in pairs if not validation.is_traced((a, b)))
     return not all(np.array_equal(a, b, equal_nan=True) for a, b in plain)
-
-
-def _reads(jaxpr: core.Jaxpr, variable: core.Var) -> bool:
-    inputs = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
-    return any(v is variable for v in inputs)
 
 
 def _with_keys_as_integers(closed: Any) -> Any:
@@ -214,8 +215,5 @@ def _lift_literals(closed: Any) -> tuple[core.Jaxpr, list[Any]]:
         numbers.append(np.asarray(atom.val, atom.aval.dtype))
         return variables[-1]
 
-    equations = [e.replace(invars=[lift(v) for v in e.invars]) for e in closed.jaxpr.eqns]
-    outputs = [lift(v) for v in closed.jaxpr.outvars]
-    inputs = [*variables, *closed.jaxpr.invars]
-    lifted = closed.jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=outputs)
-    return lifted, numbers
+    lifted = interpreter.with_operands(closed.jaxpr, lift)
+    return lifted.replace(constvars=[], invars=[*variables, *closed.jaxpr.invars]), numbers

@@ -4,48 +4,36 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend import core
 
+from dbr_jax.tracing.identity import is_key
+from dbr_jax.tracing.interpreter import Rules, Step
 from dbr_jax.tracing.traced import Traced
 
 _ZERO_IF_ANY_IS = {"mul", "dot_general"}
-_ZERO_IF_ALL_ARE = {"add", "sub", "max", "min", "concatenate"}
+_ZERO_IF_ALL_ARE = {"add", "add_any", "sub", "max", "min", "concatenate", "stack", "pad"}
 _ZERO_IF_FIRST_IS = {
-    "abs",
-    "broadcast_in_dim",
-    "convert_element_type",
-    "div",
-    "neg",
-    "reduce_sum",
-    "reshape",
-    "slice",
-    "squeeze",
+    *("abs", "neg", "div", "convert_element_type", "copy", "reduce_sum", "cumsum"),
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile"),
+    *("slice", "dynamic_slice", "split", "unstack"),
 }
 
 
 def vanishes(function: Traced, zero_arguments: Sequence[bool]) -> bool:
     """Whether it is zero wherever the marked arguments are. False if its form does not show it."""
-    inputs = [*(not np.any(number) for number in function.numbers), *zero_arguments]
-    return all(_zero_outputs(function.program.jaxpr, inputs))
+    rules = _Zeros()
+    inputs = [*map(rules.constant, function.numbers), *zero_arguments]
+    return all(rules.read(function.program.jaxpr, inputs))
 
 
-def _zero_outputs(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
-    known = dict(zip(jaxpr.invars[len(jaxpr.invars) - len(inputs) :], inputs, strict=True))
+class _Zeros(Rules[bool]):
+    def constant(self, value: Any) -> bool:
+        return not is_key(value) and not np.any(value)
 
-    def is_zero(atom: Any) -> bool:
-        return known.get(atom, False) if isinstance(atom, core.Var) else not np.any(atom.val)
-
-    for step in jaxpr.eqns:
-        name, zeros = step.primitive.name, [is_zero(atom) for atom in step.invars]
-        if name == "jit":
-            inner = step.params["jaxpr"]
-            results = _zero_outputs(getattr(inner, "jaxpr", inner), zeros)
-            known |= zip(step.outvars, results, strict=True)
-        elif step.outvars:
-            known[step.outvars[0]] = (
-                (name in _ZERO_IF_ANY_IS and any(zeros))
-                or (name in _ZERO_IF_ALL_ARE and all(zeros))
-                or (name in _ZERO_IF_FIRST_IS and zeros[0])
-                or (name == "select_n" and all(zeros[1:]))
-            )
-    return [is_zero(atom) for atom in jaxpr.outvars]
+    def primitive(self, step: Step, inputs: list[bool]) -> list[bool]:
+        is_zero = (
+            (step.name in _ZERO_IF_ANY_IS and any(inputs))
+            or (step.name in _ZERO_IF_ALL_ARE and all(inputs))
+            or (step.name in _ZERO_IF_FIRST_IS and inputs[0])
+            or (step.name == "select_n" and all(inputs[1:]))
+        )
+        return [is_zero] * len(step.outputs)
