@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import Any
 import flax.linen as nn
 import optax
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.errors import InputError
 
 SCHEMES = ("dbr2", "dbr", "rdbr", "dbdp1", "dbdp2")

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dbr_jax import labelled, validation
+from dbr_jax.arguments import labelled, validation
 from dbr_jax.boundaries import Absorbing, Reflecting
 from dbr_jax.errors import InputError
 from dbr_jax.processes import Controlled, Process

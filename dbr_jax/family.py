@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.config import Config
 from dbr_jax.equation import TIME_ROUNDING, Equation, horizon_of, is_stationary
 from dbr_jax.errors import AccuracyWarning, InputError

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from dbr_jax import trajectories, validation
-from dbr_jax.evaluation import Evaluator
-from dbr_jax.field import Field
+from dbr_jax.arguments import validation
+from dbr_jax.evaluation import trajectories
+from dbr_jax.evaluation.evaluator import Evaluator
+from dbr_jax.evaluation.field import Field
 from dbr_jax.planning.plan import Plan, halves_steps
 from dbr_jax.runtime.devices import at_once
 from dbr_jax.stepping.problem import Problem

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.equation import is_stationary, starting_box, starting_point
 from dbr_jax.errors import InputError
 from dbr_jax.simulate import simulate

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import labelled, validation
+from dbr_jax.arguments import labelled, validation
 from dbr_jax.errors import InputError
 
 _CORRELATION_ROUNDING = 1e-6

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
-from dbr_jax.arrays import Batch, Scalar, State, Tree, Value
-from dbr_jax.bind import bind
+from dbr_jax.arguments import validation
 from dbr_jax.dynamics.coupled import CoupledDynamics
 from dbr_jax.equation import Equation, is_american
 from dbr_jax.errors import InputError
+from dbr_jax.parts.bind import bind
+from dbr_jax.runtime.arrays import Batch, Scalar, State, Tree, Value
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.lapack_batches import in_small_batches
 from dbr_jax.simulate import sample

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.config import Config
 from dbr_jax.derivatives.numbers import Live
 from dbr_jax.equation import Equation

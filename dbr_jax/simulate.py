@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from dbr_jax import trajectories, validation
-from dbr_jax.arrays import Tree
-from dbr_jax.bind import bind
+from dbr_jax.arguments import validation
 from dbr_jax.equation import TIME_ROUNDING, Equation, horizon_of, schedule
 from dbr_jax.errors import InputError
-from dbr_jax.field import Field
+from dbr_jax.evaluation import trajectories
+from dbr_jax.evaluation.field import Field
+from dbr_jax.parts.bind import bind
+from dbr_jax.runtime.arrays import Tree
 from dbr_jax.runtime.devices import at_once
 from dbr_jax.solution import Solution
 from dbr_jax.stepping.problem import Problem

@@ -10,23 +10,24 @@ import flax.linen as nn
 import jax
 import numpy as np
 
-from dbr_jax import late_check, validation
-from dbr_jax.bind import bind
+from dbr_jax.arguments import validation
+from dbr_jax.arguments.validation import brief
 from dbr_jax.checking.answer import Answer, Bounds
 from dbr_jax.derivatives import results, rules
 from dbr_jax.derivatives.numbers import Live
 from dbr_jax.derivatives.results import Check
 from dbr_jax.equation import TIME_ROUNDING, Equation
 from dbr_jax.errors import InputError, SolverError
-from dbr_jax.evaluation import Evaluator
+from dbr_jax.evaluation.evaluator import Evaluator
 from dbr_jax.numerics.estimates import Estimate
+from dbr_jax.parts.bind import bind
 from dbr_jax.paths import Paths, sample_paths
 from dbr_jax.runtime.devices import at_once, fetch
+from dbr_jax.solving import late_check
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import format2, solutions
 from dbr_jax.storage.record import Record
 from dbr_jax.storage.solutions import levels_of
-from dbr_jax.validation import brief
 
 
 class Solution:

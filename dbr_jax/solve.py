@@ -7,16 +7,16 @@ from collections.abc import Callable
 
 import jax
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.config import Config
 from dbr_jax.derivatives.numbers import Live
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
 from dbr_jax.numerics.estimates import Estimate
-from dbr_jax.passes import Solver
 from dbr_jax.runtime.devices import at_once, full_precision, one_blas_thread
 from dbr_jax.sizes.memory import check_dimension
 from dbr_jax.solution import Solution
+from dbr_jax.solving.passes import Solver
 
 
 def solve(equation: Equation, config: Config | None = None) -> Solution:

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import pytest
 
 import dbr_jax as dbr
-from dbr_jax.bind import bind
+from dbr_jax.parts.bind import bind
 from dbr_jax.sizes.controller import Controller
 from dbr_jax.sizes.plans import Effort
 

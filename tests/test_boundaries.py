@@ -11,7 +11,7 @@ from scipy.stats import norm
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.bind import bind
+from dbr_jax.parts.bind import bind
 from dbr_jax.stepping.transition import TRUE_LAW, step_paths
 
 

@@ -9,7 +9,7 @@ import pytest
 from conftest import plan_for, small, wave
 
 import dbr_jax as dbr
-from dbr_jax.bind import bind
+from dbr_jax.parts.bind import bind
 from dbr_jax.schemes.base import Report
 from dbr_jax.schemes.dbr import Dbr
 from dbr_jax.sizes.controller import Controller

@@ -10,7 +10,7 @@ from conftest import small, wave
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.bind import bind
+from dbr_jax.parts.bind import bind
 from dbr_jax.problems.controlled import best_weights
 
 

@@ -10,7 +10,7 @@ import pytest
 from conftest import slow_but
 
 import dbr_jax as dbr
-from dbr_jax.bind import bind
+from dbr_jax.parts.bind import bind
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -12,9 +12,9 @@ from scipy import integrate, linalg, stats
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.bind import bind
 from dbr_jax.checking import annealing
 from dbr_jax.checking.answer import Answer, FieldError
+from dbr_jax.parts.bind import bind
 from dbr_jax.schemes.dbr2 import Dbr2
 from dbr_jax.schemes.diagnosis import Unstable
 from dbr_jax.sizes.controller import Controller

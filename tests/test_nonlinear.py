@@ -9,7 +9,7 @@ from conftest import small
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.bind import bind
+from dbr_jax.parts.bind import bind
 
 
 def test_the_reference_process_does_not_matter():

@@ -15,9 +15,9 @@ from scipy import special
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.bind import bind
 from dbr_jax.checking.answer import Answer, FieldError
 from dbr_jax.numerics.estimates import with_offset
+from dbr_jax.parts.bind import bind
 from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.regression import knots, splines
 from dbr_jax.regression.inputs import Axes, LogSumExp, Ridges

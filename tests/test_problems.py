@@ -10,8 +10,8 @@ import pytest
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.bind import bind
 from dbr_jax.errors import InputError
+from dbr_jax.parts.bind import bind
 from dbr_jax.processes import Brownian, Diffusion
 from dbr_jax.runtime.programs import program
 

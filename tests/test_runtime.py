@@ -15,7 +15,7 @@ import pytest
 from conftest import plan_for, small, wave
 
 import dbr_jax as dbr
-from dbr_jax.bind import bind
+from dbr_jax.parts.bind import bind
 from dbr_jax.runtime import host_memory
 from dbr_jax.runtime.programs import program, program_with_static
 from dbr_jax.sizes import memory

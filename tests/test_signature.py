@@ -10,7 +10,7 @@ from conftest import plan_for, wave
 from release_0_1 import put
 
 import dbr_jax as dbr
-from dbr_jax.bind import bind
+from dbr_jax.parts.bind import bind
 from dbr_jax.storage import signature
 
 

@@ -9,7 +9,7 @@ from conftest import plan_for, small
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.bind import bind
+from dbr_jax.parts.bind import bind
 from dbr_jax.planning import single_index
 
 DIM = 8

@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 
 import dbr_jax as dbr
 from dbr_jax import plot
-from dbr_jax.one_pass import Pass
 from dbr_jax.sampling import base_paths
+from dbr_jax.solving.one_pass import Pass
 
 seeded = settings(max_examples=2, deadline=None, derandomize=True, database=None)
 

@@ -11,7 +11,7 @@ from scipy.stats import norm
 import dbr_jax as dbr
 from dbr_jax import problems
 from dbr_jax.checking.sweeps import Sweeps
-from dbr_jax.levels import Levels
+from dbr_jax.schemes.levels import Levels
 from dbr_jax.storage.solutions import levels_of
 
 

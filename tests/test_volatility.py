@@ -10,9 +10,9 @@ from conftest import plan_for, small, wave, wave_y0
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.bind import bind
 from dbr_jax.checking import status
 from dbr_jax.checking.answer import Answer
+from dbr_jax.parts.bind import bind
 
 QUICK = dbr.Config(steps=20, paths=4096, check_paths=4096)
 

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from dbr_jax.arrays import Array, Batch, Noise, Scalar
 from dbr_jax.checking import particles
 from dbr_jax.checking.answer import Answer
 from dbr_jax.numerics.calculus import finite_or_zero
 from dbr_jax.numerics.estimates import standard_error, student_factor
 from dbr_jax.planning.plan import GROUPS, Plan
 from dbr_jax.planning.work import work
+from dbr_jax.runtime.arrays import Array, Batch, Noise, Scalar
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Stream, key_data

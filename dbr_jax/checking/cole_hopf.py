@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from dbr_jax.arrays import Batch, Gradient, Noise, Scalar, State
 from dbr_jax.checking import particles
 from dbr_jax.checking.answer import Answer
 from dbr_jax.checking.sweeps import Sweeps
@@ -21,6 +20,7 @@ from dbr_jax.numerics.calculus import over_points
 from dbr_jax.numerics.estimates import standard_error, student_factor
 from dbr_jax.planning.plan import GROUPS, Plan
 from dbr_jax.planning.work import of_check_step
+from dbr_jax.runtime.arrays import Batch, Gradient, Noise, Scalar, State
 from dbr_jax.runtime.devices import Layout, fetch
 from dbr_jax.runtime.programs import program_with_static
 from dbr_jax.runtime.randomness import Random, Stream

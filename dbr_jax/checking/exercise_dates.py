@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbr_jax.arrays import Array
+from dbr_jax.runtime.arrays import Array
 
 # The loss per margin, and its deviation, before any measurement. With smooth pasting, waiting at
 # the boundary costs k h per step; dates lose k h / 4, and a path overshoots to win by k h / 2.

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch, Flag, Value
 from dbr_jax.numerics.calculus import finite_or_zero, over_points
+from dbr_jax.runtime.arrays import Array, Batch, Flag, Value
 from dbr_jax.runtime.devices import Layout, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.crossing import Crossing, Instant

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from dbr_jax.arrays import Array, Batch, Flag, Jet, Noise, Scalar, Tree
 from dbr_jax.numerics.calculus import over_points, unit
+from dbr_jax.runtime.arrays import Array, Batch, Flag, Jet, Noise, Scalar, Tree
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.runtime.programs import program_with_static
 from dbr_jax.stepping.cloud import Cloud

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch, Noise, Scalar, Value
 from dbr_jax.planning.plan import Plan, halves_steps
 from dbr_jax.planning.work import work
+from dbr_jax.runtime.arrays import Array, Batch, Noise, Scalar, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.crossing import Crossing, Instant

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dbr_jax.arrays import Value
 from dbr_jax.checking.answer import Answer, Bounds
 from dbr_jax.checking.exercise_dates import ExerciseGrid, missing_value
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.checking.time_step import limit_error
+from dbr_jax.runtime.arrays import Value
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.crossing import Instant

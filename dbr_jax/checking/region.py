@@ -18,12 +18,12 @@ from dbr_jax.checking.answer import Answer, RegionError
 from dbr_jax.checking.exercise_dates import usual_loss
 from dbr_jax.checking.induction import ToCome
 from dbr_jax.checking.sweeps import Sweeps
-from dbr_jax.levels import Levels
 from dbr_jax.numerics.estimates import standard_error
 from dbr_jax.planning.plan import GROUPS
 from dbr_jax.regression.smoothing import smoothed
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.randomness import Stream, key_data
+from dbr_jax.schemes.levels import Levels
 from dbr_jax.stepping.starts import region_points
 
 _COVERED = 0.95

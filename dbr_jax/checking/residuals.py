@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Batch, Jet, Scalar, Value
 from dbr_jax.numerics.calculus import over_points
+from dbr_jax.runtime.arrays import Batch, Jet, Scalar, Value
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.sampling.expectation import (

@@ -6,19 +6,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dbr_jax.arrays import Jet
 from dbr_jax.checking import particles, stationary
 from dbr_jax.checking.accumulators import FOR_ROUGH_ERRORS, Accumulators, SweepMeans
 from dbr_jax.checking.exercise_dates import ExerciseGrid
 from dbr_jax.checking.induction import Decided, ToCome, induct
 from dbr_jax.checking.particles import Draws, Move, Seen
 from dbr_jax.checking.residuals import residuals
-from dbr_jax.levels import Levels
 from dbr_jax.planning.plan import GROUPS, halves_steps
+from dbr_jax.runtime.arrays import Jet
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.randomness import Random, Stream
 from dbr_jax.sampling.expectation import Expectation
 from dbr_jax.sampling.quadrature import Rule
+from dbr_jax.schemes.levels import Levels
 from dbr_jax.stepping.crossing import Instant
 from dbr_jax.stepping.feynman_kac import Path
 from dbr_jax.stepping.generator import StepStart

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch
 from dbr_jax.derivatives import step
 from dbr_jax.derivatives.discontinuities import Site, draws_per_site
 from dbr_jax.derivatives.grid_motion import GridMotion
 from dbr_jax.derivatives.noise import Noise
 from dbr_jax.derivatives.numbers import Numbers
-from dbr_jax.levels import Levels
+from dbr_jax.runtime.arrays import Array, Batch
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.randomness import Random
+from dbr_jax.schemes.levels import Levels
 from dbr_jax.stepping.transition import cross_paths
 from dbr_jax.stepping.value_function import ValueFunction
 

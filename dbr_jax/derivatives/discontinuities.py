@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Batch, Index, Scalar, State, Value
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.calculus import finite_or_zero
+from dbr_jax.runtime.arrays import Batch, Index, Scalar, State, Value
 from dbr_jax.runtime.randomness import normal_share
 
 _WIDTH = 0.5  # Of the kernel, in deviations. Its bias is then 0.01% of a normal density.

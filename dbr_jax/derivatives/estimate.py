@@ -24,10 +24,10 @@ from dbr_jax.derivatives.numbers import NamedTimes, Numbers
 from dbr_jax.derivatives.refusals import find_watched
 from dbr_jax.derivatives.step import Disturbance, Watched
 from dbr_jax.errors import SolverError
-from dbr_jax.levels import Levels
 from dbr_jax.numerics.estimates import Estimate
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.devices import LOCAL
+from dbr_jax.schemes.levels import Levels
 
 _STATES_PER_BATCH = 2**16  # Paths times dimensions. The adjoint keeps them for every step.
 _PATHS = (32, 4096)

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Index, Scalar, State, Tree
 from dbr_jax.derivatives.numbers import NamedTimes, Numbers
 from dbr_jax.equation import INSTANT
 from dbr_jax.errors import InputError
 from dbr_jax.planning.grid import straddle
 from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime.arrays import Array, Index, Scalar, State, Tree
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem

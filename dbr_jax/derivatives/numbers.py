@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax import validation
-from dbr_jax.arrays import Array
-from dbr_jax.bind import bind_live
+from dbr_jax.arguments import validation
 from dbr_jax.equation import Equation, is_stationary, with_plain_numbers
+from dbr_jax.parts.bind import bind_live
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.stepping.problem import Problem
 
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Batch, Noise, Scalar, State, Value
 from dbr_jax.derivatives.numbers import Numbers
 from dbr_jax.derivatives.step import Watched
 from dbr_jax.errors import InputError
 from dbr_jax.numerics.discontinuities import find_discontinuities
+from dbr_jax.runtime.arrays import Batch, Noise, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem

@@ -12,8 +12,8 @@ from dbr_jax.derivatives.estimate import differentiate
 from dbr_jax.derivatives.numbers import NamedTimes, Numbers
 from dbr_jax.equation import TIME_ROUNDING
 from dbr_jax.errors import AccuracyWarning, SolverError
-from dbr_jax.levels import Levels
 from dbr_jax.numerics.estimates import Estimate
+from dbr_jax.schemes.levels import Levels
 from dbr_jax.stepping.problem import Problem
 
 _MOSTLY_MISSED = 0.25

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.errors import InputError
 
 

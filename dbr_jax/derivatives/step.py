@@ -14,7 +14,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Array, Batch, Flag, Index, Jet, Noise, Scalar, State, Tree, Value, Z
 from dbr_jax.derivatives import discontinuities
 from dbr_jax.derivatives.discontinuities import Site, Smoothness
 from dbr_jax.derivatives.numbers import Numbers
@@ -25,6 +24,19 @@ from dbr_jax.numerics.calculus import (
     over_points,
     pull_rows,
     value_and_jacobian,
+)
+from dbr_jax.runtime.arrays import (
+    Array,
+    Batch,
+    Flag,
+    Index,
+    Jet,
+    Noise,
+    Scalar,
+    State,
+    Tree,
+    Value,
+    Z,
 )
 from dbr_jax.runtime.programs import program, program_with_static
 from dbr_jax.stepping.crossing import Crossing, Instant

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Gradient, Node, Noise, Scalar, State, Value, Z, static
 from dbr_jax.dynamics.chart import Chart
 from dbr_jax.numerics.calculus import apply, damped_inverse
+from dbr_jax.runtime.arrays import Array, Gradient, Node, Noise, Scalar, State, Value, Z, static
 from dbr_jax.tracing.traced import UserFunction
 
 SMALLEST_PRICE = 1e-25  # A huge volatility would round a price to zero, which has no logarithm.

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dbr_jax import processes, validation
-from dbr_jax.arrays import Array
+from dbr_jax import processes
+from dbr_jax.arguments import validation
 from dbr_jax.dynamics.base import SMALLEST_PRICE, Dynamics
 from dbr_jax.dynamics.chart import Logarithm
 from dbr_jax.dynamics.coupled import CoupledDynamics
@@ -17,6 +17,7 @@ from dbr_jax.dynamics.parametric import Parametric, ParametricProcess
 from dbr_jax.dynamics.positive_states import find_positive_states
 from dbr_jax.equation import Equation, horizon_of, starting_box, starting_point
 from dbr_jax.errors import InputError
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.tracing.traced import Traced, trace
 
 _KNEE = 4.0  # In deviations of the logarithm at the horizon, below its lowest mean.

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax import validation
-from dbr_jax.arrays import Array, Batch, Noise, Scalar, State
+from dbr_jax.arguments import validation
 from dbr_jax.dynamics.base import variances
 from dbr_jax.dynamics.hamiltonian import Hamiltonian, Trials
 from dbr_jax.equation import Equation, horizon_of, starting_point
 from dbr_jax.numerics.calculus import over_points
+from dbr_jax.runtime.arrays import Array, Batch, Noise, Scalar, State
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program
 

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Array, Node, State
+from dbr_jax.runtime.arrays import Array, Node, State
 
 
 class Chart(Node):

@@ -5,9 +5,9 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Gradient, Scalar, State, Value, Z
 from dbr_jax.dynamics.base import Dynamics, in_noise
 from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
+from dbr_jax.runtime.arrays import Gradient, Scalar, State, Value, Z
 from dbr_jax.tracing.traced import Role, Traced, UserFunction
 
 

@@ -5,11 +5,11 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Array, Noise, Scalar, State
 from dbr_jax.dynamics.base import Dynamics, variances
 from dbr_jax.dynamics.positive_states import PositiveStates
 from dbr_jax.dynamics.positive_step import positive_step
 from dbr_jax.numerics.calculus import finite_slope
+from dbr_jax.runtime.arrays import Array, Noise, Scalar, State
 from dbr_jax.tracing.traced import Role, Traced, UserFunction
 
 _LARGEST_CHANGE = 1.0  # Of σ dw over its own move, in its deviations, before its slope is damped.

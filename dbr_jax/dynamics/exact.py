@@ -5,9 +5,9 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Array, Gradient, Noise, Scalar, State, Z
 from dbr_jax.dynamics.base import SMALLEST_PRICE, Dynamics
 from dbr_jax.dynamics.chart import Chart, Logarithm
+from dbr_jax.runtime.arrays import Array, Gradient, Noise, Scalar, State, Z
 
 
 class Arithmetic(Dynamics):

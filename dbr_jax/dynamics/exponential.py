@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
-from dbr_jax.arrays import Array, Batch, Noise, Scalar, State, static
+from dbr_jax.arguments import validation
 from dbr_jax.dynamics.diffusion import General
 from dbr_jax.numerics.calculus import apply, finite_or_zero, finite_slope, phi
+from dbr_jax.runtime.arrays import Array, Batch, Noise, Scalar, State, static
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program, stored
 

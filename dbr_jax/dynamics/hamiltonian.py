@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax import validation
-from dbr_jax.arrays import Array, Batch, Scalar, State, static
+from dbr_jax.arguments import validation
 from dbr_jax.dynamics.base import variances
 from dbr_jax.dynamics.bind import count_noises, trace_drift
 from dbr_jax.equation import Equation, horizon_of, starting_point
@@ -20,6 +19,7 @@ from dbr_jax.numerics import minimisation
 from dbr_jax.numerics.calculus import finite_or_zero
 from dbr_jax.numerics.minimisation import SearchBox
 from dbr_jax.processes import Controlled
+from dbr_jax.runtime.arrays import Array, Batch, Scalar, State, static
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.tracing.traced import Traced, trace

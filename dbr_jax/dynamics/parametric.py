@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Gradient, Noise, Scalar, State, Z, static
 from dbr_jax.dynamics.base import Dynamics, variances
 from dbr_jax.dynamics.chart import Chart, Logarithm
 from dbr_jax.dynamics.exact import Geometric, LocalArithmetic
 from dbr_jax.processes import Diffusion
+from dbr_jax.runtime.arrays import Gradient, Noise, Scalar, State, Z, static
 from dbr_jax.tracing.traced import Role, Traced, UserFunction
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
-from dbr_jax.arrays import Array, Batch
+from dbr_jax.arguments import validation
 from dbr_jax.dynamics.base import Dynamics, variances
+from dbr_jax.runtime.arrays import Array, Batch
 from dbr_jax.runtime.devices import at_once
 from dbr_jax.runtime.programs import program_with_static
 

@@ -9,10 +9,10 @@ read their coefficients halfway along the root's move. Prices move by their loga
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Noise, Scalar, State
 from dbr_jax.dynamics.base import SMALLEST_PRICE, Dynamics, variances
 from dbr_jax.dynamics.positive_states import PositiveStates
 from dbr_jax.numerics.calculus import finite_slope
+from dbr_jax.runtime.arrays import Noise, Scalar, State
 from dbr_jax.runtime.programs import stored
 
 _SWITCH = 1.5**0.5  # Andersen's: the deviation over the mean from which a law has mass at zero.

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
-from dbr_jax.arrays import Array, Tree
+from dbr_jax.arguments import validation
 from dbr_jax.errors import InputError
+from dbr_jax.runtime.arrays import Array, Tree
 
 _WIDEST_RATIO = 10  # A positive parameter within it is its own state, whose logarithm is natural.
 _MOST_TRIED_ALONE = 24  # Entries of one array. Those of a larger one are tried together.

@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import processes, validation
-from dbr_jax.arrays import Array, Scalar, State
-from dbr_jax.bind import bind
+from dbr_jax import processes
+from dbr_jax.arguments import validation
 from dbr_jax.boundaries import Absorbing, Reflecting
 from dbr_jax.dynamics.parametric import ParametricProcess
 from dbr_jax.equation import (
@@ -30,7 +29,9 @@ from dbr_jax.equation import (
 )
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.families.box import Box, Make
+from dbr_jax.parts.bind import bind
 from dbr_jax.parts.parameters import FamilyEquation
+from dbr_jax.runtime.arrays import Array, Scalar, State
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.tracing.modes import without_unused_steps
 

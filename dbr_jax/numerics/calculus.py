@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Jet, Tree, Value
+from dbr_jax.runtime.arrays import Array, Jet, Tree, Value
 from dbr_jax.runtime.programs import stored
 
 _SERIES_REACH, _SERIES_TERMS = 0.25, 7  # Beyond it, the closed forms lose only a few digits.

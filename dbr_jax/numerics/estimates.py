@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from dbr_jax.arrays import Tree
+from dbr_jax.runtime.arrays import Tree
 
 _ONE_TAILED = float(special.ndtri(0.95) / special.ndtri(0.975))
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Index
+from dbr_jax.runtime.arrays import Array, Index
 
 Objective = Callable[[jax.Array], jax.Array]
 

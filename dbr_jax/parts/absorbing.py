@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch, Flag, Noise, Scalar, State, Value
+from dbr_jax.arguments.validation import brief
 from dbr_jax.boundaries import Absorbing
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.equation import TIME_ROUNDING, Equation, edges, is_american, starting_point
@@ -20,6 +20,7 @@ from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope
 from dbr_jax.parts.boundary import Boundary, BoundaryObserver, mills_ratio
 from dbr_jax.parts.decisions import Decisions
+from dbr_jax.runtime.arrays import Array, Batch, Flag, Noise, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
@@ -35,7 +36,6 @@ from dbr_jax.stepping.transition import (
     transition,
 )
 from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
-from dbr_jax.validation import brief
 
 _JOIN = 0.5  # In deviations of the noise that is to come: the layer in which u joins its value.
 _FEW_FACES = 16  # More are taken as flat.

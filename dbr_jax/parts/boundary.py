@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
-from dbr_jax.arrays import Array, Batch, Index, Noise, Scalar, State
+from dbr_jax.arguments import validation
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.errors import InputError
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, unit
+from dbr_jax.runtime.arrays import Array, Batch, Index, Noise, Scalar, State
 from dbr_jax.runtime.devices import LOCAL, at_once, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random

@@ -16,7 +16,6 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Array, Gradient, Jet, Noise, Scalar, State, Value, Z, static
 from dbr_jax.dynamics.base import variances
 from dbr_jax.dynamics.channels import Channels, find_channels
 from dbr_jax.dynamics.diffusion import General
@@ -26,6 +25,7 @@ from dbr_jax.errors import InputError
 from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.numerics.estimates import Extrapolation
 from dbr_jax.processes import Brownian, Controlled, Diffusion
+from dbr_jax.runtime.arrays import Array, Gradient, Jet, Noise, Scalar, State, Value, Z, static
 from dbr_jax.stepping import hessians
 from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.stepping.feynman_kac import LinearDriver

@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
-from dbr_jax.arrays import Array, Batch, Gradient, Jet, Noise, Scalar, State, Value, Z, static
+from dbr_jax.arguments import validation
 from dbr_jax.dynamics.base import variances
 from dbr_jax.dynamics.coupled import CoupledDynamics
 from dbr_jax.dynamics.exact import gaussian_in_chart
@@ -22,6 +21,18 @@ from dbr_jax.equation import Equation, starting_point
 from dbr_jax.errors import InputError
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, value_and_jacobian
 from dbr_jax.numerics.estimates import Extrapolation
+from dbr_jax.runtime.arrays import (
+    Array,
+    Batch,
+    Gradient,
+    Jet,
+    Noise,
+    Scalar,
+    State,
+    Value,
+    Z,
+    static,
+)
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping import hessians

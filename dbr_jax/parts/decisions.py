@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
-from dbr_jax.arrays import Array, Batch, Scalar, State, Value, static
+from dbr_jax.arguments import validation
 from dbr_jax.equation import TIME_ROUNDING, Equation
 from dbr_jax.errors import InputError, SolverError
+from dbr_jax.runtime.arrays import Array, Batch, Scalar, State, Value, static
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.crossing import Choice, Instant

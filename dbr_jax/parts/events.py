@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax import validation
-from dbr_jax.arrays import Array, Batch, Index, State, Tree, Value
+from dbr_jax.arguments import validation
+from dbr_jax.arguments.validation import brief
 from dbr_jax.equation import Equation, schedule
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics import comparison
 from dbr_jax.numerics.discontinuities import find_discontinuities
+from dbr_jax.runtime.arrays import Array, Batch, Index, State, Tree, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
@@ -28,7 +29,6 @@ from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import cross_paths
 from dbr_jax.tracing.switches import FAR, switches_if
 from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
-from dbr_jax.validation import brief
 
 _SIGNED_NUMBERS = 2**16  # In the points of all dates together, which bounds the size of a file.
 _LEAST_SIGNED_POINTS = 6  # For each date.

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch, Noise, Scalar, State, Value
 from dbr_jax.boundaries import Absorbing
 from dbr_jax.equation import Equation, edges, is_stationary
 from dbr_jax.errors import InputError
 from dbr_jax.parts.absorbing import trace_value
 from dbr_jax.processes import Coupled
+from dbr_jax.runtime.arrays import Array, Batch, Noise, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream

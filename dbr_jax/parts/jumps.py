@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
-from dbr_jax.arrays import Array, Batch, Index, Jet, Scalar, State, Value
+from dbr_jax.arguments import validation
+from dbr_jax.arguments.validation import brief
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics.calculus import affine, finite_or_zero, over_points, value_and_jacobian
+from dbr_jax.runtime.arrays import Array, Batch, Index, Jet, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, at_once, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
@@ -26,7 +27,6 @@ from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import Exit, Increment, Measure, Transition
 from dbr_jax.stepping.value_function import ValueFunction, evaluate
 from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
-from dbr_jax.validation import brief
 
 _SEED = 2  # The numbers in [0, 1) that decide one move. Programs pass them as they pass noise.
 _MOST_IN_A_STEP = 4  # Steps are short enough for more to be too rare to matter.

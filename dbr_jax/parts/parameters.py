@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch, State
 from dbr_jax.dynamics.parametric import Parametric
 from dbr_jax.equation import Equation
+from dbr_jax.runtime.arrays import Array, Batch, State
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.part import Part, Traits

@@ -10,11 +10,11 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Array, Flag, Scalar, State, Tree, Value
 from dbr_jax.boundaries import Reflecting
 from dbr_jax.equation import Equation, edges, starting_point
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, unit
 from dbr_jax.parts.boundary import Boundary, Faces, mills_ratio
+from dbr_jax.runtime.arrays import Array, Flag, Scalar, State, Tree, Value
 from dbr_jax.runtime.programs import stored
 from dbr_jax.stepping.crossing import Landing
 from dbr_jax.stepping.part import Traits

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Batch, Scalar, State
 from dbr_jax.equation import INSTANT
 from dbr_jax.numerics.discontinuities import find_discontinuities
 from dbr_jax.planning.samples import CoefficientSamples
+from dbr_jax.runtime.arrays import Batch, Scalar, State
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem

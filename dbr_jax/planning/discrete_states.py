@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Batch, State, Value
 from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.profile import summarize
 from dbr_jax.planning.samples import known
 from dbr_jax.regression.modes import Modes
+from dbr_jax.runtime.arrays import Batch, State, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream

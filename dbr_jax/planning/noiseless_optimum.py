@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import integrate, linalg, optimize
 
-from dbr_jax.arrays import Array, Batch, Noise, Scalar, State, Value
 from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.samples import known
+from dbr_jax.runtime.arrays import Array, Batch, Noise, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.hessians import Stencil

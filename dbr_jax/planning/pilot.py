@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dbr_jax.arguments.validation import brief
 from dbr_jax.errors import SolverError
 from dbr_jax.numerics.discontinuities import neighbours
 from dbr_jax.runtime.devices import LOCAL, fetch
@@ -16,7 +17,6 @@ from dbr_jax.stepping.part import Findings
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.starts import starting_points
 from dbr_jax.stepping.transition import EXPLORING, cross_paths, step_paths
-from dbr_jax.validation import brief
 
 _EXTENDED_STEPS = 32  # A part that extends the generator makes an exact step inexact.
 _INEXACT_STEPS = (64, 512)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dbr_jax.arguments.validation import brief
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics.discontinuities import find_discontinuities, neighbours
 from dbr_jax.planning.breaks import distinct, find_breaks, find_hidden_breaks
@@ -16,7 +17,6 @@ from dbr_jax.runtime.devices import LOCAL
 from dbr_jax.runtime.randomness import Stream, key_data
 from dbr_jax.stepping.part import Findings
 from dbr_jax.stepping.problem import Problem
-from dbr_jax.validation import brief
 
 _POINTS, _FEW_POINTS = 2048, 256
 _FEW_FROM = 512  # Dimensions.

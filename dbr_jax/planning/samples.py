@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Scalar, State, Tree, Value, Z
 from dbr_jax.numerics.calculus import value_and_jacobian
+from dbr_jax.runtime.arrays import Array, Scalar, State, Tree, Value, Z
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import Program, program
 from dbr_jax.stepping.crossing import Instant

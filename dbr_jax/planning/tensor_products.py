@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 
-from dbr_jax.arrays import Batch, Scalar, State
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.calculus import finite_or_zero
 from dbr_jax.planning.geometry import Geometry
 from dbr_jax.planning.probe import Probe
+from dbr_jax.runtime.arrays import Batch, Scalar, State
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.tracing.traced import Role

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.boundaries import Absorbing
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import Benchmark

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import Benchmark
 from dbr_jax.processes import Coupled

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.boundaries import Absorbing, Reflecting
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import Benchmark

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import Benchmark, ValuesAndGradients
 from dbr_jax.problems.formulas import random_instance

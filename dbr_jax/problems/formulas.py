@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 
 
 def random_instance(dim: int, seed: int, least: int = 1) -> tuple[int, np.random.Generator]:

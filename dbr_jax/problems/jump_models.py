@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.equation import Equation, Jumps
 from dbr_jax.problems.benchmark import UNKNOWN, Benchmark
 from dbr_jax.problems.formulas import geometric_mean, lognormal_call

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.processes import GeometricBrownian
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import UNKNOWN, Benchmark
 from dbr_jax.problems.reference.one_asset_differences import one_asset_value

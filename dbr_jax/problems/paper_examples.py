@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import Benchmark
 from dbr_jax.problems.formulas import root

@@ -9,7 +9,7 @@ from jax.scipy.special import log_ndtr, ndtr
 from jax.typing import ArrayLike
 from scipy import optimize
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.boundaries import Reflecting
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import Benchmark

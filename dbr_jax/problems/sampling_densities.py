@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import Benchmark, SampleStates, ValuesAndGradients
 from dbr_jax.problems.formulas import brownian_bridge, random_instance

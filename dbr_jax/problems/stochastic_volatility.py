@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.equation import Equation
 from dbr_jax.problems.benchmark import UNKNOWN, Benchmark, ValuesAndGradients
 from dbr_jax.problems.reference.heston_fourier import Period, heston_call

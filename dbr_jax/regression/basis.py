@@ -2,9 +2,9 @@
 
 from flax import struct
 
-from dbr_jax.arrays import Array, static
 from dbr_jax.regression.inputs import Input, TensorProduct
 from dbr_jax.regression.modes import Modes
+from dbr_jax.runtime.arrays import Array, static
 
 
 class Basis(struct.PyTreeNode):

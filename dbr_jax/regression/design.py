@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch, Index, Jet, Scalar, State, Tree
 from dbr_jax.numerics.calculus import finite_or_zero, hashed_signs
 from dbr_jax.regression import splines
 from dbr_jax.regression.inputs import Point
 from dbr_jax.regression.model import Encoder, Features, Linear, Trained
+from dbr_jax.runtime.arrays import Array, Batch, Index, Jet, Scalar, State, Tree
 from dbr_jax.runtime.programs import program, program_with_static, stored
 
 

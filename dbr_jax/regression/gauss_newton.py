@@ -13,10 +13,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from scipy import linalg
 
-from dbr_jax.arrays import Array, Index, Tree
 from dbr_jax.numerics.calculus import finite_or_zero, hashed_signs
 from dbr_jax.regression.training import Batches
 from dbr_jax.runtime import hosts
+from dbr_jax.runtime.arrays import Array, Index, Tree
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program_with_static
 

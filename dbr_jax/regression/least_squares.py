@@ -16,7 +16,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from dbr_jax.arrays import Scalar
 from dbr_jax.regression import design, knots, model
 from dbr_jax.regression.basis import Basis
 from dbr_jax.regression.conjugate_gradients import dot, minimise
@@ -24,6 +23,7 @@ from dbr_jax.regression.design import Data, Design, Encoded, Selection, Summary
 from dbr_jax.regression.model import Encoder, Linear, Params, Trained
 from dbr_jax.regression.preconditioner import Preconditioner, Weights
 from dbr_jax.runtime import hosts
+from dbr_jax.runtime.arrays import Scalar
 from dbr_jax.runtime.devices import Layout, fetch
 
 MOST_ITERATIONS = 40

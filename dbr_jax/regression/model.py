@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax.arrays import Array, Batch, Jet, Scalar, State, Tree, Value, static
 from dbr_jax.dynamics.chart import Chart
 from dbr_jax.numerics.calculus import affine, apply, finite_or_zero, over_points, value_and_jacobian
 from dbr_jax.regression import knots, splines
 from dbr_jax.regression.basis import Basis
 from dbr_jax.regression.inputs import Input, Point, Weights
+from dbr_jax.runtime.arrays import Array, Batch, Jet, Scalar, State, Tree, Value, static
 from dbr_jax.runtime.programs import program, program_with_static, stored
 from dbr_jax.runtime.randomness import as_key
 from dbr_jax.stepping.problem import Problem

@@ -6,7 +6,7 @@ fixed combination of those.
 
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Array, Batch, Index, Jet, State, Value
+from dbr_jax.runtime.arrays import Array, Batch, Index, Jet, State, Value
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.value_function import Link
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch
+from dbr_jax.runtime.arrays import Array, Batch
 
 _MOST_BUMPS, _POINTS_PER_BUMP = 384, 2
 _BUMPS_PER_AXIS = 14

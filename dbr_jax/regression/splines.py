@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch, Tree
+from dbr_jax.runtime.arrays import Array, Batch, Tree
 from dbr_jax.runtime.programs import stored
 
 

@@ -8,7 +8,7 @@ import jax
 import optax
 from flax import struct
 
-from dbr_jax.arrays import Index, Scalar, Tree, static
+from dbr_jax.runtime.arrays import Index, Scalar, Tree, static
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.runtime.programs import program, program_with_static
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch, Scalar, State
 from dbr_jax.numerics.calculus import finite_or_zero
 from dbr_jax.regression.basis import Basis
 from dbr_jax.regression.model import Params, input_key
+from dbr_jax.runtime.arrays import Array, Batch, Scalar, State
 from dbr_jax.runtime.devices import Layout, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.crossing import Instant

@@ -12,7 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import threadpool_limits
 
-from dbr_jax.arrays import Tree
+from dbr_jax.runtime.arrays import Tree
 from dbr_jax.runtime.host_memory import host_memory
 
 _KEPT_SCALARS = 1024

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from dbr_jax.arrays import Array
+from dbr_jax.runtime.arrays import Array
 
 # Of a batch. jaxlib spreads one from 2e5, and counts three times as many for complex numbers.
 _MOST_OPERATIONS = 2**16

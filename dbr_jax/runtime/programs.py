@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 
-from dbr_jax.arrays import Tree
+from dbr_jax.runtime.arrays import Tree
 from dbr_jax.runtime.devices import at_once
 from dbr_jax.runtime.lapack_batches import in_small_batches
 

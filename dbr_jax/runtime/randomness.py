@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.runtime.programs import program_with_static, stored
 

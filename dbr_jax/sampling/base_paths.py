@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbr_jax.arrays import Batch
 from dbr_jax.runtime import hosts
+from dbr_jax.runtime.arrays import Batch
 from dbr_jax.runtime.devices import Layout, device_memory
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream, draw_normals, key_data

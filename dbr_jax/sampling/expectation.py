@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch, Index, Jet, Noise, Scalar, Tree, Value
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, over_points, phi
+from dbr_jax.runtime.arrays import Array, Batch, Index, Jet, Noise, Scalar, Tree, Value
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch, State
 from dbr_jax.dynamics.chart import Chart
 from dbr_jax.numerics.calculus import finite_or_zero, over_points
+from dbr_jax.runtime.arrays import Array, Batch, State
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.sampling.base_paths import Block

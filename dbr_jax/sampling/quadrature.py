@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import fft, special
 
-from dbr_jax.arrays import Array, Batch, Noise
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.estimates import FIRST_ORDER
+from dbr_jax.runtime.arrays import Array, Batch, Noise
 from dbr_jax.runtime.programs import program, stored
 from dbr_jax.runtime.randomness import Random, normal_quantile
 

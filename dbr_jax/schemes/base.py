@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax.arrays import Array, Flag, Index, Node, Scalar, State, Tree, Value, Z, static
 from dbr_jax.numerics.calculus import value_and_jacobian
 from dbr_jax.planning.plan import Plan
 from dbr_jax.regression.training import Trainer
+from dbr_jax.runtime.arrays import Array, Flag, Index, Node, Scalar, State, Tree, Value, Z, static
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.sampling.base_paths import Block
 from dbr_jax.stepping.crossing import Instant

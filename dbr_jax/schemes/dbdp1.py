@@ -2,7 +2,7 @@
 
 import jax
 
-from dbr_jax.arrays import State, Tree
+from dbr_jax.runtime.arrays import State, Tree
 from dbr_jax.schemes.base import Step
 from dbr_jax.schemes.scheme import Scheme, Stage
 

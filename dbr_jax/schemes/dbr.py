@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import State, Tree
+from dbr_jax.runtime.arrays import State, Tree
 from dbr_jax.schemes.base import Step
 from dbr_jax.schemes.scheme import Scheme, Stage
 

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Batch, Jet, Scalar, State, Tree, Value, static
 from dbr_jax.networks import GroupSort, Mlp
 from dbr_jax.planning.plan import Plan, halves_steps
 from dbr_jax.regression import gauss_newton, least_squares, model
@@ -21,6 +20,7 @@ from dbr_jax.regression.model import Coefficients, Columns, Encoder, Model, Para
 from dbr_jax.regression.modes import as_outputs, in_mode
 from dbr_jax.regression.training import Batches, Trainer, train
 from dbr_jax.regression.transport import transported
+from dbr_jax.runtime.arrays import Batch, Jet, Scalar, State, Tree, Value, static
 from dbr_jax.runtime.devices import Layout, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random

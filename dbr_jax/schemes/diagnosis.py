@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Batch, State, Tree
+from dbr_jax.arguments.validation import brief
 from dbr_jax.errors import SolverError
 from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime.arrays import Batch, State, Tree
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
 from dbr_jax.stepping.transition import EULER, EXPLORING, step_paths
-from dbr_jax.validation import brief
 
 _HUGE = 1e9  # Squares of larger values come close to overflowing in the loss.
 _MOSTLY = 0.25  # Base paths stray on purpose, so a smaller share is left for the check to judge.

@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Batch, Gradient, Jet, Noise, Scalar, State, Tree, Value
 from dbr_jax.numerics.calculus import (
     affine,
     finite_or_zero,
@@ -25,6 +24,7 @@ from dbr_jax.numerics.calculus import (
     over_points,
     value_and_jacobian,
 )
+from dbr_jax.runtime.arrays import Batch, Gradient, Jet, Noise, Scalar, State, Tree, Value
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.sampling.expectation import (

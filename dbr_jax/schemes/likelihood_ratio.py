@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
-from dbr_jax.arrays import Batch, Flag, Gradient, Jet, Noise, Scalar, Value, Z, static
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.calculus import finite_or_zero
+from dbr_jax.runtime.arrays import Batch, Flag, Gradient, Jet, Noise, Scalar, Value, Z, static
 from dbr_jax.sampling.quadrature import average
 from dbr_jax.stepping.generator import StepStart
 from dbr_jax.stepping.problem import Problem

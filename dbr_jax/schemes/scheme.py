@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Batch, Scalar, State, Tree, Value, Z, static
 from dbr_jax.networks import GroupSort, Mlp, Regressor
 from dbr_jax.numerics.calculus import over_points
 from dbr_jax.planning.plan import Plan
 from dbr_jax.regression.training import Batches, train
+from dbr_jax.runtime.arrays import Batch, Scalar, State, Tree, Value, Z, static
 from dbr_jax.runtime.devices import Layout, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import as_key, normals

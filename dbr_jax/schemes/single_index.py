@@ -8,11 +8,11 @@ from typing import Self
 
 import numpy as np
 
-from dbr_jax.arrays import Batch
 from dbr_jax.numerics.calculus import over_points
 from dbr_jax.planning import single_index
 from dbr_jax.planning.plan import Plan
 from dbr_jax.regression.model import Encoder, Params
+from dbr_jax.runtime.arrays import Batch
 from dbr_jax.runtime.programs import program
 from dbr_jax.sampling.base_paths import Block
 from dbr_jax.schemes.base import BaseScheme, Report, Step

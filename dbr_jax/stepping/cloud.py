@@ -3,8 +3,8 @@
 import jax
 from flax import struct
 
-from dbr_jax.arrays import Array, Noise, Scalar, State
 from dbr_jax.dynamics.base import Dynamics
+from dbr_jax.runtime.arrays import Array, Noise, Scalar, State
 
 _WILD = 30  # Times the spread of the probe's paths.
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax.arrays import Array, Flag, Index, Scalar, State, Tree, Value, static
 from dbr_jax.numerics.calculus import finite_slope
+from dbr_jax.runtime.arrays import Array, Flag, Index, Scalar, State, Tree, Value, static
 
 
 class Instant(struct.PyTreeNode):

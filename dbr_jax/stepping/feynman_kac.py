@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Noise, Scalar, State, Value, Z
 from dbr_jax.numerics.calculus import (
     exponential,
     finite_or_zero,
@@ -24,6 +23,7 @@ from dbr_jax.numerics.calculus import (
     pull_rows,
     value_and_jacobian,
 )
+from dbr_jax.runtime.arrays import Array, Noise, Scalar, State, Value, Z
 from dbr_jax.stepping.transition import Increment, Measure, transition
 
 if TYPE_CHECKING:

@@ -16,8 +16,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch, Flag, Gradient, Jet, Node, Noise, Scalar, State, Value, Z
 from dbr_jax.numerics.calculus import finite_or_zero, over_points, unit
+from dbr_jax.runtime.arrays import (
+    Array,
+    Batch,
+    Flag,
+    Gradient,
+    Jet,
+    Node,
+    Noise,
+    Scalar,
+    State,
+    Value,
+    Z,
+)
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.stepping.feynman_kac import LinearDriver

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch, Jet, Scalar, State, Value
 from dbr_jax.dynamics.chart import Chart
 from dbr_jax.numerics.calculus import finite_or_zero, hashed_signs, over_points, value_and_jacobian
+from dbr_jax.runtime.arrays import Array, Batch, Jet, Scalar, State, Value
 from dbr_jax.runtime.programs import program, program_with_static
 from dbr_jax.stepping.value_function import ValueFunction
 

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 
-from dbr_jax.arrays import Array, Batch, Flag, Jet, Node, Scalar, State, Tree, Value
 from dbr_jax.equation import Equation
 from dbr_jax.numerics.estimates import Extrapolation
+from dbr_jax.runtime.arrays import Array, Batch, Flag, Jet, Node, Scalar, State, Tree, Value
 from dbr_jax.runtime.randomness import Random
 from dbr_jax.stepping.crossing import Choice, Crossing, Instant, Landing
 from dbr_jax.tracing.traced import Traced, UserFunction

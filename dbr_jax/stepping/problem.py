@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax.arrays import Array, Flag, Scalar, State, Value, Z, static
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.dynamics.chart import Chart
 from dbr_jax.errors import InputError
+from dbr_jax.runtime.arrays import Array, Flag, Scalar, State, Value, Z, static
 from dbr_jax.stepping.crossing import Choice, Crossing, Instant, Landing
 from dbr_jax.stepping.generator import Generator
 from dbr_jax.stepping.part import Part, Traits

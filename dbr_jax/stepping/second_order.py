@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import jax
 
-from dbr_jax.arrays import Array, Batch, Jet, Scalar, State, Value
 from dbr_jax.numerics.calculus import finite_or_zero, over_points, value_and_jacobian
+from dbr_jax.runtime.arrays import Array, Batch, Jet, Scalar, State, Value
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping import hessians
 from dbr_jax.stepping.cloud import Cloud

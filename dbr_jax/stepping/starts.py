@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dbr_jax.arrays import Batch
 from dbr_jax.numerics.calculus import over_points
+from dbr_jax.runtime.arrays import Batch
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem

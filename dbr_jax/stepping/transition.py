@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Array, Batch, Noise, Scalar, State, Tree, Value
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.calculus import over_points
+from dbr_jax.runtime.arrays import Array, Batch, Noise, Scalar, State, Tree, Value
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.crossing import Crossing, Instant
 

@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Batch, Jet, Node, Scalar, State, Tree, Value
 from dbr_jax.numerics.calculus import (
     affine,
     finite_or_zero,
@@ -22,6 +21,7 @@ from dbr_jax.numerics.calculus import (
     pull_rows,
     value_and_jacobian,
 )
+from dbr_jax.runtime.arrays import Batch, Jet, Node, Scalar, State, Tree, Value
 from dbr_jax.runtime.programs import Program, program
 from dbr_jax.stepping.crossing import Instant
 

@@ -11,12 +11,12 @@ import pathlib
 
 import jax
 
-from dbr_jax.arrays import Tree
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime import hosts
+from dbr_jax.runtime.arrays import Tree
 from dbr_jax.schemes.base import Report
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import files, fingerprint, format2, signature

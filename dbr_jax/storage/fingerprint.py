@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from dbr_jax.arrays import Tree
-from dbr_jax.backward import describe_step
 from dbr_jax.numerics import comparison
 from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime.arrays import Tree
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
+from dbr_jax.schemes.backward import describe_step
 from dbr_jax.schemes.base import BaseScheme, Level, Step
 from dbr_jax.schemes.scheme import Scheme
 from dbr_jax.stepping.problem import Problem

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from dbr_jax.arrays import Tree
 from dbr_jax.checking.answer import Answer
 from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime.arrays import Tree
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import Report
 

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Tree
 from dbr_jax.equation import Equation, cut_off, is_american
 from dbr_jax.numerics import comparison
 from dbr_jax.numerics.comparison import Arrays
 from dbr_jax.parts import PARTS
 from dbr_jax.planning import grid
 from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime.arrays import Tree
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.schemes.base import BaseScheme

@@ -8,10 +8,10 @@ import numpy as np
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
-from dbr_jax.levels import Levels
 from dbr_jax.numerics import comparison
 from dbr_jax.runtime.devices import LOCAL, is_lead_process
 from dbr_jax.schemes.base import BaseScheme
+from dbr_jax.schemes.levels import Levels
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import files, format2, models, signature
 from dbr_jax.storage.format1 import reader as format1

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.runtime.devices import at_once
 from dbr_jax.runtime.programs import program
 from dbr_jax.tracing.interpreter import Evaluation, Jaxpr, Step, primitives

@@ -16,7 +16,7 @@ import numpy as np
 from flax import struct
 from jax.extend import core
 
-from dbr_jax import validation
+from dbr_jax.arguments import validation
 from dbr_jax.errors import InputError
 from dbr_jax.tracing import interpreter
 from dbr_jax.tracing.dependence import Dependence, dependence

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.bind import bind
+from dbr_jax.parts.bind import bind
 from dbr_jax.problems import Benchmark
 from experiments.harness import measures
 from experiments.harness.tables import Column, Row

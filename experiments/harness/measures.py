@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from dbr_jax.bind import bind
 from dbr_jax.numerics.estimates import standard_error
+from dbr_jax.parts.bind import bind
 from dbr_jax.problems import Benchmark
 from dbr_jax.processes import Controlled, Coupled
 from dbr_jax.simulate import sample

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 
-from dbr_jax.arrays import Node, Scalar, State
+from dbr_jax.runtime.arrays import Node, Scalar, State
 from dbr_jax.stepping.problem import Problem
 
 Weights = dict[str, Any]  # Arrays, or the weights of an input within this one.

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, Scalar, State
 from dbr_jax.regression.inputs.base import Flow, Input, Point, Weights
+from dbr_jax.runtime.arrays import Array, Scalar, State
 from dbr_jax.stepping.problem import Problem
 
 _LAYER = 1.2  # tanh(a / 1.2) is close to the chance that a path from a does not reach zero.

@@ -5,8 +5,8 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Array, Scalar, State
 from dbr_jax.regression.inputs.base import Input, Point, Weights
+from dbr_jax.runtime.arrays import Array, Scalar, State
 from dbr_jax.stepping.problem import Problem
 
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array
 from dbr_jax.regression.inputs.base import Input, Point, Weights
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.stepping.problem import Problem
 
 _LEVELS = 4  # Of sharpness, each twice the last.

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.arrays import Array, static
 from dbr_jax.numerics.calculus import apply
 from dbr_jax.regression.inputs.base import Flow, Input, Point, Weights
+from dbr_jax.runtime.arrays import Array, static
 from dbr_jax.stepping.problem import Problem
 
 _MOST_NETWORK_INPUTS = 32

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.arrays import Array
 from dbr_jax.numerics.calculus import apply
 from dbr_jax.regression.inputs.base import Flow, Input, Point, Weights
 from dbr_jax.regression.inputs.ridges import Ridges
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.stepping.problem import Problem
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
-from dbr_jax.arrays import Scalar, State, Tree, Value
 from dbr_jax.networks import GroupSort, Mlp, Regressor
 from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime.arrays import Scalar, State, Tree, Value
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.schemes.base import BaseScheme
 from dbr_jax.stepping.problem import Problem

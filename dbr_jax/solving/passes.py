@@ -10,7 +10,6 @@ from dbr_jax.checking import status
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError, SolverError
-from dbr_jax.one_pass import Pass, Timings
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime import hosts
 from dbr_jax.runtime.progress import Progress
@@ -21,6 +20,7 @@ from dbr_jax.sizes.budget import Exhausted
 from dbr_jax.sizes.controller import Controller
 from dbr_jax.sizes.memory import check_memory
 from dbr_jax.sizes.plans import Effort
+from dbr_jax.solving.one_pass import Pass, Timings
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import format2
 from dbr_jax.storage.checkpoint import Checkpoint

@@ -6,15 +6,15 @@ import dataclasses
 import jax
 import numpy as np
 
-from dbr_jax.arrays import Jet
-from dbr_jax.backward import describe_step, untrained
 from dbr_jax.checking.sweeps import Sweeps
-from dbr_jax.levels import Levels
 from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime.arrays import Jet
 from dbr_jax.runtime.programs import rehearsing
 from dbr_jax.sampling.base_paths import Block
+from dbr_jax.schemes.backward import describe_step, untrained
 from dbr_jax.schemes.base import BaseScheme, Level
 from dbr_jax.schemes.dbr2 import Dbr2
+from dbr_jax.schemes.levels import Levels
 
 
 def warming_up(scheme: BaseScheme, plan: Plan) -> contextlib.AbstractContextManager[bool]:

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
-from dbr_jax.arrays import Array, Batch, Flag, Noise, Scalar, State, Value
+from dbr_jax.arguments import validation
 from dbr_jax.equation import TIME_ROUNDING
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
+from dbr_jax.runtime.arrays import Array, Batch, Flag, Noise, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax import validation
-from dbr_jax.arrays import Array
+from dbr_jax.arguments import validation
 from dbr_jax.dynamics.bind import allow_ruin, bind_process
 from dbr_jax.dynamics.exact import Geometric
 from dbr_jax.equation import (
@@ -19,6 +18,7 @@ from dbr_jax.equation import (
 from dbr_jax.errors import InputError
 from dbr_jax.parts import PARTS
 from dbr_jax.parts.infinite_horizon import first_guess
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.tracing.traced import Traced, trace
 

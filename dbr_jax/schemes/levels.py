@@ -5,8 +5,8 @@ import functools
 import jax
 import numpy as np
 
-from dbr_jax.arrays import Tree
 from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime.arrays import Tree
 from dbr_jax.schemes.base import BaseScheme, Level
 from dbr_jax.stepping.hessians import Stencil
 from dbr_jax.stepping.value_function import Blend, ValueFunction

@@ -9,29 +9,29 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dbr_jax.backward import backward
 from dbr_jax.checking import price, value
 from dbr_jax.checking.answer import Answer, FieldError
 from dbr_jax.checking.exercise_dates import ExerciseGrid
 from dbr_jax.checking.region import RegionCheck
 from dbr_jax.checking.sweeps import Sweeps
-from dbr_jax.levels import Levels
 from dbr_jax.planning.noiseless_optimum import Optima
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime import hosts
 from dbr_jax.runtime.progress import Progress
 from dbr_jax.sampling.base_paths import BasePaths, Guide
 from dbr_jax.schemes import scheme_class
+from dbr_jax.schemes.backward import backward
 from dbr_jax.schemes.base import BaseScheme, Report
 from dbr_jax.schemes.dbr2 import Dbr2
 from dbr_jax.schemes.diagnosis import Unstable, not_parabolic
+from dbr_jax.schemes.levels import Levels
 from dbr_jax.schemes.single_index import SingleIndex
 from dbr_jax.sizes.controller import Controller
+from dbr_jax.solving.warm_up import warming_up
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import format2
 from dbr_jax.storage.checkpoint import Checkpoint
 from dbr_jax.storage.record import Record
-from dbr_jax.warm_up import warming_up
 
 _LEAST_TO_THIN = 16  # Steps. A quarter of fewer would say nothing of the limit.
 _THINNED_ROUNDS = 2

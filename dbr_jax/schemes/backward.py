@@ -7,10 +7,10 @@ from typing import NamedTuple, Protocol
 import jax
 import numpy as np
 
-from dbr_jax.arrays import Tree
 from dbr_jax.planning.plan import Plan
 from dbr_jax.regression.training import Trainer
 from dbr_jax.runtime import hosts
+from dbr_jax.runtime.arrays import Tree
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.randomness import Stream, key_data
 from dbr_jax.sampling.base_paths import BasePaths, Block

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from dbr_jax.arrays import Array, Flag, Gradient, Scalar, State, Value, Z
-from dbr_jax.backward import stack
 from dbr_jax.equation import TIME_ROUNDING
-from dbr_jax.levels import Levels
 from dbr_jax.numerics.calculus import value_and_jacobian
 from dbr_jax.regression.smoothing import Smooth
+from dbr_jax.runtime.arrays import Array, Flag, Gradient, Scalar, State, Value, Z
 from dbr_jax.sampling.extent import Extent
+from dbr_jax.schemes.backward import stack
 from dbr_jax.schemes.base import BaseScheme, Level
+from dbr_jax.schemes.levels import Levels
 from dbr_jax.stepping.crossing import Choice, Instant
 
 _LEAST_ANCHOR = 1e-18  # The slope of a ratio divides by its square, which must not underflow.

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from dbr_jax import validation
-from dbr_jax.arrays import Batch
+from dbr_jax.arguments import validation
+from dbr_jax.arguments.validation import brief
 from dbr_jax.equation import TIME_ROUNDING
 from dbr_jax.errors import AccuracyWarning, InputError
-from dbr_jax.field import Field
+from dbr_jax.evaluation.field import Field
+from dbr_jax.runtime.arrays import Batch
 from dbr_jax.runtime.devices import LOCAL, at_once, fetch, full_precision
 from dbr_jax.runtime.lapack_batches import in_small_batches
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage.record import Record
 from dbr_jax.storage.solutions import levels_of
-from dbr_jax.validation import brief
 
 
 class Evaluator:

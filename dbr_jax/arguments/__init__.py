@@ -1,0 +1,1 @@
+"""Checks of what users pass: numbers, and the labels of pandas objects."""

@@ -1,0 +1,1 @@
+"""What users read from a solution: u at their points, and whole paths."""

@@ -1,0 +1,1 @@
+"""The passes of a solve: each a regression and its check."""
