@@ -12,7 +12,7 @@ import numpy as np
 
 from dbr_jax.arguments import validation
 from dbr_jax.config import Config
-from dbr_jax.equation import TIME_ROUNDING, Equation, horizon_of, is_stationary
+from dbr_jax.equation import TIME_ROUNDING, Equation, horizon_of
 from dbr_jax.errors import AccuracyWarning, InputError
 from dbr_jax.families.box import Box
 from dbr_jax.families.joint import Joint
@@ -87,7 +87,7 @@ class Family:
         if x.shape[-1:] != (dim,):
             raise InputError(f"`x` must have shape ({dim},) or (..., {dim}), found shape {x.shape}")
         joined, is_inside = self._joined(x, states), self._outside(params) is None
-        if self._joint.moves_horizon and not is_stationary(central):
+        if self._joint.moves_horizon:
             t = jnp.divide(*jnp.broadcast_arrays(jnp.asarray(t, float), self._speed(joined)))
             if not validation.is_traced(t) and t.max() > horizon_of(central) * (1 + TIME_ROUNDING):
                 raise InputError("`t` must not lie beyond the horizon of these `params`")

@@ -45,13 +45,11 @@ class Paths:
 def sample_paths(
     problem: Problem, plan: Plan, evaluator: Evaluator, times: Any, count: Any, seed: Any
 ) -> Paths:
-    is_stationary = problem.is_stationary
-    wanted = np.atleast_1d(
-        trajectories.checked_times("times", times, np.inf if is_stationary else plan.times[-1])
-    )
+    latest = problem.timeline.latest(plan.times[-1])
+    wanted = np.atleast_1d(trajectories.checked_times("times", times, latest))
     count = validation.whole_number("paths", count)
     seed = validation.whole_number("seed", seed, 0)
-    if is_stationary:
+    if latest > plan.times[-1]:
         plan = plan.lasting(max(plan.horizon, plan.times[-1], wanted.max()))
     is_exact = not (halves_steps(problem, plan.profile) or problem.traits.has_actions)
     fixed = plan.times[plan.exercise | (plan.dates > 0) | np.isin(plan.times, plan.times[[0, -1]])]

@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from dbr_jax.arguments import validation
-from dbr_jax.equation import is_stationary, starting_box, starting_point
+from dbr_jax.equation import starting_box, starting_point
 from dbr_jax.errors import InputError
 from dbr_jax.simulate import simulate
 from dbr_jax.solution import Solution
@@ -40,7 +40,9 @@ def slice_of(
         raise InputError(f"`axis` must be below the number of states, {equation.dim}, found {axis}")
     figure, axes = pyplot.subplots(figsize=(6.4, 4), layout="constrained")
     if times is None:
-        times = [0.0] if is_stationary(equation) else list(np.linspace(0, equation.horizon, 4))
+        times = np.unique(
+            solution._problem.timeline.clock(np.linspace(0, solution.times[-1], 4))
+        ).tolist()
     for t in times:
         x = _line(solution, t, axis)
         x = x[np.asarray(solution.in_region(t, x))]

@@ -18,6 +18,7 @@ from dbr_jax.runtime.lapack_batches import in_small_batches
 from dbr_jax.simulate import sample
 from dbr_jax.stepping.crossing import Instant
 from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.roles import Domain
 from dbr_jax.tracing.traced import Traced, trace
 
 
@@ -85,11 +86,11 @@ def residual(
     if is_american(equation):
         values = decided
     sizes = [_size(term) for term in terms.swapaxes(0, 1)]
-    if problem.is_stationary:  # A harmonic function's only term is zero, as a sum of larger ones.
-        sizes.append(_size(curvatures))
-    pde = _size(values) / max(*sizes, 1e-300)
     terminal = _size(at_end - g) / max(_size(g), _size(at_end), 1e-300)
-    terminal = 0.0 if problem.is_stationary else terminal
+    if not problem.timeline.has_terminal:
+        terminal = 0.0
+        sizes.append(_size(curvatures))  # A harmonic function's only term is a sum that cancels.
+    pde = _size(values) / max(*sizes, 1e-300)
     if not np.isfinite([pde, terminal, boundary]).all():
         raise InputError("`candidate`, its derivatives or the `driver` are not finite on the paths")
     result = Residual(max(pde, terminal, boundary))
@@ -121,11 +122,10 @@ def _as_system(u: Traced, t: Scalar, x: State) -> Value:
 @in_small_batches
 def _mismatches(problem: Problem, candidate: Traced, t: Batch, x: Batch) -> list[Tree]:
     def at(t: Scalar, x: State) -> list[Tree]:
-        found = (
+        return [
             part.mismatch(problem, lambda x: candidate(t, x).reshape(-1), t, x)
-            for part in problem.parts
-        )
-        return [each for each in found if each is not None]
+            for part in problem.parts_in(Domain)
+        ]
 
     return jax.vmap(at)(t, x)
 

@@ -21,8 +21,8 @@ import pytest
 
 import dbr_jax as dbr
 from dbr_jax.parts.bind import bind
-from dbr_jax.sizes.controller import Controller
-from dbr_jax.sizes.plans import Effort
+from dbr_jax.sizes.budget import Budget
+from dbr_jax.sizes.plans import Effort, Planner
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -43,15 +43,19 @@ def slow_but(cases, *quick):
     return [case if case in quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]
 
 
-def controller_for(equation, config=None):
-    problem = bind(equation).completed()
-    return Controller(equation, problem, config or dbr.Config(), time.perf_counter())
+def planner_for(equation, config=None):
+    return Planner.of(equation, bind(equation).completed(), config or dbr.Config())
+
+
+def allowance_for(planner, config=None):
+    return Budget.of(config or dbr.Config(), planner.probe.problem, time.perf_counter()).allowance
 
 
 def plan_for(equation, config=None, capacity=None):
     config = config or dbr.Config()
-    controller = controller_for(equation, config)
-    return controller.plan(controller.first() if capacity is None else Effort(config, capacity))
+    planner = planner_for(equation, config)
+    first = planner.first_effort(config, allowance_for(planner, config).total)
+    return planner.plan(first if capacity is None else Effort(config, capacity))
 
 
 def wave(rate=0.5, push=0.3, height=1.0, level=2.0, length=1.0, horizon=1.0):

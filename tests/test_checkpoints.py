@@ -12,12 +12,12 @@ import dbr_jax as dbr
 from dbr_jax.parts.bind import bind
 from dbr_jax.schemes.base import Report
 from dbr_jax.schemes.dbr import Dbr
-from dbr_jax.sizes.controller import Controller
+from dbr_jax.sizes.plans import Planner
 from dbr_jax.storage.checkpoint import Checkpoint
 
 
 def test_a_resumed_solve_keeps_its_plan(solved_wave, tmp_path, monkeypatch):
-    make_plan = Controller.plan
+    make_plan = Planner.plan
 
     def rounded_otherwise(*arguments):
         plan = make_plan(*arguments)
@@ -25,7 +25,7 @@ def test_a_resumed_solve_keeps_its_plan(solved_wave, tmp_path, monkeypatch):
 
     dbr.solve(wave(), small(checkpoint_dir=tmp_path))
     next(tmp_path.glob("*/step0.dbr")).unlink()
-    monkeypatch.setattr(Controller, "plan", rounded_otherwise)
+    monkeypatch.setattr(Planner, "plan", rounded_otherwise)
     resumed = dbr.solve(wave(), small(checkpoint_dir=tmp_path, time_limit=77))
     assert (resumed.y0, resumed.config.time_limit) == (solved_wave.y0, 77)
 

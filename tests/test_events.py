@@ -134,7 +134,7 @@ def test_a_file_belongs_to_its_events(tmp_path):
         (lambda: [dbr.Event(0.5, payment=5.0)], "`payment` must be a function of x"),
         (lambda: dbr.Event(0.5), "must be a list of Event"),
         (lambda: [dbr.Event(0.5, lambda x: jnp.ones(3))], r"move` must return shape \(1,\)"),
-        (lambda: [dbr.Event(0.5, None, lambda x: jnp.ones(3))], r"payment` must return shape \(\)"),
+        (lambda: [dbr.Event(0.5, None, lambda x: jnp.ones(3))], r"payment` must return a scalar"),
     ],
 )
 def test_a_bad_event_is_named(events, message):

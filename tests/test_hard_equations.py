@@ -7,17 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import controller_for, plan_for, small, wave, wave_solution, wave_y0
+from conftest import plan_for, planner_for, small, wave, wave_solution, wave_y0
 from scipy import integrate, linalg, stats
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.checking import annealing
-from dbr_jax.checking.answer import Answer, FieldError
+from dbr_jax.checking import annealing, value
+from dbr_jax.checking.answer import FieldError
 from dbr_jax.parts.bind import bind
 from dbr_jax.schemes.dbr2 import Dbr2
 from dbr_jax.schemes.diagnosis import Unstable
-from dbr_jax.sizes.controller import Controller
 
 
 def steered_to(target, steepness=50.0):
@@ -74,7 +73,7 @@ def test_the_best_path_is_discounted_and_guides_an_equation_with_jumps():
         driver=lambda t, x, y, z: -3 * y - z @ z / 2 * jnp.exp(3 * (1 - t)),
         jumps=dbr.Jumps(0.1, lambda key, t, x: x + 0.01),
     )
-    optima = controller_for(equation).optima
+    optima = planner_for(equation).optima
     assert optima.value[0, 0] == pytest.approx(np.exp(-3) * exact, rel=3e-3)
     assert optima.gradient[0, 0, 0] == pytest.approx(-np.exp(-3) * 12 * 50 / 51, rel=0.01)
     assert optima.hessian[0, 0, 0, 0] == pytest.approx(np.exp(-3) * 50 / 51, rel=0.03)
@@ -190,13 +189,14 @@ def test_a_controlled_queue_needs_only_part_of_its_lifetime():
 def test_the_best_value_outlives_a_pass_whose_model_is_dropped(monkeypatch):
     answers = []
 
-    def improved(controller, plan, answer):
+    def conclude(*given, original=value.conclude):
+        answer = original(*given)
         poor = FieldError(0.5, 0.5, {"time_step": 0.5, "approximation": 0.0, "estimation": 0.0})
         changes = {"sampling": answer.sampling + 0.01} if answers else {"field": poor}
         answers.append(dataclasses.replace(answer, **changes))
         return answers[-1]
 
-    monkeypatch.setattr(Controller, "improved", improved)
+    monkeypatch.setattr(value, "conclude", conclude)
     solution = dbr.solve(wave(), small(field_tolerance=0.1))
     assert solution.field_error["grad"] == answers[1].field.grad
     assert (solution.y0, solution.error) == (answers[0].value, answers[0].error)
@@ -245,7 +245,5 @@ def test_a_move_along_a_turned_reflecting_face_stays_inside():
 
 def test_annealing_finds_the_mass_of_a_funnel():
     equation = problems.funnel(dim=3).equation
-    plan, nothing = plan_for(equation), np.zeros(1)
-    start = Answer(nothing + 1, nothing, nothing, nothing + 1, nothing, None)
-    found, _ = annealing.solve(bind(equation), plan, start, budget=1e9)
+    found, _ = annealing.solve(bind(equation), plan_for(equation), budget=1e9)
     assert abs(found.value[0]) <= found.error < 0.2

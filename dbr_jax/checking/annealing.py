@@ -5,18 +5,18 @@ noise of the whole horizon. Particles pass through the laws φ exp(−βV) from 
 Hamiltonian Monte Carlo, and the product of their mean weights is that mean.
 """
 
-import dataclasses
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from dbr_jax.checking import particles
-from dbr_jax.checking.answer import Answer
+from dbr_jax.checking.combination import ValueEstimate
 from dbr_jax.numerics.calculus import finite_or_zero
 from dbr_jax.numerics.estimates import standard_error, student_factor
+from dbr_jax.numerics.sweep import Selection, log_means, sweep
 from dbr_jax.planning.plan import GROUPS, Plan
 from dbr_jax.planning.work import work
 from dbr_jax.runtime.arrays import Array, Batch, Noise, Scalar
@@ -26,6 +26,7 @@ from dbr_jax.runtime.randomness import Stream, key_data
 from dbr_jax.stepping.feynman_kac import LinearDriver
 from dbr_jax.stepping.problem import Problem
 
+METHOD = "annealing"
 _PARTICLES = 128  # In each group.
 _LEAPFROGS = 12
 _STAGES = (200, 6000)
@@ -35,9 +36,7 @@ _STEP_RANGE = 10  # Each move draws its step within this factor of the usual one
 _ACCEPTANCE = 0.55
 
 
-def solve(
-    problem: Problem, plan: Plan, answer: Answer, budget: float
-) -> tuple[Answer | None, float]:
+def solve(problem: Problem, plan: Plan, budget: float) -> tuple[ValueEstimate | None, float]:
     """Also returns its work."""
     per_stage = GROUPS * _PARTICLES * _LEAPFROGS * work(problem, None, 0)
     stages = min(int(budget / per_stage / (1 + _SHORT_RUN)), _STAGES[1])
@@ -51,16 +50,16 @@ def solve(
     rough, mean = (special.logsumexp(each) - np.log(GROUPS) for each in (short, logarithms))
     noise = student_factor(GROUPS) * standard_error(np.exp(logarithms - mean))
     value = np.array([-mean / aversion])
-    found = dataclasses.replace(
-        answer,
-        value=value,
-        correction=answer.correction + value - answer.value,
+    found = ValueEstimate(
+        METHOD,
+        value,
         # Where one group holds all of the mean, their spread in the logarithm still shows it.
         sampling=np.array([max(noise, mean - logarithms.mean())]) / abs(aversion),
         regression=abs((mean - rough) / aversion) + plan.profile.rounding + 0 * value,
         time_step=0 * value,
+        errs_towards=int(np.sign(aversion)),  # A mode that is missed makes the mean too small.
     )
-    return found if found.is_finite else None, (1 + _SHORT_RUN) * stages * per_stage
+    return found, (1 + _SHORT_RUN) * stages * per_stage
 
 
 def _anneal(
@@ -68,23 +67,23 @@ def _anneal(
 ) -> np.ndarray:
     """The logarithm of each group's estimate."""
     shape, dtype = (GROUPS, _PARTICLES, problem.noises), problem.x0.dtype
-    move = functools.partial(_move, *LOCAL.put((problem, aversion)))
+    hamiltonian_move = functools.partial(_move, *LOCAL.put((problem, aversion)))
     powers = np.append(0, special.expit(np.linspace(-_LOGITS, _LOGITS, stages)))
     powers[-1] = 1
-    w, weights, step = random.standard_normal(shape, dtype), np.zeros(shape[:2]), 0.3
-    groups = np.arange(GROUPS)[:, None]
-    for power, rise in zip(powers[:-1], np.diff(powers), strict=True):
+    w, step = random.standard_normal(shape, dtype), 0.3
+
+    def move(stage: tuple[float, float], selection: Selection) -> np.ndarray:
+        nonlocal w, step
+        (power, next_power), w = stage, selection.of(w)
         sample = w[:, ::8]
         spread = np.abs(sample - sample.mean(axis=(0, 1))).mean(axis=(0, 1))
         steps = step * _STEP_RANGE ** random.uniform(-1, 1, (*shape[:2], 1)) * spread
         drawn = (random.standard_normal(shape, dtype), np.log(random.random(shape[:2])))
-        w, potential, is_taken = fetch(move(*LOCAL.put((power, w, steps, *drawn))))
+        w, potential, is_taken = fetch(hamiltonian_move(*LOCAL.put((power, w, steps, *drawn))))
         step *= np.exp(0.3 * (is_taken.mean() - _ACCEPTANCE))
-        weights -= rise * potential.astype(float)
-        sizes = np.exp(weights - weights.max(axis=1, keepdims=True))
-        ancestors, factors = particles.resample(random, sizes, 0 * sizes, 0.0)
-        w, weights = w[groups, ancestors], weights[groups, ancestors] + np.log(factors)
-    return special.logsumexp(weights, axis=1) - np.log(_PARTICLES)
+        return selection.log_weights - (next_power - power) * potential.astype(float)
+
+    return log_means(sweep(random, np.zeros(shape[:2]), itertools.pairwise(powers), move))
 
 
 @program

@@ -71,6 +71,7 @@ class Answer:
     field: FieldError | None = None  # Files of format 1 have none.
     tilt: np.ndarray | None = None  # (m,): a drift of the noise that leads to a rare payoff.
     region: RegionError | None = None
+    is_contradicted: bool = False  # By another estimate. Files hold it only as their status.
 
     @property
     def parts(self) -> dict[str, float]:
@@ -96,19 +97,3 @@ class Answer:
         """What an error is large or small beside, also where u(0, x0) happens to be zero."""
         share = _IF_ONE_SIGNED if plan.profile.has_one_sign else _SPREAD_AS_SIZE
         return max(np.abs(self.value).max(), share * plan.profile.spread, 1e-30)
-
-    def with_value_of(self, other: "Answer") -> "Answer":
-        """For the same model, with another estimate of u(0, x0) and its bound."""
-        correction = self.correction + other.value - self.value
-        return dataclasses.replace(other, correction=correction, field=self.field)
-
-    def within(self, limits: tuple[float, float]) -> "Answer":
-        """Moves the value into the range that the comparison principle allows."""
-        shift = np.clip(self.value, *limits) - self.value
-        # Having strayed by more than its bound, it says no more than that it is far off.
-        return dataclasses.replace(
-            self,
-            value=self.value + shift,
-            correction=self.correction + shift,
-            regression=self.regression + np.abs(shift) * (np.abs(shift) > self.error),
-        )

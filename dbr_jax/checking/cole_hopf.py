@@ -4,7 +4,6 @@ Sequential Monte Carlo takes that mean, with the learned u as its twisting funct
 Deligiannidis and Doucet 2020). The model and the grid then add noise, and no bias.
 """
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -15,9 +14,11 @@ from scipy import special
 
 from dbr_jax.checking import particles
 from dbr_jax.checking.answer import Answer
+from dbr_jax.checking.combination import ValueEstimate
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.numerics.calculus import over_points
 from dbr_jax.numerics.estimates import standard_error, student_factor
+from dbr_jax.numerics.sweep import Selection, log_means, sweep
 from dbr_jax.planning.plan import GROUPS, Plan
 from dbr_jax.planning.work import of_check_step
 from dbr_jax.runtime.arrays import Batch, Gradient, Noise, Scalar, State
@@ -28,6 +29,7 @@ from dbr_jax.stepping.feynman_kac import LinearDriver
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import TRUE_LAW, Increment, transition
 
+METHOD = "Cole–Hopf"
 _WORTH_TRYING, _GOAL = 0.05, 0.015  # Errors of λu, and so relative errors of the mean.
 _STEP_VARIANCE = 0.02  # Of the logarithm of the weights. More would soon leave few ancestors.
 _MOST_SPLIT = 8  # Into so many steps, of each of the solver's.
@@ -48,17 +50,16 @@ def _allowed_error(plan: Plan) -> float:
     return min(_WORTH_TRYING, abs(plan.profile.aversion) * (plan.config.tolerance or np.inf))
 
 
-def improved(
+def solve(
     sweeps: Sweeps,
     answer: Answer,
     may_spend: Callable[[float], bool],
     on_work: Callable[[float], object],
-) -> Answer:
-    """`answer`, or a better one. All processes run it together."""
+) -> ValueEstimate:
+    """`answer` is that of the check. All processes run it together."""
     aversion, times = sweeps.plan.profile.aversion, sweeps.plan.times
     wanted = _allowed_error(sweeps.plan)
-    if not (answer.field and is_worth_trying(sweeps.plan, answer)):
-        return answer
+    assert answer.field is not None
     step_work = of_check_step(sweeps.plan.work, 3 * GROUPS * sweeps.points) / 2
     variance = _sweep(sweeps, times, 0, lambda: on_work(step_work))[1]
     split = math.ceil(np.clip(np.nan_to_num(variance / _STEP_VARIANCE) ** 0.5, 1, _MOST_SPLIT))
@@ -78,21 +79,16 @@ def improved(
     value = np.array([-mean / aversion])
     # Particles miss a mode that the model misses. The gain over the check is its sign.
     missed = min(2 * answer.field.grad, 1) * np.abs(value - answer.value)
-    found = dataclasses.replace(
-        answer,
-        value=value,
-        correction=answer.correction + value - answer.value,
+    return ValueEstimate(
+        METHOD,
+        value,
         sampling=np.array([noise / (1 - min(noise, 0.9)) / abs(aversion)]),
         regression=missed
         + sweeps.plan.profile.rounding
         + 4 * np.finfo(np.float32).eps * abs(value),
         time_step=0 * value,
+        errs_towards=int(np.sign(aversion)),  # A mode that is missed makes the mean too small.
     )
-    # Both err towards a worse policy's value, so one that is clearly better is nearer.
-    is_better = np.sign(aversion) * (answer.value - value).item() > max(
-        answer.error / 2, found.sampling[0]
-    )
-    return found if found.is_finite and (found.error < answer.error or is_better) else answer
 
 
 def _sweep(
@@ -103,23 +99,25 @@ def _sweep(
     random = Random(layout, sweeps.plan.config.seed, Stream.PLAIN, round_)
     x = sweeps.start.x
     shape = x.shape[:2]
-    groups = np.arange(GROUPS)[:, None]
     problem = sweeps.problem.without_payoffs
     u = levels.leaving(0.0).expand(x)
     twist = -aversion * fetch(u.value)[..., 0].astype(float)
-    weights, variances = twist, []
-    for start, end in itertools.pairwise(times):
-        top = np.maximum(weights.max(axis=1, keepdims=True), -1e300)
-        ancestors, factors = particles.resample(random.host, np.exp(weights - top), 0 * twist, 0.0)
-        given = (x, u.gradient, ancestors, random.normals(*shape, problem.noises))
+    variances = []
+
+    def move(step: tuple[float, float], selection: Selection) -> np.ndarray:
+        nonlocal x, u, twist
+        start, end = step
+        given = (x, u.gradient, selection.ancestors, random.normals(*shape, problem.noises))
         x, ratio = _move(layout, problem, *layout.put((start, end - start, aversion)), *given)
-        u, last = levels.arriving(end).expand(x), twist[groups, ancestors]
+        u, last = levels.arriving(end).expand(x), selection.of(twist)
         twist = -aversion * fetch(u.value)[..., 0].astype(float)
         change = np.nan_to_num(twist - last + fetch(ratio), nan=-1e30)
-        weights = weights[groups, ancestors] + np.log(factors) + change
         variances.append(np.subtract(*np.quantile(change, [0.84, 0.16])) ** 2 / 4)
         on_step()
-    return special.logsumexp(weights, axis=1) - math.log(shape[1]), float(np.mean(variances))
+        return selection.log_weights + change
+
+    log_weights = sweep(random.host, twist, itertools.pairwise(times), move)
+    return log_means(log_weights), float(np.mean(variances))
 
 
 @program_with_static("layout")

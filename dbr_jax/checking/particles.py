@@ -25,8 +25,6 @@ from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import WEIGHTED
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
-_UNEVEN = 1.3  # The number of particles over their effective number, from which they are resampled.
-_LEAST_INTEREST = 0.5  # Of a particle where u is flat, beside one more where it is steep.
 
 
 class Move(NamedTuple):
@@ -132,24 +130,3 @@ def lattice(random: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
     """
     shares = (np.arange(shape[1]) * _GOLDEN_RATIO + random.random((shape[0], 1))) % 1
     return special.ndtri(shares.clip(1e-7, 1 - 1e-7))
-
-
-def resample(
-    random: np.random.Generator, sizes: np.ndarray, steepness: np.ndarray, lead_share: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Systematic resampling, since Γ can vary by many orders of magnitude.
-
-    Returns each particle's ancestor, and the factor on its weight.
-    """
-    count = sizes.shape[1]
-    # Along one direction, residuals arise where u is steep, so particles there are worth more.
-    interest = _LEAST_INTEREST + lead_share * steepness / (steepness.mean(1, keepdims=True) + 1e-30)
-    shares = interest * sizes.astype(float) + 1e-30
-    shares /= shares.sum(axis=1, keepdims=True)
-    ancestors = np.tile(np.arange(count), (len(sizes), 1))
-    factors = np.ones(sizes.shape)
-    for group in np.flatnonzero(count * np.sum(shares**2, axis=1) > _UNEVEN):
-        marks = (np.arange(count) + random.random()) / count
-        ancestors[group] = np.searchsorted(np.cumsum(shares[group]), marks).clip(max=count - 1)
-        factors[group] = 1 / (count * shares[group, ancestors[group]])
-    return ancestors, factors

@@ -24,7 +24,11 @@ Draws = tuple[Array, Array | None]
 def is_linear(problem: Problem, plan: Plan) -> bool:
     """Whether u(0, x0) is the mean of something that paths collect without knowing u."""
     profile = plan.profile
-    return profile.linear and not (profile.chooses or problem.traits.stops or problem.is_stationary)
+    return (
+        problem.timeline.has_terminal
+        and profile.linear
+        and not (profile.chooses or problem.traits.stops)
+    )
 
 
 class Payoffs:

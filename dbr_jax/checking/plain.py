@@ -1,17 +1,17 @@
 """Plain Monte Carlo for a linear equation."""
 
-import dataclasses
-
 import numpy as np
 
 from dbr_jax.checking import payoffs, status
 from dbr_jax.checking.answer import Answer
+from dbr_jax.checking.combination import ValueEstimate
 from dbr_jax.numerics.estimates import FIRST_ORDER, beyond_noise, standard_error, student_factor
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.devices import LOCAL
 from dbr_jax.runtime.randomness import Random, Stream
 from dbr_jax.stepping.problem import Problem
 
+METHOD = "plain Monte Carlo"
 _BATCH_NUMBERS = 2**15  # States in one batch of paths, which then stay in the cache.
 _PAIRS = (128, 4096)
 _LEAST_BATCHES = 32  # With fewer, the noise of their spread is much of the bound.
@@ -28,7 +28,7 @@ def applies(problem: Problem, plan: Plan) -> bool:
 
 def solve(
     problem: Problem, plan: Plan, answer: Answer, budget: float
-) -> tuple[Answer | None, float]:
+) -> tuple[ValueEstimate | None, float]:
     """Runs only if it may beat `answer`. Also returns its work."""
     is_met = answer.error <= (plan.config.tolerance or 0)
     if (
@@ -54,20 +54,18 @@ def solve(
         return collect((random.normals(*shape), None) for _ in range(collect.steps)).mean(axis=1)
 
     means = [batch() for _ in range(max(int(paths / pairs / 2), _LEAST_BATCHES))]
-    plain = conclude(np.array(means, float), plan, answer)
-    return plain if plain.is_finite else None, paths * per_path
+    return conclude(np.array(means, float), plan), paths * per_path
 
 
-def conclude(means: np.ndarray, plan: Plan, checked: Answer) -> Answer:
+def conclude(means: np.ndarray, plan: Plan) -> ValueEstimate:
     """From the means of each batch, on the plan's grid and on one twice as fine."""
     fine, fall = means[:, -1], means[:, -1] - means[:, 0]
     error, noise = standard_error(fine), standard_error(fall)
     value, fall = fine.mean(axis=0), fall.mean(axis=0)
     signal = FIRST_ORDER.share * np.sign(fall) * beyond_noise(fall, noise)
-    return dataclasses.replace(
-        checked,
+    return ValueEstimate(
+        METHOD,
         value=value + signal,
-        correction=checked.correction + value + signal - checked.value,
         sampling=student_factor(len(means)) * np.hypot(error, noise * (signal != 0)),
         regression=plan.profile.unseen
         + plan.profile.rounding

@@ -18,11 +18,14 @@ from scipy import optimize, special
 
 from dbr_jax.checking import payoffs, plain
 from dbr_jax.checking.answer import Answer
+from dbr_jax.checking.combination import ValueEstimate
 from dbr_jax.numerics.mixtures import Mixture, fit_mixture
+from dbr_jax.numerics.sweep import ALWAYS, NEVER, Selection, sweep
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.randomness import Stream, key_data
 from dbr_jax.stepping.problem import Problem
 
+METHOD = "rare paths"
 RARE = 0.1  # A `Profile.share_of_paths` below this makes plain paths wasteful.
 _UNSEEN = 3e-3  # So does a far tail with this share of the answer.
 _GOAL = 8e-3  # A relative error.
@@ -59,17 +62,20 @@ class _Particles(NamedTuple):
         return np.log(self.sizes) - np.sum(self.coordinates**2, axis=1) / 2
 
 
+def is_rare(plan: Plan, value: np.ndarray) -> bool:
+    profile = plan.profile
+    return bool(profile.share_of_paths < RARE or profile.unseen > _UNSEEN * np.abs(value).max())
+
+
 def applies(problem: Problem, plan: Plan, answer: Answer) -> bool:
-    size, profile = np.abs(answer.value).max(), plan.profile
-    is_rare = profile.share_of_paths < RARE or profile.unseen > _UNSEEN * size
+    size = np.abs(answer.value).max()
     is_small = 2 * len(plan.times) * problem.noises * _PARTICLES[0] < _MOST_NUMBERS
     is_poor = answer.error >= min(_GOAL * size, plan.config.tolerance or np.inf)
-    return bool(payoffs.is_linear(problem, plan) and is_rare and is_small and is_poor)
+    is_wanted = is_rare(plan, answer.value) and is_poor
+    return bool(payoffs.is_linear(problem, plan) and is_small and is_wanted)
 
 
-def solve(
-    problem: Problem, plan: Plan, answer: Answer, spend: Callable[[float], bool]
-) -> Answer | None:
+def solve(problem: Problem, plan: Plan, spend: Callable[[float], bool]) -> ValueEstimate | None:
     """`None` if no path finds anything. `spend` takes work, and says whether more may follow."""
     sampler = _Sampler(problem, plan, spend)
     if (start := sampler.search()) is None:
@@ -83,12 +89,13 @@ def solve(
     for rounds in range(1, _ROUNDS[1] + 1):
         means.append(sampler.anneal(proposal, sampler.draw(proposal))[0])
         if rounds >= _ROUNDS[0]:
-            found = plain.conclude(np.array(means), plan, answer)
+            found = plain.conclude(np.array(means), plan)
             goal = min(_GOAL * np.abs(found.value).max(), (plan.config.tolerance or np.inf) / 2)
-            if found.parts["sampling"] < goal or not sampler.may_go_on:
+            if found.sampling.max() < goal or not sampler.may_go_on:
                 break
     return dataclasses.replace(
         found,
+        method=METHOD,
         regression=_MISSED_MODES * np.abs(found.value),
         tilt=sampler.mean_drift(proposal),
     )
@@ -151,36 +158,41 @@ class _Sampler:
         def log_ratio(particles: _Particles) -> np.ndarray:
             return particles.log_target - proposal.log_density(particles.coordinates)
 
-        power = 0.0
-        log_mean = 0.0
-        step = 0.7
-        mean = np.zeros(particles.payoffs.shape[1:])
-        for stage in range(_MOST_STAGES if particles.sizes.any() else 0):
+        power, step, mean = 0.0, 0.7, np.zeros(particles.payoffs.shape[1:])
+
+        def log_target(particles: _Particles) -> np.ndarray:
+            return proposal.log_density(particles.coordinates) + power * log_ratio(particles)
+
+        def stages() -> Iterator[int]:
+            """The last only mixes, for a caller who wants the particles."""
+            yield from itertools.takewhile(lambda _: power < 1, range(_MOST_STAGES))
+            if adapts:
+                yield _MOST_STAGES
+
+        def move(stage: int, selection: Selection) -> np.ndarray:
+            nonlocal particles, power, step, mean
+            if stage:
+                rows, reference = selection.ancestors[0], proposal
+                particles = _Particles(*(array[rows] for array in particles))
+                if adapts and len(np.unique(rows)) > 4 * min(self._size, _COORDINATES):
+                    given = (particles.coordinates, log_target(particles))
+                    reference = fit_mixture(self._random, *given)
+                particles, step = self._mixed(particles, log_target, reference, step, adapts)
+            if power == 1:
+                return selection.log_weights
             ratios, left = log_ratio(particles), 1 - power
             rise = left if stage == _MOST_STAGES - 1 else _next_rise(ratios, left)
-            weights = special.softmax(rise * ratios)
-            log_mean += special.logsumexp(rise * ratios) - np.log(self._count)
-            if rise == left:
-                shares = np.nan_to_num(
-                    particles.payoffs / particles.sizes[:, None, None], posinf=0, neginf=0
-                )
-                mean = np.exp(log_mean) * np.tensordot(weights, shares, 1)
-                if not adapts:
-                    break
-            power += rise
-            marks = (np.arange(self._count) + self._random.random()) / self._count
-            rows = np.searchsorted(np.cumsum(weights), marks).clip(max=np.flatnonzero(weights)[-1])
-            particles = _Particles(*(array[rows] for array in particles))
+            log_weights = selection.log_weights + rise * ratios
+            power = 1.0 if rise == left else power + rise
+            if power == 1:
+                shares = particles.payoffs / particles.sizes[:, None, None]
+                shares = np.nan_to_num(shares, posinf=0, neginf=0)
+                mean = np.tensordot(np.exp(log_weights[0]), shares, 1) / self._count
+            return log_weights
 
-            def log_target(particles: _Particles, power: float = power) -> np.ndarray:
-                return proposal.log_density(particles.coordinates) + power * log_ratio(particles)
-
-            reference = proposal
-            if adapts and len(np.unique(rows)) > 4 * min(self._size, _COORDINATES):
-                reference = fit_mixture(self._random, particles.coordinates, log_target(particles))
-            particles, step = self._mixed(particles, log_target, reference, step, adapts)
-            if rise == left:
-                break
+        if particles.sizes.any():
+            start = np.zeros((1, self._count))
+            sweep(self._random, start, stages(), move, lambda stage: ALWAYS if stage else NEVER)
         return mean, particles
 
     def _mixed(

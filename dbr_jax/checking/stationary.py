@@ -7,12 +7,15 @@ import numpy as np
 
 from dbr_jax.checking.accumulators import SweepMeans
 from dbr_jax.numerics.estimates import beyond_noise, standard_error
+from dbr_jax.stepping.problem import Problem
 
 _SLOWEST_DECAY = 0.99  # Over the stretch that is continued.
 
 
-def with_tail(means: SweepMeans, times: np.ndarray) -> SweepMeans:
+def with_tail(problem: Problem, means: SweepMeans, times: np.ndarray) -> SweepMeans:
     """Continues the second half of the sweep. The last quarter alone should give the same."""
+    if problem.timeline.has_terminal or problem.traits.decides:
+        return means
 
     def continued(share: float) -> np.ndarray:
         first = min(int(np.searchsorted(times, (1 - share) * times[-1])), len(times) - 2)
@@ -22,6 +25,16 @@ def with_tail(means: SweepMeans, times: np.ndarray) -> SweepMeans:
 
     tail = continued(1 / 2)
     return means._replace(lower=means.lower + tail, tail_change=continued(1 / 4) - tail)
+
+
+def errors(
+    problem: Problem, means: SweepMeans, value: np.ndarray, learned: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the continued tail; and with decisions, which have none, of the paths that outlive it."""
+    if problem.timeline.has_terminal or not problem.traits.decides:
+        return tail_error(means), 0 * value
+    left = min(means.weights[:, -1].mean(), _SLOWEST_DECAY)  # They meet the same error again.
+    return 0 * value, left / (1 - left) * (np.abs(value - learned) + left * np.abs(value))
 
 
 def tail_error(means: SweepMeans) -> np.ndarray:

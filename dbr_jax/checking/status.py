@@ -104,6 +104,12 @@ def status(config: Config, plan: Plan, answer: Answer | None, is_cut_short: bool
     elif answer.field.grad > (config.field_tolerance or np.inf):
         status = "tolerance_not_met"
         message = f"the gradient's error {answer.field.grad:.3g} is above the `field_tolerance`"
+    elif answer.is_contradicted:
+        status = "unreliable"
+        message = (
+            "two estimates of `y0` contradict each other, so the error bound was widened to "
+            f"{answer.error:.3g} to cover both. Raise the sizes, or set a `tolerance`"
+        )
     elif reason := about_the_bound(plan, answer):
         status, message = "unreliable", f"{reason}. Raise the sizes, or set a `tolerance`"
     elif is_cut_short and answer.error > _LOOSE * answer.size(plan):

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from dbr_jax.checking.exercise_dates import ExerciseGrid
 from dbr_jax.checking.induction import Decided, ToCome, induct
 from dbr_jax.checking.particles import Draws, Move, Seen
 from dbr_jax.checking.residuals import residuals
+from dbr_jax.numerics.sweep import NEVER, Resampling, Selection, sweep
 from dbr_jax.planning.plan import GROUPS, halves_steps
 from dbr_jax.runtime.arrays import Jet
 from dbr_jax.runtime.devices import fetch
@@ -27,6 +29,7 @@ from dbr_jax.stepping.transition import cross_paths
 _MOST_MOVES = 4  # Of the paths in one step, so that each is a quarter of the equation's time.
 _LEAST_POINTS = 8
 _COARSE_EVERY = 3  # Rounds. That sweep counts a quarter as much in the extrapolation.
+_LEAST_INTEREST = 0.5  # Of a particle where u is flat, beside one more where it is steep.
 
 
 class Sweeps:
@@ -117,10 +120,9 @@ class Sweeps:
         on_step: Callable[[], object],
         *errors: np.ndarray,
     ) -> SweepMeans:
-        sweep, to_come = self.particles(times, place, on_step, *errors)
-        means, scheme = sweep.sums.means(sweep.learned, to_come), self.levels.scheme
-        if self.problem.is_stationary and not self.problem.traits.decides:
-            means = stationary.with_tail(means, times)
+        found, to_come = self.particles(times, place, on_step, *errors)
+        means, scheme = found.sums.means(found.learned, to_come), self.levels.scheme
+        means = stationary.with_tail(self.problem, means, times)
         if scheme.is_general:
             return means
         own = fetch(scheme.after(self.levels[0]).value(self.start.x))
@@ -132,17 +134,38 @@ class Sweeps:
         place: tuple[int, int],
         on_step: Callable[[], object],
         *errors: np.ndarray,
-    ) -> tuple["_Sweep", ToCome]:
+    ) -> tuple["_Particles", ToCome]:
         """One sweep, and what each of its particles has collected."""
         random = Random(self.layout, self.plan.config.seed, Stream.CHECK, *place)
-        sweep = _Sweep(self, random, self.layout.put(Jet(*errors)))
+        found = _Particles(self, random, self.layout.put(Jet(*errors)))
+        start, schedule = np.zeros((GROUPS, self.points)), self._schedule(times, on_step)
+        sweep(random.host, start, schedule, found.move, found.resampling)
+        return found, induct(self.layout, self.problem, found.sums.collected, found.sums.decided)
+
+    def _schedule(self, times: np.ndarray, on_step: Callable[[], object]) -> Iterator["_Stage"]:
+        rate = self.plan.profile.remainder_rate if self.halves_steps else 0.0
         for start, end in itertools.pairwise(times):
-            sweep.step(start, end)
+            h = end - start
+            moves = min(max(math.ceil(_MOST_MOVES * rate * h), 1), _MOST_MOVES)
+            for index in range(moves):
+                yield _Stage(start + index * h / moves, h / moves, start, end)
             on_step()
-        return sweep, induct(self.layout, self.problem, sweep.sums.collected, sweep.sums.decided)
 
 
-class _Sweep:
+class _Stage(NamedTuple):
+    """One move, from t to t + h, within the step from `start` to `end`."""
+
+    t: float
+    h: float
+    start: float
+    end: float
+
+    @property
+    def starts_step(self) -> bool:
+        return self.t == self.start
+
+
+class _Particles:
     def __init__(self, sweeps: Sweeps, random: Random, errors: Jet) -> None:
         self._sweeps, self._random, self._errors = sweeps, random, errors
         self._paths, self._shape = sweeps.start, (GROUPS, sweeps.points)
@@ -153,15 +176,30 @@ class _Sweep:
         )
         self.learned = np.zeros(0)
 
-    def step(self, start: float, end: float) -> None:
+    def resampling(self, stage: _Stage) -> Resampling:
+        """Particles are sorted along the leading direction, which also serves their lattice."""
+        problem, seen = self._sweeps.problem, self._seen
+        if seen is None or self._sweeps.keeps_places:
+            return NEVER
+        is_uneven = problem.is_driven or problem.dynamics.is_skewed or problem.traits.ends_paths
+        if not (stage.starts_step and is_uneven):
+            return NEVER._replace(order=seen.position)
+        # Along one direction, residuals arise where u is steep, so particles there are worth more.
+        steepness = np.sqrt(seen.squared_z.sum(axis=2))
+        steepness /= steepness.mean(axis=1, keepdims=True) + 1e-30
+        interest = _LEAST_INTEREST + float(self._sweeps.plan.cloud.lead_share) * steepness
+        return Resampling(order=seen.position, interest=interest)
+
+    def move(self, stage: _Stage, selection: Selection) -> np.ndarray:
+        """The weights are the matrices Γ, which stay on the device. This returns their sizes."""
+        step_start, seen = self._advance(stage, selection)
+        if stage.starts_step:
+            self._add_residuals(stage.start, stage.end, step_start, seen)
+        return np.log(seen.size.astype(float))
+
+    def _add_residuals(self, start: float, end: float, step_start: StepStart, seen: Seen) -> None:
         sweeps, h, middle = self._sweeps, end - start, (start + end) / 2
         plan, levels, check = sweeps.plan, sweeps.levels, sweeps.plan.check
-        moves = (
-            math.ceil(_MOST_MOVES * plan.profile.remainder_rate * h) if sweeps.halves_steps else 1
-        )
-        moves = min(max(moves, 1), _MOST_MOVES)
-        step_start, seen = self._move(start, h / moves, h, middle, starts_step=True)
-
         theta = 0.0 if plan.implicit_start and end == plan.times[-1] else 0.5
         is_exact = not sweeps.halves_steps
         expectation = Expectation(
@@ -179,16 +217,13 @@ class _Sweep:
         is_rough = bool(is_within and plan.dates[last] and plan.profile.events_discontinuous)
         found = residuals(expectation, *ends, step_start, check.sets, theta)
         self.sums.add_residuals(seen, *found, middle, is_rough)
-        for index in range(1, moves):
-            self._move(start + index * h / moves, h / moves, h, middle, starts_step=False)
 
-    def _move(
-        self, t: float, h: float, step_h: float, middle: float, starts_step: bool
-    ) -> tuple[StepStart, Seen]:
-        sweeps, paths = self._sweeps, self._paths
+    def _advance(self, stage: _Stage, selection: Selection) -> tuple[StepStart, Seen]:
+        sweeps, paths, t, h = self._sweeps, self._paths, stage.t, stage.h
+        step_h, middle = stage.end - stage.start, (stage.start + stage.end) / 2
         problem, plan, layout = sweeps.problem, sweeps.plan, sweeps.layout
         index = int(np.searchsorted(plan.times, t))
-        is_on_grid = starts_step and index > 0 and plan.times[index] == t
+        is_on_grid = stage.starts_step and index > 0 and plan.times[index] == t
         date = plan.dates[index] * is_on_grid
         may_stop = bool(plan.exercise[index] and is_on_grid)
         instant = layout.put(Instant(t, date, may_stop, floor=plan.floor))
@@ -204,7 +239,7 @@ class _Sweep:
         here, stencil = sweeps.levels.guide(t, step_h)
         u = here.expand(paths.x)
         hessian = problem.generator.hessian(problem, here, stencil, paths.x)
-        draws = self._draw(starts_step)
+        draws = self._draw(selection)
         move = layout.put(Move(t, h, self._last_h, step_h, decides, self._errors))
         self._paths, start, seen = particles.advance(
             layout, problem.without_payoffs, sweeps.cloud, move, paths, u, hessian, is_lost, draws
@@ -219,31 +254,18 @@ class _Sweep:
         self.sums.add_move(seen, h, middle)
         return start, seen
 
-    def _draw(self, may_resample: bool) -> Draws:
-        """Particles are sorted along the leading direction, for the lattice and for resampling."""
+    def _draw(self, selection: Selection) -> Draws:
         problem, random, seen = self._sweeps.problem, self._random, self._seen
-        ancestors = np.tile(np.arange(self._shape[1]), (GROUPS, 1))
-        factors = np.ones(self._shape)
         along = particles.lattice(random.host, self._shape)
         if seen is not None and self._sweeps.keeps_places:
             np.put_along_axis(along, np.argsort(seen.position, axis=1), along.copy(), axis=1)
         elif seen is not None:
-            groups = np.arange(GROUPS)[:, None]
-            ancestors = np.argsort(seen.position, axis=1)
-            is_uneven = problem.is_driven or problem.dynamics.is_skewed or problem.traits.ends_paths
-            if may_resample and is_uneven:
-                sizes, steepness = (
-                    a[groups, ancestors] for a in (seen.size, np.sqrt(seen.squared_z.sum(axis=2)))
-                )
-                chosen, factors = particles.resample(
-                    random.host, sizes, steepness, float(self._sweeps.plan.cloud.lead_share)
-                )
-                ancestors = ancestors[groups, chosen]
             # Only under a skewed step do particles crowd into a far tail.
-            self.sums.inherit(ancestors, factors if problem.dynamics.is_skewed else None)
+            factors = selection.factors if problem.dynamics.is_skewed else None
+            self.sums.inherit(selection.ancestors, factors)
         return Draws(
-            ancestors,
-            factors,
+            selection.ancestors,
+            selection.factors,
             along,
             random.normals(*self._shape, problem.noises),
             random.uniforms(*self._shape, problem.draws) if problem.draws else None,

@@ -63,7 +63,7 @@ def step_errors(sweeps: Sweeps) -> np.ndarray | None:
 
     `None` where the grid should stay even: for a holder's dates, a stationary u, or exact steps.
     """
-    is_even = sweeps.problem.traits.decides or sweeps.problem.is_stationary
+    is_even = sweeps.problem.traits.decides or not sweeps.problem.timeline.has_terminal
     if is_even or not sweeps.halves_steps or sweeps.plan.model is None:
         return None
     coarse, halved = sweeps.coarse.residuals, sweeps.halved.residuals

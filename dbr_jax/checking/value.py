@@ -45,11 +45,8 @@ def corrected(sweeps: Sweeps) -> Answer:
     regression = fine.remainder.mean(axis=0) + from_fit + profile.unseen + profile.rounding
     regression += _ROUNDINGS * np.finfo(problem.x0.dtype).eps * np.abs(value)
     regression += fine.improper_share.mean() * max(profile.spread, np.abs(value - learned).max())
-    if problem.is_stationary and not problem.traits.decides:
-        step_error = step_error + stationary.tail_error(fine)
-    elif problem.is_stationary:  # The paths that outlive the sweep meet the same error again.
-        left = min(fine.weights[:, -1].mean(), 0.99)
-        regression += left / (1 - left) * (np.abs(value - learned) + left * np.abs(value))
+    of_tail, of_outliving = stationary.errors(problem, fine, value, learned)
+    regression, step_error = regression + of_outliving, step_error + of_tail
     return Answer(value, value - learned, sampling, regression, step_error + from_grid, None)
 
 
@@ -58,7 +55,7 @@ def offsets(sweeps: Sweeps, answer: Answer) -> list[np.ndarray]:
 
     The second is on top of the first, and is what a straight line in t misses.
     """
-    if sweeps.problem.is_stationary:
+    if not sweeps.problem.timeline.has_terminal:
         at_times = np.tile(answer.correction, (len(sweeps.plan.times), 1))
         return [at_times, 0 * at_times[1:]]
     coarse, halved = (

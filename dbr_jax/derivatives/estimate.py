@@ -43,7 +43,6 @@ _WIDENING = 1.5  # Of the kernel at discontinuities, which multiplies its bias b
 _DATES_ERROR = 4  # A derivative's share of error beside the price's, where dates are not measured.
 _TILTS = (1.5, 5.0)  # In deviations. Plain paths cover a smaller one, and a larger is not believed.
 _ROUNDINGS = 64
-_OUTLIVING = 2e-3  # Of a stationary problem: the share of paths that the sweep leaves unfinished.
 
 
 def differentiate(
@@ -100,7 +99,7 @@ def differentiate(
         if done + _GROUPS / 2 > batches or _is_quiet(estimate.samples, dates):
             break
     rounding = _ROUNDINGS * np.finfo(problem.x0.dtype).eps
-    rounding += _OUTLIVING * problem.is_stationary
+    rounding += problem.timeline.unfinished_share
     estimate = estimate.with_relative_bias("rounding", rounding + _LONE_PATHS / (count * done**0.5))
     return _beyond_dates(estimate, plan) if plan.american and fewer_dates is None else estimate
 

@@ -8,7 +8,7 @@ import numpy as np
 from flax import struct
 
 from dbr_jax.arguments import validation
-from dbr_jax.equation import Equation, is_stationary, with_plain_numbers
+from dbr_jax.equation import Equation, horizon_of, with_plain_numbers
 from dbr_jax.parts.bind import bind_live
 from dbr_jax.runtime.arrays import Array
 from dbr_jax.stepping.problem import Problem
@@ -24,7 +24,7 @@ class NamedTimes(NamedTuple):
 
 def _dates_of(equation: Equation) -> NamedTimes:
     named = [
-        1.0 if is_stationary(equation) else equation.horizon,
+        equation.horizon if validation.is_traced(equation.horizon) else horizon_of(equation),
         *(event.time for event in equation.events),
     ]
     listed = equation.exercise_times

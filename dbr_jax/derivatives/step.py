@@ -42,6 +42,7 @@ from dbr_jax.runtime.programs import program, program_with_static
 from dbr_jax.stepping.crossing import Crossing, Instant
 from dbr_jax.stepping.feynman_kac import LinearDriver, Path
 from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.roles import Mover
 from dbr_jax.stepping.transition import Measure
 from dbr_jax.tracing.switches import switches, switches_if
 
@@ -284,7 +285,7 @@ def _advance(
             lambda: site.term(_payoff_switches(problem, point, x)),
             lambda: nothing,
         )
-    g = (lambda _: held.leaving.y) if problem.is_stationary else problem.g
+    g = problem.timeline.closing(problem, held.leaving.y)
     y = jax.lax.cond(point.is_last, g, lambda _: held.leaving.y, finite_slope(crossing.x))
     decide = functools.partial(problem.value_before, point.instant, crossing)
     value, slope = value_and_jacobian(decide, y)
@@ -330,7 +331,7 @@ def _push(function: Callable[[Value], Value], y: Value, move: Value) -> Value:
 
 def _payoff_switches(problem: Problem, point: GridPoint, x: State) -> jax.Array:
     found = []
-    for part in problem.parts:
+    for part in problem.parts_in(Mover):
         own, x = part.payoff_switches(problem, point.instant, x)
         found += own
     found += problem.choice_switches(point.instant, x, is_before=False)

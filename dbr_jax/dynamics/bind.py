@@ -81,12 +81,9 @@ def allow_ruin(equation: Equation, dynamics: Geometric) -> Geometric:
 
 
 def trace_drift(drift: Callable[..., Any], **shapes: tuple[int, ...]) -> Traced:
-    traced = trace("drift", drift, **shapes)
-    if traced.shape not in ((), shapes["x"]):
-        raise InputError(
-            f"`drift` must return a scalar or shape {shapes['x']}, found shape {traced.shape}"
-        )
-    return traced
+    return trace("drift", drift, **shapes).returning(
+        "`drift`", shapes["x"], (), like=" or a scalar"
+    )
 
 
 def _bind_coupled(process: processes.Coupled, terminal: Traced, dim: int) -> CoupledDynamics:
@@ -105,8 +102,7 @@ def _bind_diffusion(process: processes.Diffusion, dim: int) -> General:
     step = None
     if process.step is not None:
         step = trace("step", process.step, t=(), h=(), x=(dim,), dw=(noises,))
-        if step.shape != (dim,):
-            raise InputError(f"`step` must return shape ({dim},), found shape {step.shape}")
+        step.returning("`step`", (dim,))
     return General(noises, drift_function, sigma_function, step)
 
 

@@ -22,7 +22,7 @@ from dbr_jax.processes import Controlled
 from dbr_jax.runtime.arrays import Array, Batch, Scalar, State, static
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program
-from dbr_jax.tracing.traced import Traced, trace
+from dbr_jax.tracing.traced import SCALAR, Traced, trace
 
 _POINTS = 24
 _ROUNDING = 1e-4
@@ -71,8 +71,7 @@ class Hamiltonian(struct.PyTreeNode):
         sigma = trace("sigma", process.sigma, **shapes)
         count_noises(sigma.shape, len(x0))
         cost = trace("cost", process.cost or (lambda t, x, a: 0.0), **shapes)
-        if cost.shape not in ((), (1,)):
-            raise InputError(f"`cost` must return a scalar, found shape {cost.shape}")
+        cost.returning("`cost`", *SCALAR)
         box = SearchBox(low, high, _inner_point(*plain), np.asarray(_FARTHEST))
         reference = np.clip(0, *plain)
         if choices is not None:

@@ -52,7 +52,7 @@ class Evaluator:
     def at_points(self, name: str, t: float, x: np.ndarray) -> np.ndarray:
         """Likewise at a batch, in the shape that users see."""
         with at_once():
-            given = LOCAL.put((t * (not self._problem.is_stationary), x))
+            given = LOCAL.put((float(self._problem.timeline.clock(t)), x))
             values = fetch(_evaluate(name, self.field, *given)[0])
         return values.reshape(len(x), *self._problem.shape, *values.shape[2:])
 
@@ -84,9 +84,8 @@ class Evaluator:
 
     def checked(self, t: ArrayLike, x: ArrayLike) -> tuple[jax.Array, jax.Array]:
         problem, dim, horizon = self._problem, self._problem.dim, self._record.plan.times[-1]
-        if problem.is_stationary:
-            t = np.zeros(np.shape(t))
-        elif not validation.is_traced(t):
+        t = problem.timeline.clock(t)
+        if not validation.is_traced(t):
             t = validation.finite_array("t", t)
             if np.any(np.abs(t - t.clip(0, horizon)) > TIME_ROUNDING * horizon):
                 raise InputError(f"`t` must lie in [0, {horizon:g}], found {brief(t)}")

@@ -17,6 +17,7 @@ from dbr_jax.schemes.backward import stack
 from dbr_jax.schemes.base import BaseScheme, Level
 from dbr_jax.schemes.levels import Levels
 from dbr_jax.stepping.crossing import Choice, Instant
+from dbr_jax.stepping.roles import Domain
 
 _LEAST_ANCHOR = 1e-18  # The slope of a ratio divides by its square, which must not underflow.
 
@@ -62,7 +63,7 @@ class Field(struct.PyTreeNode):
 
     def u(self, t: Scalar, x: State) -> Value:
         u, problem = self._within_domain, self.scheme.problem
-        for part in problem.parts:
+        for part in problem.parts_in(Domain):
             u = functools.partial(part.extend, problem, u)
         return u(t, x)
 

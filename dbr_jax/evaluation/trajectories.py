@@ -94,7 +94,7 @@ class Simulation(NamedTuple):
                     t,
                     self.dates[index],
                     may_stop,
-                    is_last and not problem.is_stationary,
+                    is_last and problem.timeline.has_terminal,
                     self.floor,
                 )
                 particles = _cross(

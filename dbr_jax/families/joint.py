@@ -252,7 +252,7 @@ def _first_unlike(
         ),
         "the `bounds` or the `choices` of an action": limits,
     }
-    if len({(each.dim, each.shape, each.is_stationary) for each in (problem, other)}) > 1:
+    if len({(each.dim, each.shape, type(each.timeline)) for each in (problem, other)}) > 1:
         return "the shape of the equation"
     for part, read in readers.items():
         mine, theirs = read(first), read(second)

@@ -16,7 +16,7 @@ from dbr_jax.arguments.validation import brief
 from dbr_jax.boundaries import Absorbing
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.equation import TIME_ROUNDING, Equation, edges, is_american, starting_point
-from dbr_jax.errors import InputError, SolverError
+from dbr_jax.errors import SolverError
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope
 from dbr_jax.parts.boundary import Boundary, BoundaryObserver, mills_ratio
 from dbr_jax.parts.decisions import Decisions
@@ -25,7 +25,8 @@ from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
 from dbr_jax.stepping.crossing import Instant, Landing
-from dbr_jax.stepping.part import Findings, Observer, Traits
+from dbr_jax.stepping.observer import Findings, Observer
+from dbr_jax.stepping.part import Traits
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import (
     INNER_SAMPLES,
@@ -35,7 +36,7 @@ from dbr_jax.stepping.transition import (
     Transition,
     transition,
 )
-from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
+from dbr_jax.tracing.traced import SCALAR, Role, Traced, UserFunction, trace
 
 _JOIN = 0.5  # In deviations of the noise that is to come: the layer in which u joins its value.
 _FEW_FACES = 16  # More are taken as flat.
@@ -60,15 +61,10 @@ class AbsorbingBoundary(Boundary):
         x0 = starting_point(equation)
         values = [trace_value(edge, problem.dim) for edge in own]
         for value in values:
-            if value.shape not in (problem.shape, (), (1,)):
-                raise InputError(
-                    f"the boundary's `value` must have shape {problem.shape} like u, "
-                    f"found {value.shape}"
-                )
+            value.returning("the boundary's `value`", problem.shape, *SCALAR, like=" like u")
         inside, nearest = cls.trace_edges([edge.inside for edge in own], values, x0, "value")
         assert nearest is not None
-        earlier = (part for part in problem.parts if isinstance(part, Decisions))
-        decisions = next(earlier, None) if is_american(equation) else None
+        decisions = next(iter(problem.parts_in(Decisions)), None) if is_american(equation) else None
         part = cls(inside, nearest, decisions)
         part.check_start(x0)
         return part
@@ -172,7 +168,7 @@ class AbsorbingBoundary(Boundary):
         dynamics, x0 = problem.dynamics, jnp.asarray(problem.x0)
         now, here = jax.lax.stop_gradient((t, x))
         rounding = TIME_ROUNDING * problem.horizon
-        left = problem.settling if problem.is_stationary else problem.horizon - now
+        left = jnp.minimum(problem.settling, problem.timeline.time_left(problem, now))
         is_running, left = left > rounding, jnp.maximum(left, rounding)
         faces, at_start = (self.faces(dynamics, now, left, point) for point in (here, x0))
         distances = faces.distance(self.levels(x))

@@ -10,7 +10,6 @@ from dbr_jax.dynamics.exact import Geometric
 from dbr_jax.equation import (
     Equation,
     horizon_of,
-    is_stationary,
     starting_box,
     starting_point,
     with_plain_numbers,
@@ -20,7 +19,7 @@ from dbr_jax.parts import PARTS
 from dbr_jax.parts.infinite_horizon import first_guess
 from dbr_jax.runtime.arrays import Array
 from dbr_jax.stepping.problem import Problem
-from dbr_jax.tracing.traced import Traced, trace
+from dbr_jax.tracing.traced import SCALAR, Traced, trace
 
 
 def bind(equation: Equation) -> Problem:
@@ -68,12 +67,11 @@ def bind_live(equation: Equation) -> Problem:
         driver=_trace_driver(equation, terminal.shape, dynamics.noises),
         parts=tuple(filter(None, restated)),
         shape=terminal.shape,
-        is_stationary=is_stationary(equation),
     )
     for kind in PARTS:
         if (part := kind.bind(equation, problem)) is not None:
             problem = problem.replace(parts=(*problem.parts, part))
-    if isinstance(dynamics, Geometric) and any(part.can_ruin(problem) for part in problem.parts):
+    if isinstance(dynamics, Geometric) and problem.can_be_ruined:
         problem = problem.replace(dynamics=allow_ruin(equation, dynamics))
     for part in problem.parts:
         problem = part.adjusted(problem)
@@ -89,10 +87,9 @@ def _trace_driver(equation: Equation, shape: tuple[int, ...], noises: int) -> Tr
     if equation.driver is None:
         return None
     driver = trace("driver", equation.driver, t=(), x=(equation.dim,), y=shape, z=(*shape, noises))
-    single = {driver.shape, shape} <= {(), (1,)}
-    constant = not driver.shape and not any(driver.reads(i) for i in range(4))
-    if driver.shape != shape and not single and not constant:
-        raise InputError(
-            f"`driver` must return shape {shape} like `terminal`, found shape {driver.shape}"
-        )
-    return driver
+    is_constant = not driver.shape and not any(driver.reads(i) for i in range(4))
+    if is_constant:
+        return driver
+    return driver.returning(
+        "`driver`", *(SCALAR if shape in SCALAR else [shape]), like=" like `terminal`"
+    )

@@ -19,8 +19,10 @@ from dbr_jax.runtime.arrays import Array, Batch, Index, Noise, Scalar, State
 from dbr_jax.runtime.devices import LOCAL, at_once, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
-from dbr_jax.stepping.part import Findings, Observer, Part, Traits
+from dbr_jax.stepping.observer import Findings, Observed, Observer
+from dbr_jax.stepping.part import Part, Traits
 from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.roles import Domain
 from dbr_jax.stepping.transition import Increment, Transition
 from dbr_jax.tracing.level_sets import with_faces_apart
 from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
@@ -51,7 +53,7 @@ class Faces(NamedTuple):
         return 2 * levels / (self.slope + self.slope_at(levels))
 
 
-class Boundary(Part):
+class Boundary(Part, Domain, Observed):
     inside: Traced
 
     keyword: ClassVar[str] = "boundary"

@@ -34,7 +34,7 @@ from dbr_jax.stepping.part import Part, Traits
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.second_order import ERRORS_PER_SPREAD, SecondOrder
 from dbr_jax.tracing.modes import without_unused_steps
-from dbr_jax.tracing.traced import Traced, trace
+from dbr_jax.tracing.traced import SCALAR, Traced, trace
 
 _WORK_PER_EVALUATION = 1.5  # For each state and each entry of the action.
 _LEAST_STEPS = 24
@@ -110,8 +110,7 @@ class DriftControl(Control):
         noises, stated = shape[1] if len(shape) == 2 else len(x0), None
         if equation.driver is not None:
             stated = trace("driver", equation.driver, t=(), x=x0.shape, y=(), z=(noises,))
-            if stated.shape not in ((), (1,)):
-                raise InputError(f"`driver` must return a scalar, found shape {stated.shape}")
+            stated.returning("`driver`", *SCALAR)
         part = cls(hamiltonian, channels, stated, noises)
 
         def drift(t: Scalar, x: State) -> State:

@@ -42,7 +42,7 @@ from dbr_jax.stepping.generator import Linearisation, second_differences
 from dbr_jax.stepping.part import Part, Traits
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.second_order import ERRORS_PER_SPREAD, SecondOrder
-from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
+from dbr_jax.tracing.traced import SCALAR, Role, Traced, UserFunction, trace
 
 _TRIED_HESSIANS = 96  # On which a driver must ignore all but the diagonal.
 _ROUNDING = 1e-5  # Of the variances: how far below zero a covariance may be.
@@ -135,8 +135,7 @@ class Coupling(Part, SecondOrder):
             )
         shapes = {"t": (), "x": (dim,), "y": (), "z": (dim,), "hessian": (dim, dim)}
         driver = trace("hessian_driver", equation.hessian_driver, **shapes)
-        if driver.shape not in ((), (1,)):
-            raise InputError(f"`hessian_driver` must return a scalar, found shape {driver.shape}")
+        driver.returning("`hessian_driver`", *SCALAR)
         return cls(
             driver, is_coupled, drift_varies, is_diagonal and _reads_only_diagonal(driver, x0)
         )

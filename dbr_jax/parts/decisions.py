@@ -5,7 +5,6 @@ policy and its price bounds have a meaning of their own.
 """
 
 import functools
-from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax
@@ -21,6 +20,7 @@ from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.crossing import Choice, Instant
 from dbr_jax.stepping.part import Part, Traits
 from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.roles import Decider
 from dbr_jax.tracing.switches import switches_if
 from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
 
@@ -31,7 +31,7 @@ _SPARE_TURNS = 3  # A chain of switches through n modes settles in n − 1 turns
 _SETTLED = 1e-5  # Of the largest component.
 
 
-class Decisions(Part):
+class Decisions(Part, Decider):
     obstacle: Traced | None
     constraint: Traced | None
     turns: int = static()  # After so many applications the constraint changes nothing more.
@@ -39,7 +39,6 @@ class Decisions(Part):
 
     keyword: ClassVar[str] = "obstacle"
     acts_during_steps: ClassVar[bool] = False
-    reads_state_only: ClassVar[bool] = True
     signed: ClassVar[dict[str, bool]] = {"obstacle": False, "constraint": False}
 
     @classmethod
@@ -64,10 +63,6 @@ class Decisions(Part):
             for name, traced, arguments in given
             if traced is not None
         ]
-
-    def with_functions(self, change: Callable[[str, Traced, str], Traced]) -> Self:
-        changed = {f.name: change(f.name, f.traced, "".join(f.arguments)) for f in self.functions}
-        return self.replace(**changed)
 
     def traits(self, problem: Problem) -> Traits:
         has_constraint = self.constraint is not None

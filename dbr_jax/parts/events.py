@@ -24,8 +24,10 @@ from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
 from dbr_jax.stepping.crossing import Choice, Crossing, Instant
-from dbr_jax.stepping.part import Findings, Observer, Part, Traits
+from dbr_jax.stepping.observer import Findings, Observed, Observer
+from dbr_jax.stepping.part import Part, Traits
 from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.roles import Mover
 from dbr_jax.stepping.transition import cross_paths
 from dbr_jax.tracing.switches import FAR, switches_if
 from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
@@ -65,7 +67,7 @@ class EventStep(NamedTuple):
     choice: Choice | None  # A holder may also decide just before each event.
 
 
-class Events(Part):
+class Events(Part, Mover, Observed):
     counts: Array  # (dates + 1,): the slots in use.
     moves: Table
     payments: Table
@@ -206,11 +208,7 @@ def _tabulate(
                 continue
             if id(function) not in seen:
                 traced = trace(f"events[{place}].{name}", function, x=(equation.dim,), **others)
-                if traced.shape not in shapes:
-                    raise InputError(
-                        f"`events[{place}].{name}` must return shape {shapes[0]}, "
-                        f"found shape {traced.shape}"
-                    )
+                traced.returning(f"`events[{place}].{name}`", *shapes)
                 alike = members.setdefault(traced.program, [])
                 seen[id(function)] = (list(members).index(traced.program) + 1, len(alike))
                 alike.append(traced)

@@ -22,11 +22,13 @@ from dbr_jax.runtime.arrays import Array, Batch, Index, Jet, Scalar, State, Valu
 from dbr_jax.runtime.devices import LOCAL, at_once, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
-from dbr_jax.stepping.part import Findings, Observer, Part, Traits
+from dbr_jax.stepping.observer import Findings, Observed, Observer
+from dbr_jax.stepping.part import Part, Traits
 from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.roles import Mover, Nonlocal
 from dbr_jax.stepping.transition import Exit, Increment, Measure, Transition
 from dbr_jax.stepping.value_function import ValueFunction, evaluate
-from dbr_jax.tracing.traced import Role, Traced, UserFunction, trace
+from dbr_jax.tracing.traced import SCALAR, Role, Traced, UserFunction, trace
 
 _SEED = 2  # The numbers in [0, 1) that decide one move. Programs pass them as they pass noise.
 _MOST_IN_A_STEP = 4  # Steps are short enough for more to be too rare to matter.
@@ -41,7 +43,7 @@ _CHANCE = 5  # Standard errors by which quantiles must differ.
 _ROUNDING = 1e-5  # Of a state.
 
 
-class PoissonJumps(Part):
+class PoissonJumps(Part, Mover, Nonlocal, Observed):
     rate_function: Traced
     move_function: Traced  # Of (seed, t, x).
 
@@ -56,17 +58,13 @@ class PoissonJumps(Part):
             return None
         dim, given = problem.dim, jumps.rate
         rate = trace("rate", given if callable(given) else lambda t, x: given, t=(), x=(dim,))
-        if rate.shape not in ((), (1,)):
-            raise InputError(f"the `rate` of jumps must return a scalar, found shape {rate.shape}")
+        rate.returning("the `rate` of jumps", *SCALAR)
 
         def seeded(seed: jax.Array, t: jax.Array, x: State) -> Any:
             return jumps.move(_key_from(seed), t, x)
 
         move = trace("move", seeded, key=(_SEED,), t=(), x=(dim,))
-        if move.shape not in [(dim,), *[()] * (dim == 1)]:
-            raise InputError(
-                f"the `move` of jumps must return shape ({dim},), found shape {move.shape}"
-            )
+        move.returning("the `move` of jumps", (dim,), *[()] * (dim == 1))
         return cls(rate, move)
 
     @property

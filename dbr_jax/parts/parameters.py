@@ -15,6 +15,7 @@ from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.part import Part, Traits
 from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.roles import Starter
 from dbr_jax.tracing.traced import Traced, trace
 
 _BEYOND = 0.04  # Of the box: so many paths start on each face, where a fit is otherwise weakest.
@@ -25,7 +26,7 @@ class FamilyEquation(Equation):
     start: Callable[..., Any] | None = None  # From all the states to the x0 of their parameters.
 
 
-class Parameters(Part):
+class Parameters(Part, Starter):
     start: Traced
 
     keyword: ClassVar[str] = "x0"
@@ -42,7 +43,7 @@ class Parameters(Part):
 
     def adjusted(self, problem: Problem) -> Problem:
         dynamics = problem.dynamics
-        if isinstance(dynamics, Parametric) and any(p.can_ruin(problem) for p in problem.parts):
+        if isinstance(dynamics, Parametric) and problem.can_be_ruined:
             return problem.replace(dynamics=dynamics.replace(has_log_chart=False))
         return problem
 

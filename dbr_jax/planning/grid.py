@@ -57,7 +57,7 @@ def settling_time(equation: Equation, probe: Probe, cloud: Cloud, has_lead: bool
     Whether to stop an American option is mostly decided within a few such times.
     """
     horizon = float(equation.horizon)
-    if probe.problem.is_stationary:
+    if not probe.problem.timeline.has_terminal:
         return float(probe.problem.settling)
     if not (is_american(equation) and has_lead) or equation.events:
         return horizon
@@ -71,7 +71,7 @@ def adapted_times(
 ) -> np.ndarray:
     """Steps that are short where u changes fast."""
     times, even = even_times(equation, steps), np.linspace(0, 1, steps + 1)
-    if probe.problem.is_stationary:
+    if not probe.problem.timeline.has_terminal:
         return times
     if is_graded(equation, profile, steps):
         shares = 1 - 0.8 * (1 - even) ** 1.7 - 0.2 * (1 - even)

@@ -83,8 +83,8 @@ def find_optima(probe: Probe, least_distance: float = _FAR) -> Optima | None:
     The path ignores any jumps, events and boundaries.
     """
     problem, samples, perturbed = probe.problem, probe.samples, probe.perturbed
-    is_plain = not (
-        problem.is_stationary or problem.traits.decides or problem.traits.reads_solution
+    is_plain = problem.timeline.has_terminal and not (
+        problem.traits.decides or problem.traits.reads_solution
     )
     if not (is_plain and problem.reads_z) or problem.outputs > 1 or problem.dim > _MOST_STATES:
         return None

@@ -13,7 +13,7 @@ from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.randomness import Random, Stream
 from dbr_jax.stepping.crossing import Instant
 from dbr_jax.stepping.generator import Linearisation
-from dbr_jax.stepping.part import Findings
+from dbr_jax.stepping.observer import Findings, Observed
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.starts import starting_points
 from dbr_jax.stepping.transition import EXPLORING, cross_paths, step_paths
@@ -78,7 +78,7 @@ def run_pilot(
     is_constant = problem.dynamics.is_constant or problem.dynamics.is_constant_along_paths
     is_exact = is_constant and not (problem.traits.reads_solution or drift_at)
     for steps in (_EXTENDED_STEPS if problem.extensions else 1,) if is_exact else _INEXACT_STEPS:
-        observers = [part.observer(problem, start, others) for part in problem.parts]
+        observers = [part.observer(problem, start, others) for part in problem.parts_in(Observed)]
         times = np.union1d(np.linspace(0, horizon, steps + 1), dates)
         x = start
         rate = 0.0

@@ -15,7 +15,7 @@ from dbr_jax.planning.samples import CoefficientSamples, known
 from dbr_jax.planning.tails import Tails, measure_tails
 from dbr_jax.runtime.devices import LOCAL
 from dbr_jax.runtime.randomness import Stream, key_data
-from dbr_jax.stepping.part import Findings
+from dbr_jax.stepping.observer import Findings
 from dbr_jax.stepping.problem import Problem
 
 _POINTS, _FEW_POINTS = 2048, 256
@@ -104,7 +104,7 @@ def run_probe(
     x, t = pilot.x, horizon * random.random(len(pilot.x))
     y = at_horizon.terminal.value + traits.ends_paths * pilot.findings.paid
     z = known(at_horizon.terminal.z)
-    if problem.is_stationary:
+    if not problem.timeline.has_terminal:  # u is then mostly what the driver pays.
         driver = at_horizon.at(t=t, y=y, z=z).driver
         damping = 1 + problem.settling * np.abs(driver.in_y).sum(axis=2)
         y = y + np.nan_to_num(problem.settling * driver.value / damping)

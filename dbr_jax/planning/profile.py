@@ -103,7 +103,7 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
     )
     slopes = known(samples.terminal.slope) / samples.process.unit[:, None]
     problem, findings = probe.problem, probe.findings
-    payoffs = samples.y if problem.is_stationary else samples.terminal.value + probe.findings.paid
+    payoffs = problem.timeline.payoffs(samples.terminal.value + findings.paid, samples.y)
     is_single = problem.outputs == 1
     least = min(samples.terminal.value.min(), findings.exit_range[0])
     is_separate = is_single or problem.has_separate_components
@@ -126,7 +126,7 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         terminal_rate=terminal_rate(probe),
         # The data of an absorbing boundary seldom join g smoothly.
         terminal_kinks=bool(
-            probe.terminal_kinks or (problem.traits.ends_paths and not problem.is_stationary)
+            probe.terminal_kinks or (problem.traits.ends_paths and problem.timeline.has_terminal)
         ),
         terminal_discontinuous=probe.terminal_discontinuous,
         driver_discontinuous=bool(probe.driver_discontinuous),

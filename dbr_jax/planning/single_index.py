@@ -4,6 +4,7 @@ With constant coefficients s is itself a Brownian motion with drift. Labels and 
 taken in s, so that an inner sample no longer carries d numbers from one program to the next.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,7 +15,9 @@ from dbr_jax.dynamics.base import in_noise
 from dbr_jax.dynamics.exact import Arithmetic, Geometric
 from dbr_jax.regression.basis import Basis
 from dbr_jax.regression.inputs import Input, Ridges
+from dbr_jax.stepping.part import Part
 from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.roles import Decider
 from dbr_jax.tracing.traced import Traced, trace
 
 _LEAST_DIMENSION = 8  # With fewer states, a sample costs about what one state does.
@@ -26,7 +29,7 @@ def applies(problem: Problem, basis: Basis) -> bool:
         and problem.dim >= _LEAST_DIMENSION
         and isinstance(problem.dynamics, Arithmetic | Geometric)
         and not (basis.deep or problem.has_region)
-        and all(part.reads_state_only for part in problem.parts)
+        and all(isinstance(part, Decider) for part in problem.parts)
         and all(input_.column or _is_fixed_direction(input_) for input_ in basis.inputs)
         and _drift_and_noise(problem, basis)[1].any()
     )
@@ -48,7 +51,7 @@ def restated_problem(problem: Problem, basis: Basis) -> Problem:
     }
     shapes = {"t": (), "x": (1,), "y": problem.shape, "z": (*problem.shape, 1)}
 
-    def on_line(name: str, function: Traced, arguments: str) -> Traced:
+    def on_line(name: str, function: Traced, arguments: Sequence[str]) -> Traced:
         """It takes s for x, and z along the one noise. What it ignores stays unread."""
 
         def restated(*values: jax.Array) -> jax.Array:
@@ -59,6 +62,10 @@ def restated_problem(problem: Problem, basis: Basis) -> Problem:
 
         return trace(name, restated, **{argument: shapes[argument] for argument in arguments})
 
+    def part_on_line(part: Part) -> Part:
+        changed = {f.name: on_line(f.name, f.traced, f.arguments) for f in part.functions}
+        return part.replace(**changed)
+
     assert problem.terminal is not None
     return problem.replace(
         dynamics=Arithmetic(1, np.array([drift], dtype), np.array(volatility, dtype)),
@@ -67,7 +74,7 @@ def restated_problem(problem: Problem, basis: Basis) -> Problem:
         high=s0,
         terminal=on_line("terminal", problem.terminal, "x"),
         driver=problem.driver and on_line("driver", problem.driver, "txyz"),
-        parts=tuple(part.with_functions(on_line) for part in problem.parts),
+        parts=tuple(map(part_on_line, problem.parts)),
     )
 
 

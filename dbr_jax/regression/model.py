@@ -302,8 +302,8 @@ def trained_of(params: Params, basis: Basis, inverse_time: Scalar) -> Trained:
 
 
 def inverse_time_left(problem: Problem, t: Scalar, xp: Any = np) -> Scalar:
-    left = xp.maximum(problem.horizon - t, _LEAST_TIME_LEFT * problem.horizon)
-    return 0.0 if problem.is_stationary else 1 / left
+    left = problem.timeline.time_left(problem, t)
+    return 1 / xp.maximum(left, _LEAST_TIME_LEFT * problem.horizon)
 
 
 def linear_of(weights: Params, on_output: np.ndarray | None) -> Linear:

@@ -23,7 +23,6 @@ from dbr_jax.stepping.value_function import ValueFunction
 # The longest, as a share of the horizon. Few dimensions get up to the second figure more, so that
 # a fit knows the tails. Many cannot: a cloud that is wider is then simply somewhere else.
 _HEAD_START = (0.2, 1.5)
-_LIFETIMES = 3  # After these, paths that keep starting afresh have a steady law.
 _STORED_BYTES = 2**29
 # Quantiles of the share of the Girsanov drift that a path follows. Most follow none of it, where
 # users evaluate u, or all of it, where u(0, x0) is decided. Some overshoot, as the guide may err.
@@ -107,13 +106,13 @@ class BasePaths:
         share *= not self.is_focused
         lead = longest + share * self.settling if self.widened else 0.0
         lag = longest if self.widened else 0.0
-        if self.problem.is_stationary:
-            lead = min(_LIFETIMES * self.settling, self.times[-1])
+        common = self.problem.timeline.head_start(self.problem, self.times[-1])
+        lead = lead if common is None else common
 
         def draw_habits() -> _Habits:
             head_start = (lead + lag) * random.random(self.shape) ** 2 - lag
-            if self.problem.is_stationary:
-                head_start = np.full(self.shape, lead)
+            if common is not None:
+                head_start = np.full(self.shape, common)
             shares = np.interp(random.random(self.shape), *_SHARES_OF_DRIFT)
             x = starting_points(self.problem, random, math.prod(self.shape))
             origin = self.layout.put_block(x.reshape(*self.shape, -1))

@@ -21,6 +21,7 @@ from dbr_jax.sampling import quadrature
 from dbr_jax.sampling.quadrature import Rule, Sample, Samples
 from dbr_jax.stepping.generator import StepStart
 from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.roles import Nonlocal
 from dbr_jax.stepping.transition import INNER_SAMPLES, Increment, Transition, transition
 from dbr_jax.stepping.value_function import ValueFunction, combine, evaluate
 
@@ -59,9 +60,9 @@ class Expectation(NamedTuple):
     def nonlocal_term(
         self, u: ValueFunction, t: Scalar, x: Batch, at_x: Jet, weights: Array
     ) -> Jet | None:
-        """The sum of `Part.nonlocal_term`."""
+        """The sum of `Nonlocal.nonlocal_term`."""
         given = (self.problem, u, t, x, at_x, weights, self.random, self.lead)
-        terms = [term for part in self.problem.parts if (term := part.nonlocal_term(*given))]
+        terms = [part.nonlocal_term(*given) for part in self.problem.parts_in(Nonlocal)]
         return functools.reduce(lambda *two: combine((1, 1), two), terms) if terms else None
 
     def nonlocal_term_at(self, u: ValueFunction, x: Batch, at_x: Jet) -> Jet | None:

@@ -21,10 +21,9 @@ class Levels:
         self.before = functools.cache(self._before)
 
     def __getitem__(self, index: int) -> Level:
-        plan, is_stationary = self.plan, self.scheme.problem.is_stationary
-        source = 0 if is_stationary else index  # The first level has had the longest to settle.
-        params = jax.tree.map(lambda array: array[source], self.params)
-        is_last = index == len(plan.times) - 1 and not is_stationary
+        plan, timeline = self.plan, self.scheme.problem.timeline
+        params = jax.tree.map(lambda array: array[timeline.clock(index)], self.params)
+        is_last = index == len(plan.times) - 1 and timeline.has_terminal
         # The residuals add up to the value of a policy only if they decide as its paths do.
         decision = (plan.exercise[index], plan.dates[index], plan.floor)
         return Level(plan.times[index], params, is_last, *decision)
@@ -36,7 +35,8 @@ class Levels:
         lateness = (t - times[index]) / (times[index + 1] - times[index])
         # A rough g says nothing of z just before the horizon.
         is_held = index == len(times) - 2 and self.plan.profile.rough
-        if not lateness or is_held or self.scheme.problem.is_stationary:
+        clock = self.scheme.problem.timeline.clock
+        if not lateness or is_held or clock(index) == clock(index + 1):
             return self.after(index)
         shares = self.scheme.layout.put((1 - lateness, lateness))
         return Blend(self.after(index), self.before(index + 1), shares)

@@ -1,1 +1,1 @@
-"""Every decision about sizes. The rest of the solver asks only the `controller`."""
+"""Every decision about sizes, as pure functions of what has been measured."""

@@ -2,6 +2,8 @@
 
 import dataclasses
 import time
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,7 @@ _SECONDS = 100.0  # Of counted work. Compiling takes the rest of two minutes.
 _DIMENSIONS = 100  # With more, the budget grows in proportion.
 _PARAMETERS, _FOR_FAMILIES = 3, 2.0  # Likewise for a family, up to this factor.
 _OVERRUN = 1.2  # A pass that costs more than was foreseen may take the budget this far.
+SIDE_SHARE = 0.25  # Of the budget: the most for any one task beside the passes, such as a region.
 
 
 def for_dimension(problem: Problem) -> float:
@@ -23,6 +26,14 @@ def for_dimension(problem: Problem) -> float:
 
 class Exhausted(Exception):
     """Ends a pass whose result would come too late."""
+
+
+class Allowance(NamedTuple):
+    """The budget at one moment, in work."""
+
+    total: float
+    left: float
+    left_by_clock: float = np.inf  # Before `time_limit`.
 
 
 @dataclasses.dataclass
@@ -49,14 +60,23 @@ class Budget:
         return min(SECONDS_PER_WORK, elapsed / self.spent)
 
     @property
-    def left(self) -> float:
-        """In work. It reads the clock, which decides only once `time_limit` is near."""
+    def allowance(self) -> Allowance:
+        """It reads the clock, which decides only once `time_limit` is near."""
         by_count = self.total - self.spent if self.is_counted else np.inf
-        return min(by_count, self.left_by_clock)
+        by_clock = (self.deadline - time.perf_counter()) / self.seconds_per_work
+        return Allowance(self.total, min(by_count, by_clock), by_clock)
 
     @property
-    def left_by_clock(self) -> float:
-        return (self.deadline - time.perf_counter()) / self.seconds_per_work
+    def seconds_left(self) -> float:
+        return max(self.allowance.left, 0) * self.seconds_per_work
+
+    def spend(self, work: float) -> None:
+        self.spent += work
+
+    def share(self, share: float) -> Callable[[], float]:
+        """For a task that starts now: gives the work that is left of its share of the total."""
+        last = self.spent + share * self.total
+        return lambda: min(last - self.spent, self.allowance.left)
 
     def enforce(self) -> None:
         """On all processes."""

@@ -8,14 +8,15 @@ import jax
 import numpy as np
 
 from dbr_jax.config import Config
-from dbr_jax.equation import Equation, cut_off, is_american
+from dbr_jax.equation import Equation, cut_off, is_american, schedule
 from dbr_jax.errors import InputError
 from dbr_jax.planning import grid
 from dbr_jax.planning.basis import choose_basis, first_capacity
-from dbr_jax.planning.geometry import Geometry
-from dbr_jax.planning.noiseless_optimum import Optima
+from dbr_jax.planning.discrete_states import find_modes
+from dbr_jax.planning.geometry import Geometry, measure_geometry
+from dbr_jax.planning.noiseless_optimum import Optima, find_optima
 from dbr_jax.planning.plan import Plan, halves_steps
-from dbr_jax.planning.probe import Probe, is_loose
+from dbr_jax.planning.probe import Probe, is_loose, run_probe
 from dbr_jax.planning.profile import Profile, network_scales, summarize
 from dbr_jax.planning.work import work
 from dbr_jax.regression import gauss_newton
@@ -49,6 +50,16 @@ class Planner:
     probe: Probe
     geometry: Geometry
     optima: Optima | None
+
+    @classmethod
+    def of(cls, equation: Equation, problem: Problem, asked: Config) -> "Planner":
+        """Makes the pilot run; about the best path, if that lies far from the plain ones."""
+        dates = list(schedule(equation))
+        probe = run_probe(problem, dates, asked.tolerance)
+        optima = find_optima(probe) if may_steer(asked) else None
+        if optima is not None:
+            probe = run_probe(problem, dates, asked.tolerance, optima.drift_at)
+        return cls(equation, probe, measure_geometry(probe, find_modes(probe, dates)), optima)
 
     def first_effort(self, asked: Config, budget: float) -> Effort:
         """A loose tolerance starts with a small pass. A long pass gives way to a coarse one."""
@@ -200,7 +211,11 @@ class Planner:
         if profile.rough and not profile.linear:
             # Paths that the drift carries to a kink stop there, within the time of that drift.
             at_end = max(at_end, profile.z_rate)
-        return at_start, at_end * (not problem.is_stationary)
+        return at_start, at_end if problem.timeline.has_terminal else 0.0
+
+
+def may_steer(asked: Config) -> bool:
+    return scheme_class(asked.scheme).is_general and "steered_paths" not in asked.without
 
 
 def _newton_weights(problem: Problem, basis: Basis | None, config: Config) -> int:

@@ -35,6 +35,7 @@ _MOST_WIDTH = 128
 _TRAINING_ORDER, _TRAINING_FACTORS = 0.25, (16, 8, 4)
 _FAR_OFF = 8  # Times the goal. Twice the steps would cut a second-order error only fourfold.
 _MARGIN = 1.4  # The other causes, and the check's own factor, add to the largest.
+_MISLEADING = 0.5  # An error of the gradient, from which a pass guides no other.
 _REASONS = {
     "time_step": "more steps",
     "approximation": "a larger model",
@@ -50,6 +51,10 @@ def is_poor(plan: Plan, answer: Answer) -> bool:
     if answer.region and answer.region.relative > _POOR_REGION:
         return True
     return reducible > POOR_VALUE * answer.size(plan) or answer.field.grad > POOR_GRADIENT
+
+
+def can_guide(answer: Answer) -> bool:
+    return answer.field is not None and answer.field.grad < _MISLEADING
 
 
 def shortfall(asked: Config, plan: Plan, answer: Answer) -> float:

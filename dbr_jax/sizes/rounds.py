@@ -5,14 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dbr_jax.checking import cole_hopf, plain, rare_events
 from dbr_jax.checking.answer import Answer
 from dbr_jax.checking.region import RegionCheck
 from dbr_jax.checking.sweeps import Sweeps
-from dbr_jax.checking.value import conclude
 from dbr_jax.planning.plan import GROUPS, Plan
-from dbr_jax.schemes.base import Report
+from dbr_jax.sizes.budget import SIDE_SHARE, Allowance, for_dimension
 from dbr_jax.sizes.check_sizes import USUAL_WORK
 from dbr_jax.sizes.refinement import POOR_VALUE, REGION_GOAL
+from dbr_jax.stepping.problem import Problem
 
 # Without a tolerance, these shares of the size of u take its place.
 _WORTH_CONFIRMING = 2e-3
@@ -23,19 +24,50 @@ _MOST_ROUNDS = 48
 _REGION_ROUNDS, _NOISY = (6, 16), 0.4
 _MOST_REGION_ROUNDS, _REGION_SHARE = 24, 0.4
 _WORTH_A_PASS = 12  # Rounds that cost more than so many fits are dearer than a better model.
+_FAR_OFF = 0.03  # A relative error that no more rounds will bring near that of rare paths.
+_ROOM_FOR_NOISE = 0.2  # Of a tolerance. If other errors leave less, they need a pass first.
 
 
-def check(
+def is_enough(
+    problem: Problem,
     sweeps: Sweeps,
-    reports: Report,
-    on_step: Callable[[], object],
-    is_enough: Callable[[Answer], bool],
-) -> Answer:
-    """Adds rounds of fresh paths."""
-    while True:
-        sweeps.add_round(on_step)
-        if is_enough(answer := conclude(sweeps, reports)):
-            return answer
+    answer: Answer,
+    allowance: Allowance,
+    has_next_pass: Callable[[], bool],
+) -> bool:
+    """Whether a solve's check should end with the rounds that gave this answer."""
+    plan, tolerance = sweeps.plan, sweeps.plan.config.tolerance
+    if is_owed(sweeps, answer):
+        return plan.config.has_tolerance and allowance.left < 0
+    is_far_off = answer.error >= _FAR_OFF * np.abs(answer.value).max()
+    if is_far_off and rare_events.applies(problem, plan, answer):
+        return True
+    if allowance.left < sweeps.round_work:
+        return True
+    sampling = answer.parts["sampling"]
+    if tolerance is not None:
+        rest = answer.error - sampling
+        if answer.error <= tolerance or rest > max((1 - _ROOM_FOR_NOISE) * tolerance, sampling):
+            return True
+        return _is_hopeless(sweeps, answer, allowance) and has_next_pass()
+    # The next pass may be no better, so a poor y0 first gets the rounds that are cheap.
+    needed = _rounds_needed(sweeps, answer)
+    is_noisy = needed > 0 and sampling > answer.error / 2
+    is_cheap = needed * sweeps.round_work < SIDE_SHARE * allowance.left
+    if not (is_noisy and is_cheap) and has_next_pass():
+        return True
+    has_other_estimate = plain.applies(problem, plan) or cole_hopf.applies(problem, plan)
+    if is_noisy and not (plan.config.check_paths or has_other_estimate):
+        return False
+    return is_usual_enough(sweeps, answer, for_dimension(problem))
+
+
+def lasting_noise(sweeps: Sweeps, answer: Answer, allowance: Allowance) -> float:
+    """How much of the sampling error more rounds cannot remove, and a better model must."""
+    config, sampling = sweeps.plan.config, answer.parts["sampling"]
+    if _is_hopeless(sweeps, answer, allowance):
+        return sampling / 2
+    return sampling / 10 if config.has_tolerance else 0.0
 
 
 def is_owed(sweeps: Sweeps, answer: Answer) -> bool:
@@ -87,7 +119,7 @@ def is_enough_for_region(check: RegionCheck, plan: Plan, answer: Answer) -> bool
     )
 
 
-def rounds_needed(sweeps: Sweeps, answer: Answer) -> float:
+def _rounds_needed(sweeps: Sweeps, answer: Answer) -> float:
     """Further ones, after which the error would meet the tolerance, or else not be poor."""
     goal = sweeps.plan.config.tolerance or POOR_VALUE * answer.size(sweeps.plan)
     sampling = answer.parts["sampling"]
@@ -97,6 +129,8 @@ def rounds_needed(sweeps: Sweeps, answer: Answer) -> float:
     return sweeps.rounds * max((sampling / room) ** 2 - 1, 0)
 
 
-def is_too_many(sweeps: Sweeps, needed: float) -> bool:
-    is_dear = needed * sweeps.round_work > _WORTH_A_PASS * sweeps.plan.backward_work
-    return sweeps.rounds + needed > _MOST_ROUNDS and is_dear
+def _is_hopeless(sweeps: Sweeps, answer: Answer, allowance: Allowance) -> bool:
+    needed = _rounds_needed(sweeps, answer)
+    work = needed * sweeps.round_work
+    is_dear = work > _WORTH_A_PASS * sweeps.plan.backward_work
+    return work > allowance.left or (is_dear and sweeps.rounds + needed > _MOST_ROUNDS)

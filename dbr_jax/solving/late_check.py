@@ -1,7 +1,6 @@
 """The check of a solution that has none yet: the paper's schemes run it only when asked."""
 
 import dataclasses
-import functools
 import warnings
 
 import numpy as np
@@ -10,6 +9,7 @@ from dbr_jax.checking import status
 from dbr_jax.checking.answer import Answer
 from dbr_jax.checking.region import RegionCheck
 from dbr_jax.checking.sweeps import Sweeps
+from dbr_jax.checking.value import conclude
 from dbr_jax.errors import AccuracyWarning
 from dbr_jax.runtime.devices import at_once
 from dbr_jax.sizes import rounds
@@ -64,5 +64,7 @@ def with_region_error(problem: Problem, record: Record) -> Record:
 def _check(problem: Problem, record: Record) -> Answer:
     with at_once():
         sweeps = Sweeps(levels_of(problem, record))
-        is_enough = functools.partial(rounds.is_usual_enough, sweeps)
-        return rounds.check(sweeps, record.reports, lambda: None, is_enough)
+        while True:
+            sweeps.add_round()
+            if rounds.is_usual_enough(sweeps, answer := conclude(sweeps, record.reports)):
+                return answer

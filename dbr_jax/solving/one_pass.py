@@ -17,6 +17,7 @@ from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.planning.noiseless_optimum import Optima
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime import hosts
+from dbr_jax.runtime.devices import Layout
 from dbr_jax.runtime.progress import Progress
 from dbr_jax.sampling.base_paths import BasePaths, Guide
 from dbr_jax.schemes import scheme_class
@@ -26,10 +27,12 @@ from dbr_jax.schemes.dbr2 import Dbr2
 from dbr_jax.schemes.diagnosis import Unstable, not_parabolic
 from dbr_jax.schemes.levels import Levels
 from dbr_jax.schemes.single_index import SingleIndex
-from dbr_jax.sizes.controller import Controller
+from dbr_jax.sizes import memory
+from dbr_jax.sizes.budget import Budget
+from dbr_jax.sizes.history import Checked
+from dbr_jax.solving.check import Checker
 from dbr_jax.solving.warm_up import warming_up
 from dbr_jax.stepping.problem import Problem
-from dbr_jax.storage import format2
 from dbr_jax.storage.checkpoint import Checkpoint
 from dbr_jax.storage.record import Record
 
@@ -54,15 +57,17 @@ class Pass:
 
     Attributes:
         guide: An estimate of u, whose drift the base paths follow.
+        is_focused: Whether they all do, since the best path lies far from the plain ones.
         has_fallback: Whether there is an earlier answer, so that the budget may end this pass.
     """
 
     problem: Problem
     plan: Plan
-    controller: Controller
+    budget: Budget
     timings: Timings
     progress: Progress
     guide: Guide | None
+    is_focused: bool
     has_fallback: bool
 
     def regress(
@@ -82,7 +87,7 @@ class Pass:
             plan.config.seed,
             widened=scheme.is_general,
             guide=self.guide,
-            is_focused=self.controller.optima is not None,
+            is_focused=self.is_focused,
         )
 
         def on_step(report: Report) -> None:
@@ -111,15 +116,15 @@ class Pass:
         """
         record = self.regress(Checkpoint(None), "expanding about the best path", optima.guide)[1]
         value, bound = optima.value[0, :1], np.abs(optima.cost_of_noise[0, :1])
-        is_rough = not self.problem.is_diffusion or self.controller.optima is None
-        bound = bound + np.abs(value) * is_rough
+        is_rough = not self.problem.is_diffusion or not self.is_focused
+        bound = bound + np.abs(value) if is_rough else bound
         causes = {"time_step": 0.0, "approximation": 1.0, "estimation": 0.0}
         answer = Answer(
             value, 0 * value, 0 * value, bound, 0 * value, None, FieldError(1, 1, causes)
         )
         return dataclasses.replace(record, answer=answer)
 
-    def check(self, levels: Levels, record: Record) -> Record:
+    def check(self, levels: Levels, record: Record, checker: Checker) -> tuple[Checked, Record]:
         plan, (grid, fewer_dates) = self.plan, self._with_fewer_dates()
         if plan.is_shortened:
             levels, record = self._with_constant(levels, record)
@@ -132,10 +137,8 @@ class Pass:
             self.progress.show(answer.value[0], answer.error)
 
         with self.timings.of("check"), self.progress.stage("checking", sweeps.steps):
-            own = self.controller.check(sweeps, record.reports, on_step, show)
-            own = self.controller.by_cole_hopf(sweeps, own) if own.is_finite else own
-            improve = functools.partial(self.controller.improved, plan, own)
-            show(answer := hosts.decide(improve, format2.write_answer, format2.read_answer))
+            outcome = checker.at_x0(sweeps, record.reports, on_step, show)
+            show(answer := outcome.answer)
         if not answer.is_finite:
             raise Unstable(
                 "the check on fresh paths met a non-finite value: `driver`, `terminal` or `sigma` "
@@ -150,17 +153,18 @@ class Pass:
             params = levels.scheme.shifted(record.params, at_times)
             record = dataclasses.replace(record, params=params, midpoint_corrections=at_midpoints)
             answer = dataclasses.replace(answer, correction=0 * answer.correction)
+        outcome = dataclasses.replace(outcome, answer=answer)
         if self.problem.has_region:
             region = RegionCheck(Levels(levels.scheme, plan, record.params), sweeps, answer)
+            spend = functools.partial(self._spend, sweeps.step_work, can_stop=False)
             with self.timings.of("check"), self.progress.stage("checking the region", sweeps.steps):
-                answer = self.controller.check_region(
-                    region, sweeps, answer, functools.partial(self._spend, sweeps.step_work, False)
-                )
-        return dataclasses.replace(record, answer=answer)
+                outcome = checker.on_region(region, outcome, spend)
+        return outcome, dataclasses.replace(record, answer=outcome.answer)
 
     @functools.cached_property
     def _scheme(self) -> BaseScheme:
-        layout = self.controller.layout(self.plan)
+        whole_blocks = hosts.decide(lambda: memory.takes_whole_blocks(self.problem, self.plan))
+        layout = Layout.of_all_devices(whole_blocks)
         return scheme_class(self.plan.config.scheme).build(self.problem, layout, self.plan)
 
     @functools.cached_property
@@ -200,12 +204,12 @@ class Pass:
             sweeps = other._sweeps(levels)
             for _ in range(_THINNED_ROUNDS):
                 sweeps.add_round()
-            self.controller.budget.spent += _THINNED_ROUNDS * sweeps.round_work
+            self.budget.spend(_THINNED_ROUNDS * sweeps.round_work)
             grid = price.exercise_grid(sweeps, value.corrected(sweeps))
         return (grid, record) if np.isfinite(grid).all() else (None, None)
 
     def _spend(self, work: float, can_stop: bool) -> None:
-        self.controller.budget.spent += work
+        self.budget.spend(work)
         self.progress.advance()
         if self.has_fallback and can_stop:
-            self.controller.budget.enforce()
+            self.budget.enforce()

@@ -1,4 +1,4 @@
-"""The passes of one solve, as the controller asks for them."""
+"""The passes of one solve, as `sizes.next_pass` asks for them."""
 
 import dataclasses
 import functools
@@ -6,41 +6,44 @@ import pathlib
 import time
 from collections.abc import Callable
 
+import numpy as np
+
 from dbr_jax.checking import status
+from dbr_jax.checking.combination import combine
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError, SolverError
+from dbr_jax.planning.noiseless_optimum import Optima, find_optima
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime import hosts
 from dbr_jax.runtime.progress import Progress
 from dbr_jax.sampling.base_paths import Guide
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.diagnosis import LostStability, Unstable
-from dbr_jax.sizes.budget import Exhausted
-from dbr_jax.sizes.controller import Controller
+from dbr_jax.sizes import refinement
+from dbr_jax.sizes.budget import Budget, Exhausted
+from dbr_jax.sizes.history import Checked, Failed, Outcome, Provisional
 from dbr_jax.sizes.memory import check_memory
-from dbr_jax.sizes.plans import Effort
+from dbr_jax.sizes.next_pass import Stop, is_provisional, next_pass, surprise
+from dbr_jax.sizes.plans import Planner, may_steer
+from dbr_jax.solving.check import Checker, all_estimates
 from dbr_jax.solving.one_pass import Pass, Timings
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import format2
 from dbr_jax.storage.checkpoint import Checkpoint
 from dbr_jax.storage.record import Record
 
-_CLEARLY_BETTER = 0.7  # Bounds are noisy, so the least of two like ones would be too small.
-
-Choice = Callable[[], Effort | None]  # Of the next pass. Only the lead process makes it.
-
 
 class Solver:
-    """All processes run the passes together."""
+    """All processes run the passes together. Only the lead one probes and plans."""
 
     def __init__(
         self, equation: Equation, problem: Problem, config: Config, started: float
     ) -> None:
         self.equation, self.asked = equation, config
         self.timings = Timings(float, probe=time.perf_counter() - started)
-        self._best: Record | None = None
-        self._guide: Guide | None = None
+        self._passes: list[Outcome] = []
+        self._best: tuple[Checked, Record] | None = None
         self._reason = ""
         folder = config.checkpoint_dir
         self._checkpoint = Checkpoint(None if folder is None else pathlib.Path(folder))
@@ -49,24 +52,34 @@ class Solver:
             self.problem = hosts.decide(
                 problem.completed, lambda p: [p.horizon, p.settling], lambda t: problem.lasting(*t)
             )
-            self._controller = Controller(equation, self.problem, config, started)
-            self._progress = Progress(config.progress, lambda: self._controller.seconds_left)
-            self._first = self._decide_plan(self._controller.first, attempt=0)
-            assert self._first is not None
-            status.warn_if_implicit_step_is_ill_posed(self._first)
-            hosts.decide(lambda: status.warn_of_hidden_breaks(self._controller.planner.probe))
+            self._budget = Budget.of(config, self.problem, started)
+            self._progress = Progress(config.progress, lambda: self._budget.seconds_left)
+            first = self._next_plan()
+            assert isinstance(first, Plan)
+            self._first, self._optima = first, _shared(lambda: self._planner.optima)
+            self._guide: Guide | None = self._optima.guide if self._optima else None
+            status.warn_if_implicit_step_is_ill_posed(first)
+            hosts.decide(lambda: status.warn_of_hidden_breaks(self._planner.probe))
 
     def run(self) -> Record:
         """The best result, with its status."""
-        plan, attempt, controller = self._first, 0, self._controller
-        self._guide = first_guide = controller.optima.guide if controller.optima else None
-        failure = SolverError("no pass was completed")
-        while plan is not None:
+        record, stop = self._make_passes()
+        if self.problem.traits.reads_solution and not self.asked.has_tolerance:
+            status.require_convergence(record.plan, record.answer)
+        record = self._with_all_estimates(record)
+        outcome = status.status(self.asked, record.plan, record.answer, stop.is_cut_short)
+        methods = tuple(dict.fromkeys(each.method for each in all_estimates(self._passes)))
+        return dataclasses.replace(record, status=outcome, work=self._budget.spent, methods=methods)
+
+    def _make_passes(self) -> tuple[Record, Stop]:
+        plan: Plan | Stop = self._first
+        first_guide, failure = self._guide, SolverError("no pass was completed")
+        while isinstance(plan, Plan):
             guide = self._guide
             try:
-                choose = self._make_pass(plan, attempt)
+                outcome = self._make_pass(plan)
             except Exhausted:
-                controller.is_cut_short = True
+                plan = Stop(is_cut_short=True)
                 break
             except SolverError as error:
                 # A small pass can stray to where the user's functions were never meant to go.
@@ -74,74 +87,98 @@ class Solver:
                     raise
                 # A guide that nothing has checked may itself be the cause.
                 failure, self._guide = error, guide if self._best else first_guide
-                may_expand = isinstance(error, LostStability)
-                choose = functools.partial(controller.after_failure, plan, may_expand)
-            attempt += 1
-            plan = self._decide_plan(choose, attempt)
-        is_lost = self._best is None and (first_guide or isinstance(failure, LostStability))
-        if is_lost and self._first and (optima := controller.last_resort()):
-            self._guide = optima.guide
-            self._best = self._pass(self._first).expand(optima)
-            controller.is_cut_short = True
-        if (best := self._best) is None:
+                outcome = Failed(plan, self._best is None and self._last_resort(error) is not None)
+            if isinstance(outcome, Record):
+                return outcome, Stop()
+            self._passes.append(outcome)
+            plan = self._next_plan()
+        if self._best is not None:
+            return self._best[1], plan
+        if (optima := self._last_resort(failure)) is None:
             raise failure
-        if self.problem.traits.reads_solution and not self.asked.has_tolerance:
-            status.require_convergence(best.plan, best.answer)
-        is_cut_short = hosts.decide(lambda: controller.is_cut_short)
-        outcome = status.status(self.asked, best.plan, best.answer, is_cut_short)
-        return dataclasses.replace(best, status=outcome, work=controller.budget.spent)
+        self._guide = optima.guide
+        return self._pass(self._first).expand(optima), Stop(is_cut_short=True)
 
-    def _make_pass(self, plan: Plan, attempt: int) -> Choice:
-        """Keeps the result if it is the best so far."""
-        controller, best, guide = self._controller, self._best, self._guide
-        this = self._pass(plan)
-        task = f"solving, pass {attempt + 1} ({self._reason})" if attempt else "solving"
+    def _make_pass(self, plan: Plan) -> Outcome | Record:
+        """Keeps the result if it is the best so far. One that needs no check ends the solve."""
+        asked, guide, this = self.asked, self._guide, self._pass(plan)
+        count = len(self._passes) + 1
+        task = f"solving, pass {count} ({self._reason})" if self._passes else "solving"
         levels, record = this.regress(self._checkpoint, task)
-        has_drift = self.problem.reads_z or self.problem.traits.reads_solution
-        if levels.scheme.is_general and has_drift and "steered_paths" not in self.asked.without:
+        if may_steer(asked) and (self.problem.reads_z or self.problem.traits.reads_solution):
             self._guide = this.guide = levels.guide
-        if hosts.decide(lambda: controller.is_provisional(plan, record.reports, guide is not None)):
-            return functools.partial(controller.after_provisional, plan)
-        if not plan.corrects and not self.asked.has_tolerance:
-            self._best = record
-            return lambda: None
-        record = this.check(levels, record)
-        assert record.answer is not None
-        shortfall = controller.shortfall(plan, record.answer)
-        if best and best.answer and controller.shortfall(best.plan, best.answer) < shortfall:
-            self._best, self._guide = _with_better_value(best, record), guide
-        else:
-            self._best = _with_better_value(record, best) if best else record
-        if not controller.can_guide(record.answer):
+        given = (asked, plan, record.reports, guide is not None)
+        if hosts.decide(lambda: is_provisional(*given, self._budget.allowance)):
+            return Provisional(plan, surprise(plan, record.reports))
+        if not plan.corrects and not asked.has_tolerance:
+            return record
+        checker = Checker(self.problem, asked, self._budget, lambda: self._planner, self._passes)
+        outcome, record = this.check(levels, record, checker)
+        is_best = self._best is None or self._shortfall(outcome) <= self._shortfall(self._best[0])
+        if is_best:
+            self._best = outcome, record
+        if not (is_best and refinement.can_guide(outcome.answer)):
             self._guide = guide
-        return functools.partial(controller.after_check, plan, record.answer)
+        return outcome
+
+    def _with_all_estimates(self, record: Record) -> Record:
+        """A pass with a worse model may still have the better y0, or contradict this one's."""
+        if self._best is None or record is not self._best[1]:
+            return record
+        best = self._best[0]
+        answer, own = best.answer, list(best.estimates)
+        others = [each for each in all_estimates(self._passes) if each not in own]
+        if not best.plan.corrects:  # Then y0 is the model's own.
+            answer = combine(answer, own, witnesses=others)
+        elif answer.bounds or answer.region:  # Those belong to their model.
+            answer = combine(answer, own, others, best.plan.profile.limits)
+        else:
+            answer = combine(answer, own + others, limits=best.plan.profile.limits)
+        return dataclasses.replace(record, answer=answer)
+
+    def _shortfall(self, outcome: Checked) -> float:
+        return refinement.shortfall(self.asked, outcome.plan, outcome.answer)
 
     def _pass(self, plan: Plan) -> Pass:
-        given = (self._controller, self.timings, self._progress, self._guide)
+        given = (self._budget, self.timings, self._progress, self._guide, self._optima is not None)
         return Pass(self.problem, plan, *given, has_fallback=self._best is not None)
 
-    def _decide_plan(self, choose_effort: Choice, attempt: int) -> Plan | None:
-        def choose() -> Plan | None:
-            if (effort := choose_effort()) is None:
-                return None
-            plan, self._reason = self._controller.plan(effort), effort.reason
-            if attempt == 0:
+    @functools.cached_property
+    def _planner(self) -> Planner:
+        return Planner.of(self.equation, self.problem, self.asked)
+
+    def _last_resort(self, failure: SolverError) -> Optima | None:
+        """For when no pass is stable: the best path, however near the plain ones it lies."""
+        if self._optima is None and isinstance(failure, LostStability) and may_steer(self.asked):
+            return self._nearest_optima
+        return self._optima
+
+    @functools.cached_property
+    def _nearest_optima(self) -> Optima | None:
+        return _shared(lambda: find_optima(self._planner.probe, least_distance=0))
+
+    def _next_plan(self) -> Plan | Stop:
+        def choose() -> Plan | Stop:
+            effort = next_pass(self._planner, self.asked, self._passes, self._budget.allowance)
+            if isinstance(effort, Stop):
+                return effort
+            plan, self._reason = self._planner.plan(effort), effort.reason
+            if not self._passes:
                 self._checkpoint.claim(self.equation, self.problem, plan)
-            return self._checkpoint.begin_pass(self.problem, effort.config, plan, attempt)
+            return self._checkpoint.begin_pass(self.problem, effort.config, plan, len(self._passes))
 
-        own_code = format2.own_code_of(self.asked)
-        return hosts.decide(choose, format2.write_plan, lambda p: format2.read_plan(p, own_code))
+        def write(choice: Plan | Stop) -> format2.Content | bool:
+            return format2.write_plan(choice) if isinstance(choice, Plan) else choice.is_cut_short
+
+        def read(sent: format2.Content | bool) -> Plan | Stop:
+            own_code = format2.own_code_of(self.asked)
+            return Stop(sent) if isinstance(sent, bool) else format2.read_plan(sent, own_code)
+
+        return hosts.decide(choose, write, read)
 
 
-def _with_better_value(kept: Record, dropped: Record) -> Record:
-    """The pass with the worse model may still have the better y0."""
-    own, other = kept.answer, dropped.answer
-    if own is None or other is None or own.bounds or own.region:  # Those belong to their model.
-        return kept
-    is_plausible = abs(own.value - other.value).max() < 2 * (own.error + other.error)
-    if is_plausible and other.error < _CLEARLY_BETTER * own.error:
-        return dataclasses.replace(kept, answer=own.with_value_of(other))
-    return kept
+def _shared(find: Callable[[], Optima | None]) -> Optima | None:
+    return hosts.decide(find, lambda found: list(map(np.asarray, found)), Optima._make)
 
 
 def _check_suitable(problem: Problem, config: Config) -> None:

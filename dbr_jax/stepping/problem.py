@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,16 @@ from flax import struct
 
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.dynamics.chart import Chart
-from dbr_jax.errors import InputError
 from dbr_jax.runtime.arrays import Array, Flag, Scalar, State, Value, Z, static
 from dbr_jax.stepping.crossing import Choice, Crossing, Instant, Landing
 from dbr_jax.stepping.generator import Generator
 from dbr_jax.stepping.part import Part, Traits
+from dbr_jax.stepping.roles import Decider, Domain, Mover
+from dbr_jax.stepping.timeline import Timeline
 from dbr_jax.stepping.transition import Transition
-from dbr_jax.tracing.traced import Role, Traced, UserFunction
+from dbr_jax.tracing.traced import SCALAR, Role, Traced, UserFunction
+
+Kind = TypeVar("Kind")
 
 
 class Problem(struct.PyTreeNode):
@@ -35,7 +39,6 @@ class Problem(struct.PyTreeNode):
     driver: Traced | None
     parts: tuple[Part, ...]
     shape: tuple[int, ...] = static()  # Of u, as the user sees it.
-    is_stationary: bool = static()  # u does not depend on t.
 
     @property
     def dim(self) -> int:
@@ -57,9 +60,21 @@ class Problem(struct.PyTreeNode):
     def traits(self) -> Traits:
         return Traits(*map(max, Traits(), Traits(), *(part.traits(self) for part in self.parts)))
 
+    def parts_in(self, role: type[Kind]) -> list[Kind]:
+        return [part for part in self.parts if isinstance(part, role)]
+
     @property
     def generator(self) -> Generator:
-        return next((part for part in self.parts if isinstance(part, Generator)), Generator())
+        return next(iter(self.parts_in(Generator)), Generator())
+
+    @property
+    def timeline(self) -> Timeline:
+        return next(iter(self.parts_in(Timeline)), Timeline())
+
+    @property
+    def can_be_ruined(self) -> bool:
+        """Whether a move can take a positive price to zero or below."""
+        return any(part.can_ruin(self) for part in self.parts_in(Mover))
 
     @property
     def functions(self) -> list[UserFunction]:
@@ -128,17 +143,12 @@ class Problem(struct.PyTreeNode):
         return self.replace(terminal=None, parts=parts)
 
     def completed(self) -> Problem:
-        """With the numbers that its parts have to measure on paths."""
-        return functools.reduce(lambda problem, part: part.completed(problem), self.parts, self)
+        """With the times that have to be measured on paths."""
+        return self.timeline.completed(self)
 
     def lasting(self, horizon: float, settling: float) -> Problem:
-        """A stationary problem with these times. Any other stays as it is."""
-        if not self.is_stationary:
-            return self
-        dtype = self.x0.dtype
-        return self.replace(
-            horizon=np.asarray(horizon, dtype), settling=np.asarray(settling, dtype)
-        )
+        """With such times as were measured before."""
+        return self.timeline.lasting(self, horizon, settling)
 
     def g(self, x: State) -> Value:
         assert self.terminal is not None
@@ -152,10 +162,8 @@ class Problem(struct.PyTreeNode):
 
     def like_u(self, name: str, function: Traced) -> Traced:
         """Raises unless the function's result has the shape of u."""
-        if function.shape != self.shape and not {function.shape, self.shape} <= {(), (1,)}:
-            wanted = f"shape {self.shape} like `terminal`" if self.outputs > 1 else "a scalar"
-            raise InputError(f"`{name}` must return {wanted}, found shape {function.shape}")
-        return function
+        shapes = SCALAR if self.outputs == 1 else [self.shape]
+        return function.returning(f"`{name}`", *shapes, like=" like `terminal`")
 
     def before_step_end(self, t: Scalar, step: Transition, y: Value) -> Value:
         for part in self.parts:
@@ -184,17 +192,19 @@ class Problem(struct.PyTreeNode):
         return y
 
     def choice(self, instant: Instant, x: State, is_before: bool = False) -> Choice | None:
-        choices = (part.choice(self, instant, x, is_before) for part in self.parts)
-        return next((choice for choice in choices if choice is not None), None)
+        choices = (part.choice(self, instant, x, is_before) for part in self.parts_in(Decider))
+        return next(choices, None)
 
     def decide(self, choice: Choice | None, y: Value) -> Value:
         """The value with the best of the choices, from the value of doing nothing."""
-        for part in self.parts:
+        for part in self.parts_in(Decider):
             y = y if choice is None else part.decide(choice, y)
         return y
 
     def choice_switches(self, instant: Instant, x: State, is_before: bool) -> list[jax.Array]:
-        each = (part.choice_switches(self, instant, x, is_before) for part in self.parts)
+        each = (
+            part.choice_switches(self, instant, x, is_before) for part in self.parts_in(Decider)
+        )
         return [switches for own in each for switches in own]
 
     def reward(self, t: Scalar, x: State) -> Value:
@@ -205,20 +215,21 @@ class Problem(struct.PyTreeNode):
 
     def levels(self, x: State) -> jax.Array:
         """One number for each face of the domain, all positive within it."""
-        found = (part.levels(x) for part in self.parts)
-        return jnp.concatenate([x[:0], *(levels for levels in found if levels is not None)])
+        return jnp.concatenate([x[:0], *(part.levels(x) for part in self.parts_in(Domain))])
 
     def contains(self, x: State) -> Flag:
-        return functools.reduce(operator.and_, (part.contains(x) for part in self.parts), True)
+        each = (part.contains(x) for part in self.parts_in(Domain))
+        return functools.reduce(operator.and_, each, True)
 
     def admits(self, x: State) -> Flag:
         """Whether u has a value at x, as it has beyond an absorbing boundary."""
-        return functools.reduce(operator.and_, (part.admits(x) for part in self.parts), True)
+        each = (part.admits(x) for part in self.parts_in(Domain))
+        return functools.reduce(operator.and_, each, True)
 
     def land(self, t: Scalar, target: State, origin: State) -> Landing:
         """Moves a path from `origin` to `target`, in no time."""
         landing = Landing(target, jnp.asarray(False), jnp.zeros(self.outputs, target.dtype))
-        for part in self.parts:
+        for part in self.parts_in(Domain):
             landing = part.on_landing(t, target, origin, landing)
         return landing
 

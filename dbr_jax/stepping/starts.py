@@ -7,6 +7,7 @@ from dbr_jax.runtime.arrays import Batch
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.roles import Starter
 
 _FEW_STATES = 3
 _BEYOND = 0.05  # Of each side of a box: so many points lie on each face.
@@ -39,7 +40,7 @@ def region_points(problem: Problem, random: np.random.Generator, count: int) -> 
 def _placed(
     problem: Problem, random: np.random.Generator, x: np.ndarray, is_fair: bool
 ) -> np.ndarray:
-    for part in problem.parts:
+    for part in problem.parts_in(Starter):
         x = part.starts(problem, random, x, is_fair)
     return (
         fetch(_brought_inside(problem.without_payoffs, x)) if problem.traits.confines_paths else x

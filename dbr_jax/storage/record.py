@@ -24,5 +24,7 @@ class Record:
     status: str = "ok"
     seconds: float = 0.0
     timings: dict[str, float] = dataclasses.field(default_factory=dict)
-    work: float = 0.0  # As counted, over all passes. It is not saved.
-    fewer_dates: "Record | None" = None  # The same American problem. It is not saved.
+    # The rest is not saved.
+    fewer_dates: "Record | None" = None  # The same American problem.
+    work: float = 0.0  # As counted, over all passes.
+    methods: tuple[str, ...] = ()  # By which y0 was estimated.

@@ -22,6 +22,7 @@ from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.schemes.base import BaseScheme
 from dbr_jax.stepping.problem import Problem
+from dbr_jax.stepping.roles import Mover
 
 Signature = dict[str, Any]
 
@@ -49,14 +50,10 @@ def sign(problem: Problem, plan: Plan) -> Signature:
     with comparison.evaluating(problem.x0):
         points, groups = _choose_points(problem, plan)
         values = _read_equation(problem, points, groups)
-        own = dict.fromkeys(kind.signature_key for kind in PARTS if kind.signature_key)
-        own |= {
-            p.signature_key: p.sign(problem, points, groups)
-            for p in problem.parts
-            if p.signature_key
-        }
+        own = dict.fromkeys(kind.signature_key for kind in PARTS if issubclass(kind, Mover))
+        own |= {p.signature_key: p.sign(problem, points, groups) for p in problem.parts_in(Mover)}
     return own | {
-        "stationary": problem.is_stationary,
+        "stationary": not problem.timeline.has_terminal,
         "x0": problem.x0,
         "region": np.stack([problem.low, problem.high]),
         "horizon": problem.horizon,
@@ -77,7 +74,7 @@ def first_difference(saved: Signature, equation: Equation, problem: Problem) -> 
     points, groups = saved["points"], saved["groups"]
     if part := different_shape(points, problem):
         return part
-    if saved["stationary"] != problem.is_stationary:
+    if saved["stationary"] == problem.timeline.has_terminal:
         return "horizon"
     horizon = saved["horizon"]
     equation, problem = cut_off(equation, horizon), problem.lasting(horizon, horizon)
@@ -98,7 +95,7 @@ def first_difference(saved: Signature, equation: Equation, problem: Problem) -> 
         if dates is None or not np.array_equal(dates, saved["dates"]):
             return "events"
         for own in problem.parts:
-            if own.signature_key and not own.agrees(problem, saved[own.signature_key]):
+            if isinstance(own, Mover) and not own.agrees(problem, saved[own.signature_key]):
                 return own.keyword
     return None if stops_alike(saved, equation) else "exercise_times"
 

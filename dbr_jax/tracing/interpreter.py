@@ -217,7 +217,7 @@ def _unrolled(step: Step) -> Jaxpr:
     order = slice(None, None, -1 if step.params["reverse"] else 1)
 
     def turns(*arrays: jax.Array) -> list[jax.Array]:
-        carry, rows = list(arrays[invariant : invariant + carried]), []
+        carry, rows = list(arrays[invariant : invariant + carried]), list[list[jax.Array]]()
         for turn in range(step.params["length"])[order]:
             own = [jax.lax.index_in_dim(a, turn, 0, False) for a in arrays[invariant + carried :]]
             results = evaluate(step.params["jaxpr"], *arrays[:invariant], *carry, *own)

@@ -4,12 +4,14 @@ Two closures that differ only in their numbers give the same program, so they sh
 code. Tracing afresh at each solve also means that a changed global variable is never stale.
 """
 
+import contextlib
 import dataclasses
 import enum
 import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +41,7 @@ _REWRITES = (
         "turns a traced value into a Python number, as `float` and `math` do. Use `jax.numpy`",
     ),
 )
+SCALAR = ((), (1,))  # The shapes in which a user may return one number.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +74,16 @@ class Traced(struct.PyTreeNode):
     def inputs(self) -> list[Any]:
         """The shape and type of each argument."""
         return [variable.aval for variable in self._parameters]
+
+    def returning(self, name: str, *shapes: tuple[int, ...], like: str = "") -> "Traced":
+        """Itself, if its result has one of the shapes. A message names the first, and its cause."""
+        result = jax.ShapeDtypeStruct(self.shape, float)
+        for shape in shapes:
+            with contextlib.suppress(AssertionError):
+                chex.assert_shape(result, shape)
+                return self
+        wanted = f"shape {shapes[0]}" if shapes[0] else "a scalar"
+        raise InputError(f"{name} must return {wanted}{like}, found shape {self.shape}")
 
     def reads(self, position: int) -> bool:
         """Whether the result depends on the argument at this position, as far as its form shows."""

@@ -21,7 +21,7 @@ def measure(entry: Entry, settings: dict[str, Any]) -> Record:
     """It counts compilations, so it needs a fresh process."""
     config, compiled = dbr.Config(**entry.case.using(**settings).settings), []
 
-    def count(event: str, duration: float, **details: Any) -> None:
+    def count(event: str, duration_secs: float, **kwargs: str | int) -> None:
         if event.endswith("backend_compile_duration"):
             compiled.append(event)
 
@@ -65,7 +65,8 @@ def _errors(entry: Entry, solved: Solved) -> Record:
 
 def _distance(y0: Any, benchmark: problems.Benchmark) -> float | None:
     if benchmark.reference_range is not None:
-        return abs(y0 - np.clip(y0, *sorted(benchmark.reference_range)))
+        low, high = sorted(benchmark.reference_range)
+        return max(low - y0, y0 - high, 0.0)
     if benchmark.reference is None:
         return None
     return np.abs(y0 - np.asarray(benchmark.reference)).max()

@@ -1,0 +1,84 @@
+"""Sequential Monte Carlo: the one loop over weighted particles, and its one resampler.
+
+A caller gives a schedule, of times or of temperatures, and a move, which takes the particles
+through one stage under the caller's own measure and weighs them (Del Moral 2004). Arrays have the
+shape (groups, points), and the groups are independent of each other.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy import special
+
+Stage = TypeVar("Stage")
+
+
+class Resampling(NamedTuple):
+    """How particles are chosen before a stage.
+
+    Attributes:
+        most_uneven: The number of particles over their effective number, beyond which a group is
+            resampled. At 1.3 the weights still lose little, and few ancestors are lost.
+        order: Keys by which they are sorted first, so that neighbours stand in for each other.
+        interest: A particle's chance is its weight times this, which its new weight undoes.
+    """
+
+    most_uneven: float = 1.3
+    order: np.ndarray | None = None
+    interest: np.ndarray | float = 1.0
+
+
+ALWAYS, NEVER = Resampling(most_uneven=0.0), Resampling(most_uneven=np.inf)
+
+
+class Selection(NamedTuple):
+    """For each particle."""
+
+    ancestors: np.ndarray  # The one in its group whose place it takes,
+    factors: np.ndarray  # what that multiplies its weight by,
+    log_weights: np.ndarray  # and the result.
+
+    def of(self, array: np.ndarray) -> np.ndarray:
+        """The ancestors' entries of an array, which may have further axes."""
+        return array[np.arange(len(array))[:, None], self.ancestors]
+
+
+def sweep(
+    random: np.random.Generator,
+    log_weights: np.ndarray,
+    schedule: Iterable[Stage],
+    move: Callable[[Stage, Selection], np.ndarray],
+    resampling: Callable[[Stage], Resampling] = lambda stage: Resampling(),
+) -> np.ndarray:
+    """The last logarithms of the weights. `move` returns those after its stage.
+
+    The schedule is read one stage at a time, so it may depend on what the moves have found.
+    """
+    for stage in schedule:
+        log_weights = move(stage, resample(random, log_weights, resampling(stage)))
+    return log_weights
+
+
+def log_means(log_weights: np.ndarray) -> np.ndarray:
+    """For each group, of the mean weight: an unbiased estimate of the normalising constant."""
+    return special.logsumexp(log_weights, axis=1) - np.log(log_weights.shape[1])
+
+
+def resample(random: np.random.Generator, log_weights: np.ndarray, rule: Resampling) -> Selection:
+    """Systematic resampling (Kitagawa 1996). It keeps the mean of any weighted sum."""
+    groups, count = log_weights.shape
+    ancestors, factors = np.tile(np.arange(count), (groups, 1)), np.ones((groups, count))
+    if rule.order is not None:
+        ancestors = np.argsort(rule.order, axis=1)
+    with np.errstate(invalid="ignore"):  # A group with no weight left has no shares, and stays.
+        chances = special.softmax(log_weights + np.log(rule.interest), axis=1)
+    shares = np.take_along_axis(chances, ancestors, axis=1)
+    for group in np.flatnonzero(count * np.sum(shares**2, axis=1) > rule.most_uneven):
+        sums = np.cumsum(shares[group])
+        marks = (np.arange(count) + 1 - random.random()) / count  # In (0, 1]: no share of 0 is hit.
+        chosen = np.searchsorted(sums / sums[-1], marks)
+        ancestors[group] = ancestors[group, chosen]
+        factors[group] = 1 / (count * shares[group, chosen])
+    inherited = np.take_along_axis(log_weights, ancestors, axis=1)
+    return Selection(ancestors, factors, inherited + np.log(factors))

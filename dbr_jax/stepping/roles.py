@@ -1,0 +1,127 @@
+"""What only some parts are. A part subclasses its roles, and `Problem.parts_in` finds them.
+
+`Generator`, `Timeline` and `Observed` are roles too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar
+
+import jax
+import numpy as np
+
+from dbr_jax.runtime.arrays import Array, Batch, Flag, Jet, Scalar, State, Value
+from dbr_jax.runtime.randomness import Random
+from dbr_jax.stepping.crossing import Choice, Instant, Landing
+
+if TYPE_CHECKING:
+    from dbr_jax.stepping.problem import Problem
+    from dbr_jax.stepping.value_function import ValueFunction
+
+
+class Domain:
+    """It bounds the states."""
+
+    def levels(self, x: State) -> jax.Array:
+        """One number for each face, all positive within the domain."""
+        raise NotImplementedError
+
+    def contains(self, x: State) -> Flag:
+        raise NotImplementedError
+
+    def admits(self, x: State) -> Flag:
+        """Whether u has a value at x."""
+        return True
+
+    def on_landing(self, t: Scalar, target: State, origin: State, so_far: Landing) -> Landing:
+        """What becomes of a move that takes no time, and may lead outside."""
+        raise NotImplementedError
+
+    def extend(
+        self, problem: Problem, u: Callable[[Scalar, State], Value], t: Scalar, x: State
+    ) -> Value:
+        """u(t, x) for users, from a u that was fitted within the domain."""
+        raise NotImplementedError
+
+    def mismatch(
+        self, problem: Problem, u: Callable[[State], Value], t: Scalar, x: State
+    ) -> tuple[Value, Value, Flag]:
+        """How far u misses the condition on the edge near x, a size for that, and if it counts."""
+        raise NotImplementedError
+
+
+class Decider:
+    """It offers a choice at instants, and moves no path. Its fields have its functions' names."""
+
+    def choice(self, problem: Problem, instant: Instant, x: State, is_before: bool) -> Choice:
+        """What is open to decide at x: after the instant's events, or just before one of them."""
+        raise NotImplementedError
+
+    def decide(self, choice: Choice, y: Value) -> Value:
+        raise NotImplementedError
+
+    def choice_switches(
+        self, problem: Problem, instant: Instant, x: State, is_before: bool
+    ) -> list[jax.Array]:
+        """The `tracing.switches` of the functions behind its `choice`."""
+        raise NotImplementedError
+
+
+class Mover:
+    """It moves the state in no time, by functions of the user's."""
+
+    signature_key: ClassVar[str]  # Under which a file keeps the result of `sign`.
+
+    def can_ruin(self, problem: Problem) -> bool:
+        """Whether it can take a positive price to zero or below."""
+        raise NotImplementedError
+
+    def payoff_switches(
+        self, problem: Problem, instant: Instant, x: State
+    ) -> tuple[list[jax.Array], State]:
+        """The `tracing.switches` of the functions that it calls at an instant, and x after it."""
+        return [], x
+
+    def sign(self, problem: Problem, points: dict[str, np.ndarray], groups: np.ndarray) -> dict:
+        """What a file recognises its moves by. Points of group 0 lie where the paths go."""
+        raise NotImplementedError
+
+    def agrees(self, problem: Problem, saved: dict) -> bool:
+        """With a result of `sign`."""
+        raise NotImplementedError
+
+
+class Nonlocal:
+    """Its term of the generator reads u elsewhere, so the regression has to sample it."""
+
+    def nonlocal_term(
+        self,
+        problem: Problem,
+        u: ValueFunction,
+        t: Scalar,
+        x: Batch,
+        at_x: Jet,
+        weights: Array,
+        random: Random,
+        lead: Array,
+    ) -> Jet:
+        """Samples of what it adds to the driver, as `x` has them.
+
+        Args:
+            x: With shape (samples, batches, points, d), or without the samples for their mean.
+            at_x: u there. If it has no gradient, the result has none.
+            weights: Of the samples, (samples, batches, points).
+            lead: The direction in the chart along which u varies most.
+        """
+        raise NotImplementedError
+
+
+class Starter:
+    """It says where paths begin."""
+
+    def starts(
+        self, problem: Problem, random: np.random.Generator, x: np.ndarray, is_fair: bool
+    ) -> np.ndarray:
+        """In place of x. Fair points are those on which a region is judged."""
+        raise NotImplementedError
