@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import psutil
 import pytest
-from conftest import plan_for, small, wave
+from conftest import ALL_CORES, plan_for, small, wave
 
 import dbr_jax as dbr
 from dbr_jax.parts.bind import bind
-from dbr_jax.runtime import host_memory
+from dbr_jax.runtime import host_memory, lapack_batches
 from dbr_jax.runtime.programs import program, program_with_static
 from dbr_jax.sizes import memory
 
@@ -44,7 +44,7 @@ def factorise(matrix):
     return cholesky, slope, eigenvalues, jnp.linalg.pinv(matrix[:5]), jnp.linalg.qr(matrix)[1]
 
 
-@pytest.mark.core
+@pytest.mark.skipif(not lapack_batches.CAN_DEADLOCK, reason="this jaxlib needs no small batches")
 def test_no_batch_of_matrices_is_large_enough_for_jaxlib_to_spread_it_and_deadlock():
     roots = np.random.default_rng(0).normal(size=(3, 101, 12, 12)).astype(np.float32)
     matrices = roots @ roots.mT / 12 + np.eye(12, dtype=np.float32)
@@ -57,6 +57,22 @@ def test_no_batch_of_matrices_is_large_enough_for_jaxlib_to_spread_it_and_deadlo
     for place in ((0, 0), (1, 50), (2, 100)):
         for array, alone in zip(found, jax.jit(factorise)(matrices[place]), strict=True):
             np.testing.assert_allclose(array[place], alone, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.core
+def test_large_batches_of_factorisations_at_once_come_to_an_end():
+    """With `jax.jit` in place of `program`, this hangs on two cores before jaxlib 0.11.2."""
+    code = f"""
+import os, jax, jax.numpy as jnp
+from dbr_jax.runtime.programs import program
+if {ALL_CORES}:
+    os.sched_setaffinity(0, sorted({ALL_CORES})[:2])
+run = program(lambda matrices: [jnp.linalg.inv(each) for each in matrices])
+matrices = [jnp.tile(size * jnp.eye(12), (4096, 1, 1)) for size in range(1, 5)]
+for _ in range(20):
+    jax.block_until_ready(run(matrices))
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=300)
 
 
 @pytest.mark.core

@@ -1,8 +1,8 @@
 """Keeps batches of matrix factorisations from deadlocking a CPU.
 
-jaxlib spreads a large batch over XLA's threads and waits for them, from one of those threads. If
-as many batches start at once as there are cores, none ever ends. A small batch runs in the thread
-that calls it, so each large one is replaced by a loop over small ones.
+Before 0.11.2, jaxlib spreads a large batch over XLA's threads and waits for them, from one of those
+threads. If as many batches start at once as there are cores, none ever ends. A small batch runs in
+the thread that calls it, so each large one is replaced by a loop over small ones.
 """
 
 import functools
@@ -13,9 +13,11 @@ from typing import Any
 
 import jax
 from jax.extend import core
+from jaxlib import version
 
 from dbr_jax.runtime.arrays import Array
 
+CAN_DEADLOCK = version.__version_info__ < (0, 11, 2)
 # Of a batch. jaxlib spreads one from 2e5, and counts three times as many for complex numbers.
 _MOST_OPERATIONS = 2**16
 # At least what jaxlib counts for a matrix of size n, over n³.
@@ -29,6 +31,8 @@ def in_small_batches(
     function: Callable[..., Any], static: Sequence[str] = ()
 ) -> Callable[..., Any]:
     """The same function, to be jitted. It takes its arguments by position."""
+    if not CAN_DEADLOCK:
+        return function
     inlined = jax.jit(function, static_argnames=static, inline=True)
     names = inspect.signature(function).parameters
     positions = [position for position, name in enumerate(names) if name in static]
