@@ -26,8 +26,7 @@ def write(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> N
         "payload": payload,
     }
     try:
-        # Renaming onto a symbolic link would replace the link, and not the file that it names.
-        _replace(pathlib.Path(os.path.realpath(path)), serialization.msgpack_serialize(envelope))
+        write_atomically(path, serialization.msgpack_serialize(envelope))
     except OSError as error:
         raise OSError(
             error.errno, f"cannot write the {kind}: {error.strerror}", os.fspath(path)
@@ -57,7 +56,10 @@ def read(path: str | os.PathLike[str], kind: str) -> tuple[int, dict[str, Any]]:
     return version, serialization.msgpack_restore(payload)
 
 
-def _replace(path: pathlib.Path, data: bytes) -> None:
+def write_atomically(target: str | os.PathLike[str], data: bytes) -> None:
+    """Replaces a file whole, with its permissions, or leaves it as it was."""
+    # Renaming onto a symbolic link would replace the link, and not the file that it names.
+    path = pathlib.Path(os.path.realpath(target))
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:

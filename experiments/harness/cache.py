@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 import jax
+import platformdirs
 
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")  # Such as gs://, which JAX opens itself.
 
@@ -31,15 +32,10 @@ def disable() -> None:
 
 def _local_folder(folder: str | None) -> str:
     """Creates what is missing for this user alone: whoever can write there can run code."""
-    path = Path(folder or _user_folder()).expanduser()
+    usual = platformdirs.user_cache_dir("dbr-jax", appauthor=False, opinion=False)
+    path = Path(folder or usual).expanduser()
     for level in (*reversed(path.parents), path):
         if not level.is_dir():
             level.mkdir(mode=0o700, exist_ok=True)
     tempfile.TemporaryFile(dir=path).close()
     return str(path)
-
-
-def _user_folder() -> Path:
-    base = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-    usual = "Library/Caches" if sys.platform == "darwin" else ".cache"
-    return Path(base or Path.home() / usual) / "dbr-jax"

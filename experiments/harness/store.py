@@ -3,16 +3,13 @@
 import hashlib
 import json
 import math
-import os
 import tempfile
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-from jax.experimental import multihost_utils
-
 from dbr_jax.errors import InputError
+from dbr_jax.runtime import devices, hosts
+from dbr_jax.storage.files import write_atomically
 
 
 def plain(value: Any) -> Any:
@@ -37,7 +34,7 @@ class Store:
 
     def __init__(self, folder: str | None, resume: bool = True) -> None:
         self._resume = resume and folder is not None
-        self._folder = Path(folder).expanduser() if folder and jax.process_index() == 0 else None
+        self._folder = Path(folder).expanduser() if folder and devices.is_lead_process() else None
         if self._folder is None:
             return
         try:  # Now, and not after the first long solve.
@@ -48,20 +45,9 @@ class Store:
 
     def write(self, name: str, content: str | bytes) -> None:
         """Replaces a file whole, or leaves it as it was."""
-        if self._folder is None:
-            return
-        path = self._folder / name
-        draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-        try:
-            with draft.open("wb") as file:
-                file.write(
-                    content.encode(errors="replace") if isinstance(content, str) else content
-                )
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+        if self._folder is not None:
+            data = content.encode(errors="replace") if isinstance(content, str) else content
+            write_atomically(self._folder / name, data)
 
     def save(self, label: str, identity: Any, result: Any) -> None:
         entry = plain({"identity": identity, "result": result})
@@ -72,7 +58,8 @@ class Store:
         if not self._resume:
             return None
         try:
-            entry = json.loads(_from_first_process(self._read(_run_file(label, identity))))
+            # All processes must skip the same solves, or those that start one would wait for ever.
+            entry = json.loads(hosts.decide(lambda: self._read(_run_file(label, identity))))
             return entry["result"] if entry["identity"] == plain(identity) else None
         except (ValueError, KeyError, TypeError):
             return None
@@ -86,12 +73,3 @@ class Store:
 
 def _run_file(label: str, identity: Any) -> str:
     return f"runs/{label}-{fingerprint(identity)}.json"
-
-
-def _from_first_process(data: bytes) -> bytes:
-    """All processes must skip the same solves, or those that start one would wait for ever."""
-    if jax.process_count() == 1:
-        return data
-    size = int(multihost_utils.broadcast_one_to_all(np.int32(len(data))))
-    padded = np.frombuffer(data.ljust(size + 1), np.uint8)
-    return np.asarray(multihost_utils.broadcast_one_to_all(padded), np.uint8).tobytes()
