@@ -100,7 +100,7 @@ class Family:
                 AccuracyWarning,
                 stacklevel=3 + (name != "y0"),
             )
-        return self._joint.box.states(self._joint.box.flat(params))
+        return jnp.asarray(self._joint.box.states(self._joint.box.flat(params)))
 
     def _outside(self, params: Any) -> str | None:
         """Under `grad` the values are known, and under `jit` they are not."""

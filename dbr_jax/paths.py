@@ -73,14 +73,13 @@ def sample_paths(
         each = [evaluator.at_points(name, t, seen.path.x[:, i]) for i, t in enumerate(wanted)]
         return np.stack(each, axis=1)
 
+    total = np.asarray(last.total, float).reshape(count, *problem.shape)
     return Paths(
         times=wanted,
-        x=seen.path.x,
+        x=np.asarray(seen.path.x),
         u=evaluated("u"),
         grad=evaluated("grad"),
-        alive=seen.is_alive,
+        alive=np.asarray(seen.is_alive),
         action=evaluated("policy") if problem.traits.has_actions else None,
-        total=last.total.reshape(count, *problem.shape).astype(float)
-        if last.is_affine.all()
-        else None,
+        total=total if np.all(last.is_affine) else None,
     )

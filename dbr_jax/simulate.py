@@ -74,4 +74,4 @@ def sample(
     with at_once():
         seen = simulation.at(wanted.ravel(), count, seed)[0]
     shape = (count, *wanted.shape)
-    return seen.path.x.reshape(*shape, -1), ~seen.is_alive.reshape(shape)
+    return np.reshape(seen.path.x, (*shape, -1)), ~np.reshape(seen.is_alive, shape)

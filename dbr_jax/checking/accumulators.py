@@ -6,6 +6,7 @@ import numpy as np
 
 from dbr_jax.checking.induction import Collected, Decided, ToCome
 from dbr_jax.checking.particles import Seen
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.stepping.feynman_kac import weighted
 
 # A step's noise averages over errors that are finer than it, so residuals miss part of those of the
@@ -46,7 +47,9 @@ def relevance(t: np.ndarray | float, horizon: float) -> np.ndarray:
 class Accumulators:
     """Particles that meet decisions must keep their places. For others only the means count."""
 
-    def __init__(self, shape: tuple[int, int], outputs: int, horizon: float, dtype: type) -> None:
+    def __init__(
+        self, shape: tuple[int, int], outputs: int, horizon: float, dtype: np.dtype
+    ) -> None:
         self._zeros: np.ndarray = np.zeros((*shape, outputs), dtype)
         self.collected = [Collected(*[self._zeros.astype(float)] * 3)]
         self.decided: list[Decided] = []
@@ -57,7 +60,7 @@ class Accumulators:
         self._horizon, self._groups = horizon, np.arange(shape[0])[:, None]
         names = ("energy", "improper_share", "backward_share")
         self._sums = {name: np.zeros((shape[0], outputs)) for name in names}
-        self._steps: list[tuple[np.ndarray, np.ndarray]] = []  # The means of Γ r and of Γ.
+        self._steps: list[tuple[Array, Array]] = []  # The means of Γ r and of Γ.
 
     def inherit(self, ancestors: np.ndarray, factors: np.ndarray | None) -> None:
         self._history = self._history[self._groups, ancestors]
@@ -119,15 +122,15 @@ class Accumulators:
             **self._sums,
         )
 
-    def _collect(self, **amounts: np.ndarray) -> None:
+    def _collect(self, **amounts: Array) -> None:
         so_far = self.collected[-1]
         sums = {name: getattr(so_far, name) + amount for name, amount in amounts.items()}
         self.collected[-1] = so_far._replace(**sums)
 
-    def _add(self, **amounts: np.ndarray) -> None:
+    def _add(self, **amounts: Array) -> None:
         for name, amount in amounts.items():
             self._sums[name] += amount.mean(axis=1)
 
 
-def _is_alive(seen: Seen) -> np.ndarray:
+def _is_alive(seen: Seen) -> Array:
     return (seen.centred != 0).reshape(*seen.size.shape, -1).any(axis=2, keepdims=True)

@@ -4,11 +4,9 @@ Both that loss and the margin by which stopping wins vanish as the dates close u
 order in proportion. So the price is extrapolated in the margin, from two grids.
 """
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
-
-from dbr_jax.runtime.arrays import Array
 
 # The loss per margin, and its deviation, before any measurement. With smooth pasting, waiting at
 # the boundary costs k h per step; dates lose k h / 4, and a path overshoots to win by k h / 2.
@@ -22,20 +20,24 @@ _ERROR_WITHOUT_PASTING = 0.25  # Of the addition, which then rests on the measur
 _NEAR_MISS = 1 / 8  # Without noise, the best time between two dates gains at most this share.
 
 
-class ExerciseGrid(NamedTuple):
+Number = TypeVar("Number", float, np.ndarray)
+
+
+class ExerciseGrid(NamedTuple, Generic[Number]):
     """What one grid gave, for a holder who waits at time 0: for each component, or for one."""
 
-    value: Array
-    error: Array  # A standard error of `value`, its biases included.
-    margin: Array  # It is negative where the other side decides, as an issuer who calls does.
-    margin_size: Array
-    continuation_premium: Array  # By how much waiting won on the date before the stop.
-    steps: Array
+    value: Number
+    error: Number  # A standard error of `value`, its biases included.
+    margin: Number  # It is negative where the other side decides, as an issuer who calls does.
+    margin_size: Number
+    continuation_premium: Number  # By how much waiting won on the date before the stop.
+    steps: Number
 
-    def component(self, index: int, sign: float) -> "ExerciseGrid":
-        """As seen by the side that gains by deciding."""
-        own = ExerciseGrid(*(float(array[index]) for array in self))
-        return own._replace(value=sign * own.value, margin=sign * own.margin)
+
+def component(grid: ExerciseGrid[np.ndarray], index: int, sign: float) -> ExerciseGrid[float]:
+    """As seen by the side that gains by deciding."""
+    own = ExerciseGrid(*np.array(grid, float)[:, index].tolist())
+    return own._replace(value=sign * own.value, margin=sign * own.margin)
 
 
 def usual_loss(lacks_smooth_pasting: bool) -> float:
@@ -44,7 +46,10 @@ def usual_loss(lacks_smooth_pasting: bool) -> float:
 
 
 def missing_value(
-    own: ExerciseGrid, fewer: ExerciseGrid | None, lacks_smooth_pasting: bool, is_noiseless: bool
+    own: ExerciseGrid[float],
+    fewer: ExerciseGrid[float] | None,
+    lacks_smooth_pasting: bool,
+    is_noiseless: bool,
 ) -> tuple[float, float]:
     """What continuous exercise adds to `own.value`, and a bound on the error of that."""
     usual, deviation = _WITHOUT_PASTING if lacks_smooth_pasting else _SMOOTH
@@ -75,7 +80,7 @@ def missing_value(
     return share * own.margin, error * own.margin_size + near_miss
 
 
-def _coarseness(grid: ExerciseGrid) -> float:
+def _coarseness(grid: ExerciseGrid[float]) -> float:
     """No expansion in the step holds once the margin is much of the value."""
     share = min(grid.margin_size / (abs(grid.value) + 1e-30), 0.8)
     return share / (1 - share)

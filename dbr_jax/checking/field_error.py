@@ -73,7 +73,10 @@ def estimate_field_error(
     fit = min(of_fit[worst], whole[worst])
     estimation = min(expected["estimation"] ** 2, fit)
     # It counts only as far as the labels show it too: the check's own rule adds to it.
-    shown = expected["approximation"] + float(np.nan_to_num(reports.approximation_error[-1])) ** 0.5
+    shown = (
+        expected["approximation"]
+        + float(np.nan_to_num(np.asarray(reports.approximation_error)[-1])) ** 0.5
+    )
     approximation = min(shown**2 if sweeps.plan.model else fit, fit - estimation)
     squares = {
         "time_step": whole[worst] - fit,

@@ -80,7 +80,7 @@ def _decide(
     ) -> tuple[ToCome, Array]:
         later = jax.tree.map(lambda a: finite_or_zero(a / size_of(weight)), _with(after, later))
         if problem.traits.stops and not problem.traits.updates:
-            assert crossing.choice is not None
+            assert crossing.choice is not None and crossing.choice.offer is not None
             premium = finite_or_zero(wins * jnp.maximum(y - crossing.choice.offer, 0))
             later = later._replace(continuation_premium=later.continuation_premium + premium)
 

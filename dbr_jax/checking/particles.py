@@ -91,7 +91,7 @@ def advance(
         arrived = path._replace(weight=draws.factor * path.weight).arrive(driver, move.last_h)
         weight = jnp.where(move.restarts, arrived.restarted().weight, arrived.weight)
         path = arrived._replace(weight=weight if is_lost is None else weight * ~is_lost)
-        remainder = jnp.zeros_like(u.value)
+        remainder: Array = jnp.zeros_like(u.value)
         if problem.is_driven:
             along = unit(start.direction + unit(noise))
             differences = own.second_differences(problem, t, x, u, along, move.errors)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dbr_jax.checking.answer import Answer, Bounds
-from dbr_jax.checking.exercise_dates import ExerciseGrid, missing_value
+from dbr_jax.checking.exercise_dates import ExerciseGrid, component, missing_value
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.checking.time_step import limit_error
 from dbr_jax.runtime.arrays import Value
@@ -72,7 +72,7 @@ def _beyond_dates(sweeps: Sweeps, own: ExerciseGrid, is_noiseless: np.ndarray) -
     """What decisions between the dates add to each component, and the error of that: (2, n)."""
     found, fewer = np.zeros((2, len(own.value))), sweeps.fewer_dates
     for index, sign in enumerate(np.where(own.margin < 0, -1, 1) if sweeps.plan.american else ()):
-        grids = own.component(index, sign), fewer and fewer.component(index, sign)
+        grids = component(own, index, sign), fewer and component(fewer, index, sign)
         is_rough = sweeps.plan.profile.lacks_smooth_pasting
         bias, error = missing_value(*grids, is_rough, bool(is_noiseless[index]))
         found[:, index] = sign * bias, error

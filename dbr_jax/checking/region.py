@@ -159,7 +159,7 @@ class RegionCheck:
             share = usual_loss(plan.profile.lacks_smooth_pasting)
             error = error + share * to_come.margin
             bias = bias + _ERROR_OF_DATES * share * to_come.margin_size
-        return error, bias
+        return np.asarray(error), np.asarray(bias)
 
 
 def _mean_and_variance(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax.numerics.calculus import over_points
-from dbr_jax.runtime.arrays import Batch, Jet, Scalar, Value
+from dbr_jax.runtime.arrays import ABSENT, Batch, Jet, Scalar, Value
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.sampling.expectation import (
@@ -38,9 +38,9 @@ def residuals(
 
     def of_chunk(chunk: StepStart) -> tuple[Batch, Batch]:
         arrival = expectation.arrive(chunk, later, with_gradient=problem.reads_z)
-        at_ends, weights = arrival.u._replace(gradient=None), arrival.samples.weights
+        at_ends, weights = arrival.u._replace(gradient=ABSENT), arrival.samples.weights
         late = expectation.nonlocal_term(later, expectation.end, arrival.steps.x, at_ends, weights)
-        early = expectation.nonlocal_term_at(here, chunk.x, chunk.u._replace(gradient=None))
+        early = expectation.nonlocal_term_at(here, chunk.x, chunk.u._replace(gradient=ABSENT))
         return _residuals(problem, *timing, chunk, arrival, early, late)
 
     chunks = expectation.chunks(start, groups)

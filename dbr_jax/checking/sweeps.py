@@ -183,12 +183,12 @@ class _Particles:
             return NEVER
         is_uneven = problem.is_driven or problem.dynamics.is_skewed or problem.traits.ends_paths
         if not (stage.starts_step and is_uneven):
-            return NEVER._replace(order=seen.position)
+            return NEVER._replace(order=np.asarray(seen.position))
         # Along one direction, residuals arise where u is steep, so particles there are worth more.
         steepness = np.sqrt(seen.squared_z.sum(axis=2))
         steepness /= steepness.mean(axis=1, keepdims=True) + 1e-30
         interest = _LEAST_INTEREST + float(self._sweeps.plan.cloud.lead_share) * steepness
-        return Resampling(order=seen.position, interest=interest)
+        return Resampling(order=np.asarray(seen.position), interest=interest)
 
     def move(self, stage: _Stage, selection: Selection) -> np.ndarray:
         """The weights are the matrices Γ, which stay on the device. This returns their sizes."""

@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
     """Arrays have a leading axis for the n components of u."""
 
     value: np.ndarray
-    slopes: list[np.ndarray]  # In each chosen array, and last in the dates.
+    slopes: list[Array]  # In each chosen array, and last in the dates.
     margin: np.ndarray  # See `induction.ToCome`.
 
 

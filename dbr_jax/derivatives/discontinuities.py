@@ -14,7 +14,7 @@ import numpy as np
 
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.calculus import finite_or_zero
-from dbr_jax.runtime.arrays import Batch, Index, Scalar, State, Value
+from dbr_jax.runtime.arrays import Array, Batch, Index, Scalar, State, Value
 from dbr_jax.runtime.randomness import normal_share
 
 _WIDTH = 0.5  # Of the kernel, in deviations. Its bias is then 0.01% of a normal density.
@@ -32,7 +32,7 @@ class Site(NamedTuple):
     level: Scalar  # The value of that switch.
     weight: Value
 
-    def term(self, switches: jax.Array) -> jax.Array:
+    def term(self, switches: Array) -> Array:
         """Zero, with the derivative that the discontinuity adds."""
         return self.weight * finite_or_zero(switches[self.switch] - self.level)
 
@@ -50,18 +50,18 @@ def draws_per_site(dynamics: Dynamics, dim: int) -> int:
 
 
 def locate(
-    switches: Callable[[jax.Array], jax.Array],
+    switches: Callable[[Array], Array],
     dynamics: Dynamics,
     t: Scalar,
-    x: jax.Array,
+    x: Array,
     smoothness: Smoothness,
-    draws: jax.Array,
+    draws: Array,
 ) -> tuple[Site, Batch]:
     """A site for J = 1, and the points that measure J. `draws` are standard normal."""
     m, root = dynamics.noises, jnp.sqrt(smoothness.time)
     spread = _SPREAD_SHARE * smoothness.spread * dynamics.chart.unit(x)
 
-    def shift(noise: jax.Array) -> jax.Array:
+    def shift(noise: Array) -> Array:
         return dynamics.diffuse(t, x, root * noise[:m]) + spread * noise[m:]
 
     levels, push = jax.linearize(lambda noise: switches(x + shift(noise)), jnp.zeros(m + len(x)))
@@ -83,7 +83,7 @@ def locate(
         / (1 + finite_or_zero(jnp.sqrt(change @ change / (across @ across))))
     )
 
-    def newton(_: Index, distance: jax.Array) -> jax.Array:
+    def newton(_: Index, distance: Array) -> Array:
         level, slope = jax.jvp(lambda s: switches(x + s * across)[index], (distance,), (1.0,))
         return distance - level / slope
 
@@ -101,7 +101,7 @@ def measured(site: Site, at_sides: Batch) -> Site:
     return site._replace(weight=finite_or_zero(site.weight * (_ACROSS @ at_sides)))
 
 
-def _kernel(distance: jax.Array) -> jax.Array:
+def _kernel(distance: Array) -> Array:
     """Of fourth order, and zero beyond ±1."""
     square = jnp.minimum(distance**2, 1)
     return 105 / 64 * (1 - square) ** 2 * (1 - 3 * square)

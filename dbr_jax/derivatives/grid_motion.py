@@ -74,9 +74,9 @@ class GridMotion:
         return slopes
 
 
-def _in_time(problem: Problem, t: Scalar, x: State) -> list[jax.Array]:
+def _in_time(problem: Problem, t: Scalar, x: State) -> list[Array]:
     """Calls every function of the time and the state."""
-    found = []
+    found: list[Array] = []
     for _, traced, names, _ in problem.functions:
         if names[:2] == ("t", "x"):
             found.append(traced(t, x, *(jnp.full(a.shape, x.mean()) for a in traced.inputs[2:])))
@@ -97,7 +97,7 @@ def _breaks(numbers: Numbers, times: np.ndarray) -> list[tuple[float, list[np.nd
     return [(float(t), slopes) for t, slopes in found if margin < t < times[-1] - margin]
 
 
-def _levels(problem: Problem, t: Scalar) -> jax.Array:
+def _levels(problem: Problem, t: Scalar) -> Array:
     """At two states, which tells the switches that read the state from those that do not."""
     x = jax.lax.stop_gradient(problem.x0)
     return jax.vmap(lambda x: switches(_in_time, problem, t, x))(jnp.stack([x, 1.1 * x + 0.1]))
@@ -107,8 +107,8 @@ _levels_at = program(_levels)
 
 
 @program
-def _root(numbers: Numbers, t: jax.Array, index: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
-    def level(values: list[Array], t: jax.Array) -> jax.Array:
+def _root(numbers: Numbers, t: Array, index: Array) -> tuple[Array, list[Array]]:
+    def level(values: list[Array], t: Array) -> Array:
         return _levels(numbers.with_values(values), t)[0, index]
 
     def newton(_: Index, state: Tree) -> Tree:

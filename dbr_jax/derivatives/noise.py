@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.runtime.devices import LOCAL
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream, as_key, key_data, normal_quantile, normals
@@ -41,21 +42,21 @@ class Noise:
         self._points, self._sizes = LOCAL.put((points, list(sizes)))
         self._path = functools.lru_cache(maxsize=1)(self._draw)
 
-    def increments(self, batch: int, kept: np.ndarray) -> list[jax.Array]:
+    def increments(self, batch: int, kept: np.ndarray) -> list[Array]:
         """Over the steps between the `kept` times, and then zero. All grids share one path."""
         steps, zero, _ = self._path(batch)
         ends = np.searchsorted(self.times, kept)
         sums = [functools.reduce(jnp.add, steps[a:b]) for a, b in itertools.pairwise(ends)]
         return [*sums, zero]
 
-    def weights(self, batch: int) -> jax.Array:
+    def weights(self, batch: int) -> Array:
         return self._path(batch)[2]
 
     def others(self, batch: int) -> Random:
         """For any other draws that a batch needs."""
         return Random(LOCAL, self.seed, Stream.DERIVATIVES, batch, 0)
 
-    def _draw(self, batch: int) -> tuple[list[jax.Array], jax.Array, jax.Array]:
+    def _draw(self, batch: int) -> tuple[list[Array], Array, Array]:
         put, key = LOCAL.put, key_data(self.seed, Stream.DERIVATIVES, batch, 1)
         shift = np.random.default_rng(key).integers(2**_BITS, size=self._points.shape[1:])
         key, shift = put((key, shift.astype(np.int32)))
@@ -78,7 +79,7 @@ def _sobol(seed: int, count: int, dimensions: int) -> np.ndarray:
 
 
 @program
-def _shifted(points: jax.Array, shift: jax.Array, tilt: jax.Array) -> tuple[jax.Array, ...]:
+def _shifted(points: Array, shift: Array, tilt: Array) -> tuple[Array, ...]:
     coarse = normal_quantile(((points ^ shift[None]) + 0.5) / 2**_BITS)
     coarse = coarse.at[len(points) // 2 :, 0].add(tilt[None])
     weights = 2 * jax.nn.sigmoid(tilt @ tilt / 2 - coarse[:, 0] @ tilt)
@@ -87,14 +88,14 @@ def _shifted(points: jax.Array, shift: jax.Array, tilt: jax.Array) -> tuple[jax.
 
 @program
 def _bridge(
-    key: jax.Array,
-    index: jax.Array,
-    shape: jax.Array,
-    share: jax.Array,
-    deviation: jax.Array,
-    coarse: jax.Array,
-    left: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
+    key: Array,
+    index: Array,
+    shape: Array,
+    share: Array,
+    deviation: Array,
+    coarse: Array,
+    left: Array,
+) -> tuple[Array, Array]:
     """Takes one step's share of the way that is `left` to the end of its piece."""
     left += jnp.sum(shape[None, :, None] * coarse, axis=1)
     dw = share * left + deviation * normals(jax.random.fold_in(as_key(key), index), left.shape)

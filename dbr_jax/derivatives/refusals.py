@@ -11,7 +11,7 @@ from dbr_jax.derivatives.numbers import Numbers
 from dbr_jax.derivatives.step import Watched
 from dbr_jax.errors import InputError
 from dbr_jax.numerics.discontinuities import find_discontinuities
-from dbr_jax.runtime.arrays import Batch, Noise, Scalar, State, Value
+from dbr_jax.runtime.arrays import Array, Batch, Noise, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
@@ -172,8 +172,8 @@ def _collected(problem: Problem, t: Scalar, h: Scalar, x: Batch, dw: Batch) -> B
 
 
 @program
-def _read(function: Traced, columns: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    def at(*flat: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _read(function: Traced, columns: list[Array]) -> tuple[Array, Array]:
+    def at(*flat: Array) -> tuple[Array, Array]:
         arguments = [a.reshape(b.shape) for a, b in zip(flat, function.inputs, strict=True)]
         return jnp.ravel(function(*arguments)), switches(Traced.__call__, function, *arguments)
 
@@ -181,11 +181,11 @@ def _read(function: Traced, columns: list[jax.Array]) -> tuple[jax.Array, jax.Ar
 
 
 @program
-def _slopes(function: Traced, columns: list[jax.Array]) -> list[jax.Array]:
-    def without_rules(*arguments: jax.Array) -> jax.Array:
+def _slopes(function: Traced, columns: list[Array]) -> list[Array]:
+    def without_rules(*arguments: Array) -> Array:
         return Evaluation().read(function.program.jaxpr, [*function.numbers, *arguments])[0]
 
-    def at(*flat: jax.Array) -> list[jax.Array]:
+    def at(*flat: Array) -> list[Array]:
         point = [a.reshape(b.shape) for a, b in zip(flat, function.inputs, strict=True)]
         return [jax.jvp(each, point, point)[1] for each in (function, without_rules)]
 

@@ -136,7 +136,7 @@ def locate_payoff_sites(
     smoothness = _smoothness(problem, point, disturbance, x)
     levels = functools.partial(_payoff_switches, problem, point)
 
-    def at(x: State, normals: jax.Array) -> tuple[Site, Crossing]:
+    def at(x: State, normals: Array) -> tuple[Site, Crossing]:
         site, sides = discontinuities.locate(
             levels, problem.dynamics, point.clock.t, x, smoothness, normals
         )
@@ -167,12 +167,12 @@ def forward(
     disturbance: Disturbance,
     paths: PaidPath,
     u: Jet,
-    hessians: Batch | None,
+    hessians: Tree,
     sites: Site | None,
     dw: Batch,
-    normals: Batch | None,
-    uniforms: Batch | None,
-) -> tuple[PaidPath, Held, jax.Array]:
+    normals: Tree,
+    uniforms: Tree,
+) -> tuple[PaidPath, Held, Array]:
     """`u` is that just after the instant. Also returns the mean margin by which decisions win."""
     t = point.clock.t
     dynamics = problem.dynamics
@@ -180,7 +180,7 @@ def forward(
     shift = disturbance.y * ~point.is_last * u.value.std(axis=0, keepdims=True)
     u = Jet(u.value + shift, u.gradient * (1 + disturbance.z))
 
-    def guess(x: State, u: Jet, hessian: Array | None, normals: jax.Array) -> Guess:
+    def guess(x: State, u: Jet, hessian: Array | None, normals: Array) -> Guess:
         local = problem
         if hessian is not None:
             local = problem.generator.linearise(problem, None, t, 0.0, x, u, hessian)[0].enter(
@@ -194,7 +194,7 @@ def forward(
         def arguments(near: State) -> tuple:
             return problem, t, near, u.value + u.gradient @ (near - x), z
 
-        def levels(near: State) -> jax.Array:
+        def levels(near: State) -> Array:
             return switches(Problem.f, *arguments(near))
 
         site, sides = discontinuities.locate(levels, dynamics, t, x, smoothness, normals)
@@ -306,7 +306,7 @@ def _linearised(
 ) -> tuple[Problem, LinearDriver]:
     """The problem whose process the path follows, and its driver."""
     x = finite_slope(x)
-    if guess.hessian is not None:
+    if guess.hessian is not None and guess.gradient is not None:
         u = Jet(guess.y, guess.gradient)
         own, driver = problem.generator.linearise(problem, None, t, 0.0, x, u, guess.hessian)
         if guess.site is not None:
@@ -329,7 +329,7 @@ def _push(function: Callable[[Value], Value], y: Value, move: Value) -> Value:
     return finite_or_zero(jax.jvp(function, (y,), (move,))[1])
 
 
-def _payoff_switches(problem: Problem, point: GridPoint, x: State) -> jax.Array:
+def _payoff_switches(problem: Problem, point: GridPoint, x: State) -> Array:
     found = []
     for part in problem.parts_in(Mover):
         own, x = part.payoff_switches(problem, point.instant, x)

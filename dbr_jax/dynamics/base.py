@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,12 +13,12 @@ from dbr_jax.tracing.traced import UserFunction
 SMALLEST_PRICE = 1e-25  # A huge volatility would round a price to zero, which has no logarithm.
 
 
-def in_noise(sigma: jax.Array, gradient: Gradient) -> Z:
+def in_noise(sigma: Array, gradient: Gradient) -> Z:
     """σᵀ∇u, for σ a scalar, a diagonal or a matrix."""
     return gradient @ sigma if sigma.ndim == 2 else gradient * sigma.reshape(1, -1)
 
 
-def variances(sigma: jax.Array, dim: int) -> State:
+def variances(sigma: Array, dim: int) -> State:
     """Of each state, per unit of time."""
     return jnp.sum(sigma**2, axis=1) if sigma.ndim == 2 else jnp.broadcast_to(sigma**2, (dim,))
 
@@ -37,7 +36,7 @@ class Dynamics(Node):
     def drift(self, t: Scalar, x: State) -> State:
         raise NotImplementedError
 
-    def sigma(self, t: Scalar, x: State) -> jax.Array:
+    def sigma(self, t: Scalar, x: State) -> Array:
         """σ as a scalar, a diagonal or a matrix."""
         raise NotImplementedError
 
@@ -75,7 +74,7 @@ class Dynamics(Node):
 
     def coefficients(
         self, t: Scalar, x: State, y: Value, gradient: Gradient
-    ) -> tuple[State, jax.Array, Z]:
+    ) -> tuple[State, Array, Z]:
         """μ, σ and z, where u has this value and gradient."""
         return self.drift(t, x), self.sigma(t, x), self.z(t, x, gradient)
 

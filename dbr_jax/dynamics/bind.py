@@ -44,13 +44,7 @@ def bind_process(equation: Equation, terminal: Traced) -> Dynamics:
         return _bind_coupled(process, terminal, dim)
 
     if isinstance(process, ParametricProcess):
-        drift, sigma = (
-            trace(name, getattr(process, name), t=(), x=(dim,)) for name in ("drift", "sigma")
-        )
-        moving, is_geometric = process.moving, process.is_geometric
-        return Parametric(
-            count_noises(sigma.shape, moving), drift, sigma, moving, is_geometric, is_geometric
-        )
+        return _bind_parametric(process, dim)
     if isinstance(process, processes.Heston):
         process = _as_diffusion(process, x0, low)
     assert isinstance(process, processes.Diffusion)
@@ -84,6 +78,15 @@ def trace_drift(drift: Callable[..., Any], **shapes: tuple[int, ...]) -> Traced:
     return trace("drift", drift, **shapes).returning(
         "`drift`", shapes["x"], (), like=" or a scalar"
     )
+
+
+def _bind_parametric(process: ParametricProcess, dim: int) -> Parametric:
+    drift, sigma = (
+        trace(name, getattr(process, name), t=(), x=(dim,)) for name in ("drift", "sigma")
+    )
+    moving, is_geometric = process.moving, process.is_geometric
+    noises = count_noises(sigma.shape, moving)
+    return Parametric(noises, drift, sigma, moving, is_geometric, is_geometric)
 
 
 def _bind_coupled(process: processes.Coupled, terminal: Traced, dim: int) -> CoupledDynamics:

@@ -28,12 +28,12 @@ class Channels(struct.PyTreeNode):
     # else the noise itself.
     virtual: Array | None = None
 
-    def loadings(self, sigma: jax.Array) -> jax.Array:
+    def loadings(self, sigma: Array) -> Array:
         assert self.virtual is not None
         own = jnp.sqrt(variances(sigma, len(self.virtual)) + 1e-30)
         return jnp.where(self.virtual < 0, own[:, None], self.virtual)
 
-    def gradient(self, sigma: jax.Array, z: Noise) -> State:
+    def gradient(self, sigma: Array, z: Noise) -> State:
         """One that has the same product with every push as the true one."""
         if self.virtual is not None:
             loadings = self.loadings(sigma)

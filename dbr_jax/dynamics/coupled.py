@@ -2,12 +2,11 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 
 from dbr_jax.dynamics.base import Dynamics, in_noise
 from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
-from dbr_jax.runtime.arrays import Gradient, Scalar, State, Value, Z
+from dbr_jax.runtime.arrays import Array, Gradient, Scalar, State, Value, Z
 from dbr_jax.tracing.traced import Role, Traced, UserFunction
 
 
@@ -34,7 +33,7 @@ class CoupledDynamics(Dynamics):
             UserFunction("sigma", self.sigma_function, ("t", "x", "y"), Role.OF_SOLUTION),
         ]
 
-    def sigma_at(self, t: Scalar, x: State, y: Value) -> jax.Array:
+    def sigma_at(self, t: Scalar, x: State, y: Value) -> Array:
         return self.sigma_function(t, x, y.reshape(self.terminal.shape))
 
     def drift_at(self, t: Scalar, x: State, y: Value, z: Z) -> State:
@@ -44,12 +43,12 @@ class CoupledDynamics(Dynamics):
 
     def coefficients(
         self, t: Scalar, x: State, y: Value, gradient: Gradient
-    ) -> tuple[State, jax.Array, Z]:
+    ) -> tuple[State, Array, Z]:
         sigma = self.sigma_at(t, x, y)
         z = in_noise(sigma, gradient)
         return self.drift_at(t, x, y, z), sigma, z
 
-    def sigma(self, t: Scalar, x: State) -> jax.Array:
+    def sigma(self, t: Scalar, x: State) -> Array:
         return self.sigma_at(t, x, self.terminal(x))
 
     def drift(self, t: Scalar, x: State) -> State:

@@ -35,7 +35,7 @@ class General(Dynamics):
     def drift(self, t: Scalar, x: State) -> State:
         return jnp.broadcast_to(self.drift_function(t, x), x.shape)
 
-    def sigma(self, t: Scalar, x: State) -> jax.Array:
+    def sigma(self, t: Scalar, x: State) -> Array:
         return self.sigma_function(t, x)
 
     @property

@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 
 from dbr_jax.dynamics.base import SMALLEST_PRICE, Dynamics
@@ -18,7 +17,7 @@ class Arithmetic(Dynamics):
     def drift(self, t: Scalar, x: State) -> State:
         return jnp.asarray(self.rate)
 
-    def sigma(self, t: Scalar, x: State) -> jax.Array:
+    def sigma(self, t: Scalar, x: State) -> Array:
         return jnp.asarray(self.volatility)
 
 
@@ -44,7 +43,7 @@ class Geometric(Dynamics):
     def drift(self, t: Scalar, x: State) -> State:
         return x * self.rate
 
-    def sigma(self, t: Scalar, x: State) -> jax.Array:
+    def sigma(self, t: Scalar, x: State) -> Array:
         volatility = self.logarithm.volatility
         return (x[:, None] if volatility.ndim == 2 else x) * volatility
 
@@ -65,7 +64,7 @@ class Geometric(Dynamics):
         return jnp.where((x > 0) & (moved < SMALLEST_PRICE), SMALLEST_PRICE, moved)
 
 
-def gaussian_in_chart(like: Dynamics, drift: State, sigma: jax.Array) -> Dynamics:
+def gaussian_in_chart(like: Dynamics, drift: State, sigma: Array) -> Dynamics:
     """The process with these constant coefficients in the chart of another."""
     arithmetic = LocalArithmetic(like.noises, drift, sigma)
     if not like.chart.logarithmic:

@@ -12,7 +12,7 @@ import numpy as np
 from dbr_jax.arguments import validation
 from dbr_jax.dynamics.diffusion import General
 from dbr_jax.numerics.calculus import apply, finite_or_zero, finite_slope, phi
-from dbr_jax.runtime.arrays import Array, Batch, Noise, Scalar, State, static
+from dbr_jax.runtime.arrays import ABSENT, Array, Batch, Noise, Scalar, State, static
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program, stored
 
@@ -52,7 +52,7 @@ class SeparableDrift(General):
 class CoupledDrift(General):
     """J is one number: the rate at which the drift slows along its own direction."""
 
-    scale: Array = None  # (d,): of the states, in which that direction is measured.
+    scale: Array = ABSENT  # (d,): of the states, in which that direction is measured.
 
     @property
     def is_linearised(self) -> bool:
@@ -145,10 +145,10 @@ def stabilised(general: General, x0: np.ndarray, horizon: float) -> General:
     return CoupledDrift(*given, scale=scale)
 
 
-def _integrals(h: Scalar, rates: jax.Array, covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _integrals(h: Scalar, rates: Array, covariance: Array) -> tuple[Array, Array]:
     """The means over s in [0, h] of exp(sJ) and of exp(sJ) C exp(sJᵀ), by scaling and squaring."""
 
-    def double(_: int, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def double(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
         change, mean, variance = state  # The exponential is kept less the identity, for its digits.
         later = variance + change @ variance
         return (
@@ -163,7 +163,7 @@ def _integrals(h: Scalar, rates: jax.Array, covariance: jax.Array) -> tuple[jax.
     return jax.lax.fori_loop(0, _SQUARINGS, double, start)[1:]
 
 
-def _root(covariance: jax.Array) -> jax.Array:
+def _root(covariance: Array) -> Array:
     """A state with no variance gets a one, which no noise reaches."""
     variances = jnp.diag(covariance)
     return jnp.linalg.cholesky(
@@ -172,7 +172,7 @@ def _root(covariance: jax.Array) -> jax.Array:
 
 
 @program
-def _noise(dynamics: General, x0: State) -> jax.Array:
+def _noise(dynamics: General, x0: State) -> Array:
     """σ at the start. A diagonal becomes a matrix only if that is small."""
     sigma = dynamics.sigma(0.0, x0)
     if sigma.ndim == 2:

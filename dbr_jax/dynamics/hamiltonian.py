@@ -101,7 +101,7 @@ class Hamiltonian(struct.PyTreeNode):
     def drift(self, t: Scalar, x: State, action: Array) -> State:
         return jnp.broadcast_to(self.drift_function(t, x, action), x.shape)
 
-    def cost(self, t: Scalar, x: State, action: Array) -> Scalar:
+    def cost(self, t: Scalar, x: State, action: Array) -> Array:
         return self.cost_function(t, x, action).reshape(())
 
     def push(self, t: Scalar, x: State, action: Array) -> State:
@@ -114,7 +114,7 @@ class Hamiltonian(struct.PyTreeNode):
 
     def __call__(
         self, t: Scalar, x: State, gradient: State, hessian: Array | None, action: Array
-    ) -> Scalar:
+    ) -> Array:
         """But for terms that do not read the action. `hessian` may be only the diagonal."""
         value = self.push(t, x, action) @ gradient + self.cost(t, x, action)
         if hessian is None:
@@ -127,7 +127,7 @@ class Hamiltonian(struct.PyTreeNode):
 
     def best(
         self, t: Scalar, x: State, gradient: State, hessian: Array | None, near: Array | None = None
-    ) -> jax.Array:
+    ) -> Array:
         """A search has no derivative, which to first order the Hamiltonian does not notice."""
         closed = {
             Form.SEPARABLE_QUADRATIC: minimisation.separable_quadratic,
@@ -135,7 +135,7 @@ class Hamiltonian(struct.PyTreeNode):
         }
         if self.form in closed:
             return closed[self.form](self._objective(t, x, gradient, hessian), self.box)
-        fixed, *point = jax.lax.stop_gradient((self, t, x, gradient, hessian))
+        fixed, point = jax.lax.stop_gradient((self, (t, x, gradient, hessian)))
         objective, box = fixed._objective(*point), fixed.box
         if self.choices is not None:
             choices = jax.lax.stop_gradient(self.choices)
@@ -151,7 +151,7 @@ class Hamiltonian(struct.PyTreeNode):
         low, high = self.box[:2]  # An action at a limit moves with it.
         return jnp.where(action <= low, low, jnp.where(action >= high, high, action))
 
-    def is_bounded(self, action: Array) -> jax.Array:
+    def is_bounded(self, action: Array) -> Array:
         """Whether this result of `best` is a true one, and not the end of the search."""
         is_open = jnp.isinf(jnp.where(action > self.box.inner, self.box.high, self.box.low))
         is_far = jnp.abs(action - self.box.inner) > self.box.reach / 2
@@ -159,7 +159,7 @@ class Hamiltonian(struct.PyTreeNode):
 
     def _objective(
         self, t: Scalar, x: State, gradient: State, hessian: Array | None
-    ) -> Callable[[jax.Array], jax.Array]:
+    ) -> Callable[[Array], Array]:
         return lambda action: (1 - 2 * self.maximize) * self(t, x, gradient, hessian, action)
 
     def _classified(self, trials: Trials) -> Self:
@@ -245,8 +245,8 @@ def _agree(first: np.ndarray, second: np.ndarray, size: float = 0.0) -> bool:
 def _derivatives(hamiltonian: Hamiltonian, trials: Trials) -> tuple[Batch, ...]:
     """In the action: the slope of the drift along the gradient, and the objective's two."""
 
-    def at(t: Scalar, x: State, gradient: State, action: Array) -> tuple[jax.Array, ...]:
-        hessian = jnp.outer(gradient, gradient) if hamiltonian.moves_noise else None
+    def at(t: Scalar, x: State, gradient: State, action: Array) -> tuple[Array, ...]:
+        hessian = gradient[:, None] * gradient[None] if hamiltonian.moves_noise else None
         objective = hamiltonian._objective(t, x, gradient, hessian)
         slope = jax.grad(lambda a: hamiltonian.drift(t, x, a) @ gradient)(action)
         return slope, finite_or_zero(jax.hessian(objective)(action)), jax.grad(objective)(action)
@@ -259,7 +259,7 @@ def _derivatives(hamiltonian: Hamiltonian, trials: Trials) -> tuple[Batch, ...]:
 def _best_at_trials(
     hamiltonian: Hamiltonian, terminal: Traced | None, trials: Trials
 ) -> tuple[Batch, Batch]:
-    def at(t: Scalar, x: State, gradient: State) -> tuple[jax.Array, jax.Array]:
+    def at(t: Scalar, x: State, gradient: State) -> tuple[Array, Array]:
         hessian = (1 - 2 * hamiltonian.maximize) * jnp.eye(len(x) * hamiltonian.moves_noise)
         gradient = jnp.full_like(gradient, gradient[0])
         if terminal is not None:

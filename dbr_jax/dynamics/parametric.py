@@ -4,14 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 
 from dbr_jax.dynamics.base import Dynamics, variances
 from dbr_jax.dynamics.chart import Chart, Logarithm
 from dbr_jax.dynamics.exact import Geometric, LocalArithmetic
 from dbr_jax.processes import Diffusion
-from dbr_jax.runtime.arrays import Gradient, Noise, Scalar, State, Z, static
+from dbr_jax.runtime.arrays import Array, Gradient, Noise, Scalar, State, Z, static
 from dbr_jax.tracing.traced import Role, Traced, UserFunction
 
 
@@ -56,7 +55,7 @@ class Parametric(Dynamics):
     def drift(self, t: Scalar, x: State) -> State:
         return jnp.pad(self._own(x).drift(t, x[: self.moving]), (0, len(x) - self.moving))
 
-    def sigma(self, t: Scalar, x: State) -> jax.Array:
+    def sigma(self, t: Scalar, x: State) -> Array:
         sigma = self._own(x).sigma(t, x[: self.moving])
         sigma = sigma if sigma.ndim == 2 else jnp.diag(jnp.broadcast_to(sigma, self.moving))
         return jnp.pad(sigma, ((0, len(x) - self.moving), (0, 0)))

@@ -83,10 +83,10 @@ def _shrink(dynamics: Dynamics, t: Batch, x: Batch, period: int) -> tuple[Batch,
     """σ at the points; and each state's drift and deviation as it shrinks, (shrinks, points, d)."""
     dim = x.shape[1]
 
-    def add(turn: jax.Array, found: jax.Array) -> jax.Array:
+    def add(turn: Array, found: Array) -> Array:
         chosen = jnp.arange(dim) % period == turn
 
-        def read(shrink: jax.Array, t: jax.Array, x: jax.Array) -> jax.Array:
+        def read(shrink: Array, t: Array, x: Array) -> Array:
             x = jnp.where(chosen, shrink * x, x)
             size = jnp.sqrt(variances(dynamics.sigma(t, x), dim))
             return jnp.where(chosen[None], jnp.stack([dynamics.drift(t, x), size]), 0)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from dbr_jax.dynamics.base import SMALLEST_PRICE, Dynamics, variances
 from dbr_jax.dynamics.positive_states import PositiveStates
 from dbr_jax.numerics.calculus import finite_slope
-from dbr_jax.runtime.arrays import Noise, Scalar, State
+from dbr_jax.runtime.arrays import Array, Noise, Scalar, State
 from dbr_jax.runtime.programs import stored
 
 _SWITCH = 1.5**0.5  # Andersen's: the deviation over the mean from which a law has mass at zero.
@@ -63,7 +63,7 @@ def positive_step(
 
 
 def _move(
-    states: PositiveStates, h: Scalar, x: State, drift: State, sigma: jax.Array, martingale: State
+    states: PositiveStates, h: Scalar, x: State, drift: State, sigma: Array, martingale: State
 ) -> State:
     euler = x + h * drift + martingale
     if states.prices is None:
@@ -75,7 +75,7 @@ def _move(
     return jnp.where(is_price, jnp.maximum(x * jnp.exp(growth), SMALLEST_PRICE), euler)
 
 
-def _skewed(ratio: jax.Array, normal: jax.Array) -> jax.Array:
+def _skewed(ratio: Array, normal: Array) -> Array:
     """A draw of mean 0 and variance 1 that is never below −1 / ratio."""
     low = jnp.minimum(ratio, _SWITCH)
     gain = jax.lax.rsqrt(2 - low**2 + jnp.sqrt(4 - 2 * low**2))
@@ -89,6 +89,6 @@ def _skewed(ratio: jax.Array, normal: jax.Array) -> jax.Array:
     return jnp.where(ratio < _SWITCH, quadratic, (size - 1) / jnp.maximum(ratio, _SWITCH))
 
 
-def _times(sigma: jax.Array, dw: jax.Array) -> jax.Array:
+def _times(sigma: Array, dw: Array) -> Array:
     # σ differs from sample to sample, and a CPU is slow at many small matrix products.
     return jnp.sum(sigma * dw[None], axis=1) if sigma.ndim == 2 else sigma * dw

@@ -13,7 +13,7 @@ from dbr_jax.arguments.validation import brief
 from dbr_jax.equation import TIME_ROUNDING
 from dbr_jax.errors import AccuracyWarning, InputError
 from dbr_jax.evaluation.field import Field
-from dbr_jax.runtime.arrays import Batch
+from dbr_jax.runtime.arrays import Array, Batch
 from dbr_jax.runtime.devices import LOCAL, at_once, fetch, full_precision
 from dbr_jax.runtime.lapack_batches import in_small_batches
 from dbr_jax.stepping.problem import Problem
@@ -44,12 +44,12 @@ class Evaluator:
                 field = field.replace(midpoint_corrections=record.midpoint_corrections)
             return LOCAL.put(field)
 
-    def at(self, name: str, t: ArrayLike, x: np.ndarray) -> np.ndarray:
+    def at(self, name: str, t: ArrayLike, x: Array) -> np.ndarray:
         """At one point, now, even while the caller is traced."""
         with at_once():
             return fetch(_evaluate(name, self.field, *LOCAL.put((t, x[None]))))[0][0]
 
-    def at_points(self, name: str, t: float, x: np.ndarray) -> np.ndarray:
+    def at_points(self, name: str, t: float, x: Array) -> np.ndarray:
         """Likewise at a batch, in the shape that users see."""
         with at_once():
             given = LOCAL.put((float(self._problem.timeline.clock(t)), x))
@@ -122,4 +122,5 @@ def _admits(problem: Problem, x: Batch) -> Batch:
 @functools.partial(in_small_batches, static=["name"])
 def _evaluate(name: str, field: Field, t: jax.Array, x: Batch) -> tuple[Batch, jax.Array]:
     axes = (0 if t.ndim else None, 0)
-    return jax.vmap(getattr(field, name), axes)(t, x), jax.vmap(field.in_region, axes)(t, x).all()
+    is_inside = jax.vmap(field.in_region, axes)(t, x)
+    return jax.vmap(getattr(field, name), axes)(t, x), jnp.all(is_inside)

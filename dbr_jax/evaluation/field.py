@@ -86,7 +86,7 @@ class Field(struct.PyTreeNode):
             return slope
         return jnp.where(self._is_known(t, x), slope, self._z_network(t, x)[:, : slope.shape[1]])
 
-    def hessian(self, t: Scalar, x: State) -> jax.Array:
+    def hessian(self, t: Scalar, x: State) -> Array:
         return jax.jacfwd(self.grad, 1)(t, x)
 
     def policy(self, t: Scalar, x: State) -> Array:
@@ -98,7 +98,7 @@ class Field(struct.PyTreeNode):
         problem = self.scheme.problem
         choice = self._choice(t, x)
         y = self.waiting(t, x)
-        stops = jnp.zeros(len(y), bool)
+        stops: Array = jnp.zeros(len(y), bool)
         if choice is not None and choice.offer is not None:
             stops = (choice.offer >= y) & (problem.decide(choice, y) == choice.offer)
         return (stops if len(y) > 1 else stops[0]) & problem.contains(x)
@@ -146,17 +146,17 @@ class Field(struct.PyTreeNode):
 
     def _is_known(self, t: Scalar, x: State) -> Flag:
         """Whether u is the user's own g or obstacle here."""
-        return self._at_horizon(t) | self.exercise(t, x).reshape(-1, 1)
+        return self._at_horizon(t) | jnp.reshape(self.exercise(t, x), (-1, 1))
 
-    def _locate(self, t: Scalar) -> tuple[jax.Array, jax.Array]:
+    def _locate(self, t: Scalar) -> tuple[Array, Array]:
         times = jnp.asarray(self.times)
         index = jnp.clip(jnp.sum(times <= t + self._rounding) - 1, 0, len(times) - 2)
         return index, (t - times[index]) / (times[index + 1] - times[index])
 
-    def _level(self, index: jax.Array) -> Level:
+    def _level(self, index: Array) -> Level:
         return jax.tree.map(lambda array: array[index], self.levels)
 
-    def _at_horizon(self, t: Scalar) -> jax.Array:
+    def _at_horizon(self, t: Scalar) -> Array:
         return jnp.asarray(t >= self.times[-1] - self._rounding)
 
     @property

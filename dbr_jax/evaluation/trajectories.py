@@ -13,7 +13,7 @@ from dbr_jax.arguments import validation
 from dbr_jax.equation import TIME_ROUNDING
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
-from dbr_jax.runtime.arrays import Array, Batch, Flag, Noise, Scalar, State, Value
+from dbr_jax.runtime.arrays import ABSENT, Array, Batch, Flag, Noise, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream
@@ -61,7 +61,9 @@ class Simulation(NamedTuple):
             for index, (particles, jumps) in enumerate(self._run(count, seed, parts)):
                 jumps_per_step = max(jumps_per_step, jumps)
                 if index in places:
-                    kept[index] = fetch(particles._replace(path=Path(particles.path.x, None, None)))
+                    kept[index] = fetch(
+                        particles._replace(path=Path(particles.path.x, ABSENT, ABSENT))
+                    )
             is_finite = all(
                 np.isfinite(a).all() for a in fetch((particles.path.x, particles.total))
             )

@@ -71,7 +71,7 @@ class Box:
             self._shift, (*flat.shape[:-1], len(self.varies))
         )
 
-    def params(self, states: jax.Array) -> Tree:
+    def params(self, states: Array) -> Tree:
         """For one point, under tracing. A leaf that does not vary stays a plain array."""
         values, leaves = states - self._shift, []
         for first, last, shape in self._spans():
@@ -92,7 +92,7 @@ class Box:
             [jnp.asarray(flat[first:last].reshape(shape)) for first, last, shape in self._spans()]
         )
 
-    def flat(self, params: Tree) -> jax.Array:
+    def flat(self, params: Tree) -> Array:
         """Leaves may have leading axes of points, which are broadcast together."""
         try:
             leaves = self.structure.flatten_up_to(params)

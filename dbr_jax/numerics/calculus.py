@@ -39,7 +39,7 @@ def jacobians(pullback: Callable[[Tree], Tree], value: Array, inputs: Tree) -> T
     are_vectors = all(jnp.ndim(leaf) == value.ndim for leaf in leaves)
     sizes = [leaf.shape[-1] for leaf in leaves] if are_vectors else [n]
 
-    def units(count: int) -> jax.Array:
+    def units(count: int) -> Array:
         identity = jnp.eye(count, dtype=value.dtype).reshape(count, *[1] * len(points), count)
         return jnp.broadcast_to(identity, (count, *points, count))
 
@@ -94,20 +94,20 @@ def finite_slope(x: Any) -> Any:
 finite_slope.defvjp(lambda x: (x, None), lambda _, slope: (finite_or_zero(slope),))
 
 
-def unit(vector: jax.Array) -> jax.Array:
+def unit(vector: Array) -> Array:
     """The direction of `vector`, or zero."""
     largest = jnp.abs(vector).max()
     scaled = vector / jnp.where(largest > 0, largest, 1)
     return scaled * jax.lax.rsqrt(jnp.maximum(jnp.sum(scaled**2), 1))
 
 
-def apply(matrix: Any, vector: jax.Array) -> jax.Array:
+def apply(matrix: Any, vector: Array) -> Array:
     """`matrix @ vector`, which under `vmap` would transpose the whole batch of vectors."""
     return vector @ matrix.T
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def phi(a: Array, order: int = 1) -> jax.Array:
+def phi(a: Array, order: int = 1) -> Array:
     """φ₁(a) = (eᵃ − 1) / a, and φₖ₊₁(a) = (φₖ(a) − 1 / k!) / a, with their digits near zero."""
     is_small = jnp.abs(a) < _SERIES_REACH
     large, small = jnp.where(is_small, 1, a), jnp.where(is_small, a, 0)
@@ -121,14 +121,14 @@ def phi(a: Array, order: int = 1) -> jax.Array:
 
 
 @phi.defjvp
-def _phi_jvp(order: int, primals: Tree, tangents: Tree) -> tuple[jax.Array, jax.Array]:
+def _phi_jvp(order: int, primals: Tree, tangents: Tree) -> tuple[Array, Array]:
     value, slope = stored(
         (phi(*primals, order), phi(*primals, order) - order * phi(*primals, order + 1))
     )
     return value, slope * tangents[0]
 
 
-def exponential(matrix: jax.Array) -> jax.Array:
+def exponential(matrix: Array) -> Array:
     """Of a small matrix, by Taylor's series and squaring; exact for a single entry."""
     if len(matrix) == 1:
         return jnp.exp(matrix)
@@ -137,7 +137,7 @@ def exponential(matrix: jax.Array) -> jax.Array:
     return root @ root
 
 
-def damped_inverse(matrix: jax.Array) -> jax.Array:
+def damped_inverse(matrix: Array) -> Array:
     """The pseudo-inverse of a matrix with unit rows, by iterated Tikhonov regularisation.
 
     The damping lies between the rounding of the Gram matrix and its singular values that matter.
@@ -156,7 +156,7 @@ def damped_inverse(matrix: jax.Array) -> jax.Array:
     return solved if is_tall else solved.T
 
 
-def hashed_signs(seeds: jax.Array, dtype: Any) -> jax.Array:
+def hashed_signs(seeds: Array, dtype: Any) -> Array:
     """Signs that look random, from an integer hash that is far cheaper than a generator."""
     for _ in range(3):
         seeds = (seeds ^ (seeds >> 15)) * jnp.uint32(0x2C1B3C6D)

@@ -12,7 +12,7 @@ import numpy as np
 
 from dbr_jax.runtime.arrays import Array, Index
 
-Objective = Callable[[jax.Array], jax.Array]
+Objective = Callable[[Array], Array]
 
 _NODES, _BISECTIONS = 17, 14
 _DECADES = 16.0  # In e-foldings: from the nearest node of an infinite side to the farthest.
@@ -29,16 +29,16 @@ class SearchBox(NamedTuple):
     reach: Array  # (): how far from that an infinite side is searched.
 
     @property
-    def searched(self) -> tuple[jax.Array, jax.Array]:
+    def searched(self) -> tuple[Array, Array]:
         low = jnp.where(jnp.isfinite(self.low), self.low, self.inner - self.reach)
         return low, jnp.where(jnp.isfinite(self.high), self.high, self.inner + self.reach)
 
-    def at(self, shares: Array) -> jax.Array:
+    def at(self, shares: Array) -> Array:
         """Points from shares in [0, 1], (..., k). Towards an infinite side they spread out."""
         low, high, inner = (jnp.broadcast_to(a, shares.shape) for a in (*self.searched, self.inner))
         has_low, has_high = (jnp.broadcast_to(jnp.isfinite(a), shares.shape) for a in self[:2])
 
-        def spread(share: Array) -> jax.Array:
+        def spread(share: Array) -> Array:
             return jnp.sinh(_DECADES * share) / np.sinh(_DECADES)
 
         one_sided = jnp.where(has_low, spread(shares), 1 - spread(1 - shares))
@@ -46,7 +46,7 @@ class SearchBox(NamedTuple):
         return jnp.where(has_low | has_high, inside, inner + self.reach * spread(2 * shares - 1))
 
 
-def separable_quadratic(objective: Objective, box: SearchBox) -> jax.Array:
+def separable_quadratic(objective: Objective, box: SearchBox) -> Array:
     """Exact. Where a coordinate is linear or concave, it takes the better end."""
     inner, (low, high) = jnp.asarray(box.inner), box.searched
     slope, curvature = jax.jvp(jax.grad(objective), (inner,), (jnp.ones_like(inner),))
@@ -56,13 +56,13 @@ def separable_quadratic(objective: Objective, box: SearchBox) -> jax.Array:
     return jnp.where(is_convex, jnp.clip(stationary, box.low, box.high), end)
 
 
-def free_quadratic(objective: Objective, box: SearchBox) -> jax.Array:
+def free_quadratic(objective: Objective, box: SearchBox) -> Array:
     """Exact. A Hessian that is the same for all points is inverted once."""
     inner = jnp.asarray(box.inner)
     return inner - jnp.linalg.inv(jax.hessian(objective)(inner)) @ jax.grad(objective)(inner)
 
 
-def separable(objective: Objective, box: SearchBox) -> jax.Array:
+def separable(objective: Objective, box: SearchBox) -> Array:
     """For a sum of functions of single coordinates, which may have kinks and several minima.
 
     Its slopes on a grid, added up, choose the best cell of each. Bisection does the rest.
@@ -80,7 +80,7 @@ def separable(objective: Objective, box: SearchBox) -> jax.Array:
     least = jnp.where(falls[:-1] & ~falls[1:], jnp.minimum(values[:-1], values[1:]), jnp.inf)
     cell = jnp.argmin(least, axis=0)[None]
 
-    def bisect(_: Index, ends: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def bisect(_: Index, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
         is_left = slope_at(middle) < 0
         return jnp.where(is_left, middle, ends[0]), jnp.where(is_left, ends[1], middle)
@@ -90,18 +90,18 @@ def separable(objective: Objective, box: SearchBox) -> jax.Array:
     return (left + right) / 2
 
 
-def best_start(objective: Objective, box: SearchBox) -> jax.Array:
+def best_start(objective: Objective, box: SearchBox) -> Array:
     """Among the inner point and a few others that are spread evenly."""
     primes = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53])
     shares = np.outer(np.arange(1, _STARTS), np.resize(primes, len(box.inner))) % 1
     return _best(objective, jnp.concatenate([box.inner[None], box.at(jnp.asarray(shares))]))
 
 
-def projected_newton(objective: Objective, box: SearchBox, start: Array, steps: int) -> jax.Array:
+def projected_newton(objective: Objective, box: SearchBox, start: Array, steps: int) -> Array:
     """With a line search that never goes uphill (Bertsekas 1982)."""
     low, high = box.searched
 
-    def step(_: Index, point: jax.Array) -> jax.Array:
+    def step(_: Index, point: Array) -> Array:
         slope, push = jax.linearize(jax.grad(objective), point)
         is_free = ~(((point <= low) & (slope > 0)) | ((point >= high) & (slope < 0)))
         slope = jnp.where(is_free, slope, 0)
@@ -123,6 +123,6 @@ def projected_newton(objective: Objective, box: SearchBox, start: Array, steps: 
     return jax.lax.fori_loop(0, steps, step, jnp.asarray(start))
 
 
-def _best(objective: Objective, points: jax.Array) -> jax.Array:
+def _best(objective: Objective, points: Array) -> Array:
     values = jax.vmap(objective)(points)
     return points[jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))]

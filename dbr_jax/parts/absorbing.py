@@ -83,10 +83,10 @@ class AbsorbingBoundary(Boundary):
     def is_flat(self, dynamics: Dynamics) -> bool:
         return dynamics.noises == 1 or self.count > _FEW_FACES
 
-    def contains(self, x: State) -> jax.Array:
+    def contains(self, x: State) -> Array:
         return self.levels(x).min() > 0
 
-    def may_start(self, x: State) -> jax.Array:
+    def may_start(self, x: State) -> Array:
         return self.contains(x)
 
     def beyond(self, problem: Problem, t: Scalar, x: State) -> Value:
@@ -157,7 +157,7 @@ class AbsorbingBoundary(Boundary):
         allowed = jnp.stack([self.beyond(problem, t, foot), self.limit(problem, t, foot)])
         return jnp.abs(u(foot)[None] - allowed).min(axis=0), u(x), is_found
 
-    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, jax.Array]:
+    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, Array]:
         x = jnp.asarray(point["x"])
         return {"inside": self.levels(x), "value": self.beyond(problem, point["t"], x)}
 
@@ -178,7 +178,7 @@ class AbsorbingBoundary(Boundary):
             curvatures = self.mean_curvatures(dynamics, now, here, faces)
             width = 1 / jnp.maximum(1 / width, curvatures[distances.argmin()] / 2)
         share = jnp.maximum(1 - distances.min() / width, 0) ** 2
-        foot = self.project(dynamics, faces, now, here, distances.argmin())
+        foot = self.project(dynamics, faces, now, here, jnp.argmin(distances))
         miss = self.limit(problem, now, foot) - u(now, foot + _SHY * (here - foot))
         return u(t, x) + share * is_running * finite_or_zero(miss)
 
@@ -241,7 +241,7 @@ def _exits(
 
     dynamics = problem.dynamics
 
-    def curvatures_at(x: State) -> jax.Array:
+    def curvatures_at(x: State) -> Array:
         return boundary.mean_curvatures(dynamics, t, x, boundary.faces(dynamics, t, h, x))
 
     if boundary.is_flat(dynamics):

@@ -41,15 +41,15 @@ _CROSSINGS = 2  # At this rate over the squared room, a step seldom reaches two 
 class Faces(NamedTuple):
     """Each of the K faces' levels as a parabola in the distance from it."""
 
-    slope: jax.Array  # (K,), on the face.
-    curvature: jax.Array  # (K,)
+    slope: Array  # (K,), on the face.
+    curvature: Array  # (K,)
 
-    def slope_at(self, levels: jax.Array) -> jax.Array:
+    def slope_at(self, levels: Array) -> Array:
         return jnp.sqrt(
             jnp.maximum(self.slope**2 + 2 * self.curvature * levels, self.slope**2 / 16)
         )
 
-    def distance(self, levels: jax.Array) -> jax.Array:
+    def distance(self, levels: Array) -> Array:
         return 2 * levels / (self.slope + self.slope_at(levels))
 
 
@@ -70,7 +70,7 @@ class Boundary(Part, Domain, Observed):
         if not data:
             return joined, None
 
-        def nearest(t: Scalar, x: State, *y: Array) -> jax.Array:
+        def nearest(t: Scalar, x: State, *y: Array) -> Array:
             values = jnp.stack(jnp.broadcast_arrays(*(f(t, x, *y).reshape(-1) for f in data)))
             return values[jnp.argmin(jnp.stack([f(x).min() for f in levels]))]
 
@@ -113,13 +113,13 @@ class Boundary(Part, Domain, Observed):
     def observer(self, problem: Problem, start: np.ndarray, random: Random) -> Observer:
         return BoundaryObserver(self, problem)
 
-    def levels(self, x: State) -> jax.Array:
+    def levels(self, x: State) -> Array:
         return self.inside(x).reshape(-1)
 
-    def may_start(self, x: State) -> jax.Array:
+    def may_start(self, x: State) -> Array:
         raise NotImplementedError
 
-    def nearly_contains(self, x: State, slack: Array = 0.0) -> jax.Array:
+    def nearly_contains(self, x: State, slack: Array | float = 0.0) -> Array:
         """Whether x is inside or on the boundary, as far as rounding lets that be told."""
         levels, rounding = self.levels(x), _ROUNDINGS * jnp.finfo(x.dtype).eps
         # Scaling x alone would not leave a face through the origin.
@@ -135,10 +135,10 @@ class Boundary(Part, Domain, Observed):
         nudge = _NUDGE * jnp.cos(1.0 + np.arange(dynamics.noises)) * jnp.sqrt(h)
         x = dynamics.shift(t, finite_slope(x), nudge)
 
-        def along_normal(face: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def along_normal(face: Array) -> tuple[Array, Array]:
             normal = unit(self._steepest(dynamics, t, x, face))
 
-            def slope(distance: jax.Array) -> jax.Array:
+            def slope(distance: Array) -> Array:
                 there = dynamics.shift(t, x, distance * normal)
                 return self._steepest(dynamics, t, there, face) @ normal
 
@@ -152,18 +152,18 @@ class Boundary(Part, Domain, Observed):
         on_face = jnp.maximum(on_face, _LEAST_SLOPE**2 * slope**2)
         return Faces(jnp.sqrt(on_face + jax.lax.stop_gradient(least) ** 2), curvature)
 
-    def mean_curvatures(self, dynamics: Dynamics, t: Scalar, x: State, faces: Faces) -> jax.Array:
+    def mean_curvatures(self, dynamics: Dynamics, t: Scalar, x: State, faces: Faces) -> Array:
         """Summed over the directions along each face; positive where it bulges into the domain.
 
         One such direction stands for all, as it does on a sphere.
         """
 
-        def along_tangent(face: jax.Array) -> jax.Array:
+        def along_tangent(face: Array) -> Array:
             normal = unit(self._steepest(dynamics, t, x, face))
             generic = jnp.cos(1.0 + np.arange(dynamics.noises))
             tangent = unit(generic - (generic @ normal) * normal)
 
-            def slope(distance: jax.Array) -> jax.Array:
+            def slope(distance: Array) -> Array:
                 there = dynamics.shift(t, x, distance * tangent)
                 return self._steepest(dynamics, t, there, face) @ tangent
 
@@ -172,7 +172,7 @@ class Boundary(Part, Domain, Observed):
         curvatures = finite_or_zero(jax.vmap(along_tangent)(jnp.eye(self.count)))
         return (dynamics.noises - 1) * curvatures / faces.slope
 
-    def distances(self, faces: Faces, h: Scalar, x: State, end: State) -> tuple[jax.Array, ...]:
+    def distances(self, faces: Faces, h: Scalar, x: State, end: State) -> tuple[Array, ...]:
         """Of both ends of a step from each face, in its deviations."""
         root = jnp.sqrt(h) + 1e-15
         before, after = (faces.distance(self.levels(finite_slope(y))) / root for y in (x, end))
@@ -206,10 +206,10 @@ class Boundary(Part, Domain, Observed):
             x = self._push(dynamics, faces, t, x, lambda a: -a * (jnp.arange(len(a)) == face))
         return x
 
-    def foot(self, problem: Problem, t: Scalar, x: State) -> tuple[State, jax.Array, jax.Array]:
+    def foot(self, problem: Problem, t: Scalar, x: State) -> tuple[State, Array, Array]:
         """The nearest point of the boundary, the index of its face, and whether it was found."""
         faces = self.faces(problem.dynamics, t, problem.settling, x)
-        face, foot = faces.distance(self.levels(x)).argmin(), x
+        face, foot = jnp.argmin(faces.distance(self.levels(x))), x
         for _ in range(3):
             foot = self.project(problem.dynamics, faces, t, foot, face)
         left = faces.distance(self.levels(foot)).min()
@@ -221,7 +221,7 @@ class Boundary(Part, Domain, Observed):
         faces: Faces,
         t: Scalar,
         x: State,
-        gain: Callable[[jax.Array], jax.Array],
+        gain: Callable[[Array], Array],
     ) -> State:
         """Adds `gain(distances)` to the distances, exactly so for faces at right angles."""
         x = finite_slope(x)
@@ -233,7 +233,7 @@ class Boundary(Part, Domain, Observed):
         length = jnp.where(moves, jnp.sum(gains**2) / jnp.where(moves, square, 1), 0)
         return dynamics.shift(t, x, jnp.minimum(length, _LONGEST_PUSH) * noise)
 
-    def _steepest(self, dynamics: Dynamics, t: Scalar, x: State, weights: jax.Array) -> Noise:
+    def _steepest(self, dynamics: Dynamics, t: Scalar, x: State, weights: Array) -> Noise:
         """σᵀ∇ of a weighted sum of the levels."""
         return dynamics.real(dynamics.z(t, x, jax.vjp(self.levels, x)[1](weights)[0][None])[0])
 
@@ -245,7 +245,7 @@ def _trace_inside(inside: Callable[..., Array], x0: np.ndarray) -> Traced:
     return traced
 
 
-def mills_ratio(z: jax.Array) -> jax.Array:
+def mills_ratio(z: Array) -> Array:
     """The normal tail over the normal density, for z ≥ 0, within about one percent."""
     return np.pi / ((np.pi - 1) * z + jnp.sqrt(z**2 + 2 * np.pi))
 

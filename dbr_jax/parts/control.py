@@ -25,7 +25,18 @@ from dbr_jax.errors import InputError
 from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.numerics.estimates import Extrapolation
 from dbr_jax.processes import Brownian, Controlled, Diffusion
-from dbr_jax.runtime.arrays import Array, Gradient, Jet, Noise, Scalar, State, Value, Z, static
+from dbr_jax.runtime.arrays import (
+    ABSENT,
+    Array,
+    Gradient,
+    Jet,
+    Noise,
+    Scalar,
+    State,
+    Value,
+    Z,
+    static,
+)
 from dbr_jax.stepping import hessians
 from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.stepping.feynman_kac import LinearDriver
@@ -71,7 +82,7 @@ class Control(Part, Generator):
     def description(self) -> str:
         return "a Controlled `process`"
 
-    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, jax.Array]:
+    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, Array]:
         """The best action for slopes of two sizes, and what it gains."""
         t = point["t"]
         x = jnp.asarray(point["x"])
@@ -116,14 +127,14 @@ class DriftControl(Control):
         def drift(t: Scalar, x: State) -> State:
             return hamiltonian.drift_function(t, x, reference)
 
-        def sigma(t: Scalar, x: State) -> jax.Array:
+        def sigma(t: Scalar, x: State) -> Array:
             own = hamiltonian.sigma_function(t, x, reference)
             if channels.virtual is None:
                 return own
             matrix = jnp.diag(jnp.broadcast_to(own, x.shape)) if own.ndim < 2 else own
             return jnp.concatenate([matrix, channels.loadings(own)], axis=1)
 
-        def driver(t: Scalar, x: State, y: Scalar, z: Noise) -> Scalar:
+        def driver(t: Scalar, x: State, y: Scalar, z: Noise) -> Array:
             gradient = channels.gradient(hamiltonian.sigma_function(t, x, reference), z)
             value = hamiltonian(t, x, gradient, None, hamiltonian.best(t, x, gradient, None))
             return value if stated is None else value + stated(t, x, y, z[:noises]).reshape(())
@@ -167,20 +178,20 @@ class DriftControl(Control):
             stated = self.stated_driver
             return cost if stated is None else cost + stated(t, x, y[0], z[0, : self.real_noises])
 
-        return Linearisation(drift, None), LinearDriver.of(f, y, z)._replace(drift=drift)
+        return Linearisation(drift, ABSENT), LinearDriver.of(f, y, z)._replace(drift=drift)
 
 
 class UnderAction(General):
     """The traced coefficients of `General` are those of the reference action."""
 
     hamiltonian: Hamiltonian | None = None
-    action: Array = None
+    action: Array = ABSENT
 
     def drift(self, t: Scalar, x: State) -> State:
         assert self.hamiltonian is not None
         return self.hamiltonian.drift(t, x, self.action)
 
-    def sigma(self, t: Scalar, x: State) -> jax.Array:
+    def sigma(self, t: Scalar, x: State) -> Array:
         assert self.hamiltonian is not None
         return self.hamiltonian.sigma_function(t, x, self.action)
 
@@ -208,7 +219,7 @@ class HeldAction(Linearisation):
 
     def second_differences(
         self, problem: Problem, t: Scalar, x: State, u: Jet, along: Noise, errors: Jet
-    ) -> jax.Array:
+    ) -> Array:
         """With what the action loses for errors of the gradient and the Hessian along ∇u."""
         local, hamiltonian = self.enter(problem), _control(problem).hamiltonian
         slope = finite_or_zero(u.gradient[0] / jnp.linalg.norm(local.dynamics.z(t, x, u.gradient)))
@@ -264,8 +275,9 @@ class NoiseControl(Control, SecondOrder):
         h: Scalar,
         x: State,
         u: Jet,
-        hessian: jax.Array | None,
+        hessian: Array | None,
     ) -> tuple[Linearisation, LinearDriver]:
+        assert hessian is not None
         own = self._hold(problem, t + h / 2, x, u, hessian, cloud)
         driver = LinearDriver.at(
             problem, t, x, u.value, own.enter(problem).dynamics.z(t, x, u.gradient)

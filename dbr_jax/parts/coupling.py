@@ -57,17 +57,17 @@ class LinearisedGenerator(Linearisation):
     """The Gaussian of one step, in the chart. Its Girsanov drift is zero."""
 
     mean: State  # ∂G/∂q
-    sigma: jax.Array  # (d,) or (d, m)
-    hessian: jax.Array  # At which G was linearised.
-    exists: jax.Array  # Otherwise these are the process's own, and only f is left to the driver.
-    has_negative_variance: jax.Array
+    sigma: Array  # (d,) or (d, m)
+    hessian: Array  # At which G was linearised.
+    exists: Array  # Otherwise these are the process's own, and only f is left to the driver.
+    has_negative_variance: Array
 
     @property
-    def is_proper(self) -> jax.Array:
+    def is_proper(self) -> Array:
         return self.exists
 
     @property
-    def is_backward(self) -> jax.Array:
+    def is_backward(self) -> Array:
         return self.has_negative_variance
 
     def enter(self, problem: Problem) -> Problem:
@@ -84,7 +84,7 @@ class LinearisedGenerator(Linearisation):
 
     def second_differences(
         self, problem: Problem, t: Scalar, x: State, u: Jet, along: Noise, errors: Jet
-    ) -> jax.Array:
+    ) -> Array:
         """Errors of the gradient and of the Hessian lie along ∇u."""
         z, z_error = self.enter(problem).dynamics.z(t, x, u.gradient), errors.gradient
         slope = finite_or_zero(u.gradient / jnp.linalg.norm(z, axis=1, keepdims=True))
@@ -93,7 +93,7 @@ class LinearisedGenerator(Linearisation):
         size = z_error * ERRORS_PER_SPREAD / jnp.sqrt(problem.settling)
         curvature *= jnp.expand_dims(size, range(1, curvature.ndim))
 
-        def remainder(s: jax.Array) -> Value:
+        def remainder(s: Array) -> Value:
             y = u.value + s[0] * errors.value
             gradient = u.gradient + s[1] * z_error[:, None] * slope
             moved = self.replace(hessian=self.hessian + s[2] * curvature)
@@ -174,7 +174,7 @@ class Coupling(Part, SecondOrder):
         h: Scalar,
         x: State,
         u: Jet,
-        hessian: jax.Array | None,
+        hessian: Array | None,
     ) -> tuple[Linearisation, LinearDriver]:
         assert hessian is not None
         own = _linearise(problem, cloud, t + h / 2, x, u, hessian)
@@ -235,9 +235,9 @@ class Coupling(Part, SecondOrder):
         z = problem.dynamics.coefficients(t, x, y, gradient)[2]
         return self.hessian_driver(t, x, y[0], z[0], jax.hessian(u)(x)[0]).reshape(1)
 
-    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, jax.Array]:
+    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, Array]:
         t, x, y, z, dw = (jnp.asarray(point[name]) for name in ("t", "x", "y", "z", "dw"))
-        values, process = {}, problem.dynamics
+        values, process = dict[str, Array](), problem.dynamics
         if isinstance(process, CoupledDynamics):
             sigma = process.sigma_at(t, x, y)
             moves = process.drift_at(t, x, y, z), sigma @ dw if sigma.ndim == 2 else sigma * dw
@@ -263,15 +263,13 @@ def _coupling(problem: Problem) -> Coupling:
     return coupling
 
 
-def _whole(
-    problem: Problem, t: Scalar, x: State, y: Value, q: Gradient, hessian: jax.Array
-) -> Value:
+def _whole(problem: Problem, t: Scalar, x: State, y: Value, q: Gradient, hessian: Array) -> Value:
     """G."""
     coupling, unit = _coupling(problem), problem.chart.unit(x)
     gradient = q / unit[None]
     if problem.chart.logarithmic:
         hessian = hessian - (q if coupling.diagonal else jax.vmap(jnp.diag)(q))
-        hessian /= (unit**2 if coupling.diagonal else jnp.outer(unit, unit))[None]
+        hessian /= (unit**2 if coupling.diagonal else unit[:, None] * unit[None])[None]
     drift, sigma, z = problem.dynamics.coefficients(t, x, y, gradient)
     total = gradient @ drift + _half_trace(sigma, hessian) + problem.f(t, x, y, z)
     if coupling.hessian_driver is None:
@@ -281,7 +279,7 @@ def _whole(
 
 
 def _linearise(
-    problem: Problem, cloud: Cloud | None, t: Scalar, x: State, u: Jet, hessian: jax.Array
+    problem: Problem, cloud: Cloud | None, t: Scalar, x: State, u: Jet, hessian: Array
 ) -> LinearisedGenerator:
     """A huge variance, as a singular G gives where the model is flat, is no linearisation."""
     q = u.gradient * problem.chart.unit(x)[None]
@@ -290,7 +288,8 @@ def _linearise(
     )
     mean = jnp.einsum("iid->d", in_q) / len(q)
     own_mean, own_sigma = _own(problem, t, x, u)
-    sigma, is_backward = own_sigma, jnp.asarray(False)
+    sigma = own_sigma
+    is_backward: Array = jnp.asarray(False)
     if _coupling(problem).hessian_driver is not None:
         sigma, is_backward = _root(finite_slope(2 * in_hessian[0, 0]))
     most = jnp.inf if cloud is None else cloud.most_variance(problem.settling)
@@ -307,7 +306,7 @@ def _linearise(
     )
 
 
-def _own(problem: Problem, t: Scalar, x: State, u: Jet) -> tuple[State, jax.Array]:
+def _own(problem: Problem, t: Scalar, x: State, u: Jet) -> tuple[State, Array]:
     """The drift and σ of the process itself, in the chart."""
     unit = problem.chart.unit(x)
     drift, sigma, _ = problem.dynamics.coefficients(t, x, *u)
@@ -316,18 +315,18 @@ def _own(problem: Problem, t: Scalar, x: State, u: Jet) -> tuple[State, jax.Arra
     return mean, sigma if _coupling(problem).diagonal or sigma.ndim == 2 else jnp.diag(sigma)
 
 
-def _half_trace(sigma: jax.Array, hessian: jax.Array) -> Value:
+def _half_trace(sigma: Array, hessian: Array) -> Value:
     if sigma.ndim == 2:
         return jnp.sum((sigma @ sigma.T)[None] * hessian, axis=(1, 2)) / 2
     diagonal = hessian if hessian.ndim == 2 else jnp.diagonal(hessian, axis1=1, axis2=2)
     return diagonal @ jnp.broadcast_to(sigma**2, diagonal.shape[1:]) / 2
 
 
-def _root(covariance: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _root(covariance: Array) -> tuple[Array, Array]:
     """Also returns whether it has none."""
     if covariance.ndim == 1:
         slack = _ROUNDING * jnp.abs(covariance).max()
-        return jnp.sqrt(jnp.maximum(covariance, 0)), (covariance < -slack).any()
+        return jnp.sqrt(jnp.maximum(covariance, 0)), jnp.any(covariance < -slack)
     diagonal = jnp.abs(jnp.diag(covariance))
     slack = _ROUNDING * (diagonal + _ROUNDING * diagonal.max()) + 1e-30
     root = jnp.linalg.cholesky((covariance + covariance.T) / 2 + jnp.diag(slack))
@@ -348,7 +347,7 @@ def _reads_only_diagonal(driver: Traced, x0: np.ndarray) -> bool:
 
 @program
 def _with_and_without(driver: Traced, x0: State, numbers: Batch, noise: Batch) -> list[Batch]:
-    def at(point: tuple[jax.Array, State]) -> list[jax.Array]:
+    def at(point: tuple[jax.Array, jax.Array]) -> list[Array]:
         (t, y, slope, curvature), noise = point
         hessian = curvature * (jnp.outer(noise, noise) + jnp.diag(1 + noise))
         x = x0 * jnp.exp(noise / 4) + (x0 == 0) * noise

@@ -92,17 +92,17 @@ class Decisions(Part, Decider):
             y = jnp.where(choice.offer < y, y, jnp.where(jnp.isnan(y), y, choice.offer))
         if self.constraint is None:
             return y
+        assert choice.t is not None and choice.x is not None and choice.is_open is not None
         apply = functools.partial(_apply, self.constraint, choice.t, choice.x)
         settled = apply(y)
         if self.turns > 1:
             settled = jax.lax.fori_loop(1, self.turns, lambda _, y: apply(y), settled)
-        assert choice.is_open is not None
         return jnp.where(choice.is_open, settled, y)
 
     def choice_switches(
         self, problem: Problem, instant: Instant, x: State, is_before: bool
-    ) -> list[jax.Array]:
-        found, t = [], instant.time
+    ) -> list[Array]:
+        found, t = list[Array](), instant.time
         if self.obstacle is not None:
             is_open = _may_stop(instant, is_before)
             found.append(switches_if(is_open, Traced.__call__, self.obstacle, t, x))
@@ -111,8 +111,8 @@ class Decisions(Part, Decider):
             found.append(switches_if(instant.may_stop, _apply, self.constraint, t, x, y))
         return found
 
-    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, jax.Array]:
-        t, x, y, values = point["t"], point["x"], point["y"], {}
+    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, Array]:
+        t, x, y, values = point["t"], point["x"], point["y"], dict[str, Array]()
         if self.obstacle is not None:
             values["obstacle"] = self.obstacle(t, x).reshape(-1)
         if self.constraint is not None:  # A cap or a floor may lie far from the usual y.
@@ -128,7 +128,7 @@ class Decisions(Part, Decider):
         return instant.time + self.is_american * side * _BESIDE * problem.horizon
 
 
-def _may_stop(instant: Instant, is_before: bool) -> jax.Array:
+def _may_stop(instant: Instant, is_before: bool) -> Array:
     if is_before:
         return jnp.logical_or(instant.may_stop, instant.is_horizon)
     return instant.may_stop & jnp.logical_not(instant.is_horizon)

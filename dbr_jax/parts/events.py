@@ -48,10 +48,10 @@ class Table(struct.PyTreeNode):
     kind: Array  # (dates + 1, slots): 0 for no function, or else one more than its index.
     row: Array  # (dates + 1, slots): its place in that stack.
 
-    def __call__(self, date: Index, slot: Index, absent: jax.Array, *arguments: Array) -> jax.Array:
+    def __call__(self, date: Index, slot: Index, absent: Array, *arguments: Array) -> Array:
         row, kind = (jnp.asarray(table)[date, slot] for table in (self.row, self.kind))
 
-        def branch(stacked: Traced) -> Callable[..., jax.Array]:
+        def branch(stacked: Traced) -> Callable[..., Array]:
             member = jax.tree.map(lambda stack: jnp.asarray(stack)[row], stacked)
             return lambda _, *arguments: jnp.broadcast_to(member(*arguments), absent.shape)
 
@@ -132,8 +132,8 @@ class Events(Part, Mover, Observed):
 
     def payoff_switches(
         self, problem: Problem, instant: Instant, x: State
-    ) -> tuple[list[jax.Array], State]:
-        found, date, y = [], instant.date, jnp.zeros(problem.outputs)
+    ) -> tuple[list[Array], State]:
+        found, date, y = list[Array](), instant.date, jnp.zeros(problem.outputs)
         for slot in self._slots:
 
             def event(events: Events, x: State, slot: int = slot) -> tuple[State, ...]:
@@ -174,10 +174,14 @@ class Events(Part, Mover, Observed):
         payment = self.payments(date, slot, jnp.zeros(outputs, x.dtype), x)
         return self.moves(date, slot, x, x), payment
 
-    def _update(self, problem: Problem, date: Index, slot: Index, x: State, y: Value) -> Value:
-        return self.updates(date, slot, y, x, y.reshape(problem.shape)) if self.updates.kinds else y
+    def _update(
+        self, problem: Problem, date: Index, slot: Index, x: State | None, y: Value
+    ) -> Value:
+        if x is None or not self.updates.kinds:
+            return y
+        return self.updates(date, slot, y, x, y.reshape(problem.shape))
 
-    def _is_used(self, instant: Instant, slot: Index) -> jax.Array:
+    def _is_used(self, instant: Instant, slot: Index) -> Array:
         return slot < jnp.asarray(self.counts)[instant.date]
 
     @property
@@ -286,7 +290,7 @@ class _Observer(Observer):
         findings.discontinuous = len(find_discontinuities(lambda x: read(x)[0], self._kept)) > 0
 
 
-def _updated(problem: Problem, date: Index, x: State) -> jax.Array:
+def _updated(problem: Problem, date: Index, x: State) -> Array:
     """The value before a date, for made-up values after it: (sizes, n)."""
     instant = Instant(problem.horizon, date)
     pattern = 1.5 + np.cos(np.arange(problem.outputs))
@@ -299,7 +303,7 @@ def _each_updated(problem: Problem, date: Index, x: Batch) -> Batch:
     return jax.vmap(functools.partial(_updated, problem, date))(x)
 
 
-def _moved_and_paid(problem: Problem, date: Index, x: State) -> jax.Array:
+def _moved_and_paid(problem: Problem, date: Index, x: State) -> Array:
     crossing = problem.cross(Instant(problem.horizon, date), x)
     if not any(function.name == "update" for function in problem.functions):
         return jnp.concatenate([crossing.spot, crossing.paid])
@@ -310,7 +314,7 @@ def _moved_and_paid(problem: Problem, date: Index, x: State) -> jax.Array:
 
 @program
 @functools.partial(jax.vmap, in_axes=(None, None, 0, 0))
-def _sample(problem: Problem, line: State, date: Index, x: State) -> tuple[jax.Array, ...]:
+def _sample(problem: Problem, line: State, date: Index, x: State) -> tuple[Array, ...]:
     cross = functools.partial(_moved_and_paid, problem, date)
     unit = problem.chart.unit(x)
     results, slopes = jax.jvp(cross, (x,), (line * unit,))

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,7 +12,7 @@ from dbr_jax.equation import Equation, edges, is_stationary
 from dbr_jax.errors import InputError
 from dbr_jax.parts.absorbing import trace_value
 from dbr_jax.processes import Coupled
-from dbr_jax.runtime.arrays import Scalar, State, Value
+from dbr_jax.runtime.arrays import Array, Scalar, State, Value
 from dbr_jax.stepping.lifetime import measure_lifetime
 from dbr_jax.stepping.part import Part, Traits
 from dbr_jax.stepping.problem import Problem
@@ -104,7 +103,7 @@ class InfiniteHorizon(Part, Timeline):
 
 def first_guess(
     equation: Equation, suits_driver: Callable[[tuple[int, ...]], bool]
-) -> Callable[[State], jax.Array]:
+) -> Callable[[State], Array]:
     """Takes the place of g: the obstacle, or zero in the shape of u."""
     if isinstance(equation.process, Coupled) and edges(equation, Absorbing):
         return functools.partial(_from_boundary, edges(equation, Absorbing))
@@ -118,7 +117,7 @@ def first_guess(
     return lambda x: jnp.zeros(shape)
 
 
-def _from_boundary(absorbing: list[Absorbing], x: State) -> jax.Array:
+def _from_boundary(absorbing: list[Absorbing], x: State) -> Array:
     """Each value counts most near its own faces. A process that reads u cannot step a gap there."""
     weights = jnp.stack([1 / (jnp.min(edge.inside(x)) ** 2 + 1e-12) for edge in absorbing])
     values = [e.value(jnp.zeros(()), x) if callable(e.value) else e.value for e in absorbing]

@@ -60,7 +60,7 @@ class PoissonJumps(Part, Mover, Nonlocal, Observed):
         rate = trace("rate", given if callable(given) else lambda t, x: given, t=(), x=(dim,))
         rate.returning("the `rate` of jumps", *SCALAR)
 
-        def seeded(seed: jax.Array, t: jax.Array, x: State) -> Any:
+        def seeded(seed: Array, t: Array, x: State) -> Any:
             return jumps.move(_key_from(seed), t, x)
 
         move = trace("move", seeded, key=(_SEED,), t=(), x=(dim,))
@@ -90,7 +90,7 @@ class PoissonJumps(Part, Mover, Nonlocal, Observed):
     def observer(self, problem: Problem, start: np.ndarray, random: Random) -> Observer:
         return _Observer(self, problem, random)
 
-    def rate(self, t: Scalar, x: State) -> jax.Array:
+    def rate(self, t: Scalar, x: State) -> Array:
         return self.rate_function(t, x).reshape(())
 
     def move(self, seed: Array, t: Scalar, x: State) -> State:
@@ -163,7 +163,7 @@ class PoissonJumps(Part, Mover, Nonlocal, Observed):
         gain = functools.partial(self.gain, problem, u, t, x, u(x))
         return jax.lax.map(gain, seeds, batch_size=1024).mean(axis=0)
 
-    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, jax.Array]:
+    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, Array]:
         return {"rate": self.rate_function(point["t"], point["x"]).reshape(1)}
 
     def sign(self, problem: Problem, points: dict[str, np.ndarray], groups: np.ndarray) -> dict:
@@ -192,8 +192,8 @@ class PoissonJumps(Part, Mover, Nonlocal, Observed):
         return [np.array(array, float) for array in _summaries_of_moves(self, *given)]
 
 
-def _key_from(seed: Array) -> jax.Array:
-    words = (jax.lax.stop_gradient(seed) * 2**23).astype(jnp.uint32)
+def _key_from(seed: Array) -> Array:
+    words = jnp.astype(jax.lax.stop_gradient(seed) * 2**23, jnp.uint32)
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
@@ -238,7 +238,7 @@ def _landings(jumps: PoissonJumps, problem: Problem, t: Scalar, x: Batch, seeds:
 def _gains(
     jumps: PoissonJumps, problem: Problem, t: Scalar, x: Batch, seeds: Batch, at_x: Jet, landed: Jet
 ) -> Jet:
-    def at(seed: jax.Array, x: State, at_x: Jet, landed: Jet) -> tuple[Value, jax.Array | None]:
+    def at(seed: Array, x: State, at_x: Jet, landed: Jet) -> tuple[Value, Array | None]:
         if at_x.gradient is None:
             return jumps.gain(problem, lambda _: landed.value, t, x, at_x.value, seed), None
         u = functools.partial(affine, landed)
@@ -258,7 +258,7 @@ def _summaries_of_moves(
     kept = np.unique(np.linspace(0, dim - 1, _SIGNED_STATES).astype(int))
     mixture = (1.5 + np.cos(np.arange(dim))) / dim
 
-    def move(point: tuple[jax.Array, State], seed: jax.Array) -> jax.Array:
+    def move(point: tuple[Array, State], seed: Array) -> Array:
         moved = jumps.move(seed, *point)
         return jnp.append(moved[kept], moved @ mixture)
 
@@ -303,7 +303,7 @@ class _Observer(Observer):
 @program
 @functools.partial(jax.vmap, in_axes=(None, None, None, 0, 0))
 def _sample(
-    jumps: PoissonJumps, problem: Problem, t: Scalar, x: State, seed: jax.Array
+    jumps: PoissonJumps, problem: Problem, t: Scalar, x: State, seed: Array
 ) -> tuple[Array, ...]:
     chart, x0, target = problem.chart, jnp.asarray(problem.x0), jumps.move(seed, t, x)
     landing = problem.land(t, target, x)

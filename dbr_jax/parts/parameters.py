@@ -63,13 +63,13 @@ class Parameters(Part, Starter):
             offsets = np.where(x0[:moving] > 0, offsets * own / (x0[:moving] + 1e-30), offsets)
         return np.hstack([own + offsets, drawn[:, moving:]])
 
-    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, jax.Array]:
+    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, Array]:
         return {"start": self.start(point["x"])}
 
 
 @program
 def _starts(parameters: Parameters, x: Batch) -> Batch:
-    def start(x: State) -> jax.Array:
+    def start(x: State) -> Array:
         return jnp.asarray(parameters.start(x))
 
     return jax.vmap(start)(x)

@@ -73,13 +73,13 @@ class ReflectingBoundary(Boundary):
             work=_WORK_PER_FACE * (self.count + _FOR_FLUX * contacts),
         )
 
-    def contains(self, x: State) -> jax.Array:
+    def contains(self, x: State) -> Array:
         return self.levels(x).min() >= 0
 
-    def admits(self, x: State) -> jax.Array:
+    def admits(self, x: State) -> Array:
         return self.nearly_contains(x)
 
-    def may_start(self, x: State) -> jax.Array:
+    def may_start(self, x: State) -> Array:
         return self.nearly_contains(x)
 
     def during_step(
@@ -137,7 +137,7 @@ class ReflectingBoundary(Boundary):
         flux = self._flux(t, foot, u(foot)) * jnp.linalg.norm(dynamics.z(t, foot, slope[None]))
         return z_foot @ normal + flux, jnp.linalg.norm(z, axis=1), is_found
 
-    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, jax.Array]:
+    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, Array]:
         x = jnp.asarray(point["x"])
         flux = {} if self.flux is None else {"flux": self._flux(point["t"], x, point["y"])}
         return flux | {"inside": self.levels(x)}
@@ -149,7 +149,7 @@ class ReflectingBoundary(Boundary):
         return jnp.broadcast_to(flux.reshape(-1), y.shape)
 
     def _contacts(
-        self, problem: Problem, faces: Faces, t: Scalar, x: State, pushes: jax.Array
+        self, problem: Problem, faces: Faces, t: Scalar, x: State, pushes: Array
     ) -> list[Contact]:
         """With the faces that pushed the end x most. `pushes` are in units of noise."""
         dynamics, x, contacts = problem.dynamics, finite_slope(x), []

@@ -46,7 +46,7 @@ def find_modes(probe: Probe, dates: Sequence[float]) -> Modes | None:
     if not walk.is_discrete.any() or walk.is_discrete.all():
         return None
     # An anchor is fitted at all times, so the modes that follow it at any date must be known too.
-    reached = walk.modes_from(problem.x0[None, walk.is_discrete], is_growing=True)
+    reached = walk.modes_from(np.asarray(problem.x0)[None, walk.is_discrete], is_growing=True)
     modes = walk.modes_from(reached, is_growing=False)
     if len(modes) > _MOST_MODES:
         return None

@@ -221,8 +221,8 @@ def _second_order(problem: Problem, y: Value, t: Batch, x: Batch, p: Batch) -> t
     """The drift that each p implies, the Hamiltonian's second derivatives, σσᵀ, and ∇²g."""
     dynamics = problem.dynamics
 
-    def at(t: Scalar, x: State, p: State) -> tuple[jax.Array, ...]:
-        def hamiltonian(pair: jax.Array) -> Scalar:
+    def at(t: Scalar, x: State, p: State) -> tuple[Array, ...]:
+        def hamiltonian(pair: Array) -> Scalar:
             x, p = jnp.split(pair, 2)
             return dynamics.drift(t, x) @ p + _driver(
                 problem, y, t, x, dynamics.z(t, x, p[None])[0]

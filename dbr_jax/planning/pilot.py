@@ -9,6 +9,7 @@ import numpy as np
 from dbr_jax.arguments.validation import brief
 from dbr_jax.errors import SolverError
 from dbr_jax.numerics.discontinuities import neighbours
+from dbr_jax.runtime.arrays import ABSENT
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.randomness import Random, Stream
 from dbr_jax.stepping.crossing import Instant
@@ -58,7 +59,7 @@ def run_pilot(
         t, h = LOCAL.put((t, h))
         steered = placed.generator.steer(placed, None, None, t, h, x, np.ones(count))
         if drifts is not None:
-            steered = Linearisation(drifts[np.arange(count) // 4 % len(drifts)], None)
+            steered = Linearisation(drifts[np.arange(count) // 4 % len(drifts)], ABSENT)
         draws = others.uniforms(count, stepped.draws) if stepped.draws else None
         return fetch(step_paths(stepped, EXPLORING, t, h, x, noise, draws, start, steered).x)
 

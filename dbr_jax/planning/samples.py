@@ -111,7 +111,7 @@ def _terminal(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
 
 @_at_points
 def _reward(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
-    def values(x: State) -> jax.Array:
+    def values(x: State) -> Array:
         decided = problem.decide(problem.choice(Instant(t, may_stop=True), x), y)
         traits = problem.traits
         return jnp.concatenate(
@@ -123,7 +123,7 @@ def _reward(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
 
 @_at_points
 def _others(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
-    def others(x: State) -> jax.Array:
+    def others(x: State) -> Array:
         whole = problem.generator.at_terminal(problem, t, x, None)
         values = [
             f.traced(t, x, *(y.reshape(aval.shape) for aval in f.traced.inputs[2:])).reshape(-1)

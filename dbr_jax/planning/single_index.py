@@ -7,7 +7,6 @@ taken in s, so that an inner sample no longer carries d numbers from one program
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,6 +14,7 @@ from dbr_jax.dynamics.base import in_noise
 from dbr_jax.dynamics.exact import Arithmetic, Geometric
 from dbr_jax.regression.basis import Basis
 from dbr_jax.regression.inputs import Input, Ridges
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.stepping.part import Part
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.roles import Decider
@@ -54,7 +54,7 @@ def restated_problem(problem: Problem, basis: Basis) -> Problem:
     def on_line(name: str, function: Traced, arguments: Sequence[str]) -> Traced:
         """It takes s for x, and z along the one noise. What it ignores stays unread."""
 
-        def restated(*values: jax.Array) -> jax.Array:
+        def restated(*values: Array) -> Array:
             given: list[Any] = [np.zeros(each.shape, dtype) for each in function.inputs]
             for index in filter(function.reads, range(len(given))):
                 given[index] = widen.get(arguments[index], jnp.asarray)(values[index])
@@ -96,7 +96,7 @@ def _is_fixed_direction(input_: Input) -> bool:
     return isinstance(input_, Ridges) and input_.lifts == ("linear",) and not input_.trained
 
 
-def _drift_and_noise(problem: Problem, basis: Basis) -> tuple[float, np.ndarray]:
+def _drift_and_noise(problem: Problem, basis: Basis) -> tuple[float, Array]:
     """ds = drift dt + noise · dW."""
     dynamics = problem.dynamics
     in_chart = dynamics.logarithm if isinstance(dynamics, Geometric) else dynamics

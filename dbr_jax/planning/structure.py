@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.runtime.arrays import Batch, Scalar, State, Tree, Value, Z
+from dbr_jax.runtime.arrays import Array, Batch, Scalar, State, Tree, Value, Z
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
@@ -214,7 +214,7 @@ def _row_counts(found: list[Operand], dim: int, axes: int = 0) -> list[int]:
 
 @program
 def _read(problem: Problem, *points: Batch) -> Tree:
-    def gather(t: Scalar, x: State, y: Value, z: Z) -> tuple[jax.Array, Tree]:
+    def gather(t: Scalar, x: State, y: Value, z: Z) -> tuple[Array, Tree]:
         found, quadratic, counted = [], [], collections.Counter[str]()
         for name, traced, arguments, role in problem.functions:
             counted[name] += 1

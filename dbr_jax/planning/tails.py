@@ -58,7 +58,9 @@ def measure_tails(problem: Problem, pilot: Pilot, near: CoefficientSamples) -> T
     rates = known(near.driver.in_y) * (1 - np.eye(problem.outputs))
     has_one_sign = (values.min() >= 0 or values.max() <= 0) and rates.min() >= 0
     has_one_sign &= not (traits.reads_solution or traits.has_flux)
-    return Tails(limits, payoff, unseen, bool(has_one_sign), problem.horizon * sources[0])
+    return Tails(
+        limits, payoff, unseen, bool(has_one_sign), np.asarray(problem.horizon) * sources[0]
+    )
 
 
 def _stretched(problem: Problem, base: np.ndarray, x: np.ndarray, factor: float) -> np.ndarray:

@@ -15,7 +15,7 @@ from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.calculus import finite_or_zero
 from dbr_jax.planning.geometry import Geometry
 from dbr_jax.planning.probe import Probe
-from dbr_jax.runtime.arrays import Batch, Scalar, State
+from dbr_jax.runtime.arrays import Array, Batch, Scalar, State
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.tracing.traced import Role
@@ -87,7 +87,7 @@ def _orthogonal(levels: np.ndarray, degree: int) -> np.ndarray:
 def _variances(dynamics: Dynamics, t: Scalar, x: Batch, rows: Batch) -> tuple[Batch, Batch]:
     """The mean variance along each row, and its mean gradient."""
 
-    def variance(x: State) -> jax.Array:
+    def variance(x: State) -> Array:
         return jnp.sum(dynamics.z(t, x, rows) ** 2, axis=1)
 
     found = jax.lax.map(lambda x: (variance(x), jax.jacrev(variance)(x)), x)

@@ -17,7 +17,7 @@ from dbr_jax.numerics.calculus import finite_or_zero, hashed_signs
 from dbr_jax.regression import splines
 from dbr_jax.regression.inputs import Point
 from dbr_jax.regression.model import Encoder, Features, Linear, Trained
-from dbr_jax.runtime.arrays import Array, Batch, Index, Jet, Scalar, State, Tree
+from dbr_jax.runtime.arrays import ABSENT, Array, Batch, Index, Jet, Scalar, State, Tree
 from dbr_jax.runtime.programs import program, program_with_static, stored
 
 
@@ -78,7 +78,7 @@ class Selection(NamedTuple):
 
     of_values: Scalar  # The importance of the values,
     of_gradients: Scalar  # and of the gradients.
-    output: Scalar  # The index of the component of u.
+    output: Index  # The index of the component of u.
     level: Scalar  # Is taken out of the goal's values, which keeps their digits.
     gain: Scalar  # On the goal.
     is_flipped: Scalar  # Whether `pull` takes the residual with random signs.
@@ -98,7 +98,7 @@ def fit_encode(
     batches = len(data.x)
     x, columns, labels = jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:]), data)
 
-    def encode(x: State, columns: dict[str, Jet], labels: Jet) -> tuple[Encoded, jax.Array | None]:
+    def encode(x: State, columns: dict[str, Jet], labels: Jet) -> tuple[Encoded, Array | None]:
         coordinates, metric = encoder.coordinates(x), encoder.metric(x)
         features, fed = encoder.features(trained, _point(trained, x, coordinates, columns))
         unit = encoder.unit(x) * (1 if metric is None else metric)
@@ -161,10 +161,10 @@ def fit_residual(
     encoded: Encoded,
     design: Design,
     used: Batch,
-    numbers: jax.Array,
+    numbers: Array,
     shapes: tuple,
     batches: int,
-) -> jax.Array:
+) -> Array:
     """Each row of `numbers` is a `Selection` and then a `Linear` of these shapes, for one output.
 
     Each row of the result is a `ResidualSums`. They are flat, since the host sends and reads them
@@ -184,8 +184,8 @@ def _residual(
     used: Batch,
     shapes: tuple,
     batches: int,
-    numbers: jax.Array,
-) -> jax.Array:
+    numbers: Array,
+) -> Array:
     count = len(Selection._fields)
     chosen = Selection(*numbers[:count])
     weights = Linear(*unpack(numbers[count:], shapes))
@@ -232,7 +232,7 @@ def _predict(
 ) -> Jet:
     """A · weights: values, but for a constant, and gradients."""
     value, gradient = design.offset @ weights.slope, jnp.asarray(weights.slope)[None]
-    in_features: dict[str, Batch | None] = dict.fromkeys(Features._fields)
+    in_features: dict[str, Batch] = dict.fromkeys(Features._fields, ABSENT)
     if design.place is not None:
         values, slopes = splines.read(jnp.asarray(weights.polynomials), design.place)
         value += splines.scaled(values, features.factors) @ jnp.ones(values.shape[1])
@@ -307,7 +307,7 @@ def _linearize(encoder: Encoder, trained: Trained, encoded: Encoded) -> tuple[Ca
     x, unit = encoded.x, jax.vmap(encoder.unit)(encoded.x)
     metric = jax.vmap(encoder.metric)(x)
 
-    def encode(x: State, coordinates: State, columns: dict[str, jax.Array]) -> Features:
+    def encode(x: State, coordinates: State, columns: dict[str, Array]) -> Features:
         return encoder.features(trained, Point(x, coordinates, columns, trained.inverse_time))[0]
 
     columns = {name: jet.value for name, jet in encoded.columns.items()}

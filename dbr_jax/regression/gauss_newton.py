@@ -21,7 +21,7 @@ from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program_with_static
 
 # Of the weights, a context and one point: the errors of the values, (n,), and gradients, (n, d).
-Errors = Callable[[Tree, Tree, Tree], tuple[jax.Array, jax.Array]]
+Errors = Callable[[Tree, Tree, Tree], tuple[Array, Array]]
 
 MOST_WEIGHTS = 1600
 PROJECTIONS = 2  # Of a gradient's error, with random signs. More points would tell more than these.
@@ -75,11 +75,11 @@ def fit_sums(
     block: Tree,
     first: Index,
     used: Index,
-) -> list[jax.Array]:
+) -> list[Array]:
     """Over some batches of a block: |r|², and with slopes Jᵀr and JᵀJ too."""
     flat, restore = ravel_pytree(weights)
 
-    def rows(flat: Array, point: Tree, seed: Array) -> jax.Array:
+    def rows(flat: jax.Array, point: Tree, seed: Array) -> Array:
         of_values, of_gradients = errors(restore(flat), context, point)
         if (dim := of_gradients.shape[1]) > PROJECTIONS:
             places = np.arange(dim * PROJECTIONS, dtype=np.uint32).reshape(dim, -1)
@@ -87,7 +87,7 @@ def fit_sums(
             of_gradients = of_gradients @ signs / PROJECTIONS**0.5
         return jnp.append(of_values, of_gradients)
 
-    def add(index: Index, sums: list[jax.Array]) -> list[jax.Array]:
+    def add(index: Index, sums: list[Array]) -> list[Array]:
         batch = jax.tree.map(lambda array: array[first + index], block)
         count = len(jax.tree.leaves(batch)[0])
         seeds = (index * count + jnp.arange(count)).astype(jnp.uint32) * np.uint32(0x9E3779B1)

@@ -23,7 +23,7 @@ from dbr_jax.regression.design import Data, Design, Encoded, Selection, Summary
 from dbr_jax.regression.model import Encoder, Linear, Params, Trained
 from dbr_jax.regression.preconditioner import Preconditioner, Weights
 from dbr_jax.runtime import hosts
-from dbr_jax.runtime.arrays import Scalar
+from dbr_jax.runtime.arrays import Array, Scalar
 from dbr_jax.runtime.devices import Layout, fetch
 
 MOST_ITERATIONS = 40
@@ -179,7 +179,7 @@ class LeastSquares:
         return np.sqrt(self._weights * np.count_nonzero(self._weights))[:, None]
 
     @functools.cached_property
-    def _placed_weights(self) -> list[jax.Array]:
+    def _placed_weights(self) -> list[Array]:
         return self.layout.put(np.split(self._weights, len(self.batches)))
 
     def _gather(self, arrays: list, dtype: type | None = float) -> np.ndarray:
@@ -242,7 +242,7 @@ class _Residual(NamedTuple):
 class _Equations(NamedTuple):
     fit: LeastSquares
     trained: Trained
-    blocks: list[tuple[Encoded, Design, jax.Array]]
+    blocks: list[tuple[Encoded, Design, Array]]
     selection: Selection
     on_output: np.ndarray | None
     shapes: dict[str, tuple[int, ...]]
@@ -269,7 +269,7 @@ class _Equations(NamedTuple):
         )
         pairs = fit.shape[1] // 2
         *flat, square, level = design.unpack(
-            sum(a.astype(float) for a in found), (*shapes[:-1], (), ())
+            np.sum(found, axis=0, dtype=float), (*shapes[:-1], (), ())
         )
         sums = Linear._make([*flat, None])._asdict()
         if sums["quadratic"] is not None:
@@ -304,7 +304,7 @@ def _about(origin: np.ndarray, params: Params, basis: Basis) -> Weights:
     return linear
 
 
-def _standardize(emphasis: jax.Array | np.ndarray, fed: np.ndarray) -> np.ndarray:
+def _standardize(emphasis: Array | np.ndarray, fed: np.ndarray) -> np.ndarray:
     """The shift and gain of each of the network's inputs, of which the directions come first."""
     deviation = fed.std(axis=0) + 1e-4 * np.maximum(np.abs(fed).max(axis=0), 1e-30)
     rank = len(emphasis)

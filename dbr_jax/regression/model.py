@@ -21,7 +21,7 @@ from dbr_jax.numerics.calculus import affine, apply, finite_or_zero, over_points
 from dbr_jax.regression import knots, splines
 from dbr_jax.regression.basis import Basis
 from dbr_jax.regression.inputs import Input, Point, Weights
-from dbr_jax.runtime.arrays import Array, Batch, Jet, Scalar, State, Tree, Value, static
+from dbr_jax.runtime.arrays import ABSENT, Array, Batch, Jet, Scalar, State, Tree, Value, static
 from dbr_jax.runtime.programs import program, program_with_static, stored
 from dbr_jax.runtime.randomness import as_key
 from dbr_jax.stepping.problem import Problem
@@ -40,7 +40,7 @@ class Network(nn.Module):
     outputs: int
 
     @nn.compact
-    def __call__(self, inputs: jax.Array) -> tuple[Value, jax.Array]:
+    def __call__(self, inputs: Array) -> tuple[Value, Array]:
         """Its output, which starts at zero, and its hidden units."""
         hidden = self.trunk(inputs)
         # A module that returns its own output too, as `GroupSort` does, has them second.
@@ -53,7 +53,7 @@ class Features(NamedTuple):
     """Each is `None` where the model has none."""
 
     splined: Array  # (J,): each has a spline.
-    factors: jax.Array | None  # On the last of those splines.
+    factors: Array | None  # On the last of those splines.
     weighted: Array  # (H,): each has one weight. The network's hidden units come last.
     output: Value | None  # The network's own.
 
@@ -109,7 +109,7 @@ class Encoder(struct.PyTreeNode):
         metric = jnp.where(self.square_root_states & (self.basis.centre > 0), jnp.sqrt(share), 1)
         return metric if trusted is None else metric * trusted
 
-    def features(self, trained: Trained, point: Point) -> tuple[Features, jax.Array | None]:
+    def features(self, trained: Trained, point: Point) -> tuple[Features, Array | None]:
         """Also returns what the network reads, before it is standardised."""
         basis = self.basis
         splined, weighted, factors, fed = (list[Array]() for _ in range(4))
@@ -180,7 +180,7 @@ class Model(Pointwise):
         if features.splined is not None and linear.polynomials is not None and grid is not None:
             ones = jnp.ones(len(features.splined))  # A product with these beats `sum`.
 
-            def of_splines(polynomials: jax.Array) -> jax.Array:
+            def of_splines(polynomials: Array) -> Array:
                 values = splines.values(polynomials, splines.Grid(*grid), features.splined)
                 return splines.scaled(values, features.factors) @ ones
 
@@ -200,7 +200,7 @@ class Columns(Link):
         readers = {input_.column: input_ for input_ in basis.inputs if input_.column}
         return cls(problem, t, readers) if readers else None
 
-    def inner(self, x: State) -> tuple[State, dict[str, jax.Array]]:
+    def inner(self, x: State) -> tuple[State, dict[str, Array]]:
         return x, {name: each.read(self.problem, self.t, x) for name, each in self.readers.items()}
 
 
@@ -223,6 +223,7 @@ def with_bounded_slopes(encoder: Encoder, x: Batch, labels: Jet) -> Jet:
 
     As `Encoder.metric` counts them, those slopes are held to the largest of the other points'.
     """
+    assert encoder.square_root_states is not None
     centre = encoder.basis.centre
     is_singular = encoder.square_root_states & (centre > 0)
     is_near_zero = (is_singular[None, None] & (x < _LEAST_METRIC * centre[None, None]))[:, :, None]
@@ -232,13 +233,11 @@ def with_bounded_slopes(encoder: Encoder, x: Batch, labels: Jet) -> Jet:
     return labels._replace(gradient=jnp.where(largest > 0, bounded, labels.gradient))
 
 
-def loss(weights: Weights, context: tuple[Model, Array], point: Tree) -> jax.Array:
+def loss(weights: Weights, context: tuple[Model, Array], point: Tree) -> Array:
     return sum(jnp.sum(each**2) for each in errors(weights, context, point))  # type: ignore[return-value]
 
 
-def errors(
-    weights: Weights, context: tuple[Model, Array], point: Tree
-) -> tuple[jax.Array, jax.Array]:
+def errors(weights: Weights, context: tuple[Model, Array], point: Tree) -> tuple[Array, Array]:
     """At one point of `design.Data`. The context's array, (2, n), weighs values and gradients."""
     (model, balance), (x, columns, labels) = context, point
     trained = model.coefficients.trained._replace(weights=weights)
@@ -336,11 +335,11 @@ def model_network_weights(network: Network, inputs: int, key: Array) -> Weights:
     return dict(network.init(as_key(key), jnp.zeros(inputs)).get("params", {}))
 
 
-def _each_output(function: Callable[[Array], jax.Array], weights: Array) -> jax.Array:
+def _each_output(function: Callable[[Array], Array], weights: Array) -> Array:
     if len(weights) > _FEW_OUTPUTS:
         return jax.vmap(function)(weights)
     return jnp.stack([function(own) for own in weights])
 
 
-def _joined(arrays: list[jax.Array]) -> jax.Array | None:
-    return jnp.concatenate(arrays) if arrays else None
+def _joined(arrays: list[Array]) -> Array:
+    return jnp.concatenate(arrays) if arrays else ABSENT

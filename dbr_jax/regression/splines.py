@@ -30,12 +30,12 @@ class Grid(NamedTuple):
 class Place(NamedTuple):
     """Where the inputs of a point fall. Each field has shape (..., J)."""
 
-    row: jax.Array  # Of the polynomials, which list the cells of one input after another.
-    fraction: jax.Array
-    speed: jax.Array  # Cells per unit of the input.
+    row: Array  # Of the polynomials, which list the cells of one input after another.
+    fraction: Array
+    speed: Array  # Cells per unit of the input.
 
 
-def locate(grid: Grid, rows: int, inputs: jax.Array) -> Place:
+def locate(grid: Grid, rows: int, inputs: Array) -> Place:
     """For the inputs of one point, which must lie within the knots. Each input has so many rows."""
     offset = (inputs - grid.centre) * grid.sharpness
     root = jnp.sqrt(1 + offset**2)
@@ -47,27 +47,27 @@ def locate(grid: Grid, rows: int, inputs: jax.Array) -> Place:
     return Place(row, position - cell, grid.density * grid.sharpness / root)
 
 
-def read(polynomials: jax.Array, place: Place) -> tuple[jax.Array, jax.Array]:
+def read(polynomials: Array, place: Place) -> tuple[Array, Array]:
     """The values and slopes of splines whose cells have these `polynomials`, (J, rows, 4)."""
     p, a = _look_up(polynomials, place.row), place.fraction
     return _cubic(p, a), place.speed * (p[1] + a * (2 * p[2] + 3 * a * p[3]))
 
 
-def spread(rows: int, place: Place, on_value: Batch, on_slope: Batch) -> jax.Array:
+def spread(rows: int, place: Place, on_value: Batch, on_slope: Batch) -> Array:
     """The transpose of `read`, summed over the points."""
     v, s, a = on_value, on_slope * place.speed, place.fraction
     amounts = [v + 0 * a, v * a + s, a * (v * a + 2 * s), a * a * (v * a + 3 * s)]
     return _sum_by_row(rows, place, amounts)
 
 
-def moments(rows: int, place: Place, on_value: Batch, on_slope: Batch) -> jax.Array:
+def moments(rows: int, place: Place, on_value: Batch, on_slope: Batch) -> Array:
     """Of the fraction in each cell, (J, rows, 7 + 5), under these weights on values and slopes."""
     s = on_slope * place.speed**2
     amounts = [on_value * place.fraction**k for k in range(7)]
     return _sum_by_row(rows, place, amounts + [s * place.fraction**k for k in range(5)])
 
 
-def scaled(array: jax.Array, factors: jax.Array | None) -> jax.Array:
+def scaled(array: Array, factors: Array | None) -> Array:
     """Multiplies the last entries, along the last axis, by `factors`."""
     if factors is None:
         return array
@@ -75,22 +75,20 @@ def scaled(array: jax.Array, factors: jax.Array | None) -> jax.Array:
     return jnp.concatenate([array[..., :first], array[..., first:] * factors], axis=-1)
 
 
-def values(polynomials: jax.Array, grid: Grid, inputs: jax.Array) -> jax.Array:
+def values(polynomials: Array, grid: Grid, inputs: Array) -> Array:
     """Each spline at its own input, for one point. Only `inputs` may be differentiated."""
     return _derivatives(0, polynomials, grid, inputs)[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _derivatives(
-    order: int, polynomials: jax.Array, grid: Grid, inputs: jax.Array
-) -> list[jax.Array]:
+def _derivatives(order: int, polynomials: Array, grid: Grid, inputs: Array) -> list[Array]:
     """All up to `order`, from one lookup however often `values` is differentiated."""
     inside = jnp.clip(inputs, grid.low, grid.high)
     place = locate(grid, polynomials.shape[1], inside)
     p = _look_up(polynomials, place.row)
     offset = (inside - grid.centre) * grid.sharpness
 
-    def derivative(order: int, *point: jax.Array) -> jax.Array:
+    def derivative(order: int, *point: Array) -> Array:
         a, offset = point
         speed = grid.density * grid.sharpness * jax.lax.rsqrt(1 + offset**2)
         if order == 1:
@@ -109,16 +107,16 @@ def _derivatives_jvp(order: int, primals: Tree, tangents: Tree) -> tuple[Tree, T
     return found[:-1], [slope * tangents[2] for slope in found[1:]]
 
 
-def _look_up(polynomials: jax.Array, row: jax.Array) -> list[jax.Array]:
-    found = stored(polynomials.reshape(-1, 4).at[row].get(mode="promise_in_bounds"))
+def _look_up(polynomials: Array, row: Array) -> list[Array]:
+    found = stored(jnp.reshape(polynomials, (-1, 4)).at[row].get(mode="promise_in_bounds"))
     return [found[..., k] for k in range(4)]
 
 
-def _cubic(p: list[jax.Array], a: jax.Array) -> jax.Array:
+def _cubic(p: list[Array], a: Array) -> Array:
     return p[0] + a * (p[1] + a * (p[2] + a * p[3]))
 
 
-def _sum_by_row(rows: int, place: Place, amounts: list[jax.Array]) -> jax.Array:
+def _sum_by_row(rows: int, place: Place, amounts: list[Array]) -> Array:
     count = place.row.shape[-1]
     updates = stored(jnp.stack(amounts, axis=-1).reshape(-1, len(amounts)))
     sums = jnp.zeros((count * rows, len(amounts)), updates.dtype)

@@ -8,11 +8,11 @@ import jax
 import optax
 from flax import struct
 
-from dbr_jax.runtime.arrays import Index, Scalar, Tree, static
+from dbr_jax.runtime.arrays import Array, Index, Scalar, Tree, static
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.runtime.programs import program, program_with_static
 
-Loss = Callable[[Tree, Tree, Tree], jax.Array]  # Of the weights, a context and one point.
+Loss = Callable[[Tree, Tree, Tree], Array]  # Of the weights, a context and one point.
 
 
 class Trainer(struct.PyTreeNode):
@@ -28,7 +28,7 @@ class Trainer(struct.PyTreeNode):
             return self.optimizer
         cosine = optax.cosine_decay_schedule(1.0, decay_steps=1)
 
-        def rate(count: Index) -> jax.Array:
+        def rate(count: Index) -> Array:
             share = cosine(count / self.iterations)
             return self.learning_rate * (self.final_share + (1 - self.final_share) * share)
 
@@ -84,9 +84,7 @@ def fit_weights(
 ) -> tuple[Tree, optax.OptState]:
     optimizer = trainer.build()
 
-    def iterate(
-        index: jax.Array, carry: tuple[Tree, optax.OptState]
-    ) -> tuple[Tree, optax.OptState]:
+    def iterate(index: Array, carry: tuple[Tree, optax.OptState]) -> tuple[Tree, optax.OptState]:
         weights, state = carry
         batch = jax.tree.map(lambda array: array[first + index % count], block)
         gradient = jax.grad(lambda w: jax.vmap(lambda point: loss(w, context, point))(batch).mean())

@@ -42,7 +42,7 @@ def _pull_back(
     x = block[-1]
     unit = scale * problem.chart.unit(x.mean(axis=0))
 
-    def pull(function: Callable[[State], State], rows: Array) -> jax.Array:
+    def pull(function: Callable[[State], State], rows: Array) -> Array:
         pullback = jax.vjp(jax.vmap(function), x)[1]
         slopes = jax.vmap(lambda row: pullback(jnp.broadcast_to(row / unit, x.shape))[0])(rows)
         return unit[None] * finite_or_zero(slopes).mean(axis=1)

@@ -5,22 +5,26 @@ Inside the solver every equation is a system, so u has shape (n,) even where use
 
 from typing import Any, NamedTuple, TypeAlias, dataclass_transform
 
+import jax
+import numpy as np
 from flax import struct
+from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
-# JAX's or NumPy's. Programs take both alike, which a union would make a type checker deny.
-Array: TypeAlias = Any
-Scalar: TypeAlias = Array  # ()
-Flag: TypeAlias = Array  # ()
-Index: TypeAlias = Array  # ()
+Array: TypeAlias = jax.Array | np.ndarray  # Programs take both alike.
+Scalar: TypeAlias = Float[Array, ""] | float
+Flag: TypeAlias = Bool[Array, ""] | bool
+Index: TypeAlias = Int[Array, ""] | int
 
-State: TypeAlias = Array  # (d,)
-Noise: TypeAlias = Array  # (m,)
-Value: TypeAlias = Array  # (n,)
-Gradient: TypeAlias = Array  # (n, d)
-Z: TypeAlias = Array  # (n, m): σᵀ∇u.
+State: TypeAlias = Float[Array, " d"]
+Noise: TypeAlias = Float[Array, " m"]
+Value: TypeAlias = Float[Array, " n"]
+Gradient: TypeAlias = Float[Array, "n d"]
+Z: TypeAlias = Float[Array, "n m"]  # σᵀ∇u.
 
-Batch: TypeAlias = Array  # Any of these, after leading axes of points.
-Tree: TypeAlias = Any  # Arrays in nested containers.
+Tree: TypeAlias = PyTree  # Arrays in nested containers.
+Batch: TypeAlias = PyTree[Shaped[Array, "..."]]  # Any of the above, after leading axes of points.
+
+ABSENT: Any = None  # In place of an array that nothing reads, so that no program passes it on.
 
 
 class Jet(NamedTuple):

@@ -33,7 +33,9 @@ def key_data(seed: int, *place: int) -> np.ndarray:
 
 
 def as_key(data: Array) -> jax.Array:
-    return jax.random.wrap_key_data(data, impl="philox2x32" if len(data) == 1 else "threefry2x32")
+    return jax.random.wrap_key_data(
+        jnp.asarray(data), impl="philox2x32" if len(data) == 1 else "threefry2x32"
+    )
 
 
 def _key_words() -> int:

@@ -88,7 +88,9 @@ def step_sample(
     shift: Noise | float = 0.0,
 ) -> Transition:
     """`shift` is added to the Brownian increment."""
-    halves = None if sample.bridge is None else (jnp.sqrt(h) * sample.bridge, sample.is_halved)
+    halves = None
+    if sample.bridge is not None and sample.is_halved is not None:
+        halves = jnp.sqrt(h) * sample.bridge, sample.is_halved
     dw, push = jnp.sqrt(h) * sample.noise + shift, h * start.linearisation.drift
     increment = Increment(t, h, dw, push, halves=halves)
     return transition(start.linearisation.enter(problem), INNER_SAMPLES, start.x, increment)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -37,7 +36,7 @@ class Extent(NamedTuple):
         radius = (squares @ spread**-2).max() / len(centre)
         return cls(centre, spread, np.sqrt(reach), np.sqrt(radius))
 
-    def contains(self, chart: Chart, x: State) -> jax.Array:
+    def contains(self, chart: Chart, x: State) -> Array:
         distances = jnp.abs(chart(x) - self.centre) / self.spread
         in_box = distances.max() <= _MARGIN * self.reach + 1
         return in_box & (jnp.sqrt(jnp.mean(distances**2)) <= _MARGIN * self.radius + 0.1)

@@ -148,7 +148,7 @@ def _whiten(noise: Batch) -> Batch:
 
 @program
 @functools.partial(jax.vmap, out_axes=1)
-def _spherical(rotation: jax.Array, uniforms: Batch, squares: Batch) -> Samples:
+def _spherical(rotation: Array, uniforms: Batch, squares: Batch) -> Samples:
     """The stochastic spherical-radial rule of Genz and Monahan.
 
     Both ends of each axis of a random orthogonal basis, and its centre, give an unbiased mean that

@@ -2,7 +2,7 @@
 
 import jax
 
-from dbr_jax.runtime.arrays import State, Tree
+from dbr_jax.runtime.arrays import Array, State, Tree
 from dbr_jax.schemes.base import Step
 from dbr_jax.schemes.scheme import Scheme, Stage
 
@@ -14,7 +14,7 @@ class Dbdp1(Scheme):
         dw, later = self.sample(step, key, x, 1)
         return {"dw": dw[0], "y": later[0]}
 
-    def residual(self, params: Tree, step: Step, x: State, label: Tree) -> jax.Array:
+    def residual(self, params: Tree, step: Step, x: State, label: Tree) -> Array:
         y, z = self.y(params, step.t, x), self.z(params, step.t, x)
         return label["y"] + step.h * self.problem.f(step.t, x, y, z) - z @ label["dw"] - y
 

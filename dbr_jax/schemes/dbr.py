@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.runtime.arrays import State, Tree
+from dbr_jax.runtime.arrays import Array, State, Tree
 from dbr_jax.schemes.base import Step
 from dbr_jax.schemes.scheme import Scheme, Stage
 
@@ -17,10 +17,10 @@ class Dbr(Scheme):
         weights = (jnp.arange(self.inner_samples) < step.inner_samples) / step.inner_samples
         return {"y": weights @ later, "z": (weights[:, None] * later).T @ dw / step.h}
 
-    def z_residual(self, params: Tree, step: Step, x: State, label: Tree) -> jax.Array:
+    def z_residual(self, params: Tree, step: Step, x: State, label: Tree) -> Array:
         return label["z"] - self.z(params, step.t, x)
 
-    def y_residual(self, params: Tree, step: Step, x: State, label: Tree) -> jax.Array:
+    def y_residual(self, params: Tree, step: Step, x: State, label: Tree) -> Array:
         y, z = self.y(params, step.t, x), self.z(params, step.t, x)
         return label["y"] + step.h * self.problem.f(step.t, x, y, z) - y
 

@@ -231,11 +231,11 @@ class Dbr2(BaseScheme):
             context = (u, self.layout.put(balance))
             weights = u.coefficients.trained.weights
             if self.host.plan.newton_weights:
-                steps = -(-trainer.iterations // gauss_newton.ITERATIONS_PER_STEP)
+                steps = -(-int(trainer.iterations) // gauss_newton.ITERATIONS_PER_STEP)
                 weights = gauss_newton.train(model.errors, steps, weights, context, batches)
             else:
                 weights = train(model.loss, trainer, self.layout, weights, context, batches)
-            solver.counts["iterations"] += trainer.iterations
+            solver.counts["iterations"] += int(trainer.iterations)
             trained = solver.solve(fit.params | {"weights": fetch(weights)}, data)
             if trained.quality.loss <= loss * (1 if is_corrected else _SETBACK):
                 fit, is_corrected = trained, True

@@ -8,7 +8,7 @@ from dbr_jax.arguments.validation import brief
 from dbr_jax.errors import SolverError
 from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.planning.plan import Plan
-from dbr_jax.runtime.arrays import Batch, State, Tree
+from dbr_jax.runtime.arrays import Array, Batch, State, Tree
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.schemes.base import BaseScheme, Level, Report, Step
 from dbr_jax.stepping.transition import EULER, EXPLORING, step_paths
@@ -100,7 +100,7 @@ def _find_fault(scheme: BaseScheme, step: Step, params: Tree, x: np.ndarray) -> 
     measure = EXPLORING if scheme.is_general else EULER
     random = np.random.default_rng(0)
 
-    def calls(level: Level, x: State) -> dict[str, jax.Array]:
+    def calls(level: Level, x: State) -> dict[str, Array]:
         y, gradient = value_and_jacobian(lambda x: scheme.value(level, x), x)
         z = dynamics.z(level.time, x, finite_or_zero(gradient))
         # The driver also meets the y that it predicts.

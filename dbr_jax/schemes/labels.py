@@ -24,7 +24,7 @@ from dbr_jax.numerics.calculus import (
     over_points,
     value_and_jacobian,
 )
-from dbr_jax.runtime.arrays import Batch, Gradient, Jet, Noise, Scalar, State, Tree, Value
+from dbr_jax.runtime.arrays import Array, Batch, Gradient, Jet, Noise, Scalar, State, Tree, Value
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.sampling.expectation import (
@@ -133,9 +133,7 @@ def _concatenated(chunks: list) -> Tree:
     return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *chunks)
 
 
-def _slope_in_gradient(
-    problem: Problem, t: Scalar, own: Linearisation, x: State, u: Jet
-) -> jax.Array:
+def _slope_in_gradient(problem: Problem, t: Scalar, own: Linearisation, x: State, u: Jet) -> Array:
     """Of F, with shape (n, n, d)."""
     remainder = functools.partial(own.remainder, problem, t, x, u.value)
     return finite_or_zero(value_and_jacobian(remainder, u.gradient).gradient)

@@ -13,7 +13,18 @@ from flax import struct
 
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.calculus import finite_or_zero
-from dbr_jax.runtime.arrays import Batch, Flag, Gradient, Jet, Noise, Scalar, Value, Z, static
+from dbr_jax.runtime.arrays import (
+    Array,
+    Batch,
+    Flag,
+    Gradient,
+    Jet,
+    Noise,
+    Scalar,
+    Value,
+    Z,
+    static,
+)
 from dbr_jax.sampling.quadrature import average
 from dbr_jax.stepping.generator import StepStart
 from dbr_jax.stepping.problem import Problem
@@ -54,7 +65,7 @@ class Discontinuities(struct.PyTreeNode):
         """The means of u and of the driver, with their whole gradients."""
 
         def missed(is_due: Flag, found: Pathwise) -> Batch:
-            def at(start: StepStart, *samples: jax.Array) -> Gradient:
+            def at(start: StepStart, *samples: Array) -> Gradient:
                 dynamics = start.linearisation.enter(problem).dynamics
                 return _missed(dynamics, t, h, start, *samples)
 

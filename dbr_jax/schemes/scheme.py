@@ -14,7 +14,7 @@ from dbr_jax.networks import GroupSort, Mlp, Regressor
 from dbr_jax.numerics.calculus import over_points
 from dbr_jax.planning.plan import Plan
 from dbr_jax.regression.training import Batches, train
-from dbr_jax.runtime.arrays import Batch, Scalar, State, Tree, Value, Z, static
+from dbr_jax.runtime.arrays import Array, Batch, Scalar, State, Tree, Value, Z, static
 from dbr_jax.runtime.devices import Layout, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import as_key, normals
@@ -37,7 +37,7 @@ class Stage:
     """
 
     networks: tuple[str, ...]
-    residual: Callable[..., jax.Array]
+    residual: Callable[..., Array]
 
 
 class Scheme(BaseScheme):
@@ -55,11 +55,11 @@ class Scheme(BaseScheme):
 
     stages: ClassVar[tuple[Stage, ...]] = ()
 
-    def labels(self, step: Step, key: jax.Array, x: jax.Array) -> Tree:
+    def labels(self, step: Step, key: jax.Array, x: State) -> Tree:
         """Returns any arrays that the stages need at the base point `x`."""
         raise NotImplementedError
 
-    def sample(self, step: Step, key: jax.Array, x: jax.Array, count: int) -> tuple[Batch, Batch]:
+    def sample(self, step: Step, key: jax.Array, x: State, count: int) -> tuple[Batch, Batch]:
         """Takes `count` Euler steps from `x`: returns ΔW (count, m) and u there (count, n)."""
         dw = jnp.sqrt(step.h) * normals(key, (count, self.problem.noises))
 

@@ -55,7 +55,7 @@ def is_provisional(
     asked: Config, plan: Plan, reports: Report, was_guided: bool, allowance: Allowance
 ) -> bool:
     """Whether a pass only serves to guide the paths of the next, and is not worth checking."""
-    shift = np.diff(plan.times) @ reports.squared_drift
+    shift = float(np.diff(plan.times) @ reports.squared_drift)
     needs_guide = plan.provisional or (not was_guided and first_pass.needs_guide(asked, shift))
     return bool(needs_guide and allowance.left > _foreseen_work(plan, surprise(plan, reports)))
 

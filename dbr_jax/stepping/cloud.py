@@ -1,6 +1,5 @@
 """Where the paths lie, and the direction that matters most, whatever model holds u."""
 
-import jax
 from flax import struct
 
 from dbr_jax.dynamics.base import Dynamics
@@ -21,7 +20,7 @@ class Cloud(struct.PyTreeNode):
         """Per unit of time. Noise beyond this comes from an error of the model."""
         return (_WILD * self.scale) ** 2 / horizon
 
-    def leading_position(self, dynamics: Dynamics, x: State) -> jax.Array:
+    def leading_position(self, dynamics: Dynamics, x: State) -> Array:
         return (dynamics.chart(x) - self.centre) @ self.lead
 
     def leading_noise(self, dynamics: Dynamics, t: Scalar, x: State) -> Noise:

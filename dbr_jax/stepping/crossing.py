@@ -7,7 +7,7 @@ import numpy as np
 from flax import struct
 
 from dbr_jax.numerics.calculus import finite_slope
-from dbr_jax.runtime.arrays import Array, Flag, Index, Scalar, State, Tree, Value, static
+from dbr_jax.runtime.arrays import ABSENT, Array, Flag, Index, Scalar, State, Tree, Value, static
 
 
 class Instant(struct.PyTreeNode):
@@ -60,4 +60,4 @@ class Crossing(NamedTuple):
 
     def for_values(self) -> "Crossing":
         """Without the arrays that only a path reads."""
-        return self._replace(landing=self.landing._replace(x=None), spot=None, paid=None)
+        return self._replace(landing=self.landing._replace(x=ABSENT), spot=ABSENT, paid=ABSENT)

@@ -34,8 +34,8 @@ class LinearDriver(NamedTuple):
     """If no component reads another, `rate` is only the diagonal, and there is no `slope`."""
 
     source: Value
-    rate: jax.Array  # ∂f/∂y, (n, n).
-    slope: jax.Array | None  # ∂f/∂z, (n, n, m).
+    rate: Array  # ∂f/∂y, (n, n).
+    slope: Array | None  # ∂f/∂z, (n, n, m).
     drift: Noise  # The Girsanov drift; for a system, its mean over the components.
 
     @classmethod
@@ -47,7 +47,8 @@ class LinearDriver(NamedTuple):
             rate = finite_or_zero(pullback(jnp.ones_like(y))[0])
             return cls(value - rate * y, rate, None, jnp.zeros(z.shape[1]))
         rate, slope = finite_or_zero(pull_rows(pullback, jnp.eye(len(y), dtype=y.dtype)))
-        linear = cls(0 * value, rate, slope, sum(slope[i, i] for i in range(len(y))) / len(y))
+        drift = functools.reduce(jnp.add, (slope[i, i] for i in range(len(y)))) / len(y)
+        linear = cls(0 * value, rate, slope, drift)
         return linear._replace(source=value - linear(y, z))
 
     @classmethod
@@ -67,7 +68,7 @@ class LinearDriver(NamedTuple):
             rate=self.rate - (jnp.diag(own_rate) if self.rate.ndim == 2 else own_rate)
         )
 
-    def grow(self, weight: jax.Array, duration: Scalar) -> jax.Array:
+    def grow(self, weight: Array, duration: Scalar) -> Array:
         if self.rate.ndim == 1:
             return weight * jnp.broadcast_to(jnp.exp(self.rate * duration), weight.shape)
         factor = exponential(self.rate * duration)
@@ -79,7 +80,7 @@ def weighted(weight: Array, value: Array) -> Array:
     return weight * value if weight.ndim == value.ndim else (weight * value[..., None, :]).sum(-1)
 
 
-def size_of(weight: jax.Array) -> Scalar:
+def size_of(weight: Array) -> Scalar:
     return jnp.abs(weight).sum() / len(weight)
 
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from dbr_jax.numerics.calculus import finite_or_zero, over_points, unit
 from dbr_jax.runtime.arrays import (
+    ABSENT,
     Array,
     Batch,
     Flag,
@@ -90,7 +91,7 @@ class Linearisation(Node):
 
     def second_differences(
         self, problem: Problem, t: Scalar, x: State, u: Jet, along: Noise, errors: Jet
-    ) -> jax.Array:
+    ) -> Array:
         """What the linearisation leaves out for `errors` in y and in |z|, each (n,): a row each."""
         z = problem.dynamics.z(t, x, u.gradient)
         z_shift = errors.gradient[:, None] * along[None]
@@ -158,7 +159,7 @@ class Generator(Node):
         h: Scalar,
         x: State,
         u: Jet,
-        hessian: jax.Array | None,
+        hessian: Array | None,
     ) -> tuple[Linearisation, LinearDriver]:
         """At the start of a step of length h."""
         driver = _linear_driver(problem, t, x, u)
@@ -206,7 +207,7 @@ class Generator(Node):
     ) -> tuple[Linearisation, LinearDriver]:
         """The equation's own process, given its solution, and what a path collects near this y."""
         driver = LinearDriver.at(problem, t, x, y, jnp.zeros((len(y), problem.noises)))
-        return Linearisation(0 * driver.drift, None), driver._replace(drift=0 * driver.drift)
+        return Linearisation(0 * driver.drift, ABSENT), driver._replace(drift=0 * driver.drift)
 
     def collects(self, problem: Problem) -> bool:
         """Whether the driver of `follow` is all of the equation's, if it is affine in y."""
@@ -229,7 +230,7 @@ def direction(wanted: Noise, fallback: Noise) -> Noise:
     return unit(jnp.where(usable, wanted, fallback)) if len(wanted) > 1 else jnp.ones_like(wanted)
 
 
-def second_differences(function: Callable[[jax.Array], Value], kinds: int) -> jax.Array:
+def second_differences(function: Callable[[Array], Value], kinds: int) -> Array:
     """Half of one along each axis, about zero: (kinds, n)."""
     shifts = jnp.concatenate([jnp.eye(kinds), -jnp.eye(kinds), jnp.zeros((1, kinds))])
     values = jax.vmap(function)(shifts)
@@ -317,4 +318,4 @@ def _steer(
 ) -> Linearisation:
     drift = over_points(lambda x, u: _linear_driver(problem, t, x, u).drift)(x, u)
     limit = _LONGEST_PUSH[0] * jax.lax.rsqrt(h) + _LONGEST_PUSH[1] * _typical(drift)
-    return Linearisation(shares[..., None] * drift.clip(-limit, limit), None)
+    return Linearisation(shares[..., None] * drift.clip(-limit, limit), ABSENT)

@@ -41,14 +41,14 @@ class Wanted(NamedTuple):
     exact: bool  # It is read by a nonlinear function, so its noise would be a bias.
 
 
-def at_point(chart: Chart, wanted: Wanted, u: Callable[[State], Value], x: State) -> jax.Array:
+def at_point(chart: Chart, wanted: Wanted, u: Callable[[State], Value], x: State) -> Array:
     """Of a JAX function, with no blur."""
 
-    def slopes(move: State) -> jax.Array:
+    def slopes(move: State) -> Array:
         near = chart.moved(x, move)
         return finite_or_zero(value_and_jacobian(u, near).gradient) * chart.unit(near)[None]
 
-    def product(probe: State) -> jax.Array:
+    def product(probe: State) -> Array:
         found = finite_or_zero(jax.jvp(slopes, (0 * x,), (probe,))[1])
         return found if not wanted.diagonal else found * probe[None] if is_random else found @ probe
 
@@ -94,14 +94,14 @@ def _takes_random_probes(wanted: Wanted, dim: int) -> bool:
     return not wanted.exact and dim > 2 * _RANDOM_PROBES
 
 
-def _random_probes(x: State) -> jax.Array:
+def _random_probes(x: State) -> Array:
     """Rows of signs, from the digits of x."""
     digits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x).astype(jnp.float32), jnp.uint32)
     places = np.arange(_RANDOM_PROBES * len(x), dtype=np.uint32).reshape(-1, len(x))
     return hashed_signs(digits.sum() + places * np.uint32(0x9E3779B1), x.dtype)
 
 
-def _symmetric(products: jax.Array, probes: jax.Array) -> jax.Array:
+def _symmetric(products: Array, probes: Array) -> Array:
     hessian = jnp.einsum("kni,kj->nji", products, probes)
     return (hessian + hessian.swapaxes(1, 2)) / 2
 
@@ -150,7 +150,7 @@ def _add(
     blur: Array,
     factor: Batch,
 ) -> Batch:
-    def term(x: State, gradient: jax.Array, probe: State, factor: Scalar) -> jax.Array:
+    def term(x: State, gradient: Array, probe: State, factor: Scalar) -> Array:
         return gradient * (chart.unit(x) * (factor * probe / blur if diagonal else factor))[None]
 
     return total + over_points(term)(x, u.gradient, jnp.broadcast_to(probe, x.shape), factor)
@@ -158,7 +158,7 @@ def _add(
 
 @program
 def _assemble(x: Batch, products: list[Batch], probes: list[Array], blur: Array) -> Batch:
-    def at(products: list[jax.Array], probes: list[State]) -> jax.Array:
+    def at(products: list[Array], probes: list[State]) -> Array:
         return _symmetric(jnp.stack(products), jnp.stack(probes) / blur[None])
 
     spread = functools.partial(jnp.broadcast_to, shape=x.shape)

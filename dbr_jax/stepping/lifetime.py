@@ -57,7 +57,7 @@ class _Paths:
         self.random = Random(LOCAL, 0, Stream.PROBE)
         reads_g = problem.traits.reads_solution
         self._problem = LOCAL.put(problem if reads_g else problem.without_payoffs)
-        self._x = starting_points(problem, self.random.host, _PATHS)
+        self._x: Array = starting_points(problem, self.random.host, _PATHS)
         self._y, self._fastest = np.zeros(problem.outputs), 0.0
         self.t, self.resampling = _TIMES[0], NEVER
         self.rows = [(0.0, 0.0, 1.0, 0.0)]  # Time, step, weight, and the size of the source.
@@ -104,14 +104,16 @@ class _Decay(NamedTuple):
 
 
 def _at_first_guess(problem: Problem, x: State, y: Value, z: Array) -> Value:
-    return problem.generator.at_terminal(problem, 0.0, x, y)
+    value = problem.generator.at_terminal(problem, 0.0, x, y)
+    assert value is not None
+    return value
 
 
 @program
 def _decay(problem: Problem, h: Scalar, y: Value, x: Batch, noise: Batch, draws: Batch) -> _Decay:
     dynamics, z = problem.dynamics, jnp.zeros((problem.outputs, problem.noises))
 
-    def step(x: State, noise: Noise, draws: jax.Array) -> _Decay:
+    def step(x: State, noise: Noise, draws: Array) -> _Decay:
         x, dw = problem.brought_inside(x), jnp.sqrt(h) * noise
         f = functools.partial(problem.f, 0.0, x)
         if problem.traits.reads_solution:

@@ -9,8 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
-import jax
-
 from dbr_jax.equation import Equation
 from dbr_jax.numerics.estimates import Extrapolation
 from dbr_jax.runtime.arrays import Array, Node, Scalar, State, Tree, Value
@@ -91,7 +89,7 @@ class Part(Node):
     def traits(self, problem: Problem) -> Traits:
         return Traits()
 
-    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, jax.Array]:
+    def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, Array]:
         """What a file recognises it by, from one point's t, x, y and z, and a step's h and dw."""
         return {}
 

@@ -7,7 +7,6 @@ import math
 import operator
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
@@ -170,7 +169,7 @@ class Problem(struct.PyTreeNode):
             y = part.before_step_end(t, step.contacts, y)
         return y
 
-    def random_move_rate(self, t: Scalar, x: State) -> jax.Array:
+    def random_move_rate(self, t: Scalar, x: State) -> Array:
         rates = (f.traced(t, x).reshape(()) for f in self.functions if f.role == Role.RATE)
         return sum(rates, jnp.zeros((), x.dtype))
 
@@ -201,7 +200,7 @@ class Problem(struct.PyTreeNode):
             y = y if choice is None else part.decide(choice, y)
         return y
 
-    def choice_switches(self, instant: Instant, x: State, is_before: bool) -> list[jax.Array]:
+    def choice_switches(self, instant: Instant, x: State, is_before: bool) -> list[Array]:
         each = (
             part.choice_switches(self, instant, x, is_before) for part in self.parts_in(Decider)
         )
@@ -210,10 +209,11 @@ class Problem(struct.PyTreeNode):
     def reward(self, t: Scalar, x: State) -> Value:
         """For stopping, or −∞."""
         choice = self.choice(Instant(t, may_stop=True), x)
-        is_offered = choice is not None and choice.offer is not None
-        return choice.offer if choice and is_offered else jnp.full(self.outputs, -jnp.inf, x.dtype)
+        if choice is None or choice.offer is None:
+            return jnp.full(self.outputs, -jnp.inf, x.dtype)
+        return choice.offer
 
-    def levels(self, x: State) -> jax.Array:
+    def levels(self, x: State) -> Array:
         """One number for each face of the domain, all positive within it."""
         return jnp.concatenate([x[:0], *(part.levels(x) for part in self.parts_in(Domain))])
 

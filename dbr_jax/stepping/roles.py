@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar
 
-import jax
 import numpy as np
 
 from dbr_jax.runtime.arrays import Array, Batch, Flag, Jet, Scalar, State, Value
@@ -23,7 +22,7 @@ if TYPE_CHECKING:
 class Domain:
     """It bounds the states."""
 
-    def levels(self, x: State) -> jax.Array:
+    def levels(self, x: State) -> Array:
         """One number for each face, all positive within the domain."""
         raise NotImplementedError
 
@@ -63,7 +62,7 @@ class Decider:
 
     def choice_switches(
         self, problem: Problem, instant: Instant, x: State, is_before: bool
-    ) -> list[jax.Array]:
+    ) -> list[Array]:
         """The `tracing.switches` of the functions behind its `choice`."""
         raise NotImplementedError
 
@@ -79,7 +78,7 @@ class Mover:
 
     def payoff_switches(
         self, problem: Problem, instant: Instant, x: State
-    ) -> tuple[list[jax.Array], State]:
+    ) -> tuple[list[Array], State]:
         """The `tracing.switches` of the functions that it calls at an instant, and x after it."""
         return [], x
 

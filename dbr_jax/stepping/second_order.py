@@ -3,8 +3,6 @@
 import functools
 from collections.abc import Callable
 
-import jax
-
 from dbr_jax.numerics.calculus import finite_or_zero, over_points, value_and_jacobian
 from dbr_jax.runtime.arrays import Array, Batch, Jet, Scalar, State, Value
 from dbr_jax.runtime.programs import program
@@ -86,7 +84,7 @@ def _generator(problem: Problem) -> SecondOrder:
 def _step_starts(
     problem: Problem, cloud: Cloud, t: Scalar, h: Scalar, x: Batch, u: Jet, hessian: Batch
 ) -> StepStart:
-    def at(x: State, u: Jet, hessian: jax.Array) -> StepStart:
+    def at(x: State, u: Jet, hessian: Array) -> StepStart:
         own = problem.generator.linearise(problem, cloud, t, h, x, u, hessian)[0]
         return StepStart.of(problem, cloud, t, x, u, own)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.calculus import over_points
-from dbr_jax.runtime.arrays import Array, Batch, Noise, Scalar, State, Tree, Value
+from dbr_jax.runtime.arrays import Array, Batch, Flag, Noise, Scalar, State, Tree, Value
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.crossing import Crossing, Instant
 
@@ -54,7 +54,7 @@ class Increment(NamedTuple):
     draws: Array | None = None  # Uniform, `Problem.draws` of them. A part sees only its own.
     origin: State | None = None  # Where the path began, for one that explores.
     # For a step that is taken in halves: the Brownian bridge at its middle, and whether to use it.
-    halves: tuple[Noise, Array] | None = None
+    halves: tuple[Noise, Flag] | None = None
     share: Scalar | None = None  # Of the step, for a path that explores and takes only that much.
 
 

@@ -21,7 +21,7 @@ from dbr_jax.numerics.calculus import (
     pull_rows,
     value_and_jacobian,
 )
-from dbr_jax.runtime.arrays import Batch, Jet, Node, Scalar, State, Tree, Value
+from dbr_jax.runtime.arrays import ABSENT, Array, Batch, Jet, Node, Scalar, State, Tree, Value
 from dbr_jax.runtime.programs import Program, program
 from dbr_jax.stepping.crossing import Instant
 
@@ -42,7 +42,7 @@ class ValueFunction(Protocol):
 
 
 def evaluate(u: ValueFunction, x: Batch, with_gradient: bool) -> Jet:
-    return u.expand(x) if with_gradient else Jet(u.value(x), None)
+    return u.expand(x) if with_gradient else Jet(u.value(x), ABSENT)
 
 
 class Pointwise(Node):
@@ -64,7 +64,7 @@ class Pointwise(Node):
 
 
 class Terminal(Pointwise):
-    g: Callable[[State], jax.Array]
+    g: Callable[[State], Array]
     name: ClassVar[str] = "terminal"
 
     def __call__(self, x: State) -> Value:
@@ -194,8 +194,8 @@ def _link_expand(link: Link, x: Batch, rest: Jet) -> Jet:
 def _link_curvature(link: Link, x: Batch, rest: Jet, rows: Batch) -> tuple[Batch, Batch]:
     """The part that holds the rest's gradient fixed, and the rows for the rest's own curvature."""
 
-    def at(x: State, rest: Jet, rows: jax.Array) -> Tree:
-        def gradient(x: State, of_rest: Tree) -> jax.Array:
+    def at(x: State, rest: Jet, rows: Array) -> Tree:
+        def gradient(x: State, of_rest: Tree) -> Array:
             return value_and_jacobian(_linked(link, Jet(rest.value, of_rest)), x).gradient
 
         return finite_or_zero(pull_rows(jax.vjp(gradient, x, rest.gradient)[1], rows))
@@ -205,7 +205,7 @@ def _link_curvature(link: Link, x: Batch, rest: Jet, rows: Batch) -> tuple[Batch
 
 @program
 def _link_pull(link: Link, x: Batch, direct: Batch, rows: Batch) -> Batch:
-    def at(x: State, direct: jax.Array, rows: Tree) -> jax.Array:
+    def at(x: State, direct: Array, rows: Tree) -> Array:
         return direct + finite_or_zero(pull_rows(jax.vjp(link.inner, x)[1], rows)[0])
 
     return jnp.asarray(_over(at, x, direct, rows))

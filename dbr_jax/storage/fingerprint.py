@@ -11,7 +11,7 @@ import optax
 
 from dbr_jax.numerics import comparison
 from dbr_jax.planning.plan import Plan
-from dbr_jax.runtime.arrays import Tree
+from dbr_jax.runtime.arrays import Array, Tree
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.schemes.backward import describe_step
@@ -84,7 +84,7 @@ def _pattern(shape: tuple[int, ...], numpy: Any = jnp, phase: Any = 0.0) -> Any:
     return numpy.cos(numpy.arange(np.prod(shape, dtype=int)) + 1 + phase).reshape(shape)
 
 
-def _summary(tree: Any) -> jax.Array:
+def _summary(tree: Any) -> Array:
     """Two sums for each array. Their terms have one sign, so rounding stays relative."""
     arrays = [jnp.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)]
     sums = [(2 + _pattern(a.shape)) @ jnp.maximum(way * a, 0) for a in arrays for way in (-1, 1)]
@@ -92,22 +92,22 @@ def _summary(tree: Any) -> jax.Array:
 
 
 @program
-def _made_up_params(params: Tree) -> tuple[jax.Array, Tree]:
+def _made_up_params(params: Tree) -> tuple[Array, Tree]:
     """A summary of the initial parameters, and those disturbed so that no zero hides a part."""
     return _summary(params), jax.tree.map(lambda a: a + _pattern(a.shape) / 4, params)
 
 
 @program
-def _try_step(scheme: BaseScheme, step: Step, x: jax.Array, key: jax.Array) -> jax.Array:
+def _try_step(scheme: BaseScheme, step: Step, x: Array, key: jax.Array) -> Array:
     params = step.later.params
 
-    def at_point(x: jax.Array) -> list[Any]:
+    def at_point(x: Array) -> list[Any]:
         results: list[Any] = [scheme.y(params, step.t, x)]
         if isinstance(scheme, Scheme):
             label = scheme.labels(step, key, x)
             for stage in scheme.stages:
 
-                def loss(weights: Any, stage: Any = stage) -> jax.Array:
+                def loss(weights: Any, stage: Any = stage) -> Array:
                     return jnp.sum(stage.residual(scheme, params | weights, step, x, label) ** 2)
 
                 results.append(jax.value_and_grad(loss)({k: params[k] for k in stage.networks}))
@@ -118,10 +118,10 @@ def _try_step(scheme: BaseScheme, step: Step, x: jax.Array, key: jax.Array) -> j
 
 def _try_optimizer(
     optimizer: optax.GradientTransformation, iterations: Any, weights: list[Any]
-) -> jax.Array:
+) -> Array:
     """The size of every update in a fit, so that a schedule shows over its whole length."""
 
-    def iterate(carry: Any, count: jax.Array) -> tuple[Any, jax.Array]:
+    def iterate(carry: Any, count: Array) -> tuple[Any, Array]:
         weights, state = carry
         sizes = jnp.asarray(_GRADIENT_SIZES)
         size = sizes[count % len(sizes)]
@@ -129,7 +129,7 @@ def _try_optimizer(
         updates, state = optimizer.update(gradient, state, weights)
         return (weights, state), _summary(updates)
 
-    def run(weights: Any) -> jax.Array:
+    def run(weights: Any) -> Array:
         start = (weights, optimizer.init(weights))
         return jax.lax.scan(iterate, start, jnp.arange(iterations))[1].ravel()
 

@@ -17,7 +17,7 @@ from dbr_jax.numerics.comparison import Arrays
 from dbr_jax.parts import PARTS
 from dbr_jax.planning import grid
 from dbr_jax.planning.plan import Plan
-from dbr_jax.runtime.arrays import Tree
+from dbr_jax.runtime.arrays import Array, Tree
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.schemes.base import BaseScheme
@@ -218,10 +218,10 @@ def _bracket_discontinuities(problem: Problem, cloud: Arrays, name: str) -> Arra
 
 
 @program
-def _values(problem: Problem, points: Arrays) -> dict[str, jax.Array]:
+def _values(problem: Problem, points: Arrays) -> dict[str, Array]:
     dynamics = problem.dynamics
 
-    def at(point: dict[str, Any]) -> dict[str, jax.Array]:
+    def at(point: dict[str, Any]) -> dict[str, Array]:
         t, x, dw = point["t"], point["x"], point["dw"]
         h = _STEP_SHARE * problem.horizon
         values = dict.fromkeys(_KEYS, x[:0]) | {
@@ -240,7 +240,7 @@ def _values(problem: Problem, points: Arrays) -> dict[str, jax.Array]:
 
 
 @program
-def _network_values(scheme: BaseScheme, params: Tree, points: Arrays) -> dict[str, jax.Array]:
+def _network_values(scheme: BaseScheme, params: Tree, points: Arrays) -> dict[str, Array]:
     functions = {"y": scheme.y, "z": scheme.z} if scheme.has_z_network else {"y": scheme.y}
     return {
         name: jax.vmap(function, (None, 0, 0))(params, points["t"], points["x"])

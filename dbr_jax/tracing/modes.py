@@ -17,6 +17,7 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 
 from dbr_jax.errors import InputError
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.tracing.identity import identify
 from dbr_jax.tracing.interpreter import CUSTOM_VJP
 
@@ -116,7 +117,7 @@ def _jacobian(name: str, evaluate: Function, inputs: Sequence[Any], place: int) 
             ) from forward
 
 
-def without_unused_steps(function: Function) -> Function:
+def without_unused_steps(function: Callable[..., Array]) -> Function:
     """So that its program reads only the arguments that matter."""
     return lambda *values: _as_function(_live_program(function, values))(*values)
 
@@ -129,7 +130,7 @@ def _of_one_input(function: Function, values: Sequence[jax.Array], place: int) -
     return lambda value: function(*values[:place], value, *values[place + 1 :])
 
 
-def _live_program(function: Function, inputs: Sequence[Any]) -> Any:
+def _live_program(function: Callable[..., Array], inputs: Sequence[Any]) -> Any:
     """The program without its unused steps, which often hold the only call that lacks a mode."""
     closed = jax.make_jaxpr(function)(*inputs)
     live, _ = partial_eval.dce_jaxpr(closed.jaxpr, [True], instantiate=True)

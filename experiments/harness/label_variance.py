@@ -34,7 +34,8 @@ def measure(benchmark: Benchmark, steps: int, inner_samples: int, seed: int) -> 
     def at_point(point: tuple[jax.Array, ...]) -> dict[str, jax.Array]:
         key, x, z = point
         dw = h**0.5 * jax.random.normal(key, (_REPEATS * inner_samples, dynamics.noises))
-        later = jax.vmap(lambda dw: exact(t + h, dynamics.euler(t, h, x, dw)).reshape(-1))(dw)
+        ends = jnp.asarray(jax.vmap(lambda dw: dynamics.euler(t, h, x, dw))(dw))
+        later = jax.vmap(lambda end: exact(t + h, end).reshape(-1))(ends)
 
         def weighted(values: jax.Array) -> jax.Array:
             return values[:, :, None] * dw[:, None, :] / h

@@ -1,8 +1,7 @@
 """Every state on its own, at a cost that is linear in d."""
 
-import jax
-
 from dbr_jax.regression.inputs.base import Input, Point, Weights
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.stepping.problem import Problem
 
 
@@ -14,5 +13,5 @@ class Axes(Input):
     def size(self, problem: Problem) -> int:
         return problem.dim
 
-    def __call__(self, weights: Weights, point: Point) -> jax.Array:
+    def __call__(self, weights: Weights, point: Point) -> Array:
         return point.coordinates

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import numpy as np
 
-from dbr_jax.runtime.arrays import Node, Scalar, State
+from dbr_jax.runtime.arrays import Array, Node, Scalar, State
 from dbr_jax.stepping.problem import Problem
 
 Weights = dict[str, Any]  # Arrays, or the weights of an input within this one.
@@ -16,7 +15,7 @@ Flow = Callable[[np.ndarray], np.ndarray]  # Takes rows of directions one step b
 class Point(NamedTuple):
     x: State
     coordinates: State  # x in the process's chart, centred and scaled.
-    columns: dict[str, jax.Array]  # The user's functions there, which another program evaluates.
+    columns: dict[str, Array]  # The user's functions there, which another program evaluates.
     inverse_time: Scalar  # One over the time to the horizon.
 
 
@@ -44,14 +43,14 @@ class Input(Node):
         """The weights one step earlier, on the host."""
         return weights
 
-    def read(self, problem: Problem, t: Scalar, x: State) -> jax.Array:
+    def read(self, problem: Problem, t: Scalar, x: State) -> Array:
         """Its `column`."""
         raise NotImplementedError
 
-    def __call__(self, weights: Weights, point: Point) -> jax.Array:
+    def __call__(self, weights: Weights, point: Point) -> Array:
         """The values, as a vector."""
         raise NotImplementedError
 
-    def factors(self, weights: Weights, point: Point) -> jax.Array | None:
+    def factors(self, weights: Weights, point: Point) -> Array | None:
         """One for the spline of each value. Inputs that have them come last."""
         return None

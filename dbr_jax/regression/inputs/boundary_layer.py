@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -34,13 +33,13 @@ class BoundaryLayer(Input):
     def carried(self, weights: Weights, flow: Flow) -> Weights:
         return weights | {"members": self.members.carried(weights.get("members", {}), flow)}
 
-    def read(self, problem: Problem, t: Scalar, x: State) -> jax.Array:
+    def read(self, problem: Problem, t: Scalar, x: State) -> Array:
         return problem.levels(x)[-len(self.depth) :]  # Those of a reflecting edge come first.
 
-    def __call__(self, weights: Weights, point: Point) -> jax.Array:
+    def __call__(self, weights: Weights, point: Point) -> Array:
         return self.members(weights.get("members", {}), point)
 
-    def factors(self, weights: Weights, point: Point) -> jax.Array:
+    def factors(self, weights: Weights, point: Point) -> Array:
         deep, young = jnp.exp(weights["width"])
         sharpness = jnp.sqrt(
             1 / (deep * self.depth) ** 2 + point.inverse_time / (young * _LAYER * self.slope) ** 2

@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 
 from dbr_jax.regression.inputs.base import Input, Point, Weights
@@ -17,7 +16,7 @@ class _Given(Input):
     def size(self, problem: Problem) -> int:
         return problem.outputs
 
-    def __call__(self, weights: Weights, point: Point) -> jax.Array:
+    def __call__(self, weights: Weights, point: Point) -> Array:
         return point.columns[self.column]
 
 
@@ -26,7 +25,7 @@ class TerminalValue(_Given):
 
     column: ClassVar[str] = "terminal"
 
-    def read(self, problem: Problem, t: Scalar, x: State) -> jax.Array:
+    def read(self, problem: Problem, t: Scalar, x: State) -> Array:
         return problem.g(x)
 
 
@@ -36,5 +35,5 @@ class SourceTerm(_Given):
     y: Array  # (n,)
     column: ClassVar[str] = "source"
 
-    def read(self, problem: Problem, t: Scalar, x: State) -> jax.Array:
+    def read(self, problem: Problem, t: Scalar, x: State) -> Array:
         return problem.f(t, x, jnp.asarray(self.y), jnp.zeros((problem.outputs, problem.noises)))

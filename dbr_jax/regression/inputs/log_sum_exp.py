@@ -31,7 +31,7 @@ class LogSumExp(Input):
             "bias": np.zeros((len(self.gain), _LEVELS, self.gain.shape[1])),
         }
 
-    def __call__(self, weights: Weights, point: Point) -> jax.Array:
+    def __call__(self, weights: Weights, point: Point) -> Array:
         members = self.members(weights.get("members", {}), point).reshape(self.gain.shape)
         values = self.gain * jnp.exp(weights["gain"] / 2) * members + self.bias
         values *= jnp.exp(weights["sharpness"])
@@ -40,7 +40,7 @@ class LogSumExp(Input):
         return jax.vmap(_soft_maxima)(values, weights["bias"]).reshape(-1)
 
 
-def _soft_maxima(values: jax.Array, bias: jax.Array) -> jax.Array:
+def _soft_maxima(values: Array, bias: Array) -> Array:
     top = jax.lax.stop_gradient(values.max())
     powers, maxima = jnp.exp(values - top), []
     for level in range(_LEVELS):

@@ -1,6 +1,5 @@
 """Ridge functions: weighted sums over the states, such as directions, baskets and distances."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -51,7 +50,7 @@ class Ridges(Input):
         after = np.where(np.isfinite(after), after, before)  # An event may erase a direction.
         return {"turn": (after - self.matrix) / self._mobility}
 
-    def __call__(self, weights: Weights, point: Point) -> jax.Array:
+    def __call__(self, weights: Weights, point: Point) -> Array:
         matrix, ratio = self._matrix(weights), point.x / self.typical
         blocks = jnp.split(matrix, np.arange(1, len(self.lifts)) * len(ratio), axis=1)
         lifted = (LIFTS[name](point.coordinates, ratio) for name in self.lifts)

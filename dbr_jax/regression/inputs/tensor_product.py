@@ -1,6 +1,5 @@
 """Splines whose shapes depend on a second direction, as a price's does on its variance."""
 
-import jax
 import jax.numpy as jnp
 
 from dbr_jax.numerics.calculus import apply
@@ -32,10 +31,10 @@ class TensorProduct(Input):
     def carried(self, weights: Weights, flow: Flow) -> Weights:
         return self.members.carried(weights, flow)
 
-    def __call__(self, weights: Weights, point: Point) -> jax.Array:
+    def __call__(self, weights: Weights, point: Point) -> Array:
         return jnp.tile(self.members(weights, point), self.powers.shape[1])
 
-    def factors(self, weights: Weights, point: Point) -> jax.Array:
+    def factors(self, weights: Weights, point: Point) -> Array:
         level = apply(self.across, point.coordinates) - self.offset
         level = jnp.tanh(jnp.arcsinh(level) / self.reach)
         powers = jnp.transpose(self.powers, (2, 1, 0)).reshape(self.powers.shape[2], -1)

@@ -9,7 +9,7 @@ from flax import struct
 
 from dbr_jax.networks import GroupSort, Mlp, Regressor
 from dbr_jax.planning.plan import Plan
-from dbr_jax.runtime.arrays import Scalar, State, Tree, Value
+from dbr_jax.runtime.arrays import Array, Scalar, State, Tree, Value
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.schemes.base import BaseScheme
 from dbr_jax.stepping.problem import Problem
@@ -59,7 +59,7 @@ class Inputs(struct.PyTreeNode):
             "is_ridge": self.is_ridge,
         }
 
-    def __call__(self, problem: Problem, t: Scalar, x: State) -> jax.Array:
+    def __call__(self, problem: Problem, t: Scalar, x: State) -> Array:
         chart = problem.dynamics.chart(x)
         no_z = jnp.zeros((problem.outputs, problem.noises))
         recipes = {
@@ -112,7 +112,7 @@ class ReleasedDbr2(BaseScheme):
         return params["mean"] + params["scale"] * (output + beyond @ params["edge_slopes"])
 
 
-def _soft_maxima(values: jax.Array) -> jax.Array:
+def _soft_maxima(values: Array) -> Array:
     """Log-sum-exp at doubling sharpness, as the sharpest one and the gaps between the others."""
     top = jax.lax.stop_gradient(values.max())
     powers = jnp.exp(values - top)

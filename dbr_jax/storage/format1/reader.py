@@ -15,6 +15,7 @@ from dbr_jax.numerics import comparison
 from dbr_jax.planning.plan import CheckSizes, Plan
 from dbr_jax.planning.profile import Profile
 from dbr_jax.planning.work import work
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.runtime.devices import LOCAL
 from dbr_jax.runtime.programs import program
 from dbr_jax.sampling.extent import Extent
@@ -68,7 +69,7 @@ def computes_the_same(saved: Content, record: Record, scheme: BaseScheme) -> boo
     """Whether the user's own code gives the networks' value at x0, the only one on file."""
     answer, problem = saved["estimate"], scheme.problem
     with comparison.evaluating(problem.x0):
-        found = _y(scheme, record, 0, problem.x0[None])[0]
+        found = _y(scheme, record, 0, np.asarray(problem.x0)[None])[0]
     # Without a check, or where stopping at once set the price, only the classes' names are known.
     if answer is None or (problem.traits.stops and not answer["correction"].any()):
         config, names = record.plan.config, saved["plan"]["config"]
@@ -188,5 +189,5 @@ def _y(scheme: BaseScheme, record: Record, index: int, x: np.ndarray) -> np.ndar
 
 
 @program
-def _network_values(scheme: BaseScheme, params: Any, t: jax.Array, x: jax.Array) -> jax.Array:
+def _network_values(scheme: BaseScheme, params: Any, t: Array, x: Array) -> Array:
     return jax.vmap(scheme.y, (None, None, 0))(params, t, x)

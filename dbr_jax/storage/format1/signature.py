@@ -14,6 +14,7 @@ from dbr_jax.dynamics.coupled import CoupledDynamics
 from dbr_jax.numerics import comparison
 from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.numerics.comparison import Arrays
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
@@ -108,7 +109,7 @@ def _repeat_paths(problem: Problem, first: np.ndarray) -> tuple[np.ndarray, np.n
             if not np.isfinite(x).all():
                 break
         if (np.abs(x[: len(first)] - first) <= slack).all():
-            return problem.horizon * random.random(count), x
+            return float(problem.horizon) * random.random(count), x
     return None
 
 
@@ -124,12 +125,12 @@ def _starting_points(problem: Problem, random: np.random.Generator, count: int) 
 
 
 @program
-def _step(problem: Problem, t: Any, h: Any, x: jax.Array, dw: jax.Array) -> jax.Array:
+def _step(problem: Problem, t: Any, h: Any, x: Array, dw: Array) -> Array:
     return jax.vmap(lambda x, dw: problem.dynamics.stated_step(t, h, x, dw))(x, dw)
 
 
 @program
 @functools.partial(jax.vmap, in_axes=(None, 0, 0))
-def _probe_values(problem: Problem, t: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _probe_values(problem: Problem, t: Array, x: Array) -> tuple[Array, Array]:
     g, slope = value_and_jacobian(problem.g, x)
     return g, finite_or_zero(problem.dynamics.z(t, x, slope))
