@@ -12,7 +12,7 @@ import re
 # One file for each release, the newest last.
 RELEASES = [
     pathlib.Path(__file__).parent / "data" / f"interface_{commit}.json"
-    for commit in ("736a7e5", "3142947")
+    for commit in ("736a7e5", "3142947", "6c4cf5e")
 ]
 PINNED = RELEASES[-1]
 
@@ -35,7 +35,7 @@ PATHS = (
     "dbr_jax.processes:Diffusion",
     "dbr_jax.processes:GeometricBrownian",
 )
-MADE_BY_THE_SOLVER = ("Solution", "Scheme")  # Their constructors are not public.
+MADE_BY_THE_SOLVER = ("Solution", "Scheme", "Family")  # Their constructors are not public.
 SCHEME_MEMBERS = ("labels", "sample", "y", "z", "reflects")
 
 

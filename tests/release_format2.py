@@ -1,13 +1,14 @@
-"""The solves whose files, written by commit 3142947, are kept in `data/format2`.
+"""The solves whose files, written by commits 3142947 and 6c4cf5e, are kept in `data/format2`.
 
 Between them they use every input of the model, every process and every optional part. Run as a
-script with that commit on the path, it writes them again.
+script with one of those commits on the path and as its argument, it writes that commit's again.
 """
 
 import dataclasses
 import json
 import math
 import pathlib
+import sys
 import warnings
 
 import jax
@@ -34,7 +35,7 @@ def _discount(t, x, y, z):
     return -0.05 * y
 
 
-CASES = {
+_OF_3142947 = {
     "ridge": (RIDGE, tiny()),
     "paper": (RIDGE, tiny(scheme="dbr")),
     "system_own_network": (
@@ -127,6 +128,62 @@ CASES = {
         tiny(steps=6),
     ),
 }
+
+
+def family_of_waves(sigma):
+    return dbr.Equation(dbr.Brownian(sigma), 0.3, 1.0, lambda x: 2 + jnp.cos(x[0]))
+
+
+def _of_6c4cf5e():
+    def use_right(x, y):
+        return jnp.maximum(y, jnp.append(0, y[:-1]) + _put(x))
+
+    def wave(x):
+        return jnp.cos(x[0])
+
+    stock, walk = dbr.GeometricBrownian(0.05, 0.2), dbr.Brownian(1.0)
+    pushed = (lambda t, x, a: a, lambda t, x, a: 0.7, lambda t, x, a: a @ a / 2)
+    equations = {
+        "bounded_action": dbr.Equation(dbr.Controlled(*pushed, (-0.5, 0.5)), 0.6, 1.0, wave),
+        "listed_actions": dbr.Equation(
+            dbr.Controlled(*pushed, choices=[-0.5, 0, 0.5]), 0.6, 1.0, wave
+        ),
+        "swing": dbr.Equation(
+            stock,
+            100.0,
+            1.0,
+            lambda x: jnp.zeros(2),
+            events=[dbr.Event(t, update=use_right) for t in (1 / 3, 2 / 3, 1.0)],
+        ),
+        "constraint": dbr.Equation(
+            stock, 100.0, 1.0, _put, _discount, constraint=lambda t, x, y: jnp.minimum(y, 15.0)
+        ),
+        "flag": dbr.Equation(
+            dbr.Brownian(np.array([1.0, 0.0])),
+            [0.3, 1.0],
+            1.0,
+            lambda x: 2 + x[1] * jnp.cos(x[0]),
+            events=[dbr.Event(0.5, lambda x: x.at[1].multiply(x[0] < 1))],
+        ),
+        "mixed_boundaries": dbr.Equation(
+            walk,
+            0.5,
+            0.5,
+            lambda x: 2 - x[0],
+            boundary=[
+                dbr.Absorbing(lambda x: 1 - x[0], 1.0),
+                dbr.Reflecting(lambda x: x[0], lambda t, x, y: 1 - y / 2),
+            ],
+        ),
+        "rare": dbr.Equation(walk, 0.2, 1.0, lambda x: jnp.where(x[0] > 4.5, 1.0, 0.0)),
+    }
+    return {name: (equation, tiny(steps=6)) for name, equation in equations.items()}
+
+
+def cases(commit):
+    return _OF_3142947 if commit == "3142947" else _of_6c4cf5e()
+
+
 UNFINISHED = "ridge"  # Its checkpoint lacks the step at time 0.
 
 
@@ -156,7 +213,7 @@ def stated(solution):
 
 if __name__ == "__main__":
     FOLDER.mkdir(exist_ok=True)
-    for name, (equation, config) in CASES.items():
+    for name, (equation, config) in cases(sys.argv[1]).items():
         folder = f"{name}.steps" if name == UNFINISHED else None
         solution = dbr.solve(equation, dataclasses.replace(config, checkpoint_dir=folder))
         values = {"measured": measure(solution), "stated": stated(solution)}
@@ -165,3 +222,8 @@ if __name__ == "__main__":
         if folder:
             next(pathlib.Path(folder).glob("*/step0.dbr")).unlink()
             pathlib.Path(folder).rename(FOLDER / folder)
+    if sys.argv[1] == "6c4cf5e":
+        family = dbr.solve_family(family_of_waves, 0.5, 1.0, tiny())
+        values = {"y0": float(family.y0(0.7)), "error": family.error}
+        (FOLDER / "family.json").write_text(json.dumps(values) + "\n")
+        family.save(FOLDER / "family.dbr")

@@ -126,9 +126,11 @@ FLAG_VALUES = {
     **{"without": "inner_grid", "checkpoint_dir": "k", "parts": "correction", "suite": "all"},
     **{"first": 0, "contract_seed": 1, "quantlib_paths": 1000, "quantlib_order": 2, "effort": 4},
     **{"peer_point": "other=9,2%", "grow": "dim", "factor": 2, "draws": 1},
+    **{"field_tolerance": 0.5, "points": 10, "equation_seed": 1, "power": 10},
     "peer": "other=" + shlex.join([sys.executable, "-c", "print(0.5)"]),
 }
-ONLY = {"american": "max_call", "derivatives": "call"}
+ONLY = {"american": "max_call", "derivatives": "call", "report": "standard"}
+ONLY |= {"families": "european_puts", "sobol": "worst_of"}
 
 
 def spellings(flag):
@@ -156,7 +158,13 @@ def test_every_released_flag_works(name, solver, tmp_path, monkeypatch):
     for turn in range(max(map(len, ways))):
         main.define().parse([way[turn % len(way)] for way in ways])
 
-    if name in ("contracts", "derivatives"):  # Each of their cases has its own equation.
+    if name in ("report", "families", "sobol"):  # They do other work before they call `solve`.
+        return
+    if name in (
+        "contracts",
+        "derivatives",
+        "robustness",
+    ):  # Each of their cases has its own equation.
         ways = [way for way in ways if not way[0].startswith(("--dim", "--checkpoint_dir"))]
     if name == "contracts":
         pytest.importorskip("QuantLib")

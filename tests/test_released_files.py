@@ -20,6 +20,8 @@ import dbr_jax as dbr
 from dbr_jax import problems
 from dbr_jax.runtime.programs import program
 
+FORMAT_2 = release_format2.cases("3142947") | release_format2.cases("6c4cf5e")
+
 
 def load(name, path=None):
     equation, config = CASES[name]
@@ -150,9 +152,9 @@ def test_the_papers_preset_gives_what_the_release_gave(scheme, y0):
     assert dbr.solve(problems.example2(2).equation, config).y0 == pytest.approx(y0, rel=1e-4)
 
 
-@pytest.mark.parametrize("name", release_format2.CASES)
+@pytest.mark.parametrize("name", FORMAT_2)
 def test_a_file_of_format_2_keeps_its_values_when_opened_and_saved_again(name, tmp_path):
-    equation, folder = release_format2.CASES[name][0], release_format2.FOLDER
+    equation, folder = FORMAT_2[name][0], release_format2.FOLDER
     released = json.loads((folder / f"{name}.json").read_text())
     solution = dbr.load(folder / f"{name}.dbr", equation, network=Trunk())
     for quantity, values in release_format2.measure(solution, program).items():
@@ -163,10 +165,18 @@ def test_a_file_of_format_2_keeps_its_values_when_opened_and_saved_again(name, t
     assert release_format2.stated(again) == released["stated"]
 
 
+def test_a_family_of_format_2_keeps_its_values():
+    folder = release_format2.FOLDER
+    family = dbr.load_family(folder / "family.dbr", release_format2.family_of_waves, 0.5, 1.0)
+    released = json.loads((folder / "family.json").read_text())
+    assert family.y0(0.7) == pytest.approx(released["y0"], rel=1e-4)
+    assert family.error == released["error"]
+
+
 def test_a_checkpoint_of_format_2_resumes(tmp_path, saved_steps):
     name, folder = release_format2.UNFINISHED, release_format2.FOLDER
     steps = shutil.copytree(folder / f"{name}.steps", tmp_path / "steps")
-    equation, config = release_format2.CASES[name]
+    equation, config = FORMAT_2[name]
     solution = dbr.solve(equation, dataclasses.replace(config, checkpoint_dir=steps))
     released = json.loads((folder / f"{name}.json").read_text())["stated"]
     assert saved_steps == [0]
