@@ -1,4 +1,4 @@
-"""Every Python block of the README and the manual runs, with its own assertions."""
+"""Every Python block of the README and the manual runs, and what it prints or builds is right."""
 
 import dataclasses
 import importlib
@@ -6,11 +6,12 @@ import pathlib
 import re
 import shlex
 
+import numpy as np
 import pytest
 from conftest import slow_but
 
 import dbr_jax as dbr
-from dbr_jax.parts.bind import bind
+from dbr_jax import problems
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -24,16 +25,52 @@ def name(page):
     return page.stem
 
 
+def autocall_by_plain_paths():
+    random, correlation = np.random.default_rng(0), 0.5 + 0.5 * np.eye(4)
+    noise = random.multivariate_normal(np.zeros(4), correlation, (2, 400_000))
+    first, last = 100 * np.exp(np.cumsum(0.03 - 0.25**2 / 2 + 0.25 * noise, axis=0)).min(axis=2)
+    at_end = np.exp(-0.06) * np.where(last >= 100, 120, last)
+    return np.where(first >= 100, np.exp(-0.03) * 110, at_end).mean()
+
+
+def swaption_of_the_catalogue():
+    """Its u is in basis points, and not in units of the last bond."""
+    return dbr.solve(problems.bermudan_swaption().equation).y0 * 1.025**21 / 1e4
+
+
 WITH_CODE = [page for page in PAGES if blocks(page, "python")]
+# Words, and numbers by closed forms, for each page that prints in a block with no assertion.
+PRINTED = {
+    "README": [4.5902],
+    "derivatives": [67.29, 9.556, 0.5358],
+    "equations": list(np.exp([-1.0, -1.5, -2.0])),
+    "error": ["tolerance_met"],
+}
+# u(0, x0) of each equation that a page builds and does not solve.
+UNSOLVED = {
+    "boundaries.equation": lambda: 0.75,
+    "contracts.autocall": autocall_by_plain_paths,
+    "contracts.convertible": lambda: problems.convertible().reference,
+    "contracts.swing": lambda: problems.swing().reference,
+    "contracts.plant": lambda: problems.plant().reference,
+    "contracts.strip": lambda: problems.put_strip().reference,
+    "contracts.swaption": swaption_of_the_catalogue,
+}
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=name)
+def test_what_a_page_prints_is_checked(page):
+    unchecked = [b for b in blocks(page, "python") if "print(" in b and "assert " not in b]
+    assert bool(unchecked) == (name(page) in PRINTED)
 
 
 @pytest.mark.parametrize("page", slow_but(WITH_CODE, PAGES[0], ROOT / "docs/tutorial.md"), ids=name)
-def test_python_blocks(page, tmp_path, monkeypatch):
+def test_python_blocks(page, tmp_path, monkeypatch, capsys):
     solved = []
 
     def with_small_sizes(solve, arguments, **sizes):
         def run(*given):
-            solved.append(given)
+            solved.append(given[0])
             config = given[arguments] if len(given) > arguments else dbr.Config()
             unset = {key: size for key, size in sizes.items() if getattr(config, key) is None}
             return solve(*given[:arguments], dataclasses.replace(config, **unset))
@@ -48,8 +85,15 @@ def test_python_blocks(page, tmp_path, monkeypatch):
     scope = {"__name__": "page"}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), scope)
-    stated = [bind(value) for value in scope.values() if isinstance(value, dbr.Equation)]
-    assert solved or stated
+    printed = capsys.readouterr().out
+    numbers = [float(each) for each in re.findall(r"-?\d+\.\d+(?:e[-+]\d+)?", printed)]
+    for each in PRINTED.get(name(page), ()):
+        assert each in printed if isinstance(each, str) else pytest.approx(each, 5e-3) in numbers
+    for label, built in scope.items():
+        if isinstance(built, dbr.Equation) and not any(built is each for each in solved):
+            solution, value = dbr.solve(built), np.array(UNSOLVED[f"{name(page)}.{label}"]())
+            assert np.abs(solution.y0 - value).max() <= solution.error + 2e-3 * value.max(), label
+    assert solved
 
 
 def test_the_commands_exist_with_their_flags(capsys):
