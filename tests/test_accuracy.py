@@ -1,6 +1,5 @@
 """The default scheme, untuned, on each kind of equation that has a closed-form answer."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -32,6 +31,11 @@ def test_closed_form(name, dim):
     np.testing.assert_allclose(solution.y0, benchmark.reference, rtol=3e-3)
     assert np.abs(solution.y0 - np.array(benchmark.reference)).max() <= solution.error
     assert solution.status == "ok"
+    t = benchmark.equation.horizon / 2
+    x = dbr.simulate(benchmark.equation, t, 256)
+    u, gradient = benchmark.field(t, x)
+    assert np.linalg.norm(solution.u(t, x) - u) < 0.02 * np.linalg.norm(u)
+    assert np.linalg.norm(solution.grad(t, x) - gradient) < 0.05 * np.linalg.norm(gradient) + 1e-3
 
 
 def test_a_jump_in_g_crossed_in_two_steps_is_not_trusted():
@@ -39,16 +43,6 @@ def test_a_jump_in_g_crossed_in_two_steps_is_not_trusted():
     with pytest.warns(dbr.AccuracyWarning, match="at least 4 steps"):
         solution = dbr.solve(equation, dbr.Config(steps=2, check_paths=2048))
     assert solution.status == "unreliable"
-
-
-@pytest.mark.slow
-def test_a_strong_driver_in_many_dimensions():
-    benchmark = problems.hjb(dim=100, strength=20.0)
-    solution = dbr.solve(benchmark.equation)
-    assert solution.y0 == pytest.approx(4.367139, rel=1e-3)
-    x = dbr.simulate(benchmark.equation, 0.5, 64)
-    exact = jax.vmap(benchmark.exact, (None, 0))(0.5, x)
-    np.testing.assert_allclose(solution.u(0.5, x), exact, rtol=0.01)
 
 
 def test_coefficients_that_jump_in_time():
@@ -60,7 +54,10 @@ def test_coefficients_that_jump_in_time():
         driver=lambda t, x, y, z: jnp.where(t < 0.5, -y, y / 2),
     )
     exact = np.exp(-(4 * 0.3 + 0.25 * 0.7) / 2 - 0.5 + 0.25)
-    assert dbr.solve(equation).y0 == pytest.approx(exact, rel=5e-4)
+    solution = dbr.solve(equation)
+    assert solution.y0 == pytest.approx(exact, rel=5e-4)
+    later = np.exp(-0.25 * 0.6 / 2 - 0.1 + 0.25) * np.cos(1.0)
+    assert solution.u(0.4, 1.0) == pytest.approx(later, rel=5e-3)
 
 
 def test_units_and_rotation_do_not_matter():

@@ -22,26 +22,10 @@ def errors(solution, benchmark):
     )
 
 
-@pytest.mark.parametrize(
-    ("name", "dim"),
-    [
-        pytest.param("book", 8, marks=pytest.mark.core),
-        pytest.param("tracker", 4, marks=pytest.mark.slow),
-        pytest.param("wells", 3, marks=pytest.mark.slow),
-        pytest.param("chain", 3, marks=pytest.mark.slow),
-        pytest.param("mixture", 8, marks=pytest.mark.slow),
-        pytest.param("exchanges", 3, marks=pytest.mark.slow),
-        pytest.param("swirl", 3, marks=pytest.mark.slow),
-        pytest.param("bumps", 3, marks=pytest.mark.slow),
-        pytest.param("products", 3, marks=pytest.mark.slow),
-        pytest.param("creases", 8, marks=pytest.mark.slow),
-    ],
-)
-def test_a_small_version(name, dim):
-    benchmark = problems.get(name, dim=dim)
-    solution = dbr.solve(
-        benchmark.equation, dbr.Config(paths=1024, check_paths=4096 if name == "book" else 1024)
-    )
+@pytest.mark.core
+def test_a_small_book():
+    benchmark = problems.get("book", dim=8)
+    solution = dbr.solve(benchmark.equation, dbr.Config(paths=1024, check_paths=4096))
     y0, u, gradient = errors(solution, benchmark)
     assert y0 < 5e-3 and abs(solution.y0 - benchmark.reference) <= solution.error
     assert u < 0.03 and gradient < 0.05

@@ -56,6 +56,8 @@ def test_a_steep_well_holds_its_paths():
 def test_a_linear_equation_is_stable_at_any_step():
     solution = dbr.solve(wave(rate=-12.0), small(steps=2))
     assert solution.y0 == pytest.approx(wave_y0(rate=-12.0), rel=2e-3)
+    x = np.array([0.5, -0.3])
+    assert solution.u(0.5, x) == pytest.approx(wave_solution(0.5, x, rate=-12.0), rel=0.01)
 
 
 @pytest.mark.core
@@ -77,14 +79,6 @@ def test_the_best_path_is_discounted_and_guides_an_equation_with_jumps():
     assert optima.value[0, 0] == pytest.approx(np.exp(-3) * exact, rel=3e-3)
     assert optima.gradient[0, 0, 0] == pytest.approx(-np.exp(-3) * 12 * 50 / 51, rel=0.01)
     assert optima.hessian[0, 0, 0, 0] == pytest.approx(np.exp(-3) * 50 / 51, rel=0.03)
-
-
-@pytest.mark.slow
-def test_a_long_push_back_to_the_paths_is_trusted():
-    """Without control, these paths spread 20 times as far as the noise takes them."""
-    benchmark = problems.get("repelling")
-    solution = dbr.solve(benchmark.equation, small(steps=48))
-    assert abs(solution.y0 - benchmark.reference) <= solution.error < 3e-3 * benchmark.reference
 
 
 def test_the_best_path_answers_when_no_fit_is_stable(monkeypatch):
@@ -158,13 +152,6 @@ def test_a_regime_that_jumps_and_sets_the_volatility():
     equation = dbr.Equation(process, [0.0, 0.0], 1.0, lambda x: jnp.cos(x[0]), jumps=jumps)
     solution, exact = dbr.solve(equation, small(steps=16)), linalg.expm([[-1.5, 1], [1, -3]])
     np.testing.assert_allclose(solution.u(0.0, np.eye(2) * [0, 1]), exact.sum(axis=1), atol=0.01)
-
-
-@pytest.mark.slow
-def test_paths_can_pass_a_small_obstacle():
-    benchmark = problems.get("small_ball")
-    solution = dbr.solve(benchmark.equation, small(check_paths=20_000))
-    assert abs(solution.y0 - benchmark.reference) <= solution.error < 0.01 / 1.5
 
 
 @pytest.mark.slow

@@ -10,7 +10,6 @@ from conftest import small
 from scipy.stats import norm
 
 import dbr_jax as dbr
-from dbr_jax import problems
 
 pytestmark = pytest.mark.filterwarnings("ignore:the gradient is about")
 
@@ -31,12 +30,6 @@ def assert_holds(solution, chance):
 @pytest.mark.parametrize(("above", "below"), [(3.7, -1e4), (6.0, -1e4), (5.0, -5.3)])
 def test_a_far_digital(above, below):
     assert_holds(dbr.solve(digital(above, below), small()), norm.sf(above) + norm.cdf(below))
-
-
-@pytest.mark.slow
-def test_a_far_edge():
-    benchmark = problems.double_touch()
-    assert_holds(dbr.solve(benchmark.equation, small()), benchmark.reference)
 
 
 def test_the_derivative_of_a_rare_chance():

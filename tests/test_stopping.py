@@ -99,13 +99,6 @@ def test_a_model_that_is_negative_out_of_the_money_does_not_raise_the_price():
 
 
 @pytest.mark.slow
-def test_a_max_call():
-    solution = dbr.solve(problems.max_call(dim=2).equation, dbr.Config(check_paths=4096))
-    assert solution.y0 == pytest.approx(13.902, rel=1.5e-3)
-    assert solution.bounds().upper - solution.bounds().lower < 0.004 * 13.902
-
-
-@pytest.mark.slow
 def test_a_nonlinear_driver_has_a_price_and_no_bounds():
     """A put's hedge lends, so with a dearer borrowing rate its price does not change."""
 

@@ -12,6 +12,7 @@ import dbr_jax as dbr
 from dbr_jax import problems
 from dbr_jax.checking import status
 from dbr_jax.checking.answer import Answer
+from dbr_jax.checking.combination import ValueEstimate, combine
 from dbr_jax.parts.bind import bind
 
 QUICK = dbr.Config(steps=20, paths=4096, check_paths=4096)
@@ -38,12 +39,6 @@ def test_a_sticky_variance_as_a_plain_diffusion():
     assert abs(solution.y0 - 0.1495752) <= solution.error < 0.02 * solution.y0
     delta = benchmark.field(0.0, x0[None])[1][0, 0]
     assert solution.status == "ok" and solution.grad(0.0, x0)[0] == pytest.approx(delta, rel=0.03)
-
-
-@pytest.mark.slow
-def test_ten_years_far_from_fellers_condition():
-    solution = dbr.solve(problems.ten_years().equation, dataclasses.replace(QUICK, steps=40))
-    assert abs(solution.y0 - 13.08467) <= solution.error < 0.01 / 1.5 * solution.y0
 
 
 def test_many_heston_assets_have_their_moments():
@@ -119,9 +114,15 @@ def call(volatility, strike=100.0, sign=1.0):
 def test_a_value_outside_the_comparison_principle_is_moved_in_and_distrusted():
     plan = plan_for(call(1.0, sign=-1.0))
     assert plan.profile.limits == (0, pytest.approx(100, rel=1e-3))
-    moved = answer(1e8, 1.0).within(plan.profile.limits)
+
+    def within_limits(value):
+        checked = answer(value, 1.0)
+        parts = (checked.value, checked.sampling, checked.regression, checked.time_step)
+        return combine(checked, [ValueEstimate("check", *parts)], limits=plan.profile.limits)
+
+    moved = within_limits(1e8)
     assert moved.value <= 100 and status.about_the_bound(plan, moved)
-    assert answer(-0.1, 1.0).within(plan.profile.limits).value == 0
+    assert within_limits(-0.1).value == 0
 
 
 def test_the_bound_is_judged_against_the_answer_however_small_that_is():

@@ -85,4 +85,15 @@ ENTRIES = (
     Entry(_case("example1:dim=2", scheme="dbr")),
     Entry(_case("example1:dim=2", scheme="dbdp1")),
     Entry(_case("put:dates=10", scheme="rdbr")),
+    # Small sizes, at which a poor model shows sooner.
+    *(
+        Entry(_case(text, paths=1024, check_paths=1024))
+        for text in (
+            *("wells:dim=3", "chain:dim=3", "mixture:dim=8", "exchanges:dim=3"),
+            *("swirl:dim=3", "products:dim=3", "creases:dim=8"),
+        )
+    ),
+    Entry(_case("ten_years", steps=40, paths=4096, check_paths=4096)),
+    Entry(_case("small_ball", steps=8, paths=1024, check_paths=20_000)),
+    Entry(_case("double_touch", steps=8, paths=1024, check_paths=2048)),
 )

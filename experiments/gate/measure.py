@@ -9,23 +9,28 @@ import numpy as np
 import dbr_jax as dbr
 from dbr_jax import problems
 from dbr_jax.problems import families
+from experiments.gate import routes
 from experiments.gate.cases import Entry
 from experiments.harness import measures
 from experiments.harness.runs import Record, Solved
 
 _FAMILY_POINTS = 200
-_COVERED = 0.95  # Of the box of a family, by its bound.
+_COVERED = 0.9  # A bound holds 95% of a box, and these few points show at least this share.
 
 
 def measure(entry: Entry, settings: dict[str, Any]) -> Record:
     """It counts compilations, so it needs a fresh process."""
+    with warnings.catch_warnings(action="ignore", category=dbr.AccuracyWarning):
+        return _measure(entry, settings)
+
+
+def _measure(entry: Entry, settings: dict[str, Any]) -> Record:
     config, compiled = dbr.Config(**entry.case.using(**settings).settings), []
 
     def count(event: str, duration_secs: float, **kwargs: str | int) -> None:
         if event.endswith("backend_compile_duration"):
             compiled.append(event)
 
-    warnings.simplefilter("ignore", dbr.AccuracyWarning)
     is_family = entry.case.problem not in problems.names()
     benchmark: Any = getattr(families, entry.case.problem)() if is_family else entry.case.build()
     jax.monitoring.register_event_duration_secs_listener(count)
@@ -38,7 +43,9 @@ def measure(entry: Entry, settings: dict[str, Any]) -> Record:
         record = {"status": solution.status, "compilations": len(compiled)}
     except dbr.SolverError:
         return {"status": "raised"}
-    record["work"] = solution._record.work
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)
+    record |= {"work": solution._record.work, "routes": routes.taken(solution)}
     if is_family:
         return record | _family_errors(benchmark, family)
     return record | _errors(entry, Solved(entry.case, benchmark, solution))
@@ -54,13 +61,14 @@ def _errors(entry: Entry, solved: Solved) -> Record:
         gradient_error = np.linalg.norm(solution.check(0.0, x0).grad - exact) / np.linalg.norm(
             exact
         )
-    return {
+    errors = {
         "error": _distance(solution.y0, benchmark),
         "bound": solution.error,
         "noise": solution.error_parts["sampling"],
         "gradient_error": gradient_error,
         "stated_gradient_error": found["stated_grad_error"],
     }
+    return {name: error for name, error in errors.items() if error is not None}
 
 
 def _distance(y0: Any, benchmark: problems.Benchmark) -> float | None:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 import jax
 
 from dbr_jax.errors import InputError, SolverError
+from dbr_jax.runtime.devices import is_lead_process
 from experiments.harness import cache
 from experiments.harness.options import Options
 from experiments.harness.study import Study
@@ -61,8 +62,10 @@ class Command:
         with _output_to_stderr():
             study = Study(self.name, options)
             self.body(study)
-        if jax.process_index() == 0:
+        if is_lead_process():
             print(study.json() if options.json else study.markdown().rstrip())
+        if study.faults:
+            return self._stop(1, f"failed: {', '.join(study.faults)}")
         if study.failures and not self.expects_failures:
             return self._stop(1, f"{study.failures} of the runs failed")
         return 0

@@ -34,18 +34,22 @@ def versions() -> dict[str, str]:
 
 @functools.cache
 def hardware() -> dict[str, Any]:
-    process = psutil.Process()
-    usable = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else None
     return {
         "system": f"{platform.system()} {platform.machine()}",
         "processor": _linux_field("/proc/cpuinfo", "model name") or platform.processor(),
-        "cores": usable or psutil.cpu_count(),
+        "cores": len(usable_cores()) or psutil.cpu_count(),
         "memory_gb": round(psutil.virtual_memory().total / 1e9, 1),
         "backend": jax.default_backend(),
         "device": jax.devices()[0].device_kind,
         "devices": jax.device_count(),
         "processes": jax.process_count(),
     }
+
+
+def usable_cores() -> list[int]:
+    """Empty on a system that cannot keep a process to some of its cores."""
+    process = psutil.Process()
+    return process.cpu_affinity() if hasattr(process, "cpu_affinity") else []
 
 
 @functools.cache

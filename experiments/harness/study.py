@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from dbr_jax.errors import InputError
+from dbr_jax.runtime.devices import is_lead_process
 from experiments.harness import isolation, machine, runs
 from experiments.harness.cases import Case
 from experiments.harness.options import Options
@@ -28,19 +29,25 @@ class Study:
     Attributes:
         records: Every run so far.
         failures: How many of them broke down.
+        faults: What else makes the command fail.
     """
 
     def __init__(self, name: str, options: Options) -> None:
         self.name, self.options = name, options
         self.records: list[Record] = []
         self.failures = 0
+        self.faults: list[str] = []
         self._store = Store(options.out, options.resume)
         self._tables: dict[str, Table] = {}
         self._first: Row = {}
 
     def say(self, text: str) -> None:
-        if jax.process_index() == 0:
+        if is_lead_process():
             print(text, file=sys.stderr, flush=True)
+
+    def fail(self, fault: str) -> None:
+        """The command goes on, and names this when it ends."""
+        self.faults.append(fault)
 
     def solve(
         self, case: Case, measures: Sequence[Measure] = (), default_runs: int = 1
@@ -99,7 +106,7 @@ class Study:
         self._store.write(f"{self.name}.json", self.json() + "\n")
 
     def draw(self, name: str, make: Callable[[], "Figure"]) -> None:
-        if self.options.out is not None and jax.process_index() == 0:
+        if self.options.out is not None and is_lead_process():
             image = io.BytesIO()
             make().savefig(image, format="png", dpi=150)
             self._store.write(f"{name}.png", image.getvalue())

@@ -1,0 +1,36 @@
+"""The parts of an equation and the routes of the solver, and which of them one solve took."""
+
+from collections.abc import Callable
+from typing import Any
+
+from dbr_jax.checking import annealing, cole_hopf, plain, rare_events
+from dbr_jax.parts import PARTS
+from dbr_jax.regression import inputs as kinds_of_input
+from dbr_jax.regression.inputs import Input
+from dbr_jax.solution import Solution
+
+_ESTIMATORS = [module.METHOD for module in (annealing, cole_hopf, plain, rare_events)]
+_SCHEMES = ["dbr2", "dbr", "rdbr", "dbdp1"]
+_OTHERS: dict[str, Callable[[Any], bool]] = {
+    "single index": lambda record: record.plan.check.on_line,
+    "inner grid": lambda record: record.plan.on_grid,
+    "network": lambda record: getattr(record.plan.model, "deep", False),
+    "Gauss–Newton": lambda record: record.plan.newton_weights > 0,
+    "discrete states": lambda record: getattr(record.plan.model, "modes", None) is not None,
+    "fewer dates": lambda record: record.fewer_dates is not None,
+    "region": lambda record: record.answer.region is not None,
+}
+
+
+def known() -> set[str]:
+    inputs = [getattr(kinds_of_input, name) for name in kinds_of_input.__all__]
+    kinds = [*PARTS, *(kind for kind in inputs if issubclass(kind, Input) and kind is not Input)]
+    return {*(kind.__name__ for kind in kinds), *_ESTIMATORS, *_SCHEMES, *_OTHERS}
+
+
+def taken(solution: Solution) -> list[str]:
+    record = solution._record
+    pieces = [*solution._problem.parts, *getattr(record.plan.model, "inputs", ())]
+    names = {type(piece).__name__ for piece in pieces} | {solution.config.scheme, *record.methods}
+    names |= {name for name, is_taken in _OTHERS.items() if is_taken(record)}
+    return sorted(known() & names)
