@@ -1,7 +1,6 @@
 """One solve for a whole box of parameters, as a JAX function of them."""
 
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,8 @@ import numpy as np
 from dbr_jax.arguments import validation
 from dbr_jax.config import Config
 from dbr_jax.equation import TIME_ROUNDING, Equation, horizon_of
-from dbr_jax.errors import AccuracyWarning, InputError
+from dbr_jax.errors import InputError
+from dbr_jax.evaluation.evaluator import masked
 from dbr_jax.families.box import Box
 from dbr_jax.families.joint import Joint
 from dbr_jax.runtime.devices import at_once
@@ -25,7 +25,8 @@ class Family:
     """u(t, x) for all the equations of a box of parameters.
 
     `y0`, `u` and `grad` work under `jit`, `vmap` and `grad`, to second order too. The arrays of
-    `params` may also have leading axes of points.
+    `params` may also have leading axes of points. Outside the box, or outside what was solved,
+    they refuse as those of a `Solution` do.
 
     Attributes:
         config: The settings, with every size filled in.
@@ -52,19 +53,21 @@ class Family:
         """As for a `Solution`. A `tolerance` refers to `error`."""
         return self._solution.status
 
-    def y0(self, params: Any) -> jax.Array:
+    def y0(self, params: Any, extrapolate: bool = False) -> jax.Array:
         """u(0, x0) of the equation `make(params)`."""
-        states = self._states("y0", params)
+        states = self._states("y0", params, extrapolate)
         x0 = self._start(self._joined(np.zeros(self._joint.dim), states))
-        return self._solution._evaluator.evaluate("u", 0.0, self._joined(x0, states), warns=False)
+        joined = self._joined(x0, states)
+        values = self._solution._evaluator.evaluate("u", 0.0, joined, extrapolate=True)
+        return self._masked(values, joined, params, extrapolate)
 
-    def u(self, t: Any, x: Any, params: Any) -> jax.Array:
+    def u(self, t: Any, x: Any, params: Any, extrapolate: bool = False) -> jax.Array:
         """The solution, at one point `(d,)` or a batch `(..., d)`."""
-        return self._evaluate("u", t, x, params)
+        return self._evaluate("u", t, x, params, extrapolate)
 
-    def grad(self, t: Any, x: Any, params: Any) -> jax.Array:
+    def grad(self, t: Any, x: Any, params: Any, extrapolate: bool = False) -> jax.Array:
         """∇u in x, with a last axis of length d. `jax.grad` gives derivatives in the parameters."""
-        return self._evaluate("grad", t, x, params)[..., : self._joint.dim]
+        return self._evaluate("grad", t, x, params, extrapolate)[..., : self._joint.dim]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the family to one file, atomically. `load_family` reads it."""
@@ -78,36 +81,45 @@ class Family:
             f"{self.config.paths} paths, seed {self.config.seed}, {self.seconds:.1f} s"
         )
 
-    def _evaluate(self, name: str, t: Any, x: Any, params: Any) -> jax.Array:
-        states = self._states(name, params)
+    def _evaluate(self, name: str, t: Any, x: Any, params: Any, extrapolate: bool) -> jax.Array:
+        states = self._states(name, params, extrapolate)
         dim = self._joint.dim
         central = self._joint.central
         x = jnp.asarray(x if validation.is_traced(x) else validation.finite_array("x", x), float)
         x = x[..., None] if dim == 1 and x.shape[-1:] != (1,) else x
         if x.shape[-1:] != (dim,):
             raise InputError(f"`x` must have shape ({dim},) or (..., {dim}), found shape {x.shape}")
-        joined, is_inside = self._joined(x, states), self._outside(params) is None
+        joined = self._joined(x, states)
         if self._joint.moves_horizon:
             t = jnp.divide(*jnp.broadcast_arrays(jnp.asarray(t, float), self._speed(joined)))
             if not validation.is_traced(t) and t.max() > horizon_of(central) * (1 + TIME_ROUNDING):
                 raise InputError("`t` must not lie beyond the horizon of these `params`")
-        return self._solution._evaluator.evaluate(name, t, joined, warns=is_inside)
+        values = self._solution._evaluator.evaluate(name, t, joined, extrapolate)
+        return self._masked(values, joined, params, extrapolate)
 
-    def _states(self, name: str, params: Any) -> jax.Array:
-        if outside := self._outside(params):
-            warnings.warn(
-                f"`{name}` is extrapolating: `{outside}` lies outside the box from `low` to `high`",
-                AccuracyWarning,
-                stacklevel=3 + (name != "y0"),
-            )
-        return jnp.asarray(self._joint.box.states(self._joint.box.flat(params)))
-
-    def _outside(self, params: Any) -> str | None:
+    def _states(self, name: str, params: Any, extrapolate: bool) -> jax.Array:
         """Under `grad` the values are known, and under `jit` they are not."""
-        flat = jax.lax.stop_gradient(self._joint.box.flat(params))
-        return (
-            None if validation.is_traced(flat) else self._joint.box.first_outside(np.asarray(flat))
+        box = self._joint.box
+        flat = box.flat(params)
+        known = jax.lax.stop_gradient(flat)
+        is_checked = not (
+            validation.flag("extrapolate", extrapolate) or validation.is_traced(known)
         )
+        if is_checked and (outside := box.first_outside(np.asarray(known))):
+            raise InputError(
+                f"`{name}` was read where `{outside}` lies outside the box from `low` to `high`. "
+                "Solve for a wider box; `extrapolate=True` gives a value that no error covers"
+            )
+        return jnp.asarray(box.states(flat))
+
+    def _masked(
+        self, values: jax.Array, joined: jax.Array, params: Any, extrapolate: bool
+    ) -> jax.Array:
+        flat = jax.lax.stop_gradient(self._joint.box.flat(params))
+        if extrapolate or not validation.is_traced(flat):
+            return values
+        is_inside = ~self._joint.box.are_outside(flat).any(axis=-1)
+        return masked(values, jnp.broadcast_to(is_inside, joined.shape[:-1]))
 
     @staticmethod
     def _joined(x: Any, states: jax.Array) -> jax.Array:

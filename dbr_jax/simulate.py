@@ -11,10 +11,15 @@ from dbr_jax.errors import InputError
 from dbr_jax.evaluation import trajectories
 from dbr_jax.evaluation.field import Field
 from dbr_jax.parts.bind import bind
+from dbr_jax.planning import grid
+from dbr_jax.planning.breaks import find_breaks
+from dbr_jax.planning.samples import CoefficientSamples
 from dbr_jax.runtime.arrays import Tree
-from dbr_jax.runtime.devices import at_once
+from dbr_jax.runtime.devices import LOCAL, at_once
 from dbr_jax.solution import Solution
 from dbr_jax.stepping.problem import Problem
+
+_SCANNED_POINTS = 2048  # As in the pilot run.
 
 
 def simulate(
@@ -47,6 +52,8 @@ def simulate(
         and solution._problem.shape == problem.shape
     ):
         raise InputError("`solution` must be what `solve` returned for this equation")
+    if solution is not None:
+        problem = problem.with_known_actions(solution._problem.known_actions)
     u = None if solution is None else jax.tree_util.Partial(Field.u, solution._evaluator.field)
     return sample(equation, problem, t, paths, seed, u)[0]
 
@@ -68,6 +75,9 @@ def sample(
     times = trajectories.merged(
         knots, wanted.ravel(), 0 if is_exact else trajectories.INEXACT_STEPS
     )
+    if not is_exact and times[-1] > 0:
+        with at_once():
+            times = _through_changes(problem, times)
     simulation = trajectories.Simulation(
         problem, times, trajectories.at_times(times, knots, np.arange(len(knots))), u
     )
@@ -75,3 +85,15 @@ def sample(
         seen = simulation.at(wanted.ravel(), count, seed)[0]
     shape = (count, *wanted.shape)
     return np.reshape(seen.path.x, (*shape, -1)), ~np.reshape(seen.is_alive, shape)
+
+
+def _through_changes(problem: Problem, times: np.ndarray) -> np.ndarray:
+    """Of the process alone, as they show at x0."""
+    parts = problem.without_payoffs.parts
+    alone = problem.replace(driver=None, parts=parts, horizon=np.asarray(times[-1]))
+    if not any(function.reads("t") for function in alone.functions):
+        return times
+    x, y = np.tile(problem.x0, (_SCANNED_POINTS, 1)), np.zeros((_SCANNED_POINTS, problem.outputs))
+    z = np.zeros((*y.shape, problem.noises))
+    samples = CoefficientSamples(LOCAL.put(alone), y[:, 0], x, y, z)
+    return grid.through_changes(times, *find_breaks(alone, samples))

@@ -19,6 +19,7 @@ from dbr_jax.derivatives.results import Check
 from dbr_jax.equation import TIME_ROUNDING, Equation
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.evaluation.evaluator import Evaluator
+from dbr_jax.evaluation.gradient_error import with_measured_gradient
 from dbr_jax.numerics.estimates import Estimate
 from dbr_jax.parts.bind import bind
 from dbr_jax.paths import Paths, sample_paths
@@ -36,6 +37,9 @@ class Solution:
     `u`, `grad`, `z`, `hessian`, `policy`, `exercise` and `in_region` take a time in [0, T] and one
     point `(d,)` or a batch `(..., d)`, with one time or one per point. They work under `jit`,
     `vmap` and `grad`. For a system, results gain an axis of length n after the batch axes.
+
+    Outside what was solved they raise an `InputError`. Under `jit` or `vmap` they give NaN instead,
+    and `exercise` gives false. With `extrapolate=True` they give a value that no error covers.
 
     Attributes:
         equation: The equation that was solved.
@@ -96,12 +100,16 @@ class Solution:
 
     @property
     def field_error(self) -> dict[str, float]:
-        """Estimates of the errors along the paths, typically within a factor of three.
+        """Estimates of the errors along the paths, typically within a factor of two.
 
         `"u"` is the root mean square error of u over the spread of u, and `"grad"` is the relative
-        root mean square error of its gradient. For a system, they are of the worst component.
+        root mean square error of what `grad` returns, at the worst of several times. For a system,
+        they are of the worst component. The first read may take about as long as the solve.
         """
-        field = self._whole_answer().field
+        self._whole_answer()
+        with at_once(), jax.enable_x64(self._problem.x0.dtype == np.float64):
+            self._record = with_measured_gradient(self._problem, self._record)
+        field = self._answer().field
         assert field is not None
         return self._guard("field_error", {"u": field.u, "grad": field.grad})
 
@@ -121,42 +129,42 @@ class Solution:
         self._answer()  # A solve that is not yet checked must not be called "ok".
         return self._record.status
 
-    def u(self, t: Any, x: Any) -> jax.Array:
+    def u(self, t: Any, x: Any, extrapolate: bool = False) -> jax.Array:
         """The solution."""
-        return self._guard("u", self._evaluator.evaluate("u", t, x))
+        return self._guard("u", self._evaluator.evaluate("u", t, x, extrapolate))
 
-    def grad(self, t: Any, x: Any) -> jax.Array:
+    def grad(self, t: Any, x: Any, extrapolate: bool = False) -> jax.Array:
         """∇u, with a last axis of length d: the deltas of an option."""
-        return self._guard("grad", self._evaluator.evaluate("grad", t, x))
+        return self._guard("grad", self._evaluator.evaluate("grad", t, x, extrapolate))
 
-    def z(self, t: Any, x: Any) -> jax.Array:
+    def z(self, t: Any, x: Any, extrapolate: bool = False) -> jax.Array:
         """σᵀ∇u, with a last axis of length m."""
-        return self._guard("z", self._evaluator.evaluate("z", t, x))
+        return self._guard("z", self._evaluator.evaluate("z", t, x, extrapolate))
 
-    def hessian(self, t: Any, x: Any) -> jax.Array:
+    def hessian(self, t: Any, x: Any, extrapolate: bool = False) -> jax.Array:
         """∇²u, with last axes (d, d): the gammas of an option."""
-        return self._guard("hessian", self._evaluator.evaluate("hessian", t, x))
+        return self._guard("hessian", self._evaluator.evaluate("hessian", t, x, extrapolate))
 
-    def exercise(self, t: Any, x: Any) -> jax.Array:
+    def exercise(self, t: Any, x: Any, extrapolate: bool = False) -> jax.Array:
         """Whether the learned policy takes the `obstacle`; for a system, for each component.
 
         It is false at times when stopping is not allowed.
         """
         self._require_obstacle("exercise")
-        return self._evaluator.evaluate("exercise", t, x)
+        return self._evaluator.evaluate("exercise", t, x, extrapolate)
 
-    def policy(self, t: Any, x: Any) -> jax.Array:
+    def policy(self, t: Any, x: Any, extrapolate: bool = False) -> jax.Array:
         """The best action of a `Controlled` process, with a last axis of length k."""
         if not self._problem.traits.has_actions:
             raise InputError("`policy` needs an equation whose `process` is Controlled")
-        return self._guard("policy", self._evaluator.evaluate("policy", t, x))
+        return self._guard("policy", self._evaluator.evaluate("policy", t, x, extrapolate))
 
     def paths(self, times: Any, paths: int = 1000, seed: int = 0) -> Paths:
         """Fresh paths from x0 at the given times, under the learned actions and decisions."""
         return sample_paths(self._problem, self._record.plan, self._evaluator, times, paths, seed)
 
     def in_region(self, t: Any, x: Any) -> jax.Array:
-        """Whether the solve saw points like x at time t. Elsewhere u is an extrapolation."""
+        """Whether x lies within what was solved for time t, so that u can be read there."""
         return self._evaluator.evaluate("in_region", t, x)
 
     def check(self, t: Any, x: Any) -> Check:
@@ -223,9 +231,8 @@ class Solution:
                     f"in the region: u(0, ·) ± {answer.region.error:.2g} at 95% of its points"
                 )
             if (field := answer.field) is not None:
-                lines.append(
-                    f"along the paths: u {field.u:.2%} of its spread, gradient {field.grad:.2%}"
-                )
+                grad = "in `field_error`" if field.is_provisional else f"{field.grad:.2%}"
+                lines.append(f"along the paths: u {field.u:.2%} of its spread, gradient {grad}")
             if answer.bounds is not None and self._has_bounds:
                 ends = (answer.bounds.lower, answer.bounds.upper)
                 lower, upper = (brief(end) if np.ndim(end) else f"{end:.7g}" for end in ends)
@@ -306,4 +313,4 @@ def load(
     """
     problem = bind(equation)
     record = solutions.load(path, equation, problem, {"scheme": scheme, "network": network})
-    return Solution(equation, problem, record)
+    return Solution(equation, problem.with_known_actions(record.known_actions), record)

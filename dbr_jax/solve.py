@@ -1,6 +1,5 @@
 """The entry point."""
 
-import dataclasses
 import functools
 import time
 from collections.abc import Callable
@@ -10,13 +9,14 @@ import jax
 from dbr_jax.arguments import validation
 from dbr_jax.config import Config
 from dbr_jax.derivatives.numbers import Live
-from dbr_jax.equation import Equation
+from dbr_jax.equation import Equation, with_plain_numbers
 from dbr_jax.errors import InputError
 from dbr_jax.numerics.estimates import Estimate
 from dbr_jax.runtime.devices import at_once, full_precision, one_blas_thread
+from dbr_jax.sizes.feasibility import check_steps
 from dbr_jax.sizes.memory import check_dimension
 from dbr_jax.solution import Solution
-from dbr_jax.solving.passes import Solver
+from dbr_jax.solving.passes import run_solver
 
 
 def solve(equation: Equation, config: Config | None = None) -> Solution:
@@ -31,7 +31,7 @@ def solve(equation: Equation, config: Config | None = None) -> Solution:
         time. Under `jax.grad`, `y0` has derivatives in the numbers that built the equation.
 
     Raises:
-        InputError: An argument is wrong, or the sizes cannot fit in memory.
+        InputError: An argument is wrong, or the sizes cannot fit in memory or in the time limit.
         SolverError: A function returned a NaN, or the solution blew up.
 
     Example:
@@ -42,6 +42,7 @@ def solve(equation: Equation, config: Config | None = None) -> Solution:
     started = time.perf_counter()
     if isinstance(equation, Equation) and isinstance(config, Config | None):
         check_dimension(equation.dim, config or Config())
+        check_steps(with_plain_numbers(equation), config or Config())
     # Tracing reads whatever arrays the user's functions close over.
     with full_precision(), jax.transfer_guard("allow"):
         live = Live.of(equation)
@@ -59,12 +60,6 @@ def solve_with_slopes(
     if not isinstance(config, Config):
         raise InputError(f"`config` must be a Config, found {config!r}")
     with at_once(), one_blas_thread():
-        solver = Solver(live.equation, live.numbers.problem, config, started)
-        record = solver.run()
-        record = dataclasses.replace(
-            record,
-            seconds=time.perf_counter() - started,
-            timings=dict(solver.timings),
-        )
-        solution = Solution(live.equation, solver.problem, record)
+        problem, record = run_solver(live.equation, live.numbers.problem, config, started)
+        solution = Solution(live.equation, problem, record)
     return solution, functools.partial(solution._slopes, live)

@@ -81,7 +81,9 @@ def _exercise_maps(solved: Solved) -> Record:
     points = np.stack(np.meshgrid(prices, prices), axis=-1).reshape(-1, 2)
     maps = []
     for t in solved.benchmark.equation.exercise_times[1::3]:
-        stops = np.asarray(solved.solution.exercise(t, points)).reshape(_MAP_POINTS, -1)
+        stops = np.asarray(solved.solution.exercise(t, points, extrapolate=True)).reshape(
+            _MAP_POINTS, -1
+        )
         lines = ["".join(line) for line in np.where(stops, "#", ".")]
         maps.append({"t": t, "range": _MAP_RANGE, "stops": lines})
     return {"exercise_maps": maps}

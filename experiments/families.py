@@ -88,7 +88,11 @@ def _field_error(benchmark: families.FamilyBenchmark, family: dbr.Family) -> flo
     t = equation.horizon * random.random(_FIELD_POINTS)
     x = random.uniform(*equation.region, (_FIELD_POINTS, equation.dim))
     exact = np.array([benchmark.exact(*point) for point in zip(t, x, drawn, strict=True)])
-    return float(np.mean(np.abs(family.u(t, x, _stacked(drawn)) - exact) / (1 + np.abs(exact))))
+    return float(
+        np.mean(
+            np.abs(family.u(t, x, _stacked(drawn), extrapolate=True) - exact) / (1 + np.abs(exact))
+        )
+    )
 
 
 def _solve(name: str, settings: Settings, count: int) -> Record:

@@ -31,6 +31,9 @@ def test_closed_form(name, dim):
     np.testing.assert_allclose(solution.y0, benchmark.reference, rtol=3e-3)
     assert np.abs(solution.y0 - np.array(benchmark.reference)).max() <= solution.error
     assert solution.status == "ok"
+    if not benchmark.knows_field:
+        assert solution.field_error["grad"] < 0.05
+        return
     t = benchmark.equation.horizon / 2
     x = dbr.simulate(benchmark.equation, t, 256)
     u, gradient = benchmark.field(t, x)

@@ -108,7 +108,10 @@ def test_a_stationary_problem_with_no_bounded_solution(boundary, driver):
         ({"x0": -1.0}, "`x0` must lie within the domain"),
         ({"x0": 0.0}, "`x0` must lie within the domain"),
         ({"boundary": dbr.Absorbing(lambda x: x > 0, 0.0)}, "`inside` must fall smoothly"),
-        ({"boundary": dbr.Absorbing(lambda x: x, lambda t, x: jnp.zeros(3))}, "`value` must have"),
+        (
+            {"boundary": dbr.Absorbing(lambda x: x, lambda t, x: jnp.zeros(3))},
+            "`value` must return a scalar",
+        ),
         ({"boundary": lambda x: x}, "must be an Absorbing or a Reflecting"),
         ({"horizon": math.inf}, "has no `terminal`"),
         ({"horizon": math.inf, "terminal": None, "boundary": None}, "needs an Absorbing"),

@@ -71,11 +71,11 @@ class StandIn:
             status="ok",
             timings={},
             config=dataclasses.replace(config, **sizes),
-            u=lambda t, x: 1.1 * jax.nn.sigmoid(t + x.mean(axis=1)),
-            z=lambda t, x: 0 * x,
-            grad=lambda t, x: 0 * x,
+            u=lambda t, x, extrapolate=False: 1.1 * jax.nn.sigmoid(t + x.mean(axis=1)),
+            z=lambda t, x, extrapolate=False: 0 * x,
+            grad=lambda t, x, extrapolate=False: 0 * x,
             bounds=lambda: bounds,
-            exercise=lambda t, x: x[:, 0] > 150,
+            exercise=lambda t, x, extrapolate=False: x[:, 0] > 150,
         )
         vars(solution).update(self.fields(config))
         return solution

@@ -53,8 +53,18 @@ def test_a_family_is_a_jax_function_with_an_honest_error(family, tmp_path):
         assert float(found) == pytest.approx(float(true), abs=within)
     assert family.u(0.3, 0.4, p) == pytest.approx(float(exact(0.3, 0.4, p)), abs=5e-3)
     assert abs(family.grad(0.3, 0.4, p)[0] - jax.grad(exact, 1)(0.3, 0.4, p)) < 0.01
-    with pytest.warns(dbr.AccuracyWarning, match=r"params\['sigma'\]"):
-        family.y0(p | {"sigma": 1.2})
+    outside = p | {"sigma": 1.05}
+    with pytest.raises(dbr.InputError, match=r"params\['sigma'\]` lies outside"):
+        family.y0(outside)
+    assert np.isnan(jax.jit(jax.grad(family.y0))(outside)["start"])
+    assert family.y0(outside, extrapolate=True) == pytest.approx(
+        exact(0, p["start"], outside), 0.02
+    )
+    # The paths spread twice as far at one end of the box as at the other.
+    calm, wild = (p | {"sigma": sigma, "start": 0.0, "horizon": 1.0} for sigma in (0.5, 1.0))
+    assert family.u(0.5, 2.5, wild) == pytest.approx(float(exact(0.5, 2.5, wild)), abs=0.02)
+    with pytest.raises(dbr.InputError, match="outside all that was solved"):
+        family.u(0.5, 2.5, calm)
 
     family.save(tmp_path / "family.dbr")
     loaded = dbr.load_family(tmp_path / "family.dbr", make, LOW, HIGH)

@@ -32,8 +32,9 @@ def test_each_problem_has_stored_results_which_pass():
 
 def test_the_problems_use_every_part():
     cases = [entry.case for entry in ENTRIES if entry.case.problem in problems.names()]
-    used = {type(part) for case in cases for part in bind(case.build().equation).parts}
-    assert used == set(PARTS) - {Parameters} and len(cases) < len(ENTRIES)  # The rest are families.
+    used = [part for case in cases for part in bind(case.build().equation).parts]
+    assert [kind for kind in PARTS if not any(isinstance(p, kind) for p in used)] == [Parameters]
+    assert len(cases) < len(ENTRIES)  # The rest are families, which have parameters.
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from dbr_jax.checking.answer import Answer, FieldError
 from dbr_jax.parts.bind import bind
 from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.sizes import rounds
-from dbr_jax.sizes.budget import Budget
+from dbr_jax.sizes.budget import Budget, TooSlow
 from dbr_jax.sizes.history import Checked, Failed, Provisional
 from dbr_jax.sizes.next_pass import Stop, next_pass
 from dbr_jax.sizes.plans import Effort
@@ -96,12 +96,20 @@ def test_a_network_that_the_user_leaves_untrained_stays_so():
     assert effort.config.iterations == 0 and effort.reason == "a larger model"
 
 
-@pytest.mark.parametrize(("speed", "gain"), [(4.0, 4.0), (0.25, 1.0)])
-def test_a_faster_machine_fits_more_work_before_the_time_limit(speed, gain, monkeypatch):
-    monkeypatch.setattr(time, "perf_counter", lambda: 10.0)
-    budget = Budget(np.inf, started=0.0, deadline=30.0, is_counted=False)
-    nominal, budget.spent = budget.allowance.left, speed * 10 / SECONDS_PER_WORK
-    assert budget.allowance.left == pytest.approx(gain * nominal)
+@pytest.mark.parametrize("speed", [4.0, 0.25])
+def test_the_time_that_is_left_follows_the_measured_speed_without_compilation(speed, monkeypatch):
+    clock = types.SimpleNamespace(now=0.0)
+    monkeypatch.setattr(time, "perf_counter", lambda: clock.now)
+    budget = Budget(np.inf, started=0.0, deadline=100.0, is_counted=False)
+    budget.promise(1000 / SECONDS_PER_WORK)
+    assert budget.seconds_left is None
+    for seconds in (50, *[1 / speed] * 9):
+        clock.now += seconds
+        budget.spend(1 / SECONDS_PER_WORK)
+    assert budget.allowance.left == pytest.approx(speed * (100 - clock.now) / SECONDS_PER_WORK)
+    assert budget.seconds_left == pytest.approx(990 / speed)  # The pass that has begun must end.
+    with pytest.raises(TooSlow):
+        budget.enforce_before_result()
 
 
 @pytest.mark.parametrize(("sampling", "growth"), [(5e-3, 3), (1e-3, 1)])

@@ -81,12 +81,19 @@ class Accumulators:
         )
 
     def add_residuals(
-        self, seen: Seen, residuals: np.ndarray, changes: np.ndarray, middle: float, is_rough: bool
+        self,
+        seen: Seen,
+        residuals: np.ndarray,
+        changes: np.ndarray,
+        gains: np.ndarray | float,
+        middle: float,
+        is_rough: bool,
     ) -> None:
-        """`is_rough` says that u is not meant to hold within this step."""
+        """Errors of u are judged over their `gains`. `is_rough` says that u is not meant to hold
+        within this step."""
         own, change = (weighted(seen.centred, a.mean(axis=2)) for a in (residuals, changes))
         self._collect(residuals=own, step_change=change)
-        alive = _is_alive(seen)[..., None] * residuals
+        alive = _is_alive(seen)[..., None] * residuals / gains
         self._history[:, :, 0] += alive
         self._history[:, :, 1] += relevance(middle, self._horizon) * (not is_rough) * alive
         mean = seen.centred.mean(axis=(0, 1))

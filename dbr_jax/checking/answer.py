@@ -37,6 +37,8 @@ class FieldError:
     u: float  # Over the spread of u.
     grad: float
     causes: dict[str, float]  # Of `grad`: "time_step", "approximation" and "estimation".
+    # The check sees the gradient through σ, blurred by a step. `gradient_error` measures it.
+    is_provisional: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

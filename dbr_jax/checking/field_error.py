@@ -92,6 +92,7 @@ def estimate_field_error(
         u=float(np.sqrt(np.max(whole / 2 + shift**2 / energy))),
         grad=FOR_ROUGH_ERRORS * float(np.sqrt(whole.max())),
         causes={name: float(np.sqrt(square)) for name, square in squares.items()},
+        is_provisional=sweeps.levels.scheme.is_general,
     )
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 from dbr_jax.numerics.calculus import over_points, unit
+from dbr_jax.regression.compression import Compression
 from dbr_jax.runtime.arrays import Array, Batch, Flag, Jet, Noise, Scalar, Tree
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.runtime.programs import program_with_static
@@ -35,7 +36,9 @@ class Move(NamedTuple):
     last_h: Scalar
     step_h: Scalar
     restarts: Flag  # Whether Γ does, as it must after a decision.
+    is_paired: Flag  # Whether inner samples must not turn with u's gradient, which may flip them.
     errors: Jet  # (n,) each: the expected sizes of the learned solution's errors in y and in |z|.
+    compression: Compression | None  # Those sizes then refer to the compressed u.
 
 
 class Draws(NamedTuple):
@@ -46,6 +49,7 @@ class Draws(NamedTuple):
     along: Array  # Standard normal: its noise along the leading direction.
     noise: Array
     uniforms: Array | None
+    shift: Array | None  # Of the whole noise, towards a rare payoff.
 
 
 class Seen(NamedTuple):
@@ -59,6 +63,7 @@ class Seen(NamedTuple):
     is_backward: Array
     position: Array  # After the move, along the leading direction,
     size: Array  # and the sum of |Γ| there.
+    noise: Array | None  # If it was shifted.
 
 
 @program_with_static("layout")
@@ -87,26 +92,31 @@ def advance(
         local, start = own.enter(problem), StepStart.of(problem, cloud, t, x, u, own)
         leading = cloud.leading_noise(local.dynamics, t, x)
         lead = direction(leading, leading)
+        start = start._replace(direction=jnp.where(move.is_paired, lead, start.direction))
         noise: Noise = draws.noise + (draws.along - draws.noise @ lead) * lead
+        shifted = noise if draws.shift is None else noise + draws.shift
         arrived = path._replace(weight=draws.factor * path.weight).arrive(driver, move.last_h)
         weight = jnp.where(move.restarts, arrived.restarted().weight, arrived.weight)
         path = arrived._replace(weight=weight if is_lost is None else weight * ~is_lost)
+        gain = 1.0 if move.compression is None else move.compression.gain(u.value)
         remainder: Array = jnp.zeros_like(u.value)
         if problem.is_driven:
             along = unit(start.direction + unit(noise))
-            differences = own.second_differences(problem, t, x, u, along, move.errors)
+            errors = jax.tree.map(lambda size: gain * size, move.errors)
+            differences = own.second_differences(problem, t, x, u, along, errors)
             remainder = h * weighted(jnp.abs(path.weight), jnp.abs(differences).sum(axis=0))
-        dw, z = jnp.sqrt(h) * noise, local.dynamics.z(t, x, u.gradient)
+        dw, z = jnp.sqrt(h) * shifted, local.dynamics.z(t, x, u.gradient)
         moved = path.depart(local, WEIGHTED, driver, t, h, dw, draws.uniforms, u.value, z)[0]
         seen = Seen(
             weight=arrived.weight,
             centred=driver.less(own.rate).grow(path.weight, move.step_h / 2),
-            squared_z=jnp.sum(z**2, axis=1),
+            squared_z=jnp.sum(z**2, axis=1) / gain**2,
             remainder=remainder,
             is_improper=jnp.logical_not(own.is_proper),
             is_backward=jnp.asarray(own.is_backward),
             position=cloud.leading_position(local.dynamics, moved.x),
             size=jnp.abs(moved.weight).sum(),
+            noise=None if draws.shift is None else shifted,
         )
         return moved, start, seen
 

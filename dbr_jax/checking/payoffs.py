@@ -32,13 +32,20 @@ def is_linear(problem: Problem, plan: Plan) -> bool:
 
 
 class Payoffs:
-    """On the plan's grid, and on one twice as fine unless the steps are exact."""
+    """On the plan's grid, and on one twice as fine unless the steps are exact.
+
+    Any other equation is linearised about u = 0, and decided with foresight. That gives no estimate
+    of u, but shows which paths matter.
+    """
 
     def __init__(self, problem: Problem, plan: Plan, count: int) -> None:
         self.halves = 1 + halves_steps(problem, plan.profile)
-        kept = np.ones(len(plan.times), bool) if self.halves > 1 else plan.dates > 0
+        kept = (
+            np.ones(len(plan.times), bool) if self.halves > 1 else (plan.dates > 0) | plan.exercise
+        )
         kept[[0, -1]] = True
         self.times, self._dates = plan.times[kept], plan.dates[kept]
+        self._may_stop = plan.exercise[kept]
         self.steps = len(self.times) - 1
         self.work_per_path = self.steps * (2 * self.halves - 1) * work(problem, None, 0) / 2
         self._problem, x0 = LOCAL.put(problem), np.tile(problem.x0, (count, 1))
@@ -48,8 +55,10 @@ class Payoffs:
         """With shape (grids, paths, n). Normals for half as many paths are mirrored."""
         problem, grids = self._problem, [self._start] * self.halves
         passed: list[list[tuple]] = [[] for _ in grids]
-        steps = zip(itertools.pairwise(self.times), self._dates[1:], draws, strict=True)
-        for (t, end), date, drawn in steps:
+        steps = zip(
+            itertools.pairwise(self.times), self._dates[1:], self._may_stop[1:], draws, strict=True
+        )
+        for (t, end), date, may_stop, drawn in steps:
             h = end - t
             whole = [(end, h, 1 / self.halves, 1 / self.halves)]
             halved = [(t + h / 2, h / 2, 1.0, 0.0), (end, h / 2, 0.0, 1.0)]
@@ -57,9 +66,9 @@ class Payoffs:
                 for *clock, first, second in pieces:
                     given = LOCAL.put((*clock, np.array([first, second][: self.halves], float)))
                     grids[grid] = _step(problem.without_payoffs, *given, *drawn, *grids[grid])
-                if date:
+                if date or may_stop:
                     paths, total = grids[grid]
-                    instant = LOCAL.put(Instant(end, date))
+                    instant = LOCAL.put(Instant(end, date, may_stop))
                     crossing = cross_paths(problem, instant, paths.x)
                     passed[grid].append((instant, crossing.for_values(), paths.weight, total))
                     start, nothing = self._start

@@ -23,13 +23,14 @@ from dbr_jax.numerics.mixtures import Mixture, fit_mixture
 from dbr_jax.numerics.sweep import ALWAYS, NEVER, Selection, sweep
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.randomness import Stream, key_data
+from dbr_jax.sampling.exploration import RarePaths
 from dbr_jax.stepping.problem import Problem
 
 METHOD = "rare paths"
 RARE = 0.1  # A `Profile.share_of_paths` below this makes plain paths wasteful.
 _UNSEEN = 3e-3  # So does a far tail with this share of the answer.
 _GOAL = 8e-3  # A relative error.
-_MISSED_MODES = 5e-3  # Of the answer: what may lie in modes too light to keep any particle.
+MISSED_MODES = 5e-3  # Of the answer: what may lie in modes too light to keep any particle.
 _PARTICLES, _NUMBERS = (512, 4096), 2**21  # The second is for the noise of them all.
 _MOST_NUMBERS = 2**26
 _COORDINATES, _WAVES = 32, (2, 8)
@@ -69,10 +70,9 @@ def is_rare(plan: Plan, value: np.ndarray) -> bool:
 
 def applies(problem: Problem, plan: Plan, answer: Answer) -> bool:
     size = np.abs(answer.value).max()
-    is_small = 2 * len(plan.times) * problem.noises * _PARTICLES[0] < _MOST_NUMBERS
     is_poor = answer.error >= min(_GOAL * size, plan.config.tolerance or np.inf)
     is_wanted = is_rare(plan, answer.value) and is_poor
-    return bool(payoffs.is_linear(problem, plan) and is_small and is_wanted)
+    return bool(payoffs.is_linear(problem, plan) and _is_small(problem, plan) and is_wanted)
 
 
 def solve(problem: Problem, plan: Plan, spend: Callable[[float], bool]) -> ValueEstimate | None:
@@ -96,13 +96,34 @@ def solve(problem: Problem, plan: Plan, spend: Callable[[float], bool]) -> Value
     return dataclasses.replace(
         found,
         method=METHOD,
-        regression=_MISSED_MODES * np.abs(found.value),
+        regression=MISSED_MODES * np.abs(found.value),
         tilt=sampler.mean_drift(proposal),
     )
 
 
+def find_paths(problem: Problem, plan: Plan, level: float) -> tuple[RarePaths, float] | None:
+    """For any equation: the paths that collect more than `level`, and about how much they do."""
+    if not _is_small(problem, plan):
+        return None
+    sampler = _Sampler(problem, plan, lambda work: True, level)
+    if (start := sampler.search()) is None:
+        return None
+    seen = sampler.anneal(*start, adapts=True)[1]
+    proposal = sampler.fit([seen])
+    mean, seen = sampler.anneal(proposal, sampler.draw(proposal), adapts=True)
+    return sampler.mean_paths(sampler.fit([seen])), float(np.abs(mean).max())
+
+
+def _is_small(problem: Problem, plan: Plan) -> bool:
+    return 2 * len(plan.times) * problem.noises * _PARTICLES[0] < _MOST_NUMBERS
+
+
 class _Sampler:
-    def __init__(self, problem: Problem, plan: Plan, spend: Callable[[float], bool]) -> None:
+    def __init__(
+        self, problem: Problem, plan: Plan, spend: Callable[[float], bool], level: float = 0.0
+    ) -> None:
+        """Payoffs up to `level` count as none."""
+        self._level = level
         self._problem, self._spend, self.may_go_on = problem, spend, True
         self._random = np.random.default_rng(key_data(plan.config.seed, Stream.RARE))
         grid = payoffs.Payoffs(problem, plan, 1)
@@ -111,6 +132,7 @@ class _Sampler:
         self._payoffs = payoffs.Payoffs(problem, plan, self._count)
         self._horizon = grid.times[-1]
         lengths = np.diff(grid.times).repeat(grid.halves) / grid.halves
+        self._lengths = lengths
         left = 1 - (np.cumsum(lengths) - lengths / 2) / self._horizon
         # A process that forgets is best pushed at the end.
         memory = plan.profile.process_rate * self._horizon
@@ -124,6 +146,12 @@ class _Sampler:
 
     def mean_drift(self, proposal: Mixture) -> np.ndarray:
         return proposal.weights @ proposal.means[:, : self._problem.noises] / self._horizon**0.5
+
+    def mean_paths(self, proposal: Mixture) -> RarePaths:
+        amplitudes = proposal.means.reshape(len(proposal.means), -1, self._problem.noises)
+        increments = np.sqrt(self._lengths)[:, None] * (self._waves @ amplitudes)
+        noises = np.pad(np.cumsum(increments, axis=1), ((0, 0), (1, 0), (0, 0)))
+        return RarePaths(proposal.weights, np.append(0, np.cumsum(self._lengths)), noises)
 
     def fit(self, seen: list[_Particles]) -> Mixture:
         """To particles with the law φ |p|."""
@@ -250,6 +278,7 @@ class _Sampler:
 
         draws = by_step(uniforms) if uniforms.size else [None] * grid.steps
         collected = grid(zip(by_step(noise), draws, strict=True))
+        collected *= np.abs(collected) > self._level
         self.may_go_on = self._spend(self._work)
         return _Particles(coordinates, rest, uniforms, collected.swapaxes(0, 1).copy())
 

@@ -5,17 +5,20 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from dbr_jax.checking import particles, stationary
+from dbr_jax.checking import actions, particles, stationary
 from dbr_jax.checking.accumulators import FOR_ROUGH_ERRORS, Accumulators, SweepMeans
 from dbr_jax.checking.exercise_dates import ExerciseGrid
 from dbr_jax.checking.induction import Decided, ToCome, induct
 from dbr_jax.checking.particles import Draws, Move, Seen
 from dbr_jax.checking.residuals import residuals
+from dbr_jax.checking.tilting import Tilting
+from dbr_jax.dynamics.challenge import Situations
 from dbr_jax.numerics.sweep import NEVER, Resampling, Selection, sweep
 from dbr_jax.planning.plan import GROUPS, halves_steps
-from dbr_jax.runtime.arrays import Jet
+from dbr_jax.runtime.arrays import Batch, Jet
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.randomness import Random, Stream
 from dbr_jax.sampling.expectation import Expectation
@@ -40,9 +43,16 @@ class Sweeps:
         levels: Levels,
         fewer_dates: ExerciseGrid | None = None,
         starts: np.ndarray | None = None,
+        is_paired: bool = False,
     ) -> None:
-        """Each group starts from `starts`, (points, d), in place of x0."""
-        self.keeps_places = starts is not None or levels.scheme.problem.traits.decides
+        """
+        Args:
+            starts: In place of x0, (points, d) for each group or for all.
+            is_paired: A particle's noise depends only on its place, so other sweeps can share it.
+        """
+        self.is_paired, self.rare = is_paired, None if is_paired else levels.plan.exploration.rare
+        is_tilted = self.rare is not None
+        self.keeps_places = starts is not None or levels.scheme.problem.traits.decides or is_tilted
         self.levels, self.fewer_dates = levels, fewer_dates
         self.problem = levels.scheme.problem
         self.plan = levels.plan
@@ -57,6 +67,7 @@ class Sweeps:
         self.start = self.layout.put_block(Path.starting(problem, x0))
         self._coarse: list[SweepMeans] = []
         self._halved: list[SweepMeans] = []
+        self.loss_of_actions = actions.Loss()
 
     @property
     def rounds(self) -> int:
@@ -122,6 +133,10 @@ class Sweeps:
     ) -> SweepMeans:
         found, to_come = self.particles(times, place, on_step, *errors)
         means, scheme = found.sums.means(found.learned, to_come), self.levels.scheme
+        if found.visits:
+            hamiltonian, random = self.problem.generator.searched, found.random.host
+            assert hamiltonian is not None
+            self.loss_of_actions = actions.measure_loss(fetch(hamiltonian), found.visits, random)
         means = stationary.with_tail(self.problem, means, times)
         if scheme.is_general:
             return means
@@ -137,7 +152,8 @@ class Sweeps:
     ) -> tuple["_Particles", ToCome]:
         """One sweep, and what each of its particles has collected."""
         random = Random(self.layout, self.plan.config.seed, Stream.CHECK, *place)
-        found = _Particles(self, random, self.layout.put(Jet(*errors)))
+        is_challenged = place == (0, 0) and self.problem.generator.searched is not None
+        found = _Particles(self, random, self.layout.put(Jet(*errors)), is_challenged)
         start, schedule = np.zeros((GROUPS, self.points)), self._schedule(times, on_step)
         sweep(random.host, start, schedule, found.move, found.resampling)
         return found, induct(self.layout, self.problem, found.sums.collected, found.sums.decided)
@@ -166,8 +182,9 @@ class _Stage(NamedTuple):
 
 
 class _Particles:
-    def __init__(self, sweeps: Sweeps, random: Random, errors: Jet) -> None:
-        self._sweeps, self._random, self._errors = sweeps, random, errors
+    def __init__(self, sweeps: Sweeps, random: Random, errors: Jet, is_challenged: bool) -> None:
+        self._sweeps, self.random, self._errors = sweeps, random, errors
+        self._is_challenged, self.visits = is_challenged, list[actions.Visit]()
         self._paths, self._shape = sweeps.start, (GROUPS, sweeps.points)
         self._seen: Seen | None = None
         self._last_h, self._regular = 0.0, sweeps.plan.regular
@@ -175,6 +192,9 @@ class _Particles:
             self._shape, sweeps.problem.outputs, sweeps.plan.times[-1], sweeps.problem.x0.dtype
         )
         self.learned = np.zeros(0)
+        self._compression = getattr(sweeps.plan.model, "compression", None)
+        rare = sweeps.rare
+        self._tilting = None if rare is None else Tilting(rare, random.host, self._shape)
 
     def resampling(self, stage: _Stage) -> Resampling:
         """Particles are sorted along the leading direction, which also serves their lattice."""
@@ -195,7 +215,8 @@ class _Particles:
         step_start, seen = self._advance(stage, selection)
         if stage.starts_step:
             self._add_residuals(stage.start, stage.end, step_start, seen)
-        return np.log(seen.size.astype(float))
+        with np.errstate(divide="ignore"):
+            return np.log(seen.size.astype(float))
 
     def _add_residuals(self, start: float, end: float, step_start: StepStart, seen: Seen) -> None:
         sweeps, h, middle = self._sweeps, end - start, (start + end) / 2
@@ -207,7 +228,7 @@ class _Particles:
             sweeps.layout,
             Rule(check.samples, check.on_grid, check.on_line, check.spherical, is_exact),
             sweeps.cloud.lead,
-            self._random,
+            self.random,
             *sweeps.layout.put((start, h, end)),
         )
         ends = levels.leaving(start), levels.arriving(end)
@@ -216,7 +237,11 @@ class _Particles:
         is_within = h < plan.times[last] - plan.times[last - 1]
         is_rough = bool(is_within and plan.dates[last] and plan.profile.events_discontinuous)
         found = residuals(expectation, *ends, step_start, check.sets, theta)
-        self.sums.add_residuals(seen, *found, middle, is_rough)
+        gains = 1.0
+        if self._compression is not None:
+            u = fetch(step_start.u.value)[:, :, None].astype(float)
+            gains = self._compression.gain(np.maximum(np.abs(u), np.abs(u + found[0])))
+        self.sums.add_residuals(seen, *found, gains, middle, is_rough)
 
     def _advance(self, stage: _Stage, selection: Selection) -> tuple[StepStart, Seen]:
         sweeps, paths, t, h = self._sweeps, self._paths, stage.t, stage.h
@@ -239,12 +264,27 @@ class _Particles:
         here, stencil = sweeps.levels.guide(t, step_h)
         u = here.expand(paths.x)
         hessian = problem.generator.hessian(problem, here, stencil, paths.x)
-        draws = self._draw(selection)
-        move = layout.put(Move(t, h, self._last_h, step_h, decides, self._errors))
+        draws = self._draw(stage, selection)
+        move = layout.put(
+            Move(
+                t,
+                h,
+                self._last_h,
+                step_h,
+                decides,
+                sweeps.is_paired,
+                self._errors,
+                self._compression,
+            )
+        )
         self._paths, start, seen = particles.advance(
             layout, problem.without_payoffs, sweeps.cloud, move, paths, u, hessian, is_lost, draws
         )
         self._seen, self._last_h = (seen := fetch(seen)), h
+        if self._tilting is not None:
+            self._tilting.note(t, h, seen.noise)
+        if self._is_challenged:
+            self._visit(t, h, paths, u, hessian)
         if not self.learned.size:
             self.learned = fetch(u.value)[:, 0].astype(float)
         if crossing is not None and decides:
@@ -254,21 +294,41 @@ class _Particles:
         self.sums.add_move(seen, h, middle)
         return start, seen
 
-    def _draw(self, selection: Selection) -> Draws:
-        problem, random, seen = self._sweeps.problem, self._random, self._seen
+    def _visit(self, t: float, h: float, paths: Path, u: Jet, hessian: Batch | None) -> None:
+        """Particles are sorted, so those that are kept are evenly spaced among them."""
+        places = np.linspace(0, self._shape[1], actions.PER_GROUP, False).astype(int)
+        places += self._shape[1] // (2 * actions.PER_GROUP)
+        x, weights, gradients, hessians = jax.tree.map(
+            lambda a: a[:, places].reshape(-1, *a.shape[2:]),
+            fetch((paths.x, paths.weight, u.gradient, hessian)),
+        )
+        hessians = None if hessians is None else hessians[:, 0]
+        situations = Situations(np.full(len(x), t), x, gradients[:, 0], hessians)
+        self.visits.append(actions.Visit(situations, h * np.abs(weights).ravel()))
+
+    def _draw(self, stage: _Stage, selection: Selection) -> Draws:
+        problem, random, seen = self._sweeps.problem, self.random, self._seen
         along = particles.lattice(random.host, self._shape)
-        if seen is not None and self._sweeps.keeps_places:
+        if self._sweeps.is_paired:
+            along = random.host.permuted(along, axis=1)
+        elif seen is not None and self._sweeps.keeps_places:
             np.put_along_axis(along, np.argsort(seen.position, axis=1), along.copy(), axis=1)
         elif seen is not None:
             # Only under a skewed step do particles crowd into a far tail.
             factors = selection.factors if problem.dynamics.is_skewed else None
             self.sums.inherit(selection.ancestors, factors)
+        shifts = None
+        if self._tilting is not None:
+            selection = selection._replace(factors=self._tilting.factors)
+            self.sums.inherit(selection.ancestors, selection.factors)
+            shifts = self._tilting.shifts(stage.t, stage.h)
         return Draws(
             selection.ancestors,
             selection.factors,
             along,
             random.normals(*self._shape, problem.noises),
             random.uniforms(*self._shape, problem.draws) if problem.draws else None,
+            shifts,
         )
 
 

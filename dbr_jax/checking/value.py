@@ -45,6 +45,7 @@ def corrected(sweeps: Sweeps) -> Answer:
     regression = fine.remainder.mean(axis=0) + from_fit + profile.unseen + profile.rounding
     regression += _ROUNDINGS * np.finfo(problem.x0.dtype).eps * np.abs(value)
     regression += fine.improper_share.mean() * max(profile.spread, np.abs(value - learned).max())
+    regression += sweeps.loss_of_actions.bound
     of_tail, of_outliving = stationary.errors(problem, fine, value, learned)
     regression, step_error = regression + of_outliving, step_error + of_tail
     return Answer(value, value - learned, sampling, regression, step_error + from_grid, None)

@@ -81,20 +81,25 @@ def differentiate(
     width = 1 / max(float(np.linalg.norm(tilt)) * (times[-1] - start) ** 0.5 / _TILTS[0], 1)
     noise = noise_with(tilt)
     fine = dataclasses.replace(fine, disturbance=Disturbance(0.0, 0.0, width))
-    coarse = disturbed = fine
+    coarse = fine
     if grids.coarse is not None:
-        times, learned = motion.among(grids.coarse), fewer_dates or learned
-        coarse = disturbed = dataclasses.replace(fine, times=times, levels=learned)
+        coarse = dataclasses.replace(fine, times=motion.among(grids.coarse))
+    thinned = coarse
+    if fewer_dates is not None and grids.with_fewer_dates is not None:
+        times = motion.among(grids.with_fewer_dates)
+        thinned = dataclasses.replace(fine, times=times, levels=fewer_dates)
+    disturbed = thinned
     if any(fine.watched) or plan.decides or reads_learned_u(numbers, plan):
         disturbed = dataclasses.replace(
-            coarse, disturbance=Disturbance(errors.u, errors.grad, _WIDENING * width)
+            thinned, disturbance=Disturbance(errors.u, errors.grad, _WIDENING * width)
         )
 
     steps = len(fine.times) + (coarse is not fine) * len(coarse.times)
+    steps += (thinned is not coarse) * len(thinned.times)
     per_step = _PER_PATH_STEP * (1 + problem.traits.first_order) * plan.work
     batches = max(plan.pass_work, _LEAST_WORK) / (per_step * count * steps)
     batches = min(batches, max(_MOST_BATCHES, _ENOUGH_PATHS / count))
-    for done, estimate in _rounds((fine, coarse, disturbed), grids, noise):
+    for done, estimate in _rounds((fine, coarse, thinned, disturbed), grids, noise):
         _require_finite(estimate.mean)
         if done + _GROUPS / 2 > batches or _is_quiet(estimate.samples, dates):
             break
@@ -117,24 +122,22 @@ def _rounds(
     sweeps: tuple[Adjoint, ...], grids: Grids, noise: Noise
 ) -> Iterator[tuple[int, Estimate]]:
     """Each time that all groups gain a batch, yields how many there are and what they found."""
-    fine, coarse, disturbed = sweeps
+    fine, coarse, thinned, disturbed = sweeps
     groups: list[Any] = [None] * _GROUPS
-    changes = shifts = None
+    sums: dict[str, Any] = dict.fromkeys(("time_step", "fewer_dates", "learned"))
     for batch in itertools.count():
         own = fine.run(noise, batch)
         rough = own if coarse is fine else coarse.run(noise, batch)
-        limit = grids.extrapolation.limit(own, rough)._replace(margin=own.margin)
-        groups[batch % _GROUPS] = _add(groups[batch % _GROUPS], limit)
-        changes = _add(changes, grids.extrapolation.bias(own, rough))
+        thin = rough if thinned is coarse else thinned.run(noise, batch)
+        limit = _add(grids.extrapolation.limit(own, rough), grids.of_dates.shift(rough, thin))
+        groups[batch % _GROUPS] = _add(groups[batch % _GROUPS], limit._replace(margin=own.margin))
+        sums["time_step"] = _add(sums["time_step"], grids.extrapolation.bias(own, rough))
+        sums["fewer_dates"] = _add(sums["fewer_dates"], grids.of_dates.bias(rough, thin))
         if not batch % _DISTURBED_SHARE:
-            shifted = rough if disturbed is coarse else disturbed.run(noise, batch)
-            shifts = _add(shifts, _add(shifted, rough, -1), _DISTURBED_SHARE)
+            shifted = thin if disturbed is thinned else disturbed.run(noise, batch)
+            sums["learned"] = _add(sums["learned"], _add(shifted, thin, -1), _DISTURBED_SHARE)
         if not (done := batch + 1) % _GROUPS:
-            assert shifts is not None and changes is not None
-            biases = {
-                "time_step": _add(None, changes, 1 / done),
-                "learned": _add(None, shifts, 1 / done),
-            }
+            biases = {name: _add(None, total, 1 / done) for name, total in sums.items()}
             yield done, Estimate(_stack(groups, _GROUPS / done), biases)
 
 

@@ -1,4 +1,8 @@
-"""The best action of a `Controlled` process: that of  μ·∇u + ½ Tr(σσᵀ∇²u) + cost."""
+"""The best action of a `Controlled` process: that of  μ·∇u + ½ Tr(σσᵀ∇²u) + cost.
+
+Its slopes propose a form, and with it a quick search. Where fresh actions beat that search, a
+global one follows it, from the actions that won.
+"""
 
 import enum
 import functools
@@ -11,11 +15,12 @@ import numpy as np
 from flax import struct
 
 from dbr_jax.arguments import validation
+from dbr_jax.dynamics import challenge
 from dbr_jax.dynamics.base import variances
 from dbr_jax.dynamics.bind import count_noises, trace_drift
 from dbr_jax.equation import Equation, horizon_of, starting_point
 from dbr_jax.errors import InputError
-from dbr_jax.numerics import minimisation
+from dbr_jax.numerics import global_search, minimisation
 from dbr_jax.numerics.calculus import finite_or_zero
 from dbr_jax.numerics.minimisation import SearchBox
 from dbr_jax.processes import Controlled
@@ -29,6 +34,12 @@ _ROUNDING = 1e-4
 _FARTHEST = 1e7  # An action that is best only there is unbounded.
 _REACH = 300  # Times the usual best action, or one: how far an infinite side is searched.
 _WARM_STEPS = 2
+_NEGLIGIBLE_GAIN = 1e-4  # Of the terms of the Hamiltonian. The check still puts it in the bound.
+_SLOPES = 10.0  # Times those of g, and over them: the range in which actions are challenged.
+
+
+class _Unbounded(InputError):
+    """No action is the best."""
 
 
 class Form(enum.Enum):
@@ -60,6 +71,7 @@ class Hamiltonian(struct.PyTreeNode):
     maximize: bool = static()
     form: Form = static()
     is_affine: bool = static()  # Whether the drift is, in the action.
+    known: Array | None = None  # (count, k): actions that have beaten the search for `form`.
 
     @classmethod
     def of(cls, equation: Equation, terminal: Traced | None) -> tuple[Self, Trials]:
@@ -82,12 +94,13 @@ class Hamiltonian(struct.PyTreeNode):
         trials = _trials(x0, horizon_of(equation), box._replace(low=plain[0], high=plain[1]))
         values, terminal = validation.primal("process", (hamiltonian, terminal))
         with at_once():
-            found = values._classified(trials)._with_scales(trials, terminal)
+            found = values._with_search(trials, terminal, horizon_of(equation))
         return hamiltonian.replace(
             box=box._replace(reach=found.box.reach),
             reference=found.reference,
             form=found.form,
             is_affine=found.is_affine,
+            known=found.known,
         ), trials
 
     @property
@@ -96,7 +109,11 @@ class Hamiltonian(struct.PyTreeNode):
 
     @property
     def evaluations(self) -> int:
-        return self.form.value if self.choices is None else len(self.choices)
+        if self.choices is not None:
+            return len(self.choices)
+        if self.known is None:
+            return self.form.value
+        return self.form.value + global_search.evaluations(len(self.reference), len(self.known))
 
     def drift(self, t: Scalar, x: State, action: Array) -> State:
         return jnp.broadcast_to(self.drift_function(t, x, action), x.shape)
@@ -129,14 +146,24 @@ class Hamiltonian(struct.PyTreeNode):
         self, t: Scalar, x: State, gradient: State, hessian: Array | None, near: Array | None = None
     ) -> Array:
         """A search has no derivative, which to first order the Hamiltonian does not notice."""
+        proposed = self._proposed(t, x, gradient, hessian, near)
+        if self.known is None:
+            return proposed
+        fixed, point, proposed = jax.lax.stop_gradient((self, (t, x, gradient, hessian), proposed))
+        starts = jnp.concatenate([proposed[None], jax.lax.stop_gradient(self.known)])
+        return self._at_limits(global_search.search(fixed.objective(*point), fixed.box, starts))
+
+    def _proposed(
+        self, t: Scalar, x: State, gradient: State, hessian: Array | None, near: Array | None
+    ) -> Array:
         closed = {
             Form.SEPARABLE_QUADRATIC: minimisation.separable_quadratic,
             Form.FREE_QUADRATIC: minimisation.free_quadratic,
         }
         if self.form in closed:
-            return closed[self.form](self._objective(t, x, gradient, hessian), self.box)
+            return closed[self.form](self.objective(t, x, gradient, hessian), self.box)
         fixed, point = jax.lax.stop_gradient((self, (t, x, gradient, hessian)))
-        objective, box = fixed._objective(*point), fixed.box
+        objective, box = fixed.objective(*point), fixed.box
         if self.choices is not None:
             choices = jax.lax.stop_gradient(self.choices)
             values = jnp.nan_to_num(jax.vmap(objective)(choices), nan=jnp.inf)
@@ -148,19 +175,49 @@ class Hamiltonian(struct.PyTreeNode):
             action = minimisation.projected_newton(objective, box, start, minimisation.NEWTON_STEPS)
         else:
             action = minimisation.projected_newton(objective, box, near, _WARM_STEPS)
+        return self._at_limits(action)
+
+    def _at_limits(self, action: Array) -> Array:
         low, high = self.box[:2]  # An action at a limit moves with it.
         return jnp.where(action <= low, low, jnp.where(action >= high, high, action))
 
     def is_bounded(self, action: Array) -> Array:
         """Whether this result of `best` is a true one, and not the end of the search."""
         is_open = jnp.isinf(jnp.where(action > self.box.inner, self.box.high, self.box.low))
-        is_far = jnp.abs(action - self.box.inner) > self.box.reach / 2
+        reach = self.box.reach
+        if self.known is not None:
+            reach = jnp.maximum(reach, _REACH * jnp.abs(self.known).max())
+        is_far = jnp.abs(action - self.box.inner) > reach / 2
         return jnp.isfinite(action).all() & ~(is_open & is_far).any()
 
-    def _objective(
+    def objective(
         self, t: Scalar, x: State, gradient: State, hessian: Array | None
     ) -> Callable[[Array], Array]:
         return lambda action: (1 - 2 * self.maximize) * self(t, x, gradient, hessian, action)
+
+    def _with_search(self, trials: Trials, terminal: Traced | None, horizon: float) -> Self:
+        """The form that slopes propose, and any actions that beat its search."""
+        refusal = None
+        try:
+            found = self._classified(trials)._with_scales(trials, terminal)
+        except _Unbounded as error:  # Or else the cost only grows farther out than was tried.
+            if self.moves_noise:
+                raise
+            found, refusal = self.replace(form=Form.SEPARABLE), error
+        if self.choices is not None:
+            return found
+        random = np.random.default_rng(0)
+        situations = _situations(found, terminal, trials.x[0], horizon, random)
+        outcome = challenge.challenge(found, situations, random)
+        counts = outcome.is_bounded
+        if refusal is not None:
+            counts = np.abs(outcome.winners).max(axis=1) < challenge.FARTHEST / _REACH
+            if counts.mean() < 0.5:
+                raise refusal
+        elif outcome.gains @ counts <= _NEGLIGIBLE_GAIN * (outcome.sizes @ counts):
+            return found
+        outcome = outcome._replace(gains=outcome.gains * counts)
+        return found.replace(known=outcome.distinct_winners(None))
 
     def _classified(self, trials: Trials) -> Self:
         slopes, hessians, changes = fetch(_derivatives(self, trials))
@@ -206,7 +263,7 @@ class Hamiltonian(struct.PyTreeNode):
 
     def _unbounded(self, reason: str) -> InputError:
         best = "maximum" if self.maximize else "minimum"
-        return InputError(
+        return _Unbounded(
             f"the Hamiltonian is unbounded, and has no {best} over the actions: {reason}. Give "
             "finite `bounds`, or check `maximize` and the sign of `cost`"
         )
@@ -236,6 +293,55 @@ def _trials(x0: np.ndarray, horizon: float, box: SearchBox) -> Trials:
     return Trials(t, x, actions, random.normal(size=x.shape))
 
 
+def _situations(
+    hamiltonian: Hamiltonian,
+    terminal: Traced | None,
+    x0: np.ndarray,
+    horizon: float,
+    random: np.random.Generator,
+) -> challenge.Situations:
+    """As far from x0 as the noise leads, with slopes like those of g."""
+    shape = (challenge.POINTS, len(x0))
+    noise, guesses = random.normal(size=(2, *shape))
+    factors = _SLOPES ** random.uniform(-1, 1, (shape[0], 1))
+    t = horizon * random.random(shape[0])
+    return fetch(_situations_at(hamiltonian, terminal, x0, t, noise, guesses, factors))
+
+
+@program
+def _situations_at(
+    hamiltonian: Hamiltonian, terminal: Traced | None, x0: State, *points: Batch
+) -> challenge.Situations:
+    spread = jnp.sqrt(
+        variances(hamiltonian.sigma_function(0.0, x0, hamiltonian.reference), len(x0))
+    )
+
+    def at(t: Scalar, noise: State, guess: State, factor: Array) -> challenge.Situations:
+        x = x0 + spread * jnp.sqrt(t) * noise
+        x = jnp.where(x * x0 < 0, -x, x)  # A state may be a price.
+        gradient, hessian = _like_terminal(hamiltonian, terminal, x, guess)
+        return challenge.Situations(
+            t, x, factor * jnp.where(gradient.any(), gradient, guess), hessian
+        )
+
+    return jax.vmap(at)(*points)
+
+
+def _like_terminal(
+    hamiltonian: Hamiltonian, terminal: Traced | None, x: State, guess: State
+) -> tuple[State, Array | None]:
+    """The gradient and any Hessian of u = g, or without a horizon a guess at them."""
+    gradient, hessian = (
+        guess,
+        (1 - 2 * hamiltonian.maximize) * jnp.eye(len(x) * hamiltonian.moves_noise),
+    )
+    if terminal is not None:
+        slope = jax.grad(lambda x: terminal(x).sum())
+        gradient = finite_or_zero(slope(x))
+        hessian = finite_or_zero(jax.jacfwd(slope)(x)) if hessian.size else hessian
+    return gradient, hessian if hessian.size else None
+
+
 def _agree(first: np.ndarray, second: np.ndarray, size: float = 0.0) -> bool:
     sizes = np.abs(first) + np.abs(second) + np.nan_to_num(size) / 10
     return not (np.abs(first - second) > _ROUNDING * sizes).any()
@@ -247,7 +353,7 @@ def _derivatives(hamiltonian: Hamiltonian, trials: Trials) -> tuple[Batch, ...]:
 
     def at(t: Scalar, x: State, gradient: State, action: Array) -> tuple[Array, ...]:
         hessian = gradient[:, None] * gradient[None] if hamiltonian.moves_noise else None
-        objective = hamiltonian._objective(t, x, gradient, hessian)
+        objective = hamiltonian.objective(t, x, gradient, hessian)
         slope = jax.grad(lambda a: hamiltonian.drift(t, x, a) @ gradient)(action)
         return slope, finite_or_zero(jax.hessian(objective)(action)), jax.grad(objective)(action)
 
@@ -260,13 +366,8 @@ def _best_at_trials(
     hamiltonian: Hamiltonian, terminal: Traced | None, trials: Trials
 ) -> tuple[Batch, Batch]:
     def at(t: Scalar, x: State, gradient: State) -> tuple[Array, Array]:
-        hessian = (1 - 2 * hamiltonian.maximize) * jnp.eye(len(x) * hamiltonian.moves_noise)
-        gradient = jnp.full_like(gradient, gradient[0])
-        if terminal is not None:
-            slope = jax.grad(lambda x: terminal(x).sum())
-            gradient = finite_or_zero(slope(x))
-            hessian = finite_or_zero(jax.jacfwd(slope)(x)) if hessian.size else hessian
-        action = hamiltonian.best(t, x, gradient, hessian if hessian.size else None)
+        slopes = _like_terminal(hamiltonian, terminal, x, jnp.full_like(gradient, gradient[0]))
+        action = hamiltonian.best(t, x, *slopes)
         return action, hamiltonian.is_bounded(action)
 
     return jax.vmap(at)(trials.t, trials.x, trials.gradient)

@@ -1,7 +1,6 @@
 """Evaluates a solution at users' points, and checks those points."""
 
 import functools
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,9 @@ from jax.typing import ArrayLike
 from dbr_jax.arguments import validation
 from dbr_jax.arguments.validation import brief
 from dbr_jax.equation import TIME_ROUNDING
-from dbr_jax.errors import AccuracyWarning, InputError
+from dbr_jax.errors import InputError
 from dbr_jax.evaluation.field import Field
+from dbr_jax.evaluation.reach import Reach
 from dbr_jax.runtime.arrays import Array, Batch
 from dbr_jax.runtime.devices import LOCAL, at_once, fetch, full_precision
 from dbr_jax.runtime.lapack_batches import in_small_batches
@@ -47,7 +47,7 @@ class Evaluator:
     def at(self, name: str, t: ArrayLike, x: Array) -> np.ndarray:
         """At one point, now, even while the caller is traced."""
         with at_once():
-            return fetch(_evaluate(name, self.field, *LOCAL.put((t, x[None]))))[0][0]
+            return fetch(_evaluate(name, self.field, *LOCAL.put((t, x[None])))[0])[0]
 
     def at_points(self, name: str, t: float, x: Array) -> np.ndarray:
         """Likewise at a batch, in the shape that users see."""
@@ -56,7 +56,16 @@ class Evaluator:
             values = fetch(_evaluate(name, self.field, *given)[0])
         return values.reshape(len(x), *self._problem.shape, *values.shape[2:])
 
-    def evaluate(self, name: str, t: ArrayLike, x: ArrayLike, warns: bool = True) -> jax.Array:
+    @functools.cached_property
+    def reach(self) -> Reach:
+        with at_once(), jax.enable_x64(self._problem.x0.dtype == np.float64):
+            return LOCAL.put(Reach.of(self._problem, self._record.plan, self.field))
+
+    def evaluate(
+        self, name: str, t: ArrayLike, x: ArrayLike, extrapolate: bool = False
+    ) -> jax.Array:
+        """Outside what was solved it raises, or gives NaN where the points are not known yet."""
+        extrapolate = validation.flag("extrapolate", extrapolate)
         t, x = self.checked(t, x)
         batch = jnp.broadcast_shapes(t.shape, x.shape[:-1])
         x = jnp.broadcast_to(x, (*batch, x.shape[-1])).reshape(-1, x.shape[-1])
@@ -64,23 +73,43 @@ class Evaluator:
         with full_precision():
             if name != "in_region":
                 self.require_admitted(x)
-            values, all_inside = _evaluate(name, self.field, t, x)
-        if (
-            warns
-            and name != "in_region"
-            and not validation.is_traced(all_inside)
-            and not all_inside
-        ):
-            warnings.warn(
-                f"`{name}` is extrapolating: some `x` lie far from all that the solve saw at that "
-                "time. `in_region` tells which; give the equation a `region` that holds them",
-                AccuracyWarning,
-                stacklevel=3,
-            )
+            values, is_inside = _evaluate(name, self.field, t, x)
+            if not extrapolate:
+                is_inside = self._with_ordinary_points(is_inside, t, x)
+        if name == "in_region":
+            values = is_inside
+        elif not extrapolate and validation.is_traced(is_inside):
+            values = masked(values, is_inside)
+        elif not (extrapolate or is_inside.all()):
+            raise self._refusal(name, jnp.broadcast_to(t, len(x)), x, is_inside)
         own = (
             values.shape[1:] if values.dtype == bool else (*self._problem.shape, *values.shape[2:])
         )
         return values.reshape((*batch, *own))
+
+    def _with_ordinary_points(self, is_inside: jax.Array, t: jax.Array, x: Batch) -> jax.Array:
+        """A few paths go beyond the fitted points. How far is measured when first needed."""
+        if self._problem.traits.parameters or (
+            not validation.is_traced(is_inside) and is_inside.all()
+        ):
+            return is_inside
+        return is_inside | _is_reached(self.field, self.reach, *jax.lax.stop_gradient((t, x)))
+
+    def _refusal(self, name: str, t: jax.Array, x: Batch, is_inside: jax.Array) -> InputError:
+        t, x = (np.asarray(jax.lax.stop_gradient(a))[np.argmin(is_inside)] for a in (t, x))
+        x = x[: len(x) - self._problem.traits.parameters]
+        place, modes = f"`{name}` was read at t = {t:g}, x = {brief(x)}", self.field.modes
+        if modes is not None and not self._problem.traits.parameters and not modes.knows(x):
+            states = np.flatnonzero(modes.is_discrete)
+            return InputError(
+                f"{place}, but the states {states.tolist()} never have those values. They take "
+                f"only {brief(np.asarray(modes.values)[:, states].squeeze())}"
+            )
+        return InputError(
+            f"{place}, which lies outside all that was solved for that time. Give the equation a "
+            "`region` that holds such points. `in_region` tells which are inside, and "
+            "`extrapolate=True` gives a value that no error covers"
+        )
 
     def checked(self, t: ArrayLike, x: ArrayLike) -> tuple[jax.Array, jax.Array]:
         problem, dim, horizon = self._problem, self._problem.dim, self._record.plan.times[-1]
@@ -113,6 +142,20 @@ class Evaluator:
             )
 
 
+def masked(values: jax.Array, is_kept: jax.Array) -> jax.Array:
+    """NaN where a leading entry is not kept, in the derivatives too; false for truth values."""
+    is_kept = jnp.expand_dims(is_kept, range(is_kept.ndim, values.ndim))
+    return values & is_kept if values.dtype == bool else values * jnp.where(is_kept, 1, jnp.nan)
+
+
+@jax.jit
+def _is_reached(field: Field, reach: Reach, t: jax.Array, x: Batch) -> Batch:
+    def at(t: jax.Array, x: jax.Array) -> Array:
+        return reach.contains(field.scheme.problem, t, x) & field.can_be_read(t, x)
+
+    return jax.vmap(at, (0 if t.ndim else None, 0))(t, x)
+
+
 @jax.jit
 def _admits(problem: Problem, x: Batch) -> Batch:
     return jax.vmap(lambda x: jnp.asarray(problem.admits(x)))(x)
@@ -122,5 +165,7 @@ def _admits(problem: Problem, x: Batch) -> Batch:
 @functools.partial(in_small_batches, static=["name"])
 def _evaluate(name: str, field: Field, t: jax.Array, x: Batch) -> tuple[Batch, jax.Array]:
     axes = (0 if t.ndim else None, 0)
-    is_inside = jax.vmap(field.in_region, axes)(t, x)
-    return jax.vmap(getattr(field, name), axes)(t, x), jnp.all(is_inside)
+    is_inside = jax.vmap(lambda *at: field.is_fitted(*at) & field.can_be_read(*at), axes)(t, x)
+    return is_inside if name == "in_region" else jax.vmap(getattr(field, name), axes)(
+        t, x
+    ), is_inside

@@ -10,6 +10,7 @@ from flax import struct
 
 from dbr_jax.equation import TIME_ROUNDING
 from dbr_jax.numerics.calculus import value_and_jacobian
+from dbr_jax.regression.modes import Modes
 from dbr_jax.regression.smoothing import Smooth
 from dbr_jax.runtime.arrays import Array, Flag, Gradient, Scalar, State, Value, Z
 from dbr_jax.sampling.extent import Extent
@@ -36,6 +37,7 @@ class Field(struct.PyTreeNode):
     floor: Scalar  # A value that u is known not to fall below.
     american: Flag
     region: Smooth | None = None  # Corrects u(0, ·), and `correction` is then what it leaves at x0.
+    modes: Modes | None = None
 
     @classmethod
     def of(cls, levels: Levels, extents: Extent) -> Self:
@@ -59,6 +61,7 @@ class Field(struct.PyTreeNode):
             midpoint_corrections=np.zeros((len(plan.times) - 1, outputs)),
             floor=0.0 if has_floor else -np.inf,
             american=plan.american,
+            modes=getattr(plan.model, "modes", None),
         )
 
     def u(self, t: Scalar, x: State) -> Value:
@@ -103,13 +106,27 @@ class Field(struct.PyTreeNode):
             stops = (choice.offer >= y) & (problem.decide(choice, y) == choice.offer)
         return (stops if len(y) > 1 else stops[0]) & problem.contains(x)
 
-    def in_region(self, t: Scalar, x: State) -> Flag:
+    def is_fitted(self, t: Scalar, x: State) -> Flag:
+        """Whether u is given at x, or was fitted on points around it."""
         index, lateness = self._locate(t)
         index = jnp.minimum(index + (lateness > 0), len(self.times) - 2)
         extent = jax.tree.map(lambda array: array[index], self.extents)
+        problem, counts = self.scheme.problem, self.modes is None or ~self.modes.is_discrete
+        in_box = ((problem.low <= x) & (x <= problem.high)).all() & (t <= self._rounding)
+        is_around = extent.contains(problem.chart, x, counts) | (
+            in_box & (not problem.traits.parameters)
+        )
+        return is_around | self._is_given(t, x)
+
+    def can_be_read(self, t: Scalar, x: State) -> Flag:
+        """Whether u has a meaning there at all."""
+        in_time = (-self._rounding <= t) & (t <= self.times[-1] + self._rounding)
+        has_mode = self.modes is None or self.modes.knows(x) | self._is_given(t, x)
+        return in_time & has_mode & self.scheme.problem.admits(x)
+
+    def _is_given(self, t: Scalar, x: State) -> Flag:
         problem = self.scheme.problem
-        is_known = self._at_horizon(t) | problem.land(t, x, x).is_lost
-        return (extent.contains(problem.chart, x) | is_known) & problem.admits(x)
+        return self._at_horizon(t) | problem.land(t, x, x).is_lost
 
     def _within_domain(self, t: Scalar, x: State) -> Value:
         return self.scheme.problem.decide(self._choice(t, x), self.waiting(t, x))

@@ -14,7 +14,7 @@ from dbr_jax.equation import TIME_ROUNDING
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.runtime.arrays import ABSENT, Array, Batch, Flag, Noise, Scalar, State, Value
-from dbr_jax.runtime.devices import LOCAL, fetch
+from dbr_jax.runtime.devices import LOCAL, device_memory, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream
 from dbr_jax.stepping.crossing import Instant
@@ -24,6 +24,7 @@ from dbr_jax.stepping.transition import TRUE_LAW
 
 INEXACT_STEPS = 256
 _STEPS_PER_JUMP = 8
+_WORKING_COPIES = 4  # Of the paths at one time, during a step.
 
 Function = Callable[[Scalar, State], Value]  # Of t and x. It must be a pytree.
 
@@ -43,6 +44,7 @@ class Simulation(NamedTuple):
     Attributes:
         u: The solution, for a process that reads it.
         waiting: The value of deciding nothing. With it, paths decide and collect.
+        starts: One for each path, in place of x0.
     """
 
     problem: Problem
@@ -52,9 +54,11 @@ class Simulation(NamedTuple):
     waiting: Function | None = None
     exercise: np.ndarray | None = None
     floor: float = -np.inf
+    starts: np.ndarray | None = None
 
     def at(self, wanted: np.ndarray, count: int, seed: int) -> tuple[Particle, Particle]:
         """The paths at the times nearest those wanted, (count, times, ...), and at the end."""
+        _require_memory(self.problem, count, len(wanted))
         places = np.abs(self.times[:, None] - wanted).argmin(axis=0)
         for parts in (4**power for power in range(8)):
             kept, jumps_per_step = {}, 0.0
@@ -86,7 +90,10 @@ class Simulation(NamedTuple):
         start = Particle(
             Path(problem.x0, np.eye(n), np.zeros(problem.noises)), True, np.zeros(n), True
         )
-        particles = LOCAL.put(jax.tree.map(lambda a: np.tile(a, (count, *[1] * np.ndim(a))), start))
+        particles = jax.tree.map(lambda a: np.tile(a, (count, *[1] * np.ndim(a))), start)
+        if self.starts is not None:
+            particles = particles._replace(path=particles.path._replace(x=self.starts))
+        particles = LOCAL.put(particles)
         step = functools.partial(_step, problem.without_payoffs, u)
         for index, t in enumerate(self.times):
             is_last = index == len(self.times) - 1
@@ -118,6 +125,15 @@ class Simulation(NamedTuple):
                             f"the `rate` of jumps must not be negative, found {rates.min():g}"
                         )
                     jumps = h * rates.mean()
+
+
+def _require_memory(problem: Problem, count: int, times: int) -> None:
+    numbers = count * (times + _WORKING_COPIES) * (problem.dim + problem.outputs)
+    if (needed := numbers * problem.x0.dtype.itemsize) > (available := device_memory()):
+        raise InputError(
+            f"{count:,} `paths` at {times:,} times need about {needed / 1e9:,.1f} GB of memory, "
+            f"and {available / 1e9:,.1f} GB exist. Draw them in parts, each with its own `seed`"
+        )
 
 
 def checked_times(name: str, given: object, horizon: float) -> np.ndarray:

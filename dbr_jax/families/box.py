@@ -113,11 +113,15 @@ class Box:
             [jnp.broadcast_to(p, (*batch, p.shape[-1])) for p in pieces], axis=-1
         )
 
-    def first_outside(self, flat: np.ndarray) -> str | None:
+    def are_outside(self, flat: Array) -> Array:
         slack = 1e-6 * (np.abs(self.low) + np.abs(self.high))
-        is_outside = (
-            ((flat < self.low - slack) | (flat > self.high + slack)).reshape(-1, len(slack)).any(0)
+        low, high = (
+            np.broadcast_to(end, flat.shape) for end in (self.low - slack, self.high + slack)
         )
+        return (flat < low) | (flat > high)
+
+    def first_outside(self, flat: np.ndarray) -> str | None:
+        is_outside = np.reshape(self.are_outside(flat), (-1, len(self.low))).any(axis=0)
         return next(iter(self._names_of(is_outside)), None)
 
     def trials(self) -> Iterator[tuple[str, np.ndarray]]:

@@ -81,6 +81,15 @@ def over_points(function: Callable[..., Tree], axes: int = 2) -> Callable[..., T
     return mapped
 
 
+@jax.custom_batching.custom_vmap
+def in_any_point(flag: Array) -> Array:
+    """One flag for all the points of any `vmap`, so that a `cond` on it skips its work."""
+    return jnp.any(flag)
+
+
+in_any_point.def_vmap(lambda size, is_batched, flags: (in_any_point(flags), False))
+
+
 def finite_or_zero(array: Tree) -> Tree:
     return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), array)
 

@@ -6,16 +6,19 @@ import numpy as np
 
 
 def find_discontinuities(
-    function: Callable[..., np.ndarray], *points: np.ndarray, halvings: int = 13
+    function: Callable[..., np.ndarray],
+    *points: np.ndarray,
+    halvings: int = 13,
+    ends: np.ndarray | None = None,
 ) -> np.ndarray:
     """Returns the first argument at each discontinuity that lies between two of the points.
 
     `function` maps batches of arguments to shape (points, values). Each segment is halved towards
     its largest change. Over the last four halvings a continuous function's change shrinks sixteen
-    times, and the change across a discontinuity does not.
+    times, and the change across a discontinuity does not. A segment leads from a point to a
+    neighbour, or for a function of one argument to any given `ends`.
     """
-
-    segments = [(end, neighbours(end) - end) for end in points]
+    segments = [(start, (neighbours(start) if ends is None else ends) - start) for start in points]
 
     def mix(share: np.ndarray) -> list[np.ndarray]:
         return [end + (share.astype(span.dtype) * span.T).T for end, span in segments]

@@ -94,7 +94,7 @@ def best_start(objective: Objective, box: SearchBox) -> Array:
     """Among the inner point and a few others that are spread evenly."""
     primes = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37, 41, 43, 47, 53])
     shares = np.outer(np.arange(1, _STARTS), np.resize(primes, len(box.inner))) % 1
-    return _best(objective, jnp.concatenate([box.inner[None], box.at(jnp.asarray(shares))]))
+    return best_of(objective, jnp.concatenate([box.inner[None], box.at(jnp.asarray(shares))]))
 
 
 def projected_newton(objective: Objective, box: SearchBox, start: Array, steps: int) -> Array:
@@ -118,11 +118,11 @@ def projected_newton(objective: Objective, box: SearchBox, start: Array, steps: 
             [_STEP_LENGTHS[:, None] * move[None], descent[None], descent[None] / 8]
         )
         tried = jnp.clip(point[None] + moves, low[None], high[None])
-        return _best(objective, jnp.concatenate([tried, point[None]]))
+        return best_of(objective, jnp.concatenate([tried, point[None]]))
 
     return jax.lax.fori_loop(0, steps, step, jnp.asarray(start))
 
 
-def _best(objective: Objective, points: Array) -> Array:
+def best_of(objective: Objective, points: Array) -> Array:
     values = jax.vmap(objective)(points)
     return points[jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))]

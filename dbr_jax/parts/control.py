@@ -86,7 +86,7 @@ class Control(Part, Generator):
         """The best action for slopes of two sizes, and what it gains."""
         t = point["t"]
         x = jnp.asarray(point["x"])
-        hamiltonian = self.hamiltonian
+        hamiltonian = self.hamiltonian.replace(known=None)  # What a solve learns must not count.
         values = []
         for size in (1, -100):
             gradient = size * jnp.cos(jnp.arange(len(x))) * point["z"][0, 0]
@@ -94,6 +94,14 @@ class Control(Part, Generator):
             given = (t, x, gradient, curvature if hamiltonian.moves_noise else None)
             values.append(hamiltonian(*given, hamiltonian.best(*given)))
         return {"control": jnp.stack(values)}
+
+    @property
+    def searched(self) -> Hamiltonian | None:
+        return self.hamiltonian if self.hamiltonian.choices is None else None
+
+    def with_known_actions(self, problem: Problem, known: Array | None) -> Problem:
+        own = self.replace(hamiltonian=self.hamiltonian.replace(known=known))
+        return problem.replace(parts=tuple(own if p is self else p for p in problem.parts))
 
     def _search_work(self, problem: Problem) -> float:
         size = problem.dim + len(self.hamiltonian.reference)
@@ -134,18 +142,34 @@ class DriftControl(Control):
             matrix = jnp.diag(jnp.broadcast_to(own, x.shape)) if own.ndim < 2 else own
             return jnp.concatenate([matrix, channels.loadings(own)], axis=1)
 
-        def driver(t: Scalar, x: State, y: Scalar, z: Noise) -> Array:
-            gradient = channels.gradient(hamiltonian.sigma_function(t, x, reference), z)
-            value = hamiltonian(t, x, gradient, None, hamiltonian.best(t, x, gradient, None))
-            return value if stated is None else value + stated(t, x, y, z[:noises]).reshape(())
-
         process: Any = Diffusion(drift, sigma)
         functions = (hamiltonian.drift_function, hamiltonian.sigma_function)
         if not any(function.reads(place) for function in functions for place in (0, 1)):
             process = Brownian(sigma(0.0, jnp.asarray(x0)), drift(0.0, jnp.asarray(x0)))
         return dataclasses.replace(
-            equation, process=process, driver=without_unused_steps(driver)
+            equation, process=process, driver=without_unused_steps(part._driver)
         ), part
+
+    def with_known_actions(self, problem: Problem, known: Array | None) -> Problem:
+        problem = super().with_known_actions(problem, known)
+        own = problem.generator
+        assert isinstance(own, DriftControl)
+        shapes = {"t": (), "x": (problem.dim,), "y": (), "z": (problem.noises,)}
+        return problem.replace(driver=trace("driver", without_unused_steps(own._driver), **shapes))
+
+    def stated_f(self, problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Value:
+        plain = self.replace(hamiltonian=self.hamiltonian.replace(known=None))
+        return plain._driver(t, x, y[0], z[0]).reshape(1)
+
+    def _driver(self, t: Scalar, x: State, y: Scalar, z: Noise) -> Array:
+        hamiltonian, stated = self.hamiltonian, self.stated_driver
+        gradient = self.channels.gradient(
+            hamiltonian.sigma_function(t, x, hamiltonian.reference), z
+        )
+        value = hamiltonian(t, x, gradient, None, hamiltonian.best(t, x, gradient, None))
+        return (
+            value if stated is None else value + stated(t, x, y, z[: self.real_noises]).reshape(())
+        )
 
     def adjusted(self, problem: Problem) -> Problem:
         if self.channels.virtual is None:

@@ -5,6 +5,7 @@ policy and its price bounds have a meaning of their own.
 """
 
 import functools
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax
@@ -14,7 +15,8 @@ import numpy as np
 from dbr_jax.arguments import validation
 from dbr_jax.equation import TIME_ROUNDING, Equation
 from dbr_jax.errors import InputError, SolverError
-from dbr_jax.runtime.arrays import Array, Batch, Scalar, State, Value, static
+from dbr_jax.numerics.calculus import in_any_point
+from dbr_jax.runtime.arrays import Array, Batch, Flag, Index, Scalar, State, Value, static
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.crossing import Choice, Instant
@@ -34,7 +36,6 @@ _SETTLED = 1e-5  # Of the largest component.
 class Decisions(Part, Decider):
     obstacle: Traced | None
     constraint: Traced | None
-    turns: int = static()  # After so many applications the constraint changes nothing more.
     is_american: bool = static()
 
     keyword: ClassVar[str] = "obstacle"
@@ -52,8 +53,8 @@ class Decisions(Part, Decider):
         if equation.constraint is not None:
             traced = trace("constraint", equation.constraint, **shapes, y=problem.shape)
             constraint = problem.like_u("constraint", traced)
-        turns = 0 if constraint is None else _turns_to_settle(constraint, problem)
-        return cls(obstacle, constraint, turns, equation.exercise_times is None)
+            _require_settling(constraint, problem)
+        return cls(obstacle, constraint, equation.exercise_times is None)
 
     @property
     def functions(self) -> list[UserFunction]:
@@ -94,10 +95,7 @@ class Decisions(Part, Decider):
             return y
         assert choice.t is not None and choice.x is not None and choice.is_open is not None
         apply = functools.partial(_apply, self.constraint, choice.t, choice.x)
-        settled = apply(y)
-        if self.turns > 1:
-            settled = jax.lax.fori_loop(1, self.turns, lambda _, y: apply(y), settled)
-        return jnp.where(choice.is_open, settled, y)
+        return jnp.where(choice.is_open, _fixed_point(apply, y, choice.is_open), y)
 
     def choice_switches(
         self, problem: Problem, instant: Instant, x: State, is_before: bool
@@ -138,7 +136,26 @@ def _apply(constraint: Traced, t: Scalar, x: State, y: Value) -> Value:
     return constraint(t, x, y.reshape(constraint.inputs[2].shape)).reshape(-1)
 
 
-def _turns_to_settle(constraint: Traced, problem: Problem) -> int:
+def _fixed_point(apply: Callable[[Value], Value], y: Value, counts: Flag) -> Value:
+    """It is NaN where there is none. Further turns run only for a batch that needs them."""
+
+    def moves(last: Value, y: Value) -> Array:
+        return counts & (jnp.abs(y - last).max() > _SETTLED * jnp.abs(y).max())
+
+    @jax.checkpoint  # Otherwise reverse mode would store every turn, run or not.
+    def further(y: Value) -> Value:
+        def turn(_: Index, state: tuple[Value, Value]) -> tuple[Value, Value]:
+            return state[1], apply(state[1])
+
+        last, y = jax.lax.fori_loop(0, len(y) + _SPARE_TURNS, turn, (y, y))
+        return jnp.where(moves(last, y), jnp.nan, y)
+
+    once = apply(y)
+    is_unsettled = moves(*jax.lax.stop_gradient((once, apply(once))))
+    return jax.lax.cond(in_any_point(is_unsettled), further, lambda y: y, once)
+
+
+def _require_settling(constraint: Traced, problem: Problem) -> None:
     """On values of many sizes, at points about x0."""
     random = np.random.default_rng(0)
     plain, x0 = validation.primal("constraint", (constraint, problem.x0))
@@ -158,7 +175,7 @@ def _turns_to_settle(constraint: Traced, problem: Problem) -> int:
                 )
             moves = np.abs(y - last).max(axis=1) > _SETTLED * np.abs(y).max(axis=1)
             if turns and not moves.any():
-                return turns
+                return
     at = moves.argmax()
     raise InputError(
         f"`constraint` never settles: after {turns} applications, one more still takes y = "

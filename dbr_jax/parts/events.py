@@ -37,6 +37,7 @@ _LEAST_SIGNED_POINTS = 6  # For each date.
 # Of the values on which an update is tried. A cap or a floor may lie anywhere among them.
 _TRIED_SIZES = np.array([0, 1, 1e3, -1e3, 30, 1e6, -1e6])
 _SIGNED_SIZES = 5
+_FEW_KINDS = 2  # Of programs in a table. Each further one would be compiled too.
 _UPDATED_POINTS = 256
 _AFFINE = 1e-4  # A relative error that is rounding.
 
@@ -211,13 +212,25 @@ def _tabulate(
             if (function := getattr(equation.events[place], name)) is None:
                 continue
             if id(function) not in seen:
-                traced = trace(f"events[{place}].{name}", function, x=(equation.dim,), **others)
-                traced.returning(f"`events[{place}].{name}`", *shapes)
+                label, given = f"events[{place}].{name}", {"x": (equation.dim,)} | others
+                traced = trace(label, function, **given).returning(f"`{label}`", *shapes)
+                if traced.program not in members and len(members) >= _FEW_KINDS:
+                    traced = trace(label, _with_constants_folded(function), **given)
                 alike = members.setdefault(traced.program, [])
                 seen[id(function)] = (list(members).index(traced.program) + 1, len(alike))
                 alike.append(traced)
             table[:, date, slot] = seen[id(function)]
     return Table(tuple(jax.tree.map(_stack, *each) for each in members.values()), *table)
+
+
+def _with_constants_folded(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Events that differ only in which entry of a table they read then share a program."""
+
+    def folded(*arguments: Array) -> Any:
+        with jax.ensure_compile_time_eval():
+            return function(*arguments)
+
+    return folded
 
 
 def _stack(*numbers: Array) -> Array:

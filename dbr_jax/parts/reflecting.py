@@ -4,6 +4,7 @@ For each unit of that push it collects the flux. With a mirror's push, this is t
 points: u beyond the face is u at the image, plus the flux times the distance between the two.
 """
 
+import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 
 from dbr_jax.boundaries import Reflecting
 from dbr_jax.equation import Equation, edges, starting_point
-from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, unit
+from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, unit, value_and_jacobian
 from dbr_jax.parts.boundary import Boundary, Faces, mills_ratio
 from dbr_jax.runtime.arrays import Array, Flag, Scalar, State, Tree, Value
 from dbr_jax.runtime.programs import stored
@@ -26,6 +27,7 @@ _MOST_DRIFT = 0.75  # In deviations of a step. More would push a mirrored end ou
 _WORK_PER_FACE = 48
 _MOST_CONTACTS = 3  # Faces whose flux one step collects. It seldom meets more.
 _FOR_FLUX = 6  # In faces, for each contact.
+_NEWTON_STEPS = 2  # One is exact for a linear flux that damps u.
 _NO_PUSH = 1e-6  # Of the distance from the face.
 
 
@@ -110,8 +112,7 @@ class ReflectingBoundary(Boundary):
             return y
 
         def collected(contact: Contact) -> Value:
-            on_face = y + contact.distance * self._flux(t, contact.foot, y)
-            amount = contact.push * self._flux(t, contact.foot, on_face)
+            amount = contact.push * self._flux_on_face(t, contact, y)
             return jnp.where(contact.push == 0, 0, amount)
 
         return y + sum(map(collected, contacts))
@@ -147,6 +148,25 @@ class ReflectingBoundary(Boundary):
             return jnp.zeros_like(y)
         flux = self.flux(t, x, y.reshape(self.flux.inputs[2].shape))
         return jnp.broadcast_to(flux.reshape(-1), y.shape)
+
+    def _flux_on_face(self, t: Scalar, contact: Contact, y: Value) -> Value:
+        """The q with q = flux(y + distance · q), from u at that distance from the face.
+
+        Newton's method takes the part of the flux that damps u, so a step is stable however stiff
+        that is: in the limit the mirror is odd, as for a Dirichlet condition.
+        """
+        flux, q = functools.partial(self._flux, t, contact.foot), jnp.zeros_like(y)
+        if self.flux is None or not self.flux.reads(2):
+            return flux(y)
+        identity = jnp.eye(len(y))
+        for _ in range(_NEWTON_STEPS):
+            value, slope = value_and_jacobian(flux, y + contact.distance * q)
+            slope = finite_or_zero(slope)
+            # By Gershgorin's theorem, no part of u grows faster than this.
+            growth = jnp.where(identity, slope, jnp.abs(slope)).sum(axis=1).clip(min=0)
+            matrix = identity - jnp.abs(contact.distance) * (slope - jnp.diag(growth))
+            q += (value - q) / matrix[0] if len(y) == 1 else jnp.linalg.solve(matrix, value - q)
+        return q
 
     def _contacts(
         self, problem: Problem, faces: Faces, t: Scalar, x: State, pushes: Array

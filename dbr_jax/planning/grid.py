@@ -17,11 +17,12 @@ from dbr_jax.equation import (
 )
 from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.profile import Profile
+from dbr_jax.planning.time_scan import TimeScan
 from dbr_jax.stepping.cloud import Cloud
 
 MOST_STEPS = 600
 _LAYER_RATE = 8  # A driver flattens a sharp corner of g within a time of one over its rate.
-_MOST_BREAKS = 64  # More breaks than this are left to average out.
+_MOST_BREAKS = 1024  # More breaks than this are left to average out.
 _CROWDING = 0.3  # A time closer than this share of its step to a date gives way to it.
 _SETTLING_RANGE = (1e-8, 1e-4)  # Of the horizon: below the first there is no noise to resolve.
 _FIRST_STEP = 1.6  # Times the settling time over the number of steps.
@@ -85,7 +86,13 @@ def adapted_times(
     if len(early) > 1 and early[-1] < times[-1] - longest:
         count = round((times[-1] - early[-1]) / longest)
         times = np.concatenate([early[:-1], np.linspace(early[-1], times[-1], count + 1)])
-    return straddle(times, probe.breaks) if len(probe.breaks) <= _MOST_BREAKS else times
+    return through_changes(times, probe.breaks, probe.scan)
+
+
+def through_changes(times: np.ndarray, breaks: np.ndarray, scan: TimeScan | None) -> np.ndarray:
+    """With more times wherever the equation changes abruptly, or for a short while."""
+    times = straddle(times, breaks) if len(breaks) <= _MOST_BREAKS else times
+    return times if scan is None else scan.resolving(times, len(times) + MOST_STEPS)
 
 
 def with_transients(times: np.ndarray, at_start: float, at_end: float) -> np.ndarray:
@@ -191,8 +198,19 @@ def _through(times: np.ndarray, knots: list[float]) -> np.ndarray:
 
 
 def straddle(times: np.ndarray, breaks: np.ndarray) -> np.ndarray:
-    """Puts a time just before and just after each break, which then spoils only a tiny step."""
-    gap = INSTANT * times[-1]
-    extra = np.concatenate([breaks - gap, breaks + gap])
-    apart = np.abs(extra[:, None] - times[None]).min(axis=1, initial=np.inf) > gap / 4
-    return np.sort(np.concatenate([times, extra[apart & (extra > 0) & (extra < times[-1])]]))
+    """Puts a time an instant before each break, and one right after it.
+
+    A step that reads the process at its start or in its middle is then on the right side of the
+    break. The trapezoid rule moves every break by the same half instant, so a window keeps its
+    length.
+    """
+    gap, rounding = INSTANT * times[-1], TIME_ROUNDING * times[-1]
+
+    def distances(extra: np.ndarray) -> np.ndarray:
+        return np.abs(extra[:, None] - times[None]).min(axis=1, initial=np.inf)
+
+    # A time that lies on a break may count to either side of it.
+    after = np.where(distances(breaks) < gap / 4, breaks + gap, breaks + rounding / 2)
+    extra = np.concatenate([breaks - gap, after])
+    is_kept = (distances(extra) > gap / 8) & (extra > 0) & (extra < times[-1])
+    return np.sort(np.concatenate([times, extra[is_kept]]))

@@ -45,13 +45,18 @@ def run_pilot(
     random: np.random.Generator,
     count: int,
     drift_at: Callable[[float], np.ndarray] | None = None,
+    spread: np.ndarray | None = None,
 ) -> Pilot:
     """`placed` is the problem on the device, and `dates` are the times of its events.
 
     With `drift_at`, the paths follow one row each of the drifts that it gives for a time.
     """
     horizon, others = float(problem.horizon), Random(LOCAL, 0, Stream.PROBE, 1)
-    start = starting_points(problem, random, count // 2).repeat(2, axis=0).astype(problem.x0.dtype)
+    start = (
+        starting_points(problem, random, count // 2, spread)
+        .repeat(2, axis=0)
+        .astype(problem.x0.dtype)
+    )
     date_at = {time: date for date, time in enumerate(dates, 1)}
 
     def step(stepped: Problem, t: float, h: float, x: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -75,7 +80,9 @@ def run_pilot(
             (np.abs(whole - halves) <= _SAME_END * (whole - x).std(axis=0) + rounding).all()
         )
 
-    steps_compose = not (problem.extensions or drift_at)
+    # A few long steps would miss a short change of the process.
+    is_timed = any(function.reads("t") for function in problem.dynamics.functions)
+    steps_compose = not (problem.extensions or drift_at or is_timed)
     is_constant = problem.dynamics.is_constant or problem.dynamics.is_constant_along_paths
     is_exact = is_constant and not (problem.traits.reads_solution or drift_at)
     for steps in (_EXTENDED_STEPS if problem.extensions else 1,) if is_exact else _INEXACT_STEPS:
@@ -116,6 +123,7 @@ def run_pilot(
             for observer in observers:
                 observer.report(findings, random_line(problem, x, others.host))
             is_parameter = np.isclose(x, start, 1e-6, 0).all(axis=0) & (np.ptp(start, axis=0) > 0)
+            is_parameter &= spread is None or spread == 0
             return Pilot(x, midway, rate, findings, is_parameter, steps_compose)
     raise SolverError(process_fault(problem, t, last[~np.isfinite(x).all(axis=1)][0]))
 

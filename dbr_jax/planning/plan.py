@@ -10,6 +10,7 @@ from dbr_jax.config import Config
 from dbr_jax.planning import grid, work
 from dbr_jax.planning.profile import Profile
 from dbr_jax.regression import gauss_newton
+from dbr_jax.sampling.exploration import Exploration
 from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.stepping.problem import Problem
 
@@ -61,6 +62,7 @@ class Plan:
     small: bool = False
     horizon: float = 0.0  # A stationary problem's grid may end before it. Older files lack it.
     newton_weights: int = 0  # Those that Gauss–Newton steps train; zero for any other optimiser.
+    exploration: Exploration = Exploration()
 
     @property
     def corrects(self) -> bool:

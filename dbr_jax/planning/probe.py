@@ -10,9 +10,11 @@ from dbr_jax.arguments.validation import brief
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics.discontinuities import find_discontinuities, neighbours
 from dbr_jax.planning.breaks import distinct, find_breaks, find_hidden_breaks
+from dbr_jax.planning.far_payoffs import FarPayoffs, measure_far_payoffs
 from dbr_jax.planning.pilot import Pilot, random_line, run_pilot
 from dbr_jax.planning.samples import CoefficientSamples, known
 from dbr_jax.planning.tails import Tails, measure_tails
+from dbr_jax.planning.time_scan import TimeScan
 from dbr_jax.runtime.devices import LOCAL
 from dbr_jax.runtime.randomness import Stream, key_data
 from dbr_jax.stepping.observer import Findings
@@ -39,8 +41,10 @@ class Probe:
     source_kinks: bool
     breaks: np.ndarray  # Times at which f, μ, σ, the obstacle or the user's step is discontinuous.
     hidden_breaks: np.ndarray  # Those of the step.
+    scan: TimeScan | None
     lacks_smooth_pasting: bool  # The obstacle is discontinuous, or has a concave kink.
     tails: Tails
+    far: FarPayoffs
 
     @property
     def x(self) -> np.ndarray:
@@ -80,6 +84,7 @@ def run_probe(
     dates: Sequence[float],
     tolerance: float | None = None,
     drift_at: Callable[[float], np.ndarray] | None = None,
+    start_spread: np.ndarray | None = None,
 ) -> Probe:
     """For a problem whose arrays are on the host. A loose tolerance gets by on few points."""
     placed = LOCAL.put(problem)
@@ -88,7 +93,7 @@ def run_probe(
 
     def first_look(count: int) -> _FirstLook:
         random = np.random.default_rng(key_data(0, Stream.PROBE)[:1])
-        pilot = run_pilot(problem, placed, dates, random, count, drift_at)
+        pilot = run_pilot(problem, placed, dates, random, count, drift_at, start_spread)
         y = np.zeros((count, problem.outputs))
         at_horizon = CoefficientSamples(
             placed, np.full(count, horizon), pilot.x, y, np.zeros((*y.shape, problem.noises))
@@ -142,6 +147,7 @@ def run_probe(
         t=np.full_like(t, horizon / 2), y=np.tile(y.mean(axis=0), (len(x), 1)), z=0 * z
     )
     hidden_breaks = find_hidden_breaks(problem, placed, x[0])
+    breaks, scan = find_breaks(problem, perturbed)
     return Probe(
         problem=problem,
         pilot=pilot,
@@ -159,9 +165,11 @@ def run_probe(
         lacks_smooth_pasting=traits.lacks_smooth_pasting
         or ((traits.stops or traits.constrains) and is_discontinuous(lambda s: s.reward.value))
         or (traits.stops and _has_concave_kink(problem, fixed, line)),
-        breaks=distinct(np.concatenate([find_breaks(problem, perturbed), hidden_breaks]), horizon),
+        breaks=distinct(np.concatenate([breaks, hidden_breaks]), horizon),
         hidden_breaks=hidden_breaks,
+        scan=scan,
         tails=measure_tails(problem, pilot, samples),
+        far=FarPayoffs() if drift_at else measure_far_payoffs(problem, samples, dates),
     )
 
 

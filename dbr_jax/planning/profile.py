@@ -198,6 +198,16 @@ def _pushing_rate(probe: Probe) -> float:
     return min(rate, _MOST_PUSHING / float(problem.settling))
 
 
+def flux_rate(probe: Probe) -> float:
+    """How fast a flux that reads u takes u on its face away from g: (σ ∂flux/∂y)²."""
+    if not probe.problem.traits.has_flux:
+        return 0.0
+    samples, perturbed = probe.samples, probe.perturbed
+    change = known(perturbed.others.value) - known(samples.others.value)
+    slope = np.linalg.norm(change) / (np.linalg.norm(perturbed.y - samples.y) + 1e-30)
+    return float(slope**2 * probe.x.var(axis=0).max() / probe.problem.settling)
+
+
 def _aversion(probe: Probe) -> float:
     problem, perturbed = probe.problem, probe.perturbed
     if problem.driver is None or problem.outputs > 1 or any(map(problem.driver.reads, range(2))):

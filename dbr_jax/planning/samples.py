@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.calculus import value_and_jacobian
 from dbr_jax.runtime.arrays import Array, Scalar, State, Tree, Value, Z
-from dbr_jax.runtime.devices import fetch
+from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import Program, program
 from dbr_jax.stepping.crossing import Instant
 from dbr_jax.stepping.problem import Problem
@@ -93,6 +94,17 @@ class CoefficientSamples:
 
 def known(slopes: np.ndarray) -> np.ndarray:
     return np.nan_to_num(slopes.astype(float), posinf=0, neginf=0)
+
+
+def noises_along(problem: Problem, rows: np.ndarray) -> np.ndarray:
+    """For each direction in the chart, the noise that moves x0 along it most: of unit length."""
+    noises = known(fetch(_noises_along(*LOCAL.put((problem.dynamics, problem.x0, rows)))))
+    return noises / (np.linalg.norm(noises, axis=1, keepdims=True) + 1e-300)
+
+
+@program
+def _noises_along(dynamics: Dynamics, x: State, rows: Array) -> Array:
+    return dynamics.z(0.0, x, rows / dynamics.chart.unit(x)[None])
 
 
 def _at_points(function: Tree) -> Program:

@@ -78,6 +78,12 @@ def restated_problem(problem: Problem, basis: Basis) -> Problem:
     )
 
 
+def restated_noises(problem: Problem, basis: Basis, noises: np.ndarray) -> np.ndarray:
+    """From (..., m) to the one noise of s."""
+    axis = _drift_and_noise(problem, basis)[1]
+    return noises @ (axis / np.linalg.norm(axis))[:, None]
+
+
 def restated_basis(basis: Basis) -> Basis:
     def on_line(input_: Input) -> Input:
         if not isinstance(input_, Ridges):

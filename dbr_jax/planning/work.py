@@ -6,7 +6,14 @@ import jax
 
 from dbr_jax.planning import single_index
 from dbr_jax.regression.basis import Basis
-from dbr_jax.regression.inputs import Axes, BoundaryLayer, LogSumExp, Ridges, TensorProduct
+from dbr_jax.regression.inputs import (
+    Axes,
+    BoundaryLayer,
+    LogSumExp,
+    Ridges,
+    TensorProduct,
+    TerminalValue,
+)
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.tracing.traced import Role
 
@@ -25,6 +32,9 @@ _PER_JACOBIAN_ENTRY, _PER_PRODUCT = 2.0, 0.012
 _PER_VALUE = 0.65  # With no gradient.
 # Whatever the sizes: the host's part of a backward step, of such a pass, and of a check's step.
 _PER_STEP, _PER_PASS, _PER_CHECK_STEP = 5e6, 2e5, 1.5e6
+LEAST_OF_STEP = _PER_STEP + 2 * _PER_CHECK_STEP
+# For an addition in a user's function, with its slope. So many for each state are in `_PER_STATE`.
+_PER_OPERATION, _USUAL_OPERATIONS = 0.1, 30
 
 
 def of_step(each: float, labels: float, fitted: float, trained: float, passes: float) -> float:
@@ -46,7 +56,7 @@ def work(problem: Problem, basis: Basis | None, width: int, is_exact: bool = Fal
         reads_all = problem.driver is not None and (problem.reads_z or problem.driver.reads(1))
         per_state = _PER_READ_STATE * (reads_all or problem.traits.decides)
         each = _PER_SAMPLE + _PER_STATE + _PER_SPLINE + per_state * problem.dim
-        return float(each * problem.outputs)
+        return float(each * problem.outputs + _of_functions(problem, basis))
     splines, weights, traits = 0, width * (problem.dim + width), problem.traits
     if basis is not None:
         rank, fed = basis.directions.shape[1], len(basis.emphasis)
@@ -73,4 +83,17 @@ def work(problem: Problem, basis: Basis | None, width: int, is_exact: bool = Fal
         own = _PER_SEPARATE * (1 + problem.dim) + _PER_SPLINE / 2 * splines
         shares = 1 + (problem.outputs - 1) * min(own / total, 1)
     is_doubled = problem.dynamics.extrapolated and not is_exact
-    return float(total * shares * (_FOR_EXTRAPOLATION if is_doubled else 1))
+    total = total * shares + _of_functions(problem, basis)
+    return float(total * (_FOR_EXTRAPOLATION if is_doubled else 1))
+
+
+def _of_functions(problem: Problem, basis: Basis | None) -> float:
+    """What the user's functions cost beyond simple ones, and beyond what the parts have counted."""
+    reads_g = basis is not None and any(isinstance(each, TerminalValue) for each in basis.inputs)
+    operations = sum(
+        function.operations
+        for function in problem.functions
+        if function.name != "terminal" or reads_g
+    )
+    usual = _USUAL_OPERATIONS * (problem.dim + problem.outputs)
+    return max(_PER_OPERATION * (operations - usual) - problem.traits.work, 0.0)

@@ -25,6 +25,7 @@ from dbr_jax.problems.decisions import (
     bermudan_swaption,
     callable_note,
     convertible,
+    gas_storage,
     plant,
     put_strip,
     storage,
@@ -70,6 +71,13 @@ from dbr_jax.problems.held_out import (
     held_out_d,
     held_out_e,
 )
+from dbr_jax.problems.hidden_features import (
+    gated_chain,
+    quiet_state,
+    rare_nonlinear,
+    rare_update,
+    stiff_robin,
+)
 from dbr_jax.problems.jump_models import jump_basket, merton_call, merton_put
 from dbr_jax.problems.many_directions import book, chain, mixture, tracker, wells
 from dbr_jax.problems.mixed_boundaries import robin_cap
@@ -86,6 +94,7 @@ from dbr_jax.problems.process_kinds import degenerate, extra_noises, square_root
 from dbr_jax.problems.queueing import queues, settled_queue
 from dbr_jax.problems.radial import allen_cahn, hjb, sine_gordon, system
 from dbr_jax.problems.rare_events import double_touch, rare_digital, small_ball
+from dbr_jax.problems.rough_costs import large_units, narrow_dip, setup_cost, tariff, tied_actions
 from dbr_jax.problems.sampling_densities import clusters, funnel, many_well
 from dbr_jax.problems.soft_maximum import soft_maximum
 from dbr_jax.problems.stiff_processes import fast_reversion, power_spikes
@@ -102,6 +111,7 @@ from dbr_jax.problems.structured_notes import (
     worst_of,
     worst_of_by_modes,
 )
+from dbr_jax.problems.term_structures import earnings_day, local_volatility
 from dbr_jax.problems.terminal_kinds import constant_terminal, digital, heat, kinked_terminal
 
 __all__ = [
@@ -197,6 +207,19 @@ __all__ = [
     "sine_gordon",
     "small_ball",
     "soft_maximum",
+    "setup_cost",
+    "tariff",
+    "tied_actions",
+    "large_units",
+    "narrow_dip",
+    "earnings_day",
+    "local_volatility",
+    "gated_chain",
+    "stiff_robin",
+    "quiet_state",
+    "rare_nonlinear",
+    "rare_update",
+    "gas_storage",
     "square_root",
     "state_dependent",
     "sticky_variance",
@@ -327,6 +350,19 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     listed_actions,
     robin_cap,
     soft_maximum,
+    setup_cost,
+    tariff,
+    tied_actions,
+    large_units,
+    narrow_dip,
+    earnings_day,
+    local_volatility,
+    gated_chain,
+    stiff_robin,
+    quiet_state,
+    rare_nonlinear,
+    rare_update,
+    gas_storage,
 )
 _FACTORIES = {factory.__name__: factory for factory in _CATALOGUE}
 

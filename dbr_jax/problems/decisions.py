@@ -247,3 +247,43 @@ def bermudan_swaption(rates: int = 20, factors: int = 5) -> Benchmark:
         exercise_times=resets,
     )
     return Benchmark("bermudan_swaption", equation, UNKNOWN)
+
+
+def gas_storage(days: int = 52) -> Benchmark:
+    """A store with 41 levels, on short, long and seasonal factors. Component i holds i units.
+
+    On each of its days one unit may go in, or up to two may come out. A reference is known only
+    for the empty store, so the equation comes without one.
+    """
+    forwards = np.array([28, 27.5, 27.5, 28, 28.5, 29.5, 31, 33, 34.5, 35, 34.5, 32])
+    speed, volatilities, spread = 12.0, np.array([1.0, 0.25, 0.2]), 0.01
+
+    def trade_on(t: float) -> Event:
+        loadings = np.array([1, 1, -np.cos(2 * np.pi * (t - 0.3)) / 2])
+        durations = np.array([-np.expm1(-2 * speed * t) / (2 * speed), t, t])
+        level = (
+            np.log(forwards[int(12 * t - 1e-8)]) - durations @ (loadings * volatilities) ** 2 / 2
+        )
+
+        def trade(x: Array, y: Array) -> Array:
+            price, padded = (
+                jnp.exp(level + loadings @ x),
+                jnp.pad(y, (2, 1), constant_values=-jnp.inf),
+            )
+            bought = padded[3:] - (1 + spread) * price
+            sold = [
+                padded[2 - units : -1 - units] + units * (1 - spread) * price for units in (1, 2)
+            ]
+            return jnp.stack([y, bought, *sold]).max(axis=0)
+
+        return Event(t, update=trade)
+
+    equation = Equation(
+        process=Diffusion(lambda t, x: np.array([-speed, 0, 0]) * x, lambda t, x: volatilities),
+        x0=np.zeros(3),
+        horizon=1.0,
+        terminal=lambda x: jnp.zeros(41),
+        driver=lambda t, x, y, z: -0.03 * y,
+        events=[trade_on(day / days) for day in range(1, days + 1)],
+    )
+    return Benchmark("gas_storage", equation, UNKNOWN)

@@ -2,6 +2,7 @@
 
 from flax import struct
 
+from dbr_jax.regression.compression import Compression
 from dbr_jax.regression.inputs import Input, TensorProduct
 from dbr_jax.regression.modes import Modes
 from dbr_jax.runtime.arrays import Array, static
@@ -24,6 +25,7 @@ class Basis(struct.PyTreeNode):
     has_parameters: bool = static(default=False)  # u is then a joint function of all of them.
     # (d,): the states in which labels have the right slopes, unless all do.
     trusted: Array | None = None
+    compression: Compression | None = None
 
     @property
     def anchors(self) -> int:

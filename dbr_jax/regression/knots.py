@@ -97,11 +97,17 @@ def roughness(knots: Knots, size: int, scaled_count: int) -> np.ndarray:
 
 
 def move(
-    tables: np.ndarray, knots: Knots, inputs: np.ndarray, blur: float, has_outliers: bool
+    tables: np.ndarray,
+    knots: Knots,
+    inputs: np.ndarray,
+    ends: np.ndarray,
+    blur: float,
+    has_outliers: bool,
 ) -> tuple[np.ndarray, Knots]:
     """New knots for points of shape (J, M), and the same splines, (n, J, size), on them.
 
-    `blur` is the distance over which one step smooths. The knots need not be dense at outliers.
+    `blur` is the distance over which one step smooths. The knots need not be dense at outliers,
+    and reach from the first to the second of `ends`, (2, J).
     """
     size, mean = tables.shape[-1], inputs.mean(axis=1, dtype=float)
     margin = 1e-3 * (1 + np.abs(mean))
@@ -126,7 +132,9 @@ def move(
     width = np.where(total > 0, width, deviation)
     span = np.minimum(high - low, _USUAL_RANGE * (offsets.mean(axis=1) + margin))
     least = np.maximum(_NARROWEST * span, blur * (size - OVERLAP) / _CELLS_PER_BLUR)
-    placed = Knots(centre, np.maximum(width, least), low, high)
+    placed = Knots(
+        centre, np.maximum(width, least), np.minimum(low, ends[0]), np.maximum(high, ends[1])
+    )
 
     # Quasi-interpolation, which is exact for cubics.
     old = evaluate(tables, knots, placed.at(size, np.arange(size + 2) - 2.0))

@@ -59,6 +59,7 @@ class LeastSquares:
         emphasis: Factors on the weights of the points, (blocks, batches, points).
         trust: Factors on the importance of values and of gradients.
         blur: The deviation of one step, over that of the whole horizon.
+        is_far: The points that only mark how far the splines reach, shaped like `emphasis`.
         counts: Of the `"passes"` over the points so far.
     """
 
@@ -73,6 +74,7 @@ class LeastSquares:
     inverse_time: Scalar
     blur: float
     has_outliers: bool
+    is_far: np.ndarray | None = None
     counts: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
 
     def solve(self, params: Params, blocks: list[Data]) -> Fit:
@@ -94,7 +96,8 @@ class LeastSquares:
         start["table"], placed = knots.move(
             start["table"],
             model.knots_of(params),
-            np.ascontiguousarray(splined[self._is_seen].T),
+            np.ascontiguousarray(splined[self._is_ordinary].T),
+            np.stack([splined[self._is_seen].min(axis=0), splined[self._is_seen].max(axis=0)]),
             self.blur,
             self.has_outliers,
         )
@@ -159,6 +162,10 @@ class LeastSquares:
         """For each point of all blocks, in the order of `design`: whether it has a label."""
         each = [np.tile(np.arange(self.shape[0]) < used, self.shape[1]) for used in self.batches]
         return np.concatenate(each)
+
+    @functools.cached_property
+    def _is_ordinary(self) -> np.ndarray:
+        return self._is_seen & (self.is_far is None or ~self.is_far.swapaxes(1, 2).ravel())
 
     @functools.cached_property
     def _weights(self) -> np.ndarray:

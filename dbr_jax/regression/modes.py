@@ -10,6 +10,8 @@ from dbr_jax.runtime.arrays import Array, Batch, Index, Jet, State, Value
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.value_function import Link
 
+_ROUNDING = 1e-3  # Of the largest value of a state.
+
 
 class Modes(Link):
     """The first mode is that of x0. A point belongs to the mode that is nearest."""
@@ -22,11 +24,18 @@ class Modes(Link):
     def inner(self, x: State) -> State:
         return jnp.where(self.is_discrete, self.values[0], x)
 
+    def knows(self, x: State) -> Array:
+        """Whether x is in one of the modes, and not only near it."""
+        return self._distances(x).min() <= _ROUNDING**2
+
     def outer(self, x: State, value: Value) -> Value:
+        weights = jnp.asarray(self.weights)[jnp.argmin(self._distances(x))]
+        return jnp.sum(weights[:, None] * value.reshape(len(weights), -1), axis=0)
+
+    def _distances(self, x: State) -> Array:
         sizes = jnp.abs(self.values).max(axis=0) + 1e-30
         gaps = jnp.where(self.is_discrete[None], (x[None] - self.values) / sizes[None], 0)
-        weights = jnp.asarray(self.weights)[jnp.argmin(jnp.sum(gaps**2, axis=1))]
-        return jnp.sum(weights[:, None] * value.reshape(len(weights), -1), axis=0)
+        return jnp.sum(gaps**2, axis=1)
 
 
 @program

@@ -13,9 +13,9 @@ _LOG = logging.getLogger("dbr_jax")
 
 
 class Progress:
-    """`seconds_left` is the most that the solve may still take."""
+    """`seconds_left` is the most that the solve may still take, if that is known."""
 
-    def __init__(self, shown: bool | None, seconds_left: Callable[[], float]) -> None:
+    def __init__(self, shown: bool | None, seconds_left: Callable[[], float | None]) -> None:
         is_watched = getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules
         self._is_shown = is_lead_process() and (is_watched if shown is None else shown)
         self._seconds_left, self._result, self._task = seconds_left, "", ""
@@ -49,7 +49,10 @@ class Progress:
 
     @property
     def _state(self) -> str:
-        return f"{self._result}at most about {self._seconds_left():.0f} s left"
+        left = self._seconds_left()
+        return self._result + (
+            "measuring the speed" if left is None else f"at most about {left:.0f} s left"
+        )
 
     def _log(self, text: str) -> None:
         if is_lead_process() and not self._is_shown:

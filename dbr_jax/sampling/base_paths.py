@@ -12,6 +12,7 @@ from dbr_jax.runtime.arrays import Batch
 from dbr_jax.runtime.devices import Layout, device_memory
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream, draw_normals, key_data
+from dbr_jax.sampling.exploration import Exploration, Shifts
 from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.stepping.crossing import Instant
 from dbr_jax.stepping.hessians import Stencil
@@ -39,6 +40,7 @@ class Block(NamedTuple):
 
     x: Batch  # (batches, points, d)
     used: int  # The later batches only fill the shape.
+    emphasis: np.ndarray | None = None  # (batches, points): factors on their weights in a fit.
 
 
 class _Habits(NamedTuple):
@@ -48,6 +50,7 @@ class _Habits(NamedTuple):
     head_start: np.ndarray
     share_of_drift: np.ndarray
     noise_factor: np.ndarray | None
+    shifts: Shifts | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,10 +81,11 @@ class BasePaths:
     widened: bool
     guide: Guide | None = None
     is_focused: bool = False
+    exploration: Exploration = Exploration()
 
     def backward(self) -> Iterator[tuple[int, list[Block]]]:
         """Yields (step, points). Paths too large to store are remade from checkpoints."""
-        steps, (x, advance) = len(self.times) - 1, self._start()
+        steps, (x, advance, emphasis) = len(self.times) - 1, self._start()
         budget = min(_STORED_BYTES, hosts.decide(device_memory) // 8) * self.layout.device_count
         stride = steps if sum(a.nbytes for a in x) * steps <= budget else math.isqrt(steps)
         used = np.diff(np.minimum(np.arange(len(x) + 1) * self.shape[0], self.batches)).tolist()
@@ -97,9 +101,9 @@ class BasePaths:
             for step in range(first, min(first + stride, steps) - 1):
                 stretch.append(advance(step, stretch[-1]))
             while stretch:
-                yield first + len(stretch) - 1, list(map(Block, stretch.pop(), used))
+                yield first + len(stretch) - 1, list(map(Block, stretch.pop(), used, emphasis))
 
-    def _start(self) -> tuple[list[Batch], Callable[[int, list[Batch]], list[Batch]]]:
+    def _start(self) -> tuple[list[Batch], Callable[[int, list[Batch]], list[Batch]], list]:
         random = np.random.default_rng(key_data(self.seed, Stream.PATHS))
         longest = min(np.diff(self.times).max(), self.settling)
         share = _HEAD_START[0] + _HEAD_START[1] / max(self.problem.dim, 3)
@@ -114,7 +118,9 @@ class BasePaths:
             if common is not None:
                 head_start = np.full(self.shape, common)
             shares = np.interp(random.random(self.shape), *_SHARES_OF_DRIFT)
-            x = starting_points(self.problem, random, math.prod(self.shape))
+            x = starting_points(
+                self.problem, random, math.prod(self.shape), self.exploration.start_spread
+            )
             origin = self.layout.put_block(x.reshape(*self.shape, -1))
             if not self.is_focused:
                 return _Habits(origin, head_start, shares, None)
@@ -122,6 +128,10 @@ class BasePaths:
             return _Habits(origin, head_start, np.ones(self.shape), factors)
 
         habits = [draw_habits() for _ in range(-(-self.batches // self.shape[0]))]
+        for index, block in enumerate(habits):
+            if shifts := Shifts.draw(self.exploration, random, block.head_start, self.settling):
+                habits[index] = block._replace(head_start=shifts.head_start, shifts=shifts)
+                lead = max(lead, shifts.head_start.max())
         early_steps = math.ceil(lead / longest)
         clock = np.concatenate([np.linspace(-lead, 0, early_steps, endpoint=False), self.times])
 
@@ -136,7 +146,7 @@ class BasePaths:
         x = [block.origin for block in habits]
         for step in range(-early_steps, 0):
             x = advance(step, x)
-        return x, advance
+        return x, advance, [block.shifts and block.shifts.emphasis for block in habits]
 
     def _advance(
         self, place: tuple[int, int], start: float, end: float, date: int, x: Batch, habits: _Habits
@@ -148,7 +158,9 @@ class BasePaths:
         else:  # The very numbers from which the tables of the paper's schemes were made.
             noise = draw_normals(layout, key_data(self.seed, Stream.PATHS, place[0]), shape)
         if habits.noise_factor is not None:
-            noise = _scaled(habits.noise_factor, noise)
+            noise = _changed(noise, habits.noise_factor, 0.0)
+        elif habits.shifts is not None:
+            noise = _changed(noise, 1.0, habits.shifts.of_noise(start, end))
         guide = self.guide(t, end - start) if self.guide else None
         t, h = layout.put((t, end - start))
         steered = problem.generator.steer(
@@ -172,5 +184,5 @@ class BasePaths:
 
 
 @program
-def _scaled(factors: Batch, noise: Batch) -> Batch:
-    return factors * noise
+def _changed(noise: Batch, factors: Batch, shifts: Batch) -> Batch:
+    return factors * noise + shifts

@@ -68,7 +68,7 @@ def backward(
         level = Level(times[index], params, False, plan.exercise[index], plan.dates[index])
         fitted.append(params)
         reports.append(report)
-        extents.append(Extent.of(scheme.problem.chart, blocks))
+        extents.append(Extent.of(scheme.problem.chart, blocks, scheme.problem.traits.parameters))
         on_step(report)
     return Fitted(*(stack(each[::-1]) for each in (fitted, reports, extents)))
 

@@ -13,6 +13,7 @@ from dbr_jax.networks import GroupSort, Mlp
 from dbr_jax.planning.plan import Plan, halves_steps
 from dbr_jax.regression import gauss_newton, least_squares, model
 from dbr_jax.regression.basis import Basis
+from dbr_jax.regression.compression import compressed
 from dbr_jax.regression.design import Data
 from dbr_jax.regression.inputs import Axes
 from dbr_jax.regression.least_squares import Fit, LeastSquares
@@ -42,6 +43,8 @@ _PROGRESS = 0.8  # Training goes on while it multiplies the loss by less than th
 _SETBACK = 1.5  # Training that multiplies the loss by more than this is undone.
 _UNTRUSTED_VALUES = 1e-4  # A discontinuity of f at the start of a step is in them, and not in u.
 _USUAL_DRIFTS = 4  # Times the lower quartile of the squared drift, plus the noise's own.
+_USUAL_VALUES = 3  # Times the distance from the median within which nine in ten lie.
+_LEAST_USUAL = 1e-5  # Of the largest distance. Float32 holds no smaller one beside it.
 _INPUT_GAIN = 0.6  # Puts the first layer's units in their curved range.
 _LIPSCHITZ = 8.0
 _BLUR = 1.3  # The largest noise that an equation may choose is usually above that of the probe.
@@ -145,15 +148,20 @@ class Dbr2(BaseScheme):
         def joined(jets: Sequence[list[Jet]]) -> list[Jet]:
             by_block = zip(*jets, strict=True)
             found = jets[0] if modes is None else [as_outputs(modes, list(j)) for j in by_block]
+            if (compression := self.encoder.basis.compression) is not None:
+                found = [compressed(compression, jet) for jet in found]
             if self.encoder.square_root_states is None:
                 return found
             return list(map(functools.partial(model.with_bounded_slopes, self.encoder), x, found))
 
-        solver = self.least_squares(step, blocks, self._emphasis(each[0].starts))
+        predictors = joined([own.predictor for own in each])
+        emphasis = [self._emphasis(each[0].starts), self._far_emphasis(blocks, predictors)]
+        given = [factors for factors in emphasis if factors is not None]
+        solver = self.least_squares(step, blocks, np.prod(given, axis=0) if given else None)
         params = transported(
             params, self._basis, self.problem, self.layout, step.later.instant, float(step.h), x[0]
         )
-        data = self.data(t, x, joined([own.predictor for own in each]))
+        data = self.data(t, x, predictors)
         predicted = solver.solve(params, data)
 
         u = self.fitted(predicted.params, t)
@@ -194,6 +202,10 @@ class Dbr2(BaseScheme):
     ) -> LeastSquares:
         plan, problem, _ = self.host
         of_values = _UNTRUSTED_VALUES if plan.profile.driver_discontinuous else 1
+        # The logarithm of a mean that few samples decide has a wild slope.
+        has_slopes = (
+            "gradient_labels" not in plan.config.without and self._basis.compression is None
+        )
         return LeastSquares(
             self._basis,
             self.encoder,
@@ -201,11 +213,14 @@ class Dbr2(BaseScheme):
             blocks[0].x.shape[:2],
             [block.used for block in blocks],
             emphasis,
-            trust=np.array([of_values, "gradient_labels" not in plan.config.without], float),
+            trust=np.array([of_values, has_slopes], float),
             iterations=least_squares.MOST_ITERATIONS * ("least_squares" not in plan.config.without),
             inverse_time=model.inverse_time_left(problem, step.t),
             blur=float(step.h / problem.horizon) ** 0.5,
             has_outliers=problem.traits.is_nonlocal,
+            is_far=None
+            if blocks[0].emphasis is None
+            else np.array([b.emphasis for b in blocks]) < 1,
         )
 
     def _refit(
@@ -260,6 +275,18 @@ class Dbr2(BaseScheme):
             else np.maximum(usual / np.maximum(squares, usual), 1e-12)
         )
 
+    def _far_emphasis(self, blocks: list[Block], labels: list[Jet]) -> np.ndarray | None:
+        """In the tails, an error counts only relative to how far u is from its usual values."""
+        if blocks[0].emphasis is None:
+            return None
+        own = np.array([block.emphasis for block in blocks])
+        values = np.nan_to_num(np.stack(fetch([jet.value for jet in labels])).astype(float))
+        ordinary = values[0, 0]
+        distances = np.abs(values - np.median(ordinary, axis=0)).max(axis=3)
+        usual = _USUAL_VALUES * np.quantile(distances[0, 0], 0.9)
+        usual = usual + _LEAST_USUAL * distances.max() + 1e-300
+        return own / np.where(own < 1, 1 + (distances / usual) ** 2, 1)
+
     def _labels(self, step: Step, x: list[Batch], used: list[int]) -> Labels:
         """Every call takes the same inner samples."""
         expectation, stencil = self._expectation(step), self.stencil(float(step.h))
@@ -313,7 +340,9 @@ class Dbr2(BaseScheme):
 
     def _links(self, t: Scalar) -> list[Link]:
         """From the model outwards."""
-        return [link for link in (self._columns(t), self.encoder.basis.modes) if link is not None]
+        basis = self.encoder.basis
+        links = (self._columns(t), basis.compression, basis.modes)
+        return [link for link in links if link is not None]
 
     def _columns(self, t: Scalar) -> Columns | None:
         return Columns.of(self.problem, self.encoder.basis, t)

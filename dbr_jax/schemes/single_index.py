@@ -33,13 +33,19 @@ class SingleIndex:
         if type(whole) is not Dbr2 or not single_index.applies(whole.host.problem, plan.model):
             return None
         problem = single_index.restated_problem(whole.host.problem, plan.model)
+        basis = plan.model
         cloud = Cloud(np.zeros(1), np.ones(1), np.ones(1), np.ones(()))
         plan = dataclasses.replace(plan, model=single_index.restated_basis(plan.model), cloud=cloud)
+        if (rare := plan.exploration.rare) is not None:
+            rare = rare._replace(
+                noises=single_index.restated_noises(whole.host.problem, basis, rare.noises)
+            )
+            plan = dataclasses.replace(plan, exploration=plan.exploration._replace(rare=rare))
         return cls(whole, Dbr2.build(problem, whole.layout, plan), plan)
 
     def fit(self, step: Step, params: Params, blocks: list[Block]) -> tuple[Params, Report]:
         later = step.later.replace(params=self.restricted(step.later.params))
-        points = [Block(_index(self.whole.encoder, x), used) for x, used in blocks]
+        points = [block._replace(x=_index(self.whole.encoder, block.x)) for block in blocks]
         params, report = self.scheme.fit(step.replace(later=later), self.restricted(params), points)
         return _turned(params, self._direction.T), report
 

@@ -1,5 +1,6 @@
 """How much a solve may do. Counted work decides, so that a seed gives one result on any machine."""
 
+import collections
 import dataclasses
 import time
 from collections.abc import Callable
@@ -16,6 +17,9 @@ _SECONDS = 100.0  # Of counted work. Compiling takes the rest of two minutes.
 _DIMENSIONS = 100  # With more, the budget grows in proportion.
 _PARAMETERS, _FOR_FAMILIES = 3, 2.0  # Likewise for a family, up to this factor.
 _OVERRUN = 1.2  # A pass that costs more than was foreseen may take the budget this far.
+GRACE = 3.0  # Seconds beyond the time limit for a first result, which a small pass needs.
+_MEASURED_STEPS = (5, 256)  # The speed is that of the last ones. The first few hold compilation.
+_COMPILING = 10  # A step that is so many times slower than the usual one was compiling.
 SIDE_SHARE = 0.25  # Of the budget: the most for any one task beside the passes, such as a region.
 
 
@@ -26,6 +30,10 @@ def for_dimension(problem: Problem) -> float:
 
 class Exhausted(Exception):
     """Ends a pass whose result would come too late."""
+
+
+class TooSlow(Exception):
+    """Ends a pass before there is any result. Its argument is the seconds that it would take."""
 
 
 class Allowance(NamedTuple):
@@ -43,6 +51,11 @@ class Budget:
     deadline: float
     is_counted: bool  # With a tolerance, only the clock ends the solve.
     spent: float = 0.0
+    promised: float = 0.0  # What will have been spent when the present pass ends.
+    _steps: collections.deque[tuple[float, float]] = dataclasses.field(
+        default_factory=lambda: collections.deque(maxlen=_MEASURED_STEPS[1])
+    )  # The seconds and the work of each.
+    _last: float = dataclasses.field(default_factory=time.perf_counter)
 
     @classmethod
     def of(cls, asked: Config, problem: Problem, started: float) -> "Budget":
@@ -52,12 +65,17 @@ class Budget:
         return cls(seconds / SECONDS_PER_WORK, started, deadline, not asked.has_tolerance)
 
     @property
+    def measured_speed(self) -> float | None:
+        """In seconds for a unit of work, without compilation."""
+        if len(self._steps) < _MEASURED_STEPS[0]:
+            return None
+        seconds, work = np.transpose(self._steps)
+        counts = seconds / work <= _COMPILING * np.median(seconds / work)
+        return float(seconds @ counts / (work @ counts)) or None
+
+    @property
     def seconds_per_work(self) -> float:
-        """A faster machine fits more before the deadline. On a slower one, `enforce` holds it."""
-        elapsed = time.perf_counter() - self.started
-        if not (self.spent and elapsed > 0):
-            return SECONDS_PER_WORK
-        return min(SECONDS_PER_WORK, elapsed / self.spent)
+        return self.measured_speed or SECONDS_PER_WORK
 
     @property
     def allowance(self) -> Allowance:
@@ -67,11 +85,19 @@ class Budget:
         return Allowance(self.total, min(by_count, by_clock), by_clock)
 
     @property
-    def seconds_left(self) -> float:
-        return max(self.allowance.left, 0) * self.seconds_per_work
+    def seconds_left(self) -> float | None:
+        """The most, once the speed is known."""
+        speed = self.measured_speed
+        return speed and speed * max(self.allowance.left, self.promised - self.spent, 0)
+
+    def promise(self, work: float) -> None:
+        self.promised, self._last = self.spent + work, time.perf_counter()
 
     def spend(self, work: float) -> None:
+        last, self._last = self._last, time.perf_counter()
         self.spent += work
+        if work > 0:
+            self._steps.append((self._last - last, work))
 
     def share(self, share: float) -> Callable[[], float]:
         """For a task that starts now: gives the work that is left of its share of the total."""
@@ -83,3 +109,9 @@ class Budget:
         is_spent = self.is_counted and self.spent > _OVERRUN * self.total
         if hosts.decide(lambda: bool(is_spent or time.perf_counter() > self.deadline)):
             raise Exhausted
+
+    def enforce_before_result(self) -> None:
+        """On all processes. Only compiling, and a small pass, may go beyond the time limit."""
+        seconds = hosts.decide(lambda: (self.measured_speed or 0.0) * float(self.promised))
+        if seconds > self.deadline - self.started + GRACE:
+            raise TooSlow(seconds)

@@ -13,6 +13,7 @@ from dbr_jax.planning.plan import Plan
 class Failed:
     plan: Plan
     has_last_resort: bool = False  # The expansion about the best path could still answer.
+    is_too_slow: bool = False  # For the time limit. Otherwise it broke down.
 
 
 @dataclasses.dataclass(frozen=True)

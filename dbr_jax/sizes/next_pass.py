@@ -21,6 +21,7 @@ from dbr_jax.sizes.history import Checked, Failed, Outcome, Provisional
 from dbr_jax.sizes.plans import Effort, Planner
 
 _PROGRESS = 0.8  # A pass that does not multiply the error by less than this has stalled.
+_MOST_STALLS = 2
 _MOST_FAILURES = 3  # In a row, each on a finer grid. The solution itself then blows up.
 _MOST_PASSES = 5  # Unless the result is poor, or there is a tolerance.
 _SAFETY = 1.15  # On the work foreseen for a pass.
@@ -43,7 +44,15 @@ def next_pass(
     excess = _excess(asked, [each for each in passes if isinstance(each, Checked)])
     if not excess:
         return Stop()
+    if _is_stuck(asked, passes):
+        return Stop(is_cut_short=True)
     return choice.after_check(last, excess) or Stop(is_cut_short=True)
+
+
+def may_go_far(passes: Sequence[Outcome]) -> bool:
+    """Not once a pass has broken down whose paths did."""
+    failed = (each for each in passes if isinstance(each, Failed) and not each.is_too_slow)
+    return not any(each.plan.exploration.goes_far for each in failed)
 
 
 def surprise(plan: Plan, reports: Report) -> float:
@@ -62,6 +71,15 @@ def is_provisional(
 
 def _foreseen_work(plan: Plan, surprise: float) -> float:
     return _SAFETY * (plan.pass_work + (surprise - 1) * plan.backward_work)
+
+
+def _is_stuck(asked: Config, passes: Sequence[Outcome]) -> bool:
+    """Whether a remedy has gained nothing, and then the others have not either."""
+    checked = [each for each in passes if isinstance(each, Checked)]
+    shortfalls = [refinement.shortfall(asked, each.plan, each.answer) for each in checked]
+    if asked.has_tolerance or len(checked) <= _MOST_STALLS:
+        return False
+    return not min(shortfalls[-_MOST_STALLS:]) < _PROGRESS * min(shortfalls[:-_MOST_STALLS])
 
 
 def _excess(asked: Config, checked: Sequence[Checked]) -> refinement.Excess:
@@ -105,10 +123,18 @@ class _Choice:
 
     def after_failure(self, last: Failed) -> Effort | None:
         asked, plan = self.asked, last.plan
+        if last.is_too_slow:
+            return Effort(asked, plan.capacity, small=True, reason="sizes that fit the time limit")
+        if plan.exploration.goes_far:
+            again = Effort(plan.config, plan.capacity, plan.small, plan.times, "nearer paths")
+            is_owed = not any(isinstance(each, Checked) for each in self.passes)
+            return again if is_owed else self._affordable([again], self.allowance.left)
         if asked.steps is not None and not (asked.has_tolerance or plan.provisional):
             return None
         since_check = itertools.takewhile(lambda p: not isinstance(p, Checked), self.passes[::-1])
-        failures = sum(isinstance(each, Failed) for each in since_check)
+        failures = sum(
+            isinstance(each, Failed) and not each.plan.exploration.goes_far for each in since_check
+        )
         has_answer = last.has_last_resort or any(isinstance(p, Checked) for p in self.passes)
         usual = Effort(asked, None if plan.small else plan.capacity, reason="the usual sizes")
         usual_times = self.planner.plan(usual._replace(capacity=plan.capacity)).times

@@ -1,5 +1,6 @@
 """Turns what the probe measured into a plan, filling in whatever sizes the user left unset."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation, cut_off, is_american, schedule
-from dbr_jax.errors import InputError
+from dbr_jax.errors import InputError, SolverError
 from dbr_jax.planning import grid
 from dbr_jax.planning.basis import choose_basis, first_capacity
 from dbr_jax.planning.discrete_states import find_modes
@@ -17,12 +18,14 @@ from dbr_jax.planning.geometry import Geometry, measure_geometry
 from dbr_jax.planning.noiseless_optimum import Optima, find_optima
 from dbr_jax.planning.plan import Plan, halves_steps
 from dbr_jax.planning.probe import Probe, is_loose, run_probe
-from dbr_jax.planning.profile import Profile, network_scales, summarize
+from dbr_jax.planning.profile import Profile, flux_rate, network_scales, summarize
+from dbr_jax.planning.quiet_states import start_spread
 from dbr_jax.planning.work import work
 from dbr_jax.regression import gauss_newton
 from dbr_jax.regression.basis import Basis
 from dbr_jax.schemes import scheme_class
 from dbr_jax.sizes import check_sizes, first_pass, relative_iteration, small_start
+from dbr_jax.sizes.explorer import Explorer
 from dbr_jax.sizes.memory import check_memory
 from dbr_jax.stepping.problem import Problem
 
@@ -50,6 +53,7 @@ class Planner:
     probe: Probe
     geometry: Geometry
     optima: Optima | None
+    explorer: Explorer
 
     @classmethod
     def of(cls, equation: Equation, problem: Problem, asked: Config) -> "Planner":
@@ -59,7 +63,14 @@ class Planner:
         optima = find_optima(probe) if may_steer(asked) else None
         if optima is not None:
             probe = run_probe(problem, dates, asked.tolerance, optima.drift_at)
-        return cls(equation, probe, measure_geometry(probe, find_modes(probe, dates)), optima)
+        geometry, spread = measure_geometry(probe, find_modes(probe, dates)), None
+        if optima is None and scheme_class(asked.scheme).is_general:
+            # The user's functions need not be defined that far from x0.
+            with contextlib.suppress(SolverError, InputError):
+                if (wanted := start_spread(probe, geometry)) is not None:
+                    probe = run_probe(problem, dates, asked.tolerance, start_spread=wanted)
+                    geometry, spread = measure_geometry(probe, geometry.modes), wanted
+        return cls(equation, probe, geometry, optima, Explorer(probe, spread, optima is not None))
 
     def first_effort(self, asked: Config, budget: float) -> Effort:
         """A loose tolerance starts with a small pass. A long pass gives way to a coarse one."""
@@ -211,6 +222,7 @@ class Planner:
         if profile.rough and not profile.linear:
             # Paths that the drift carries to a kink stop there, within the time of that drift.
             at_end = max(at_end, profile.z_rate)
+        at_end = max(at_end, flux_rate(self.probe))
         return at_start, at_end if problem.timeline.has_terminal else 0.0
 
 

@@ -38,7 +38,7 @@ def is_enough(
     """Whether a solve's check should end with the rounds that gave this answer."""
     plan, tolerance = sweeps.plan, sweeps.plan.config.tolerance
     if is_owed(sweeps, answer):
-        return plan.config.has_tolerance and allowance.left < 0
+        return allowance.left_by_clock < sweeps.round_work
     is_far_off = answer.error >= _FAR_OFF * np.abs(answer.value).max()
     if is_far_off and rare_events.applies(problem, plan, answer):
         return True

@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from dbr_jax.checking import rare_events, stationary, status, time_step, value
 from dbr_jax.checking.answer import Answer
 from dbr_jax.checking.combination import ValueEstimate, combine
@@ -21,6 +23,11 @@ from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import format2
 
 _METHOD = "check"
+_LOSS_OF_ACTIONS = 4e-3  # Of u. A smaller one only enters the bound.
+
+
+class BetterActions(Exception):
+    """The check has beaten the policy's search. Its argument holds the actions that won."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +39,7 @@ class Checker:
     budget: Budget
     planner: Callable[[], Planner]
     earlier: Sequence[Outcome]
+    may_restart: bool
 
     def at_x0(
         self,
@@ -45,6 +53,8 @@ class Checker:
             on_round(answer := value.conclude(sweeps, reports))
             if not answer.is_finite:
                 return Checked(sweeps.plan, answer)
+            if self.may_restart and sweeps.rounds == 1:
+                self._restart_if_beaten(sweeps, answer)
             outcome = self._outcome(sweeps, reports, answer)
             if self._is_enough(sweeps, outcome):
                 return self._with_other_estimates(sweeps, outcome)
@@ -72,6 +82,16 @@ class Checker:
             outcome = dataclasses.replace(outcome, answer=answer)
             if hosts.decide(is_enough, bool):
                 return outcome
+
+    def _restart_if_beaten(self, sweeps: Sweeps, answer: Answer) -> None:
+        def choose() -> np.ndarray | None:
+            loss = sweeps.loss_of_actions
+            goal = min(_LOSS_OF_ACTIONS * answer.size(sweeps.plan), self.asked.tolerance or np.inf)
+            has_time = self.budget.allowance.left_by_clock > sweeps.plan.pass_work
+            return loss.better_actions if loss.bound > goal / 2 and has_time else None
+
+        if (better := hosts.decide(choose)) is not None:
+            raise BetterActions(better)
 
     def _outcome(self, sweeps: Sweeps, reports: Report, answer: Answer) -> Checked:
         return Checked(

@@ -1,6 +1,7 @@
 """The check of a solution that has none yet: the paper's schemes run it only when asked."""
 
 import dataclasses
+import time
 import warnings
 
 import numpy as np
@@ -11,6 +12,7 @@ from dbr_jax.checking.region import RegionCheck
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.checking.value import conclude
 from dbr_jax.errors import AccuracyWarning
+from dbr_jax.runtime import hosts
 from dbr_jax.runtime.devices import at_once
 from dbr_jax.sizes import rounds
 from dbr_jax.stepping.problem import Problem
@@ -64,7 +66,10 @@ def with_region_error(problem: Problem, record: Record) -> Record:
 def _check(problem: Problem, record: Record) -> Answer:
     with at_once():
         sweeps = Sweeps(levels_of(problem, record))
+        deadline = time.perf_counter() + record.plan.config.time_limit
         while True:
             sweeps.add_round()
-            if rounds.is_usual_enough(sweeps, answer := conclude(sweeps, record.reports)):
+            answer = conclude(sweeps, record.reports)
+            is_late = hosts.decide(lambda: time.perf_counter() > deadline)
+            if is_late or rounds.is_usual_enough(sweeps, answer):
                 return answer

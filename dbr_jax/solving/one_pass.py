@@ -59,6 +59,7 @@ class Pass:
         guide: An estimate of u, whose drift the base paths follow.
         is_focused: Whether they all do, since the best path lies far from the plain ones.
         has_fallback: Whether there is an earlier answer, so that the budget may end this pass.
+        must_fit_time: Whether it ends at once if it turns out too slow for the time limit.
     """
 
     problem: Problem
@@ -69,6 +70,7 @@ class Pass:
     guide: Guide | None
     is_focused: bool
     has_fallback: bool
+    must_fit_time: bool = False
 
     def regress(
         self, checkpoint: Checkpoint, task: str, imitated: Guide | None = None
@@ -88,12 +90,15 @@ class Pass:
             widened=scheme.is_general,
             guide=self.guide,
             is_focused=self.is_focused,
+            exploration=plan.exploration,
         )
 
         def on_step(report: Report) -> None:
             self._spend(
                 float(report.work) or plan.backward_work / (len(plan.times) - 1), can_stop=True
             )
+            if self.must_fit_time:
+                self.budget.enforce_before_result()
 
         with (
             self.timings.of("backward"),
@@ -195,7 +200,7 @@ class Pass:
             _LEAST_TO_THIN, 2 * len(thinned.times) - 1
         ):
             return None, None
-        other = dataclasses.replace(self, plan=thinned)
+        other = dataclasses.replace(self, plan=thinned, must_fit_time=False)
         try:
             levels, record = other.regress(Checkpoint(None), "solving on fewer dates")
         except Unstable:

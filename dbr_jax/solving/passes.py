@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import pathlib
 import time
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from dbr_jax.checking.combination import combine
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError, SolverError
+from dbr_jax.evaluation.gradient_error import with_measured_gradient
 from dbr_jax.planning.noiseless_optimum import Optima, find_optima
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime import hosts
@@ -20,33 +22,56 @@ from dbr_jax.runtime.progress import Progress
 from dbr_jax.sampling.base_paths import Guide
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.diagnosis import LostStability, Unstable
-from dbr_jax.sizes import refinement
-from dbr_jax.sizes.budget import Budget, Exhausted
+from dbr_jax.sizes import feasibility, refinement
+from dbr_jax.sizes.budget import Budget, Exhausted, TooSlow
 from dbr_jax.sizes.history import Checked, Failed, Outcome, Provisional
 from dbr_jax.sizes.memory import check_memory
-from dbr_jax.sizes.next_pass import Stop, is_provisional, next_pass, surprise
+from dbr_jax.sizes.next_pass import Stop, is_provisional, may_go_far, next_pass, surprise
 from dbr_jax.sizes.plans import Planner, may_steer
-from dbr_jax.solving.check import Checker, all_estimates
+from dbr_jax.solving.check import BetterActions, Checker, all_estimates
 from dbr_jax.solving.one_pass import Pass, Timings
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import format2
 from dbr_jax.storage.checkpoint import Checkpoint
 from dbr_jax.storage.record import Record
 
+_MOST_RESTARTS = 2
+
+
+def run_solver(
+    equation: Equation, problem: Problem, config: Config, started: float
+) -> tuple[Problem, Record]:
+    """Starts again whenever the check finds better actions than the policy's search does."""
+    for restarts in itertools.count():
+        solver = Solver(equation, problem, config, started, restarts)
+        try:
+            record = solver.run()
+            break
+        except BetterActions as found:
+            problem = problem.with_known_actions(*found.args)
+    return solver.problem, dataclasses.replace(
+        record,
+        seconds=time.perf_counter() - started,
+        timings=dict(solver.timings),
+        known_actions=problem.known_actions,
+    )
+
 
 class Solver:
     """All processes run the passes together. Only the lead one probes and plans."""
 
     def __init__(
-        self, equation: Equation, problem: Problem, config: Config, started: float
+        self, equation: Equation, problem: Problem, config: Config, started: float, restarts: int
     ) -> None:
-        self.equation, self.asked = equation, config
+        self.equation, self.asked, self._restarts = equation, config, restarts
         self.timings = Timings(float, probe=time.perf_counter() - started)
         self._passes: list[Outcome] = []
         self._best: tuple[Checked, Record] | None = None
         self._reason = ""
-        folder = config.checkpoint_dir
-        self._checkpoint = Checkpoint(None if folder is None else pathlib.Path(folder))
+        folder = None if config.checkpoint_dir is None else pathlib.Path(config.checkpoint_dir)
+        self._checkpoint = Checkpoint(
+            folder / f"restart{restarts}" if folder and restarts else folder
+        )
         with self.timings.of("probe"):
             hosts.decide(lambda: _check_suitable(problem, config))
             self.problem = hosts.decide(
@@ -56,6 +81,7 @@ class Solver:
             self._progress = Progress(config.progress, lambda: self._budget.seconds_left)
             first = self._next_plan()
             assert isinstance(first, Plan)
+            feasibility.check_plan(first)
             self._first, self._optima = first, _shared(lambda: self._planner.optima)
             self._guide: Guide | None = self._optima.guide if self._optima else None
             status.warn_if_implicit_step_is_ill_posed(first)
@@ -81,9 +107,14 @@ class Solver:
             except Exhausted:
                 plan = Stop(is_cut_short=True)
                 break
+            except TooSlow as slow:
+                if plan.small or self.asked.paths or self.asked.steps or plan.model is None:
+                    raise feasibility.too_slow(plan, *slow.args) from None
+                outcome = Failed(plan, has_last_resort=False, is_too_slow=True)
             except SolverError as error:
-                # A small pass can stray to where the user's functions were never meant to go.
-                if not (plan.small or isinstance(error, Unstable) or self._best):
+                # A pass can stray to where the user's functions were never meant to go.
+                may_stray = plan.small or plan.exploration.goes_far
+                if not (may_stray or isinstance(error, Unstable) or self._best):
                     raise
                 # A guide that nothing has checked may itself be the cause.
                 failure, self._guide = error, guide if self._best else first_guide
@@ -102,6 +133,9 @@ class Solver:
     def _make_pass(self, plan: Plan) -> Outcome | Record:
         """Keeps the result if it is the best so far. One that needs no check ends the solve."""
         asked, guide, this = self.asked, self._guide, self._pass(plan)
+        this.must_fit_time = self._best is None
+        is_checked = plan.corrects or asked.has_tolerance
+        self._budget.promise(plan.pass_work if is_checked else plan.backward_work)
         count = len(self._passes) + 1
         task = f"solving, pass {count} ({self._reason})" if self._passes else "solving"
         levels, record = this.regress(self._checkpoint, task)
@@ -110,16 +144,38 @@ class Solver:
         given = (asked, plan, record.reports, guide is not None)
         if hosts.decide(lambda: is_provisional(*given, self._budget.allowance)):
             return Provisional(plan, surprise(plan, record.reports))
-        if not plan.corrects and not asked.has_tolerance:
+        if not is_checked:
             return record
-        checker = Checker(self.problem, asked, self._budget, lambda: self._planner, self._passes)
+        may_restart = self._restarts < _MOST_RESTARTS
+        checker = Checker(
+            self.problem, asked, self._budget, lambda: self._planner, self._passes, may_restart
+        )
         outcome, record = this.check(levels, record, checker)
+        outcome, record = self._with_measured_gradient(outcome, record)
         is_best = self._best is None or self._shortfall(outcome) <= self._shortfall(self._best[0])
         if is_best:
             self._best = outcome, record
         if not (is_best and refinement.can_guide(outcome.answer)):
             self._guide = guide
         return outcome
+
+    def _with_measured_gradient(self, outcome: Checked, record: Record) -> tuple[Checked, Record]:
+        """The check's own estimate is not enough to say that a `field_tolerance` is met."""
+        field, tolerance = outcome.answer.field, self.asked.field_tolerance
+        if field is None or tolerance is None or field.grad > tolerance:
+            return outcome, record
+        problem = self.problem.lasting(record.plan.times[-1], record.plan.settling)
+        with self.timings.of("check"):
+            answer = hosts.decide(
+                lambda: with_measured_gradient(problem, record).answer,
+                format2.write_answer,
+                format2.read_answer,
+            )
+        assert answer is not None
+        answer = dataclasses.replace(outcome.answer, field=answer.field)
+        return dataclasses.replace(outcome, answer=answer), dataclasses.replace(
+            record, answer=answer
+        )
 
     def _with_all_estimates(self, record: Record) -> Record:
         """A pass with a worse model may still have the better y0, or contradict this one's."""
@@ -163,6 +219,7 @@ class Solver:
             if isinstance(effort, Stop):
                 return effort
             plan, self._reason = self._planner.plan(effort), effort.reason
+            plan = self._planner.explorer.explored(plan, may_go_far(self._passes))
             if not self._passes:
                 self._checkpoint.claim(self.equation, self.problem, plan)
             return self._checkpoint.begin_pass(self.problem, effort.config, plan, len(self._passes))

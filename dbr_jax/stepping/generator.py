@@ -38,6 +38,7 @@ from dbr_jax.stepping.hessians import Stencil
 from dbr_jax.stepping.value_function import ValueFunction
 
 if TYPE_CHECKING:
+    from dbr_jax.dynamics.hamiltonian import Hamiltonian
     from dbr_jax.stepping.problem import Problem
 
 _TAMING = 4.0  # Times m / h. A step with h·|∇²u|·|∂²f/∂z²| = 1 in all directions reaches 1.
@@ -216,6 +217,19 @@ class Generator(Node):
     def action(self, problem: Problem, u: Callable[[State], Value], t: Scalar, x: State) -> Array:
         """For a generator that has actions."""
         raise NotImplementedError
+
+    @property
+    def searched(self) -> Hamiltonian | None:
+        """Its Hamiltonian, if the best action is searched for and may be missed."""
+        return None
+
+    def with_known_actions(self, problem: Problem, known: Array | None) -> Problem:
+        """See `Hamiltonian.known`."""
+        return problem
+
+    def stated_f(self, problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Value:
+        """The driver by which files recognise the equation, whatever actions are known."""
+        return problem.f(t, x, y, z)
 
     def at_terminal(self, problem: Problem, t: Scalar, x: State, y: Value | None) -> Value | None:
         """The whole generator for u = g, with y for its value, if it is more than f."""

@@ -149,6 +149,17 @@ class Problem(struct.PyTreeNode):
         """With such times as were measured before."""
         return self.timeline.lasting(self, horizon, settling)
 
+    @property
+    def known_actions(self) -> Array | None:
+        searched = self.generator.searched
+        return None if searched is None else searched.known
+
+    def with_known_actions(self, known: Array | None) -> Problem:
+        """On the host. The search for the best action then also starts from these."""
+        if known is None or np.array_equal(known, self.known_actions):  # type: ignore[arg-type]
+            return self
+        return self.generator.with_known_actions(self, np.asarray(known, self.x0.dtype))
+
     def g(self, x: State) -> Value:
         assert self.terminal is not None
         return self.terminal(x).reshape(-1)

@@ -10,10 +10,23 @@ from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.roles import Starter
 
 _FEW_STATES = 3
+_MOST_SPREADS = 3
 _BEYOND = 0.05  # Of each side of a box: so many points lie on each face.
 
 
-def starting_points(problem: Problem, random: np.random.Generator, count: int) -> np.ndarray:
+def starting_points(
+    problem: Problem, random: np.random.Generator, count: int, spread: np.ndarray | None = None
+) -> np.ndarray:
+    """With any further `spread` of each state, (d,), in the chart."""
+    x = _in_region(problem, random, count)
+    if spread is None:
+        return x
+    moves = spread * random.normal(size=x.shape).clip(-_MOST_SPREADS, _MOST_SPREADS)
+    moved = x * np.exp(moves) if problem.chart.logarithmic else x + moves
+    return _placed(problem, random, moved, is_fair=False)
+
+
+def _in_region(problem: Problem, random: np.random.Generator, count: int) -> np.ndarray:
     """x0, or with a region a quarter at x0 and the rest over the box and along its diagonal."""
     x0, low, high = fetch((problem.x0, problem.low, problem.high))
     if (low == x0).all() and (high == x0).all():

@@ -3,6 +3,7 @@
 Only the lead process touches the folder.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 import itertools
@@ -69,7 +70,10 @@ class Checkpoint:
             self._folder = self.root / f"pass{attempt}-{_digest(sizes)}-{variant}"
             if not (self._folder / "plan.dbr").exists():
                 break
-            saved = files.read(self._folder / "plan.dbr", "checkpoint")[1]
+            try:
+                saved = files.read(self._folder / "plan.dbr", "checkpoint")[1]
+            except files.Damaged:  # Its steps mean nothing without it.
+                continue
             earlier = format2.read_plan(saved["plan"], format2.own_code_of(sizes))
             suits = earlier.small == plan.small and earlier.block_shape[1] % jax.device_count() == 0
             if suits and fingerprint.agree(saved["own_code"], fingerprint.take(problem, earlier)):
@@ -109,7 +113,8 @@ class Checkpoint:
             (self._released_folder, format1.read),
         ):
             if folder is not None and (path := folder / f"step{index}.dbr").exists():
-                return read(files.read(path, "checkpoint")[1])
+                with contextlib.suppress(files.Damaged):  # The step is then computed again.
+                    return read(files.read(path, "checkpoint")[1])
         return None
 
     def _write(self, index: int, step: tuple[Tree, Report]) -> None:

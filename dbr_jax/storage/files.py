@@ -16,6 +16,10 @@ from dbr_jax.errors import InputError
 FORMAT_VERSION = 2
 
 
+class Damaged(InputError):
+    """A file is not whole."""
+
+
 def write(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> None:
     """Writes nested dictionaries of arrays and plain values, or leaves the old file whole."""
     payload = serialization.msgpack_serialize(content)
@@ -42,7 +46,7 @@ def read(path: str | os.PathLike[str], kind: str) -> tuple[int, dict[str, Any]]:
         is_ours = envelope["format"] == f"dbr-jax {kind}"
         version = int(envelope["version"])
     except Exception as error:  # The decoder raises many kinds of error on foreign bytes.
-        raise InputError(damaged) from error
+        raise Damaged(damaged) from error
     if is_ours and version > FORMAT_VERSION:
         raise InputError(
             f"{os.fspath(path)!r} has the newer format version {version}, and this release reads "
@@ -50,9 +54,9 @@ def read(path: str | os.PathLike[str], kind: str) -> tuple[int, dict[str, Any]]:
         )
     payload = envelope.get("payload")
     if not is_ours or not isinstance(payload, bytes):
-        raise InputError(damaged)
+        raise Damaged(damaged)
     if hashlib.sha256(payload).hexdigest() != envelope.get("sha256"):
-        raise InputError(damaged)
+        raise Damaged(damaged)
     return version, serialization.msgpack_restore(payload)
 
 

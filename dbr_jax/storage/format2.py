@@ -14,6 +14,7 @@ from dbr_jax.errors import InputError
 from dbr_jax.planning.plan import CheckSizes, Plan
 from dbr_jax.planning.profile import Profile
 from dbr_jax.regression.smoothing import Smooth
+from dbr_jax.sampling.exploration import Exploration, RarePaths
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import Report
 from dbr_jax.stepping.cloud import Cloud
@@ -55,7 +56,7 @@ _SCALES = _names("t_scale x_centre x_scale y_centre y_scale z_scale")
 _ANSWER = _names("value correction sampling regression time_step tilt")
 _REGION = _names("regression time_step size")
 _SMOOTH = _names("states centre radius bumps sharpness weights")
-_FIELD_ERROR = _names("u grad")
+_FIELD_ERROR = _names("u grad is_provisional")
 _CAUSES = _names("time_step", misfit="approximation", scatter="estimation")
 _BOUNDS = _names("lower upper lower_se upper_se")
 _REPORT = _names(
@@ -64,8 +65,10 @@ _REPORT = _names(
     misfit="approximation_error",
     scatter="estimation_variance",
 )
-_EXTENT = _names("centre spread reach radius")
-_RECORD = _names("params status seconds timings", sags="midpoint_corrections")
+_EXTENT = _names("centre spread reach radius sides trends")
+_EXPLORATION = _names("tails rate start_spread")
+_RARE_PATHS = _names("chances times noises")
+_RECORD = _names("params status seconds timings known_actions", sags="midpoint_corrections")
 
 
 def write_record(record: Record) -> Content:
@@ -95,10 +98,13 @@ def write_plan(plan: Plan) -> Content:
         "scales": {name: plan.scales[key] for name, key in _SCALES.items()},
         "check": _write(_CHECK, plan.check),
         "model": models.write(plan.model),
+        "exploration": _write(_EXPLORATION, plan.exploration),
+        "rare_paths": plan.exploration.rare and _write(_RARE_PATHS, plan.exploration.rare),
     }
 
 
 def read_plan(saved: Content, own_code: OwnCode) -> Plan:
+    rare = saved.get("rare_paths") and RarePaths(**_read(_RARE_PATHS, saved["rare_paths"]))
     return Plan(
         **_read(_PLAN, saved),
         config=read_config(saved["config"], own_code),
@@ -109,6 +115,7 @@ def read_plan(saved: Content, own_code: OwnCode) -> Plan:
         scales=_read(_SCALES, saved["scales"]),
         check=CheckSizes(**_read(_CHECK, saved["check"])),
         model=models.read(saved["model"]),
+        exploration=Exploration(**_read(_EXPLORATION, saved.get("exploration", {})), rare=rare),
     )
 
 

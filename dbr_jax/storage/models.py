@@ -8,6 +8,7 @@ from typing import Any
 from dbr_jax.errors import InputError
 from dbr_jax.planning.plan import Plan
 from dbr_jax.regression.basis import Basis
+from dbr_jax.regression.compression import Compression
 from dbr_jax.regression.inputs import (
     Axes,
     BoundaryLayer,
@@ -52,6 +53,9 @@ def write(model: Any) -> dict[str, Any]:
         return {"name": "none"}
     if isinstance(model, released.Inputs):
         return {"name": "format1", **model.write()}
+    if model.compression is not None:  # Under a name of its own, which older releases refuse.
+        plain = write(model.replace(compression=None))
+        return {"name": "compressed", "scale": model.compression.scale, "model": plain}
     if model.modes is None:
         return {"name": "dictionary", **_write_current(model)}
     modes = {name: getattr(model.modes, name) for name in _MODES}
@@ -64,6 +68,9 @@ def read(saved: dict[str, Any]) -> Any:
         "format1": released.Inputs.read,
         "dictionary": _read_current,
         "modes": lambda saved: _read_current(saved).replace(modes=Modes(**saved["modes"])),
+        "compressed": lambda saved: read(saved["model"]).replace(
+            compression=Compression(saved["scale"])
+        ),
     }
     if saved["name"] not in readers:
         raise InputError(f"the file holds the unknown model {saved['name']!r}: upgrade dbr-jax")

@@ -6,7 +6,7 @@ import numpy as np
 
 from dbr_jax.checking.answer import Answer
 from dbr_jax.planning.plan import Plan
-from dbr_jax.runtime.arrays import Tree
+from dbr_jax.runtime.arrays import Array, Tree
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.base import Report
 
@@ -24,6 +24,7 @@ class Record:
     status: str = "ok"
     seconds: float = 0.0
     timings: dict[str, float] = dataclasses.field(default_factory=dict)
+    known_actions: Array | None = None  # See `Hamiltonian.known`.
     # The rest is not saved.
     fewer_dates: "Record | None" = None  # The same American problem.
     work: float = 0.0  # As counted, over all passes.

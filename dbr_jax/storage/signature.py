@@ -11,14 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.equation import Equation, cut_off, is_american
+from dbr_jax.equation import INSTANT, Equation, cut_off, is_american
 from dbr_jax.numerics import comparison
 from dbr_jax.numerics.comparison import Arrays
 from dbr_jax.parts import PARTS
 from dbr_jax.planning import grid
+from dbr_jax.planning.breaks import find_breaks
 from dbr_jax.planning.plan import Plan
+from dbr_jax.planning.samples import CoefficientSamples
 from dbr_jax.runtime.arrays import Array, Tree
-from dbr_jax.runtime.devices import fetch
+from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.schemes.base import BaseScheme
 from dbr_jax.stepping.problem import Problem
@@ -31,6 +33,8 @@ _GROUP_NUMBERS = 2**12  # In each array of a group, which bounds the size of the
 _GROUP_POINTS = (8, 64)
 _PROCESS_NUMBERS = 2**12  # The process gives d values a point, so only some points are kept.
 _STEP_SHARE = 1 / 16  # Of the horizon: the length of the step that is compared.
+_SCANNED_POINTS = 2048  # As in the pilot run.
+_POINTS_BETWEEN = 4
 _NUMBER_ROUNDINGS = 4
 _NUMBER_SHARE_OF_SCALE = 1e-6  # An entry of x0 that should be zero may be rounding error.
 # For each key of the values: the part that it tells of, and whether it has one for each state.
@@ -48,7 +52,7 @@ _KEYS = {
 def sign(problem: Problem, plan: Plan) -> Signature:
     """The equation's numbers, and its functions' values at points chosen for it."""
     with comparison.evaluating(problem.x0):
-        points, groups = _choose_points(problem, plan)
+        points, groups, breaks = _choose_points(problem, plan)
         values = _read_equation(problem, points, groups)
         own = dict.fromkeys(kind.signature_key for kind in PARTS if issubclass(kind, Mover))
         own |= {p.signature_key: p.sign(problem, points, groups) for p in problem.parts_in(Mover)}
@@ -66,6 +70,7 @@ def sign(problem: Problem, plan: Plan) -> Signature:
         "groups": groups,
         "values": values,
         "dates": plan.dates,
+        "breaks": breaks,
     }
 
 
@@ -91,6 +96,8 @@ def first_difference(saved: Signature, equation: Equation, problem: Problem) -> 
             absent = {key: array[:, :0] for key, array in found[name].items()}
             if not comparison.agree(saved["values"].get(name, absent), found[name], on_paths):
                 return part
+        if "breaks" in saved and (part := _part_with_other_breaks(saved, problem)):
+            return part
         dates = grid.event_dates(equation, saved["times"])
         if dates is None or not np.array_equal(dates, saved["dates"]):
             return "events"
@@ -168,15 +175,54 @@ def _kept_rows(name: str, points: Arrays) -> slice:
     return slice(None, None, stride)
 
 
-def _choose_points(problem: Problem, plan: Plan) -> tuple[Arrays, np.ndarray]:
+def _breaks(problem: Problem, points: Arrays) -> np.ndarray:
+    """The times at which the equation is discontinuous, as the first few points show them."""
+    if not any(function.reads("t") for function in problem.functions):
+        return np.zeros(0)
+    rows = np.arange(_SCANNED_POINTS) % _GROUP_POINTS[0]
+    samples = CoefficientSamples(LOCAL.put(problem), *(points[name][rows] for name in "txyz"))
+    return find_breaks(problem, samples)[0]
+
+
+def _part_with_other_breaks(saved: Signature, problem: Problem) -> str | None:
+    """A window that only this equation has may lie between all the saved points."""
+    found = _breaks(problem, saved["points"])
+    distances = np.abs(found[:, None] - saved["breaks"]).min(axis=1, initial=np.inf)
+    if not len(new := found[distances > 5 * INSTANT * saved["horizon"]]):
+        return None
+    point = {name: array[: _GROUP_POINTS[0]] for name, array in saved["points"].items()}
+    before, after = (
+        evaluate(problem, point | {"t": np.full(len(point["t"]), new[0] + side * saved["horizon"])})
+        for side in (-INSTANT, INSTANT)
+    )
+    changes = {
+        name: np.nan_to_num(
+            np.abs(after[name] - values) / (np.abs(after[name]) + np.abs(values) + 1e-30)
+        ).max(initial=0)
+        for name, values in before.items()
+    }
+    return _KEYS[max(changes, key=changes.__getitem__)][0]
+
+
+def _between(breaks: np.ndarray, cloud: Arrays) -> Arrays:
+    """Some points midway between each two breaks, however near those are."""
+    t = np.repeat((breaks[1:] + breaks[:-1]) / 2, _POINTS_BETWEEN)
+    return {name: array[np.arange(len(t)) % _GROUP_POINTS[0]] for name, array in cloud.items()} | {
+        "t": t
+    }
+
+
+def _choose_points(problem: Problem, plan: Plan) -> tuple[Arrays, np.ndarray, np.ndarray]:
     cloud, groups = _cloud(problem, plan)
     names = [name for name, values in evaluate(problem, cloud).items() if values.size]
     brackets = [_bracket_discontinuities(problem, cloud, name) for name in names if name != "step"]
+    breaks = _breaks(problem, cloud)
+    brackets.append(_between(breaks, cloud))
     points = {
         name: np.concatenate([part[name] for part in (cloud, *brackets)]).astype(problem.x0.dtype)
         for name in cloud
     }
-    return points, np.pad(groups, (0, len(points["t"]) - len(groups)), constant_values=-1)
+    return points, np.pad(groups, (0, len(points["t"]) - len(groups)), constant_values=-1), breaks
 
 
 def _cloud(problem: Problem, plan: Plan) -> tuple[Arrays, np.ndarray]:
@@ -229,7 +275,7 @@ def _values(problem: Problem, points: Arrays) -> dict[str, Array]:
             "sigma": dynamics.diffuse(t, x, dw),
             "step": dynamics.stated_step(t, h, x, dw) - x,
             "terminal": problem.g(x),
-            "driver": problem.f(t, x, point["y"], point["z"]),
+            "driver": problem.generator.stated_f(problem, t, x, point["y"], point["z"]),
         }
         for part in problem.parts:
             own = part.signature_values(problem, point | {"h": h})

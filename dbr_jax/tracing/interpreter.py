@@ -114,6 +114,8 @@ class Rules(Generic[Fact]):
         return [fact(atom) for atom in jaxpr.outvars]
 
     def step(self, step: Step, inputs: list[Fact]) -> list[Fact]:
+        if step.name == "optimization_barrier":  # It only tells the compiler what to store.
+            return inputs
         if step.body is not None:
             return self.call(step, step.body, inputs)
         if step.name == "cond" and isinstance(index := step.equation.invars[0], core.Literal):

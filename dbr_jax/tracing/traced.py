@@ -20,8 +20,9 @@ from jax.extend import core
 
 from dbr_jax.arguments import validation
 from dbr_jax.errors import InputError
-from dbr_jax.tracing import interpreter
+from dbr_jax.tracing import cost, interpreter
 from dbr_jax.tracing.dependence import Dependence, dependence
+from dbr_jax.tracing.extremes import EXTREMES, StoringOperands
 from dbr_jax.tracing.identity import Identity, identify, is_key
 from dbr_jax.tracing.indices import find_index_beyond
 from dbr_jax.tracing.modes import first_line, in_both_modes
@@ -123,6 +124,14 @@ class UserFunction(NamedTuple):
     def reads(self, argument: str) -> bool:
         return argument in self.arguments and self.traced.reads(self.arguments.index(argument))
 
+    @property
+    def operations(self) -> float:
+        """At one point. All the points of a batch share their times."""
+        varying = [name not in ("t", "h") for name in self.arguments]
+        return cost.operations(
+            self.traced.program.jaxpr, [False] * len(self.traced.numbers) + varying
+        )
+
 
 def trace(name: str, function: Callable[..., Any], **shapes: tuple[int, ...]) -> Traced:
     """Traces `function` on arguments of the given names and shapes."""
@@ -169,6 +178,8 @@ def trace(name: str, function: Callable[..., Any], **shapes: tuple[int, ...]) ->
         )
 
     def evaluate(*values: jax.Array) -> jax.Array:
+        if identity.differentiated & EXTREMES:
+            return StoringOperands().read(jaxpr, values)[0]
         return interpreter.evaluate(jaxpr, *values)[0]
 
     identity = identify(jaxpr)

@@ -11,12 +11,14 @@ class Entry(NamedTuple):
         reference_error: How far the reference itself may be off, if it is published or sampled.
         is_quick: Whether CI runs it.
         checks_gradient: The gradient is that of `Solution.check` at x0, from paths with an adjoint.
+        checks_field_error: Whether `field_error`, which is dear, is set beside the true error.
     """
 
     case: Case
     reference_error: float = 0.0
     is_quick: bool = False
     checks_gradient: bool = False
+    checks_field_error: bool = False
 
     @property
     def name(self) -> str:
@@ -62,7 +64,7 @@ ENTRIES = (
     Entry(_case("barrier"), is_quick=True),
     Entry(_case("knock_out_basket:dim=20")),
     Entry(_case("robin_cap:dim=3")),
-    Entry(_case("committor:dim=3")),
+    Entry(_case("committor:dim=3"), checks_field_error=True),
     Entry(_case("queues:dim=1")),
     Entry(_case("perpetual_put")),
     # Jumps, and processes that u shapes.
@@ -80,6 +82,16 @@ ENTRIES = (
     Entry(_case("many_well:dim=32")),
     Entry(_case("funnel:dim=3")),
     Entry(_case("rare_digital"), is_quick=True),
+    # What points near x0, and a local search, do not show.
+    *(Entry(_case(name)) for name in ("setup_cost", "tariff", "tied_actions", "large_units")),
+    *(
+        Entry(_case(name))
+        for name in ("narrow_dip", "gated_chain", "rare_nonlinear", "rare_update")
+    ),
+    Entry(_case("earnings_day:dim=6")),
+    Entry(_case("local_volatility"), reference_error=1e-3),
+    Entry(_case("quiet_state"), checks_field_error=True),
+    Entry(_case("stiff_robin")),
     # A family, and the paper's schemes.
     Entry(_case("european_puts")),
     Entry(_case("example1:dim=2", scheme="dbr")),
@@ -94,6 +106,6 @@ ENTRIES = (
         )
     ),
     Entry(_case("ten_years", steps=40, paths=4096, check_paths=4096)),
-    Entry(_case("small_ball", steps=8, paths=1024, check_paths=20_000)),
+    Entry(_case("small_ball", steps=8, paths=1024, check_paths=20_000), checks_field_error=True),
     Entry(_case("double_touch", steps=8, paths=1024, check_paths=2048)),
 )

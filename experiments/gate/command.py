@@ -110,7 +110,13 @@ def _solve(
             cores.put(core)
 
     # Unlike a table's runs, these are of no use once the code has changed.
-    identity = [entry.name, entry.checks_gradient, seeded, machine.versions()]
+    identity = [
+        entry.name,
+        entry.checks_gradient,
+        entry.checks_field_error,
+        seeded,
+        machine.versions(),
+    ]
     return study.remember(entry.case.problem, identity, compute)
 
 

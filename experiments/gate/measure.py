@@ -53,7 +53,7 @@ def _measure(entry: Entry, settings: dict[str, Any]) -> Record:
 
 def _errors(entry: Entry, solved: Solved) -> Record:
     benchmark, solution = solved.benchmark, solved.solution
-    found = measures.field_errors(solved)
+    found = measures.true_errors(solved)
     gradient_error = found.get("grad_error", found.get("z0_error"))
     if entry.checks_gradient:
         x0 = np.asarray(benchmark.equation.x0)
@@ -66,7 +66,7 @@ def _errors(entry: Entry, solved: Solved) -> Record:
         "bound": solution.error,
         "noise": solution.error_parts["sampling"],
         "gradient_error": gradient_error,
-        "stated_gradient_error": found["stated_grad_error"],
+        "stated_gradient_error": solution.field_error["grad"] if entry.checks_field_error else None,
     }
     return {name: error for name, error in errors.items() if error is not None}
 

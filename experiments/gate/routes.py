@@ -18,6 +18,10 @@ _OTHERS: dict[str, Callable[[Any], bool]] = {
     "Gauss–Newton": lambda record: record.plan.newton_weights > 0,
     "discrete states": lambda record: getattr(record.plan.model, "modes", None) is not None,
     "fewer dates": lambda record: record.fewer_dates is not None,
+    "tails": lambda record: record.plan.exploration.tails is not None,
+    "tilted paths": lambda record: record.plan.exploration.rare is not None,
+    "quiet states": lambda record: record.plan.exploration.start_spread is not None,
+    "global search": lambda record: record.known_actions is not None,
     "region": lambda record: record.answer.region is not None,
 }
 
@@ -31,6 +35,9 @@ def known() -> set[str]:
 def taken(solution: Solution) -> list[str]:
     record = solution._record
     pieces = [*solution._problem.parts, *getattr(record.plan.model, "inputs", ())]
-    names = {type(piece).__name__ for piece in pieces} | {solution.config.scheme, *record.methods}
+    names = {kind.__name__ for piece in pieces for kind in type(piece).__mro__} | {
+        solution.config.scheme,
+        *record.methods,
+    }
     names |= {name for name, is_taken in _OTHERS.items() if is_taken(record)}
     return sorted(known() & names)

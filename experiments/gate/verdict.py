@@ -12,10 +12,11 @@ _DEVIATIONS = 3
 # What each measure may grow to, over the largest of the stored seeds. Bounds and the gradient's
 # error are means over many points. Work comes in whole rounds and passes.
 _GROWTH = {"bound": 1.5, "gradient_error": 1.5, "work": 1.3, "compilations": 1.25}
+_OF_GRADIENT, _MOST_UNDERSTATED = ("gradient_error", "stated_gradient_error"), 2
 _ROUNDING = 1e-5  # A relative error of the gradient below this is that of float32.
 # Errors may happen to lie within a bound that has lost a term. So one that falls this much fails
 # too, until someone has looked at it and stored it.
-_LEAST_BOUND = 1 / 1.5
+_LEAST_BOUND = 0.6
 
 
 def faults(
@@ -30,6 +31,10 @@ def faults(
     runs, stored = ([run for run in each if run["status"] != "raised"] for each in (runs, stored))
     if runs and (excess := _excess(runs, reference_error)) > 1:
         found.append(f"the error is {excess:.2g} times its bound")
+    if runs and all("stated_gradient_error" in run for run in runs):
+        true, stated = (statistics.median(_values(runs, name)) for name in _OF_GRADIENT)
+        if true > _MOST_UNDERSTATED * stated:
+            found.append(f"the gradient's error is {true:.2g}, and `field_error` says {stated:.2g}")
     if runs and stored:
         found += _growths(runs, stored)
     return found
@@ -50,9 +55,12 @@ def _growths(runs: Sequence[Record], stored: Sequence[Record]) -> Iterator[str]:
         if (now := statistics.median(_values(runs, name))) > limit:
             before = statistics.median(_values(stored, name))
             yield f"the {name.replace('_', ' ')} grew from {before:.3g} to {now:.3g}"
-    bound, least = statistics.median(_values(runs, "bound")), min(_values(stored, "bound"))
-    if bound < _LEAST_BOUND * least:
-        yield f"the bound fell from {least:.3g} to {bound:.3g}: if it is still true, store it"
+    # Seed for seed, since the least of three bounds can be half of the first.
+    bound, before = (
+        statistics.median(_values(each, "bound")) for each in (runs, stored[: len(runs)])
+    )
+    if bound < _LEAST_BOUND * before:
+        yield f"the bound fell from {before:.3g} to {bound:.3g}: if it is still true, store it"
 
 
 def _values(runs: Sequence[Record], name: str) -> list[float]:

@@ -96,5 +96,7 @@ def _slices(solved: Solved) -> Record:
         low, high = np.quantile(measures.fresh_points(solved.benchmark, t, 2048), [0.005, 0.995])
         x = np.linspace(low, high, 101)[:, None]
         exact = measures.exact_values(solved.benchmark, t, x)[0][:, 0]
-        cuts.append({"t": t, "x": x[:, 0], "u": solved.solution.u(t, x), "exact": exact})
+        cuts.append(
+            {"t": t, "x": x[:, 0], "u": solved.solution.u(t, x, extrapolate=True), "exact": exact}
+        )
     return {"slices": cuts}

@@ -1,18 +1,14 @@
 """Expands `--flagfile`, however an editor saved it. absl reads only the locale's encoding."""
 
-import codecs
+import json
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from dbr_jax.errors import InputError
 
-# The little-endian mark of UTF-32 begins with that of UTF-16, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_QUOTED = re.compile(r"""(["'])((?:(?!\1).)*)\1(\s+#.*)?""")
+_COMMENTED = re.compile(r"""((?:"[^"]*"|'[^']*'|[^"'])*?)\s+#(\s|$)""")
 
 
 def expand(arguments: Sequence[str], parents: tuple[Path, ...] = ()) -> Iterator[str]:
@@ -37,13 +33,24 @@ def _flags(path: Path) -> Iterator[str]:
         line = line.replace("\ufeff", "").strip()  # Joined files have marks in the middle.
         if not line or line.startswith(("#", "//")):
             continue
-        name, equals, value = (part.strip() for part in line.partition("="))
+        name, equals, value = (part.strip() for part in _without_comment(line).partition("="))
         if not name.startswith("-") or len(name.split()) > 1:
             raise InputError(f"{path}, line {number}: expected one --name=value, found {line!r}")
         # No shell sees these lines, so quotes copied from a command line are still here.
-        if value[:1] in ("'", '"') and value.find(value[0], 1) == len(value) - 1:
-            value = value[1:-1]
+        if quoted := _QUOTED.fullmatch(value):
+            value = quoted[2]
+        elif re.search(r"\s#", value):
+            raise InputError(
+                f"{path}, line {number}: the # in {line!r} may start a comment or be part of the "
+                "value. Put the value in quotes, or write a comment as `# text`"
+            )
         yield name + equals + value
+
+
+def _without_comment(line: str) -> str:
+    """One starts with a # that has space on both sides, outside any quotes."""
+    found = _COMMENTED.match(line)
+    return found[1] if found else line
 
 
 def _text(path: Path) -> str:
@@ -51,9 +58,7 @@ def _text(path: Path) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read --flagfile {path}: {error.strerror}") from error
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:  # UTF-16 without its mark.
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    encoding = json.detect_encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:

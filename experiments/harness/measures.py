@@ -65,9 +65,14 @@ def machine_speed(solved: Solved) -> Record:
 
 def field_errors(solved: Solved) -> Record:
     """Relative errors at the start and on fresh points at T/2, and the solver's own estimates."""
-    benchmark, solution = solved.benchmark, solved.solution
-    stated = solution.field_error
-    record = {"stated_u_error": stated["u"], "stated_grad_error": stated["grad"]}
+    stated = solved.solution.field_error
+    return {"stated_u_error": stated["u"], "stated_grad_error": stated["grad"]} | true_errors(
+        solved
+    )
+
+
+def true_errors(solved: Solved) -> Record:
+    benchmark, solution, record = solved.benchmark, solved.solution, Record()
     if benchmark.reference_z0 is not None:
         record["z0_error"] = _relative_l2(solution.z0, benchmark.reference_z0)
     if not benchmark.knows_field:
@@ -85,10 +90,14 @@ def field_errors(solved: Solved) -> Record:
     at_start = at_start * (np.abs(at_start).max() > _ROUNDING * np.abs(gradient).max())
     return record | {
         "u_spread": u.std(axis=0),
-        "u_error": _relative_l2(np.asarray(solution.u(t, x), float) - mean, u - mean),
-        "z_error": _relative_l2(solution.z(t, x), _as_z(benchmark, t, x, gradient)),
+        "u_error": _relative_l2(
+            np.asarray(solution.u(t, x, extrapolate=True), float) - mean, u - mean
+        ),
+        "z_error": _relative_l2(
+            solution.z(t, x, extrapolate=True), _as_z(benchmark, t, x, gradient)
+        ),
         "grad_error": _relative_l2(
-            solution.grad(t, x)[..., is_continuous], gradient[..., is_continuous]
+            solution.grad(t, x, extrapolate=True)[..., is_continuous], gradient[..., is_continuous]
         ),
         "grad0_error": _relative_l2(solution.grad(0.0, x0)[..., is_continuous], at_start),
     }

@@ -1,6 +1,8 @@
 """The flags of one command. Each has a registry of its own, so that commands never clash."""
 
+import contextlib
 import dataclasses
+import decimal
 import inspect
 import itertools
 import re
@@ -26,12 +28,18 @@ _SPELLING = {
     "checkpoint_dir": "A folder for finished steps; each run resumes from a subfolder of its own.",
 }
 
+_MOST_DIGITS = 100
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+")
+_COUNTS_OF_PATHS = ("paths", "check_paths")  # Nobody sweeps these from below a hundred.
+
 
 def whole(text: str) -> int:
-    try:
-        return int(text)
-    except ValueError:
-        raise ValueError(f"expected a whole number, found {text!r}") from None
+    """It may be written as 1e4."""
+    with contextlib.suppress(ArithmeticError, ValueError):
+        number = decimal.Decimal(text)
+        if number.adjusted() < _MOST_DIGITS and number == int(number):
+            return int(number)
+    raise ValueError(f"expected a whole number, found {text!r}")
 
 
 def positive(text: str) -> float:
@@ -57,15 +65,32 @@ def _per_step(text: str) -> int | tuple[int, ...]:
 
 
 class _CommaList(flags.ArgumentParser):
-    def __init__(self, convert: Callable[[str], Any]) -> None:
-        self._convert = convert
+    def __init__(self, name: str, convert: Callable[[str], Any]) -> None:
+        self._name, self._convert = name, convert
 
     def parse(self, argument: str) -> list[Any]:
+        for number in (part.strip() for part in argument.split(", ")):
+            is_small = self._name in _COUNTS_OF_PATHS and 0 < number.find(",") < 3
+            if re.search(r"\d,0\d\d(,|$)", number) or (is_small and _THOUSANDS.fullmatch(number)):
+                raise ValueError(
+                    f"{number} may be one number or a list. Write {number.replace(',', '')} for "
+                    f"the number, or '{number.replace(',', ', ')}' for the list"
+                )
         items = [item.strip() for item in argument.split(",") if item.strip()]
         if not items:
             raise ValueError("expected at least one value")
         values = [self._convert(item) for item in items]
         return [value for index, value in enumerate(values) if value not in values[:index]]
+
+
+class _Whole(flags.ArgumentParser):
+    def __init__(self, least: int) -> None:
+        self._least = least
+
+    def parse(self, argument: str) -> int:
+        if (number := whole(str(argument))) < self._least:
+            raise ValueError(f"expected at least {self._least}, found {number}")
+        return number
 
 
 class Options:
@@ -117,13 +142,13 @@ class Options:
         convert: Callable[[str], Any] = str,
         shown: Any = "none",
     ) -> None:
-        flags.DEFINE(_CommaList(convert), name, default, text, self._values)
+        flags.DEFINE(_CommaList(name, convert), name, default, text, self._values)
         self._describe(f"--{name}", text, default or shown)
 
     def add_integer(
         self, name: str, default: int | None, text: str, least: int = 1, shown: str = "none"
     ) -> None:
-        flags.DEFINE_integer(name, default, text, lower_bound=least, flag_values=self._values)
+        flags.DEFINE(_Whole(least), name, default, text, self._values)
         self._describe(f"--{name}", text, shown if default is None else default)
 
     def add_text(self, name: str, default: str | None, text: str, shown: str = "none") -> None:

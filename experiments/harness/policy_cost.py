@@ -54,13 +54,13 @@ def policy_cost(solution: Policy, paths: int = 1024, steps: int = 2000, seed: in
     random, times = np.random.default_rng(seed), fine_grid(solution.times, steps)
     x, costs = np.tile(np.asarray(equation.x0, float), (paths, 1)), np.zeros(paths)
     for t, later in zip(times, times[1:], strict=False):
-        h, z = later - t, np.asarray(solution.z(t, x))
+        h, z = later - t, np.asarray(solution.z(t, x, extrapolate=True))
         dw = np.sqrt(h) * random.normal(size=z.shape)
         drift, running, noise = jax.device_get(on_paths(t, x, z, dw))
         guess = x + h * drift + noise
         if not np.isfinite(guess).all():
             return Cost(np.inf, np.inf)
-        at_guess = on_paths(later, guess, solution.z(later, guess), dw)
+        at_guess = on_paths(later, guess, solution.z(later, guess, extrapolate=True), dw)
         later_drift, later_running, _ = jax.device_get(at_guess)
         x = guess + h * (later_drift - drift) / 2
         if not np.isfinite(x).all():
