@@ -41,7 +41,7 @@ class Config:
         tolerance: Refine until `Solution.error` is at most this. Sizes that are set are then
             where the refinement starts.
         time_limit: Seconds after which the best result so far is returned. A short limit also
-            makes the first pass small; that one always ends.
+            makes the first pass small. Sizes with which even that cannot end are refused.
         iterations: Optimiser iterations for each fit. `"dbr2"` solves for most of its weights
             directly, and runs the optimiser only where the rest need it.
         batch_size: Base points in each iteration.

@@ -4,6 +4,8 @@ Run as a script with that release on the path, it writes them again.
 """
 
 import dataclasses
+import functools
+import inspect
 import json
 import pathlib
 import warnings
@@ -92,6 +94,12 @@ CASES = {
 UNFINISHED = ("ridge_reading_z", "paper")  # Their checkpoints lack the step at time 0.
 
 
+def anywhere(read):
+    """The releases that write these files always extrapolate, and have no such argument."""
+    may_refuse = "extrapolate" in inspect.signature(read).parameters
+    return functools.partial(read, extrapolate=True) if may_refuse else read
+
+
 def measure(solution, jit=lambda function: function):
     """u and its derivatives at x0, near it, and beyond the base points."""
     equation = solution.equation
@@ -99,9 +107,9 @@ def measure(solution, jit=lambda function: function):
     unit = 20.0 if isinstance(equation.process, dbr.GeometricBrownian) else 1.0
     x = x0 + unit * np.outer([0.0, -0.4, 9.0], 1 + np.arange(len(x0)) / 2)
     t, x = np.repeat(TIMES, len(x)), np.tile(x, (len(TIMES), 1))
+    reads = {name: anywhere(getattr(solution, name)) for name in ("u", "grad", "hessian")}
     with warnings.catch_warnings(action="ignore", category=dbr.AccuracyWarning):
-        names = ("u", "grad", "hessian")
-        values = jit(lambda t, x: {name: getattr(solution, name)(t, x) for name in names})(t, x)
+        values = jit(lambda t, x: {name: read(t, x) for name, read in reads.items()})(t, x)
         values["y0"] = solution.y0
     return {name: np.asarray(value).tolist() for name, value in values.items()}
 

@@ -14,7 +14,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-from release_0_1 import RIDGE, Trunk, tiny
+from release_0_1 import RIDGE, Trunk, anywhere, tiny
 
 import dbr_jax as dbr
 
@@ -194,7 +194,8 @@ def measure(solution, jit=lambda function: function):
     times = solution.times[-1] * np.array(SHARES_OF_HORIZON)
     t, x = np.repeat(times, len(x)), np.tile(x, (len(times), 1))
     with warnings.catch_warnings(action="ignore", category=dbr.AccuracyWarning):
-        values = jit(lambda t, x: {"u": solution.u(t, x), "grad": solution.grad(t, x)})(t, x)
+        u, grad = anywhere(solution.u), anywhere(solution.grad)
+        values = jit(lambda t, x: {"u": u(t, x), "grad": grad(t, x)})(t, x)
     return {name: np.asarray(value).tolist() for name, value in values.items()}
 
 

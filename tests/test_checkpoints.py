@@ -81,3 +81,13 @@ def test_the_order_of_parts_does_not_matter(tmp_path):
         plan = plan_for(wave(), config)
         Checkpoint(tmp_path).begin_pass(problem, config, plan, attempt=0)
     assert len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize("name", ["step3.dbr", "plan.dbr"])
+def test_a_truncated_file_is_computed_again(name, solved_wave, tmp_path, saved_steps):
+    dbr.solve(wave(), small(checkpoint_dir=tmp_path))
+    path = next(tmp_path.glob(f"*/{name}"))
+    path.write_bytes(path.read_bytes()[:100])
+    saved_steps.clear()
+    assert dbr.solve(wave(), small(checkpoint_dir=tmp_path)).y0 == solved_wave.y0
+    assert sorted(saved_steps) == ([3] if name == "step3.dbr" else list(range(8)))

@@ -306,6 +306,29 @@ def test_flag_files_in_any_unicode_encoding(encoding, solver, tmp_path):
     assert solver.configs == [dbr.Config(scheme="dbr", steps=3, paths=7)]
 
 
+def test_flag_files_with_comments_and_powers_of_ten(solver, tmp_path):
+    (tmp_path / "flags").write_text('--paths=1e4  # More.\n--out="a # b" # Keep.\n--steps=2, 48')
+    assert command("example1 --flagfile flags") == 0
+    assert solver.configs == [dbr.Config(steps=steps, paths=10_000) for steps in (2, 48)]
+    assert (tmp_path / "a # b").is_dir()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("--paths=2,048", "Write 2048 for the number"),
+        ("--paths=10,000", "Write 10000 for the number"),
+        ("--paths=4,500", "Write 4500 for the number"),
+        ("--out=results #1", "may start a comment or be part of the value"),
+        ("--paths=1.5e0", "whole number"),
+    ],
+)
+def test_an_ambiguous_flag_is_named(line, message, solver, tmp_path, capfd):
+    (tmp_path / "flags").write_text(line)
+    assert command("example1 --flagfile flags") == 2
+    assert message in capfd.readouterr().err and not solver.configs
+
+
 def test_an_unwritable_cache_is_not_fatal(tmp_path, monkeypatch, capfd):
     updates = {}
     monkeypatch.setattr(jax.config, "update", updates.__setitem__)
@@ -396,11 +419,11 @@ def test_the_whole_solution_is_judged_for_each_instance_and_over_them(solver, re
         benchmark = problems.chain(dim=3, seed=4 + instance)
         slip = (0.0, 0.003, 0.009)[instance]
 
-        def u(t, x):
+        def u(t, x, extrapolate):
             exact = benchmark.field(t, x)[0]
             return exact + slip * exact.std()
 
-        def grad(t, x):
+        def grad(t, x, extrapolate):
             return (1.002 if t else 1.001) * benchmark.field(t, np.atleast_2d(x))[1]
 
         stated = {"u": 0.25, "grad": 0.5}

@@ -57,9 +57,8 @@ def test_a_family_is_a_jax_function_with_an_honest_error(family, tmp_path):
     with pytest.raises(dbr.InputError, match=r"params\['sigma'\]` lies outside"):
         family.y0(outside)
     assert np.isnan(jax.jit(jax.grad(family.y0))(outside)["start"])
-    assert family.y0(outside, extrapolate=True) == pytest.approx(
-        exact(0, p["start"], outside), 0.02
-    )
+    extrapolated = family.y0(outside, extrapolate=True)
+    np.testing.assert_allclose(extrapolated, exact(0, p["start"], outside), 0.02)
     # The paths spread twice as far at one end of the box as at the other.
     calm, wild = (p | {"sigma": sigma, "start": 0.0, "horizon": 1.0} for sigma in (0.5, 1.0))
     assert family.u(0.5, 2.5, wild) == pytest.approx(float(exact(0.5, 2.5, wild)), abs=0.02)

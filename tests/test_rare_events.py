@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import small
+from conftest import plan_for, small
 from scipy.stats import norm
 
 import dbr_jax as dbr
@@ -44,9 +44,22 @@ def test_nothing_found_is_said_and_a_plain_zero_is_not():
     assert dbr.solve(nothing, small()).status == "ok"
 
 
-def test_a_small_answer_of_one_sign_is_judged_against_itself():
-    """No paths that read no model can take the mean for a nonlinear driver."""
-    equation = dataclasses.replace(digital(4.0), driver=lambda t, x, y, z: -(y**2) / 100)
-    with pytest.warns(dbr.AccuracyWarning):
-        solution = dbr.solve(equation, small())
-    assert solution.status == "unreliable" or np.isclose(solution.y0, norm.sf(4.0), rtol=0.05)
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the error bound")
+def test_a_rare_chance_under_a_nonlinear_driver():
+    solution = dbr.solve(discounted_if_positive(digital(5.0)), dbr.Config("dbr2"))
+    chance = np.exp(-0.5) * norm.sf(5.0)
+    assert abs(solution.y0 - chance) <= solution.error < 0.2 * chance
+
+
+def discounted_if_positive(equation):
+    return dataclasses.replace(equation, driver=lambda t, x, y, z: -jnp.maximum(y, 0) / 2)
+
+
+def test_a_driver_is_linear_only_if_it_is_so_from_zero_to_the_farthest_payoff():
+    jackpot = dataclasses.replace(digital(0.0), terminal=lambda x: x[1] + 1e8 * (x[0] > 5))
+    capped = dataclasses.replace(jackpot, driver=lambda t, x, y, z: -jnp.minimum(y, 100))
+    positive = dataclasses.replace(digital(0.0), terminal=lambda x: 100 + x[0])
+    assert plan_for(dataclasses.replace(jackpot, driver=lambda t, x, y, z: -y)).profile.linear
+    for equation in (capped, *map(discounted_if_positive, (digital(5.0), positive))):
+        assert not plan_for(equation).profile.linear

@@ -161,7 +161,9 @@ def scaled_policy(benchmark, gain):
     """The best policy times `gain`, for an equation with unit noise."""
     times = np.linspace(0, benchmark.equation.horizon, 5)
     return types.SimpleNamespace(
-        equation=benchmark.equation, times=times, z=lambda t, x: gain * benchmark.field(t, x)[1]
+        equation=benchmark.equation,
+        times=times,
+        z=lambda t, x, extrapolate: gain * benchmark.field(t, x)[1],
     )
 
 

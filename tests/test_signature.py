@@ -39,6 +39,10 @@ def switching(time):
     return dataclasses.replace(wave(), driver=lambda t, x, y, z: -y * (t > time))
 
 
+def paying_on_one_day(amount):
+    return dataclasses.replace(wave(), driver=lambda t, x, y, z: amount * (abs(t - 0.7) < 0.001))
+
+
 def far(start):
     return dbr.Equation(dbr.Brownian(1.0), start, 1.0, lambda x: jnp.cos(x[0] - 1000.1))
 
@@ -54,6 +58,8 @@ def far(start):
         (two_scales, 0.03, 0.07, "x0"),
         (behind_a_step, 1.0, 1.01, "process"),
         (switching, 0.5, 0.501, "driver"),
+        (paying_on_one_day, 5.0, 10.0, "driver"),
+        (paying_on_one_day, 0.0, 10.0, "driver"),
         (far, 1000.0, 1000.005, "x0"),
     ],
 )

@@ -135,9 +135,9 @@ def test_a_first_pass_leaves_room_for_a_second_only_if_it_may_need_one(name, dim
     assert (after([], planner=planner) == Effort(dbr.Config())) == is_usual
 
 
-@pytest.mark.parametrize(("dim", "failures"), [(30, 1), (50, 3)])
+@pytest.mark.parametrize(("dim", "failures"), [(23, 1), (30, 3)])
 def test_coarse_passes_that_fail_give_way_to_the_usual_grid(dim, failures):
-    """In 50 dimensions that grid is beyond the budget, so finer coarse ones are tried first."""
+    """In 30 dimensions that grid is beyond the budget, so finer coarse ones are tried first."""
     planner, passes = planner_for(problems.example2(dim).equation), []
     plan = planner.plan(after(passes, planner=planner))
     usual = planner.plan(Effort(dbr.Config(), plan.capacity))

@@ -25,7 +25,7 @@ _CHALLENGERS = 256  # At each point, in each round.
 _ROUNDS = 4  # After the first, winners are challenged in turn, which takes them to their minima.
 _NEAREST = 1e-4  # The shortest move from the incumbent, as a share of the longest.
 _AT_LIMITS = 0.1  # Of a box: fresh entries overshoot it by this much, and so land on its limits.
-_ROUNDING = 1e-5  # Of the terms of the Hamiltonian.
+_ROUNDING = 1e-6  # Of the terms of the Hamiltonian: a few times that of float32.
 
 
 class Situations(NamedTuple):

@@ -163,9 +163,8 @@ def _admits(problem: Problem, x: Batch) -> Batch:
 
 @functools.partial(jax.jit, static_argnames="name")
 @functools.partial(in_small_batches, static=["name"])
-def _evaluate(name: str, field: Field, t: jax.Array, x: Batch) -> tuple[Batch, jax.Array]:
+def _evaluate(name: str, field: Field, t: jax.Array, x: Batch) -> tuple[Batch, Batch]:
     axes = (0 if t.ndim else None, 0)
     is_inside = jax.vmap(lambda *at: field.is_fitted(*at) & field.can_be_read(*at), axes)(t, x)
-    return is_inside if name == "in_region" else jax.vmap(getattr(field, name), axes)(
-        t, x
-    ), is_inside
+    values = is_inside if name == "in_region" else jax.vmap(getattr(field, name), axes)(t, x)
+    return values, is_inside

@@ -83,20 +83,19 @@ def _revised(field: FieldError, ranges: np.ndarray) -> FieldError:
 def _fresh_points(problem: Problem, plan: Plan, field: Field) -> list[_Points]:
     """Of the paths that go on, midway between two times of the grid."""
     times, count = plan.times, int(np.clip(_NUMBERS // problem.dim, *_CANDIDATES))
-    steps = np.array(
-        list(dict.fromkeys(np.searchsorted(times, _SHARES_OF_HORIZON * times[-1]) - 1))
-    )
-    wanted = (times[steps] + times[steps + 1]) / 2
+    steps = dict.fromkeys(np.searchsorted(times, _SHARES_OF_HORIZON * times[-1]) - 1)
+    wanted = np.array([times[step : step + 2].mean() for step in steps])
     is_earlier = times < wanted.max()
     grid = trajectories.merged(times[is_earlier], wanted, 0)
     dates = trajectories.at_times(grid, times[is_earlier], plan.dates[is_earlier])
     reads_u = problem.traits.has_actions or problem.traits.reads_solution
     u = jax.tree_util.Partial(Field.u, field) if reads_u else None
     seen = trajectories.Simulation(problem, grid, dates, u).at(wanted, count, seed=0)[0]
-    is_kept = seen.is_alive & np.isfinite(seen.path.x).all(axis=2)
+    x = np.asarray(seen.path.x)
+    is_kept = np.asarray(seen.is_alive) & np.isfinite(x).all(axis=2)
     if problem.timeline.has_terminal:
-        return [_Points(t, seen.path.x[is_kept[:, i], i]) for i, t in enumerate(wanted)]
-    return [_Points(0.0, seen.path.x[is_kept])]
+        return [_Points(t, x[is_kept[:, i], i]) for i, t in enumerate(wanted)]
+    return [_Points(0.0, x[is_kept])]
 
 
 def _squared_errors(

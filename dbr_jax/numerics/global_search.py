@@ -105,8 +105,8 @@ def _evolved(objective: Objective, low: Array, high: Array, starts: Array) -> Ar
 
     values = jax.vmap(objective)(points)
     state: tuple[Array, Array] = (points, jnp.where(jnp.isnan(values), jnp.inf, values))
-    points, least = jax.lax.scan(generation, state, orders)[0]
-    return points[jnp.argmin(least)]
+    evolved, least = jax.lax.scan(generation, state, orders)[0]
+    return evolved[jnp.argmin(least)]
 
 
 def _spread_count(size: int) -> int:

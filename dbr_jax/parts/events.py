@@ -18,6 +18,7 @@ from dbr_jax.arguments.validation import brief
 from dbr_jax.equation import Equation, schedule
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics import comparison
+from dbr_jax.numerics.calculus import value_and_jacobian
 from dbr_jax.numerics.discontinuities import find_discontinuities
 from dbr_jax.runtime.arrays import Array, Batch, Index, State, Tree, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
@@ -331,7 +332,7 @@ def _sample(problem: Problem, line: State, date: Index, x: State) -> tuple[Array
     cross = functools.partial(_moved_and_paid, problem, date)
     unit = problem.chart.unit(x)
     results, slopes = jax.jvp(cross, (x,), (line * unit,))
-    payment_slopes = jax.jacrev(lambda x: cross(x)[problem.dim :])(x) * unit[None]
+    payment_slopes = value_and_jacobian(lambda x: cross(x)[problem.dim :], x).gradient * unit[None]
     some_noise = 1.5 + jnp.cos(jnp.arange(problem.noises))
     return (
         results,

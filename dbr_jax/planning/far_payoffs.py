@@ -26,6 +26,7 @@ from dbr_jax.stepping.transition import EXPLORING, cross_paths, step_paths
 _STRETCHES = np.array([1, 1.25, 1.5, 2, 3, 4])
 _STEPS, _READ_EVERY = 32, 8  # Rewards and sources are read after some of the steps only.
 _USUAL, _BEYOND = 0.99, 8  # A far payoff is so many times this quantile of the ordinary ones.
+MATTERS = 1e-3  # Of the mean size of the other payoffs.
 _SEEN = 1e-4  # A chance. The check's paths and their inner samples meet what is likelier.
 
 
@@ -33,6 +34,7 @@ class FarPayoffs(NamedTuple):
     level: float = 0.0  # From which a payoff is far.
     masses: tuple[float, float] = (0.0, 0.0)  # Their part of the mean: the losses', the gains'.
     usual: float = 0.0  # The mean size of the others.
+    extremes: tuple[float, float] = (0.0, 0.0)  # The largest loss and gain, where those matter.
 
 
 def measure_far_payoffs(
@@ -46,7 +48,10 @@ def measure_far_payoffs(
     ordinary = np.abs(collected[groups == 0]).max(axis=1)
     level = _BEYOND * float(np.quantile(ordinary, _USUAL))
     losses, gains = (_mass((sign * collected).max(axis=1), groups, level) for sign in (-1, 1))
-    return FarPayoffs(level, (losses, gains), float(np.minimum(ordinary, level).mean()))
+    usual = float(np.minimum(ordinary, level).mean())
+    worst, best = float(collected.min()), float(collected.max())
+    extremes = worst * (losses > MATTERS * usual), best * (gains > MATTERS * usual)
+    return FarPayoffs(level, (losses, gains), usual, extremes)
 
 
 def _mass(payoffs: np.ndarray, groups: np.ndarray, level: float) -> float:

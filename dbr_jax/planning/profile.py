@@ -6,13 +6,14 @@ import numpy as np
 
 from dbr_jax.numerics.discontinuities import neighbours
 from dbr_jax.planning.probe import Probe
-from dbr_jax.planning.samples import known
+from dbr_jax.planning.samples import CoefficientSamples, known
 from dbr_jax.tracing.traced import Role
 from dbr_jax.tracing.zeros import vanishes
 
 _CANCELLED = 0.3  # An answer below this share of the size of g is a difference of larger terms.
 _MOST_PUSHING = 100  # Times the inverse settling time. A control soon flattens a steeper u.
 _NEGLIGIBLE = 2e-3  # Of a typical payoff.
+_LEAST_SHARE = 1e-6  # Of a far payoff. Below it the usual samples show the driver.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,11 +88,9 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
     y_slopes = _radius(f_y)
     traits = probe.problem.traits
     linear = not (probe.driver_discontinuous or traits.reads_solution or traits.has_flux) and all(
-        np.allclose(first, second, rtol=1e-5, atol=0)
-        for first, second in (
-            (samples.driver.in_y, perturbed.driver.in_y),
-            (f_z, known(perturbed.driver.in_z)),
-        )
+        np.allclose(samples.driver.in_y, other.driver.in_y, rtol=1e-5, atol=0)
+        and np.allclose(f_z, known(other.driver.in_z), rtol=1e-5, atol=0)
+        for other in (perturbed, _at_extremes(probe))
     )
     affine = linear and not f_z.any()
     discount = np.einsum("pij,pj->pi", f_y, samples.y)
@@ -169,6 +168,15 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         process_rate=profile.process_rate * (not problem.dynamics.exact),
     )
     return dataclasses.replace(profile, explicit_rate=explicit.rate)
+
+
+def _at_extremes(probe: Probe) -> CoefficientSamples:
+    """y and z from zero, where a linear driver is read, to the size of any far payoff."""
+    samples = probe.samples
+    shares = np.geomspace(_LEAST_SHARE, 1, len(samples.y))
+    y = shares * np.resize([0, *probe.far.extremes], len(shares))
+    z = y * np.cos(np.arange(len(y))) / np.sqrt(probe.problem.horizon)
+    return samples.at(y=0 * samples.y + y[:, None], z=0 * samples.z + z[:, None, None])
 
 
 def _share_of_paths(probe: Probe) -> float:

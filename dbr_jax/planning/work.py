@@ -80,7 +80,7 @@ def work(problem: Problem, basis: Basis | None, width: int, is_exact: bool = Fal
     total = traits.work_factor * (total + traits.work) + _PER_HESSIAN_ENTRY * traits.hessian_entries
     shares = float(problem.outputs)
     if problem.has_separate_components:
-        own = _PER_SEPARATE * (1 + problem.dim) + _PER_SPLINE / 2 * splines
+        own = _PER_SEPARATE * (1 + problem.dim) + _PER_SPLINE * splines
         shares = 1 + (problem.outputs - 1) * min(own / total, 1)
     is_doubled = problem.dynamics.extrapolated and not is_exact
     total = total * shares + _of_functions(problem, basis)

@@ -1,7 +1,7 @@
 """For a u that spans many orders of magnitude, the model holds s · asinh(u / s).
 
-That is u itself up to about s, and its logarithm beyond. A rare payoff of a million is then a smooth
-hill, whose errors are relative and do not swamp the ordinary values.
+That is u itself up to about s, and its logarithm beyond. A rare payoff of a million is then a
+smooth hill, whose errors are relative and do not swamp the ordinary values.
 """
 
 import jax.numpy as jnp

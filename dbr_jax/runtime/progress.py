@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import sys
+import time
 from collections.abc import Callable, Iterator
 
 from tqdm import tqdm
@@ -10,6 +11,7 @@ from tqdm import tqdm
 from dbr_jax.runtime.devices import is_lead_process
 
 _LOG = logging.getLogger("dbr_jax")
+_QUIET_SECONDS = 10  # After so long with no line in the log, the next step writes one.
 
 
 class Progress:
@@ -20,6 +22,7 @@ class Progress:
         self._is_shown = is_lead_process() and (is_watched if shown is None else shown)
         self._seconds_left, self._result, self._task = seconds_left, "", ""
         self._bar: tqdm | None = None
+        self._logged = time.perf_counter()
 
     @contextlib.contextmanager
     def stage(self, task: str, steps: int, compiles: bool = False) -> Iterator[None]:
@@ -34,6 +37,8 @@ class Progress:
 
     def advance(self) -> None:
         """The bar starts again from zero if it is advanced past its total."""
+        if time.perf_counter() - self._logged > _QUIET_SECONDS:
+            self._log(self._task)
         if self._is_shown and self._bar is not None:
             if self._bar.n == self._bar.total:
                 self._bar.reset()
@@ -55,5 +60,6 @@ class Progress:
         )
 
     def _log(self, text: str) -> None:
+        self._logged = time.perf_counter()
         if is_lead_process() and not self._is_shown:
             _LOG.info("%s: %s", text, self._state)

@@ -145,9 +145,14 @@ class Dbr2(BaseScheme):
             x, *anchored = ([in_mode(modes, row, points) for points in x] for row in rows)
             each = [self._labels(step, points, used) for points in anchored]
 
+        are_far = [self.layout.put(b.emphasis < 1) for b in blocks if b.emphasis is not None]
+        are_lost: list[Batch] = []
+
         def joined(jets: Sequence[list[Jet]]) -> list[Jet]:
             by_block = zip(*jets, strict=True)
             found = jets[0] if modes is None else [as_outputs(modes, list(j)) for j in by_block]
+            if are_far:
+                found, are_lost[:] = map(list, zip(*map(_finite_far, found, are_far), strict=True))
             if (compression := self.encoder.basis.compression) is not None:
                 found = [compressed(compression, jet) for jet in found]
             if self.encoder.square_root_states is None:
@@ -156,6 +161,7 @@ class Dbr2(BaseScheme):
 
         predictors = joined([own.predictor for own in each])
         emphasis = [self._emphasis(each[0].starts), self._far_emphasis(blocks, predictors)]
+        emphasis.append(~np.stack(fetch(are_lost)) if are_lost else None)
         given = [factors for factors in emphasis if factors is not None]
         solver = self.least_squares(step, blocks, np.prod(given, axis=0) if given else None)
         params = transported(
@@ -352,3 +358,12 @@ class Dbr2(BaseScheme):
 def _with_twins(x: Batch) -> Batch:
     """The first batch, which is held back, gets each of half of its points twice."""
     return x.at[0].set(x[0, np.arange(x.shape[1]) // 2 * 2])
+
+
+@program
+def _finite_far(labels: Jet, is_far: Batch) -> tuple[Jet, Batch]:
+    """Far out a step may overflow. Such a point is lost, which does not spoil the others."""
+    is_finite = jnp.isfinite(labels.value).all(axis=2) & jnp.isfinite(labels.gradient).all((2, 3))
+    is_lost = is_far & ~is_finite
+    value = jnp.where(is_lost[..., None], 0, labels.value)
+    return Jet(value, jnp.where(is_lost[..., None, None], 0, labels.gradient)), is_lost

@@ -26,7 +26,7 @@ from dbr_jax.numerics.calculus import (
 )
 from dbr_jax.runtime.arrays import Array, Batch, Gradient, Jet, Noise, Scalar, State, Tree, Value
 from dbr_jax.runtime.devices import fetch
-from dbr_jax.runtime.programs import program
+from dbr_jax.runtime.programs import program, stored
 from dbr_jax.sampling.expectation import (
     Expectation,
     driver_weights,
@@ -204,6 +204,8 @@ def _means(
     ) -> tuple[Value, Value]:
         start, shift = point
         step = step_sample(problem, t, h, start, sample, shift)
+        if problem.outputs > 1:  # XLA would take the step again for each component.
+            step = step._replace(x=stored(step.x), martingale=stored(step.martingale))
         end = finite_slope(step.x)  # An infinite slope of the driver must not spoil that of u.
         f = start.linearisation.remainder(problem, t + h, end, affine(u, end), u.gradient)
         if through_z is not None:

@@ -19,7 +19,7 @@ _PARAMETERS, _FOR_FAMILIES = 3, 2.0  # Likewise for a family, up to this factor.
 _OVERRUN = 1.2  # A pass that costs more than was foreseen may take the budget this far.
 GRACE = 3.0  # Seconds beyond the time limit for a first result, which a small pass needs.
 _MEASURED_STEPS = (5, 256)  # The speed is that of the last ones. The first few hold compilation.
-_COMPILING = 10  # A step that is so many times slower than the usual one was compiling.
+_COMPILING = 4  # A step that is so many times slower than the usual one was compiling.
 SIDE_SHARE = 0.25  # Of the budget: the most for any one task beside the passes, such as a region.
 
 

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from dbr_jax.checking import payoffs, rare_events
+from dbr_jax.planning.far_payoffs import MATTERS
 from dbr_jax.planning.plan import Plan
 from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.samples import noises_along
@@ -13,7 +14,6 @@ from dbr_jax.sampling.exploration import Exploration, RarePaths
 
 _MOST_DIRECTIONS = 8  # With more, the few paths to the tails would cover hardly any of them.
 _ORDINARY = 0.25  # Of the level of far payoffs: up to there the model holds u as it is.
-_MATTERS = 1e-3  # Of the mean size of the other payoffs.
 
 
 @dataclasses.dataclass
@@ -31,7 +31,7 @@ class Explorer:
         if may_go_far and self._fits_tails(plan):
             rows = np.transpose(plan.model.directions) / plan.model.scale
             tails = noises_along(self.probe.problem, rows)
-        if (mass := self._far_mass(plan)) > _MATTERS * self.probe.far.usual:
+        if (mass := self._far_mass(plan)) > MATTERS * self.probe.far.usual:
             rare, mass = self._rare_paths(plan, mass)
             rare = rare if may_go_far and "steered_paths" not in plan.config.without else None
             unseen = max(profile.unseen, mass) if rare is None else rare_events.MISSED_MODES * mass
@@ -71,5 +71,5 @@ class Explorer:
                 None,
                 guess,
             )
-            self._searched = (rare, mass) if mass > _MATTERS * far.usual else (None, mass)
+            self._searched = (rare, mass) if mass > MATTERS * far.usual else (None, mass)
         return self._searched

@@ -24,7 +24,7 @@ class Policy(Protocol):
     equation: dbr.Equation
     times: Any
 
-    def z(self, t: Any, x: Any) -> Any: ...
+    def z(self, t: Any, x: Any, extrapolate: bool) -> Any: ...
 
 
 class Cost(NamedTuple):
