@@ -59,7 +59,7 @@ def test_a_linear_equation_is_stable_at_any_step():
     assert solution.y0 == pytest.approx(wave_y0(rate=-12.0), rel=2e-3)
     x = np.array([0.5, -0.3])
     t = solution.times[1]
-    assert solution.u(t, x) == pytest.approx(wave_solution(t, x, rate=-12.0), rel=0.01)
+    np.testing.assert_allclose(solution.u(t, x), wave_solution(t, x, rate=-12.0), rtol=0.01)
 
 
 @pytest.mark.core

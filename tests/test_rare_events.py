@@ -49,7 +49,7 @@ def test_nothing_found_is_said_and_a_plain_zero_is_not():
 def test_a_rare_chance_under_a_nonlinear_driver():
     solution = dbr.solve(discounted_if_positive(digital(5.0)), dbr.Config("dbr2"))
     chance = np.exp(-0.5) * norm.sf(5.0)
-    assert abs(solution.y0 - chance) <= solution.error < 0.2 * chance
+    assert abs(solution.y0 - chance) <= min(solution.error, 0.1 * chance)
 
 
 def discounted_if_positive(equation):

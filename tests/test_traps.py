@@ -98,6 +98,7 @@ def test_derivatives_in_the_entries_of_a_table():
     )
     for entry, vega in term_structures.VEGAS.items():
         assert abs(found.grad[entry] - vega) <= found.error[entry] + 1e-3, entry
+        assert abs(found.grad[entry] - vega) < 0.02 * max(term_structures.VEGAS.values()), entry
 
 
 def relative_error(solution, exact, t):
@@ -112,7 +113,7 @@ def test_the_gradient_in_a_quiet_state_is_learned(noise):
     benchmark = problems.quiet_state(noise=noise)
     solution = dbr.solve(benchmark.equation, REGRESSION)
     exact = lambda t, x: benchmark.field(t, x)[1]  # noqa: E731
-    error = max(relative_error(solution, exact, t) for t in (0.1, 0.5, 0.8))
+    error = max(relative_error(solution, exact, t) for t in np.linspace(0.02, 0.98, 25))
     assert error < 0.05 and 0.5 < solution.field_error["grad"] / error < 2
 
 

@@ -24,7 +24,7 @@ from dbr_jax.derivatives.numbers import NamedTimes, Numbers
 from dbr_jax.derivatives.refusals import find_watched
 from dbr_jax.derivatives.step import Disturbance, Watched
 from dbr_jax.errors import SolverError
-from dbr_jax.numerics.estimates import Estimate
+from dbr_jax.numerics.estimates import Estimate, standard_error
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.devices import LOCAL
 from dbr_jax.schemes.levels import Levels
@@ -37,6 +37,9 @@ _LONE_PATHS = 4
 _GROUPS = 8  # Independent means, from which the noise is read.
 _DISTURBED_SHARE = 4  # One batch in this many runs disturbed too.
 _NOISE_GOAL = 1e-3  # Of each array of derivatives, in norm.
+# Between these shares of noise a derivative is poor, though more paths would give it. They may then
+# take so many times the usual work.
+_POOR_NOISE, _FOR_POOR = (1e-2, 0.2), 6
 _LEAST_WORK = 2e9  # As `planning.work` counts it: a second or two.
 _PER_PATH_STEP = 4  # In evaluations of u.
 _WIDENING = 1.5  # Of the kernel at discontinuities, which multiplies its bias by five.
@@ -101,7 +104,10 @@ def differentiate(
     batches = min(batches, max(_MOST_BATCHES, _ENOUGH_PATHS / count))
     for done, estimate in _rounds((fine, coarse, thinned, disturbed), grids, noise):
         _require_finite(estimate.mean)
-        if done + _GROUPS / 2 > batches or _is_quiet(estimate.samples, dates):
+        shares = _noise_shares(estimate.samples, dates)
+        is_poor = any(_POOR_NOISE[0] < share < _POOR_NOISE[1] for share in shares)
+        allowed = _FOR_POOR * batches if is_poor else batches
+        if done + _GROUPS / 2 > allowed or max(shares) <= _NOISE_GOAL:
             break
     rounding = _ROUNDINGS * np.finfo(problem.x0.dtype).eps
     rounding += problem.timeline.unfinished_share
@@ -151,12 +157,13 @@ def _beyond_dates(estimate: Estimate, plan: Plan) -> Estimate:
     return estimate.with_bias("dates", Outcome(loss / 2, slopes, 0 * loss))
 
 
-def _is_quiet(samples: Outcome, dates: NamedTimes) -> bool:
+def _noise_shares(samples: Outcome, dates: NamedTimes) -> list[float]:
+    """For each array of derivatives, its standard error over itself, in norm."""
     arrays = [*samples.slopes[:-1], samples.slopes[-1][..., dates.moves]]
-    return all(
-        a.var(axis=0, ddof=1).sum() / len(a) <= _NOISE_GOAL**2 * np.sum(a.mean(axis=0) ** 2)
+    return [
+        float(np.linalg.norm(standard_error(a)) / (np.linalg.norm(a.mean(axis=0)) + 1e-300))
         for a in arrays
-    )
+    ]
 
 
 def _require_finite(mean: Outcome) -> None:

@@ -23,6 +23,8 @@ _DEVIATIONS = 6.5  # One Gaussian point in 10¹⁰ lies beyond.
 # Beyond the last percentile, in its distances from the last decile: so far does an exponential tail
 # reach for one point in 10⁷, and the logarithm of a lognormal one.
 _GAPS, _GAPS_OF_LOGARITHM = 5.0, 3.5
+# Rare jumps show only in the last few points. Beyond those: so many times their mean excess.
+_LAST_POINTS, _EXCESSES = 8, 20
 _FITTED = 0.8  # If fewer of the paths lie among the fitted points, u was learned elsewhere.
 
 
@@ -53,7 +55,8 @@ class Reach(NamedTuple):
         x = np.where(np.isfinite(x).all(axis=2, keepdims=True), x, problem.x0)
         x = x.reshape(count, len(wanted), 2, -1).transpose(1, 2, 0, 3)
         periods = [
-            _period(*fetch(_seen(field, t[1], both))) for t, both in zip(wanted, x, strict=True)
+            _period(*fetch(_seen(field, t[1], both)), problem.traits.is_nonlocal)
+            for t, both in zip(wanted, x, strict=True)
         ]
         if not problem.timeline.has_terminal:  # u is then read at time 0, wherever paths get to.
             periods = periods[-1:] * len(periods)
@@ -68,27 +71,29 @@ class Reach(NamedTuple):
         return has_moved & in_ball & ((low <= x) & (x <= high)).all()
 
 
-def _period(x: np.ndarray, is_fitted: np.ndarray) -> tuple:
+def _period(x: np.ndarray, is_fitted: np.ndarray, has_jumps: bool) -> tuple:
     """From the paths at its start and at its end, (2, paths, d)."""
     x = x.astype(float)
     centre = x[1].mean(axis=0)
     spread = np.maximum(x[1].std(axis=0), x.std(axis=(0, 1))) + 1e-4 * np.abs(centre) + 1e-15
     distances = np.sqrt(np.mean(((x - centre) / spread) ** 2, axis=2, keepdims=True))
     low, high, radius = (
-        np.max([_farthest(each) for each in a], axis=0) for a in (-x, x, distances)
+        np.max([_farthest(each, has_jumps) for each in a], axis=0) for a in (-x, x, distances)
     )
     return -low, high, centre, spread, radius[0] + 0.1 if is_fitted.mean() > _FITTED else -1.0
 
 
-def _farthest(samples: np.ndarray) -> np.ndarray:
+def _farthest(samples: np.ndarray, has_jumps: bool) -> np.ndarray:
     """For each column, a level that hardly one in 10⁷ such samples exceeds."""
     decile, percentile = np.quantile(samples, [0.9, 0.99], axis=0)
     is_positive = (samples > 0).all(axis=0)
     ratio = np.divide(percentile, decile, out=np.ones_like(decile), where=is_positive)
+    last = np.sort(samples, axis=0)[-_LAST_POINTS - 1 :]
     levels = (
         samples.mean(axis=0) + _DEVIATIONS * samples.std(axis=0),
         np.maximum(percentile + _GAPS * (percentile - decile), samples.max(axis=0)),
         percentile * ratio**_GAPS_OF_LOGARITHM,
+        last[0] + has_jumps * _EXCESSES * (last[1:].mean(axis=0) - last[0]),
     )
     return np.max(levels, axis=0) + 1e-4 * np.abs(percentile)
 

@@ -15,6 +15,8 @@ PATHS = 2048
 WIDTH = 32
 LEAST_GRID = 16  # With fewer inner samples, a grid is too coarse to beat strata.
 COARSENING = 3  # A pass with this many times fewer steps is rough, and seldom unstable.
+# A rare path then moves about one deviation in each step. Inner samples would miss a longer move.
+STEPS_TO_FAR_PAYOFFS = 16
 _LEAD_SHARE = 0.6  # Of the slope along one direction, from which a grid along it pays.
 
 # Below this work a pass takes less time than compiling it, and can have twice the inner samples.

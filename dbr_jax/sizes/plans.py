@@ -124,6 +124,8 @@ class Planner:
             chosen = first_pass.default_sizes(
                 equation, problem, profile, model, has_lead, geometry.has_one_noise, each
             )
+            if any(probe.far.extremes):
+                chosen["steps"] = max(chosen["steps"], first_pass.STEPS_TO_FAR_PAYOFFS)
             if effort.small:
                 chosen = small_start.shrink(chosen, problem, profile, config.tolerance, has_lead)
             config = _fill(problem, config, chosen)
