@@ -10,6 +10,7 @@ nav:
       - control.md
       - boundaries.md
       - nonlinear.md
+      - lattice.md
       - families.md
       - derivatives.md
       - combinations.md

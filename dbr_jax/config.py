@@ -11,7 +11,7 @@ import optax
 from dbr_jax.arguments import validation
 from dbr_jax.errors import InputError
 
-SCHEMES = ("dbr2", "dbr", "rdbr", "dbdp1", "dbdp2")
+SCHEMES = ("dbr2", "dbr", "rdbr", "dbdp1", "dbdp2", "lattice")
 NETWORKS = ("mlp", "groupsort")
 PARTS = (
     "second_order",
@@ -32,7 +32,8 @@ class Config:
     `Solution.config` shows the choices that were made.
 
     Attributes:
-        scheme: `"dbr2"`, `"dbr"`, `"rdbr"`, `"dbdp1"`, `"dbdp2"`, or a subclass of `Scheme`.
+        scheme: `"dbr2"`, `"dbr"`, `"rdbr"`, `"dbdp1"`, `"dbdp2"`, or a subclass of `Scheme`;
+            or `"lattice"`, for up to four states, which takes none of the sizes below.
         seed: The same seed gives the same result.
         steps: The number of time steps, N. Bermudan dates are added to the grid.
         paths: The number of base points at each step, M.

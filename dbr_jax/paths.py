@@ -10,7 +10,7 @@ from dbr_jax.arguments import validation
 from dbr_jax.evaluation import trajectories
 from dbr_jax.evaluation.evaluator import Evaluator
 from dbr_jax.evaluation.field import Field
-from dbr_jax.planning.plan import Plan, halves_steps
+from dbr_jax.planning.plan import Course
 from dbr_jax.runtime.devices import at_once
 from dbr_jax.stepping.problem import Problem
 
@@ -43,7 +43,7 @@ class Paths:
 
 
 def sample_paths(
-    problem: Problem, plan: Plan, evaluator: Evaluator, times: Any, count: Any, seed: Any
+    problem: Problem, plan: Course, evaluator: Evaluator, times: Any, count: Any, seed: Any
 ) -> Paths:
     latest = problem.timeline.latest(plan.times[-1])
     wanted = np.atleast_1d(trajectories.checked_times("times", times, latest))
@@ -51,7 +51,7 @@ def sample_paths(
     seed = validation.whole_number("seed", seed, 0)
     if latest > plan.times[-1]:
         plan = plan.lasting(max(plan.horizon, plan.times[-1], wanted.max()))
-    is_exact = not (halves_steps(problem, plan.profile) or problem.traits.has_actions)
+    is_exact = plan.has_exact_steps(problem) and not problem.traits.has_actions
     fixed = plan.times[plan.exercise | (plan.dates > 0) | np.isin(plan.times, plan.times[[0, -1]])]
     if is_exact:
         grid = trajectories.merged(fixed, wanted, 0)
@@ -66,7 +66,7 @@ def sample_paths(
     u, waiting = (jax.tree_util.Partial(f, evaluator.field) for f in (Field.u, Field.waiting))
     with at_once():
         seen, last = trajectories.Simulation(
-            problem, grid, dates, u, waiting, exercise, plan.floor
+            problem, grid, dates, u, waiting, exercise, float(evaluator.field.floor)
         ).at(wanted, count, seed)
 
     def evaluated(name: str) -> np.ndarray:

@@ -15,7 +15,7 @@ from dbr_jax.derivatives.numbers import Live
 from dbr_jax.equation import Equation
 from dbr_jax.runtime.devices import fetch, full_precision
 from dbr_jax.solution import Solution
-from dbr_jax.solve import solve_with_slopes
+from dbr_jax.solve import solve_live
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +63,7 @@ def sensitivities(
     with full_precision():
         arrays, pullback = jax.vjp(bind, params)
     live = found[0]._replace(equation=make(params), arrays=arrays)
-    solution, find_slopes = solve_with_slopes(live, config, started)
+    solution = solve_live(live, config, started)
 
     def pull(slopes: list[np.ndarray]) -> Any:
         rows = [jnp.asarray(s, jnp.result_type(a)) for s, a in zip(slopes, arrays, strict=True)]
@@ -73,6 +73,6 @@ def sensitivities(
         )
 
     with full_precision():
-        estimate = find_slopes().map(pull)
+        estimate = solution._result.slopes(live)[0].map(pull)
     plain = jax.tree.map(lambda a: a if np.ndim(a) else float(a), (estimate.mean, estimate.bound))
     return Sensitivities(solution, *plain)

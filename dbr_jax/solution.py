@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Callable
 from typing import Any
 
 import flax.linen as nn
@@ -17,18 +16,14 @@ from dbr_jax.derivatives import results, rules
 from dbr_jax.derivatives.numbers import Live
 from dbr_jax.derivatives.results import Check
 from dbr_jax.equation import TIME_ROUNDING, Equation
-from dbr_jax.errors import InputError, SolverError
-from dbr_jax.evaluation.evaluator import Evaluator
-from dbr_jax.evaluation.gradient_error import with_measured_gradient
-from dbr_jax.numerics.estimates import Estimate
+from dbr_jax.errors import InputError
 from dbr_jax.parts.bind import bind
 from dbr_jax.paths import Paths, sample_paths
 from dbr_jax.runtime.devices import at_once, fetch
-from dbr_jax.solving import late_check
-from dbr_jax.stepping.problem import Problem
-from dbr_jax.storage import format2, solutions
+from dbr_jax.solving.results import Regressed, Result, Tabulated
+from dbr_jax.storage import solutions
+from dbr_jax.storage.format3 import LatticeRecord
 from dbr_jax.storage.record import Record
-from dbr_jax.storage.solutions import levels_of
 
 
 class Solution:
@@ -54,25 +49,14 @@ class Solution:
             `"backward_share"` is the share of its points at which the equation is not parabolic.
     """
 
-    def __init__(self, equation: Equation, problem: Problem, record: Record) -> None:
-        plan = record.plan
-        problem = problem.lasting(plan.times[-1], plan.settling)
-        self.equation, self.config, self.times = equation, plan.config, plan.times
-        self.seconds, self.timings = record.seconds, record.timings
-        self.diagnostics: dict[str, np.ndarray] = format2.write_report(record.reports)
-        del self.diagnostics["work"]
-        self._problem, self._record = problem, record
+    def __init__(self, equation: Equation, result: Result) -> None:
+        self.equation, self.config, self.times = equation, result.course.config, result.course.times
+        self.seconds, self.timings = result.record.seconds, result.record.timings
+        self.diagnostics = result.diagnostics
+        self._result, self._problem, self._evaluator = result, result.problem, result.evaluator
         self._live: list[Any] = []  # The equation's numbers, while they are being differentiated.
-
-        self._evaluator = Evaluator(problem, record)
-        value = (
-            record.answer.value
-            if record.answer and plan.corrects
-            else self._evaluator.at("u", 0.0, problem.x0)
-        )
-        if not np.isfinite(value).all():
-            raise SolverError("the networks at step 0 (t = 0) are not finite at `x0`")
-        self._y0: Any = np.asarray(value, float) if problem.shape else float(value[0])
+        value = result.value
+        self._y0: Any = np.asarray(value, float) if result.problem.shape else float(value[0])
 
     @property
     def y0(self) -> Any:
@@ -106,10 +90,7 @@ class Solution:
         root mean square error of what `grad` returns, at the worst of several times. For a system,
         they are of the worst component. The first read may take about as long as the solve.
         """
-        self._whole_answer()
-        with at_once(), jax.enable_x64(self._problem.x0.dtype == np.float64):
-            self._record = with_measured_gradient(self._problem, self._record)
-        field = self._answer().field
+        field = self._result.with_field_error().field
         assert field is not None
         return self._guard("field_error", {"u": field.u, "grad": field.grad})
 
@@ -118,9 +99,7 @@ class Solution:
         """A bound on the absolute error of u(0, ·) that holds at 95% of the points of `region`."""
         if self.equation.region is None:
             return None
-        self._answer()
-        self._record = late_check.with_region_error(self._problem, self._record)
-        answer = self._answer()
+        answer = self._result.with_region_error()
         return self._guard("region_error", answer.region.error if answer.region else answer.error)
 
     @property
@@ -161,7 +140,7 @@ class Solution:
 
     def paths(self, times: Any, paths: int = 1000, seed: int = 0) -> Paths:
         """Fresh paths from x0 at the given times, under the learned actions and decisions."""
-        return sample_paths(self._problem, self._record.plan, self._evaluator, times, paths, seed)
+        return sample_paths(self._problem, self._result.course, self._evaluator, times, paths, seed)
 
     def in_region(self, t: Any, x: Any) -> jax.Array:
         """Whether x lies within what was solved for time t, so that u can be read there."""
@@ -186,9 +165,7 @@ class Solution:
                 u = self._evaluator.at("u", t, x).astype(float)
                 arrays: tuple[np.ndarray, ...] = (u, grad, 0 * u, 0 * grad)
             else:
-                learned = levels_of(self._problem, self._record)
-                answer = self._whole_answer()
-                arrays = results.check_point(self._problem, learned, answer, float(t), x, grad)
+                arrays = self._result.check(float(t), x, grad)
         shaped = [a if self._problem.shape else a[0] if a.ndim > 1 else float(a[0]) for a in arrays]
         return Check(*self._guard("check", shaped))
 
@@ -205,7 +182,7 @@ class Solution:
                 "not all be the holder's. `y0` and `error` still apply"
             )
         self._require_obstacle("bounds")
-        if not self._has_bounds:
+        if not self._result.has_bounds:
             raise InputError(
                 "`bounds` need a `driver` of the form c(t, x) − r(t, x) y, and this one reads z, "
                 "is nonlinear in y or mixes its components. `y0` and `error` still apply"
@@ -233,25 +210,24 @@ class Solution:
             if (field := answer.field) is not None:
                 grad = "in `field_error`" if field.is_provisional else f"{field.grad:.2%}"
                 lines.append(f"along the paths: u {field.u:.2%} of its spread, gradient {grad}")
-            if answer.bounds is not None and self._has_bounds:
+            if answer.bounds is not None and self._result.has_bounds:
                 ends = (answer.bounds.lower, answer.bounds.upper)
                 lower, upper = (brief(end) if np.ndim(end) else f"{end:.7g}" for end in ends)
                 lines.append(f"bounds: {lower} to {upper}")
         scheme = getattr(config.scheme, "__name__", config.scheme)
         lines.append(
             f"{scheme}, d = {self._problem.dim}: {len(self.times) - 1} steps, "
-            f"{config.paths} paths, {config.inner_samples} inner samples, seed {config.seed}, "
-            f"{self.seconds:.1f} s"
+            f"{self._result.sizes}, {self.seconds:.1f} s"
         )
         return "\n  ".join(lines)
 
-    def _follow(self, live: Live, find_slopes: Callable[[], Estimate]) -> None:
+    def _follow(self, live: Live) -> None:
         """Gives `y0` its derivatives in the live arrays, and refuses those of all else."""
 
         def slopes() -> list[np.ndarray]:
-            estimate, numbers = find_slopes(), live.numbers
+            (estimate, size), numbers = self._result.slopes(live), live.numbers
             values = [*numbers.pick(numbers.problem), live.dates.times]
-            results.warn_if_loose(estimate, values, self._answer().size(self._record.plan))
+            results.warn_if_loose(estimate, values, size)
             return estimate.mean
 
         self._live_y0 = rules.with_slopes(self._y0, live.arrays, slopes)
@@ -261,28 +237,12 @@ class Solution:
         is_live = rules.is_under_way(self._live)
         return rules.without_slopes(name, value, self._live) if is_live else value
 
-    def _slopes(self, live: Live) -> Estimate:
-        with at_once():
-            answer, record = self._whole_answer(), self._record
-            fewer = levels_of(self._problem, record.fewer_dates) if record.fewer_dates else None
-            return results.slopes_at_start(
-                live.numbers, live.dates, levels_of(self._problem, record), answer, fewer
-            )
-
     def _answer(self) -> Answer:
-        self._record = late_check.with_answer(self._problem, self._record, np.atleast_1d(self._y0))
-        assert self._record.answer is not None
-        return self._record.answer
-
-    def _whole_answer(self) -> Answer:
-        self._answer()
-        self._record = late_check.with_field_error(self._problem, self._record)
-        return self._answer()
+        return self._result.answer()
 
     @property
-    def _has_bounds(self) -> bool:
-        is_separate = self._problem.outputs == 1 or self._problem.has_separate_components
-        return self._record.plan.profile.affine and is_separate
+    def _record(self) -> Record | LatticeRecord:
+        return self._result.record
 
     def _require_obstacle(self, name: str) -> None:
         if not self._problem.traits.stops:
@@ -313,4 +273,6 @@ def load(
     """
     problem = bind(equation)
     record = solutions.load(path, equation, problem, {"scheme": scheme, "network": network})
-    return Solution(equation, problem.with_known_actions(record.known_actions), record)
+    if isinstance(record, LatticeRecord):
+        return Solution(equation, Tabulated(equation, problem, record))
+    return Solution(equation, Regressed(problem.with_known_actions(record.known_actions), record))

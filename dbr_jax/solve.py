@@ -1,8 +1,6 @@
 """The entry point."""
 
-import functools
 import time
-from collections.abc import Callable
 
 import jax
 
@@ -11,12 +9,13 @@ from dbr_jax.config import Config
 from dbr_jax.derivatives.numbers import Live
 from dbr_jax.equation import Equation, with_plain_numbers
 from dbr_jax.errors import InputError
-from dbr_jax.numerics.estimates import Estimate
+from dbr_jax.lattice.solver import solve_on_lattice
 from dbr_jax.runtime.devices import at_once, full_precision, one_blas_thread
 from dbr_jax.sizes.feasibility import check_steps
 from dbr_jax.sizes.memory import check_dimension
 from dbr_jax.solution import Solution
 from dbr_jax.solving.passes import run_solver
+from dbr_jax.solving.results import Regressed, Tabulated, refusal_of_derivatives
 
 
 def solve(equation: Equation, config: Config | None = None) -> Solution:
@@ -40,26 +39,29 @@ def solve(equation: Equation, config: Config | None = None) -> Solution:
         2.0
     """
     started = time.perf_counter()
-    if isinstance(equation, Equation) and isinstance(config, Config | None):
+    is_given = isinstance(equation, Equation) and isinstance(config, Config | None)
+    if is_given and (config is None or config.scheme != "lattice"):
         check_dimension(equation.dim, config or Config())
         check_steps(with_plain_numbers(equation), config or Config())
     # Tracing reads whatever arrays the user's functions close over.
     with full_precision(), jax.transfer_guard("allow"):
         live = Live.of(equation)
-    solution, find_slopes = solve_with_slopes(live, config, started)
+    solution = solve_live(live, config, started)
     if validation.is_traced(live.arrays):
-        solution._follow(live, find_slopes)
+        solution._follow(live)
     return solution
 
 
-def solve_with_slopes(
-    live: Live, config: Config | None, started: float
-) -> tuple[Solution, Callable[[], Estimate]]:
-    """The solution, and what computes the derivatives of its `y0` in the live arrays."""
-    config = Config() if config is None else config
+def solve_live(live: Live, config: Config | None, started: float) -> Solution:
+    """The solution for the plain values of an equation's numbers."""
+    config, equation = Config() if config is None else config, live.equation
     if not isinstance(config, Config):
         raise InputError(f"`config` must be a Config, found {config!r}")
     with at_once(), one_blas_thread():
-        problem, record = run_solver(live.equation, live.numbers.problem, config, started)
-        solution = Solution(live.equation, problem, record)
-    return solution, functools.partial(solution._slopes, live)
+        if config.scheme != "lattice":
+            found = run_solver(equation, live.numbers.problem, config, started)
+            return Solution(equation, Regressed(*found))
+        if live.numbers.chosen or live.dates.moves.any():
+            raise refusal_of_derivatives()
+        record = solve_on_lattice(equation, live.numbers.problem, config, started)
+        return Solution(equation, Tabulated(equation, live.numbers.problem, record))

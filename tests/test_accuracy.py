@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import slow_but
 
 import dbr_jax as dbr
 from dbr_jax import problems
@@ -24,8 +25,12 @@ KINDS = [
 ]
 
 
-@pytest.mark.parametrize(("name", "dim"), KINDS)
-def test_closed_form(name, dim):
+IN_THE_GATE = ("discontinuous_driver", "state_dependent", "degenerate", "square_root")
+
+
+@pytest.mark.parametrize("kind", slow_but(KINDS, *(k for k in KINDS if k[0] not in IN_THE_GATE)))
+def test_closed_form(kind):
+    name, dim = kind
     benchmark = problems.get(name, dim=dim)
     solution = dbr.solve(benchmark.equation, dbr.Config(check_paths=2048))
     np.testing.assert_allclose(solution.y0, benchmark.reference, rtol=3e-3)

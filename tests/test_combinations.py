@@ -52,7 +52,8 @@ def test_a_refusal_names_its_part(part, other):
         )
 
 
-def test_every_allowed_pair_is_solved_below():
+def test_every_allowed_pair_is_in_some_case():
+    """`test_lattice` solves them all. By regression five take minutes, and are slow tests."""
     solved = [{*parts.split(), "derivatives"} for parts in SOLVED]
     pairs = [{*cell} for cell in cells("yes") if "paper schemes" not in cell]  # See test_schemes.
     assert len(pairs) > 20 and all(any(pair <= parts for parts in solved) for pair in pairs)

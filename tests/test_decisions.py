@@ -9,6 +9,9 @@ from conftest import small
 
 import dbr_jax as dbr
 from dbr_jax import problems
+from dbr_jax.parts.bind import bind
+from dbr_jax.runtime.programs import program
+from dbr_jax.stepping.crossing import Instant
 
 QUICK = dbr.Config(paths=1024, check_paths=2048)
 
@@ -122,3 +125,16 @@ def test_a_chain_of_switches_is_followed_to_its_end():
 def test_a_wrong_decision_is_named(change, kind, message):
     with pytest.raises(kind, match=message):
         dbr.solve(dataclasses.replace(problems.swing().equation, **change))
+
+
+def test_a_constraint_that_takes_a_maximum_compiles_at_one_point():
+    equation = dbr.Equation(
+        dbr.Brownian(1.0),
+        0.0,
+        1.0,
+        lambda x: jnp.zeros(3),
+        constraint=lambda t, x, y: jnp.maximum(y, y.max() - jnp.exp(x[0])),
+    )
+    instant = Instant(0.0, may_stop=True)
+    decide = program(lambda p, y: p.decide(p.choice(instant, p.x0), y))
+    np.testing.assert_allclose(decide(bind(equation), np.array([0, 5.0, 2])), [4, 5, 4])

@@ -32,6 +32,7 @@ def steered_to(target, steepness=50.0):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the gradient is about")
 def test_steps_do_not_follow_a_fast_linear_drift():
     equation = problems.get("fast_reversion").equation
     assert len(plan_for(equation).times) < 50

@@ -94,6 +94,11 @@ def evaluate(function, *batches):
 
 def assert_solves(benchmark):
     equation, u = benchmark.equation, benchmark.exact
+    if isinstance(equation.process, dbr.Controlled):  # A search finds its action only so nearly.
+        assert dbr.residual(equation, u) < (
+            1e-4 if bind(equation).known_actions is not None else 1e-6
+        )
+        return
     if bind(equation).extensions:
         assert dbr.residual(equation, u) < (0.03 if equation.jumps else 1e-6)
         return

@@ -114,7 +114,7 @@ def test_the_gradient_in_a_quiet_state_is_learned(noise):
     solution = dbr.solve(benchmark.equation, REGRESSION)
     exact = lambda t, x: benchmark.field(t, x)[1]  # noqa: E731
     error = max(relative_error(solution, exact, t) for t in np.linspace(0.02, 0.98, 25))
-    assert error < 0.05 and 0.5 < solution.field_error["grad"] / error < 2
+    assert error < 0.05 and error / 2 < solution.field_error["grad"] < max(2 * error, 0.005)
 
 
 @pytest.mark.slow

@@ -161,7 +161,10 @@ def _noise_shares(samples: Outcome, dates: NamedTimes) -> list[float]:
     """For each array of derivatives, its standard error over itself, in norm."""
     arrays = [*samples.slopes[:-1], samples.slopes[-1][..., dates.moves]]
     return [
-        float(np.linalg.norm(standard_error(a)) / (np.linalg.norm(a.mean(axis=0)) + 1e-300))
+        float(
+            np.linalg.norm(standard_error(np.asarray(a)))
+            / (np.linalg.norm(a.mean(axis=0)) + 1e-300)
+        )
         for a in arrays
     ]
 

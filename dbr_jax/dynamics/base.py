@@ -23,6 +23,12 @@ def variances(sigma: Array, dim: int) -> State:
     return jnp.sum(sigma**2, axis=1) if sigma.ndim == 2 else jnp.broadcast_to(sigma**2, (dim,))
 
 
+def covariance(sigma: Array, dim: int) -> Array:
+    if sigma.ndim < 2:
+        return jnp.diag(variances(sigma, dim))
+    return jnp.sum(sigma[:, None] * sigma[None], axis=2)  # A CPU is slow at many small products.
+
+
 class Dynamics(Node):
     """A process whose shapes are known. Subclasses give `drift` and `sigma`."""
 

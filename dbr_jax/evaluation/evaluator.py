@@ -25,7 +25,7 @@ class Evaluator:
     """`name` is always that of a method of `Field`."""
 
     def __init__(self, problem: Problem, record: Record) -> None:
-        self._problem, self._record = problem, record
+        self._problem, self._horizon, self._record = problem, record.plan.times[-1], record
 
     @functools.cached_property
     def field(self) -> Field:
@@ -112,7 +112,7 @@ class Evaluator:
         )
 
     def checked(self, t: ArrayLike, x: ArrayLike) -> tuple[jax.Array, jax.Array]:
-        problem, dim, horizon = self._problem, self._problem.dim, self._record.plan.times[-1]
+        problem, dim, horizon = self._problem, self._problem.dim, self._horizon
         t = problem.timeline.clock(t)
         if not validation.is_traced(t):
             t = validation.finite_array("t", t)

@@ -31,9 +31,11 @@ from dbr_jax.storage.solutions import levels_of
 
 _SHARES_OF_HORIZON = np.array([0.5, 0.8, 0.1])  # In the order in which the work allows them.
 _SWEEPS, _MOST_WORK = 4, 1.2e10  # The second is a quarter of a usual budget.
+_FOR_FIRST = 4  # Times that, for the first time alone.
 _BEYOND_EXPECTED = 4  # Times the check's estimate: the most that a noisy measurement is believed.
 _NUMBERS, _CANDIDATES = 2**19, (256, 2**14)  # Points at each time, among which the pairs start.
 _APART = 0.03  # Of the spread of the paths. Nearer pairs would magnify every discontinuity.
+_WANDERING_STEPS = 32  # Within an absorbing boundary. They lead about three spreads from the paths.
 _PLAUSIBLE = 2  # Standard errors.
 _FIRST_PLACE = 3  # Among the check's random numbers, after those of its own sweeps.
 
@@ -53,7 +55,7 @@ def with_measured_gradient(problem: Problem, record: Record) -> Record:
     ranges, work = [], 0.0
     for place, points in enumerate(_fresh_points(problem, plan, evaluator.field)):
         work += _SWEEPS * np.sum(plan.times > points.t) * Sweeps(levels).step_work
-        if work > _MOST_WORK:
+        if work > _MOST_WORK * (1 if place else _FOR_FIRST):
             break
         shares = _squared_errors(problem, levels, evaluator, points, random, place)
         if shares is not None:
@@ -70,13 +72,13 @@ def _revised(field: FieldError, ranges: np.ndarray) -> FieldError:
     least, mean, most = ranges.swapaxes(0, 1)
     # These paths take the solver's own steps, and cannot show what those miss.
     of_grid, expected = field.causes["time_step"] ** 2, field.grad**2
-    believed = np.where(least > 0, mean, np.minimum(mean, _BEYOND_EXPECTED**2 * expected))
+    believed = np.minimum(mean, np.where(least > 0, np.inf, _BEYOND_EXPECTED**2 * expected))
     grad = float(np.sqrt(max(believed.max() + of_grid, min(expected, most.max() + of_grid))))
     causes = dict(field.causes)
-    if grad > field.grad:  # What the check could not see, the model does not hold.
-        causes["approximation"] = float(
-            np.hypot(causes["approximation"], np.sqrt(grad**2 - expected))
-        )
+    # What the check could not see is due to the model, or to its straight line between two times.
+    unseen = np.sqrt(max(grad**2 - expected, 0) / 2)
+    for name in ("approximation", "time_step"):
+        causes[name] = float(np.hypot(causes[name], unseen))
     return dataclasses.replace(field, grad=grad, causes=causes)
 
 
@@ -95,7 +97,17 @@ def _fresh_points(problem: Problem, plan: Plan, field: Field) -> list[_Points]:
     is_kept = np.asarray(seen.is_alive) & np.isfinite(x).all(axis=2)
     if problem.timeline.has_terminal:
         return [_Points(t, x[is_kept[:, i], i]) for i, t in enumerate(wanted)]
-    return [_Points(0.0, x[is_kept])]
+    if not problem.traits.ends_paths:
+        return [_Points(0.0, x[is_kept])]
+    # A stationary u is read all over its domain, and most paths end before they get far.
+    random, on_paths = np.random.default_rng(0), np.resize(x[is_kept], (count, problem.dim))
+    wandering, spread = on_paths[None], np.asarray(field.extents.spread[0])
+    for _ in range(_WANDERING_STEPS * bool(is_kept.any())):
+        moves = spread * random.normal(size=wandering.shape) * random.random((1, count, 1))
+        moved, is_inside = fetch(_beside(*LOCAL.put((problem.without_payoffs, wandering, moves))))
+        wandering = np.where(is_inside[..., None], moved, wandering)
+    points = np.concatenate([on_paths[: count // 4], wandering[0]])[: is_kept.any() * 2 * count]
+    return [_Points(0.0, random.permutation(points))]
 
 
 def _squared_errors(

@@ -55,7 +55,7 @@ class Reach(NamedTuple):
         x = np.where(np.isfinite(x).all(axis=2, keepdims=True), x, problem.x0)
         x = x.reshape(count, len(wanted), 2, -1).transpose(1, 2, 0, 3)
         periods = [
-            _period(*fetch(_seen(field, t[1], both)), problem.traits.is_nonlocal)
+            _period(problem.traits.is_nonlocal, *fetch(_seen(field, t[1], both)))
             for t, both in zip(wanted, x, strict=True)
         ]
         if not problem.timeline.has_terminal:  # u is then read at time 0, wherever paths get to.
@@ -71,7 +71,7 @@ class Reach(NamedTuple):
         return has_moved & in_ball & ((low <= x) & (x <= high)).all()
 
 
-def _period(x: np.ndarray, is_fitted: np.ndarray, has_jumps: bool) -> tuple:
+def _period(has_jumps: bool, x: np.ndarray, is_fitted: np.ndarray) -> tuple:
     """From the paths at its start and at its end, (2, paths, d)."""
     x = x.astype(float)
     centre = x[1].mean(axis=0)

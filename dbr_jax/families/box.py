@@ -122,7 +122,7 @@ class Box:
 
     def first_outside(self, flat: np.ndarray) -> str | None:
         is_outside = np.reshape(self.are_outside(flat), (-1, len(self.low))).any(axis=0)
-        return next(iter(self._names_of(is_outside)), None)
+        return next(iter(self._names_of(np.asarray(is_outside))), None)
 
     def trials(self) -> Iterator[tuple[str, np.ndarray]]:
         """Points that show whether the whole box is valid, each with words for it."""

@@ -15,8 +15,9 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from dbr_jax.dynamics.base import variances
+from dbr_jax.dynamics.base import covariance, in_noise, variances
 from dbr_jax.dynamics.channels import Channels, find_channels
 from dbr_jax.dynamics.diffusion import General
 from dbr_jax.dynamics.hamiltonian import Hamiltonian, Trials
@@ -40,7 +41,7 @@ from dbr_jax.runtime.arrays import (
 from dbr_jax.stepping import hessians
 from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.stepping.feynman_kac import LinearDriver
-from dbr_jax.stepping.generator import Generator, Linearisation
+from dbr_jax.stepping.generator import Generator, Linearisation, of_process
 from dbr_jax.stepping.part import Part, Traits
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.second_order import ERRORS_PER_SPREAD, SecondOrder
@@ -102,6 +103,36 @@ class Control(Part, Generator):
     def with_known_actions(self, problem: Problem, known: Array | None) -> Problem:
         own = self.replace(hamiltonian=self.hamiltonian.replace(known=known))
         return problem.replace(parts=tuple(own if p is self else p for p in problem.parts))
+
+    def whole(
+        self, problem: Problem, t: Scalar, x: State, y: Value, gradient: Gradient, hessian: Array
+    ) -> Value:
+        """The action has no derivative, which to first order the Hamiltonian does not notice."""
+        own = self.hamiltonian
+        point = (t, x, gradient[0], hessian[0] if own.moves_noise else None)
+        action = jax.lax.stop_gradient(own.best(*jax.lax.stop_gradient(point)))
+        action = jnp.where(own.is_bounded(action), action, own.reference)
+        sigma = own.sigma_function(t, x, action)
+        total = of_process(own.drift(t, x, action), sigma, gradient, hessian)
+        return (
+            total
+            + own.cost(t, x, action)
+            + self._stated(problem, t, x, y, in_noise(sigma, gradient))
+        )
+
+    def tried(self, problem: Problem, t: Scalar, x: State, share: Scalar) -> tuple[State, Array]:
+        own = self.hamiltonian
+        low, high, inner, _ = own.box
+        shares = (share * (1 + 2 * np.arange(len(inner))) ** 2) % 1
+        action = inner + (shares - 0.5) * jnp.where(jnp.isfinite(high - low), high - low, 1)
+        action = jnp.clip(action, low, high)
+        if own.choices is not None:
+            action = jnp.asarray(own.choices)[jnp.astype(share * len(own.choices), int)]
+        return own.drift(t, x, action), covariance(own.sigma_function(t, x, action), len(x))
+
+    def _stated(self, problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Value:
+        """The user's own driver."""
+        return problem.f(t, x, y, z)
 
     def _search_work(self, problem: Problem) -> float:
         size = problem.dim + len(self.hamiltonian.reference)
@@ -170,6 +201,10 @@ class DriftControl(Control):
         return (
             value if stated is None else value + stated(t, x, y, z[: self.real_noises]).reshape(())
         )
+
+    def _stated(self, problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Value:
+        stated = self.stated_driver
+        return 0 * y if stated is None else stated(t, x, y[0], z[0]).reshape(1)
 
     def adjusted(self, problem: Problem) -> Problem:
         if self.channels.virtual is None:

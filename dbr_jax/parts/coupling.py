@@ -218,6 +218,15 @@ class Coupling(Part, SecondOrder):
             own = self.between(problem, None, t, x, *self.expand(problem, u, x), share)
         return own, driver
 
+    def whole(
+        self, problem: Problem, t: Scalar, x: State, y: Value, gradient: Gradient, hessian: Array
+    ) -> Value:
+        total = super().whole(problem, t, x, y, gradient, hessian)
+        if self.hessian_driver is None:
+            return total
+        z = problem.dynamics.coefficients(t, x, y, gradient)[2]
+        return total + self.hessian_driver(t, x, y[0], z[0], hessian[0]).reshape(1)
+
     def collects(self, problem: Problem) -> bool:
         return self.hessian_driver is None and not (problem.driver and problem.driver.reads(3))
 

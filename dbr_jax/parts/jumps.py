@@ -49,6 +49,7 @@ class PoissonJumps(Part, Mover, Nonlocal, Observed):
 
     keyword: ClassVar[str] = "jumps"
     draws: ClassVar[int] = 1 + _SEED * _MOST_IN_A_STEP
+    seed_size: ClassVar[int] = _SEED
     signed: ClassVar[dict[str, bool]] = {"rate": False}
     signature_key: ClassVar[str] = "leaps"
 

@@ -42,6 +42,7 @@ class Contact(NamedTuple):
 class ReflectingBoundary(Boundary):
     flux: Traced | None
 
+    reflects: ClassVar[bool] = True
     signed: ClassVar[dict[str, bool]] = {"inside": True, "flux": False}
 
     @classmethod
@@ -112,7 +113,7 @@ class ReflectingBoundary(Boundary):
             return y
 
         def collected(contact: Contact) -> Value:
-            amount = contact.push * self._flux_on_face(t, contact, y)
+            amount = contact.push * self.flux_on_face(t, contact.foot, contact.distance, y)
             return jnp.where(contact.push == 0, 0, amount)
 
         return y + sum(map(collected, contacts))
@@ -149,22 +150,22 @@ class ReflectingBoundary(Boundary):
         flux = self.flux(t, x, y.reshape(self.flux.inputs[2].shape))
         return jnp.broadcast_to(flux.reshape(-1), y.shape)
 
-    def _flux_on_face(self, t: Scalar, contact: Contact, y: Value) -> Value:
+    def flux_on_face(self, t: Scalar, x: State, distance: Scalar, y: Value) -> Value:
         """The q with q = flux(y + distance · q), from u at that distance from the face.
 
         Newton's method takes the part of the flux that damps u, so a step is stable however stiff
         that is: in the limit the mirror is odd, as for a Dirichlet condition.
         """
-        flux, q = functools.partial(self._flux, t, contact.foot), jnp.zeros_like(y)
+        flux, q = functools.partial(self._flux, t, x), jnp.zeros_like(y)
         if self.flux is None or not self.flux.reads(2):
             return flux(y)
         identity = jnp.eye(len(y))
         for _ in range(_NEWTON_STEPS):
-            value, slope = value_and_jacobian(flux, y + contact.distance * q)
+            value, slope = value_and_jacobian(flux, y + distance * q)
             slope = finite_or_zero(slope)
             # By Gershgorin's theorem, no part of u grows faster than this.
             growth = jnp.where(identity, slope, jnp.abs(slope)).sum(axis=1).clip(min=0)
-            matrix = identity - jnp.abs(contact.distance) * (slope - jnp.diag(growth))
+            matrix = identity - jnp.abs(distance) * (slope - jnp.diag(growth))
             q += (value - q) / matrix[0] if len(y) == 1 else jnp.linalg.solve(matrix, value - q)
         return q
 

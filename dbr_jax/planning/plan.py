@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -41,18 +41,36 @@ class CheckSizes(NamedTuple):
         return GROUPS * self.points * self.sets * self.samples
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Course:
+    """The times and the scales of a solution, by whichever route it was found."""
+
     config: Config  # With every size filled in.
-    profile: Profile
     cloud: Cloud
-    model: Any  # The default scheme's `Basis`, or that of a released file; `None` for the others.
     scales: dict[str, np.ndarray]  # Of x, y and z, by which the paper's networks standardise.
     times: np.ndarray
     exercise: np.ndarray  # For each time, whether stopping is allowed.
     dates: np.ndarray  # For each time, the date of its events, or 0.
     american: bool
     settling: float  # See `grid.settling_time`.
+    horizon: float = 0.0  # A stationary problem's grid may end before it. Older files lack it.
+
+    def has_exact_steps(self, problem: Problem) -> bool:
+        """Whether a path collects exactly what it should over a step of any length."""
+        return problem.dynamics.exact and problem.driver is None and not problem.extensions
+
+    def lasting(self, end: float) -> Self:
+        """A stationary problem's, with the same steps up to another time."""
+        times = np.linspace(0, end, round(end / self.times[-1] * (len(self.times) - 1)) + 1)
+        exercise = np.resize(self.exercise, len(times))
+        dates = np.resize(self.dates, len(times))
+        return dataclasses.replace(self, times=times, exercise=exercise, dates=dates)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Plan(Course):
+    profile: Profile
+    model: Any  # The default scheme's `Basis`, or that of a released file; `None` for the others.
     on_grid: bool  # Inner samples lie on a weighted grid instead of in strata.
     implicit_start: bool
     check: CheckSizes
@@ -60,7 +78,6 @@ class Plan:
     capacity: int = 0  # See `planning.basis`.
     provisional: bool = False  # The pass only serves to guide the paths of the next.
     small: bool = False
-    horizon: float = 0.0  # A stationary problem's grid may end before it. Older files lack it.
     newton_weights: int = 0  # Those that Gauss–Newton steps train; zero for any other optimiser.
     exploration: Exploration = Exploration()
 
@@ -167,12 +184,8 @@ class Plan:
     def is_shortened(self) -> bool:
         return bool(self.times[-1] < 0.99 * self.horizon)
 
-    def lasting(self, end: float) -> "Plan":
-        """A stationary problem's plan, with the same steps up to another time."""
-        times = np.linspace(0, end, round(end / self.times[-1] * (len(self.times) - 1)) + 1)
-        exercise = np.resize(self.exercise, len(times))
-        dates = np.resize(self.dates, len(times))
-        return dataclasses.replace(self, times=times, exercise=exercise, dates=dates)
+    def has_exact_steps(self, problem: Problem) -> bool:
+        return not halves_steps(problem, self.profile)
 
     def thinned(self) -> "Plan":
         """The same plan with a quarter of the steps."""

@@ -57,7 +57,8 @@ def _options(backend: str) -> dict[str, Any]:
     return {
         "xla_backend_optimization_level": 1 - jax.config.read("jax_disable_most_optimizations"),
         "xla_cpu_use_fusion_emitters": False,
-        "xla_disable_hlo_passes": "cse_barrier_expander",  # It would undo `stored`.
+        # The first would undo `stored`, and the second fails on a small loop that holds one.
+        "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_parallel_codegen_split_count": 1,
     }

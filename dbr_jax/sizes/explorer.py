@@ -43,11 +43,15 @@ class Explorer:
         return dataclasses.replace(plan, profile=profile, model=model, exploration=exploration)
 
     def _fits_tails(self, plan: Plan) -> bool:
-        """A network weighs all its points alike, and a strong control turns paths back."""
+        """A network weighs all its points alike, and a strong control turns paths back.
+
+        Under a square-root variance a shifted path goes so far that its labels spoil the fit.
+        """
         problem = self.probe.problem
         is_steered = problem.traits.reads_solution or (problem.reads_z and not plan.profile.linear)
         is_local = plan.model.rank <= _MOST_DIRECTIONS and not plan.model.deep
-        return is_local and problem.timeline.has_terminal and not (is_steered or plan.small)
+        is_suited = problem.timeline.has_terminal and not problem.dynamics.is_skewed
+        return is_local and is_suited and not (is_steered or plan.small)
 
     def _far_mass(self, plan: Plan) -> float:
         problem, (losses, gains), aversion = (

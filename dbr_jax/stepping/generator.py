@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dbr_jax.dynamics.base import covariance
 from dbr_jax.numerics.calculus import finite_or_zero, over_points, unit
 from dbr_jax.runtime.arrays import (
     ABSENT,
@@ -210,6 +211,17 @@ class Generator(Node):
         driver = LinearDriver.at(problem, t, x, y, jnp.zeros((len(y), problem.noises)))
         return Linearisation(0 * driver.drift, ABSENT), driver._replace(drift=0 * driver.drift)
 
+    def whole(
+        self, problem: Problem, t: Scalar, x: State, y: Value, gradient: Gradient, hessian: Array
+    ) -> Value:
+        """G in u_t + G = 0, but for jumps. `hessian` is (n, d, d)."""
+        drift, sigma, z = problem.dynamics.coefficients(t, x, y, gradient)
+        return of_process(drift, sigma, gradient, hessian) + problem.f(t, x, y, z)
+
+    def tried(self, problem: Problem, t: Scalar, x: State, share: Scalar) -> tuple[State, Array]:
+        """The drift and the covariance under some action, which a `share` in [0, 1] picks."""
+        return problem.dynamics.drift(t, x), covariance(problem.dynamics.sigma(t, x), len(x))
+
     def collects(self, problem: Problem) -> bool:
         """Whether the driver of `follow` is all of the equation's, if it is affine in y."""
         return not problem.reads_z
@@ -234,6 +246,12 @@ class Generator(Node):
     def at_terminal(self, problem: Problem, t: Scalar, x: State, y: Value | None) -> Value | None:
         """The whole generator for u = g, with y for its value, if it is more than f."""
         return None
+
+
+def of_process(drift: State, sigma: Array, gradient: Gradient, hessian: Array) -> Value:
+    """μ·∇u + ½ Tr(σσᵀ∇²u)"""
+    curved = jnp.sum(covariance(sigma, len(drift))[None] * hessian, axis=(1, 2)) / 2
+    return jnp.sum(gradient * drift[None], axis=1) + curved
 
 
 def direction(wanted: Noise, fallback: Noise) -> Noise:

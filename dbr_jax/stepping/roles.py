@@ -22,6 +22,16 @@ if TYPE_CHECKING:
 class Domain:
     """It bounds the states."""
 
+    reflects: ClassVar[bool] = False  # Otherwise it absorbs.
+
+    def limit(self, problem: Problem, t: Scalar, x: State) -> Value:
+        """If it absorbs: the limit of u at a point of its faces, from within."""
+        raise NotImplementedError
+
+    def flux_on_face(self, t: Scalar, x: State, distance: Scalar, y: Value) -> Value:
+        """If it reflects: the flux q at a point of its faces, where u is y + distance · q."""
+        raise NotImplementedError
+
     def levels(self, x: State) -> Array:
         """One number for each face, all positive within the domain."""
         raise NotImplementedError
@@ -93,6 +103,14 @@ class Mover:
 
 class Nonlocal:
     """Its term of the generator reads u elsewhere, so the regression has to sample it."""
+
+    seed_size: ClassVar[int]  # The uniform numbers that decide one move.
+
+    def rate(self, t: Scalar, x: State) -> Array:
+        raise NotImplementedError
+
+    def move(self, seed: Array, t: Scalar, x: State) -> State:
+        raise NotImplementedError
 
     def nonlocal_term(
         self,

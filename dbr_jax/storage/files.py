@@ -13,7 +13,7 @@ from flax import serialization
 
 from dbr_jax.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Damaged(InputError):

@@ -17,7 +17,7 @@ from dbr_jax.numerics.comparison import Arrays
 from dbr_jax.parts import PARTS
 from dbr_jax.planning import grid
 from dbr_jax.planning.breaks import find_breaks
-from dbr_jax.planning.plan import Plan
+from dbr_jax.planning.plan import Course
 from dbr_jax.planning.samples import CoefficientSamples
 from dbr_jax.runtime.arrays import Array, Tree
 from dbr_jax.runtime.devices import LOCAL, fetch
@@ -49,7 +49,7 @@ _KEYS = {
 }
 
 
-def sign(problem: Problem, plan: Plan) -> Signature:
+def sign(problem: Problem, plan: Course) -> Signature:
     """The equation's numbers, and its functions' values at points chosen for it."""
     with comparison.evaluating(problem.x0):
         points, groups, breaks = _choose_points(problem, plan)
@@ -212,7 +212,7 @@ def _between(breaks: np.ndarray, cloud: Arrays) -> Arrays:
     }
 
 
-def _choose_points(problem: Problem, plan: Plan) -> tuple[Arrays, np.ndarray, np.ndarray]:
+def _choose_points(problem: Problem, plan: Course) -> tuple[Arrays, np.ndarray, np.ndarray]:
     cloud, groups = _cloud(problem, plan)
     names = [name for name, values in evaluate(problem, cloud).items() if values.size]
     brackets = [_bracket_discontinuities(problem, cloud, name) for name in names if name != "step"]
@@ -225,7 +225,7 @@ def _choose_points(problem: Problem, plan: Plan) -> tuple[Arrays, np.ndarray, np
     return points, np.pad(groups, (0, len(points["t"]) - len(groups)), constant_values=-1), breaks
 
 
-def _cloud(problem: Problem, plan: Plan) -> tuple[Arrays, np.ndarray]:
+def _cloud(problem: Problem, plan: Course) -> tuple[Arrays, np.ndarray]:
     """Points around the paths, and for each the index of its stretch."""
     dim, outputs, noises = problem.dim, problem.outputs, problem.noises
     size = int(np.clip(_GROUP_NUMBERS // (outputs * max(dim, noises)), *_GROUP_POINTS))

@@ -13,13 +13,18 @@ from dbr_jax.runtime.devices import LOCAL, is_lead_process
 from dbr_jax.schemes.base import BaseScheme
 from dbr_jax.schemes.levels import Levels
 from dbr_jax.stepping.problem import Problem
-from dbr_jax.storage import files, format2, models, signature
+from dbr_jax.storage import files, format2, format3, models, signature
 from dbr_jax.storage.format1 import reader as format1
+from dbr_jax.storage.format3 import LatticeRecord
 from dbr_jax.storage.record import Record
 
 
-def save(path: str | os.PathLike[str], problem: Problem, record: Record) -> None:
+def save(path: str | os.PathLike[str], problem: Problem, record: Record | LatticeRecord) -> None:
     if not is_lead_process():
+        return
+    if isinstance(record, LatticeRecord):
+        signed = signature.sign(problem, record.course)
+        files.write(path, "solution", format3.write(record) | {"signature": signed})
         return
     signed, networks = signature.sign(problem, record.plan), None
     if _own_parts(record.plan.config):
@@ -30,7 +35,7 @@ def save(path: str | os.PathLike[str], problem: Problem, record: Record) -> None
 
 def load(
     path: str | os.PathLike[str], equation: Equation, problem: Problem, own_code: format2.OwnCode
-) -> Record:
+) -> Record | LatticeRecord:
     version, saved = files.read(path, "solution")
     if version == 1:
         different = format1.first_difference(saved, equation, problem)
@@ -40,6 +45,8 @@ def load(
         raise InputError(
             f"{os.fspath(path)!r} solves a different equation: its `{different}` differs"
         )
+    if format3.holds_lattice(saved):
+        return format3.read(saved)
     if version == 1:
         record = format1.read_record(saved, own_code, problem)
     else:

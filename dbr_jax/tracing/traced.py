@@ -65,7 +65,10 @@ class Traced(struct.PyTreeNode):
     def __call__(self, *arguments: Any) -> jax.Array:
         pairs = zip(arguments, self._parameters, strict=True)
         arrays = [jnp.asarray(argument, variable.aval.dtype) for argument, variable in pairs]
-        return self.program.evaluate(*self.numbers, *arrays)
+        result = self.program.evaluate(*self.numbers, *arrays)
+        # A caller that computes in float64 goes on so.
+        is_wider = any(getattr(argument, "dtype", None) == np.float64 for argument in arguments)
+        return result.astype(float) if is_wider else result
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -92,6 +92,12 @@ ENTRIES = (
     Entry(_case("local_volatility"), reference_error=1e-3),
     Entry(_case("quiet_state"), checks_field_error=True),
     Entry(_case("stiff_robin")),
+    # The lattice.
+    *(
+        Entry(_case(text, scheme="lattice"))
+        for text in ("barrier", "autocall", "perpetual_put", "uncertain_volatility:dim=1")
+    ),
+    Entry(_case("merton_put", scheme="lattice"), reference_error=1e-4),
     # A family, and the paper's schemes.
     Entry(_case("european_puts")),
     Entry(_case("example1:dim=2", scheme="dbr")),

@@ -8,9 +8,10 @@ from dbr_jax.parts import PARTS
 from dbr_jax.regression import inputs as kinds_of_input
 from dbr_jax.regression.inputs import Input
 from dbr_jax.solution import Solution
+from dbr_jax.storage.format3 import LatticeRecord
 
 _ESTIMATORS = [module.METHOD for module in (annealing, cole_hopf, plain, rare_events)]
-_SCHEMES = ["dbr2", "dbr", "rdbr", "dbdp1"]
+_SCHEMES = ["dbr2", "dbr", "rdbr", "dbdp1", "lattice"]
 _OTHERS: dict[str, Callable[[Any], bool]] = {
     "single index": lambda record: record.plan.check.on_line,
     "inner grid": lambda record: record.plan.on_grid,
@@ -34,6 +35,8 @@ def known() -> set[str]:
 
 def taken(solution: Solution) -> list[str]:
     record = solution._record
+    if isinstance(record, LatticeRecord):  # The parts count only where the regression takes them.
+        return ["lattice"]
     pieces = [*solution._problem.parts, *getattr(record.plan.model, "inputs", ())]
     names = {kind.__name__ for piece in pieces for kind in type(piece).__mro__} | {
         solution.config.scheme,

@@ -1,0 +1,1 @@
+"""The route for few states: values on a lattice, refined until they settle."""

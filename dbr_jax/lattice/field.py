@@ -1,0 +1,83 @@
+"""The tables of a lattice as users read them."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dbr_jax.evaluation.evaluator import Evaluator
+from dbr_jax.evaluation.field import Field
+from dbr_jax.lattice.interpolation import Nodes
+from dbr_jax.runtime.arrays import ABSENT, Array, Flag, Index, Scalar, State, Value
+from dbr_jax.runtime.devices import LOCAL, at_once
+from dbr_jax.schemes.base import BaseScheme, Level
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.storage.format3 import LatticeRecord
+
+_ROUNDING = 1e-5  # Of a state, or of u.
+
+
+class Tables(BaseScheme):
+    """A level's `params` are the index of its table."""
+
+    nodes: Nodes
+    values: Array  # (n, times · nodes)
+
+    def y(self, params: Index, t: Scalar, x: State) -> Value:
+        size = int(np.prod(self.nodes.shape))
+        return self.nodes.read(jnp.asarray(self.values), x, start=params * size)
+
+
+class LatticeField(Field):
+    ranges: Array = ABSENT  # (steps, 2, d)
+
+    def is_fitted(self, t: Scalar, x: State) -> Flag:
+        assert isinstance(tables := self.scheme, Tables)
+        low, high = jnp.asarray(self.ranges)[self._locate(t)[0]]
+        slack = _ROUNDING * (high - low + jnp.abs(x))
+        is_inside = ((low - slack <= x) & (x <= high + slack)).all()
+        for state, nodes in enumerate(tables.nodes.along):
+            if state not in tables.nodes.continuous:
+                is_inside &= jnp.abs(nodes - x[state]).min() <= slack[state]
+        return is_inside | self._is_given(t, x)
+
+
+class LatticeEvaluator(Evaluator):
+    def __init__(self, problem: Problem, record: LatticeRecord) -> None:
+        self._problem, self._horizon, self._kept = problem, record.course.times[-1], record
+
+    @functools.cached_property
+    def field(self) -> Field:
+        problem, record, course = self._problem, self._kept, self._kept.course
+        count, tables = len(course.times), record.tables
+        is_positive = problem.traits.stops and tables.min() >= -_ROUNDING * tables.max()
+        floor = 0.0 if is_positive else -np.inf
+        levels = Level(
+            time=course.times,
+            params=np.arange(count).clip(max=len(tables) - 1),
+            terminal=np.arange(count) == count - 1,
+            exercise=course.exercise,
+            date=course.dates,
+            floor=np.full(count, floor),
+        )
+        values = tables.swapaxes(0, 1).reshape(problem.outputs, -1)
+        field = LatticeField(
+            scheme=Tables(problem, LOCAL, Nodes.of(record.nodes, record.continuous), values),
+            times=course.times,
+            levels=levels,
+            extents=ABSENT,
+            correction=np.zeros(problem.outputs),
+            anchor=0.0,
+            length=np.ones(problem.dim),
+            midpoint_corrections=np.zeros((count - 1, problem.outputs)),
+            floor=floor,
+            american=course.american,
+            ranges=record.ranges,
+        )
+        with at_once(), jax.enable_x64(problem.x0.dtype == np.float64):
+            return LOCAL.put(field)
+
+    def _with_ordinary_points(self, is_inside: jax.Array, t: jax.Array, x: Array) -> jax.Array:
+        """Its ranges hold them all."""
+        return is_inside

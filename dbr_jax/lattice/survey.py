@@ -1,0 +1,322 @@
+"""Finds the box and the mesh, by coarse solves that each improve those of the next.
+
+The *core* of a state is the range of the best policy's paths, out to one in many millions. The box
+reaches half as far again, in cells that grow quickly. Within the core, nodes follow the error that
+each cell adds to y0, and the paths themselves.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dbr_jax.lattice import geometry, law, points, reach
+from dbr_jax.lattice.backward import Setting, Unstable
+from dbr_jax.lattice.generator import is_linear_in_slopes
+from dbr_jax.lattice.interpolation import LINEAR
+from dbr_jax.lattice.mesh import Demand, Mesh, placed, shape_of
+from dbr_jax.lattice.pilot import Pilot, Sight, run_pilot
+from dbr_jax.lattice.states import States, within_limits
+from dbr_jax.lattice.times import Calendar
+
+PILOT_CELLS = {1: 128, 2: 40, 3: 12, 4: 8}  # Along each of so many states.
+_PILOT_STEPS = (32, 256)
+_ONE_STATE_NODES = 1025  # All smaller lattices of one state are padded to this, and compile once.
+_ROUNDS = (2, 16)
+_SETTLED = 0.25  # Of the core: by how much its ends may still move.
+# The share of u's changes along the paths that lies beyond the core: with a horizon, and without.
+_TAILS = (0.03, 1e-9)
+_HEAVY, _MOST_GROWTH = 1e-3, 3.0  # With this share at the edge, the core grows by that factor.
+# Paths that never end may reach any edge. So it moves out, to show what lies there.
+_RARE, _STRETCH, _MOST_STRETCH = 1e-8, 10.0, 1e3
+_BEYOND = 0.5  # The box's reach beyond the core, over the core's own on that side.
+_IN_TAILS = 0.2  # Of the demand, where no ordinary path goes.
+_MARGIN = 0.3  # About x0, in deviations of the paths.
+_BESIDE_START = 1e-3  # The weight of paths that start near x0, so that u can be read there.
+_BUMP, _MOST_BUMP = 0.05, 20  # Of x0: the least such distance, unless it is so many deviations.
+_SHARES = (0.55, 0.25, 0.1, 0.1)  # Of the nodes: by the error, the paths, their exits, and evenly.
+
+
+class Span(NamedTuple):
+    """Of one state, in its warped coordinate."""
+
+    core: np.ndarray
+    centre: float
+    margin: float  # About x0.
+    demand: Demand
+    stretches: np.ndarray = np.ones(2)  # Of the box's reach beyond each end of the core.
+
+
+class Survey:
+    """
+    Attributes:
+        box: (2, d).
+        ranges: (times, 2, d): where u may be read at each of the `times`.
+        is_settled: Whether the box came to rest.
+        pilot: The last coarse solve, on the `lattice`.
+    """
+
+    box: np.ndarray
+    pilot: Pilot
+    lattice: geometry.Lattice
+    ranges: np.ndarray
+
+    def __init__(
+        self, setting: Setting, states: States, calendar: Calendar, on_round: Callable[[], object]
+    ) -> None:
+        self.setting, self.states, self._problem = setting, states, setting.problem
+        self._start = [
+            float(axis.warp(x)) for axis, x in zip(states.axes, self._problem.x0, strict=True)
+        ]
+        # With all the time in the world, a control would profit from any edge that it can reach.
+        seeks_edges = self._problem.traits.has_actions and not self._problem.timeline.has_terminal
+        stretches = np.full(2, _STRETCH if seeks_edges else 1.0)
+        self.spans = [
+            Span(
+                core, start, 0.0, Demand(np.sort([*core, start]), np.array([1, 3, 1.0])), stretches
+            )
+            for core, start in zip(states.core.T, self._start, strict=True)
+        ]
+        self.times = (
+            calendar.grid(_PILOT_STEPS[0], 0) if self._problem.timeline.has_terminal else None
+        )
+        self._paths, self._is_limit = None, np.zeros(states.core.shape, bool)
+        self._enclose()
+        if self.times is not None:
+            for _ in range(2):  # The second time with their margin about x0.
+                self._paths = self._follow(None)
+                self.spans = [self._first_span(state) for state in range(len(self.spans))]
+                self._enclose()
+        for done in range(1, _ROUNDS[1] + 1):
+            if not self._solve():
+                self.times = self.times and calendar.grid(_PILOT_STEPS[1], 0)
+                self._paths = self.times and self._follow(None)
+                if not self._solve():
+                    raise Unstable
+            on_round()
+            if self.times is not None and not is_linear_in_slopes(self._problem):
+                self._paths = self._follow(self.pilot)
+            earlier, self.spans = self.spans, list(map(self._span, range(len(self.spans))))
+            if done > _ROUNDS[0] and self.times is not None:
+                # Or a control could find an edge, lose it, and find it again.
+                pairs = zip(earlier, self.spans, strict=True)
+                self.spans = [new._replace(core=_hull(old.core, new.core)) for old, new in pairs]
+            self.is_settled = all(map(_has_settled, earlier, self.spans))
+            if done == _ROUNDS[1] or (done >= _ROUNDS[0] and self.is_settled):
+                break  # The box stays the one that was tried.
+            steps = min(2 * self.pilot.crossings.max(), _PILOT_STEPS[1])
+            if self.times is not None and steps > 1.5 * len(self.times.times):
+                self.times = calendar.grid(int(steps), 0)
+                self._paths = self._follow(None) if is_linear_in_slopes(self._problem) else None
+            self._enclose()
+        self.ranges = np.stack(list(map(self._readable, range(len(self.spans)))), axis=2)
+
+    @property
+    def continuous(self) -> list[int]:
+        return [state for state, axis in enumerate(self.states.axes) if not axis.is_discrete]
+
+    def mesh(self, cells: np.ndarray) -> Mesh:
+        """With so many cells along each state that is continuous."""
+        given = zip(self.states.axes, self.box.T, self.spans, cells, self._problem.x0, strict=True)
+        return tuple(
+            axis if axis.is_discrete else placed(axis, ends, span.demand, int(count), [x0])
+            for axis, ends, span, count, x0 in given
+        )
+
+    def is_readable(self, index: int) -> np.ndarray:
+        """For each node of the pilot, at the time with this index."""
+        (low, high), x = self.ranges[index], np.asarray(self.lattice.x).T
+        return ((low <= x) & (x <= high)).all(axis=1)
+
+    def trimmed(self, mesh: Mesh) -> Mesh:
+        """Without the outer half of what lies beyond the core, wherever the box is not a limit."""
+        trimmed = []
+        for axis, span, is_limit in zip(mesh, self.spans, self._is_limit.T, strict=True):
+            nodes = axis.warp(axis.nodes)
+            low, high = (span.core + nodes[[0, -1]]) / 2
+            cuts = np.maximum([np.sum(nodes < low) - 1, np.sum(nodes > high) - 1], 1)
+            first, last = cuts * ~(is_limit | axis.is_discrete)
+            trimmed.append(axis._replace(nodes=axis.nodes[first : len(nodes) - last]))
+        return tuple(trimmed)
+
+    def _enclose(self) -> None:
+        ends = []
+        for axis, (core, centre, *_, stretches) in zip(self.states.axes, self.spans, strict=True):
+            widths = np.maximum(np.abs(core - centre), 0.05 * np.ptp(core))
+            widths *= _BEYOND * stretches ** (0.25 if axis.is_logarithmic else 1)
+            wide = core + np.array([-1, 1]) * widths
+            ends.append(axis.nodes[[0, -1]] if axis.is_discrete else axis.unwarp(wide))
+        wanted = np.stack(ends, axis=1)
+        if self.times is None and self._is_limit.any():
+            # u may hardly change near a face, and yet owe everything to it.
+            beyond = self.box + _BEYOND * (self.box - self.box[::-1])
+            is_short = self._is_limit & ((wanted - self.box) * [[-1], [1]] <= 0)
+            is_logarithmic = np.array([axis.is_logarithmic for axis in self.states.axes])
+            beyond[0] = np.where(is_logarithmic, self.box[0] / 2, beyond[0])
+            wanted = np.where(is_short, beyond, wanted)
+        self.box = within_limits(self._problem, self.states, wanted)
+        self._is_limit = self.box != wanted
+
+    def _solve(self) -> bool:
+        """False if it was not finite."""
+        problem = self._problem
+        self._mesh = self.mesh(np.full(problem.dim, PILOT_CELLS[len(self.continuous)]))
+        self.lattice = geometry.build(problem, self._mesh, 0, padded_shape(self._mesh, 0))
+        near, in_region = self._starts()
+        masses = np.repeat([1, _BESIDE_START, 1], [len(near)] * 3) / (2 * len(near))
+        start = law.placed_at(
+            self.lattice, np.vstack([0 * near + problem.x0, near, in_region]), masses
+        )
+        self.pilot = run_pilot(self.setting, self.lattice, self.times, start, self.states.is_moved)
+        return all(
+            np.isfinite(a).all() for own in self.pilot.sights for a in (self.pilot.value, *own)
+        )
+
+    def _starts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points near x0, and points of the region."""
+        problem = self._problem
+        shares = np.random.default_rng(0).uniform(-0.05, 1.05, (256, problem.dim)).clip(0, 1)
+        given = zip(self.states.axes, self.spans, self._start, shares.T, strict=True)
+        near = [axis.unwarp(x0 + span.margin * (2 * share - 1)) for axis, span, x0, share in given]
+        return np.transpose(near), np.asarray(problem.low + shares * (problem.high - problem.low))
+
+    def _follow(self, pilot: Pilot | None) -> np.ndarray:
+        """Under its policy, or else under any actions."""
+        problem, dim = self._problem, self._problem.dim
+
+        def coefficients(index: int, t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if pilot is None:
+                return points.examine(problem, x, t)[-2:]
+            table = pilot.coefficients[index]
+            table = table if self.lattice.nearest is None else table[:, self.lattice.nearest]
+            found = self.lattice.nodes.read_on_host(table, x, LINEAR).T
+            return found[:, :dim], found[:, dim:].reshape(-1, dim, dim)
+
+        limits = np.where(self._is_limit, self.box, [[-np.inf], [np.inf]])
+        starts = np.vstack(self._starts()).clip(*limits)
+        starts = np.where(points.examine(problem, starts).is_live[:, None], starts, problem.x0)
+        assert self.times is not None
+        return reach.follow(problem, self.states.axes, self.times, coefficients, starts, limits)
+
+    def _first_span(self, state: int) -> Span:
+        assert self._paths is not None
+        old, paths = self.spans[state], self._paths[..., state]
+        if self.states.axes[state].is_discrete:
+            return old
+        usual = paths[:, : paths.shape[1] // 2]
+        centre, margin = (
+            float(np.median(usual[len(usual) // 2 :])),
+            self._margin(state, usual.std()),
+        )
+        core = _hull(paths, self._least(state, margin))
+        least = self._least(state, margin)
+        marks = [*np.quantile(usual, [0.002, 0.1, 0.9, 0.998]), *least]
+        demand = Demand(np.sort([*core, *marks]), np.array([1, 5, 20, 20, 20, 20, 5, 1.0]))
+        return Span(core, centre, margin, demand)
+
+    def _span(self, state: int) -> Span:
+        axis, old, sight = self._mesh[state], self.spans[state], self.pilot.sights[state]
+        if axis.is_discrete or self.states.is_constant[state]:
+            return old
+        nodes, is_limit = axis.warp(axis.nodes), self._is_limit[:, state]
+        usual = sight.laws / (sight.laws.sum(axis=1, keepdims=True) + 1e-300)
+        if self._paths is not None:
+            usual, new = usual.mean(axis=0), self._first_span(state)
+            changing, centre, margin = (
+                _range(nodes, sight.energy, _TAILS[0]),
+                new.centre,
+                new.margin,
+            )
+            core, body = _hull(new.core, changing), _hull(new.demand.points[1:-1], changing)
+            is_reached = np.zeros(2, bool)
+        else:
+            usual = sight.energy if sight.energy.any() else usual[0]
+            centre = float(np.interp(usual.sum() / 2, np.cumsum(usual) - usual / 2, nodes))
+            margin = self._margin(state, np.sqrt(np.average((nodes - centre) ** 2, weights=usual)))
+            core = _hull(_range(nodes, usual, _TAILS[1]), self._least(state, margin))
+            is_heavy = (usual[[[0, 1], [-1, -2]]].sum(axis=1) > _HEAVY) & ~is_limit
+            core += is_heavy * (_MOST_GROWTH - 1) * (core - self._start[state])
+            is_inside = np.array([core[0] > nodes[0], core[1] < nodes[-1]])
+            body, is_reached = core, (sight.arrivals > _RARE) & is_inside
+        core = np.where(is_limit, core.clip(nodes[0], nodes[-1]), core)
+        stretches = np.minimum(old.stretches * _STRETCH ** (is_reached & ~is_limit), _MOST_STRETCH)
+        demand = _demand(nodes, core, body, sight, usual)
+        return Span(core, float(np.clip(centre, *core)), margin, demand, stretches)
+
+    def _margin(self, state: int, deviation: float) -> float:
+        axis, start = self.states.axes[state], self._start[state]
+        if not deviation > 1e-12 * abs(start):
+            return float(np.abs(self.states.core[:, state] - start).min())
+        bump = _BUMP * (1 if axis.is_logarithmic else abs(start))
+        return float(max(_MARGIN * deviation, min(bump, _MOST_BUMP * deviation)))
+
+    def _least(self, state: int, margin: float) -> np.ndarray:
+        """What the core holds wherever the paths go."""
+        region = self.states.axes[state].warp(
+            np.array([self._problem.low, self._problem.high])[:, state]
+        )
+        return _hull(self._start[state] + np.array([-margin, margin]), region)
+
+    def _readable(self, state: int) -> np.ndarray:
+        """(times, 2)"""
+        axis, span = self.states.axes[state], self.spans[state]
+        if self._paths is None:
+            return axis.unwarp(span.core[None])
+        if axis.is_discrete:
+            are_reached = self.pilot.sights[state].laws > 0
+            return np.array(
+                [_hull(axis.nodes[row], self._problem.x0[state]) for row in are_reached]
+            )
+        paths = np.pad(self._paths[..., state], ((1, 1), (0, 0)), "edge")
+        least = self._least(state, span.margin)
+        ranges = [_hull(paths[index : index + 3], least) for index in range(len(paths) - 2)]
+        return axis.unwarp(np.array(ranges))
+
+
+def padded_shape(mesh: Mesh, level: int) -> tuple[int, ...]:
+    shape = shape_of(mesh, level)
+    if sum(not axis.is_discrete for axis in mesh) > 1:
+        return shape
+    return tuple(
+        size if axis.is_discrete else max(size, _ONE_STATE_NODES)
+        for axis, size in zip(mesh, shape, strict=True)
+    )
+
+
+def _has_settled(old: Span, new: Span) -> bool:
+    is_near = np.abs(new.core - old.core).max() <= _SETTLED * np.ptp(new.core)
+    return bool(is_near and (new.stretches == old.stretches).all())
+
+
+def _hull(*arrays: ArrayLike) -> np.ndarray:
+    values = np.concatenate([np.ravel(array) for array in arrays])
+    return np.array([np.nanmin(values), np.nanmax(values)])
+
+
+def _range(nodes: np.ndarray, masses: np.ndarray, tail: float) -> np.ndarray:
+    """Beyond each end lies that much of the mass."""
+    if not masses.sum() > tail:
+        return np.full(2, np.nan)
+
+    def end(nodes: np.ndarray, masses: np.ndarray) -> float:
+        return float(np.interp(np.log(tail), np.log(np.cumsum(masses) + tail**2), nodes))
+
+    return np.array([end(nodes, masses), end(nodes[::-1], masses[::-1])])
+
+
+def _demand(
+    nodes: np.ndarray, core: np.ndarray, body: np.ndarray, sight: Sight, usual: np.ndarray
+) -> Demand:
+    """A cell's error grows as the cube of its length, so equal errors ask for its cube root."""
+    cells = np.gradient(nodes)
+    marks = np.union1d(
+        nodes[(core[0] < nodes) & (nodes < core[1])], np.linspace(core[0], core[1], 17)
+    )
+    smoothed = np.convolve(np.pad(sight.error, 1, "edge"), [0.25, 0.5, 0.25], "valid")
+    exits = sight.exits * (np.count_nonzero(sight.exits) > 2)  # A flat face has its own node.
+    kinds = (np.cbrt(smoothed) / cells, np.sqrt(usual / cells), np.sqrt(exits / cells), cells**0)
+    emphasis = np.where((body[0] <= marks) & (marks <= body[1]), 1, _IN_TAILS)
+    densities = [emphasis * np.interp(marks, nodes, kind) for kind in kinds]
+    totals = [np.trapezoid(density, marks) + 1e-300 for density in densities]
+    return Demand(marks, np.array(_SHARES) @ (densities / np.array(totals)[:, None]))

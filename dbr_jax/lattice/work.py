@@ -1,0 +1,43 @@
+"""The counted work of a lattice, in the units of `planning.work`."""
+
+import math
+
+from dbr_jax.lattice.backward import Setting, samples_per_cell
+from dbr_jax.lattice.generator import is_correlated, is_linear_in_slopes
+from dbr_jax.lattice.times import Times
+
+OF_COMPILING = 5e8
+_PER_STEP = 2e5  # On the host.
+# For a node in one stage: each component along each state, each linearisation, and each jump.
+_PER_VALUE, _PER_TANGENT, _PER_JUMP = 7, 12, 2
+_TURNS, _PER_FACTORISED = 8, 90  # Of Newton's method; and a node, times the root of their count.
+
+
+def of_backward(setting: Setting, states: int, shape: tuple[int, ...], times: Times) -> float:
+    problem, instants = setting.problem, times.are_instants[1:-1].sum() + 1
+    reads = 4**states * problem.traits.moves_state + 2
+    at_instants = instants * samples_per_cell(states, instants) * problem.outputs * reads
+    steps = len(times.is_damped)
+    return steps * _PER_STEP + math.prod(shape) * (
+        2 * steps * _of_node(setting, states) + at_instants
+    )
+
+
+def of_stationary(
+    setting: Setting, states: int, padded: tuple[int, ...], shape: tuple[int, ...]
+) -> float:
+    unknowns = math.prod(shape) * setting.problem.outputs
+    factorised = _PER_FACTORISED * unknowns * max(unknowns ** ((states - 1) / 2 / states), 10)
+    return _TURNS * (10 * _PER_STEP + math.prod(padded) * _of_node(setting, states) + factorised)
+
+
+def _of_node(setting: Setting, states: int) -> float:
+    problem = setting.problem
+    tangents = 1 if is_linear_in_slopes(problem) else 1 + 2 * states
+    each = _PER_VALUE * problem.outputs * states * (1 + is_correlated(problem) / 2)
+    each += tangents * (
+        _PER_TANGENT * states + problem.traits.work / 4 * problem.traits.has_actions
+    )
+    if setting.rule is not None:
+        each += _PER_JUMP * len(setting.rule.weights) * 2**states * problem.outputs
+    return each
