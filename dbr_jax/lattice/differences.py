@@ -1,7 +1,7 @@
 """The derivatives of a table u, of shape (n, N), at its nodes."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -131,17 +131,16 @@ def limited(own: Array, upwind: Array) -> Array:
 
 def _across(lattice: Lattice, i: int, j: int, slopes: tuple[Array, Array]) -> tuple[Array, Array]:
     """From the two cells along the diagonal that the noise follows, or else from the other two."""
-    is_open, corners = lattice.links == OPEN, list(itertools.product(range(2), repeat=2))
+    is_open, corners = lattice.links == OPEN, [(0, 0), (0, 1), (1, 0), (1, 1)]
     are_open, ends = ([beside(lattice, i, each) for each in both] for both in (is_open[j], slopes))
-    is_whole: dict[tuple[int, int], Any] = {
-        (a, b): is_open[i, a] & is_open[j, b] & are_open[b][a] for a, b in corners
-    }
-    counts: list[Any] = [
-        sum(is_whole[a, b] * 1.0 for a, b in corners if (a == b) == along) for along in (0, 1)
+    is_whole = {(a, b): is_open[i, a] & is_open[j, b] & are_open[b][a] for a, b in corners}
+    counts = [
+        is_whole[0, 1] * 1.0 + is_whole[1, 0],
+        is_whole[0, 0] * 1.0 + is_whole[1, 1],
     ]
     sums = [jnp.zeros_like(slopes[0])] * 2
     for a, b in corners:
-        factor: Any = (
+        factor = (
             (2 * a - 1) * is_whole[a, b] / (lattice.arms[i, a] * jnp.maximum(counts[a == b], 1))
         )
         sums[a == b] += (ends[b][a] - slopes[b]) * stored(factor)[None]

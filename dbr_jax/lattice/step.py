@@ -153,7 +153,7 @@ def before(
             crossings, later
         )
 
-    def add(total: Array, offset: Array) -> tuple[Array, None]:
+    def add(total: jax.Array, offset: Array) -> tuple[jax.Array, None]:
         return total + at_offset(offset) / len(offsets), None
 
     if len(offsets) == 1:
