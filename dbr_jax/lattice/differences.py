@@ -125,7 +125,8 @@ def limited(own: Array, upwind: Array) -> Array:
 
     It never exceeds the node's own curvature, or a control would seek out the overshoot.
     """
-    size = jnp.minimum(jnp.minimum(abs(own), 2 * abs(upwind)), abs(2 * own + upwind) * (1 / 3))
+    mean = (2 * own + upwind) * (1 / 3)
+    size = jnp.minimum(jnp.minimum(jnp.abs(own), 2 * jnp.abs(upwind)), jnp.abs(mean))
     return jnp.where(own * upwind > 0, jnp.where(own > 0, size, -size), 0)
 
 
