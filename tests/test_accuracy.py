@@ -25,10 +25,7 @@ KINDS = [
 ]
 
 
-IN_THE_GATE = ("discontinuous_driver", "state_dependent", "degenerate", "square_root")
-
-
-@pytest.mark.parametrize("kind", slow_but(KINDS, *(k for k in KINDS if k[0] not in IN_THE_GATE)))
+@pytest.mark.parametrize("kind", slow_but(KINDS, ("kinked_terminal", 3), ("kinked_driver", 3)))
 def test_closed_form(kind):
     name, dim = kind
     benchmark = problems.get(name, dim=dim)

@@ -22,6 +22,7 @@ def assert_holds(solution, value, within):
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_all_the_rights_of_a_swing_in_one_solve(tmp_path):
     equation = problems.swing().equation
     solution = dbr.solve(equation, QUICK)

@@ -423,7 +423,7 @@ def test_the_whole_solution_is_judged_for_each_instance_and_over_them(solver, re
             exact = benchmark.field(t, x)[0]
             return exact + slip * exact.std()
 
-        def grad(t, x, extrapolate):
+        def grad(t, x, extrapolate=False):
             return (1.002 if t else 1.001) * benchmark.field(t, np.atleast_2d(x))[1]
 
         stated = {"u": 0.25, "grad": 0.5}

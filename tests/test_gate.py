@@ -111,9 +111,9 @@ def solves(monkeypatch, tmp_path):
 
 def test_the_command_names_a_problem_until_its_results_are_rewritten(solves, capfd):
     solves.changes = {"swing": {"work": 1e15}}
-    assert gate.main(["--only=swing,barrier"]) == 1
+    assert gate.main(["--only=swing,convertible"]) == 1
     assert capfd.readouterr().err.splitlines()[-1] == "gate: failed: swing"
-    assert sorted(solves) == [("barrier", 0), ("swing", 0), ("swing", 1), ("swing", 2)]
+    assert sorted(solves) == [("convertible", 0), ("swing", 0), ("swing", 1), ("swing", 2)]
     assert gate.main(["--only=swing", "--update"]) == 0
     stored = results.read(results.PATH)
     assert [name for name in STORED if stored[name] != STORED[name]] == ["swing"]
@@ -124,8 +124,8 @@ def test_the_command_names_a_problem_until_its_results_are_rewritten(solves, cap
 
 def test_the_command_resumes(solves):
     assert gate.main(["--only=swing", "--out=gate"]) == 0
-    assert gate.main(["--only=swing,barrier", "--out=gate"]) == 0
-    assert solves == [("swing", 0), ("barrier", 0)]
+    assert gate.main(["--only=swing,convertible", "--out=gate"]) == 0
+    assert solves == [("swing", 0), ("convertible", 0)]
 
 
 def test_a_route_that_no_problem_takes_is_named(solves, capfd):

@@ -23,6 +23,7 @@ def errors(solution, benchmark):
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_a_small_book():
     benchmark = problems.get("book", dim=8)
     solution = dbr.solve(benchmark.equation, dbr.Config(paths=1024, check_paths=4096))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import slow_but, small
+from conftest import small
 from scipy.stats import norm
 
 import dbr_jax as dbr
@@ -83,7 +83,8 @@ def test_a_rare_payoff_lies_within_the_bounds_of_an_option():
 
 
 @pytest.mark.filterwarnings("ignore:the gradient is about")
-@pytest.mark.parametrize("shape", slow_but([(1.0, 0), (0.1, 0), (1.0, 1)], (1.0, 0)))
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(1.0, 0), (0.1, 0), (1.0, 1)])
 def test_a_short_change_of_the_volatility(shape):
     benchmark = problems.earnings_day(2, *shape)
     assert_right(
