@@ -34,6 +34,7 @@ def test_the_closed_form_gives_haugs_prices(level, prices):
     np.testing.assert_allclose(found, prices, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_knock_out_whose_data_jump_at_the_horizon():
     benchmark = problems.barrier(strike=90, level=105)
     solution = dbr.solve(benchmark.equation, small())

@@ -12,6 +12,7 @@ from dbr_jax import problems
 from dbr_jax.parts.bind import bind
 
 
+@pytest.mark.slow
 def test_the_reference_process_does_not_matter():
     for reference in (0.3, 2.0):
         benchmark = problems.merton_portfolio(reference)
