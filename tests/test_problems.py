@@ -12,7 +12,7 @@ import dbr_jax as dbr
 from dbr_jax import problems
 from dbr_jax.errors import InputError
 from dbr_jax.parts.bind import bind
-from dbr_jax.processes import Brownian, Diffusion
+from dbr_jax.processes import Brownian, Diffusion, Heston, heston_diffusion
 from dbr_jax.runtime.programs import program
 
 # Points in the domain, then points on its boundary: random paths would seldom come near it.
@@ -55,6 +55,8 @@ def build(name, dim):
 
 def coefficients(process, t, x):
     """The drift and the full σ, from the process's fields and not from the solver's methods."""
+    if isinstance(process, Heston):
+        process = heston_diffusion(*process.per_asset(len(x) // 2), None)
     if isinstance(process, Diffusion):
         drift, sigma = process.drift(t, x), process.sigma(t, x)
     elif isinstance(process, Brownian):

@@ -12,6 +12,7 @@ from dbr_jax.problems.reference.binomial_tree import tree_put
 from dbr_jax.problems.reference.one_asset_differences import one_asset_value
 from dbr_jax.problems.reference.radial_differences import radial_value
 from dbr_jax.problems.reference.two_rates import CallSpread
+from dbr_jax.problems.reference.withdrawals import Guarantee, guarantee_value
 from dbr_jax.runtime.programs import program
 
 
@@ -260,3 +261,20 @@ def test_the_grid_of_puts_holds_the_monthly_put_at_its_centre():
         for strike, volatility in ((100.0, 0.25), (80.0, 0.35))
     )
     assert (centre, corner) == pytest.approx((benchmark.reference, 3.868), abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected", "within"),
+    [
+        ("least_time", 1.85967, 1e-5),  # By a search over the time of the switch.
+        ("dividend_rate", 7.479030, 1e-6),
+        ("lockdown", 0.7748, 1e-4),  # By a search over whole days.
+    ],
+)
+def test_references_of_controls_with_few_states(name, expected, within):
+    assert problems.get(name).reference == pytest.approx(expected, abs=within)
+
+
+def test_a_guarantee_on_an_account_that_drains_is_a_plain_annuity():
+    terms = Guarantee(100.0, horizon=10.0, rate=0.05, fee=0.3, volatility=0.2, penalty=0.5, haste=2)
+    assert guarantee_value(terms, steps=10) == pytest.approx(-200 * np.expm1(-0.5), abs=0.02)

@@ -58,6 +58,14 @@ from dbr_jax.problems.extremes import (
     put_on_maximum,
     tiny_volatility,
 )
+from dbr_jax.problems.first_passage import (
+    accumulators,
+    escape,
+    fixation,
+    mueller,
+    neuron,
+    ruin_by_jumps,
+)
 from dbr_jax.problems.fully_nonlinear import (
     merton_portfolio,
     uncertain_volatility,
@@ -97,6 +105,7 @@ from dbr_jax.problems.rare_events import double_touch, rare_digital, small_ball
 from dbr_jax.problems.rough_costs import large_units, narrow_dip, setup_cost, tariff, tied_actions
 from dbr_jax.problems.sampling_densities import clusters, funnel, many_well
 from dbr_jax.problems.soft_maximum import soft_maximum
+from dbr_jax.problems.steering import least_time, lockdown, logistic, pendulum, walk_home
 from dbr_jax.problems.stiff_processes import fast_reversion, power_spikes
 from dbr_jax.problems.stochastic_volatility import (
     heston_book,
@@ -113,11 +122,14 @@ from dbr_jax.problems.structured_notes import (
 )
 from dbr_jax.problems.term_structures import earnings_day, local_volatility
 from dbr_jax.problems.terminal_kinds import constant_terminal, digital, heat, kinked_terminal
+from dbr_jax.problems.wealth import annuity, dividend_rate, growth, smile, tarf, trading_costs
 
 __all__ = [
     "HELD_OUT",
     "Benchmark",
+    "accumulators",
     "allen_cahn",
+    "annuity",
     "asymmetric_max_call",
     "autocall",
     "autocall_by_update",
@@ -142,7 +154,9 @@ __all__ = [
     "degenerate",
     "digital",
     "discontinuous_driver",
+    "dividend_rate",
     "double_touch",
+    "escape",
     "escrowed_dividend",
     "example1",
     "example1_authors",
@@ -152,9 +166,11 @@ __all__ = [
     "far_target",
     "fast_reversion",
     "fisher_kpp",
+    "fixation",
     "funnel",
     "geometric_basket_put",
     "get",
+    "growth",
     "heat",
     "held_out_a",
     "held_out_b",
@@ -169,8 +185,11 @@ __all__ = [
     "kinked_driver",
     "kinked_terminal",
     "knock_out_basket",
+    "least_time",
     "linear_quadratic",
     "listed_actions",
+    "lockdown",
+    "logistic",
     "long_horizon",
     "long_wells",
     "lorenz",
@@ -181,7 +200,10 @@ __all__ = [
     "merton_portfolio",
     "merton_put",
     "mixture",
+    "mueller",
     "names",
+    "neuron",
+    "pendulum",
     "perpetual_put",
     "plant",
     "power_spikes",
@@ -201,13 +223,16 @@ __all__ = [
     "repelling",
     "restated",
     "robin_cap",
+    "ruin_by_jumps",
     "sabr",
     "settled_queue",
     "short_default_risk",
     "sine_gordon",
     "small_ball",
+    "smile",
     "soft_maximum",
     "setup_cost",
+    "tarf",
     "tariff",
     "tied_actions",
     "large_units",
@@ -232,11 +257,13 @@ __all__ = [
     "time_dependent_driver",
     "tiny_volatility",
     "tracker",
+    "trading_costs",
     "two_body",
     "two_rates",
     "two_rates_one_asset",
     "uncertain_volatility",
     "volatility_control",
+    "walk_home",
     "wells",
     "worst_of",
     "worst_of_by_modes",
@@ -363,6 +390,23 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     rare_nonlinear,
     rare_update,
     gas_storage,
+    pendulum,
+    least_time,
+    walk_home,
+    logistic,
+    lockdown,
+    escape,
+    ruin_by_jumps,
+    fixation,
+    mueller,
+    accumulators,
+    neuron,
+    dividend_rate,
+    growth,
+    trading_costs,
+    annuity,
+    tarf,
+    smile,
 )
 _FACTORIES = {factory.__name__: factory for factory in _CATALOGUE}
 

@@ -14,6 +14,8 @@ from dbr_jax.problems.reference.decision_differences import induction_value
 from dbr_jax.processes import Diffusion, GeometricBrownian
 
 _INDUCTION = "backward induction on a grid"
+# Of `gas_storage`: days → the value of its first component, from a grid, with five digits.
+EMPTY_GAS_STORE = {52: 258.51, 365: 833.90}
 
 
 def swing(rights: int = 3) -> Benchmark:
@@ -253,7 +255,7 @@ def gas_storage(days: int = 52) -> Benchmark:
     """A store with 41 levels, on short, long and seasonal factors. Component i holds i units.
 
     On each of its days one unit may go in, or up to two may come out. A reference is known only
-    for the empty store, so the equation comes without one.
+    for the empty store, in `EMPTY_GAS_STORE`, so the equation comes without one.
     """
     forwards = np.array([28, 27.5, 27.5, 28, 28.5, 29.5, 31, 33, 34.5, 35, 34.5, 32])
     speed, volatilities, spread = 12.0, np.array([1.0, 0.25, 0.2]), 0.01
