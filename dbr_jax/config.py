@@ -11,7 +11,7 @@ import optax
 from dbr_jax.arguments import validation
 from dbr_jax.errors import InputError
 
-SCHEMES = ("dbr2", "dbr", "rdbr", "dbdp1", "dbdp2", "lattice")
+SCHEMES = ("auto", "dbr2", "dbr", "rdbr", "dbdp1", "dbdp2", "lattice")
 NETWORKS = ("mlp", "groupsort")
 PARTS = (
     "second_order",
@@ -32,8 +32,9 @@ class Config:
     `Solution.config` shows the choices that were made.
 
     Attributes:
-        scheme: `"dbr2"`, `"dbr"`, `"rdbr"`, `"dbdp1"`, `"dbdp2"`, or a subclass of `Scheme`;
-            or `"lattice"`, for up to four states, which takes none of the sizes below.
+        scheme: `"lattice"`, for up to four states, which takes none of the sizes below; or a
+            regression: `"dbr2"`, `"dbr"`, `"rdbr"`, `"dbdp1"`, `"dbdp2"`, or a subclass of
+            `Scheme`. `"auto"` takes the lattice for few states with no size set, or `"dbr2"`.
         seed: The same seed gives the same result.
         steps: The number of time steps, N. Bermudan dates are added to the grid.
         paths: The number of base points at each step, M.
@@ -67,7 +68,7 @@ class Config:
         field_tolerance: Refine until `Solution.field_error["grad"]` is at most this.
     """
 
-    scheme: str | type = "dbr2"
+    scheme: str | type = "auto"
     seed: int = 0
     steps: int | None = None
     paths: int | None = None

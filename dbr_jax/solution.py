@@ -273,6 +273,7 @@ def load(
     """
     problem = bind(equation)
     record = solutions.load(path, equation, problem, {"scheme": scheme, "network": network})
+    problem = problem.with_known_actions(record.known_actions)
     if isinstance(record, LatticeRecord):
         return Solution(equation, Tabulated(equation, problem, record))
-    return Solution(equation, Regressed(problem.with_known_actions(record.known_actions), record))
+    return Solution(equation, Regressed(problem, record))

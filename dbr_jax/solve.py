@@ -9,13 +9,11 @@ from dbr_jax.config import Config
 from dbr_jax.derivatives.numbers import Live
 from dbr_jax.equation import Equation, with_plain_numbers
 from dbr_jax.errors import InputError
-from dbr_jax.lattice.solver import solve_on_lattice
 from dbr_jax.runtime.devices import at_once, full_precision, one_blas_thread
 from dbr_jax.sizes.feasibility import check_steps
 from dbr_jax.sizes.memory import check_dimension
 from dbr_jax.solution import Solution
-from dbr_jax.solving.passes import run_solver
-from dbr_jax.solving.results import Regressed, Tabulated, refusal_of_derivatives
+from dbr_jax.solving.routes import solve_by_route
 
 
 def solve(equation: Equation, config: Config | None = None) -> Solution:
@@ -39,8 +37,7 @@ def solve(equation: Equation, config: Config | None = None) -> Solution:
         2.0
     """
     started = time.perf_counter()
-    is_given = isinstance(equation, Equation) and isinstance(config, Config | None)
-    if is_given and (config is None or config.scheme != "lattice"):
+    if isinstance(equation, Equation) and isinstance(config, Config | None):
         check_dimension(equation.dim, config or Config())
         check_steps(with_plain_numbers(equation), config or Config())
     # Tracing reads whatever arrays the user's functions close over.
@@ -58,10 +55,4 @@ def solve_live(live: Live, config: Config | None, started: float) -> Solution:
     if not isinstance(config, Config):
         raise InputError(f"`config` must be a Config, found {config!r}")
     with at_once(), one_blas_thread():
-        if config.scheme != "lattice":
-            found = run_solver(equation, live.numbers.problem, config, started)
-            return Solution(equation, Regressed(*found))
-        if live.numbers.chosen or live.dates.moves.any():
-            raise refusal_of_derivatives()
-        record = solve_on_lattice(equation, live.numbers.problem, config, started)
-        return Solution(equation, Tabulated(equation, live.numbers.problem, record))
+        return Solution(equation, solve_by_route(equation, live.numbers.problem, config, started))

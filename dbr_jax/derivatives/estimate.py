@@ -69,7 +69,9 @@ def differentiate(
     assert errors is not None
     problem = numbers.problem.lasting(plan.times[-1], plan.settling)
     numbers = LOCAL.put(numbers.replace(problem=problem))
-    motion = GridMotion.find(numbers, dates, plan)
+    motion = GridMotion.find(
+        numbers, dates, plan.times, plan.times[~plan.regular | (plan.dates > 0)]
+    )
     grids = choose_grids(numbers, plan, start, fewer_dates.plan if fewer_dates else None)
     count = 2 ** int(math.log2(_STATES_PER_BATCH / (problem.dim * problem.outputs)))
     count, times = int(np.clip(count, *_PATHS)), motion.among(grids.fine)

@@ -14,7 +14,6 @@ from dbr_jax.derivatives.numbers import NamedTimes, Numbers
 from dbr_jax.equation import INSTANT
 from dbr_jax.errors import InputError
 from dbr_jax.planning.grid import straddle
-from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.arrays import Array, Index, Scalar, State, Tree
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
@@ -33,10 +32,12 @@ class GridMotion:
     dates: int
 
     @classmethod
-    def find(cls, numbers: Numbers, dates: NamedTimes, plan: Plan) -> Self:
-        times, problem = plan.times, numbers.problem
-        still = [np.zeros(a.shape) for a in numbers.pick(problem)]
-        motions: dict[float, Any] = dict.fromkeys(times[~plan.regular | (plan.dates > 0)])
+    def find(
+        cls, numbers: Numbers, dates: NamedTimes, times: np.ndarray, knots: np.ndarray
+    ) -> Self:
+        """For a grid of `times`, among which are the `knots`."""
+        still = [np.zeros(a.shape) for a in numbers.pick(numbers.problem)]
+        motions: dict[float, Any] = dict.fromkeys(knots)
         for moment, slopes in _breaks(numbers, times):
             around = straddle(np.array(sorted({0.0, *motions, times[-1]})), np.array([moment]))
             near = around[np.abs(around - moment) < _NEAR * times[-1]]
@@ -58,6 +59,15 @@ class GridMotion:
     def among(self, times: np.ndarray) -> np.ndarray:
         """The grid `times`, with the knots that lie within it."""
         return np.union1d(times, [knot for knot in self.motions if knot > times[0]])
+
+    def moved(self, direction: list[np.ndarray], times: np.ndarray) -> np.ndarray:
+        """The grid `times`, after the numbers and the dates have changed by `direction`."""
+        knots = sorted(self.motions)
+        shifts = [
+            sum(np.sum(a * b) for a, b in zip(self.motions[knot] or (), direction, strict=False))
+            for knot in knots
+        ]
+        return times + np.interp(times, knots, shifts)
 
     def add_slopes(
         self, slopes: list[Array], times: np.ndarray, in_times: np.ndarray

@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from dbr_jax.dynamics.base import covariance
 from dbr_jax.lattice.differences import Differences, continued, differences, limited
 from dbr_jax.lattice.geometry import EDGE, OPEN, Lattice
 from dbr_jax.lattice.jumps import Landings
 from dbr_jax.numerics.calculus import finite_or_zero
-from dbr_jax.runtime.arrays import Array, Gradient, Scalar, State, Value
+from dbr_jax.runtime.arrays import Array, Gradient, Index, Scalar, State, Value
 from dbr_jax.runtime.programs import stored
 from dbr_jax.stepping.problem import Problem
 
@@ -28,6 +29,19 @@ class Slopes(NamedTuple):
 
     gradient: Array  # (n, d, N)
     hessian: Array  # (n, d, d, N)
+
+
+class Contest(NamedTuple):
+    """Between the slopes at which a node may be linearised."""
+
+    # Which take part: the central ones, those below and above along each state, and `earlier`.
+    rivals: Array
+    earlier: Slopes | None = None
+
+
+def all_rivals(states: int) -> np.ndarray:
+    """But for an earlier policy."""
+    return np.arange(2 * states + 2) <= 2 * states
 
 
 class Coefficients(NamedTuple):
@@ -56,10 +70,16 @@ class Linearised(NamedTuple):
     weights: Weights
     coefficients: Coefficients
     slopes: Slopes | None
+    matter: Array | None  # The rivals whose stencils differed from that of the first.
 
 
 def is_linear_in_slopes(problem: Problem) -> bool:
     return not (problem.reads_z or problem.traits.has_actions or problem.traits.reads_solution)
+
+
+def may_be_slowed(problem: Problem, states: int) -> bool:
+    """Whether a policy could exploit what splitting a long step by its states gets wrong."""
+    return states > 1 and not is_linear_in_slopes(problem)
 
 
 def is_correlated(problem: Problem) -> bool:
@@ -73,18 +93,24 @@ def linearised(
     landings: Landings | None,
     t: Scalar,
     u: Array,
-    earlier: Slopes | None = None,
+    policy: Contest | Slopes | None,
     is_monotone: bool = False,
 ) -> Linearised:
-    """A monotone scheme has no limiter. An `earlier` policy competes too."""
-    found, slopes = differences(problem, lattice, t, u, is_correlated(problem)), None
+    """A monotone scheme has no limiter. The `policy` is still to be chosen, or is given."""
+    found = differences(problem, lattice, t, u, is_correlated(problem))
+    slopes = matter = None
     if is_linear_in_slopes(problem):
         own = jax.vmap(functools.partial(_of_process, problem, t), -1, -1)(lattice.x, u)
+    elif isinstance(policy, Contest):
+        own, slopes, matter = _best(
+            problem, lattice, landings, t, u, stored(found), is_monotone, policy
+        )
     else:
-        own, slopes = _best(problem, lattice, t, u, stored(found), is_monotone, earlier)
-    own = stored(own)
+        assert policy is not None
+        own = _tangents(problem, lattice, t, u, policy)
+    own = stored(_with_short_jumps(own, landings))
     value = _evaluated(lattice, landings, own, u, found, is_monotone)
-    return Linearised(value, _weights(lattice, own, found), own, slopes)
+    return Linearised(value, _weights(lattice, own, found), own, slopes, matter)
 
 
 def frozen(
@@ -100,6 +126,15 @@ def frozen(
     gain = (own.rate * (change[:, None] if own.rate.shape[1] == 1 else change[None])).sum(axis=1)
     own = own._replace(rest=own.rest + gain)
     return _evaluated(lattice, landings, own, u + change, found, is_monotone=True)
+
+
+def _with_short_jumps(own: Coefficients, landings: Landings | None) -> Coefficients:
+    if landings is None:
+        return own
+    diffusion = np.eye(len(landings.drift))[..., None] * landings.variance[None] / 2
+    return own._replace(
+        drift=own.drift + landings.drift[None], diffusion=own.diffusion + diffusion[None]
+    )
 
 
 def _evaluated(
@@ -128,13 +163,27 @@ def _monotone(lattice: Lattice, own: Coefficients, row: int) -> tuple[Array, Arr
     return diffusion, drift, jnp.maximum(jnp.maximum(drift * up, -drift * down) / 2 - diffusion, 0)
 
 
+def upwind_rates(lattice: Lattice, own: Coefficients) -> list[Array]:
+    """For each state, how often a node's drift crosses its cell, beyond what the noise does."""
+    return [
+        2 * _monotone(lattice, own, row)[2].max(axis=0) / (down * up)
+        for row, (down, up) in enumerate(lattice.arms)
+    ]
+
+
 def _stencil(lattice: Lattice, own: Coefficients, found: Differences, is_monotone: bool) -> Array:
     value, states = own.rest, lattice.nodes.continuous
     for row, along in enumerate(found.along):
         diffusion, drift, added = stored(_monotone(lattice, own, row))
         upwind = limited(along.curvature, jnp.where(drift > 0, along.near[1], along.near[0]))
-        value += diffusion * along.curvature + drift * along.slope
-        value = stored(value + added * (along.curvature - (0 if is_monotone else upwind)))
+        value += (diffusion + added) * along.curvature + drift * along.slope
+        if not is_monotone:
+            # A rough maximum must not rise, or a control would pump it up without end.
+            is_rough = (along.slopes[0] * along.slopes[1] <= 0) & (
+                along.near[0] * along.near[1] <= 0
+            )
+            value -= added * jnp.where(is_rough, 0, upwind)
+        value = stored(value)
     is_inner = (lattice.links != EDGE).all(axis=1)[:, None]
     for (i, j), (negative, positive) in found.across.items():
         mixed = jnp.where(is_inner[i] & is_inner[j], 2 * own.diffusion[:, states[i], states[j]], 0)
@@ -175,10 +224,16 @@ def _of_process(problem: Problem, t: Scalar, x: State, y: Value) -> Coefficients
 
 
 def _tangent(
-    problem: Problem, t: Scalar, x: State, y: Value, gradient: Gradient, hessian: Array
+    problem: Problem,
+    t: Scalar,
+    x: State,
+    barred: Array,
+    y: Value,
+    gradient: Gradient,
+    hessian: Array,
 ) -> Coefficients:
     def whole(*point: Array) -> tuple[Value, Value]:
-        return (problem.generator.whole(problem, t, x, *point),) * 2
+        return (problem.generator.whole(problem, t, x, *point, barred),) * 2
 
     slopes, value = jax.jacrev(whole, (0, 1, 2), has_aux=True)(y, gradient, hessian)
     rate, drift, diffusion = finite_or_zero(slopes)
@@ -188,48 +243,61 @@ def _tangent(
     return Coefficients(diffusion, drift, rate, rest)
 
 
+def _tangents(
+    problem: Problem, lattice: Lattice, t: Scalar, u: Array, slopes: Slopes
+) -> Coefficients:
+    """No action may push against the edge of the box, where it would get something for nothing."""
+    tangents = jax.vmap(functools.partial(_tangent, problem, t), -1, -1)
+    return tangents(lattice.x, lattice.outwards, u, *slopes)
+
+
 def _best(
     problem: Problem,
     lattice: Lattice,
+    landings: Landings | None,
     t: Scalar,
     u: Array,
     found: Differences,
     is_monotone: bool,
-    earlier: Slopes | None,
-) -> tuple[Coefficients, Slopes]:
+    contest: Contest,
+) -> tuple[Coefficients, Slopes, Array]:
+    """Also returns, for each rival, whether its stencil differs anywhere from the first one's."""
     central = central_slopes(lattice, found, problem.dim)
-    tangent = jax.vmap(functools.partial(_tangent, problem, t), -1, -1)
     if len(u) > 1:  # One component's side would be the wrong one for another.
-        return tangent(lattice.x, u, *central), central
-    tried = [central] + [
-        central._replace(gradient=jnp.asarray(central.gradient).at[:, state].set(slope))
-        for state, along in zip(lattice.nodes.continuous, found.along, strict=True)
-        for slope in along.slopes
-    ]
-    stacked = jax.tree.map(
-        lambda *each: jnp.stack(each), *tried, *[earlier] * (earlier is not None)
-    )
+        return _tangents(problem, lattice, t, u, central), central, contest.rivals
 
-    def compete(best: tuple, slopes: Slopes) -> tuple[tuple, None]:
-        is_first, first, least, chosen = best
-        own = stored(tangent(lattice.x, u, *slopes))
-        value = _stencil(lattice, own, found, is_monotone)
+    def slopes_of(rival: Index) -> Slopes:
+        gradient = [central.gradient[:, state] for state in range(problem.dim)]
+        for row, state in enumerate(lattice.nodes.continuous):
+            for side, slope in enumerate(found.along[row].slopes):
+                gradient[state] = jnp.where(rival == 1 + 2 * row + side, slope, gradient[state])
+        own, is_earlier = Slopes(jnp.stack(gradient, 1), central.hessian), rival == last
+        return jax.tree.map(functools.partial(jnp.where, is_earlier), contest.earlier or own, own)
+
+    def compete(turn: Index, best: tuple) -> tuple:
+        first, least, chosen, matter = best
+        slopes = slopes_of(order[turn])
+        own = stored(_tangents(problem, lattice, t, u, slopes))
+        value = _stencil(lattice, _with_short_jumps(own, landings), found, is_monotone)
         first = jax.tree.map(
-            functools.partial(jnp.where, is_first), (own.drift, own.diffusion), first
+            functools.partial(jnp.where, turn == 0), (own.drift, own.diffusion), first
         )
         # A least cost is concave in the slopes, and a largest gain convex.
-        convexity = jnp.sum((own.drift - first[0]) * (slopes.gradient - central.gradient), 1)
-        convexity += jnp.sum(
-            (own.diffusion - first[1]) * (slopes.hessian - central.hessian), (1, 2)
-        )
-        wins = (is_first | ((value - least) * convexity > 0))[0]
+        convexity = sum((own.drift - first[0])[0] * (slopes.gradient - central.gradient)[0])
+        if contest.earlier is not None and problem.traits.reads_solution:
+            bends = (own.diffusion - first[1]) * (slopes.hessian - central.hessian)
+            convexity += sum(bends.reshape(-1, len(convexity)))
+        wins = (turn == 0) | ((value - least)[0] * convexity > 0)
         least, chosen = jax.tree.map(
             functools.partial(_pick, wins), (least, chosen), (value, (own, slopes))
         )
-        return (False, first, least, chosen), None
+        return first, least, chosen, matter.at[order[turn]].set((turn == 0) | convexity.any())
 
+    last, order = len(contest.rivals) - 1, jnp.argsort(~contest.rivals)
     unset = Coefficients(central.hessian, central.gradient, u[:, None], u), central
-    return jax.lax.scan(compete, (True, tuple(central), u, unset), stacked)[0][-1]
+    start = (tuple(central), u, unset, jnp.zeros_like(contest.rivals))
+    *_, (own, slopes), matter = jax.lax.fori_loop(0, contest.rivals.sum(), compete, start)
+    return own, slopes, matter
 
 
 def _pick(wins: Array, old: Array, new: Array) -> Array:

@@ -8,6 +8,7 @@ nearby and meets the condition on the face. Both are of second order, for faces 
 import itertools
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from scipy import ndimage
@@ -63,6 +64,13 @@ class Lattice(struct.PyTreeNode):
     def strides(self) -> list[int]:
         """Of the continuous states."""
         return [self.nodes.strides[state] for state in self.nodes.continuous]
+
+    @property
+    def outwards(self) -> Array:
+        """(d, N): the sign of the way out of the box at its edges, and zero elsewhere."""
+        is_edge = (self.links == EDGE).astype(jnp.int8)
+        ways = jnp.zeros(self.x.shape, jnp.int8).at[np.array(self.nodes.continuous)]
+        return ways.set(is_edge[:, 1] - is_edge[:, 0])
 
 
 def build(problem: Problem, mesh: Mesh, level: int, shape: tuple[int, ...]) -> Lattice:

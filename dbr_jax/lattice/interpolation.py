@@ -45,7 +45,7 @@ class Nodes(struct.PyTreeNode):
         places: list = [0]
         weights: list = [1.0]
         for state, stride in enumerate(self.strides):
-            own = self._along(state, x[..., state], order, xp)
+            own = self.along_state(state, x[..., state], order, xp)
             places = [place + stride * node for place in places for node in own[0]]
             weights = [weight * factor for weight in weights for factor in own[1]]
         return places, weights
@@ -63,7 +63,9 @@ class Nodes(struct.PyTreeNode):
     def read_on_host(self, table: Array, x: Array, order: int = CUBIC) -> np.ndarray:
         return np.asarray(self.read(table, x, order, np))
 
-    def _along(self, state: int, x: Array, order: int, xp: Any) -> tuple[list[Array], list[Array]]:
+    def along_state(
+        self, state: int, x: Array, order: int, xp: Any
+    ) -> tuple[list[Array], list[Array]]:
         nodes, count = xp.asarray(self.along[state]), self.counts[state]
         x = xp.where(x < nodes[0], nodes[0], xp.where(x > nodes[count - 1], nodes[count - 1], x))
         if state not in self.continuous:

@@ -1,6 +1,8 @@
 """Solves on one level of a mesh, and keeps what users will read."""
 
+import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,18 +12,22 @@ import numpy as np
 from dbr_jax.lattice import backward, geometry, points, stationary, work
 from dbr_jax.lattice.backward import Setting, Unstable
 from dbr_jax.lattice.interpolation import LINEAR, Nodes
-from dbr_jax.lattice.mesh import Mesh, shape_of
-from dbr_jax.lattice.survey import padded_shape
+from dbr_jax.lattice.journal import Journal, Page
+from dbr_jax.lattice.mesh import Mesh, padded_shape, shape_of
 from dbr_jax.lattice.times import Calendar, Times
 from dbr_jax.runtime.arrays import Array
 from dbr_jax.runtime.devices import fetch
+from dbr_jax.runtime.programs import rehearsing
 
 _KEPT_NUMBERS = 2**24  # In the tables of one level.
 _KEPT_CELLS = 512  # Along a state. On more, float32 would spoil a second derivative.
 _BESIDE = 1e-2  # Of a cell, for the gradient at x0.
 
+Guess = Callable[[np.ndarray], np.ndarray]  # A stationary u at points.
+
 
 class Solved(NamedTuple):
+    level: int
     value: np.ndarray  # (n,): u(0, x0).
     gradient: np.ndarray  # (n, d)
     kept: int  # The level whose nodes and times the tables have.
@@ -29,6 +35,11 @@ class Solved(NamedTuple):
     growth: np.ndarray  # For each step, the largest ∂F/∂y at x0.
     unsettled: np.ndarray  # (n,): the last change of a stationary u(x0).
     first: np.ndarray  # (n, N): the table at the start, on all the nodes.
+
+    @property
+    def at_start(self) -> np.ndarray:
+        """(n, 1 + d): u, and then its gradient."""
+        return np.column_stack([self.value, self.gradient])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,27 +53,35 @@ class Ladder:
     spend: Callable[[float], object]  # Is told the work of each step.
     # For each level, how often the steps are halved. The last entry holds from there on.
     time_levels: tuple[int, ...] = tuple(range(32))
+    shapes: tuple[tuple[int, ...], ...] = ()  # For which the programs are compiled anyway.
+    moved: Callable[[np.ndarray], np.ndarray] = np.asarray  # Is applied to the times of each grid.
+    journal: Journal = dataclasses.field(default_factory=Journal)
+
+    def under(self, setting: Setting) -> "Ladder":
+        return dataclasses.replace(self, setting=setting)
 
     def times(self, level: int) -> Times | None:
         if not self.setting.problem.timeline.has_terminal:
             return None
-        return self.calendar.grid(self.steps, self._halvings(level))
+        grid = self.calendar.grid(self.steps, self._halvings(level))
+        return grid._replace(times=self.moved(grid.times))
 
     def nodes(self, level: int) -> Nodes:
-        continuous = tuple(i for i, axis in enumerate(self.mesh) if not axis.is_discrete)
-        return Nodes.of([axis.refined(level) for axis in self.mesh], continuous)
+        return Nodes.of([axis.refined(level) for axis in self.mesh], self._continuous)
+
+    def lattice(self, level: int, shape: tuple[int, ...] = ()) -> geometry.Lattice:
+        return geometry.build(self.setting.problem, self.mesh, level, shape or self.shape(level))
 
     def work(self, level: int, shape: tuple[int, ...] = ()) -> float:
-        shape, times = shape or padded_shape(self.mesh, level), self.times(level)
-        continuous = len(self.nodes(0).continuous)
-        if times is None:
-            return work.of_stationary(self.setting, continuous, shape, shape_of(self.mesh, level))
-        return work.of_backward(self.setting, continuous, shape, times)
+        shapes = shape or padded_shape(self.mesh, level), shape_of(self.mesh, level)
+        return work.of_solve(self.setting, len(self._continuous), *shapes, self.times(level))
 
     def shape(self, level: int) -> tuple[int, ...]:
-        """That of a finer level, if the padding costs less than compiling would."""
-        own, shared = (padded_shape(self.mesh, each) for each in (level, max(level, 2)))
-        return shared if self.work(level, shared) < self.work(level) + work.OF_COMPILING else own
+        """One that is compiled anyway, if the padding costs less than compiling would."""
+        own, needed = padded_shape(self.mesh, level), shape_of(self.mesh, level)
+        shared = [shape for shape in self.shapes if np.greater_equal(shape, needed).all()]
+        least = min(shared, key=math.prod, default=own)
+        return least if self.work(level, least) < self.work(level) + work.OF_COMPILING else own
 
     def kept(self, level: int) -> int:
         def fits(level: int) -> bool:
@@ -74,61 +93,38 @@ class Ladder:
 
         return max(filter(fits, range(level + 1)), default=0)
 
-    def solve(
-        self,
-        level: int,
-        shape: tuple[int, ...] = (),
-        guess: Callable[[np.ndarray], np.ndarray] | None = None,
-    ) -> Solved:
-        """`guess` gives a stationary u at points."""
-        problem, kept, times = self.setting.problem, self.kept(level), self.times(level)
-        lattice = geometry.build(problem, self.mesh, level, shape or self.shape(level))
-        whole = (slice(None), *map(slice, shape_of(self.mesh, level)))
-        thinned = (
-            slice(None),
-            *(
-                slice(0, own.stop, axis.stride(level - kept))
-                for own, axis in zip(whole[1:], self.mesh, strict=True)
-            ),
-        )
+    def guess(self, solved: Solved) -> Guess:
+        return functools.partial(self.nodes(solved.level).read_on_host, solved.first, order=LINEAR)
 
-        def table(t: float, u: Array) -> np.ndarray:
-            return fetch(backward.readable(problem, lattice, t, u)).reshape(
-                -1, *lattice.nodes.shape
-            )
+    def compiling(self, level: int) -> contextlib.AbstractContextManager[object]:
+        """Meanwhile, another core compiles the programs of this level."""
+        problem, shape, times = self.setting.problem, self.shape(level), self.times(0)
 
-        at_x0 = lattice.nodes.stencil(np.asarray(problem.x0), LINEAR, np)[0][0]
-        if times is None:
-            found = stationary.settle(
-                self.setting, lattice, None if guess is None else guess(np.asarray(lattice.x).T)
-            )
+        def rehearse() -> None:
+            lattice = self.lattice(0, shape)
+            if times is None:
+                u = stationary.rehearse(self.setting, lattice)
+            else:
+                u = backward.rehearse(self.setting, lattice, times)
+            backward.readable(problem, lattice, 0.0, u)
+
+        return rehearsing([rehearse], (problem, np.broadcast_to(0, shape)))
+
+    def solve(self, level: int, shape: tuple[int, ...] = (), guess: Guess | None = None) -> Solved:
+        lattice, times = self.lattice(level, shape), self.times(level)
+        setting = self.setting
+        page = self.journal.page(lattice, times, setting.rule, setting.most_crossings)
+        if page.result is not None:
             self.spend(self.work(level, lattice.nodes.shape))
-            if not found.is_bounded:
-                raise Unstable
-            waiting, first = table(0.0, found.waiting), table(0.0, found.u)
-            tables, growth = [waiting[thinned]] * 2, [found.rate[at_x0]]
-            unsettled = np.abs(lattice.nodes.read_on_host(found.change, problem.x0))
-            may_stop = self.setting.is_american
+            return Solved(*page.result)
+        if times is None:
+            solved = self._without_horizon(level, lattice, guess)
         else:
-            every = 2 ** (self._halvings(level) - self._halvings(kept))
-            each = self.work(level, lattice.nodes.shape) / len(times.is_damped)
-            tables, growth = [], []
-            for index, stepped, _ in backward.backward(self.setting, lattice, times):
-                if not index % every:
-                    waiting = table(times.times[index], stepped.waiting)
-                    tables.append(waiting[thinned].copy())
-                    growth.append(fetch(stepped.coefficients).own_rate[:, at_x0].max())
-                self.spend(each)
-            tables, growth, first = [*tables[::-1], tables[0]], growth[::-1], waiting
-            unsettled, may_stop = (
-                np.zeros(problem.outputs),
-                self.setting.is_american or times.exercise[0],
-            )
-        value, gradient = self._at_start(lattice, waiting.reshape(len(waiting), -1), bool(may_stop))
-        if not np.isfinite([*value, *(table.sum() for table in tables)]).all():
+            solved = self._from_horizon(level, lattice, times, page)
+        if not np.isfinite([*solved.value, solved.tables.sum()]).all():
             raise Unstable
-        first = first[whole].reshape(len(first), -1)
-        return Solved(value, gradient, kept, np.array(tables), np.array(growth), unsettled, first)
+        page.finish(list(solved))
+        return solved
 
     def extrapolated(self, coarse: Solved, fine: Solved, share: float) -> Solved:
         """The finer one's tables at the other's nodes, plus that share of their difference."""
@@ -139,8 +135,72 @@ class Ladder:
         tables = tables + share * (tables - coarse.tables)
         return fine._replace(kept=coarse.kept, tables=tables, growth=fine.growth[::every])
 
+    @property
+    def _continuous(self) -> tuple[int, ...]:
+        return tuple(state for state, axis in enumerate(self.mesh) if not axis.is_discrete)
+
     def _halvings(self, level: int) -> int:
         return self.time_levels[min(level, len(self.time_levels) - 1)]
+
+    def _without_horizon(
+        self, level: int, lattice: geometry.Lattice, guess: Guess | None
+    ) -> Solved:
+        problem, kept = self.setting.problem, self.kept(level)
+        start = None if guess is None else guess(np.asarray(lattice.x).T)
+        found = stationary.settle(self.setting, lattice, start)
+        self.spend(self.work(level, lattice.nodes.shape))
+        if not found.is_bounded:
+            raise Unstable
+        waiting, first = (self._readable(lattice, 0.0, u) for u in (found.waiting, found.u))
+        return Solved(
+            level,
+            *self._at_start(lattice, waiting, self.setting.is_american),
+            kept=kept,
+            tables=np.array([self._thinned(lattice, waiting, level, kept)] * 2),
+            growth=found.rate[[_near_start(self.setting, lattice)]],
+            unsettled=np.abs(lattice.nodes.read_on_host(found.change, problem.x0)),
+            first=self._thinned(lattice, first, level, level).reshape(len(first), -1),
+        )
+
+    def _from_horizon(
+        self, level: int, lattice: geometry.Lattice, times: Times, page: Page
+    ) -> Solved:
+        kept, near = self.kept(level), _near_start(self.setting, lattice)
+        every = 2 ** (self._halvings(level) - self._halvings(kept))
+        each = self.work(level, lattice.nodes.shape) / len(times.is_damped)
+        tables, growth, start = page.progress or ([], [], None)
+        start = start and backward.Start(*start)
+        if start is not None:
+            self.spend(each * (len(times.is_damped) - 1 - start.place))
+        for done in backward.backward(self.setting, lattice, times, start):
+            if page.is_due:
+                page.note([tables, growth, list(done.start)])
+            if not (index := done.start.place) % every:
+                waiting = self._readable(lattice, times.times[index], done.stepped.waiting)
+                tables.append(self._thinned(lattice, waiting, level, kept).copy())
+                own = done.stepped.last.coefficients
+                growth.append(float(own._replace(rate=fetch(own.rate)).own_rate[:, near].max()))
+            self.spend(each)
+        return Solved(
+            level,
+            *self._at_start(lattice, waiting, self.setting.is_american or times.exercise[0]),
+            kept=kept,
+            tables=np.array([*tables[::-1], tables[0]]),
+            growth=np.array(growth[::-1]),
+            unsettled=np.zeros(len(waiting)),
+            first=self._thinned(lattice, waiting, level, level).reshape(len(waiting), -1),
+        )
+
+    def _readable(self, lattice: geometry.Lattice, t: float, u: Array) -> np.ndarray:
+        return fetch(backward.readable(self.setting.problem, lattice, t, u))
+
+    def _thinned(
+        self, lattice: geometry.Lattice, table: np.ndarray, level: int, coarser: int
+    ) -> np.ndarray:
+        """At the nodes of a coarser level, with an axis for each state and no padding."""
+        pairs = zip(shape_of(self.mesh, level), self.mesh, strict=True)
+        chosen = (slice(0, size, axis.stride(level - coarser)) for size, axis in pairs)
+        return table.reshape(-1, *lattice.nodes.shape)[(slice(None), *chosen)]
 
     def _at_start(
         self, lattice: geometry.Lattice, waiting: np.ndarray, may_stop: bool
@@ -159,3 +219,7 @@ class Ladder:
             values = points.decided(problem, self.calendar.start, x, values)
         (below, above), (low, high) = np.split(values[1:], 2), np.split(x[1:], 2)
         return values[0], (above - below).T / (np.diag(high - low) + 1e-300)
+
+
+def _near_start(setting: Setting, lattice: geometry.Lattice) -> int:
+    return int(lattice.nodes.stencil(np.asarray(setting.problem.x0), LINEAR, np)[0][0])

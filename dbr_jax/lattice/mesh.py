@@ -11,6 +11,7 @@ _AUXILIARY_POINTS = 400
 # Of the cells, over their count: enough to pass from fine to coarse, and no jump in between.
 _GRADING, _GROWTH = 10, (0.15, 0.8)
 _FAR_GROWTH = 1.0  # Beyond the demand's own width, where hardly a path goes.
+_ONE_STATE_NODES = 1025  # All smaller lattices of one state are padded to this, and compile once.
 
 
 class Axis(NamedTuple):
@@ -45,6 +46,16 @@ Mesh = tuple[Axis, ...]
 
 def shape_of(mesh: Mesh, level: int) -> tuple[int, ...]:
     return tuple((len(axis.nodes) - 1) * axis.stride(level) + 1 for axis in mesh)
+
+
+def padded_shape(mesh: Mesh, level: int) -> tuple[int, ...]:
+    shape = shape_of(mesh, level)
+    if sum(not axis.is_discrete for axis in mesh) > 1:
+        return shape
+    return tuple(
+        size if axis.is_discrete else max(size, _ONE_STATE_NODES)
+        for axis, size in zip(mesh, shape, strict=True)
+    )
 
 
 class Demand(NamedTuple):

@@ -6,13 +6,15 @@ import numpy as np
 
 from dbr_jax.lattice import backward, law, stationary
 from dbr_jax.lattice.backward import Setting
-from dbr_jax.lattice.generator import Weights
+from dbr_jax.lattice.generator import Weights, may_be_slowed, upwind_rates
 from dbr_jax.lattice.geometry import CUT, EDGE, OPEN, Lattice
 from dbr_jax.lattice.times import Times
 from dbr_jax.runtime.devices import fetch
+from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
 
 _ROUNDING = 1e-9  # Of u: a smaller change between two nodes is none.
+_LOST_TIME = 0.03  # Of the horizon.
 _READ_STEPS, _READ_COMPONENTS = 48, 12  # At most so many are looked at.
 
 
@@ -31,10 +33,12 @@ class Pilot(NamedTuple):
     sights: list[Sight]  # For each state.
     laws: np.ndarray  # (times, N)
     crossings: np.ndarray  # (d,): the cells across which the drift carries a path.
+    fastest: np.ndarray  # (d,): the most in a unit of time that matters, if it `may_be_slowed`.
     jumps: float  # The most that a path expects in the horizon.
     size: float  # How much u varies along the paths.
     # For each step: the drift and the covariance under the best policy, (d + d², N).
     coefficients: list[np.ndarray]
+    rivals: np.ndarray | None = None  # Those that changed a stencil.
 
 
 def run_pilot(
@@ -46,8 +50,9 @@ def run_pilot(
         return _up_to_horizon(setting, tally, times, start, is_moved)
     found = stationary.settle(setting, lattice, None)
     jumps = found.landings and law.of_jumps(lattice, fetch(found.landings))
-    occupation = law.occupation(lattice, found.weights, jumps, found.rate, start)
-    tally.add(found.u, found.weights, occupation, 0 * is_moved, start)
+    weights = found.turn.linearised.weights
+    occupation = law.occupation(lattice, weights, jumps, found.rate, start)
+    tally.add(found.u, weights, occupation, 0 * is_moved, start)
     return tally.concluded(problem, 0.0, found.u, occupation[None], [])
 
 
@@ -56,13 +61,23 @@ def _up_to_horizon(
 ) -> Pilot:
     problem, lattice, steps = setting.problem, tally.lattice, len(times.is_damped)
     every, weights, landings, tables, coefficients = -(-steps // _READ_STEPS), [], [], {}, []
-    for index, stepped, own in backward.backward(setting, lattice, times):
-        diffusion, drift = (array[0] for array in fetch(stepped.coefficients[:2]))
+    matter, upwinding = np.zeros_like(setting.rivals), {}
+    for (index, *_), stepped, own in backward.backward(setting, lattice, times):
+        if stepped.last.matter is not None:
+            matter |= fetch(stepped.last.matter)
+        diffusion, drift = (array[0] for array in fetch(stepped.last.coefficients[:2]))
+        if own is not None:  # Paths that follow these take their jumps by themselves.
+            drift, diffusion = (
+                drift - fetch(own.drift),
+                diffusion - np.eye(len(drift))[..., None] * fetch(own.variance) / 2,
+            )
         coefficients.append(np.concatenate([drift, 2 * diffusion.reshape(-1, drift.shape[1])]))
-        weights.append(fetch(stepped.weights))
+        weights.append(fetch(stepped.last.weights))
         landings.append(own)
         if not index % every:
             tables[index] = fetch(stepped.u)
+            if may_be_slowed(problem, len(lattice.strides)):
+                upwinding[index] = fetch(_upwind_rates(lattice, stepped.last.coefficients))
 
     laws, jumps, last, most_rate = [start], None, None, 0.0
     for index, h in enumerate(np.diff(times.times)):
@@ -77,7 +92,20 @@ def _up_to_horizon(
             later = law.crossed(problem, lattice, times.times[index + 1], date, later)
         laws.append(later)
     pilot = tally.concluded(problem, times.times[0], tables[0], np.array(laws), coefficients[::-1])
-    return pilot._replace(jumps=most_rate * np.ptp(times.times))
+    for row, state in enumerate(lattice.nodes.continuous if upwinding else ()):
+        rates = np.array([upwinding[index][row] for index in upwinding])
+        pilot.fastest[state] = _fastest(rates, pilot.laws[list(upwinding)])
+    return pilot._replace(jumps=most_rate * np.ptp(times.times), rivals=matter & setting.rivals)
+
+
+_upwind_rates = program(upwind_rates)
+
+
+def _fastest(rates: np.ndarray, laws: np.ndarray) -> float:
+    """The least rate to which paths can be slowed, and lose hardly any time."""
+    tried = np.geomspace(1e-3, 1, 40) * rates.max() + 1e-300
+    lost = np.array([np.sum(laws * (rates / rate - 1).clip(min=0)) for rate in tried])
+    return float(tried[np.argmax(lost <= _LOST_TIME * laws.sum())])
 
 
 class _Tally:
@@ -142,7 +170,9 @@ class _Tally:
             fetch(backward.readable(problem, self.lattice, start, u)), problem.x0
         )
         sights, size = list(map(sight, range(problem.dim))), float(totals.max()) ** 0.5
-        return Pilot(value, sights, laws, self._crossings, 0.0, size, coefficients)
+        return Pilot(
+            value, sights, laws, self._crossings, 0 * self._crossings, 0.0, size, coefficients
+        )
 
     def _changes(self, row: int, array: np.ndarray, counts: np.ndarray) -> list[np.ndarray]:
         """Across the link below each node and that above, where both ends count."""

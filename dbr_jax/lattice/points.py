@@ -13,7 +13,7 @@ from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.crossing import Instant
 from dbr_jax.stepping.problem import Problem
-from dbr_jax.stepping.roles import Domain
+from dbr_jax.stepping.roles import Domain, Starter
 
 CHUNK = 2048
 _HUGE = 1e35  # Just beyond, float32 overflows.
@@ -50,6 +50,14 @@ def examine(problem: Problem, x: np.ndarray, t: float | None = None) -> Findings
     times = float(problem.horizon) * _SHARES[0] if t is None else np.full(CHUNK, t)
     shares = (_SHARES[1] + _TURNS * times / problem.horizon) % 1  # A path's action keeps changing.
     return in_chunks(lambda x: _examine(problem, x, shares, times), x)
+
+
+def of_region(problem: Problem, shares: np.ndarray) -> np.ndarray:
+    """At these shares of its box. A family's parameters say where its other states start."""
+    x = np.asarray(problem.low + shares * (problem.high - problem.low))
+    for part in problem.parts_in(Starter):
+        x = part.starts(problem, np.random.default_rng(0), x, is_fair=True)
+    return x
 
 
 def conormals(problem: Problem, x: np.ndarray) -> np.ndarray:

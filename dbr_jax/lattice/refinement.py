@@ -6,6 +6,7 @@ import numpy as np
 
 _RATIOS = (1.3, 4.0)  # Of successive differences: from an order of 0.4 to the scheme's own.
 _OF_CORRECTION = 0.25  # The least share of it that the bound holds.
+_DOUBTED = 3.0  # Times the correction: with this much doubt, half of it is made.
 
 
 class Limit(NamedTuple):
@@ -35,12 +36,13 @@ def limit(values: np.ndarray) -> Limit:
         surprise = np.maximum(surprise, np.abs(changes[-3] / ratio - before) / ratio**1.5)
     # Three levels always fit some ratio. Only the scheme's own one is then evidence.
     unproven = 0.0 if len(changes) > 2 else min(2 * abs(np.log2(measured / _RATIOS[1])), 1)
-    bound = (_OF_CORRECTION + unproven) * share * np.abs(last) + 3 * share * surprise
-    return Limit(
-        values[-1] + share * last,
-        np.minimum(bound, _irregular(changes) + 2 * share * np.abs(last)),
-        share,
-    )
+    correction, doubt = share * np.abs(last), 3 * share * surprise
+    bound = (_OF_CORRECTION + unproven) * correction + doubt
+    bound = np.minimum(bound, _irregular(changes) + 2 * correction)
+    # A correction that is lost in its own doubt is as likely to harm.
+    trust = 1 / (1 + np.sum(doubt**2) / (_DOUBTED**2 * np.sum(correction**2) + 1e-300))
+    bound = np.maximum(bound, 2 * (1 - trust) * correction)
+    return Limit(values[-1] + trust * share * last, bound, trust * share)
 
 
 def _irregular(changes: np.ndarray) -> np.ndarray:

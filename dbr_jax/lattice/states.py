@@ -17,6 +17,8 @@ _OF_A_CONSTANT = 0.1  # Of itself, or of one: the room for a state that never mo
 _NEAR_ZERO, _VANISHED = 1e-10, 1e-7  # Of a price, and of its drift and noise there.
 _MOST_VALUES = 64  # Of a flag or a counter.
 _SAME_VALUE = 1e-6  # Relative. Events may round a state to float32.
+_CONSTANT_CELLS = 4
+_BESIDE_CONSTANTS = 0.85  # For each, the other states get this share of their cells.
 _PLANES, _ZOOMS = 16, 12  # In the search for a limit.
 _BEYOND_CURVED = 0.1  # Of the box. Samples miss the very top of a curved face.
 
@@ -27,6 +29,19 @@ class States(NamedTuple):
     is_noisy: np.ndarray
     is_moved: np.ndarray  # By events or jumps.
     is_constant: np.ndarray
+
+    @property
+    def continuous(self) -> list[int]:
+        return [state for state, axis in enumerate(self.axes) if not axis.is_discrete]
+
+    def cells(self, usual: dict[int, int]) -> np.ndarray:
+        """For each state, from the `usual` count along each of so many that move.
+
+        Along a constant one the table is only read, and a cubic does that on very few cells.
+        """
+        constant = int(self.is_constant.sum())
+        moving = usual[max(len(self.continuous) - constant, 1)] * _BESIDE_CONSTANTS**constant
+        return np.where(self.is_constant, _CONSTANT_CELLS, round(moving))
 
 
 def survey_states(problem: Problem, calendar: Calendar) -> States:

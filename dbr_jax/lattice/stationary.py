@@ -32,22 +32,13 @@ _SETTLED = 2e-7  # The mean change of a turn, over the mean size of u.
 _ROUNDING = 1e-15  # Keeps a trap that no path leaves from making the matrix singular.
 _UNSETTLED = 1e-3  # If it is still so large after all the turns, u has no bound.
 _KRYLOV = {"rtol": 1e-4, "restart": 60, "maxiter": 3}
+_KRYLOV_OF_ADJOINT = _KRYLOV | {"rtol": 1e-7}
 # SuperLU's relaxed supernodes take ten times as long on upwind weights.
 FACTORISING = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "relax": 1, "panel_size": 4}
 _MOST_FACTORISED = 2  # States. With more, an incomplete factorisation has to do.
 
 
-class Settled(NamedTuple):
-    u: np.ndarray
-    waiting: np.ndarray
-    change: np.ndarray  # That of the last turn.
-    weights: Weights
-    rate: np.ndarray  # (N,): the largest ∂F/∂y.
-    landings: jumps.Landings | None
-    is_bounded: bool
-
-
-class _Turn(NamedTuple):
+class Turn(NamedTuple):
     residual: Array
     waiting: Array
     linearised: generator.Linearised
@@ -55,14 +46,25 @@ class _Turn(NamedTuple):
     kept: Array | None  # (n, n, N): the slope of the decision.
 
 
+class Settled(NamedTuple):
+    u: np.ndarray
+    waiting: np.ndarray
+    change: np.ndarray  # That of the last turn.
+    turn: Turn  # The last.
+    landings: jumps.Landings | None
+    is_bounded: bool
+
+    @property
+    def rate(self) -> np.ndarray:
+        """(N,): the largest ∂F/∂y."""
+        return np.asarray(self.turn.linearised.coefficients.own_rate.max(axis=0))
+
+
 def settle(setting: Setting, lattice: Lattice, guess: np.ndarray | None) -> Settled:
     problem, rule, is_live = setting.problem, setting.rule, np.asarray(lattice.is_live)
     landings = None if rule is None else jumps.land(problem, lattice, rule, 0.0)
     u = np.where(is_live, _first_guess(problem, lattice) if guess is None else guess, 0)
-    earlier = None
-    if problem.traits.has_actions:
-        hessian = np.zeros((1, problem.dim, problem.dim, len(is_live)))
-        earlier = Slopes(hessian[:, 0], hessian)
+    earlier = _no_policy(problem, lattice)
     length, usual_stay = _FIRST_STEP if guess is None else _LONG_STEP, 0.0
     for _ in range(_MOST_TURNS):
         turn = fetch(_linearise(problem, lattice, landings, u, earlier))
@@ -75,15 +77,46 @@ def settle(setting: Setting, lattice: Lattice, guess: np.ndarray | None) -> Sett
             break
         length = min(length * _LENGTHENING, _LONGEST_STEP)
     waiting = turn.waiting if problem.traits.decides else u
-    rate = turn.linearised.coefficients.own_rate.max(axis=0)
-    return Settled(u, waiting, change, turn.linearised.weights, rate, landings, size < _UNSETTLED)
+    return Settled(u, waiting, change, turn, landings, size < _UNSETTLED)
+
+
+def solve_transposed(
+    lattice: Lattice, settled: Settled, given: np.ndarray, pull: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """The λ for which λ ∂R/∂u is `given`, where R is the residual. `pull` makes that product."""
+    is_live, turn = np.tile(lattice.is_live, len(given)), settled.turn
+    ending = 1 / (_LONGEST_STEP * np.median(turn.stay[np.asarray(lattice.is_live)]))
+    matrix = _jacobian(lattice, settled.landings, turn) - ending * sparse.eye_array(given.size)
+    solve = _factorised(-matrix[is_live][:, is_live], len(lattice.strides), is_transposed=True)
+
+    def whole(at_live: np.ndarray) -> np.ndarray:
+        return _spread(at_live, is_live).reshape(given.shape)
+
+    def preconditioned(weights: np.ndarray) -> np.ndarray:
+        return solve(ending * weights - pull(whole(weights)).ravel()[is_live])
+
+    operator = linalg.LinearOperator((is_live.sum(),) * 2, preconditioned, dtype=float)
+    return whole(linalg.gmres(operator, solve(-given.ravel()[is_live]), **_KRYLOV_OF_ADJOINT)[0])
+
+
+def rehearse(setting: Setting, lattice: Lattice) -> Array:
+    """Compiles the largest program of `settle`."""
+    problem, rule = setting.problem, setting.rule
+    landings = None if rule is None else jumps.land(problem, lattice, rule, 0.0)
+    u = np.zeros((problem.outputs, len(lattice.is_live)))
+    return fetch(_linearise(problem, lattice, landings, u, _no_policy(problem, lattice)).waiting)
+
+
+def _no_policy(problem: Problem, lattice: Lattice) -> Slopes | None:
+    hessian = np.zeros((1, problem.dim, problem.dim, len(lattice.is_live)))
+    return Slopes(hessian[:, 0], hessian) if problem.traits.has_actions else None
 
 
 def _implicit_step(
     problem: Problem,
     lattice: Lattice,
     landings: jumps.Landings | None,
-    turn: _Turn,
+    turn: Turn,
     u: np.ndarray,
     h: float,
 ) -> np.ndarray:
@@ -93,9 +126,7 @@ def _implicit_step(
     solve = _factorised(matrix[is_live][:, is_live], len(lattice.strides))
 
     def whole(at_live: np.ndarray) -> np.ndarray:
-        change = np.zeros(u.size)
-        change[is_live] = at_live
-        return change.reshape(u.shape)
+        return _spread(at_live, is_live).reshape(u.shape)
 
     def preconditioned(change: np.ndarray) -> np.ndarray:
         given = (own, turn.stay, turn.kept, u, whole(change))
@@ -107,6 +138,12 @@ def _implicit_step(
         operator = linalg.LinearOperator((len(change),) * 2, preconditioned, dtype=float)
         change = linalg.gmres(operator, change, **_KRYLOV)[0]
     return whole(change)
+
+
+def _spread(at_live: np.ndarray, is_live: np.ndarray) -> np.ndarray:
+    array = np.zeros(is_live.shape)
+    array[is_live] = at_live
+    return array
 
 
 def along_states(strides: list[int], weights: Weights, rows: int) -> sparse.csr_array:
@@ -123,7 +160,7 @@ def along_states(strides: list[int], weights: Weights, rows: int) -> sparse.csr_
     return sparse.diags_array(bands, offsets=offsets, format="csr")
 
 
-def _jacobian(lattice: Lattice, landings: jumps.Landings | None, turn: _Turn) -> sparse.csr_array:
+def _jacobian(lattice: Lattice, landings: jumps.Landings | None, turn: Turn) -> sparse.csr_array:
     """Without mixed derivatives, the weights of ghosts, and where jumps land."""
     weights, rate, kept = turn.linearised.weights, turn.linearised.coefficients.rate, turn.kept
     matrix = along_states(lattice.strides, weights, len(rate)) + _between_components(rate)
@@ -141,7 +178,9 @@ def _between_components(blocks: Array) -> sparse.csr_array:
     return sparse.block_array([list(map(sparse.diags_array, row)) for row in blocks], format="csr")
 
 
-def _factorised(matrix: sparse.csr_array, states: int) -> Callable[[np.ndarray], np.ndarray]:
+def _factorised(
+    matrix: sparse.csr_array, states: int, is_transposed: bool = False
+) -> Callable[[np.ndarray], np.ndarray]:
     """Rows are scaled alike. A monotone matrix then needs no pivoting."""
     scale = 1 / abs(matrix).sum(axis=1).ravel()
     scaled = sparse.csc_array(
@@ -150,6 +189,8 @@ def _factorised(matrix: sparse.csr_array, states: int) -> Callable[[np.ndarray],
     scaled.data[np.abs(scaled.data) < _ROUNDING] = 0  # What is left of an upwind weight.
     scaled.eliminate_zeros()
     factors = (linalg.splu if states <= _MOST_FACTORISED else linalg.spilu)(scaled, **FACTORISING)
+    if is_transposed:
+        return lambda given: scale * factors.solve(given, "T")
     return lambda given: factors.solve(scale * given)
 
 
@@ -171,15 +212,27 @@ def _linearise(
     landings: jumps.Landings | None,
     u: Array,
     earlier: Slopes | None,
-) -> _Turn:
+) -> Turn:
+    rivals = generator.all_rivals(len(lattice.strides)) | (earlier is not None)
+    return turn_under(problem, lattice, landings, u, generator.Contest(rivals, earlier))
+
+
+def turn_under(
+    problem: Problem,
+    lattice: Lattice,
+    landings: jumps.Landings | None,
+    u: Array,
+    policy: generator.Contest | Slopes | None,
+) -> Turn:
     """With a decision D, the residual is (D(u + stay · F) − u) / stay."""
-    own = generator.linearised(problem, lattice, landings, 0.0, u, earlier, is_monotone=True)
+    own = generator.linearised(problem, lattice, landings, 0.0, u, policy, is_monotone=True)
     rates = jnp.abs(own.coefficients.own_rate) - sum(own.weights.diagonal)
     rates = rates.max(axis=0) + (0 if landings is None else landings.rate)
     stay = 1 / jnp.where(rates > 0, rates, jnp.where(rates.any(), rates.mean(), 1))
+    stay = jax.lax.stop_gradient(stay)
     waiting = u + stay[None] * own.value
     if not problem.traits.decides:
-        return _Turn(own.value, waiting, own, stay, None)
+        return Turn(own.value, waiting, own, stay, None)
     value, slope = jax.linearize(lambda y: decided(problem, lattice, 0.0, y), waiting)
     units = jnp.broadcast_to(jnp.eye(len(u))[..., None], (len(u), *u.shape))
     kept = jax.vmap(slope, out_axes=1)(units)
@@ -187,7 +240,7 @@ def _linearise(
     is_idle = (kept == jnp.eye(len(u))[..., None]).all(axis=1)
     is_idle &= jnp.abs(value - waiting) <= _SETTLED * jnp.abs(waiting)
     gain = jnp.where(is_idle, 0, value - waiting)
-    return _Turn(own.value + gain / stay[None], waiting, own, stay, kept)
+    return Turn(own.value + gain / stay[None], waiting, own, stay, kept)
 
 
 @program

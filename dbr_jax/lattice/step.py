@@ -16,11 +16,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax.lattice.differences import continued, differences, limited
-from dbr_jax.lattice.generator import Coefficients, Weights, is_linear_in_slopes, linearised
+from dbr_jax.lattice.generator import (
+    Coefficients,
+    Contest,
+    Linearised,
+    Slopes,
+    Weights,
+    is_linear_in_slopes,
+    linearised,
+    may_be_slowed,
+    upwind_rates,
+)
 from dbr_jax.lattice.geometry import EDGE, OPEN, Lattice
 from dbr_jax.lattice.interpolation import CUBIC
 from dbr_jax.lattice.jumps import Landings
-from dbr_jax.runtime.arrays import Array, Flag, Scalar, State, Value
+from dbr_jax.runtime.arrays import ABSENT, Array, Flag, Scalar, State, Value
 from dbr_jax.runtime.programs import program, program_with_static
 from dbr_jax.stepping.crossing import Instant
 from dbr_jax.stepping.problem import Problem
@@ -30,12 +40,20 @@ _THETA = 0.5 + 3**0.5 / 6
 _NEARLY_ALL = 0.999  # Of a step. At its very end a coefficient may have jumped.
 
 
+class Step(NamedTuple):
+    """From t + h to t. A damped step is Euler's implicit one, by two turns of Newton's method."""
+
+    t: Scalar
+    h: Scalar
+    is_damped: Flag
+    most_crossings: Scalar  # Of cells. Where a policy would be faster, time passes more slowly.
+
+
 class Stepped(NamedTuple):
     u: Array
     waiting: Array  # u, if nothing is decided at this time.
     push: Array  # The rate at which decisions add to u.
-    weights: Weights
-    coefficients: Coefficients
+    last: Linearised
 
 
 @program_with_static("is_american")
@@ -44,46 +62,64 @@ def step(
     lattice: Lattice,
     landings: Landings | None,
     is_american: bool,
-    t: Scalar,
-    h: Scalar,
-    is_damped: Flag,
+    rivals: Array,
+    span: Step,
     u: Array,
     push: Array,
+    is_differentiated: bool = False,
 ) -> Stepped:
-    """From t + h to t. A damped step is Euler's implicit one, by two turns of Newton's method."""
+    """The second stage keeps the policy of the first, whose error is of second order."""
+    t, h, is_damped, most_crossings = span
     theta, lateness = jnp.where(is_damped, 1, _THETA), jnp.where(is_damped, 1, 0.5)
     shares = jnp.where(is_damped, _NEARLY_ALL, jnp.array([_THETA, 1 - _THETA]))
+    only_earlier = np.arange(len(rivals)) == len(rivals) - 1
 
     def stage(state: tuple, share: Scalar) -> tuple[tuple, None]:
-        is_first, change, first, *_ = state
-        own = linearised(problem, lattice, landings, t + (1 - share) * h, u + change)
+        is_first, change, first, earlier = state
+        contest = Contest(jnp.where(is_first | is_damped, rivals, only_earlier), earlier.slopes)
+        given = (problem, lattice, landings, t + (1 - share) * h, u + change)
+        if is_differentiated:  # To first order, the value does not notice a change of policy.
+            chosen = linearised(*jax.lax.stop_gradient((*given, contest)))
+            own = linearised(*given, chosen.slopes)._replace(
+                slopes=chosen.slopes, matter=chosen.matter
+            )
+        else:
+            own = linearised(*given, contest)
         first, rate = jnp.where(is_first, own.value, first), own.coefficients.own_rate
-        wanted = h * (first + lateness * (own.value - first) + push) - change
-        wanted /= 1 - theta * h * jnp.minimum(rate, 0)
+        length = h
+        if may_be_slowed(problem, len(lattice.strides)):
+            fastest = functools.reduce(jnp.maximum, upwind_rates(lattice, own.coefficients))
+            length = h * jax.lax.stop_gradient(jnp.minimum(1, most_crossings / (h * fastest)))[None]
+        wanted = length * (first + lateness * (own.value - first)) + h * push - change
+        wanted /= 1 - theta * length * jnp.minimum(rate, 0)
         for row, state_index in enumerate(lattice.nodes.continuous):
-            lower, diagonal, upper = (-theta * h * weights[row] for weights in own.weights)
+            lower, diagonal, upper = (-theta * length * weights[row] for weights in own.weights)
             wanted = _solve_along(lattice.nodes.shape, state_index, lower, diagonal, upper, wanted)
-        return (False, change + wanted, first, own.weights, own.coefficients), None
+        matter = None if own.matter is None else own.matter | earlier.matter
+        return (False, change + wanted, first, own._replace(value=ABSENT, matter=matter)), None
 
-    start = (True, jnp.zeros_like(u), u, *_placeholders(problem, lattice, u))
-    _, change, _, weights, coefficients = jax.lax.scan(stage, start, shares)[0]
+    start = (True, jnp.zeros_like(u), u, _placeholder(problem, lattice, u, rivals))
+    _, change, _, last = jax.lax.scan(stage, start, shares)[0]
     u = waiting = u + change - h * push
     if is_american:
         u = decided(problem, lattice, t, waiting)
         push = (u - waiting) / h
-    return Stepped(u, waiting, push, weights, coefficients)
+    return Stepped(u, waiting, push, last)
 
 
-def _placeholders(problem: Problem, lattice: Lattice, u: Array) -> tuple[Weights, Coefficients]:
+def _placeholder(problem: Problem, lattice: Lattice, u: Array, rivals: Array) -> Linearised:
     """Of the shapes that a stage leaves. With them its code is compiled once for both."""
-    (n, nodes), dim = u.shape, problem.dim
-    rows = 1 if is_linear_in_slopes(problem) else n
+    (n, nodes), dim, is_linear = u.shape, problem.dim, is_linear_in_slopes(problem)
+    rows = 1 if is_linear else n
     weights = [jnp.zeros((rows, nodes))] * len(lattice.strides)
-    return Weights([*weights], [*weights], [*weights]), Coefficients(
-        diffusion=jnp.zeros((rows, dim, dim, nodes)),
-        drift=jnp.zeros((rows, dim, nodes)),
-        rate=jnp.zeros((n, 1 if problem.has_separate_components else n, nodes)),
-        rest=u,
+    slopes = Slopes(jnp.zeros((rows, dim, nodes)), jnp.zeros((rows, dim, dim, nodes)))
+    rate = jnp.zeros((n, 1 if problem.has_separate_components else n, nodes))
+    return Linearised(
+        value=ABSENT,
+        weights=Weights([*weights], [*weights], [*weights]),
+        coefficients=Coefficients(slopes.hessian, slopes.gradient, rate, u),
+        slopes=None if is_linear else slopes,
+        matter=None if is_linear else jnp.zeros_like(rivals),
     )
 
 

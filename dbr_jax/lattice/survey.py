@@ -11,19 +11,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dbr_jax.lattice import geometry, law, points, reach
-from dbr_jax.lattice.backward import Setting, Unstable
+from dbr_jax.lattice import geometry, law, points, reach, work
+from dbr_jax.lattice.backward import Setting, Unstable, Unsuitable
 from dbr_jax.lattice.generator import is_linear_in_slopes
 from dbr_jax.lattice.interpolation import LINEAR
-from dbr_jax.lattice.mesh import Demand, Mesh, placed, shape_of
+from dbr_jax.lattice.mesh import Demand, Mesh, padded_shape, placed
 from dbr_jax.lattice.pilot import Pilot, Sight, run_pilot
 from dbr_jax.lattice.states import States, within_limits
 from dbr_jax.lattice.times import Calendar
+from dbr_jax.planning.work import SECONDS_PER_WORK
 
 PILOT_CELLS = {1: 128, 2: 40, 3: 12, 4: 8}  # Along each of so many states.
 _PILOT_STEPS = (32, 256)
-_ONE_STATE_NODES = 1025  # All smaller lattices of one state are padded to this, and compile once.
 _ROUNDS = (2, 16)
+_IN_PILOTS = 4  # The least work of a whole solve.
+_MEETINGS = 1e-2  # Of a path with a node that is not finite, on average.
 _SETTLED = 0.25  # Of the core: by how much its ends may still move.
 # The share of u's changes along the paths that lies beyond the core: with a horizon, and without.
 _TAILS = (0.03, 1e-9)
@@ -32,6 +34,7 @@ _HEAVY, _MOST_GROWTH = 1e-3, 3.0  # With this share at the edge, the core grows 
 _RARE, _STRETCH, _MOST_STRETCH = 1e-8, 10.0, 1e3
 _BEYOND = 0.5  # The box's reach beyond the core, over the core's own on that side.
 _IN_TAILS = 0.2  # Of the demand, where no ordinary path goes.
+_FIRST_PEAK = 3.0  # Of the demand at x0, before anything is known.
 _MARGIN = 0.3  # About x0, in deviations of the paths.
 _BESIDE_START = 1e-3  # The weight of paths that start near x0, so that u can be read there.
 _BUMP, _MOST_BUMP = 0.05, 20  # Of x0: the least such distance, unless it is so many deviations.
@@ -63,25 +66,32 @@ class Survey:
     ranges: np.ndarray
 
     def __init__(
-        self, setting: Setting, states: States, calendar: Calendar, on_round: Callable[[], object]
+        self,
+        setting: Setting,
+        states: States,
+        calendar: Calendar,
+        on_round: Callable[[float], bool],
+        most_work: float,
     ) -> None:
+        """`on_round` is told the work of each, and says whether there is time for another."""
         self.setting, self.states, self._problem = setting, states, setting.problem
+        self.calendar, self._most_work = calendar, most_work
         self._start = [
             float(axis.warp(x)) for axis, x in zip(states.axes, self._problem.x0, strict=True)
         ]
         # With all the time in the world, a control would profit from any edge that it can reach.
         seeks_edges = self._problem.traits.has_actions and not self._problem.timeline.has_terminal
         stretches = np.full(2, _STRETCH if seeks_edges else 1.0)
+        peaks = np.where(states.is_constant, 1.0, _FIRST_PEAK)
         self.spans = [
-            Span(
-                core, start, 0.0, Demand(np.sort([*core, start]), np.array([1, 3, 1.0])), stretches
-            )
-            for core, start in zip(states.core.T, self._start, strict=True)
+            Span(core, x0, 0.0, Demand(np.sort([*core, x0]), np.array([1, peak, 1])), stretches)
+            for core, x0, peak in zip(states.core.T, self._start, peaks, strict=True)
         ]
         self.times = (
             calendar.grid(_PILOT_STEPS[0], 0) if self._problem.timeline.has_terminal else None
         )
         self._paths, self._is_limit = None, np.zeros(states.core.shape, bool)
+        self._grown = [np.zeros(0)] * len(self.spans)
         self._enclose()
         if self.times is not None:
             for _ in range(2):  # The second time with their margin about x0.
@@ -94,27 +104,34 @@ class Survey:
                 self._paths = self.times and self._follow(None)
                 if not self._solve():
                     raise Unstable
-            on_round()
+            has_time = on_round(self._work)
             if self.times is not None and not is_linear_in_slopes(self._problem):
                 self._paths = self._follow(self.pilot)
             earlier, self.spans = self.spans, list(map(self._span, range(len(self.spans))))
-            if done > _ROUNDS[0] and self.times is not None:
-                # Or a control could find an edge, lose it, and find it again.
-                pairs = zip(earlier, self.spans, strict=True)
-                self.spans = [new._replace(core=_hull(old.core, new.core)) for old, new in pairs]
+            if done > 1 and self.times is not None:
+                self._keep_growth(earlier)
             self.is_settled = all(map(_has_settled, earlier, self.spans))
-            if done == _ROUNDS[1] or (done >= _ROUNDS[0] and self.is_settled):
+            if done == _ROUNDS[1] or not has_time or (done >= _ROUNDS[0] and self.is_settled):
                 break  # The box stays the one that was tried.
-            steps = min(2 * self.pilot.crossings.max(), _PILOT_STEPS[1])
+            steps = min(max(2 * self.pilot.crossings.max(), self.steps(1.0)), _PILOT_STEPS[1])
             if self.times is not None and steps > 1.5 * len(self.times.times):
                 self.times = calendar.grid(int(steps), 0)
                 self._paths = self._follow(None) if is_linear_in_slopes(self._problem) else None
             self._enclose()
+        if self._meets_non_finite():
+            raise Unstable
+        if self.pilot.rivals is not None:
+            self.setting = setting._replace(rivals=self.pilot.rivals)
         self.ranges = np.stack(list(map(self._readable, range(len(self.spans)))), axis=2)
 
     @property
     def continuous(self) -> list[int]:
-        return [state for state, axis in enumerate(self.states.axes) if not axis.is_discrete]
+        return self.states.continuous
+
+    @property
+    def _work(self) -> float:
+        shape = self.lattice.nodes.shape
+        return work.of_solve(self.setting, len(self.continuous), shape, shape, self.times)
 
     def mesh(self, cells: np.ndarray) -> Mesh:
         """With so many cells along each state that is continuous."""
@@ -123,6 +140,14 @@ class Survey:
             axis if axis.is_discrete else placed(axis, ends, span.demand, int(count), [x0])
             for axis, ends, span, count, x0 in given
         )
+
+    def steps(self, fineness: np.ndarray | float) -> float:
+        """That a mesh needs which is so many times as fine as the pilot's, along each state."""
+        if self.times is None:
+            return 0.0
+        longest = self.calendar.grading * np.ptp(self.times.times)  # Times the count of steps.
+        unslowed = longest * self.pilot.fastest / self.setting.most_crossings
+        return float(np.max(np.maximum(self.pilot.crossings, unslowed) * fineness))
 
     def is_readable(self, index: int) -> np.ndarray:
         """For each node of the pilot, at the time with this index."""
@@ -140,6 +165,27 @@ class Survey:
             trimmed.append(axis._replace(nodes=axis.nodes[first : len(nodes) - last]))
         return tuple(trimmed)
 
+    def _meets_non_finite(self) -> bool:
+        """Whether noise takes paths to where the equation is not finite. No limit lies there."""
+        lattice, problem = self.lattice, self._problem
+        row, side, node = np.nonzero((lattice.links == geometry.EDGE) & lattice.is_live)
+        arms, states = lattice.arms[row, side, node], np.take(self.continuous, row)
+        x = np.asarray(lattice.x).T[node]
+        beyond = x + np.eye(problem.dim)[states] * ((2 * side - 1) * arms)[:, None]
+        variances = points.examine(problem, x).variance[np.arange(len(x)), states]
+        is_logarithmic = np.array([axis.is_logarithmic for axis in self.states.axes])[states]
+        is_bad = ~points.examine(problem, beyond).is_finite & ~is_logarithmic
+        length = 1.0 if self.times is None else np.ptp(self.times.times)
+        times = length * self.pilot.laws.mean(axis=0)[node]
+        return bool((times * variances / arms**2) @ is_bad > _MEETINGS)
+
+    def _keep_growth(self, earlier: list[Span]) -> None:
+        """Or a control could find an edge, lose it, and find it again."""
+        for state, (old, new) in enumerate(zip(earlier, self.spans, strict=True)):
+            grown = new.core[(new.core - old.core) * [-1, 1] > _SETTLED * np.ptp(old.core)]
+            self._grown[state] = np.append(self._grown[state], grown)
+            self.spans[state] = new._replace(core=_hull(new.core, self._grown[state]))
+
     def _enclose(self) -> None:
         ends = []
         for axis, (core, centre, *_, stretches) in zip(self.states.axes, self.spans, strict=True):
@@ -147,7 +193,9 @@ class Survey:
             widths *= _BEYOND * stretches ** (0.25 if axis.is_logarithmic else 1)
             wide = core + np.array([-1, 1]) * widths
             ends.append(axis.nodes[[0, -1]] if axis.is_discrete else axis.unwarp(wide))
-        wanted = np.stack(ends, axis=1)
+        wanted, region = np.stack(ends, axis=1), np.array([self._problem.low, self._problem.high])
+        is_given = self.states.is_constant & (region[0] < region[1])  # Such as a parameter.
+        wanted = np.where(is_given, region, wanted)
         if self.times is None and self._is_limit.any():
             # u may hardly change near a face, and yet owe everything to it.
             beyond = self.box + _BEYOND * (self.box - self.box[::-1])
@@ -156,13 +204,18 @@ class Survey:
             beyond[0] = np.where(is_logarithmic, self.box[0] / 2, beyond[0])
             wanted = np.where(is_short, beyond, wanted)
         self.box = within_limits(self._problem, self.states, wanted)
-        self._is_limit = self.box != wanted
+        self._is_limit = (self.box != wanted) | is_given
 
     def _solve(self) -> bool:
         """False if it was not finite."""
         problem = self._problem
-        self._mesh = self.mesh(np.full(problem.dim, PILOT_CELLS[len(self.continuous)]))
+        self._mesh = self.mesh(self.states.cells(PILOT_CELLS))
         self.lattice = geometry.build(problem, self._mesh, 0, padded_shape(self._mesh, 0))
+        if (needed := _IN_PILOTS * self._work) > self._most_work:
+            raise Unsuitable(
+                f"its {len(self.lattice.is_live):,} nodes would take at least about "
+                f"{needed * SECONDS_PER_WORK:,.0f} s, which the `time_limit` does not allow"
+            )
         near, in_region = self._starts()
         masses = np.repeat([1, _BESIDE_START, 1], [len(near)] * 3) / (2 * len(near))
         start = law.placed_at(
@@ -179,7 +232,7 @@ class Survey:
         shares = np.random.default_rng(0).uniform(-0.05, 1.05, (256, problem.dim)).clip(0, 1)
         given = zip(self.states.axes, self.spans, self._start, shares.T, strict=True)
         near = [axis.unwarp(x0 + span.margin * (2 * share - 1)) for axis, span, x0, share in given]
-        return np.transpose(near), np.asarray(problem.low + shares * (problem.high - problem.low))
+        return np.transpose(near), points.of_region(problem, shares)
 
     def _follow(self, pilot: Pilot | None) -> np.ndarray:
         """Under its policy, or else under any actions."""
@@ -202,7 +255,7 @@ class Survey:
     def _first_span(self, state: int) -> Span:
         assert self._paths is not None
         old, paths = self.spans[state], self._paths[..., state]
-        if self.states.axes[state].is_discrete:
+        if self.states.axes[state].is_discrete or self.states.is_constant[state]:
             return old
         usual = paths[:, : paths.shape[1] // 2]
         centre, margin = (
@@ -261,6 +314,8 @@ class Survey:
     def _readable(self, state: int) -> np.ndarray:
         """(times, 2)"""
         axis, span = self.states.axes[state], self.spans[state]
+        if self.states.is_constant[state]:
+            return np.tile(self.box[:, state], (len(self.pilot.laws), 1))
         if self._paths is None:
             return axis.unwarp(span.core[None])
         if axis.is_discrete:
@@ -272,16 +327,6 @@ class Survey:
         least = self._least(state, span.margin)
         ranges = [_hull(paths[index : index + 3], least) for index in range(len(paths) - 2)]
         return axis.unwarp(np.array(ranges))
-
-
-def padded_shape(mesh: Mesh, level: int) -> tuple[int, ...]:
-    shape = shape_of(mesh, level)
-    if sum(not axis.is_discrete for axis in mesh) > 1:
-        return shape
-    return tuple(
-        size if axis.is_discrete else max(size, _ONE_STATE_NODES)
-        for axis, size in zip(mesh, shape, strict=True)
-    )
 
 
 def _has_settled(old: Span, new: Span) -> bool:

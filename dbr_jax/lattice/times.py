@@ -32,6 +32,7 @@ class Calendar(NamedTuple):
     events: np.ndarray
     exercise: np.ndarray
     changes: np.ndarray  # Where a coefficient changes abruptly.
+    grading: float = 2.0  # Times are even in this root of the time to the next instant.
 
     @property
     def instants(self) -> np.ndarray:
@@ -49,7 +50,7 @@ class Calendar(NamedTuple):
                 _FOR_EARLY_DATES * length / (late - self.start),
             )
             count = math.ceil(steps * share - 1e-6)
-            power = 2 if count >= _GRADED_FROM else 1
+            power = self.grading if count >= _GRADED_FROM else 1
             inner = changes[(early < changes) & (changes < late)]
             knots = ((late - np.concatenate([[early], inner, [late]])) / length) ** (1 / power)
             marks = np.concatenate(

@@ -5,15 +5,30 @@ import math
 from dbr_jax.lattice.backward import Setting, samples_per_cell
 from dbr_jax.lattice.generator import is_correlated, is_linear_in_slopes
 from dbr_jax.lattice.times import Times
+from dbr_jax.tracing.traced import Role
 
-OF_COMPILING = 5e8
+OF_COMPILING = 8e8
 _PER_STEP = 2e5  # On the host.
 # For a node in one stage: each component along each state, each linearisation, and each jump.
 _PER_VALUE, _PER_TANGENT, _PER_JUMP = 7, 12, 2
+_PER_OPERATION = 0.05  # Of the user's functions.
+_OF_GENERATOR = (Role.DRIFT, Role.VOLATILITY, Role.DRIVER, Role.OF_SOLUTION)
 _TURNS, _PER_FACTORISED = 8, 90  # Of Newton's method; and a node, times the root of their count.
 
 
-def of_backward(setting: Setting, states: int, shape: tuple[int, ...], times: Times) -> float:
+def of_solve(
+    setting: Setting,
+    states: int,
+    padded: tuple[int, ...],
+    shape: tuple[int, ...],
+    times: Times | None,
+) -> float:
+    if times is None:
+        return _of_stationary(setting, states, padded, shape)
+    return _of_backward(setting, states, padded, times)
+
+
+def _of_backward(setting: Setting, states: int, shape: tuple[int, ...], times: Times) -> float:
     problem, instants = setting.problem, times.are_instants[1:-1].sum() + 1
     reads = 4**states * problem.traits.moves_state + 2
     at_instants = instants * samples_per_cell(states, instants) * problem.outputs * reads
@@ -23,7 +38,7 @@ def of_backward(setting: Setting, states: int, shape: tuple[int, ...], times: Ti
     )
 
 
-def of_stationary(
+def _of_stationary(
     setting: Setting, states: int, padded: tuple[int, ...], shape: tuple[int, ...]
 ) -> float:
     unknowns = math.prod(shape) * setting.problem.outputs
@@ -33,11 +48,11 @@ def of_stationary(
 
 def _of_node(setting: Setting, states: int) -> float:
     problem = setting.problem
-    tangents = 1 if is_linear_in_slopes(problem) else 1 + 2 * states
+    tangents = 1 if is_linear_in_slopes(problem) else (1 + setting.rivals.sum()) / 2
     each = _PER_VALUE * problem.outputs * states * (1 + is_correlated(problem) / 2)
-    each += tangents * (
-        _PER_TANGENT * states + problem.traits.work / 4 * problem.traits.has_actions
-    )
+    of_functions = sum(f.operations for f in problem.functions if f.role in _OF_GENERATOR)
+    of_search = problem.traits.work / 4 * problem.traits.has_actions
+    each += tangents * (_PER_TANGENT * states + of_search + _PER_OPERATION * of_functions)
     if setting.rule is not None:
         each += _PER_JUMP * len(setting.rule.weights) * 2**states * problem.outputs
     return each

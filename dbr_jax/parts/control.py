@@ -105,13 +105,21 @@ class Control(Part, Generator):
         return problem.replace(parts=tuple(own if p is self else p for p in problem.parts))
 
     def whole(
-        self, problem: Problem, t: Scalar, x: State, y: Value, gradient: Gradient, hessian: Array
+        self,
+        problem: Problem,
+        t: Scalar,
+        x: State,
+        y: Value,
+        gradient: Gradient,
+        hessian: Array,
+        barred: Array,
     ) -> Value:
         """The action has no derivative, which to first order the Hamiltonian does not notice."""
         own = self.hamiltonian
         point = (t, x, gradient[0], hessian[0] if own.moves_noise else None)
         action = jax.lax.stop_gradient(own.best(*jax.lax.stop_gradient(point)))
-        action = jnp.where(own.is_bounded(action), action, own.reference)
+        leads_out = (barred * own.drift(t, x, action) > 0) & (barred * own.push(t, x, action) > 0)
+        action = jnp.where(own.is_bounded(action) & ~leads_out.any(), action, own.reference)
         sigma = own.sigma_function(t, x, action)
         total = of_process(own.drift(t, x, action), sigma, gradient, hessian)
         return (

@@ -219,9 +219,16 @@ class Coupling(Part, SecondOrder):
         return own, driver
 
     def whole(
-        self, problem: Problem, t: Scalar, x: State, y: Value, gradient: Gradient, hessian: Array
+        self,
+        problem: Problem,
+        t: Scalar,
+        x: State,
+        y: Value,
+        gradient: Gradient,
+        hessian: Array,
+        barred: Array,
     ) -> Value:
-        total = super().whole(problem, t, x, y, gradient, hessian)
+        total = super().whole(problem, t, x, y, gradient, hessian, barred)
         if self.hessian_driver is None:
             return total
         z = problem.dynamics.coefficients(t, x, y, gradient)[2]

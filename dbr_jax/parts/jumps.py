@@ -28,6 +28,7 @@ from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.roles import Mover, Nonlocal
 from dbr_jax.stepping.transition import Exit, Increment, Measure, Transition
 from dbr_jax.stepping.value_function import ValueFunction, evaluate
+from dbr_jax.tracing.draws import with_draws
 from dbr_jax.tracing.traced import SCALAR, Role, Traced, UserFunction, trace
 
 _SEED = 2  # The numbers in [0, 1) that decide one move. Programs pass them as they pass noise.
@@ -96,6 +97,10 @@ class PoissonJumps(Part, Mover, Nonlocal, Observed):
 
     def move(self, seed: Array, t: Scalar, x: State) -> State:
         return self.move_function(seed, t, x).reshape(x.shape)
+
+    def even_move(self, seed: Array, t: Scalar, x: State) -> State:
+        moved = with_draws(self.move_function, seed[_SEED:], seed[:_SEED], t, x)
+        return moved.reshape(x.shape).astype(x.dtype)
 
     def during_step(
         self, problem: Problem, measure: Measure, x: State, increment: Increment, so_far: Transition

@@ -21,11 +21,14 @@ _rehearsed: set[int] = set()
 
 
 class Program:
-    """A jitted function that chooses its options when first used: that starts JAX's backend."""
+    """A jitted function that chooses its options when first used: that starts JAX's backend.
+
+    Another program calls its plain `function`.
+    """
 
     def __init__(self, function: Callable[..., Any], static: Sequence[str] = ()) -> None:
         functools.update_wrapper(self, function, updated=())
-        self._function, self._static = function, tuple(static)
+        self.function, self._static = function, tuple(static)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.jitted(*arguments)
@@ -33,7 +36,7 @@ class Program:
     @functools.cached_property
     def jitted(self) -> Any:
         options = _options(jax.default_backend())
-        function = in_small_batches(self._function, self._static)
+        function = in_small_batches(self.function, self._static)
         return jax.jit(function, static_argnames=self._static, compiler_options=options)
 
 

@@ -85,6 +85,11 @@ class Budget:
         return Allowance(self.total, min(by_count, by_clock), by_clock)
 
     @property
+    def work_before_result(self) -> float:
+        """The most that a first result may still take."""
+        return (self.deadline + GRACE - time.perf_counter()) / SECONDS_PER_WORK
+
+    @property
     def seconds_left(self) -> float | None:
         """The most, once the speed is known."""
         speed = self.measured_speed

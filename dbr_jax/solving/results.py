@@ -1,6 +1,9 @@
 """What a `Solution` asks of the route that found it, and each route's way to answer."""
 
+import contextlib
+import dataclasses
 import time
+from collections.abc import Iterator
 from typing import Protocol
 
 import jax
@@ -14,6 +17,8 @@ from dbr_jax.errors import InputError, SolverError
 from dbr_jax.evaluation.evaluator import Evaluator
 from dbr_jax.evaluation.gradient_error import with_measured_gradient
 from dbr_jax.lattice import solver
+from dbr_jax.lattice.backward import Unstable, Unsuitable
+from dbr_jax.lattice.derivatives import slopes_on_lattice
 from dbr_jax.lattice.field import LatticeEvaluator
 from dbr_jax.numerics.estimates import Estimate
 from dbr_jax.planning.plan import Course
@@ -116,8 +121,14 @@ class Regressed:
 class Tabulated:
     has_bounds = True
 
-    def __init__(self, equation: Equation, problem: Problem, record: LatticeRecord) -> None:
-        self._equation, self.record = equation, record
+    def __init__(
+        self,
+        equation: Equation,
+        problem: Problem,
+        record: LatticeRecord,
+        climbed: solver.Climbed | None = None,
+    ) -> None:
+        self._equation, self.record, self._climbed = equation, record, climbed
         self.course, self.value = record.course, record.answer.value
         self.problem = problem.lasting(record.course.times[-1], record.course.settling)
         self.evaluator: Evaluator = LatticeEvaluator(self.problem, record)
@@ -132,22 +143,34 @@ class Tabulated:
 
     def check(self, t: float, x: np.ndarray, grad: np.ndarray) -> tuple[np.ndarray, ...]:
         """By lattices of its own, about that point."""
-        x, config = x.astype(float), self.course.config
+        x, config = x.astype(float), dataclasses.replace(self.course.config, checkpoint_dir=None)
         problem = self.problem.replace(x0=x, low=x, high=x)
         budget = Budget.of(config, problem, time.perf_counter())
-        with one_blas_thread():
-            reached = solver.climb(self._equation, problem, config, budget, t)[1]
+        with one_blas_thread(), in_plain_words():
+            reached = solver.climb(self._equation, problem, config, budget, start=t).reached
         values, errors = reached.values, reached.errors
         return values[:, 0], values[:, 1:], errors[:, 0], errors[:, 1:]
 
     def slopes(self, live: Live) -> tuple[Estimate, float]:
-        raise refusal_of_derivatives()
+        assert self._climbed is not None  # Only a solve has live numbers.
+        survey, reached, *_ = self._climbed
+        with at_once(), one_blas_thread(), in_plain_words():
+            return slopes_on_lattice(live, survey, reached), reached.size
 
 
-def refusal_of_derivatives() -> InputError:
-    return InputError(
-        "the `scheme` 'lattice' has no derivatives in the equation's numbers; use 'dbr2'"
-    )
+@contextlib.contextmanager
+def in_plain_words() -> Iterator[None]:
+    """Turns the failures of a lattice into the errors that users catch."""
+    try:
+        yield
+    except Unsuitable as reason:
+        raise InputError(f"the `scheme` 'lattice' does not suit: {reason}. Use 'dbr2'") from None
+    except Unstable:
+        raise SolverError(
+            "the values on the lattice did not stay finite. The solution may blow up, or be "
+            "unbounded, or one of the equation's functions may not be finite where paths go: guard "
+            "logarithms and roots with `jnp.maximum`"
+        ) from None
 
 
 def _diagnostics(reports: Report) -> dict[str, np.ndarray]:

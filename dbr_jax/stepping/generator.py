@@ -212,9 +212,19 @@ class Generator(Node):
         return Linearisation(0 * driver.drift, ABSENT), driver._replace(drift=0 * driver.drift)
 
     def whole(
-        self, problem: Problem, t: Scalar, x: State, y: Value, gradient: Gradient, hessian: Array
+        self,
+        problem: Problem,
+        t: Scalar,
+        x: State,
+        y: Value,
+        gradient: Gradient,
+        hessian: Array,
+        barred: Array,
     ) -> Value:
-        """G in u_t + G = 0, but for jumps. `hessian` is (n, d, d)."""
+        """G in u_t + G = 0, but for jumps. `hessian` is (n, d, d).
+
+        For each state, `barred` is the sign of the way in which no action may push it, or zero.
+        """
         drift, sigma, z = problem.dynamics.coefficients(t, x, y, gradient)
         return of_process(drift, sigma, gradient, hessian) + problem.f(t, x, y, z)
 

@@ -112,6 +112,10 @@ class Nonlocal:
     def move(self, seed: Array, t: Scalar, x: State) -> State:
         raise NotImplementedError
 
+    def even_move(self, seed: Array, t: Scalar, x: State) -> State:
+        """The same law from a longer seed. The move varies smoothly with its further numbers."""
+        raise NotImplementedError
+
     def nonlocal_term(
         self,
         problem: Problem,

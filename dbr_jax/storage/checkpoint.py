@@ -8,6 +8,7 @@ import dataclasses
 import hashlib
 import itertools
 import json
+import os
 import pathlib
 
 import jax
@@ -15,7 +16,7 @@ import jax
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
-from dbr_jax.planning.plan import Plan
+from dbr_jax.planning.plan import Course, Plan
 from dbr_jax.runtime import hosts
 from dbr_jax.runtime.arrays import Tree
 from dbr_jax.schemes.base import Report
@@ -41,7 +42,7 @@ class Checkpoint:
     _folder: pathlib.Path | None = None
     _released_folder: pathlib.Path | None = None
 
-    def claim(self, equation: Equation, problem: Problem, plan: Plan) -> None:
+    def claim(self, equation: Equation, problem: Problem, plan: Course) -> None:
         """On the lead process: takes the folder for this equation, before any work is done."""
         if self.root is None:
             return
@@ -120,6 +121,11 @@ class Checkpoint:
     def _write(self, index: int, step: tuple[Tree, Report]) -> None:
         assert self._folder is not None
         files.write(self._folder / f"step{index}.dbr", "checkpoint", format2.write_step(step))
+
+
+def holds_passes(folder: str | os.PathLike[str] | None) -> bool:
+    """Whether a regression has begun in this folder, of this release or of an earlier one."""
+    return folder is not None and any(pathlib.Path(folder).glob("pass*"))
 
 
 def _digest(sizes: Config) -> str:

@@ -6,12 +6,13 @@ import numpy as np
 
 from dbr_jax.checking.answer import Answer
 from dbr_jax.planning.plan import Course
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.storage import format2
 from dbr_jax.storage.format2 import Content
 
 _COURSE = ("scales", "times", "exercise", "dates", "american", "settling", "horizon")
-_RECORD = ("nodes", "tables", "ranges", "growth", "status", "seconds", "timings")
+_RECORD = ("nodes", "tables", "ranges", "growth", "status", "seconds", "timings", "known_actions")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,9 +25,10 @@ class LatticeRecord:
     growth: np.ndarray  # For each step, the largest ∂f/∂y at x0.
     finest: tuple[int, ...]  # The shape of the last lattice.
     answer: Answer
-    status: str
-    seconds: float
-    timings: dict[str, float]
+    status: str = "ok"
+    seconds: float = 0.0
+    timings: dict[str, float] = dataclasses.field(default_factory=dict)
+    known_actions: Array | None = None  # See `Hamiltonian.known`.
     work: float = 0.0  # It is not saved.
 
 

@@ -1,0 +1,107 @@
+"""Chooses the cells and the steps of level 0, and solves the first two levels."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dbr_jax.lattice.backward import Unstable, Unsuitable
+from dbr_jax.lattice.levels import Ladder, Solved
+from dbr_jax.lattice.mesh import padded_shape, shape_of
+from dbr_jax.lattice.survey import PILOT_CELLS, Survey
+from dbr_jax.planning.work import SECONDS_PER_WORK
+from dbr_jax.runtime.devices import device_memory
+from dbr_jax.sizes.budget import Budget
+
+ORDERED = 2  # The first level whose change shows an order.
+ENOUGH = 3e-5  # A relative error.
+_CELLS = {1: 64, 2: 24, 3: 11, 4: 7}  # Along each of so many states.
+_LEAST_CELLS, _MOST_UNEVEN, _FEWER = 6, 4, 0.9
+_STEPS, _STEPS_PER_JUMP = (16, 1024), 2
+_FOR_ORDERED = 0.15  # Of the budget: cells are dropped until that level takes no more.
+_HELD_FROM = 4  # Dates for each step that is wanted.
+_MOST_BYTES, _BYTES_PER_NUMBER = 1.2e9, 8 * 40  # A step holds about 40 arrays for each state.
+
+
+class FirstLevels(NamedTuple):
+    ladder: Ladder
+    solved: list[Solved]
+    of_steps: np.ndarray | float = 0.0  # Their error, if finer levels do not halve them.
+
+
+def first_ladder(survey: Survey, blank: Ladder, budget: Budget) -> Ladder:
+    """Each state gets cells by the root of the error that it showed in the pilot."""
+    states, pilot = survey.states, survey.pilot
+    moving = [state for state in states.continuous if not states.is_constant[state]]
+    errors = np.array([pilot.sights[state].error.sum() for state in moving]) + 1e-300
+    shares = np.sqrt(errors / errors.max(initial=0)).clip(1 / _MOST_UNEVEN, 1)
+    wanted = states.cells(_CELLS)[moving] * shares / np.prod(shares ** (1 / max(len(moving), 1)))
+    cells = states.cells(_CELLS)
+    while True:
+        cells[moving] = np.maximum(np.round(wanted), _LEAST_CELLS)
+        steps = max(survey.steps(cells / states.cells(PILOT_CELLS)), _STEPS_PER_JUMP * pilot.jumps)
+        mesh = survey.mesh(cells)
+        ladder = dataclasses.replace(
+            blank,
+            mesh=mesh,
+            steps=int(np.clip(steps, *_STEPS)),
+            shapes=(survey.lattice.nodes.shape, padded_shape(mesh, ORDERED)),
+        )
+        cheapest = dataclasses.replace(ladder, time_levels=(0,))
+        is_small = cheapest.work(ORDERED) < _FOR_ORDERED * budget.total
+        if (is_small and fits_memory(ladder, ORDERED)) or (cells[moving] <= _LEAST_CELLS).all():
+            _require_room(cheapest, budget)
+            return ladder
+        wanted *= _FEWER
+
+
+def solve_first_levels(ladder: Ladder, budget: Budget) -> FirstLevels:
+    """Steps are added until they err no more than the cells do. Where very many dates set the
+    steps and those err far less, they are held."""
+    if ladder.times(0) is None:
+        first = ladder.solve(0)
+        return FirstLevels(ladder, [first, ladder.solve(1, guess=ladder.guess(first))])
+    first = None
+    while True:
+        halved = None
+        is_last = 2 * ladder.steps > _STEPS[1] or 2 * ladder.work(1) > budget.allowance.left
+        try:
+            first = first or ladder.solve(0)
+            halved = dataclasses.replace(ladder, time_levels=(1,)).solve(0)
+            of_steps = np.abs(halved.at_start - first.at_start)
+            if len(ladder.calendar.instants) > _HELD_FROM * ladder.steps:
+                held = dataclasses.replace(ladder, time_levels=(0,))
+                second = held.solve(1)
+                if of_steps[:, 0].max() < np.abs(second.value - first.value).max() / 10:
+                    return FirstLevels(held, [first, second], 2 * of_steps)
+            second = ladder.solve(1)
+            of_cells = np.abs(second.value - halved.value).max()
+            is_even = of_steps[:, 0].max() <= of_cells + ENOUGH * np.abs(first.value).max()
+            if is_even or is_last or 2 * ladder.work(ORDERED + 1) > budget.total / 10:
+                return FirstLevels(ladder, [first, second])
+        except Unstable:
+            if is_last:
+                raise
+        ladder, first = dataclasses.replace(ladder, steps=2 * ladder.steps), None
+
+
+def fits_memory(ladder: Ladder, level: int, may_take_all: bool = False) -> bool:
+    setting, states = ladder.setting, len(ladder.nodes(0).continuous)
+    numbers = states * (1 + setting.problem.outputs / 4)
+    numbers += 0 if setting.rule is None else len(setting.rule.weights) * states / 8
+    needed = _BYTES_PER_NUMBER * numbers * math.prod(shape_of(ladder.mesh, level))
+    most = device_memory() / 2
+    return needed < (most if may_take_all else min(most, _MOST_BYTES))
+
+
+def _require_room(ladder: Ladder, budget: Budget) -> None:
+    nodes, outputs = math.prod(shape_of(ladder.mesh, 1)), ladder.setting.problem.outputs
+    sizes = f"a lattice of {nodes:,} nodes" + (outputs > 1) * f" for each of {outputs} components"
+    if not fits_memory(ladder, 1):
+        raise Unsuitable(f"{sizes} does not fit in the memory")
+    if (work := 4 * ladder.work(0) + ladder.work(1)) > budget.work_before_result:
+        raise Unsuitable(
+            f"{sizes} would take about {work * SECONDS_PER_WORK:,.0f} s, which the `time_limit` "
+            "does not allow"
+        )

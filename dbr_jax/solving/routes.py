@@ -1,0 +1,81 @@
+"""Chooses between the lattice and the regression."""
+
+import dataclasses
+import warnings
+
+import jax
+
+from dbr_jax.config import Config
+from dbr_jax.equation import Equation
+from dbr_jax.errors import AccuracyWarning, InputError, SolverError
+from dbr_jax.lattice.backward import Unstable, Unsuitable
+from dbr_jax.lattice.solver import MOST_CONTINUOUS, Found, solve_on_lattice
+from dbr_jax.sizes.budget import Budget
+from dbr_jax.solving.passes import run_solver
+from dbr_jax.solving.results import Regressed, Result, Tabulated, in_plain_words
+from dbr_jax.stepping.problem import Problem
+from dbr_jax.storage.checkpoint import holds_passes
+from dbr_jax.tracing.traced import Role
+
+_MOST_MOVING = 3  # Continuous states. With four, the regression is the more accurate for its work.
+_OF_REGRESSION = (
+    *("steps", "paths", "inner_samples", "iterations", "batch_size", "learning_rate", "decay"),
+    *("standardize", "width", "depth", "network", "optimizer", "warm_start", "check_paths"),
+    "without",
+)
+_FAILED = ("unreliable", "tolerance_not_met")
+
+
+def solve_by_route(equation: Equation, problem: Problem, config: Config, started: float) -> Result:
+    """A lattice that the solver chose gives way if it fails, and if the regression does better."""
+    budget, own_sizes = Budget.of(config, problem, started), _sizes_of_regression(config)
+    if config.scheme == "lattice":
+        with in_plain_words():
+            if own_sizes:
+                raise Unsuitable(f"it has no `{own_sizes[0]}`")
+            found = solve_on_lattice(equation, problem, config, budget, MOST_CONTINUOUS)
+        return _tabulated(equation, found)
+    if config.scheme != "auto":
+        return Regressed(*run_solver(equation, problem, config, started))
+    regression = dataclasses.replace(config, scheme="dbr2")
+    try:
+        if own_sizes or not _suits_lattice(problem, config):
+            raise Unsuitable
+        found = solve_on_lattice(equation, problem, config, budget, _MOST_MOVING)
+    except (Unsuitable, Unstable):
+        pass
+    else:
+        if found.record.status not in _FAILED or budget.allowance.left_by_clock < budget.spent:
+            return _tabulated(equation, found)
+        return _better(equation, found, regression, started)
+    return Regressed(*run_solver(equation, problem, regression, started))
+
+
+def _sizes_of_regression(config: Config) -> list[str]:
+    usual = Config()
+    return [name for name in _OF_REGRESSION if getattr(config, name) != getattr(usual, name)]
+
+
+def _suits_lattice(problem: Problem, config: Config) -> bool:
+    """It reads no `step` of the user's, and would leave other processes idle."""
+    has_own_step = any(function.role == Role.STEP for function in problem.functions)
+    return not (has_own_step or jax.process_count() > 1 or holds_passes(config.checkpoint_dir))
+
+
+def _better(equation: Equation, found: Found, config: Config, started: float) -> Result:
+    """The regression's result counts only if it stands by itself."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            other = Regressed(*run_solver(equation, found.problem, config, started))
+    except (InputError, SolverError):
+        return _tabulated(equation, found)
+    if other.record.status not in _FAILED:
+        return other
+    record = dataclasses.replace(found.record, seconds=other.record.seconds)
+    return _tabulated(equation, found._replace(record=record))
+
+
+def _tabulated(equation: Equation, found: Found) -> Tabulated:
+    if found.warning is not None:
+        warnings.warn(found.warning, AccuracyWarning, stacklevel=5)
+    return Tabulated(equation, found.problem, found.record, found.climbed)
