@@ -35,7 +35,7 @@ _NOTE = "Times are of the fastest seed, which leaves compilation out when there 
 
 
 def _define() -> Options:
-    options = Options(runs=3, timed=True)
+    options = Options(runs=3, defaults={"scheme": "dbr2"}, timed=True)
     add_problem_flag(options, _PROBLEMS)
     options.add_list("parts", ",".join(PARTS), "The parts to switch off in turn.", one_of(PARTS))
     return options

@@ -135,7 +135,7 @@ def _compare(study: Study, ours: Sequence[Record]) -> None:
 
 
 def _define() -> Options:
-    options = Options(runs=3)
+    options = Options(runs=3, defaults={"scheme": "dbr2"})
     targets.add_selection_flags(options, targets.AMERICAN, "all")
     options.add_switch("cold", False, "Run each row in a fresh process that compiles everything.")
     options.add_switch("quantlib", True, "Compare with QuantLib, if it is installed.")

@@ -82,7 +82,7 @@ def statistics(records: Sequence[Record]) -> Row:
 
 
 def _define() -> Options:
-    options = Options(runs=5)
+    options = Options(runs=5, defaults={"scheme": "dbr2"})
     add_problem_flag(options, ",".join((*_SEEN, *problems.HELD_OUT)))
     text = "Starve each problem in one of the three ways, taken in turn; in all of them; or not."
     options.add_choice("starve", "one", text, ("one", "all", "none"))

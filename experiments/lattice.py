@@ -311,7 +311,7 @@ _STUDIES = {"problems": _problems, "coverage": _coverage, "peers": _peers}
 
 
 def _define() -> Options:
-    options = Options(defaults={"scheme": "lattice"}, timed=True)
+    options = Options(timed=True)
     options.add_choice("study", "problems", "What to measure.", tuple(_STUDIES))
     add_problem_flag(options, ",".join(_PROBLEMS))
     options.add_integer("draws", 100, "For coverage: how many equations.")

@@ -105,7 +105,7 @@ def _describe(record: Record) -> str:
 
 
 def _define() -> Options:
-    options = Options()
+    options = Options(defaults={"scheme": "dbr2"})
     draws.add_draw_flags(options, "equation")
     return options
 

@@ -110,7 +110,7 @@ def _metered_solve(solved: Solved) -> Record:
 
 
 def _define() -> Options:
-    options = Options(timed=True)
+    options = Options(defaults={"scheme": "dbr2"}, timed=True)
     add_problem_flag(options, "example1:dim=100,hjb:dim=100")
     return options
 

@@ -60,7 +60,7 @@ def _through_steps(
     to_u = to_push = nothing = jnp.zeros_like(to_waiting)
     terms, in_times = [total], np.zeros(len(times.times))
     for index, (start, _) in enumerate(kept):
-        span, later = backward.step_at(setting, times, index), index + 1
+        span, later = backward.step_at(times, index), index + 1
         given = (setting.rule, setting.is_american, setting.rivals, span, start.u, start.push)
         *found, to_u, to_push = _of_step(numbers, lattice, *given, (to_u, to_waiting, to_push))
         term, to_t, to_h = fetch(found)

@@ -37,7 +37,6 @@ class Setting(NamedTuple):
     is_noisy: np.ndarray  # (d,): the states in which a kink is soon smoothed.
     rule: jumps.Quadrature | None
     rivals: np.ndarray  # Those of a `Contest` that can change a stencil.
-    most_crossings: float = 2.0  # See `Step`. From about 3 on, a policy feeds on overshoots.
 
 
 class Start(NamedTuple):
@@ -69,7 +68,7 @@ def backward(
     nothing = LOCAL.put(np.zeros((problem.outputs, len(lattice.is_live))))
     last, u, push = start or (len(times.is_damped) - 1, before(len(times.is_damped), None), nothing)
     for index in range(last, -1, -1):
-        span = step_at(setting, times, index)
+        span = step_at(times, index)
         if setting.rule is not None and (landings is None or is_timed):
             landings = jumps.land(problem, lattice, setting.rule, span.t + span.h / 2)
         given = (setting.is_american, setting.rivals, span, u, push)
@@ -89,9 +88,9 @@ def rehearse(setting: Setting, lattice: Lattice, times: Times) -> Array:
     return u
 
 
-def step_at(setting: Setting, times: Times, index: int) -> step.Step:
+def step_at(times: Times, index: int) -> step.Step:
     t, later = times.times[index : index + 2]
-    return step.Step(t, later - t, times.is_damped[index], np.float64(setting.most_crossings))
+    return step.Step(t, later - t, times.is_damped[index])
 
 
 def instant_at(setting: Setting, times: Times, index: int) -> Instant:

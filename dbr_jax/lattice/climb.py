@@ -23,7 +23,7 @@ from dbr_jax.lattice.mesh import shape_of
 from dbr_jax.lattice.reading import Reader
 from dbr_jax.lattice.refinement import limit
 from dbr_jax.lattice.survey import Survey
-from dbr_jax.lattice.variants import Variant, error_of, variants
+from dbr_jax.lattice.variants import Variant, error_of, has_lasting_steps, variants
 from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.runtime.progress import Progress
 from dbr_jax.sizes.budget import Budget, Exhausted
@@ -73,7 +73,9 @@ class Climb:
         blank = Ladder(survey.setting, survey.calendar, (), 0, self._spend, journal=self.journal)
         ladder = first_ladder(survey, blank, self.budget)
         with self.progress.stage("solving on the first lattices", 0), ladder.compiling(ORDERED):
-            ladder, (previous, last), of_steps = solve_first_levels(ladder, self.budget)
+            ladder, (previous, last), of_steps = solve_first_levels(
+                ladder, self.budget, has_lasting_steps(survey)
+            )
             others = variants(survey, ladder)
             changes = [error_of(variant, ladder, previous) for variant in others]
         history, reached = [previous.at_start, last.at_start], None
@@ -146,7 +148,7 @@ class Climb:
         least = max(_MATTERS * reached.of_mesh[:, 0].max(), ENOUGH / 3 * reached.size)
         if level == 1:  # Its bound says little yet, and it is cheap.
             least = ENOUGH / 3 * reached.size
-        cost = ladder.work(level, ladder.shape(level))
+        cost = variant.ladder.work(level, ladder.shape(level))
         is_cheap = cost < min(work.OF_COMPILING, self.budget.allowance.left)
         return bool(variant.part != "sampling" and change[:, 0].max() > least and is_cheap)
 

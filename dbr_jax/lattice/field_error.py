@@ -38,4 +38,4 @@ def measure(earlier: Reader, later: Reader, share: float) -> tuple[FieldError, f
 
 def _relative(errors: np.ndarray, sizes: np.ndarray) -> list[float]:
     """A component that has nearly vanished is judged beside the largest."""
-    return list(errors / (np.maximum(sizes, 1e-3 * sizes.max()) + 1e-300))
+    return list(errors / (np.maximum(sizes, errors).clip(min=1e-3 * sizes.max()) + 1e-300))

@@ -10,16 +10,19 @@ from dbr_jax.lattice.backward import Unstable, Unsuitable
 from dbr_jax.lattice.levels import Ladder, Solved
 from dbr_jax.lattice.mesh import padded_shape, shape_of
 from dbr_jax.lattice.survey import PILOT_CELLS, Survey
+from dbr_jax.lattice.work import OF_COMPILING
 from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.runtime.devices import device_memory
 from dbr_jax.sizes.budget import Budget
 
 ORDERED = 2  # The first level whose change shows an order.
 ENOUGH = 3e-5  # A relative error.
-_CELLS = {1: 64, 2: 24, 3: 11, 4: 7}  # Along each of so many states.
+_CELLS = {1: 64, 2: 24, 3: 16, 4: 7}  # Along each of so many states.
 _LEAST_CELLS, _MOST_UNEVEN, _FEWER = 6, 4, 0.9
-_STEPS, _STEPS_PER_JUMP = (16, 1024), 2
+_LEAST_STEPS, _MOST_STEPS, _STEPS_PER_JUMP = {1: 16, 2: 16, 3: 8, 4: 8}, 1024, 2
+_IF_LASTING = 0.1  # Of the cells' error, for one of the steps that levels do not remove.
 _FOR_ORDERED = 0.15  # Of the budget: cells are dropped until that level takes no more.
+_REPEATS = (4, 2)
 _HELD_FROM = 4  # Dates for each step that is wanted.
 _MOST_BYTES, _BYTES_PER_NUMBER = 1.2e9, 8 * 40  # A step holds about 40 arrays for each state.
 
@@ -45,18 +48,29 @@ def first_ladder(survey: Survey, blank: Ladder, budget: Budget) -> Ladder:
         ladder = dataclasses.replace(
             blank,
             mesh=mesh,
-            steps=int(np.clip(steps, *_STEPS)),
+            steps=int(np.clip(steps, _LEAST_STEPS[max(len(moving), 1)], _MOST_STEPS)),
             shapes=(survey.lattice.nodes.shape, padded_shape(mesh, ORDERED)),
         )
         cheapest = dataclasses.replace(ladder, time_levels=(0,))
         is_small = cheapest.work(ORDERED) < _FOR_ORDERED * budget.total
         if (is_small and fits_memory(ladder, ORDERED)) or (cells[moving] <= _LEAST_CELLS).all():
             _require_room(cheapest, budget)
-            return ladder
+            return _with_shape_for_repeats(ladder)
         wanted *= _FEWER
 
 
-def solve_first_levels(ladder: Ladder, budget: Budget) -> FirstLevels:
+def _with_shape_for_repeats(ladder: Ladder) -> Ladder:
+    """The first two levels are solved several times, which may repay a program of their own."""
+    spared = sum(
+        count * (ladder.work(level, ladder.shape(level)) - ladder.work(level))
+        for level, count in enumerate(_REPEATS)
+    )
+    if spared < OF_COMPILING:
+        return ladder
+    return dataclasses.replace(ladder, shapes=(*ladder.shapes, padded_shape(ladder.mesh, 1)))
+
+
+def solve_first_levels(ladder: Ladder, budget: Budget, is_lasting: bool) -> FirstLevels:
     """Steps are added until they err no more than the cells do. Where very many dates set the
     steps and those err far less, they are held."""
     if ladder.times(0) is None:
@@ -65,7 +79,7 @@ def solve_first_levels(ladder: Ladder, budget: Budget) -> FirstLevels:
     first = None
     while True:
         halved = None
-        is_last = 2 * ladder.steps > _STEPS[1] or 2 * ladder.work(1) > budget.allowance.left
+        is_last = 2 * ladder.steps > _MOST_STEPS or 2 * ladder.work(1) > budget.allowance.left
         try:
             first = first or ladder.solve(0)
             halved = dataclasses.replace(ladder, time_levels=(1,)).solve(0)
@@ -76,9 +90,9 @@ def solve_first_levels(ladder: Ladder, budget: Budget) -> FirstLevels:
                 if of_steps[:, 0].max() < np.abs(second.value - first.value).max() / 10:
                     return FirstLevels(held, [first, second], 2 * of_steps)
             second = ladder.solve(1)
-            of_cells = np.abs(second.value - halved.value).max()
+            of_cells = np.abs(second.value - halved.value).max() * _IF_LASTING**is_lasting
             is_even = of_steps[:, 0].max() <= of_cells + ENOUGH * np.abs(first.value).max()
-            if is_even or is_last or 2 * ladder.work(ORDERED + 1) > budget.total / 10:
+            if is_even or is_last or 2 * ladder.work(ORDERED) > _FOR_ORDERED * budget.total:
                 return FirstLevels(ladder, [first, second])
         except Unstable:
             if is_last:

@@ -25,7 +25,7 @@ _HALVINGS = 30
 _SHORTEST_ARM = 0.02  # Of a cell. A node with two shorter ones would lag behind a split step.
 _REACH = 2  # Nodes on each side: those of a ghost's quadratic, and those that a cubic reads.
 _RIDGE = 1e-9  # Picks the flattest quadratic where few nodes are near.
-_CUTS_PER_LINE = 4
+_CUTS_PER_LINE, _LEAST_CUTS = 2, 8  # The first is that of a convex domain.
 
 
 class Exits(NamedTuple):
@@ -148,7 +148,8 @@ def _with_faces(problem: Problem, lattice: Lattice) -> Lattice:
 
 def _steps(states: int) -> np.ndarray:
     """From a node to those near it, and in the middle to itself."""
-    return np.array(list(itertools.product(range(-_REACH, _REACH + 1), repeat=states)))
+    steps = np.array(list(itertools.product(range(-_REACH, _REACH + 1), repeat=states)))
+    return steps[np.sum(steps**2, axis=1) <= _REACH**2 + 1]
 
 
 def _ghost_weights(
@@ -188,6 +189,7 @@ def _padded(lattice: Lattice, slots: np.ndarray, *arrays: np.ndarray) -> list[np
     """To a count that seldom depends on more than the shape."""
     shape = lattice.nodes.shape
     count = _CUTS_PER_LINE * sum(len(lattice.is_live) // shape[i] for i in lattice.nodes.continuous)
+    count = max(count, _LEAST_CUTS)
     count *= max(-(-len(slots) // count), 1)
     slots = np.append(slots, np.full(count - len(slots), lattice.links.size))
     return [slots, *(np.resize(array, (count, *array.shape[1:])) for array in arrays)]

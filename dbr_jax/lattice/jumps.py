@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
-from scipy.stats import qmc
 
 from dbr_jax.lattice.geometry import EDGE, Lattice
 from dbr_jax.lattice.interpolation import LINEAR
@@ -75,6 +74,8 @@ def quadrature(problem: Problem, states: int, seed: int) -> Quadrature | None:
     """For so many continuous states. Another `seed` gives an independent one."""
     if not (parts := problem.parts_in(Nonlocal)):
         return None
+    from scipy.stats import qmc  # Slow to import, and few equations need it.
+
     x = np.where(problem.x0 == 0, _BESIDE_ZERO, problem.x0)
     random = np.random.default_rng(seed)
     even = qmc.Sobol(_EVEN_NUMBERS, seed=random).random(_DRAWS)

@@ -21,6 +21,8 @@ from dbr_jax.runtime.programs import rehearsing
 
 _KEPT_NUMBERS = 2**24  # In the tables of one level.
 _KEPT_CELLS = 512  # Along a state. On more, float32 would spoil a second derivative.
+# Of what waiting a step loses. It marks where to stop, but all of it would spoil the slopes nearby.
+_OF_GAP = 0.05
 _BESIDE = 1e-2  # Of a cell, for the gradient at x0.
 
 Guess = Callable[[np.ndarray], np.ndarray]  # A stationary u at points.
@@ -113,7 +115,7 @@ class Ladder:
     def solve(self, level: int, shape: tuple[int, ...] = (), guess: Guess | None = None) -> Solved:
         lattice, times = self.lattice(level, shape), self.times(level)
         setting = self.setting
-        page = self.journal.page(lattice, times, setting.rule, setting.most_crossings)
+        page = self.journal.page(lattice, times, setting.rule)
         if page.result is not None:
             self.spend(self.work(level, lattice.nodes.shape))
             return Solved(*page.result)
@@ -176,7 +178,8 @@ class Ladder:
             if page.is_due:
                 page.note([tables, growth, list(done.start)])
             if not (index := done.start.place) % every:
-                waiting = self._readable(lattice, times.times[index], done.stepped.waiting)
+                u, waiting = fetch(done.stepped[:2])
+                waiting = self._readable(lattice, times.times[index], u + _OF_GAP * (waiting - u))
                 tables.append(self._thinned(lattice, waiting, level, kept).copy())
                 own = done.stepped.last.coefficients
                 growth.append(float(own._replace(rate=fetch(own.rate)).own_rate[:, near].max()))

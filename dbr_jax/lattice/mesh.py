@@ -10,6 +10,8 @@ from scipy import interpolate, optimize
 _AUXILIARY_POINTS = 400
 # Of the cells, over their count: enough to pass from fine to coarse, and no jump in between.
 _GRADING, _GROWTH = 10, (0.15, 0.8)
+_FOR_PEAK = 4  # Times the logarithm of the highest demand over the mean: half the cells lead to it.
+_LEAST_CELL = 1e-5  # Of the state. Five levels finer, float32 still tells its nodes apart.
 _FAR_GROWTH = 1.0  # Beyond the demand's own width, where hardly a path goes.
 _ONE_STATE_NODES = 1025  # All smaller lattices of one state are padded to this, and compile once.
 
@@ -36,7 +38,7 @@ class Axis(NamedTuple):
             return self.nodes
         places = np.arange(len(self.nodes))
         curve = interpolate.PchipInterpolator(places, self.warp(self.nodes))
-        nodes = self.unwarp(curve(np.arange(places[-1] * stride + 1) / stride))
+        nodes = _in_float32(self.unwarp(curve(np.arange(places[-1] * stride + 1) / stride)))
         nodes[::stride] = self.nodes
         return nodes
 
@@ -63,6 +65,12 @@ class Demand(NamedTuple):
 
     points: np.ndarray
     density: np.ndarray
+    body: tuple[float, ...] = ()  # The range of ordinary paths. Far from it, the density fades.
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        low, high = self.body or self.points[[0, -1]]
+        distances = np.maximum(low - points, points - high) / (high - low)
+        return np.interp(points, *self[:2], left=0, right=0) / np.maximum(2 * distances, 1) ** 2
 
 
 def placed(
@@ -84,17 +92,21 @@ def placed(
         ]
     )
     points = np.unique(np.clip(points, low, high))
-    wanted = 1 / (np.interp(points, *demand, left=0, right=0) + 1e-12 * demand.density.max())
+    wanted = 1 / (demand.at(points) + 1e-12 * demand.density.max())
     beyond = np.maximum(first - points, points - last)[1:] / (last - first)
-    growth = np.where(beyond > 0.5, _FAR_GROWTH, np.clip(_GRADING / cells, *_GROWTH))
+    peak = (last - first) / (np.trapezoid(1 / wanted, points) * wanted.min())
+    grading = max(_GRADING, _FOR_PEAK * np.log(peak))
+    growth = np.where(beyond > 0.5, _FAR_GROWTH, np.clip(grading / cells, *_GROWTH))
     rise = np.append(0, np.cumsum(growth * np.diff(points)))
+    least = _LEAST_CELL * (1 if axis.is_logarithmic else np.abs(points))
+    least = np.clip(least, 1e-14 * (high - low), (last - first) / (10 * cells))
 
     def counted(log_factor: float) -> np.ndarray:
         """The cells up to each point, where no cell is much longer than the one beside it."""
         spacing = np.exp(log_factor) * wanted
         spacing = np.minimum(spacing, np.minimum.accumulate(spacing - rise) + rise)
         spacing = np.minimum(spacing, np.minimum.accumulate((spacing + rise)[::-1])[::-1] - rise)
-        spacing = np.maximum(spacing, 1e-14 * (high - low))
+        spacing = np.maximum(spacing, least)
         return np.append(0, np.cumsum(2 * np.diff(points) / (spacing[1:] + spacing[:-1])))
 
     widest = np.log((high - low) / wanted.min())
@@ -105,6 +117,14 @@ def placed(
         if min(abs(mark - other) for other in marks.values()) > 1 and round(mark) not in marks:
             exact[round(mark)], marks[round(mark)] = anchor, mark
     at_nodes = np.interp(np.arange(cells + 1), *np.transpose(sorted(marks.items())))
-    nodes = axis.unwarp(np.interp(at_nodes, counts, points))
+    nodes = _in_float32(axis.unwarp(np.interp(at_nodes, counts, points)))
     nodes[list(exact)] = list(exact.values())
     return axis._replace(nodes=nodes)
+
+
+def _in_float32(nodes: np.ndarray) -> np.ndarray:
+    """Where they stay apart. Or the user's functions would see other points, and a decision would
+    profit from the difference."""
+    rounded, cells = nodes.astype(np.float32), np.diff(nodes, prepend=np.inf, append=-np.inf)
+    room = np.minimum(np.abs(cells[1:]), np.abs(cells[:-1]))
+    return np.where(room > 2 * np.spacing(np.abs(rounded)), rounded, nodes)

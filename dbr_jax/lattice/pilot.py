@@ -14,6 +14,7 @@ from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
 
 _ROUNDING = 1e-9  # Of u: a smaller change between two nodes is none.
+_SELDOM = 0.02  # Of the paths' time. If noise outweighs the drift elsewhere, no side is chosen.
 _LOST_TIME = 0.03  # Of the horizon.
 _READ_STEPS, _READ_COMPONENTS = 48, 12  # At most so many are looked at.
 
@@ -94,7 +95,11 @@ def _up_to_horizon(
     pilot = tally.concluded(problem, times.times[0], tables[0], np.array(laws), coefficients[::-1])
     for row, state in enumerate(lattice.nodes.continuous if upwinding else ()):
         rates = np.array([upwinding[index][row] for index in upwinding])
-        pilot.fastest[state] = _fastest(rates, pilot.laws[list(upwinding)])
+        met = pilot.laws[list(upwinding)]
+        if np.sum(met * (rates > 0)) > _SELDOM * met.sum():
+            pilot.fastest[state] = _fastest(rates, met)
+        else:
+            matter[1 + 2 * row : 3 + 2 * row] = False
     return pilot._replace(jumps=most_rate * np.ptp(times.times), rivals=matter & setting.rivals)
 
 

@@ -27,8 +27,11 @@ from dbr_jax.stepping.roles import Domain
 from dbr_jax.storage.format3 import LatticeRecord
 from dbr_jax.tracing.traced import Role, Traced
 
-MOST_CONTINUOUS = 4
-MOST_STATES = 12  # With the flags and counters.
+_MOST_CONTINUOUS = 4
+# Where the regression could answer instead: the most states that move continuously, and the most of
+# the budget that the least work may be. Beyond either, the regression is the more accurate.
+_MOST_MOVING, _MOST_OF_BUDGET = 3, 0.5
+_MOST_STATES = 12  # With the flags and counters.
 _MILD_GRADING = 1.25  # Where the longest step limits the speed of a policy.
 _MOST_RESTARTS = 2
 _LOSS_OF_ACTIONS = 1e-4  # Of u. A smaller one only enters the bound.
@@ -49,11 +52,11 @@ class Found(NamedTuple):
 
 
 def solve_on_lattice(
-    equation: Equation, problem: Problem, config: Config, budget: Budget, most_moving: int
+    equation: Equation, problem: Problem, config: Config, budget: Budget, is_forced: bool
 ) -> Found:
     """Starts again whenever fresh actions beat those of the policy's search."""
     for restarts in range(_MOST_RESTARTS + 1):
-        climbed = climb(equation, problem, config, budget, most_moving, restarts=restarts)
+        climbed = climb(equation, problem, config, budget, is_forced, restarts=restarts)
         survey, reached, is_cut_short, timings = climbed
         with jax.enable_x64():
             loss = unseen.loss_of_actions(Reader(survey, reached.ladder, reached.solved), problem)
@@ -81,11 +84,11 @@ def climb(
     problem: Problem,
     config: Config,
     budget: Budget,
-    most_moving: int = MOST_CONTINUOUS,
+    is_forced: bool = True,
     start: float = 0.0,
     restarts: int = 0,
 ) -> Climbed:
-    """From x0 at the time `start`. At most so many states may move continuously."""
+    """From x0 at the time `start`."""
     progress, began = Progress(config.progress, lambda: budget.seconds_left), time.perf_counter()
 
     def on_round(work: float) -> bool:
@@ -100,13 +103,15 @@ def climb(
         states = survey_states(wide, calendar)
         count = len(states.continuous)
         moving = count - states.is_constant.sum()
-        if not 0 < count <= MOST_CONTINUOUS or moving > most_moving:
+        if not 0 < count <= _MOST_CONTINUOUS or (moving > _MOST_MOVING and not is_forced):
             raise _too_many(count)
         if may_be_slowed(wide, count):
             calendar = calendar._replace(grading=_MILD_GRADING)
         rule = jumps.quadrature(wide, count, 0)
         setting = Setting(wide, is_american(equation), states.is_noisy, rule, all_rivals(count))
-        survey = Survey(setting, states, calendar, on_round, budget.work_before_result)
+        most_work = np.inf if is_forced else _MOST_OF_BUDGET * budget.total
+        most_work = min(most_work, budget.work_before_result)
+        survey = Survey(setting, states, calendar, on_round, most_work)
     journal, surveyed = Journal(), time.perf_counter()
     if config.checkpoint_dir is not None:
         journal = Journal.claimed(
@@ -129,7 +134,7 @@ def in_float64(problem: Problem) -> Problem:
 
 
 def _check_suitable(problem: Problem) -> None:
-    if problem.dim > MOST_STATES:
+    if problem.dim > _MOST_STATES:
         raise _too_many(problem.dim)
     is_timed = any(f.reads("t") for f in problem.functions if f.role == Role.VOLATILITY)
     reflects = any(part.reflects for part in problem.parts_in(Domain))
@@ -141,5 +146,5 @@ def _check_suitable(problem: Problem) -> None:
 
 def _too_many(count: int) -> Unsuitable:
     return Unsuitable(
-        f"it takes 1 to {MOST_CONTINUOUS} states that vary continuously, found {count}"
+        f"it takes 1 to {_MOST_CONTINUOUS} states that vary continuously, found {count}"
     )

@@ -37,6 +37,9 @@ from dbr_jax.stepping.problem import Problem
 
 # It is stable for any drift, and reads F at the two Gauss points of the step.
 _THETA = 0.5 + 3**0.5 / 6
+# Of cells in a step. Where a policy would be faster, time passes more slowly: from about 3 on, it
+# would feed on overshoots.
+MOST_CROSSINGS = 2.0
 _NEARLY_ALL = 0.999  # Of a step. At its very end a coefficient may have jumped.
 
 
@@ -46,7 +49,6 @@ class Step(NamedTuple):
     t: Scalar
     h: Scalar
     is_damped: Flag
-    most_crossings: Scalar  # Of cells. Where a policy would be faster, time passes more slowly.
 
 
 class Stepped(NamedTuple):
@@ -69,7 +71,7 @@ def step(
     is_differentiated: bool = False,
 ) -> Stepped:
     """The second stage keeps the policy of the first, whose error is of second order."""
-    t, h, is_damped, most_crossings = span
+    t, h, is_damped = span
     theta, lateness = jnp.where(is_damped, 1, _THETA), jnp.where(is_damped, 1, 0.5)
     shares = jnp.where(is_damped, _NEARLY_ALL, jnp.array([_THETA, 1 - _THETA]))
     only_earlier = np.arange(len(rivals)) == len(rivals) - 1
@@ -89,7 +91,7 @@ def step(
         length = h
         if may_be_slowed(problem, len(lattice.strides)):
             fastest = functools.reduce(jnp.maximum, upwind_rates(lattice, own.coefficients))
-            length = h * jax.lax.stop_gradient(jnp.minimum(1, most_crossings / (h * fastest)))[None]
+            length = h * jax.lax.stop_gradient(jnp.minimum(1, MOST_CROSSINGS / (h * fastest)))[None]
         wanted = length * (first + lateness * (own.value - first)) + h * push - change
         wanted /= 1 - theta * length * jnp.minimum(rate, 0)
         for row, state_index in enumerate(lattice.nodes.continuous):

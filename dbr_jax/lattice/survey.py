@@ -18,12 +18,16 @@ from dbr_jax.lattice.interpolation import LINEAR
 from dbr_jax.lattice.mesh import Demand, Mesh, padded_shape, placed
 from dbr_jax.lattice.pilot import Pilot, Sight, run_pilot
 from dbr_jax.lattice.states import States, within_limits
+from dbr_jax.lattice.step import MOST_CROSSINGS
 from dbr_jax.lattice.times import Calendar
 from dbr_jax.planning.work import SECONDS_PER_WORK
 
 PILOT_CELLS = {1: 128, 2: 40, 3: 12, 4: 8}  # Along each of so many states.
 _PILOT_STEPS = (32, 256)
+_MOST_FOR_DRIFT = 128  # Steps. More are taken only if halving them shows a gain.
 _ROUNDS = (2, 16)
+# While the best nodes would leave so many times less error, a layer is still to be found.
+_WASTEFUL, _ROUNDS_FOR_MESH = 100.0, 5
 _IN_PILOTS = 4  # The least work of a whole solve.
 _MEETINGS = 1e-2  # Of a path with a node that is not finite, on average.
 _SETTLED = 0.25  # Of the core: by how much its ends may still move.
@@ -33,6 +37,7 @@ _HEAVY, _MOST_GROWTH = 1e-3, 3.0  # With this share at the edge, the core grows 
 # Paths that never end may reach any edge. So it moves out, to show what lies there.
 _RARE, _STRETCH, _MOST_STRETCH = 1e-8, 10.0, 1e3
 _BEYOND = 0.5  # The box's reach beyond the core, over the core's own on that side.
+_MOST_TAIL = 30.0  # The core's reach beyond the ordinary paths, over their range.
 _IN_TAILS = 0.2  # Of the demand, where no ordinary path goes.
 _FIRST_PEAK = 3.0  # Of the demand at x0, before anything is known.
 _MARGIN = 0.3  # About x0, in deviations of the paths.
@@ -111,7 +116,9 @@ class Survey:
             if done > 1 and self.times is not None:
                 self._keep_growth(earlier)
             self.is_settled = all(map(_has_settled, earlier, self.spans))
-            if done == _ROUNDS[1] or not has_time or (done >= _ROUNDS[0] and self.is_settled):
+            is_even = done >= _ROUNDS_FOR_MESH or self._waste() < _WASTEFUL
+            is_done = done >= _ROUNDS[0] and self.is_settled and is_even
+            if done == _ROUNDS[1] or not has_time or is_done:
                 break  # The box stays the one that was tried.
             steps = min(max(2 * self.pilot.crossings.max(), self.steps(1.0)), _PILOT_STEPS[1])
             if self.times is not None and steps > 1.5 * len(self.times.times):
@@ -146,8 +153,9 @@ class Survey:
         if self.times is None:
             return 0.0
         longest = self.calendar.grading * np.ptp(self.times.times)  # Times the count of steps.
-        unslowed = longest * self.pilot.fastest / self.setting.most_crossings
-        return float(np.max(np.maximum(self.pilot.crossings, unslowed) * fineness))
+        unslowed = longest * self.pilot.fastest / MOST_CROSSINGS
+        crossings = np.minimum(self.pilot.crossings * fineness, _MOST_FOR_DRIFT)
+        return float(np.max(np.maximum(crossings, unslowed * fineness)))
 
     def is_readable(self, index: int) -> np.ndarray:
         """For each node of the pilot, at the time with this index."""
@@ -164,6 +172,12 @@ class Survey:
             first, last = cuts * ~(is_limit | axis.is_discrete)
             trimmed.append(axis._replace(nodes=axis.nodes[first : len(nodes) - last]))
         return tuple(trimmed)
+
+    def _waste(self) -> float:
+        """The error of the pilot's mesh, over that of the best one with as many nodes."""
+        errors = [self.pilot.sights[state].error for state in self.continuous]
+        least = sum(np.cbrt(error).sum() ** 3 / len(error) ** 2 for error in errors)
+        return float(sum(map(np.sum, errors)) / (least + 1e-300))
 
     def _meets_non_finite(self) -> bool:
         """Whether noise takes paths to where the equation is not finite. No limit lies there."""
@@ -262,10 +276,13 @@ class Survey:
             float(np.median(usual[len(usual) // 2 :])),
             self._margin(state, usual.std()),
         )
-        core = _hull(paths, self._least(state, margin))
         least = self._least(state, margin)
-        marks = [*np.quantile(usual, [0.002, 0.1, 0.9, 0.998]), *least]
-        demand = Demand(np.sort([*core, *marks]), np.array([1, 5, 20, 20, 20, 20, 5, 1.0]))
+        marks = np.array([*np.quantile(usual, [0.002, 0.1, 0.9, 0.998]), *least])
+        core, body = _hull(paths, least), _hull(marks)
+        if not self.states.is_moved[state]:  # Stretched noise compounds, if it scales other noise.
+            core = core.clip(*(body + np.array([-1, 1]) * _MOST_TAIL * np.ptp(body)))
+        density = np.array([1, 5, 20, 20, 20, 20, 5, 1.0])
+        demand = Demand(np.sort([*core, *marks]), density, tuple(body))
         return Span(core, centre, margin, demand)
 
     def _span(self, state: int) -> Span:
@@ -363,5 +380,6 @@ def _demand(
     kinds = (np.cbrt(smoothed) / cells, np.sqrt(usual / cells), np.sqrt(exits / cells), cells**0)
     emphasis = np.where((body[0] <= marks) & (marks <= body[1]), 1, _IN_TAILS)
     densities = [emphasis * np.interp(marks, nodes, kind) for kind in kinds]
-    totals = [np.trapezoid(density, marks) + 1e-300 for density in densities]
-    return Demand(marks, np.array(_SHARES) @ (densities / np.array(totals)[:, None]))
+    totals = [np.trapezoid(Demand(marks, d, tuple(body)).at(marks), marks) for d in densities]
+    shares = np.array(_SHARES) / (np.array(totals) + 1e-300)
+    return Demand(marks, sum(map(np.multiply, shares, densities)), tuple(body))

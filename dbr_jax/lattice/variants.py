@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dbr_jax.lattice import jumps
-from dbr_jax.lattice.generator import may_be_slowed
 from dbr_jax.lattice.levels import Ladder, Solved
 from dbr_jax.lattice.survey import Survey
 
 _QUADRATURES = 3  # Of jumps, beside the one that is used.
 _FOR_QUADRATURE = 2.8  # Times the mean difference from those, it is about Student's bound.
 _FOR_EDGE = 2.0
-_FOR_SLOWING = 1.0  # Half the speed more than doubles the time that is lost.
+_FOR_STEPS = 2.0  # Twice the steps take out at least half of that error.
 
 
 class Variant(NamedTuple):
@@ -22,16 +21,24 @@ class Variant(NamedTuple):
     ladder: Ladder
 
 
+def has_lasting_steps(survey: Survey) -> bool:
+    """Whether some of the steps' error goes by their length in cells, which levels keep.
+
+    A policy may be slowed, and a step split by states errs at a curved reflecting face.
+    """
+    has_ghosts = survey.lattice.ghosts is not None and len(survey.continuous) > 1
+    return survey.times is not None and bool(has_ghosts or survey.pilot.fastest.any())
+
+
 def variants(survey: Survey, ladder: Ladder) -> list[Variant]:
     setting, states = ladder.setting, len(survey.continuous)
     found = []
     trimmed = survey.trimmed(ladder.mesh)
     if any(len(a.nodes) < len(b.nodes) for a, b in zip(trimmed, ladder.mesh, strict=True)):
         found.append(Variant("regression", _FOR_EDGE, dataclasses.replace(ladder, mesh=trimmed)))
-    if survey.times is not None and may_be_slowed(setting.problem, states):
-        slower = setting._replace(most_crossings=setting.most_crossings / 2)
-        if survey.pilot.fastest.any():
-            found.append(Variant("time_step", _FOR_SLOWING, ladder.under(slower)))
+    if has_lasting_steps(survey):
+        doubled = dataclasses.replace(ladder, time_levels=tuple(k + 1 for k in ladder.time_levels))
+        found.append(Variant("time_step", _FOR_STEPS, doubled))
     for seed in range(1, 1 + _QUADRATURES * (setting.rule is not None)):
         other = setting._replace(rule=jumps.quadrature(setting.problem, states, seed))
         found.append(Variant("sampling", _FOR_QUADRATURE / _QUADRATURES, ladder.under(other)))

@@ -2,6 +2,7 @@
 
 import math
 
+from dbr_jax.dynamics.hamiltonian import Form
 from dbr_jax.lattice.backward import Setting, samples_per_cell
 from dbr_jax.lattice.generator import is_correlated, is_linear_in_slopes
 from dbr_jax.lattice.times import Times
@@ -11,9 +12,11 @@ OF_COMPILING = 8e8
 _PER_STEP = 2e5  # On the host.
 # For a node in one stage: each component along each state, each linearisation, and each jump.
 _PER_VALUE, _PER_TANGENT, _PER_JUMP = 7, 12, 2
+_CACHED_NODES, _UNCACHED = 4e4, 2.5  # Far more nodes than that are each so many times slower.
 _PER_OPERATION = 0.05  # Of the user's functions.
 _OF_GENERATOR = (Role.DRIFT, Role.VOLATILITY, Role.DRIVER, Role.OF_SOLUTION)
 _TURNS, _PER_FACTORISED = 8, 90  # Of Newton's method; and a node, times the root of their count.
+_SWEEPS_FOR_JUMPS = 8  # In a turn. The factors leave jumps to GMRES.
 
 
 def of_solve(
@@ -32,9 +35,10 @@ def _of_backward(setting: Setting, states: int, shape: tuple[int, ...], times: T
     problem, instants = setting.problem, times.are_instants[1:-1].sum() + 1
     reads = 4**states * problem.traits.moves_state + 2
     at_instants = instants * samples_per_cell(states, instants) * problem.outputs * reads
-    steps = len(times.is_damped)
-    return steps * _PER_STEP + math.prod(shape) * (
-        2 * steps * _of_node(setting, states) + at_instants
+    steps, nodes = len(times.is_damped), math.prod(shape)
+    slowness = min(max(nodes / _CACHED_NODES, 1) ** 0.5, _UNCACHED)
+    return steps * _PER_STEP + nodes * (
+        2 * steps * slowness * _of_node(setting, states) + at_instants
     )
 
 
@@ -43,7 +47,9 @@ def _of_stationary(
 ) -> float:
     unknowns = math.prod(shape) * setting.problem.outputs
     factorised = _PER_FACTORISED * unknowns * max(unknowns ** ((states - 1) / 2 / states), 10)
-    return _TURNS * (10 * _PER_STEP + math.prod(padded) * _of_node(setting, states) + factorised)
+    sweeps = 1 if setting.rule is None else _SWEEPS_FOR_JUMPS
+    of_nodes = sweeps * math.prod(padded) * _of_node(setting, states)
+    return _TURNS * (10 * _PER_STEP + of_nodes + factorised)
 
 
 def _of_node(setting: Setting, states: int) -> float:
@@ -51,7 +57,12 @@ def _of_node(setting: Setting, states: int) -> float:
     tangents = 1 if is_linear_in_slopes(problem) else (1 + setting.rivals.sum()) / 2
     each = _PER_VALUE * problem.outputs * states * (1 + is_correlated(problem) / 2)
     of_functions = sum(f.operations for f in problem.functions if f.role in _OF_GENERATOR)
-    of_search = problem.traits.work / 4 * problem.traits.has_actions
+    of_search, searched = (
+        problem.traits.work / 4 * problem.traits.has_actions,
+        problem.generator.searched,
+    )
+    if searched is not None and searched.form == Form.GENERAL:  # Each node factorises a matrix.
+        of_search *= max(len(searched.reference) ** 2 / 4, 1)
     each += tangents * (_PER_TANGENT * states + of_search + _PER_OPERATION * of_functions)
     if setting.rule is not None:
         each += _PER_JUMP * len(setting.rule.weights) * 2**states * problem.outputs

@@ -9,7 +9,7 @@ from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
 from dbr_jax.lattice.backward import Unstable, Unsuitable
-from dbr_jax.lattice.solver import MOST_CONTINUOUS, Found, solve_on_lattice
+from dbr_jax.lattice.solver import Found, solve_on_lattice
 from dbr_jax.sizes.budget import Budget
 from dbr_jax.solving.passes import run_solver
 from dbr_jax.solving.results import Regressed, Result, Tabulated, in_plain_words
@@ -17,7 +17,6 @@ from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage.checkpoint import holds_passes
 from dbr_jax.tracing.traced import Role
 
-_MOST_MOVING = 3  # Continuous states. With four, the regression is the more accurate for its work.
 _OF_REGRESSION = (
     *("steps", "paths", "inner_samples", "iterations", "batch_size", "learning_rate", "decay"),
     *("standardize", "width", "depth", "network", "optimizer", "warm_start", "check_paths"),
@@ -33,7 +32,7 @@ def solve_by_route(equation: Equation, problem: Problem, config: Config, started
         with in_plain_words():
             if own_sizes:
                 raise Unsuitable(f"it has no `{own_sizes[0]}`")
-            found = solve_on_lattice(equation, problem, config, budget, MOST_CONTINUOUS)
+            found = solve_on_lattice(equation, problem, config, budget, is_forced=True)
         return _tabulated(equation, found)
     if config.scheme != "auto":
         return Regressed(*run_solver(equation, problem, config, started))
@@ -41,7 +40,7 @@ def solve_by_route(equation: Equation, problem: Problem, config: Config, started
     try:
         if own_sizes or not _suits_lattice(problem, config):
             raise Unsuitable
-        found = solve_on_lattice(equation, problem, config, budget, _MOST_MOVING)
+        found = solve_on_lattice(equation, problem, config, budget, is_forced=False)
     except (Unsuitable, Unstable):
         pass
     else:

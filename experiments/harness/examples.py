@@ -38,8 +38,8 @@ _COLUMNS = (
 def define(dim: int, preset_note: str) -> Options:
     options = Options(defaults={"dim": str(dim)})
     text = (
-        f"The paper's sizes: {preset_note}. They apply to every scheme but dbr2, and make dbr the "
-        "default scheme. Other flags override them."
+        f"The paper's sizes: {preset_note}. They apply to the paper's schemes, and make dbr the "
+        "default in place of dbr2. Other flags override them."
     )
     options.add_choice("preset", None, text, ("paper",))
     text = (
@@ -76,14 +76,14 @@ def _cases(options: Options, problem: str, preset: Callable[[int], Settings]) ->
             options.parse(["--dim=1"])
         if 1 not in options.dim:
             raise InputError("--figure draws the solution for d = 1, which --dim leaves out")
-    cases = expand(options, [Case(problem)])
+    cases = expand(options, [Case(problem).using(scheme="dbr" if options.preset else "dbr2")])
     return [_with_preset(case, preset) for case in cases] if options.preset else cases
 
 
 def _with_preset(case: Case, preset: Callable[[int], Settings]) -> Case:
-    if case.settings.get("scheme") == "dbr2":
+    if case.scheme in ("dbr2", "lattice", "auto"):
         return case
-    sizes = {"scheme": "dbr", "decay": False, "standardize": False} | preset(case.parameters["dim"])
+    sizes = {"decay": False, "standardize": False} | preset(case.parameters["dim"])
     if isinstance(case.settings.get("inner_samples"), tuple):
         del sizes["steps"]  # One count for each step says how many there are.
     return Case(case.problem, case.parameters, sizes | case.settings).checked()

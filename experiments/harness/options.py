@@ -22,7 +22,7 @@ Settings = dict[str, Any]  # Arguments of `Config`.
 
 _OWN, _COMMON, _SOLVER = "Flags", "Runs and output", "Solver (a comma list sweeps a setting)"
 _SPELLING = {
-    "scheme": "dbr2, dbr, rdbr, dbdp1 or dbdp2.",
+    "scheme": "auto, lattice, dbr2, dbr, rdbr, dbdp1 or dbdp2.",
     "network": "mlp or groupsort.",
     "inner_samples": "Inner samples at each base point, K. Write 8:16:32 for one number a step.",
     "checkpoint_dir": "A folder for finished steps; each run resumes from a subfolder of its own.",

@@ -71,7 +71,8 @@ def summarize(case: Case, records: Sequence[Record]) -> Row:
     if not finished:
         return row
     y0 = np.array([record["y0"] for record in finished])
-    row["steps"] = max(record["config"]["steps"] for record in finished)
+    row["scheme"] = finished[0]["config"]["scheme"]
+    row["steps"] = max(record["config"]["steps"] or 0 for record in finished) or None
     row["deviation"] = y0.std(axis=0, ddof=1).tolist() if len(y0) > 1 else None
     if exact is not None:
         absolute = np.abs(y0 - np.asarray(exact)).mean(axis=0)
