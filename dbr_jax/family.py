@@ -78,7 +78,7 @@ class Family:
         return (
             f"a family of {count} parameters: y0 ± {self.error:.2g} at 95% of the box, status "
             f"{self.status}\n  d = {self._joint.dim}: {len(solution.times) - 1} steps, "
-            f"{self.config.paths} paths, seed {self.config.seed}, {self.seconds:.1f} s"
+            f"{solution._result.sizes}, {self.seconds:.1f} s"
         )
 
     def _evaluate(self, name: str, t: Any, x: Any, params: Any, extrapolate: bool) -> jax.Array:

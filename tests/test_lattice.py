@@ -203,7 +203,7 @@ def test_what_it_cannot_do_is_refused(solve, message):
 @pytest.mark.parametrize("orders", [[1], [2], [1, 2], [0.5], [2, 3], [1.5, 2]])
 def test_the_bound_holds_for_any_order(orders):
     errors = sum(2.0 ** (-order * np.arange(5)) for order in orders)
-    found = limit(1 + errors[:, None])
+    found = limit(1 + errors[:, None], is_rough=False)
     assert abs(found.value[0] - 1) <= found.bound[0] < 2 * errors[-1]
 
 

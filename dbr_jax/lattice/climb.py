@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +24,12 @@ from dbr_jax.lattice.mesh import shape_of
 from dbr_jax.lattice.reading import Reader
 from dbr_jax.lattice.refinement import limit
 from dbr_jax.lattice.survey import Survey
-from dbr_jax.lattice.variants import Variant, error_of, has_lasting_steps, variants
+from dbr_jax.lattice.variants import Measured, has_lasting_steps, measure, variants
 from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.runtime.progress import Progress
 from dbr_jax.sizes.budget import Budget, Exhausted
+from dbr_jax.tracing.switches import may_be_discontinuous
+from dbr_jax.tracing.traced import Role
 
 PARTS = ("sampling", "regression", "time_step")
 LOOSE = 2e-2  # A larger relative error is worth any level that the budget allows.
@@ -37,7 +40,7 @@ _ROUGH_GRADIENT = 0.01  # A larger error of it counts as the usual one of y0.
 _ROUNDING = 2e-7  # The equation's own numbers may be in float32.
 _SPREAD_AS_SIZE = 0.3
 _MOST_SHARE_WITH_DECISIONS = 0.5  # More would make waiting look as good as stopping.
-_MATTERS = 0.25  # Of the error of the cells. A smaller one is not measured again.
+_FOR_VARIANT = 0.3  # Of the work of the last level.
 
 
 class Reached(NamedTuple):
@@ -66,6 +69,7 @@ class Climb:
     progress: Progress
     journal: Journal
     _may_stop: bool = False
+    _on_region: list[np.ndarray] = dataclasses.field(default_factory=list)  # For each level.
 
     def run(self) -> tuple[Reached, bool]:
         """Also returns whether the budget or the memory denied a level that was wanted."""
@@ -73,33 +77,41 @@ class Climb:
         blank = Ladder(survey.setting, survey.calendar, (), 0, self._spend, journal=self.journal)
         ladder = first_ladder(survey, blank, self.budget)
         with self.progress.stage("solving on the first lattices", 0), ladder.compiling(ORDERED):
-            ladder, (previous, last), of_steps = solve_first_levels(
-                ladder, self.budget, has_lasting_steps(survey)
-            )
-            others = variants(survey, ladder)
-            changes = [error_of(variant, ladder, previous) for variant in others]
-        history, reached = [previous.at_start, last.at_start], None
+            is_lasting = has_lasting_steps(survey)
+            ladder, (previous, last), of_steps = solve_first_levels(ladder, self.budget, is_lasting)
+            others = [
+                Measured(variant, 0, of_steps)
+                if variant.part == "time_step"
+                else measure(variant, ladder, previous)
+                for variant in variants(survey, ladder)
+            ]
+        history, reached = [previous, last], None
         while True:
-            lasting = _by_parts(others, changes, of_steps + 0 * last.at_start)
-            reached = self._reached(ladder, history, previous, last, reached, lasting)
-            # Coarse cells smear the paths out to the edge. Finer ones show what it really adds.
-            for index, variant in enumerate(others):
-                if self._is_worth_measuring(reached, variant, changes[index]):
-                    changes[index] = error_of(variant, ladder, last)
-            lasting = _by_parts(others, changes, of_steps + 0 * last.at_start)
-            reached = reached._replace(lasting=lasting)
+            reached = self._reached(ladder, history, reached, _by_parts(others, last))
+            others = [self._measured_again(each, reached, history) for each in others]
+            reached = reached._replace(lasting=_by_parts(others, last))
             self.progress.show(reached.values[0, 0], reached.errors[:, 0].max())
             if not self._wants_more(reached):
                 return reached, False
             if not self._can_afford(ladder, last.level + 1):
                 return reached, True
             try:
-                previous, last = last, self._next_level(reached, last)
+                last = self._next_level(reached, last)
             except (Exhausted, Unstable):
                 return reached, True
             finally:
                 self._may_stop = False
-            history.append(last.at_start)
+            history[-2] = history[-2]._replace(tables=np.zeros(0))  # Only its start is read again.
+            history.append(last)
+
+    @functools.cached_property
+    def _is_rough(self) -> bool:
+        """Whether u may have an edge that lies anywhere in its cells."""
+        setting, has_horizon = self.survey.setting, self.survey.times is not None
+        payoffs = [f.traced for f in setting.problem.functions if f.role == Role.PAYOFF]
+        cuts_cells = self.survey.lattice.exits is not None and len(self.survey.continuous) > 1
+        is_cut = setting.is_american or (cuts_cells and has_horizon)
+        return is_cut or any(map(may_be_discontinuous, payoffs))
 
     def _spend(self, amount: float) -> None:
         self.budget.spend(amount)
@@ -122,13 +134,13 @@ class Climb:
     def _reached(
         self,
         ladder: Ladder,
-        history: list[np.ndarray],
-        previous: Solved,
-        last: Solved,
+        history: list[Solved],
         earlier: Reached | None,
         lasting: dict[str, np.ndarray],
     ) -> Reached:
-        found = [limit(column) for column in np.moveaxis(history, 2, 0)]
+        *_, previous, last = history
+        columns = np.moveaxis([solved.at_start for solved in history], 2, 0)
+        found = [limit(column, self._is_rough) for column in columns]
         values, bounds = (np.stack([each[part] for each in found], axis=1) for part in range(2))
         share = found[0].share
         if ladder.setting.problem.traits.decides:
@@ -140,17 +152,29 @@ class Climb:
         bounds += last.unsettled[:, None] + _ROUNDING * size
         if last.level >= ORDERED:
             bounds[:, 0] += unseen.between_nodes(reader, last.level)
-        errors = field_error.measure(before, reader, found[0].share)
-        return Reached(ladder, last.level, values, bounds, lasting, best, *errors, size)
+        field = field_error.measure(before, reader, found[0].share)
+        for solved in (last,) if self._on_region else (previous, last):
+            self._on_region.append(field_error.on_region(reader._replace(solved=solved)))
+        region = field_error.region_error(
+            self._on_region, field_error.on_region(reader), self._is_rough
+        )
+        return Reached(ladder, last.level, values, bounds, lasting, best, field, region, size)
 
-    def _is_worth_measuring(self, reached: Reached, variant: Variant, change: np.ndarray) -> bool:
-        ladder, level = reached.ladder, reached.level
-        least = max(_MATTERS * reached.of_mesh[:, 0].max(), ENOUGH / 3 * reached.size)
-        if level == 1:  # Its bound says little yet, and it is cheap.
-            least = ENOUGH / 3 * reached.size
-        cost = variant.ladder.work(level, ladder.shape(level))
-        is_cheap = cost < min(work.OF_COMPILING, self.budget.allowance.left)
-        return bool(variant.part != "sampling" and change[:, 0].max() > least and is_cheap)
+    def _measured_again(
+        self, measured: Measured, reached: Reached, history: list[Solved]
+    ) -> Measured:
+        """Coarse cells smear the paths out to the edge. Finer ones show what it really adds."""
+        ladder, variant = reached.ladder, measured.variant
+        if reached.level < ORDERED or variant.part == "sampling":
+            return measured
+        least = max(reached.of_mesh[:, 0].max(), ENOUGH / 3 * reached.size)
+        most = max(work.OF_COMPILING, _FOR_VARIANT * ladder.work(reached.level))
+        for solved in history[measured.level + 1 :]:
+            cost = variant.ladder.work(solved.level, ladder.shape(solved.level))
+            if measured.error[:, 0].max() < least or cost > min(most, self.budget.allowance.left):
+                break
+            measured = measure(variant, ladder, solved)
+        return measured
 
     def _wants_more(self, reached: Reached) -> bool:
         asked, level = self.asked, reached.level + 1
@@ -179,13 +203,11 @@ class Climb:
         return level < _MOST_LEVELS and is_in_time and fits
 
 
-def _by_parts(
-    others: list[Variant], changes: list[np.ndarray], of_steps: np.ndarray
-) -> dict[str, np.ndarray]:
-    parts = {part: of_steps * (part == "time_step") for part in PARTS}
-    for variant, change in zip(others, changes, strict=True):
-        parts[variant.part] = parts[variant.part] + change
-    return parts
+def _by_parts(others: list[Measured], like: Solved) -> dict[str, np.ndarray]:
+    return {
+        part: sum((each.error for each in others if each.variant.part == part), 0 * like.at_start)
+        for part in PARTS
+    }
 
 
 def _size(value: np.ndarray, reader: Reader) -> float:

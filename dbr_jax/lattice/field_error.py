@@ -5,6 +5,7 @@ import numpy as np
 from dbr_jax.checking.answer import FieldError
 from dbr_jax.lattice import points
 from dbr_jax.lattice.reading import POINTS, Reader
+from dbr_jax.lattice.refinement import limit
 
 _SHARES_OF_HORIZON = (0.1, 0.5, 0.8)
 _BESIDE = 0.05  # Of a cell, for a slope.
@@ -12,8 +13,8 @@ _LEAST_SHARE = 0.2  # Of the change. A read is of third order at best.
 _COVERED = 0.95
 
 
-def measure(earlier: Reader, later: Reader, share: float) -> tuple[FieldError, float | None]:
-    """Along the paths, and on any region. `share` is that of `refinement.Limit`."""
+def measure(earlier: Reader, later: Reader, share: float) -> FieldError:
+    """Along the paths. `share` is that of `refinement.Limit`."""
     problem, random = later.ladder.setting.problem, np.random.default_rng(0)
     share = max(share, _LEAST_SHARE) if share else 1.0
     states, of_u, of_gradient = later.survey.continuous, [0.0], [0.0]
@@ -28,12 +29,25 @@ def measure(earlier: Reader, later: Reader, share: float) -> tuple[FieldError, f
         of_u += _relative(changes, both[1][:, 0].std(axis=1))
     grad = share * max(of_gradient)
     causes = {"time_step": 0.0, "approximation": grad, "estimation": 0.0}
-    field = FieldError(share * max(of_u), grad, causes)
+    return FieldError(share * max(of_u), grad, causes)
+
+
+def on_region(reader: Reader) -> np.ndarray:
+    """u at the start, at points that are always the same: (n, points). There may be none."""
+    problem = reader.ladder.setting.problem
     if not problem.has_region:
-        return field, None
-    x, start = points.of_region(problem, random.random((POINTS, problem.dim))), later.time_at(0)
-    changes = np.abs(earlier.u(start, x) - later.u(start, x))
-    return field, float(np.quantile(changes.max(axis=0), _COVERED)) * max(2 * share, 1)
+        return np.zeros((problem.outputs, 0))
+    shares = np.random.default_rng(0).random((POINTS, problem.dim))
+    return reader.u(reader.time_at(0), points.of_region(problem, shares))
+
+
+def region_error(levels: list[np.ndarray], read: np.ndarray, is_rough: bool) -> float | None:
+    """From `on_region` of each level's own tables, and of those that users will read."""
+    if not read.size:
+        return None
+    found = limit(np.reshape(levels, (len(levels), -1)), is_rough)
+    errors = (found.bound + np.abs(found.value - read.ravel())).reshape(read.shape)
+    return float(np.quantile(errors.max(axis=0), _COVERED))
 
 
 def _relative(errors: np.ndarray, sizes: np.ndarray) -> list[float]:

@@ -20,7 +20,7 @@ ENOUGH = 3e-5  # A relative error.
 _CELLS = {1: 64, 2: 24, 3: 16, 4: 7}  # Along each of so many states.
 _LEAST_CELLS, _MOST_UNEVEN, _FEWER = 6, 4, 0.9
 _LEAST_STEPS, _MOST_STEPS, _STEPS_PER_JUMP = {1: 16, 2: 16, 3: 8, 4: 8}, 1024, 2
-_IF_LASTING = 0.1  # Of the cells' error, for one of the steps that levels do not remove.
+_IF_LASTING = 0.4  # Of the cells' error, for one of the steps that levels do not remove.
 _FOR_ORDERED = 0.15  # Of the budget: cells are dropped until that level takes no more.
 _REPEATS = (4, 2)
 _HELD_FROM = 4  # Dates for each step that is wanted.
@@ -30,7 +30,7 @@ _MOST_BYTES, _BYTES_PER_NUMBER = 1.2e9, 8 * 40  # A step holds about 40 arrays f
 class FirstLevels(NamedTuple):
     ladder: Ladder
     solved: list[Solved]
-    of_steps: np.ndarray | float = 0.0  # Their error, if finer levels do not halve them.
+    of_steps: np.ndarray  # The change of level 0 with twice the steps.
 
 
 def first_ladder(survey: Survey, blank: Ladder, budget: Budget) -> Ladder:
@@ -51,12 +51,19 @@ def first_ladder(survey: Survey, blank: Ladder, budget: Budget) -> Ladder:
             steps=int(np.clip(steps, _LEAST_STEPS[max(len(moving), 1)], _MOST_STEPS)),
             shapes=(survey.lattice.nodes.shape, padded_shape(mesh, ORDERED)),
         )
-        cheapest = dataclasses.replace(ladder, time_levels=(0,))
+        cheapest = _held(ladder) or ladder
         is_small = cheapest.work(ORDERED) < _FOR_ORDERED * budget.total
         if (is_small and fits_memory(ladder, ORDERED)) or (cells[moving] <= _LEAST_CELLS).all():
             _require_room(cheapest, budget)
             return _with_shape_for_repeats(ladder)
         wanted *= _FEWER
+
+
+def _held(ladder: Ladder) -> Ladder | None:
+    """With the same steps on every level, if it is the dates that set them."""
+    if len(ladder.calendar.instants) <= _HELD_FROM * ladder.steps * 2 ** ladder.time_levels[0]:
+        return None
+    return dataclasses.replace(ladder, time_levels=ladder.time_levels[:1])
 
 
 def _with_shape_for_repeats(ladder: Ladder) -> Ladder:
@@ -75,29 +82,31 @@ def solve_first_levels(ladder: Ladder, budget: Budget, is_lasting: bool) -> Firs
     steps and those err far less, they are held."""
     if ladder.times(0) is None:
         first = ladder.solve(0)
-        return FirstLevels(ladder, [first, ladder.solve(1, guess=ladder.guess(first))])
+        return FirstLevels(
+            ladder, [first, ladder.solve(1, guess=ladder.guess(first))], 0 * first.at_start
+        )
     first = None
     while True:
-        halved = None
-        is_last = 2 * ladder.steps > _MOST_STEPS or 2 * ladder.work(1) > budget.allowance.left
+        halved, finer = None, ladder.with_more_steps()
+        steps = ladder.steps * 2 ** ladder.time_levels[0]
+        is_last = 2 * steps > _MOST_STEPS or finer.work(1) > budget.allowance.left
         try:
             first = first or ladder.solve(0)
-            halved = dataclasses.replace(ladder, time_levels=(1,)).solve(0)
+            halved = finer.solve(0)
             of_steps = np.abs(halved.at_start - first.at_start)
-            if len(ladder.calendar.instants) > _HELD_FROM * ladder.steps:
-                held = dataclasses.replace(ladder, time_levels=(0,))
+            if held := _held(ladder):
                 second = held.solve(1)
                 if of_steps[:, 0].max() < np.abs(second.value - first.value).max() / 10:
-                    return FirstLevels(held, [first, second], 2 * of_steps)
+                    return FirstLevels(held, [first, second], of_steps)
             second = ladder.solve(1)
             of_cells = np.abs(second.value - halved.value).max() * _IF_LASTING**is_lasting
             is_even = of_steps[:, 0].max() <= of_cells + ENOUGH * np.abs(first.value).max()
-            if is_even or is_last or 2 * ladder.work(ORDERED) > _FOR_ORDERED * budget.total:
-                return FirstLevels(ladder, [first, second])
+            if is_even or is_last or finer.work(ORDERED) > _FOR_ORDERED * budget.total:
+                return FirstLevels(ladder, [first, second], of_steps)
         except Unstable:
             if is_last:
                 raise
-        ladder, first = dataclasses.replace(ladder, steps=2 * ladder.steps), None
+        ladder, first = finer, halved
 
 
 def fits_memory(ladder: Ladder, level: int, may_take_all: bool = False) -> bool:

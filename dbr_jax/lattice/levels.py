@@ -32,7 +32,8 @@ class Solved(NamedTuple):
     level: int
     value: np.ndarray  # (n,): u(0, x0).
     gradient: np.ndarray  # (n, d)
-    kept: int  # The level whose nodes and times the tables have.
+    kept: int  # The level whose nodes the tables have,
+    timed: int  # and that of their times.
     tables: np.ndarray  # (times, n, nodes along each state): u, if nothing is decided.
     growth: np.ndarray  # For each step, the largest ∂F/∂y at x0.
     unsettled: np.ndarray  # (n,): the last change of a stationary u(x0).
@@ -61,6 +62,10 @@ class Ladder:
 
     def under(self, setting: Setting) -> "Ladder":
         return dataclasses.replace(self, setting=setting)
+
+    def with_more_steps(self) -> "Ladder":
+        """Twice as many on every level."""
+        return dataclasses.replace(self, time_levels=tuple(k + 1 for k in self.time_levels))
 
     def times(self, level: int) -> Times | None:
         if not self.setting.problem.timeline.has_terminal:
@@ -129,13 +134,17 @@ class Ladder:
         return solved
 
     def extrapolated(self, coarse: Solved, fine: Solved, share: float) -> Solved:
-        """The finer one's tables at the other's nodes, plus that share of their difference."""
+        """The finer one's tables at the other's times, plus that share of their difference."""
         halvings = self._halvings(fine.kept) - self._halvings(coarse.kept)
         every = 2**halvings if len(fine.tables) > len(coarse.tables) else 1
         strides = (slice(None, None, axis.stride(fine.kept - coarse.kept)) for axis in self.mesh)
-        tables = fine.tables[(slice(None, None, every), slice(None), *strides)]
-        tables = tables + share * (tables - coarse.tables)
-        return fine._replace(kept=coarse.kept, tables=tables, growth=fine.growth[::every])
+        tables = fine.tables[::every]
+        changes = share * (tables[(..., *strides)] - coarse.tables)
+        for axis, size in enumerate(tables.shape[2:], 2):
+            changes = _interpolated(changes, axis, size)
+        return fine._replace(
+            timed=coarse.kept, tables=tables + changes, growth=fine.growth[::every]
+        )
 
     @property
     def _continuous(self) -> tuple[int, ...]:
@@ -158,6 +167,7 @@ class Ladder:
             level,
             *self._at_start(lattice, waiting, self.setting.is_american),
             kept=kept,
+            timed=kept,
             tables=np.array([self._thinned(lattice, waiting, level, kept)] * 2),
             growth=found.rate[[_near_start(self.setting, lattice)]],
             unsettled=np.abs(lattice.nodes.read_on_host(found.change, problem.x0)),
@@ -188,6 +198,7 @@ class Ladder:
             level,
             *self._at_start(lattice, waiting, self.setting.is_american or times.exercise[0]),
             kept=kept,
+            timed=kept,
             tables=np.array([*tables[::-1], tables[0]]),
             growth=np.array(growth[::-1]),
             unsettled=np.zeros(len(waiting)),
@@ -222,6 +233,14 @@ class Ladder:
             values = points.decided(problem, self.calendar.start, x, values)
         (below, above), (low, high) = np.split(values[1:], 2), np.split(x[1:], 2)
         return values[0], (above - below).T / (np.diag(high - low) + 1e-300)
+
+
+def _interpolated(array: np.ndarray, axis: int, size: int) -> np.ndarray:
+    """To so many entries along an axis: as many as it has, or one more between each two."""
+    if array.shape[axis] == size:
+        return array
+    places = np.arange(size)
+    return (array.take(places // 2, axis) + array.take((places + 1) // 2, axis)) / 2
 
 
 def _near_start(setting: Setting, lattice: geometry.Lattice) -> int:

@@ -55,7 +55,7 @@ class Reader(NamedTuple):
     def _waiting(self, t: float, x: np.ndarray) -> np.ndarray:
         """Just before an instant it is read a step earlier."""
         solved = self.solved
-        nodes, times = self.ladder.nodes(solved.kept), self.ladder.times(solved.kept)
+        nodes, times = self.ladder.nodes(solved.kept), self.ladder.times(solved.timed)
         index = 0 if times is None else np.searchsorted(times.times, t, "right") - 1
         index = int(np.clip(index, 0, len(solved.tables) - 2))
         tables = solved.tables[index : index + 2].reshape(2, solved.tables.shape[1], -1)

@@ -77,7 +77,7 @@ def _answer(reached: Reached) -> Answer:
 def course_of(survey: Survey, config: Config, reached: Reached | None = None) -> Course:
     """That of the last level, or else of the pilot."""
     problem, is_american = survey.setting.problem, survey.setting.is_american
-    grid = survey.times if reached is None else reached.ladder.times(reached.solved.kept)
+    grid = survey.times if reached is None else reached.ladder.times(reached.solved.timed)
     horizon = float(problem.horizon)
     if grid is None:
         horizon = _LIFETIMES * float(survey.pilot.laws[0] @ survey.is_readable(0))

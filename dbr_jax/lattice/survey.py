@@ -25,9 +25,9 @@ from dbr_jax.planning.work import SECONDS_PER_WORK
 PILOT_CELLS = {1: 128, 2: 40, 3: 12, 4: 8}  # Along each of so many states.
 _PILOT_STEPS = (32, 256)
 _MOST_FOR_DRIFT = 128  # Steps. More are taken only if halving them shows a gain.
-_ROUNDS = (2, 16)
-# While the best nodes would leave so many times less error, a layer is still to be found.
-_WASTEFUL, _ROUNDS_FOR_MESH = 100.0, 5
+_MOST_ROUNDS = 16
+# For each round: if the best nodes would leave so many times less error, another follows.
+_WASTEFUL = (4, 100, 100, 100, np.inf)
 _IN_PILOTS = 4  # The least work of a whole solve.
 _MEETINGS = 1e-2  # Of a path with a node that is not finite, on average.
 _SETTLED = 0.25  # Of the core: by how much its ends may still move.
@@ -103,7 +103,7 @@ class Survey:
                 self._paths = self._follow(None)
                 self.spans = [self._first_span(state) for state in range(len(self.spans))]
                 self._enclose()
-        for done in range(1, _ROUNDS[1] + 1):
+        for done in range(1, _MOST_ROUNDS + 1):
             if not self._solve():
                 self.times = self.times and calendar.grid(_PILOT_STEPS[1], 0)
                 self._paths = self.times and self._follow(None)
@@ -116,9 +116,8 @@ class Survey:
             if done > 1 and self.times is not None:
                 self._keep_growth(earlier)
             self.is_settled = all(map(_has_settled, earlier, self.spans))
-            is_even = done >= _ROUNDS_FOR_MESH or self._waste() < _WASTEFUL
-            is_done = done >= _ROUNDS[0] and self.is_settled and is_even
-            if done == _ROUNDS[1] or not has_time or is_done:
+            is_done = self.is_settled and self._waste() < _WASTEFUL[min(done, len(_WASTEFUL)) - 1]
+            if done == _MOST_ROUNDS or not has_time or is_done:
                 break  # The box stays the one that was tried.
             steps = min(max(2 * self.pilot.crossings.max(), self.steps(1.0)), _PILOT_STEPS[1])
             if self.times is not None and steps > 1.5 * len(self.times.times):
@@ -166,11 +165,16 @@ class Survey:
         """Without the outer half of what lies beyond the core, wherever the box is not a limit."""
         trimmed = []
         for axis, span, is_limit in zip(mesh, self.spans, self._is_limit.T, strict=True):
-            nodes = axis.warp(axis.nodes)
-            low, high = (span.core + nodes[[0, -1]]) / 2
-            cuts = np.maximum([np.sum(nodes < low) - 1, np.sum(nodes > high) - 1], 1)
-            first, last = cuts * ~(is_limit | axis.is_discrete)
-            trimmed.append(axis._replace(nodes=axis.nodes[first : len(nodes) - last]))
+            nodes, kept = axis.warp(axis.nodes), list(axis.nodes)
+            for end, way in [(0, -1), (-1, 1)] * (not axis.is_discrete):
+                if is_limit[end]:
+                    continue
+                half = (span.core[end] + nodes[end]) / 2
+                count = max(np.sum(way * (nodes - half) > 0) - 1, 1)
+                del kept[slice(count) if way < 0 else slice(-count, None)]
+                if way * (axis.warp(kept[end]) - span.core[end]) < 0:  # One cell held all that.
+                    kept.insert(len(kept) * (way > 0), axis.unwarp(half))
+            trimmed.append(axis._replace(nodes=np.array(kept)))
         return tuple(trimmed)
 
     def _waste(self) -> float:

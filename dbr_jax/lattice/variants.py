@@ -21,6 +21,16 @@ class Variant(NamedTuple):
     ladder: Ladder
 
 
+class Measured(NamedTuple):
+    variant: Variant
+    level: int
+    change: np.ndarray  # Of u(x0) and its gradient.
+
+    @property
+    def error(self) -> np.ndarray:
+        return self.variant.factor * self.change
+
+
 def has_lasting_steps(survey: Survey) -> bool:
     """Whether some of the steps' error goes by their length in cells, which levels keep.
 
@@ -34,19 +44,18 @@ def variants(survey: Survey, ladder: Ladder) -> list[Variant]:
     setting, states = ladder.setting, len(survey.continuous)
     found = []
     trimmed = survey.trimmed(ladder.mesh)
-    if any(len(a.nodes) < len(b.nodes) for a, b in zip(trimmed, ladder.mesh, strict=True)):
+    if any(not np.array_equal(a.nodes, b.nodes) for a, b in zip(trimmed, ladder.mesh, strict=True)):
         found.append(Variant("regression", _FOR_EDGE, dataclasses.replace(ladder, mesh=trimmed)))
-    if has_lasting_steps(survey):
-        doubled = dataclasses.replace(ladder, time_levels=tuple(k + 1 for k in ladder.time_levels))
-        found.append(Variant("time_step", _FOR_STEPS, doubled))
+    if has_lasting_steps(survey) or len(ladder.time_levels) == 1:
+        found.append(Variant("time_step", _FOR_STEPS, ladder.with_more_steps()))
     for seed in range(1, 1 + _QUADRATURES * (setting.rule is not None)):
         other = setting._replace(rule=jumps.quadrature(setting.problem, states, seed))
         found.append(Variant("sampling", _FOR_QUADRATURE / _QUADRATURES, ladder.under(other)))
     return found
 
 
-def error_of(variant: Variant, ladder: Ladder, solved: Solved) -> np.ndarray:
-    """Of u(x0) and its gradient, on the level of `solved`."""
+def measure(variant: Variant, ladder: Ladder, solved: Solved) -> Measured:
+    """On the level of `solved`."""
     level = solved.level
     other = variant.ladder.solve(level, ladder.shape(level), ladder.guess(solved))
-    return variant.factor * np.abs(other.at_start - solved.at_start)
+    return Measured(variant, level, np.abs(other.at_start - solved.at_start))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from dbr_jax.tracing.interpreter import Evaluation, Jaxpr, Rules, Step, inputs_of
+from dbr_jax.tracing.traced import Traced
 
 FAR = 1e15  # The switch of a branch that is not taken.
 
@@ -54,6 +55,12 @@ def switches_if(is_called: Any, function: Callable[..., Any], *arguments: Any) -
 def reach(function: Callable[..., Any], arguments: Sequence[Any], marked: Sequence[Any]) -> Reach:
     """`marked` has the structure of `arguments`, with a boolean for each array."""
     return _reach_of(jax.make_jaxpr(function)(*arguments), jax.tree.leaves(marked))
+
+
+def may_be_discontinuous(function: Traced) -> bool:
+    """In any of its arguments."""
+    marks = [False] * len(function.numbers) + [True] * len(function.inputs)
+    return bool(_reach_of(function.program.jaxpr, marks) & (Reach.BARE | Reach.OPAQUE))
 
 
 def _switches_of(program: Jaxpr, *arrays: Any) -> jax.Array:
