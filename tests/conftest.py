@@ -30,7 +30,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 cache = pathlib.Path(__file__).parents[1] / ".pytest_cache" / "xla"
 jax.config.update("jax_compilation_cache_dir", str(cache))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-SMALL = dbr.Config(steps=8, paths=1024, iterations=100, check_paths=2048)
+REGRESSION = dbr.Config("dbr2")  # With few states, the default is a lattice.
+SMALL = dbr.Config("dbr2", steps=8, paths=1024, iterations=100, check_paths=2048)
 
 
 def small(**changes):
@@ -44,15 +45,15 @@ def slow_but(cases, *quick):
 
 
 def planner_for(equation, config=None):
-    return Planner.of(equation, bind(equation).completed(), config or dbr.Config())
+    return Planner.of(equation, bind(equation).completed(), config or REGRESSION)
 
 
 def allowance_for(planner, config=None):
-    return Budget.of(config or dbr.Config(), planner.probe.problem, time.perf_counter()).allowance
+    return Budget.of(config or REGRESSION, planner.probe.problem, time.perf_counter()).allowance
 
 
 def plan_for(equation, config=None, capacity=None):
-    config = config or dbr.Config()
+    config = config or REGRESSION
     planner = planner_for(equation, config)
     first = planner.first_effort(config, allowance_for(planner, config).total)
     return planner.plan(first if capacity is None else Effort(config, capacity))

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import slow_but
+from conftest import REGRESSION, slow_but
 
 import dbr_jax as dbr
 from dbr_jax import problems
@@ -59,7 +59,7 @@ def test_coefficients_that_jump_in_time():
         driver=lambda t, x, y, z: jnp.where(t < 0.5, -y, y / 2),
     )
     exact = np.exp(-(4 * 0.3 + 0.25 * 0.7) / 2 - 0.5 + 0.25)
-    solution = dbr.solve(equation)
+    solution = dbr.solve(equation, REGRESSION)
     assert solution.y0 == pytest.approx(exact, rel=5e-4)
     later = np.exp(-0.25 * 0.6 / 2 - 0.1 + 0.25) * np.cos(1.0)
     assert solution.u(0.4, 1.0) == pytest.approx(later, rel=5e-3)
@@ -77,7 +77,7 @@ def test_units_and_rotation_do_not_matter():
             horizon=1.0,
             terminal=lambda x, d=direction, w=worth: w * jnp.maximum(d @ x, 0),
         )
-        solution = dbr.solve(equation)
+        solution = dbr.solve(equation, REGRESSION)
         exact = np.linalg.norm(weights @ sigma) / np.sqrt(2 * np.pi)
         assert solution.y0 / worth == pytest.approx(exact, rel=1e-3)
         np.testing.assert_allclose(solution.z0 / worth, weights @ sigma / 2, rtol=0.01)
@@ -101,12 +101,12 @@ def test_the_bound_holds_for_a_plain_call_on_most_seeds():
     call = dbr.Equation(
         dbr.GeometricBrownian(0.0, 0.2), 100.0, 1.0, lambda x: jnp.maximum(x[0] - 100, 0)
     )
-    solutions = [dbr.solve(call, dbr.Config(seed=seed)) for seed in range(5)]
+    solutions = [dbr.solve(call, dbr.Config("dbr2", seed=seed)) for seed in range(5)]
     assert sum(abs(s.y0 - 7.965567) <= s.error < 1e-3 for s in solutions) >= 4
 
 
 def test_the_bound_allows_for_a_tail_that_no_path_reaches():
     """With this seed no particle meets the far tail, where the spline leaves the parabola."""
     equation = dbr.Equation(dbr.Brownian(1.0), 0.17, 1.0, lambda x: (x[0] - 0.4933) ** 2)
-    solution = dbr.solve(equation, dbr.Config(seed=19))
+    solution = dbr.solve(equation, dbr.Config("dbr2", seed=19))
     assert abs(solution.y0 - 1 - 0.3233**2) <= solution.error < 3e-4

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import small, wave, wave_y0
+from conftest import REGRESSION, small, wave, wave_y0
 
 import dbr_jax as dbr
 from dbr_jax.runtime.programs import Program
@@ -41,10 +41,10 @@ def test_another_payoff_compiles_nothing_of_the_model(compilations):
         return dbr.Equation(dbr.GeometricBrownian(0.0, 0.2), 100.0, 1.0, payoff)
 
     jax.clear_caches()
-    call = dbr.solve(option(lambda x: jnp.maximum(x[0] - 95, 0)))
+    call = dbr.solve(option(lambda x: jnp.maximum(x[0] - 95, 0)), REGRESSION)
     assert of_the_model(compilations)
     compilations.clear()
-    put = dbr.solve(option(lambda x: jax.nn.relu(95 - x[0])))
+    put = dbr.solve(option(lambda x: jax.nn.relu(95 - x[0])), REGRESSION)
     assert compilations and not of_the_model(compilations)
     assert call.y0 - put.y0 == pytest.approx(5, abs=2 * (call.error + put.error))
 

@@ -245,7 +245,7 @@ def test_the_preset_yields_to_flags_and_spares_dbr2(solver):
     first, second, default = solver.configs
     assert (first.scheme, first.width, first.paths, first.decay) == ("dbr", 160, 99, False)
     assert (second.steps, second.decay, second.standardize) == (120, True, False)
-    assert default == dbr.Config()
+    assert default == dbr.Config("dbr2")
 
 
 def test_each_run_has_its_own_checkpoints(solver):
@@ -309,7 +309,7 @@ def test_flag_files_in_any_unicode_encoding(encoding, solver, tmp_path):
 def test_flag_files_with_comments_and_powers_of_ten(solver, tmp_path):
     (tmp_path / "flags").write_text('--paths=1e4  # More.\n--out="a # b" # Keep.\n--steps=2, 48')
     assert command("example1 --flagfile flags") == 0
-    assert solver.configs == [dbr.Config(steps=steps, paths=10_000) for steps in (2, 48)]
+    assert solver.configs == [dbr.Config("dbr2", steps=steps, paths=10_000) for steps in (2, 48)]
     assert (tmp_path / "a # b").is_dir()
 
 

@@ -26,7 +26,7 @@ def test_each_problem_has_stored_results_which_pass():
     assert list(STORED) == [entry.name for entry in ENTRIES]
     for entry in ENTRIES:
         runs = STORED[entry.name]
-        assert [run["seed"] for run in runs] == list(results.SEEDS)
+        assert [run["seed"] for run in runs] in (list(results.SEEDS), [0])
         assert not verdict.faults(runs, runs, entry.reference_error), entry.name
 
 
@@ -75,18 +75,18 @@ def test_a_driver_of_the_wrong_sign_is_caught(monkeypatch):
         return original(flipped, config)
 
     monkeypatch.setattr(dbr, "solve", solve)
-    assert "times its bound" in faults_of("barrier")
+    assert "times its bound" in faults_of("barrier scheme=dbr2")
 
 
 def test_a_halved_bound_is_caught(monkeypatch):
     whole = dbr.Solution.error.fget
     monkeypatch.setattr(dbr.Solution, "error", property(lambda solution: whole(solution) / 2))
-    assert "bound fell" in faults_of("barrier")
+    assert "bound fell" in faults_of("barrier scheme=dbr2")
 
 
 def test_a_route_that_is_switched_off_is_caught(monkeypatch):
     monkeypatch.setattr(rare_events, "solve", lambda *given: None)
-    assert "the status is unreliable" in faults_of("rare_digital")
+    assert "the status is unreliable" in faults_of("rare_digital scheme=dbr2")
 
 
 @pytest.fixture
@@ -98,7 +98,9 @@ def solves(monkeypatch, tmp_path):
 
     def replay(function, entry, settings, core):
         asked.append((entry.name, settings["seed"]))
-        run = STORED[entry.name][settings["seed"]] | {"routes": sorted(routes.known())}
+        run = STORED[entry.name][settings["seed"] % len(STORED[entry.name])] | {
+            "routes": sorted(routes.known())
+        }
         return run | asked.changes.get(entry.name, {}) | asked.changes.get("all", {})
 
     asked = Solves()
@@ -110,22 +112,22 @@ def solves(monkeypatch, tmp_path):
 
 
 def test_the_command_names_a_problem_until_its_results_are_rewritten(solves, capfd):
-    solves.changes = {"swing": {"work": 1e15}}
-    assert gate.main(["--only=swing,convertible"]) == 1
-    assert capfd.readouterr().err.splitlines()[-1] == "gate: failed: swing"
-    assert sorted(solves) == [("convertible", 0), ("swing", 0), ("swing", 1), ("swing", 2)]
-    assert gate.main(["--only=swing", "--update"]) == 0
+    solves.changes = {"lorenz:dim=6": {"work": 1e15}}
+    assert gate.main(["--only=lorenz,tracker"]) == 1
+    assert capfd.readouterr().err.splitlines()[-1] == "gate: failed: lorenz:dim=6"
+    assert sorted(solves) == [*(("lorenz:dim=6", seed) for seed in range(3)), ("tracker:dim=4", 0)]
+    assert gate.main(["--only=lorenz", "--update"]) == 0
     stored = results.read(results.PATH)
-    assert [name for name in STORED if stored[name] != STORED[name]] == ["swing"]
+    assert [name for name in STORED if stored[name] != STORED[name]] == ["lorenz:dim=6"]
     capfd.readouterr()
-    assert gate.main(["--only=swing", "--json"]) == 0
+    assert gate.main(["--only=lorenz", "--json"]) == 0
     assert json.loads(capfd.readouterr().out)["tables"]["gate"][0]["work"] == 1e15
 
 
 def test_the_command_resumes(solves):
-    assert gate.main(["--only=swing", "--out=gate"]) == 0
-    assert gate.main(["--only=swing,convertible", "--out=gate"]) == 0
-    assert solves == [("swing", 0), ("convertible", 0)]
+    assert gate.main(["--only=lorenz", "--out=gate"]) == 0
+    assert gate.main(["--only=lorenz,tracker", "--out=gate"]) == 0
+    assert solves == [("lorenz:dim=6", 0), ("tracker:dim=4", 0)]
 
 
 def test_a_route_that_no_problem_takes_is_named(solves, capfd):

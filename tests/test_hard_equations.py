@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import plan_for, planner_for, small, wave, wave_solution, wave_y0
+from conftest import REGRESSION, plan_for, planner_for, small, wave, wave_solution, wave_y0
 from scipy import integrate, linalg, stats
 
 import dbr_jax as dbr
@@ -66,7 +66,7 @@ def test_a_linear_equation_is_stable_at_any_step():
 @pytest.mark.core
 def test_a_steep_and_far_cost_is_found():
     equation, exact = steered_to(12.0)
-    solution = dbr.solve(equation)
+    solution = dbr.solve(equation, REGRESSION)
     assert abs(solution.y0 - exact) <= solution.error < 3e-3 * exact
     assert solution.z0 == pytest.approx(-12 * 50 / 51, rel=0.01)
 
@@ -91,7 +91,7 @@ def test_the_best_path_answers_when_no_fit_is_stable(monkeypatch):
     monkeypatch.setattr(Dbr2, "fit", fit)
     equation, exact = steered_to(12.0)
     with pytest.warns(dbr.AccuracyWarning):
-        solution = dbr.solve(equation)
+        solution = dbr.solve(equation, REGRESSION)
     assert solution.status == "unreliable" and solution.y0 == pytest.approx(exact, rel=2e-3)
     assert solution.z0 == pytest.approx(-12 * 50 / 51, rel=0.02)
 
@@ -111,7 +111,7 @@ def test_the_best_path_answers_for_an_equation_with_a_flag(monkeypatch):
         events=[dbr.Event(0.5, lambda x: x.at[1].multiply(x[0] > 6))],
     )
     with pytest.warns(dbr.AccuracyWarning):
-        solution = dbr.solve(equation)
+        solution = dbr.solve(equation, REGRESSION)
     assert solution.status == "unreliable" and solution.y0 == pytest.approx(exact, abs=1)
 
 
@@ -168,7 +168,7 @@ def test_u_is_right_a_few_radii_from_a_small_obstacle():
 @pytest.mark.slow
 def test_a_controlled_queue_needs_only_part_of_its_lifetime():
     benchmark = problems.get("queues", dim=1)
-    solution = dbr.solve(benchmark.equation, dbr.Config(tolerance=0.1))
+    solution = dbr.solve(benchmark.equation, dbr.Config("dbr2", tolerance=0.1))
     assert abs(solution.y0 - benchmark.reference) <= solution.error <= 0.1
     assert solution.times[-1] < 50
     assert solution.check(0.0, benchmark.equation.x0).u == pytest.approx(

@@ -14,6 +14,7 @@ from test_combinations import SOLVED
 
 import dbr_jax as dbr
 from dbr_jax import problems
+from dbr_jax.lattice import journal, step
 from dbr_jax.lattice.mesh import Axis, Demand, placed
 from dbr_jax.lattice.refinement import limit
 
@@ -151,6 +152,14 @@ def reflecting_disc():
     return equation, 2.43
 
 
+def narrow_source():
+    """It is far narrower than a cell. The value is its mass times the paths' local time there."""
+    source = lambda t, x, y, z: jnp.exp(-(((x[0] - 0.7) / 1e-3) ** 2) / 2) / 1e-2  # noqa: E731
+    local_time = 2 * (norm.pdf(0.7) - 0.7 * norm.sf(0.7))
+    equation = dbr.Equation(dbr.Brownian(1.0), 0.0, 1.0, lambda x: 1 + x[0], source)
+    return equation, 1 + local_time * (2 * np.pi) ** 0.5 / 10
+
+
 CASES = {
     "escape": escape,
     "fixation": fixation,
@@ -163,6 +172,11 @@ CASES = {
     "a chain of decisions": lambda: of_catalogue("gated_chain", dim=1),
     "correlated ball": correlated_ball,
     "reflecting disc": reflecting_disc,
+    "ruin by jumps": lambda: of_catalogue("ruin_by_jumps"),
+    "heavy tails": lambda: of_catalogue("sabr"),
+    "a layer at the limit of float32": lambda: of_catalogue("tiny_volatility"),
+    "a policy faster than the noise": lambda: of_catalogue("regulator", dim=2),
+    "a narrow source": narrow_source,
     "three states": lambda: of_catalogue("heat", dim=3),
 }
 
@@ -183,7 +197,7 @@ def test_the_stated_error_of_the_gradient():
 
 def test_a_mean_time_that_is_infinite_is_no_answer():
     equation = dataclasses.replace(escape()[0], process=dbr.Brownian(1.0), driver=lambda *_: 1.0)
-    with pytest.raises(dbr.SolverError, match="unbounded"):
+    with pytest.raises(dbr.InputError, match="no bounded solution"):
         dbr.solve(equation, LATTICE)
 
 
@@ -192,7 +206,6 @@ def test_a_mean_time_that_is_infinite_is_no_answer():
     [
         (lambda: dbr.solve(put(), dbr.Config("lattice", paths=100)), "has no `paths`"),
         (lambda: dbr.solve(problems.hjb(dim=100).equation, LATTICE), "1 to 4 states.*found 100"),
-        (lambda: jax.grad(lambda r: dbr.solve(wave(r), LATTICE).y0)(0.5), "no derivatives"),
     ],
 )
 def test_what_it_cannot_do_is_refused(solve, message):
@@ -214,3 +227,41 @@ def test_nodes_are_graded_and_keep_their_anchors():
     assert {-50, 0.3, 3} <= set(coarse) and np.array_equal(fine[::8], coarse)
     cells = np.diff(fine)
     assert np.abs(np.diff(np.log(cells))).max() < 0.35 and abs(fine[cells.argmin()]) < 0.1
+
+
+def test_changes_that_keep_growing_are_no_bound():
+    assert limit(1 + 1e-6 * 2.0 ** np.arange(4)[:, None], is_rough=False).bound[0] > 1e-3
+
+
+def test_a_step_compiles_once_for_all_dates_and_lowers_for_cuda(monkeypatch, compilations):
+    calls, original = [], step.step
+    monkeypatch.setattr(step, "step", lambda *given: calls.append(given) or original(*given))
+    dbr.solve(of_catalogue("put", dates=7)[0], LATTICE)
+    assert len(calls) > 100 and compilations.count("jit(step)") <= 1
+    with jax.enable_x64():
+        traced = jax.jit(original.function, static_argnames="is_american").trace(*calls[0])
+        assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_an_interrupted_solve_resumes_with_the_same_result(solved_put, tmp_path, monkeypatch):
+    steps, original = [], step.step
+
+    def counted(*given):
+        steps.append(given[5].t)
+        if len(steps) == stop:
+            raise KeyboardInterrupt
+        return original(*given)
+
+    monkeypatch.setattr(step, "step", counted)
+    stop, config = 0, dbr.Config(checkpoint_dir=tmp_path)
+    dbr.solve(put())
+    whole = len(steps)
+    stop = 2 * whole - 10
+    monkeypatch.setattr(journal.Page, "is_due", property(lambda page: True))
+    with pytest.raises(KeyboardInterrupt):
+        dbr.solve(put(), config)
+    resumed = dbr.solve(put(), config)
+    assert len(steps) - stop < whole / 2
+    assert (resumed.y0, resumed.u(0.5, 90.0)) == (solved_put.y0, solved_put.u(0.5, 90.0))
+    with pytest.raises(dbr.InputError, match="differs"):
+        dbr.solve(dataclasses.replace(put(), terminal=lambda x: x[0]), config)

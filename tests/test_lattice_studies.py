@@ -71,7 +71,7 @@ def test_coverage_counts_misses_and_failures(monkeypatch, capfd):
     answers = iter([(values[0], 1e-4), (values[1], 5e-4), (values[2], 2e-3)])
 
     def solve(equation, config):
-        assert config.scheme == "lattice"
+        assert config.scheme == "auto"
         value, error = next(answers)  # The fourth solve raises.
         return types.SimpleNamespace(y0=value * (1 + error), error=1e-3 * value, status="ok")
 

@@ -126,7 +126,9 @@ def test_one_noise_is_summed_on_a_grid_and_only_a_biased_step_is_taken_twice():
 
 
 def test_only_a_loose_tolerance_starts_small():
-    usual, tight, loose = (plan_for(wave(), dbr.Config(tolerance=t)) for t in (None, 1e-4, 0.05))
+    usual, tight, loose = (
+        plan_for(wave(), dbr.Config("dbr2", tolerance=t)) for t in (None, 1e-4, 0.05)
+    )
     assert (tight.config.steps, tight.config.paths) == (usual.config.steps, usual.config.paths)
     assert 2 * loose.config.steps <= usual.config.steps
     assert 4 * loose.config.paths <= usual.config.paths

@@ -13,10 +13,11 @@ import dbr_jax as dbr
 from dbr_jax import problems
 
 
-@pytest.fixture(scope="module")
-def put():
+@pytest.fixture(scope="module", params=["dbr2", "lattice"])
+def put(request):
     process = dbr.GeometricBrownian(0.0, 0.2)
-    return dbr.solve(dbr.Equation(process, 100.0, 1.0, lambda x: jnp.maximum(100 - x[0], 0)))
+    equation = dbr.Equation(process, 100.0, 1.0, lambda x: jnp.maximum(100 - x[0], 0))
+    return dbr.solve(equation, dbr.Config(request.param))
 
 
 @pytest.mark.parametrize("t", [0.0, 0.1, 0.5, 0.9])

@@ -20,7 +20,7 @@ from dbr_jax.sizes.plans import Effort
 
 
 def after(passes, config=None, planner=None, **allowed):
-    config = config or dbr.Config()
+    config = config or dbr.Config("dbr2")
     planner = planner or planner_for(wave(), config)
     return next_pass(planner, config, passes, allowance_for(planner, config)._replace(**allowed))
 
@@ -70,12 +70,12 @@ def test_each_cause_of_error_has_its_remedy(cause, grown):
     else:
         old, new = plan.config, effort.config
         assert grown == (new.steps / old.steps, new.paths / old.paths, effort.capacity)
-    assert after([Checked(plan, answer)], dbr.Config(steps=8)) == Stop()
+    assert after([Checked(plan, answer)], dbr.Config("dbr2", steps=8)) == Stop()
 
 
 @pytest.mark.core
 def test_a_network_is_trained_longer_the_further_it_is_from_the_tolerance():
-    config = dbr.Config(field_tolerance=0.01, without=("active_directions",))
+    config = dbr.Config("dbr2", field_tolerance=0.01, without=("active_directions",))
     plan, values = plan_for(wave(), config), np.array([[1.0], [0.0], [0.0], [0.0], [0.0]])
 
     def growth(error):
@@ -89,7 +89,7 @@ def test_a_network_is_trained_longer_the_further_it_is_from_the_tolerance():
 
 
 def test_a_network_that_the_user_leaves_untrained_stays_so():
-    config = dbr.Config(iterations=0, without=("active_directions",))
+    config = dbr.Config("dbr2", iterations=0, without=("active_directions",))
     causes = {"time_step": 0.0, "approximation": 0.05, "estimation": 0.0}
     answer = Answer(*np.eye(5, 1), bounds=None, field=FieldError(0.05, 0.07, causes))
     effort = after([Checked(plan_for(wave(), config), answer)], config)
@@ -130,9 +130,9 @@ def test_only_a_noisy_check_grows_with_the_budget_of_many_states(sampling, growt
 def test_a_first_pass_leaves_room_for_a_second_only_if_it_may_need_one(name, dim, is_usual):
     """Both cost over half of the budget. The probe shows the drift of the first alone."""
     planner = planner_for(problems.get(name, dim=dim).equation)
-    usual = planner.plan(Effort(dbr.Config(), 0))
+    usual = planner.plan(Effort(dbr.Config("dbr2"), 0))
     assert 0.5 < usual.pass_work / allowance_for(planner).total < 0.7
-    assert (after([], planner=planner) == Effort(dbr.Config())) == is_usual
+    assert (after([], planner=planner) == Effort(dbr.Config("dbr2"))) == is_usual
 
 
 @pytest.mark.parametrize(("dim", "failures"), [(23, 1), (30, 3)])
@@ -140,7 +140,7 @@ def test_coarse_passes_that_fail_give_way_to_the_usual_grid(dim, failures):
     """In 30 dimensions that grid is beyond the budget, so finer coarse ones are tried first."""
     planner, passes = planner_for(problems.example2(dim).equation), []
     plan = planner.plan(after(passes, planner=planner))
-    usual = planner.plan(Effort(dbr.Config(), plan.capacity))
+    usual = planner.plan(Effort(dbr.Config("dbr2"), plan.capacity))
     for _ in range(failures):
         assert 2 * len(plan.times) < len(usual.times)
         passes.append(Failed(plan))
@@ -156,10 +156,10 @@ def test_no_pass_goes_beyond_the_budget_if_the_best_path_can_answer():
 
 
 def test_a_short_time_limit_starts_small_and_grows_to_the_usual_sizes():
-    asked = dbr.Config(tolerance=1e-6, time_limit=1e-3)
+    asked = dbr.Config("dbr2", tolerance=1e-6, time_limit=1e-3)
     plan, usual = plan_for(wave(), asked), plan_for(wave()).config
     assert plan.small and 4 * plan.config.paths * plan.config.steps < usual.paths * usual.steps
     field = FieldError(0.03, 0.03, {"time_step": 0.01, "approximation": 0.01, "estimation": 0.02})
     answer = Answer(*np.array([[1.0], [0.0], [1e-3], [1e-3], [0.0]]), None, field)
-    effort = after([Checked(plan, answer)], dbr.Config(tolerance=1e-6))
-    assert not effort.small and effort.config == dbr.Config(tolerance=1e-6)
+    effort = after([Checked(plan, answer)], dbr.Config("dbr2", tolerance=1e-6))
+    assert not effort.small and effort.config == dbr.Config("dbr2", tolerance=1e-6)

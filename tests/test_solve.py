@@ -122,7 +122,7 @@ def test_a_later_pass_ends_at_the_time_limit(saved_steps, tmp_path, monkeypatch)
 
 
 def test_a_small_start_meets_a_loose_tolerance():
-    solution = dbr.solve(wave(), dbr.Config(tolerance=0.05))
+    solution = dbr.solve(wave(), dbr.Config("dbr2", tolerance=0.05))
     assert solution.status == "tolerance_met" and solution.config.paths <= 256
     assert abs(solution.y0 - wave_y0()) <= solution.error <= 0.05
 
@@ -136,7 +136,7 @@ def test_a_small_pass_that_fails_is_followed_by_a_usual_one(monkeypatch):
         return regress(self, *arguments)
 
     monkeypatch.setattr(Pass, "regress", failing)
-    solution = dbr.solve(wave(), dbr.Config(tolerance=0.05))
+    solution = dbr.solve(wave(), dbr.Config("dbr2", tolerance=0.05))
     assert solution.config.paths > 512 and solution.status == "tolerance_met"
 
 

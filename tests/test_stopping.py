@@ -6,6 +6,7 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import REGRESSION
 from scipy.stats import norm
 
 import dbr_jax as dbr
@@ -40,7 +41,7 @@ QUICK = dbr.Config(steps=24, check_paths=2048)
 
 
 def test_an_american_put_and_its_greeks():
-    solution, tree = dbr.solve(option()), problems.put_greeks(36.0, None)
+    solution, tree = dbr.solve(option(), REGRESSION), problems.put_greeks(36.0, None)
     bounds = solution.bounds()
     assert solution.y0 == pytest.approx(4.4867, rel=1e-3)
     assert bounds.lower <= solution.y0 <= bounds.upper
@@ -51,7 +52,9 @@ def test_an_american_put_and_its_greeks():
 
 
 def test_a_bermudan_put_over_a_region():
-    solution = dbr.solve(dataclasses.replace(option(40.0, dates=FIFTY), region=(35, 45)))
+    solution = dbr.solve(
+        dataclasses.replace(option(40.0, dates=FIFTY), region=(35, 45)), REGRESSION
+    )
     prices = solution.u(0, [35.5, 36, 40, 44])
     np.testing.assert_allclose(prices, [4.8367, 4.4778, 2.3141, 1.1099], rtol=1e-3)
     assert solution.exercise(0.5, 30.0) and not solution.exercise(0.51, 30.0)
@@ -90,7 +93,7 @@ def test_bounds_hold_for_untrained_networks():
 
 
 def test_a_model_that_is_negative_out_of_the_money_does_not_raise_the_price():
-    solution = dbr.solve(option(44.0, dates=FIFTY))
+    solution = dbr.solve(option(44.0, dates=FIFTY), REGRESSION)
     levels = levels_of(solution._problem, solution._record)
     lowered = levels.scheme.shifted(levels.params, np.full((len(solution.times), 1), -0.01))
     sweeps = Sweeps(Levels(levels.scheme, levels.plan, lowered))

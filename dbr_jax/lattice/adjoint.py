@@ -37,8 +37,11 @@ def slopes(
             (done.start, done.stepped.waiting)
             for done in backward.backward(setting, lattice, times)
         ]
-        given = (*LOCAL.put((numbers, lattice)), setting, times, kept[::-1])
-        each = [_through_steps(*given, unit) for unit in np.eye(len(solved.value))]
+        numbers, lattice = LOCAL.put((numbers, lattice))
+        each = [
+            _through_steps(numbers, lattice, setting, times, kept[::-1], unit)
+            for unit in np.eye(len(solved.value))
+        ]
     found, in_times = jax.tree.map(lambda *arrays: np.stack(arrays), *each)
     return found, in_times.T
 
@@ -148,7 +151,7 @@ def _of_instant(
 ) -> tuple:
     def before(problem: Problem, t: Scalar, waiting: Array | None) -> Array:
         later = None if waiting is None else _readable(problem, lattice, t, waiting)
-        return step.before.function(problem, lattice, instant._replace(time=t), offsets, later)
+        return step.before.function(problem, lattice, instant.replace(time=t), offsets, later)
 
     return _pulled(before, numbers, (instant.time, waiting), cotangent)
 

@@ -8,7 +8,7 @@ import numpy as np
 from dbr_jax.lattice import jumps, step
 from dbr_jax.lattice.geometry import Lattice
 from dbr_jax.lattice.times import Times
-from dbr_jax.runtime.arrays import Array
+from dbr_jax.runtime.arrays import Array, Scalar
 from dbr_jax.runtime.devices import LOCAL
 from dbr_jax.stepping.crossing import Instant
 from dbr_jax.stepping.problem import Problem
@@ -98,7 +98,7 @@ def instant_at(setting: Setting, times: Times, index: int) -> Instant:
     return Instant(times.times[index], times.dates[index], may_stop, index == len(times.is_damped))
 
 
-def readable(problem: Problem, lattice: Lattice, t: float, u: Array) -> Array:
+def readable(problem: Problem, lattice: Lattice, t: Scalar, u: Array) -> Array:
     return u if lattice.nearest is None else step.readable(problem, lattice, np.float64(t), u)
 
 

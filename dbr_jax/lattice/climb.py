@@ -139,7 +139,7 @@ class Climb:
         lasting: dict[str, np.ndarray],
     ) -> Reached:
         *_, previous, last = history
-        columns = np.moveaxis([solved.at_start for solved in history], 2, 0)
+        columns = np.array([solved.at_start for solved in history]).transpose(2, 0, 1)
         found = [limit(column, self._is_rough) for column in columns]
         values, bounds = (np.stack([each[part] for each in found], axis=1) for part in range(2))
         share = found[0].share

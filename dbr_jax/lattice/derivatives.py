@@ -8,6 +8,7 @@ arrays that fail take differences too.
 import dataclasses
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -34,6 +35,7 @@ _CURVED = 0.02  # The most second difference of y0, over the first.
 _ROUNDING = 3e-7  # Of y0, from the user's functions.
 _AGREES = 2e-3  # Of the sum of the effects of an array's entries.
 _ADJOINT = 5  # Its work for each component, in solves.
+_FOR_ADJOINT = 3 * work.OF_COMPILING  # It must spare so much, for its programs.
 _LEAST_WORK, _MOST_WORK = 4 / SECONDS_PER_WORK, 300 / SECONDS_PER_WORK
 _MOST_STORED = 5e7  # Numbers in all the tables of an adjoint.
 _BESIDE_ZERO = 0.1  # The size of a number that is zero.
@@ -97,7 +99,7 @@ class _Slopes:
             return ladder.work(level, ladder.shape(level))
 
         ordered = min(ORDERED, finest)
-        if (solves() - _ADJOINT * outputs) * cost(ordered) > 3 * work.OF_COMPILING:
+        if (solves() - _ADJOINT * outputs) * cost(ordered) > _FOR_ADJOINT:
             self._test_adjoint([k for k in arrays if self._moves[k].any()], min(1, finest))
         if solves() * cost(ordered) > _MOST_WORK:
             raise Unsuitable(f"the derivatives in these numbers would take {solves():,} solves")
@@ -125,8 +127,8 @@ class _Slopes:
             else:
                 for entry, direction in self._along_entries(k):
                     change, noise = self._difference(ladder, solved, shape, direction)
-                    slope[(slice(None), *entry)] = change / direction[k][entry]
-                    self.rounding[k][(slice(None), *entry)] = noise / direction[k][entry]
+                    slope[:, *entry] = change / direction[k][entry]
+                    self.rounding[k][:, *entry] = noise / direction[k][entry]
         return slopes
 
     def _test_adjoint(self, arrays: list[int], level: int) -> None:
@@ -149,7 +151,7 @@ class _Slopes:
             return [*slopes, np.zeros_like(self.rounding[-1])]
         times = ladder.times(solved.level)
         assert times is not None
-        return self._motion.add_slopes(slopes, times.times, in_times)
+        return list(map(np.asarray, self._motion.add_slopes([*slopes], times.times, in_times)))
 
     def _sizes(self, k: int) -> np.ndarray:
         sizes = np.abs(self._values[k])
@@ -158,7 +160,7 @@ class _Slopes:
     def _direction(self, k: int, array: np.ndarray) -> Slopes:
         return [array if place == k else 0 * own for place, own in enumerate(self._values)]
 
-    def _along_entries(self, k: int) -> Iterator[tuple[tuple[int, ...], Slopes]]:
+    def _along_entries(self, k: int) -> Iterator[tuple[Any, Slopes]]:
         for entry in map(tuple, np.argwhere(self._moves[k])):
             array = np.zeros(self._values[k].shape)
             array[entry] = self._sizes(k)[entry]
@@ -190,7 +192,7 @@ class _Slopes:
     ) -> np.ndarray:
         picked = self._numbers.pick(ladder.setting.problem)
         values = [np.asarray(a + b, a.dtype) for a, b in zip(picked, change, strict=False)]
-        changed = self._changed(ladder, self._numbers.with_values(values))
+        changed = self._changed(ladder, self._numbers.with_values([*values]))
         if self._motion is not None:
             changed = dataclasses.replace(
                 changed, moved=functools.partial(self._motion.moved, change)

@@ -81,11 +81,10 @@ def solve_first_levels(ladder: Ladder, budget: Budget, is_lasting: bool) -> Firs
     """Steps are added until they err no more than the cells do. Where very many dates set the
     steps and those err far less, they are held."""
     if ladder.times(0) is None:
-        first = ladder.solve(0)
-        return FirstLevels(
-            ladder, [first, ladder.solve(1, guess=ladder.guess(first))], 0 * first.at_start
-        )
-    first = None
+        coarse = ladder.solve(0)
+        both = [coarse, ladder.solve(1, guess=ladder.guess(coarse))]
+        return FirstLevels(ladder, both, 0 * coarse.at_start)
+    first: Solved | None = None
     while True:
         halved, finer = None, ladder.with_more_steps()
         steps = ladder.steps * 2 ** ladder.time_levels[0]

@@ -232,8 +232,8 @@ def _tangent(
     gradient: Gradient,
     hessian: Array,
 ) -> Coefficients:
-    def whole(*point: Array) -> tuple[Value, Value]:
-        return (problem.generator.whole(problem, t, x, *point, barred),) * 2
+    def whole(y: Value, gradient: Gradient, hessian: Array) -> tuple[Value, Value]:
+        return (problem.generator.whole(problem, t, x, y, gradient, hessian, barred),) * 2
 
     slopes, value = jax.jacrev(whole, (0, 1, 2), has_aux=True)(y, gradient, hessian)
     rate, drift, diffusion = finite_or_zero(slopes)
@@ -283,7 +283,8 @@ def _best(
             functools.partial(jnp.where, turn == 0), (own.drift, own.diffusion), first
         )
         # A least cost is concave in the slopes, and a largest gain convex.
-        convexity = sum((own.drift - first[0])[0] * (slopes.gradient - central.gradient)[0])
+        turns = (own.drift - first[0])[0] * (slopes.gradient - central.gradient)[0]
+        convexity = functools.reduce(jnp.add, turns)
         if contest.earlier is not None and problem.traits.reads_solution:
             bends = (own.diffusion - first[1]) * (slopes.hessian - central.hessian)
             convexity += sum(bends.reshape(-1, len(convexity)))

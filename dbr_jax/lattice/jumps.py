@@ -1,7 +1,7 @@
 """Random moves on a lattice: a quadrature of their law, and where each node's moves land.
 
-Only the user's `move` knows that law. So very many draws are sorted into cells, and the most central
-stands for each cell. Their weights are adjusted until the first moments are those of all the draws.
+Only the user's `move` knows that law. So very many draws are sorted into cells, and the most
+central stands for each cell. The weights are adjusted until the first moments are those of all.
 """
 
 import functools
@@ -16,6 +16,7 @@ from scipy import special
 
 from dbr_jax.lattice.geometry import EDGE, Lattice
 from dbr_jax.lattice.interpolation import LINEAR
+from dbr_jax.lattice.points import held
 from dbr_jax.runtime.arrays import Array, Batch, Scalar, State
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
@@ -130,12 +131,15 @@ def _moves(problem: Problem, x: State, seeds: Batch) -> Batch:
 
 
 @program
-def landed(problem: Problem, t: Scalar, x: Batch, seeds: Batch) -> tuple[Batch, Batch]:
-    """One move from each point, and the rate there."""
+def landed(problem: Problem, t: Scalar, x: Batch, seeds: Batch) -> tuple[Batch, ...]:
+    """One move from each point, the rate there, and whether either is not allowed."""
     (part,) = problem.parts_in(Nonlocal)
 
-    def at(x: State, seed: Array) -> tuple[State, Array]:
-        return problem.land(t, part.move(seed, t, x), x).x, part.rate(t, x)
+    def at(x: State, seed: Array) -> tuple[Array, ...]:
+        target, rate = part.move(seed, t, x), part.rate(t, x)
+        landing = problem.land(t, target, x)
+        is_faulty = ~(jnp.isfinite(rate) & (rate >= 0)) | (held(target, landing) & (rate > 0))
+        return jnp.where(jnp.isfinite(landing.x), landing.x, x), rate, is_faulty
 
     return jax.vmap(at)(x, seeds)
 
@@ -148,11 +152,11 @@ def land(problem: Problem, lattice: Lattice, rule: Quadrature, t: Scalar) -> Lan
         return jax.vmap(lambda x: problem.land(t, part.even_move(seed, t, x), x))(x)
 
     landings = jax.vmap(from_all)(rule.seeds)
-    rates = jax.vmap(functools.partial(part.rate, t))(x) * lattice.is_live
+    rates = jnp.maximum(jax.vmap(functools.partial(part.rate, t))(x), 0) * lattice.is_live
     # Paths that leave the box on the whole stay at its edge, or they would all come back.
     drift = jax.vmap(functools.partial(problem.dynamics.drift, t))(x)
     drift += rates[:, None] * jnp.tensordot(rule.weights, landings.x - x[None], 1)
-    has_left = lattice.outwards.T * drift > 0
+    has_left = jnp.asarray(lattice.outwards.T * drift > 0)
     is_lost = landings.is_lost & ~has_left.any(axis=1)[None]
     moves = jnp.where(has_left[None], 0, landings.x - x[None])
     moves *= jnp.abs(moves) > _ROUNDING * jnp.abs(x)[None]

@@ -48,7 +48,7 @@ def stepped(
 
 
 def crossed(problem: Problem, lattice: Lattice, t: float, date: int, law: np.ndarray) -> np.ndarray:
-    x, goes_on = points.moved(problem, t, date, np.asarray(lattice.x).T)
+    x, goes_on, _ = points.moved(problem, t, date, np.asarray(lattice.x).T)
     return placed_at(lattice, x, law * goes_on)
 
 

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -139,7 +139,7 @@ class Ladder:
         every = 2**halvings if len(fine.tables) > len(coarse.tables) else 1
         strides = (slice(None, None, axis.stride(fine.kept - coarse.kept)) for axis in self.mesh)
         tables = fine.tables[::every]
-        changes = share * (tables[(..., *strides)] - coarse.tables)
+        changes = share * (tables[:, :, *strides] - coarse.tables)
         for axis, size in enumerate(tables.shape[2:], 2):
             changes = _interpolated(changes, axis, size)
         return fine._replace(
@@ -180,7 +180,8 @@ class Ladder:
         kept, near = self.kept(level), _near_start(self.setting, lattice)
         every = 2 ** (self._halvings(level) - self._halvings(kept))
         each = self.work(level, lattice.nodes.shape) / len(times.is_damped)
-        tables, growth, start = page.progress or ([], [], None)
+        progress: tuple[list[np.ndarray], list[float], Any] = page.progress or ([], [], None)
+        tables, growth, start = progress
         start = start and backward.Start(*start)
         if start is not None:
             self.spend(each * (len(times.is_damped) - 1 - start.place))

@@ -11,7 +11,7 @@ from dbr_jax.numerics.calculus import unit
 from dbr_jax.runtime.arrays import Array, Batch, Scalar, State, Tree
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
-from dbr_jax.stepping.crossing import Instant
+from dbr_jax.stepping.crossing import Instant, Landing
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.roles import Domain, Starter
 
@@ -27,6 +27,7 @@ class Findings(NamedTuple):
     is_absorbed: np.ndarray
     is_walled: np.ndarray  # Beyond a reflecting boundary.
     is_finite: np.ndarray  # The process and g are.
+    terminal: np.ndarray
     drift: np.ndarray  # Under an action that differs from point to point, if there are actions.
     covariance: np.ndarray
 
@@ -65,8 +66,8 @@ def conormals(problem: Problem, x: np.ndarray) -> np.ndarray:
     return in_chunks(lambda x: _conormals(problem, x), x)
 
 
-def moved(problem: Problem, t: float, date: int, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where the events of a date lead, and whether a path then goes on."""
+def moved(problem: Problem, t: float, date: int, x: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Where the events of a date lead, whether a path then goes on, and whether it is `held`."""
     return in_chunks(lambda x: _moved(problem, t, date, x), x)
 
 
@@ -93,7 +94,7 @@ def _examine(problem: Problem, *points: Batch) -> Findings:
         is_finite = (
             abs(jnp.concatenate([drift, jnp.diag(covariance), problem.g(x)])) < _HUGE
         ).all()
-        return is_beyond[False], is_beyond[True], is_finite, drift, covariance
+        return is_beyond[False], is_beyond[True], is_finite, problem.g(x), drift, covariance
 
     return Findings._make(jax.vmap(at)(*points))
 
@@ -111,6 +112,13 @@ def _conormals(problem: Problem, x: Batch) -> Batch:
 
 
 @program
-def _moved(problem: Problem, t: Scalar, date: int, x: Batch) -> tuple[Batch, Batch]:
-    landing = jax.vmap(lambda x: problem.cross(Instant(t, date), x).landing)(x)
-    return landing.x, ~landing.is_lost
+def _moved(problem: Problem, t: Scalar, date: int, x: Batch) -> tuple[Batch, ...]:
+    crossing = jax.vmap(lambda x: problem.cross(Instant(t, date), x))(x)
+    landing = crossing.landing
+    end = jnp.where(jnp.isfinite(landing.x), landing.x, x)
+    return end, ~landing.is_lost, jax.vmap(held)(crossing.spot, landing)
+
+
+def held(target: State, landing: Landing) -> Array:
+    """Whether a move was not finite, or led beyond a reflecting face."""
+    return ~jnp.isfinite(target).all() | ((landing.x != target).any() & ~landing.is_lost)

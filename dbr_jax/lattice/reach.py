@@ -70,7 +70,7 @@ def follow(
             x = moved(x, h * mean + noise)
             if problem.traits.is_nonlocal:
                 seeds = random.random((len(x), problem.parts_in(Nonlocal)[0].seed_size))
-                landed, rates = fetch(jumps.landed(problem, t, x, seeds))
+                landed, rates, _ = fetch(jumps.landed(problem, t, x, seeds))
                 least = is_wide * (rates > 0) * _LEAST_JUMPS / np.ptp(times.times)
                 x = np.where(
                     (random.random(len(x)) < h * np.maximum(rates, least))[:, None], landed, x

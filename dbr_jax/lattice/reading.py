@@ -23,7 +23,7 @@ class Reader(NamedTuple):
     def law_at(self, t: float) -> np.ndarray:
         """On the pilot's nodes. For a stationary problem it is the time spent at each."""
         survey = self.survey
-        index = 0 if survey.times is None else np.searchsorted(survey.times.times, t)
+        index = 0 if survey.times is None else int(np.searchsorted(survey.times.times, t))
         return (
             survey.pilot.laws[index] * survey.is_readable(index) + 1e-300 * survey.lattice.is_live
         )
@@ -35,7 +35,7 @@ class Reader(NamedTuple):
         law, lattice = self.law_at(t), self.survey.lattice
         chosen = random.choice(len(law), count, p=law / law.sum())
         x, states = np.asarray(lattice.x).T[chosen], list(lattice.nodes.continuous)
-        (down, up), cells = np.moveaxis(lattice.arms[..., chosen], 0, 2), np.zeros(x.shape)
+        (down, up), cells = lattice.arms[..., chosen].transpose(1, 2, 0), np.zeros(x.shape)
         cells[:, states], moved = np.minimum(down, up), x.copy()
         moved[:, states] += random.uniform(-down, up) / 2
         moved = moved.clip(*self.survey.box)

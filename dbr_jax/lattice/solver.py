@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from dbr_jax.config import Config
-from dbr_jax.equation import Equation, is_american
+from dbr_jax.equation import Equation, is_american, schedule
 from dbr_jax.lattice import jumps, unseen
 from dbr_jax.lattice.backward import Setting, Unsuitable
 from dbr_jax.lattice.climb import Climb, Reached
@@ -20,6 +20,7 @@ from dbr_jax.lattice.reading import Reader
 from dbr_jax.lattice.record import course_of, record_of, status_of
 from dbr_jax.lattice.states import survey_states
 from dbr_jax.lattice.survey import Survey
+from dbr_jax.planning.probe import run_probe
 from dbr_jax.runtime.progress import Progress
 from dbr_jax.sizes.budget import Budget
 from dbr_jax.stepping.problem import Problem
@@ -105,6 +106,8 @@ def climb(
         moving = count - states.is_constant.sum()
         if not 0 < count <= _MOST_CONTINUOUS or (moving > _MOST_MOVING and not is_forced):
             raise _too_many(count)
+        if states.is_suspect:
+            name_any_fault(equation, problem)
         if may_be_slowed(wide, count):
             calendar = calendar._replace(grading=_MILD_GRADING)
         rule = jumps.quadrature(wide, count, 0)
@@ -121,6 +124,12 @@ def climb(
         found = Climb(survey, config, budget, progress, journal).run()
     timings = {"probe": surveyed - began, "backward": time.perf_counter() - surveyed, "check": 0.0}
     return Climbed(survey, *found, timings)
+
+
+def name_any_fault(equation: Equation, problem: Problem) -> None:
+    """The regression's probe raises if the paths themselves meet one."""
+    with jax.enable_x64(problem.x0.dtype == np.float64):
+        run_probe(problem.completed(), list(schedule(equation)))
 
 
 def in_float64(problem: Problem) -> Problem:

@@ -29,6 +29,7 @@ class States(NamedTuple):
     is_noisy: np.ndarray
     is_moved: np.ndarray  # By events or jumps.
     is_constant: np.ndarray
+    is_suspect: bool  # Some function is not as it must be, though perhaps where no path goes.
 
     @property
     def continuous(self) -> list[int]:
@@ -73,7 +74,11 @@ def survey_states(problem: Problem, calendar: Calendar) -> States:
     speeds = np.maximum(speeds, _speeds(found))
     is_still = ~speeds.any(axis=0)
     x = np.where(found.is_live[:, None], x, x0)
-    values, landed, is_moved = _reached_by_moves(problem, calendar, x, is_still)
+    values, landed, is_moved, is_suspect = _reached_by_moves(problem, calendar, x, is_still)
+    if problem.traits.stops and problem.timeline.has_terminal:
+        g = points.examine(problem, x).terminal
+        gains = points.decided(problem, calendar.horizon, x, g) - g
+        is_suspect |= bool((gains > _SAME_VALUE * np.abs(g).max()).any())
     is_price &= landed[0] > 0
     is_discrete = is_still & is_moved & (np.asarray(problem.low) == problem.high)
     is_discrete &= np.array([len(own) <= _MOST_VALUES for own in values])
@@ -81,7 +86,7 @@ def survey_states(problem: Problem, calendar: Calendar) -> States:
     box[1] = np.where(is_moved & is_still, np.maximum(landed[1], problem.high), box[1])
     axes = list(map(Axis, values, map(bool, is_price), map(bool, is_discrete)))
     core = np.stack([axis.warp(ends) for axis, ends in zip(axes, box.T, strict=True)], axis=1)
-    return States(axes, core, speeds[1] > 0, is_moved, is_still & ~is_moved)
+    return States(axes, core, speeds[1] > 0, is_moved, is_still & ~is_moved, is_suspect)
 
 
 def _speeds(found: points.Findings) -> np.ndarray:
@@ -92,14 +97,16 @@ def _speeds(found: points.Findings) -> np.ndarray:
 
 def _reached_by_moves(
     problem: Problem, calendar: Calendar, x: np.ndarray, is_still: np.ndarray
-) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, bool]:
     """From points at which the still states take the values found so far.
 
-    Returns those values, the range of all landings, and which states were moved.
+    Returns those values, the range of all landings, which states were moved, and whether any
+    move was not allowed.
     """
     random, x = np.random.default_rng(0), x.copy()
     values = [np.array([start]) for start in np.asarray(problem.x0)]
     landed, is_moved = np.stack([problem.x0] * 2), np.zeros(len(is_still), bool)
+    is_suspect = False
     moves = [(t, date) for date, t in enumerate(calendar.events, 1) if t > calendar.start]
     moves = moves * problem.traits.moves_state
     moves += [(calendar.horizon / 2, 0)] * (_MOST_VALUES * problem.traits.is_nonlocal)
@@ -107,11 +114,11 @@ def _reached_by_moves(
         for state in np.flatnonzero(is_still):
             x[:, state] = random.choice(values[state], len(x))
         if date:
-            after = points.moved(problem, t, date, x)[0]
+            after, _, is_faulty = points.moved(problem, t, date, x)
         else:
             seeds = random.random((len(x), problem.parts_in(Nonlocal)[0].seed_size))
-            after = fetch(jumps.landed(problem, t, x, seeds)[0])
-        after = np.where(np.isfinite(after), after, x)
+            after, _, is_faulty = fetch(jumps.landed(problem, t, x, seeds))
+        is_suspect |= bool(is_faulty.any())
         is_moved |= (np.abs(after - x) > _SAME_VALUE * np.abs(x)).any(axis=0)
         landed = np.stack(
             [np.minimum(landed[0], after.min(0)), np.maximum(landed[1], after.max(0))]
@@ -120,7 +127,7 @@ def _reached_by_moves(
             both = np.sort(np.append(values[state], after[:, state]))
             both = both[np.diff(both, prepend=-np.inf) > _SAME_VALUE * np.abs(both).max()]
             values[state] = both[:: max(len(both) // points.CHUNK, 1)]
-    return values, landed, is_moved
+    return values, landed, is_moved, is_suspect
 
 
 def within_limits(problem: Problem, states: States, box: np.ndarray) -> np.ndarray:

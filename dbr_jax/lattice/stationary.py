@@ -77,7 +77,26 @@ def settle(setting: Setting, lattice: Lattice, guess: np.ndarray | None) -> Sett
             break
         length = min(length * _LENGTHENING, _LONGEST_STEP)
     waiting = turn.waiting if problem.traits.decides else u
-    return Settled(u, waiting, change, turn, landings, size < _UNSETTLED)
+    is_bounded = size < _UNSETTLED and _attracts(problem, lattice, landings, turn, u, usual_stay)
+    return Settled(u, waiting, change, turn, landings, is_bounded)
+
+
+def _attracts(
+    problem: Problem,
+    lattice: Lattice,
+    landings: jumps.Landings | None,
+    turn: Turn,
+    u: np.ndarray,
+    stay: float,
+) -> bool:
+    """Whether long horizons lead to this root. If ∂F/∂y outgrows the exits, a gain lowers it."""
+    rate = np.asarray(turn.linearised.coefficients.rate)[..., lattice.is_live]
+    is_mixed = rate.shape[1] > 1 and (rate[~np.eye(len(rate), dtype=bool)] < 0).any()
+    if is_mixed or not (rate.sum(axis=1) > 0).any():
+        return True
+    gain = turn._replace(residual=np.ones_like(u))
+    effect = _implicit_step(problem, lattice, landings, gain, u, _LONGEST_STEP * stay)
+    return bool(effect.min() > -_UNSETTLED * effect.max())
 
 
 def solve_transposed(

@@ -40,6 +40,7 @@ _BEYOND = 0.5  # The box's reach beyond the core, over the core's own on that si
 _MOST_TAIL = 30.0  # The core's reach beyond the ordinary paths, over their range.
 _IN_TAILS = 0.2  # Of the demand, where no ordinary path goes.
 _FIRST_PEAK = 3.0  # Of the demand at x0, before anything is known.
+_NEAR_IN_TIME = 0.2  # Of the horizon: u can be read wherever paths are within that time.
 _MARGIN = 0.3  # About x0, in deviations of the paths.
 _BESIDE_START = 1e-3  # The weight of paths that start near x0, so that u can be read there.
 _BUMP, _MOST_BUMP = 0.05, 20  # Of x0: the least such distance, unless it is so many deviations.
@@ -344,9 +345,13 @@ class Survey:
             return np.array(
                 [_hull(axis.nodes[row], self._problem.x0[state]) for row in are_reached]
             )
-        paths = np.pad(self._paths[..., state], ((1, 1), (0, 0)), "edge")
-        least = self._least(state, span.margin)
-        ranges = [_hull(paths[index : index + 3], least) for index in range(len(paths) - 2)]
+        assert self.times is not None
+        ends, least = (
+            np.array(list(map(_hull, self._paths[..., state]))),
+            self._least(state, span.margin),
+        )
+        gaps = np.abs(self.times.times - self.times.times[:, None]) / np.ptp(self.times.times)
+        ranges = [_hull(ends[row < _NEAR_IN_TIME].clip(*span.core), least) for row in gaps]
         return axis.unwarp(np.array(ranges))
 
 

@@ -14,7 +14,7 @@ from dbr_jax.checking.actions import Loss, Visit, measure_loss
 from dbr_jax.dynamics.challenge import Situations
 from dbr_jax.lattice import points
 from dbr_jax.lattice.reading import Reader
-from dbr_jax.runtime.arrays import Array, Batch, Scalar, State, Value
+from dbr_jax.runtime.arrays import Array, Batch, State, Value
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
 
@@ -103,7 +103,7 @@ def _jets(reader: Reader) -> _Jets:
 def _generator(problem: Problem, rows: Batch) -> Batch:
     n, d = problem.outputs, problem.dim
 
-    def at(x: State, t: Scalar, y: Value, gradient: Array, hessian: Array) -> Value:
+    def at(x: State, t: Array, y: Value, gradient: Array, hessian: Array) -> Value:
         jet = y, gradient.reshape(n, d), hessian.reshape(n, d, d)
         value = problem.generator.whole(problem, t[0], x, *jet, jnp.zeros(d))
         return jnp.where(problem.contains(x), value, jnp.nan)

@@ -9,7 +9,7 @@ from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
 from dbr_jax.lattice.backward import Unstable, Unsuitable
-from dbr_jax.lattice.solver import Found, solve_on_lattice
+from dbr_jax.lattice.solver import Found, name_any_fault, solve_on_lattice
 from dbr_jax.sizes.budget import Budget
 from dbr_jax.solving.passes import run_solver
 from dbr_jax.solving.results import Regressed, Result, Tabulated, in_plain_words
@@ -32,7 +32,11 @@ def solve_by_route(equation: Equation, problem: Problem, config: Config, started
         with in_plain_words():
             if own_sizes:
                 raise Unsuitable(f"it has no `{own_sizes[0]}`")
-            found = solve_on_lattice(equation, problem, config, budget, is_forced=True)
+            try:
+                found = solve_on_lattice(equation, problem, config, budget, is_forced=True)
+            except Unstable:
+                name_any_fault(equation, problem)
+                raise
         return _tabulated(equation, found)
     if config.scheme != "auto":
         return Regressed(*run_solver(equation, problem, config, started))

@@ -10,7 +10,7 @@ from dbr_jax.tracing.interpreter import Evaluation, Step
 from dbr_jax.tracing.traced import Traced
 
 
-def with_draws(function: Traced, uniforms: Array, *arguments: Array) -> jax.Array:
+def with_draws(function: Traced, uniforms: Array, *arguments: Any) -> jax.Array:
     """Its first random words are made from the `uniforms`, and the rest as its key decides.
 
     If those are uniform on the cube, the law of the result is the function's own.

@@ -37,51 +37,51 @@ ENTRIES = (
     Entry(_case("default_risk:dim=100"), reference_error=0.01),
     Entry(_case("soft_maximum:dim=20"), is_quick=True),
     Entry(_case("system:dim=10")),
-    Entry(_case("example2:dim=2")),
-    Entry(_case("two_rates_one_asset")),
+    Entry(_case("example2:dim=2", scheme="dbr2")),
+    Entry(_case("two_rates_one_asset", scheme="dbr2")),
     Entry(_case("digital:dim=10"), checks_gradient=True),
     Entry(_case("discontinuous_driver:dim=10")),
     Entry(_case("book:dim=40"), checks_gradient=True),
     Entry(_case("tracker:dim=4")),
-    Entry(_case("bumps:dim=3")),
+    Entry(_case("bumps:dim=3", scheme="dbr2")),
     Entry(_case("lorenz:dim=6")),
     Entry(_case("short_default_risk:dim=100", tolerance=0.08)),
     # Processes.
     Entry(_case("state_dependent:dim=10")),
     Entry(_case("degenerate:dim=10")),
-    Entry(_case("square_root:dim=2")),
-    Entry(_case("fast_reversion")),
+    Entry(_case("square_root:dim=2", scheme="dbr2")),
+    Entry(_case("fast_reversion", scheme="dbr2")),
     Entry(_case("heston_book:assets=2")),
     # Decisions and events.
-    Entry(_case("put"), reference_error=1e-4, is_quick=True),
-    Entry(_case("max_call:dim=2")),
+    Entry(_case("put", scheme="dbr2"), reference_error=1e-4, is_quick=True),
+    Entry(_case("max_call:dim=2", scheme="dbr2")),
     Entry(_case("product_put:dim=5"), reference_error=1e-5),
-    Entry(_case("swing")),
-    Entry(_case("convertible"), reference_error=0.01),
-    Entry(_case("autocall"), is_quick=True),
-    Entry(_case("cash_dividend")),
+    Entry(_case("swing", scheme="dbr2")),
+    Entry(_case("convertible", scheme="dbr2"), reference_error=0.01),
+    Entry(_case("autocall", scheme="dbr2"), is_quick=True),
+    Entry(_case("cash_dividend", scheme="dbr2")),
     # Boundaries and stationary problems.
-    Entry(_case("barrier"), is_quick=True),
+    Entry(_case("barrier", scheme="dbr2"), is_quick=True),
     Entry(_case("knock_out_basket:dim=20")),
-    Entry(_case("robin_cap:dim=3")),
-    Entry(_case("committor:dim=3"), checks_field_error=True),
-    Entry(_case("queues:dim=1")),
-    Entry(_case("perpetual_put")),
+    Entry(_case("robin_cap:dim=3", scheme="dbr2")),
+    Entry(_case("committor:dim=3", scheme="dbr2"), checks_field_error=True),
+    Entry(_case("queues:dim=1", scheme="dbr2")),
+    Entry(_case("perpetual_put", scheme="dbr2")),
     # Jumps, and processes that u shapes.
     Entry(_case("jump_basket:dim=100")),
-    Entry(_case("merton_put"), reference_error=1e-4),
+    Entry(_case("merton_put", scheme="dbr2"), reference_error=1e-4),
     Entry(_case("bender_zhang:dim=10")),
-    Entry(_case("uncertain_volatility:dim=1")),
+    Entry(_case("uncertain_volatility:dim=1", scheme="dbr2")),
     # Control.
     Entry(_case("regulator:dim=4")),
-    Entry(_case("listed_actions:dim=2")),
+    Entry(_case("listed_actions:dim=2", scheme="dbr2")),
     Entry(_case("far_target")),
     Entry(_case("repelling")),
     Entry(_case("quadcopter")),
     # Means that the check does not give.
     Entry(_case("many_well:dim=32")),
-    Entry(_case("funnel:dim=3")),
-    Entry(_case("rare_digital"), is_quick=True),
+    Entry(_case("funnel:dim=3", scheme="dbr2")),
+    Entry(_case("rare_digital", scheme="dbr2"), is_quick=True),
     # What points near x0, and a local search, do not show.
     *(Entry(_case(name)) for name in ("setup_cost", "tariff", "tied_actions", "large_units")),
     *(
@@ -89,17 +89,36 @@ ENTRIES = (
         for name in ("narrow_dip", "gated_chain", "rare_nonlinear", "rare_update")
     ),
     Entry(_case("earnings_day:dim=6")),
-    Entry(_case("local_volatility"), reference_error=1e-3),
+    Entry(_case("local_volatility", scheme="dbr2"), reference_error=1e-3),
     Entry(_case("quiet_state"), checks_field_error=True),
     Entry(_case("stiff_robin")),
-    # The lattice.
+    # Few states by default: the same problems, and then some that only a lattice solves.
     *(
-        Entry(_case(text, scheme="lattice"))
-        for text in ("barrier", "autocall", "perpetual_put", "uncertain_volatility:dim=1")
+        Entry(_case(text))
+        for text in (
+            *("example2:dim=2", "two_rates_one_asset", "bumps:dim=3", "square_root:dim=2"),
+            *("fast_reversion", "swing", "autocall", "cash_dividend", "robin_cap:dim=3"),
+            *("queues:dim=1", "perpetual_put", "uncertain_volatility:dim=1", "funnel:dim=3"),
+            *("listed_actions:dim=2", "rare_digital", "european_puts"),
+        )
     ),
-    Entry(_case("merton_put", scheme="lattice"), reference_error=1e-4),
+    Entry(_case("barrier"), is_quick=True),
+    Entry(_case("put"), reference_error=1e-4),
+    Entry(_case("max_call:dim=2"), reference_error=0.004),
+    Entry(_case("convertible"), reference_error=0.01),
+    Entry(_case("committor:dim=3"), checks_field_error=True),
+    Entry(_case("merton_put"), reference_error=1e-4),
+    Entry(_case("local_volatility"), reference_error=1e-3),
+    Entry(_case("dividend_rate"), reference_error=1e-5, is_quick=True),
+    *(
+        Entry(_case(name))
+        for name in ("logistic", "escape", "growth", "fixation", "ruin_by_jumps", "regulator:dim=2")
+    ),
+    *(Entry(_case(name)) for name in ("pendulum", "least_time", "tarf", "trading_costs", "smile")),
+    Entry(_case("sabr"), reference_error=5e-5),
+    Entry(_case("tiny_volatility"), reference_error=1e-8),
     # A family, and the paper's schemes.
-    Entry(_case("european_puts")),
+    Entry(_case("european_puts", scheme="dbr2")),
     Entry(_case("example1:dim=2", scheme="dbr")),
     Entry(_case("example1:dim=2", scheme="dbdp1")),
     Entry(_case("put:dates=10", scheme="rdbr")),

@@ -83,10 +83,11 @@ def _runs(
     needs_all: bool,
     entry: Entry,
 ) -> list[Record]:
-    """One seed is enough to pass. It takes all of them to fail."""
+    """One seed is enough to pass. It takes all of them to fail, if they can differ."""
     first, *others = results.SEEDS
     runs = [solve(entry, first)]
-    if needs_all or _faults(entry, runs, stored):
+    is_random = runs[0].get("routes") != ["lattice"]
+    if is_random and (needs_all or _faults(entry, runs, stored)):
         runs += [solve(entry, seed) for seed in others]
     return runs
 

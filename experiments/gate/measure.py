@@ -64,11 +64,18 @@ def _errors(entry: Entry, solved: Solved) -> Record:
     errors = {
         "error": _distance(solution.y0, benchmark),
         "bound": solution.error,
-        "noise": solution.error_parts["sampling"],
+        "noise": _noise(solution),
         "gradient_error": gradient_error,
         "stated_gradient_error": solution.field_error["grad"] if entry.checks_field_error else None,
     }
     return {name: error for name, error in errors.items() if error is not None}
+
+
+def _noise(solution: dbr.Solution) -> float:
+    """The error that chance explains. A lattice's depends on where its nodes happen to lie."""
+    if solution.config.scheme == "lattice":
+        return solution.region_error or solution.error
+    return solution.error_parts["sampling"]
 
 
 def _distance(y0: Any, benchmark: problems.Benchmark) -> float | None:
@@ -85,4 +92,8 @@ def _family_errors(benchmark: families.FamilyBenchmark, family: dbr.Family) -> R
     drawn = [benchmark.draw(random) for _ in range(_FAMILY_POINTS)]
     found = family.y0(jax.tree.map(lambda *each: np.stack(each), *drawn))
     errors = np.abs(found - np.array([benchmark.value(params) for params in drawn]))
-    return {"error": np.quantile(errors, _COVERED), "bound": family.error, "noise": 0.0}
+    return {
+        "error": np.quantile(errors, _COVERED),
+        "bound": family.error,
+        "noise": _noise(family._solution) if family.config.scheme == "lattice" else 0.0,
+    }
