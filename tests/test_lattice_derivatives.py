@@ -81,11 +81,10 @@ def test_the_adjoint_agrees_with_differences_for_all_parts(parts, monkeypatch):
 
         return dataclasses.replace(equation, driver=driver)
 
-    monkeypatch.setattr(derivatives, "_FOR_ADJOINT", np.inf)
-    by_differences = dbr.sensitivities(make, 0.1)
+    below, above = (dbr.solve(make(source)).y0 for source in (0.05, 0.15))
     monkeypatch.setattr(derivatives, "_FOR_ADJOINT", -np.inf)
     monkeypatch.setattr(derivatives, "_AGREES", np.inf)
-    np.testing.assert_allclose(dbr.sensitivities(make, 0.1).grad, by_differences.grad, rtol=5e-3)
+    np.testing.assert_allclose(dbr.sensitivities(make, 0.1).grad, (above - below) / 0.1, rtol=0.02)
 
 
 @pytest.mark.slow

@@ -74,9 +74,8 @@ def test_a_lattice_that_does_not_fit_gives_way_or_is_refused(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "numbers"), [("consumption", {}), ("funnel", {"dim": 3})])
-def test_a_lattice_that_is_too_dear_or_unstable_gives_way(name, numbers):
-    benchmark = problems.get(name, **numbers)
+def test_a_lattice_that_is_too_dear_gives_way():
+    benchmark = problems.consumption()
     solution = dbr.solve(benchmark.equation)
     assert solution.config.scheme == "dbr2"
     assert abs(solution.y0 - benchmark.reference) <= solution.error

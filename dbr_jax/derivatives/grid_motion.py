@@ -123,7 +123,7 @@ def _root(numbers: Numbers, t: Array, index: Array) -> tuple[Array, list[Array]]
 
     def newton(_: Index, state: Tree) -> Tree:
         value, (slopes, speed) = jax.value_and_grad(level, (0, 1))(values, state[0])
-        return state[0] - value / speed, [-slope / speed for slope in slopes]
+        return state[0] - value / speed, [(-slope / speed).astype(slope.dtype) for slope in slopes]
 
     values = numbers.pick(numbers.problem)
     return jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (t, values))

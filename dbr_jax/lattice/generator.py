@@ -101,6 +101,10 @@ def linearised(
     slopes = matter = None
     if is_linear_in_slopes(problem):
         own = jax.vmap(functools.partial(_of_process, problem, t), -1, -1)(lattice.x, u)
+    elif len(u) > 1:  # One component's side would be the wrong one for another.
+        slopes = central_slopes(lattice, stored(found), problem.dim)
+        own = _tangents(problem, lattice, t, u, slopes)
+        matter = policy.rivals if isinstance(policy, Contest) else None
     elif isinstance(policy, Contest):
         own, slopes, matter = _best(
             problem, lattice, landings, t, u, stored(found), is_monotone, policy
@@ -263,8 +267,6 @@ def _best(
 ) -> tuple[Coefficients, Slopes, Array]:
     """Also returns, for each rival, whether its stencil differs anywhere from the first one's."""
     central = central_slopes(lattice, found, problem.dim)
-    if len(u) > 1:  # One component's side would be the wrong one for another.
-        return _tangents(problem, lattice, t, u, central), central, contest.rivals
 
     def slopes_of(rival: Index) -> Slopes:
         gradient = [central.gradient[:, state] for state in range(problem.dim)]

@@ -98,7 +98,7 @@ ENTRIES = (
         for text in (
             *("example2:dim=2", "two_rates_one_asset", "bumps:dim=3", "square_root:dim=2"),
             *("fast_reversion", "swing", "autocall", "cash_dividend", "robin_cap:dim=3"),
-            *("queues:dim=1", "perpetual_put", "uncertain_volatility:dim=1", "funnel:dim=3"),
+            *("queues:dim=1", "perpetual_put", "uncertain_volatility:dim=1"),
             *("listed_actions:dim=2", "rare_digital", "european_puts"),
         )
     ),

@@ -74,7 +74,7 @@ def _errors(entry: Entry, solved: Solved) -> Record:
 def _noise(solution: dbr.Solution) -> float:
     """The error that chance explains. A lattice's depends on where its nodes happen to lie."""
     if solution.config.scheme == "lattice":
-        return solution.region_error or solution.error
+        return solution.error
     return solution.error_parts["sampling"]
 
 
@@ -92,8 +92,5 @@ def _family_errors(benchmark: families.FamilyBenchmark, family: dbr.Family) -> R
     drawn = [benchmark.draw(random) for _ in range(_FAMILY_POINTS)]
     found = family.y0(jax.tree.map(lambda *each: np.stack(each), *drawn))
     errors = np.abs(found - np.array([benchmark.value(params) for params in drawn]))
-    return {
-        "error": np.quantile(errors, _COVERED),
-        "bound": family.error,
-        "noise": _noise(family._solution) if family.config.scheme == "lattice" else 0.0,
-    }
+    noise = family.error * (family.config.scheme == "lattice")
+    return {"error": np.quantile(errors, _COVERED), "bound": family.error, "noise": noise}
