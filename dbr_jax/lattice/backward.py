@@ -37,6 +37,7 @@ class Setting(NamedTuple):
     is_noisy: np.ndarray  # (d,): the states in which a kink is soon smoothed.
     rule: jumps.Quadrature | None
     rivals: np.ndarray  # Those of a `Contest` that can change a stencil.
+    is_correlated: bool
 
 
 class Start(NamedTuple):

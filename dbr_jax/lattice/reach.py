@@ -17,7 +17,7 @@ from dbr_jax.stepping.roles import Nonlocal
 
 _STRETCH = 2.0  # For half of the paths, of which the farthest then lies at 6.5 deviations.
 _LEAST_JUMPS = 2.0  # In the horizon, for those.
-_STEPS = 96  # At least.
+STEPS = 96
 
 # The drift and the covariance at points, during the step with this index, at this time.
 Coefficients = Callable[[int, float, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -30,12 +30,16 @@ def follow(
     coefficients: Coefficients,
     starts: np.ndarray,
     limits: np.ndarray,
+    least_steps: int,
 ) -> np.ndarray:
     """(times, paths, d), warped. The first half have their true law, and start at x0."""
     random, is_logarithmic = np.random.default_rng(0), np.array([a.is_logarithmic for a in axes])
     is_wide = np.arange(points.CHUNK) >= points.CHUNK // 2
     x = np.where(is_wide[:, None], np.resize(starts, (points.CHUNK, len(axes))), problem.x0)
-    stretches, parts = np.where(is_wide, _STRETCH, 1)[:, None], -(-_STEPS // len(times.is_damped))
+    stretches, parts = (
+        np.where(is_wide, _STRETCH, 1)[:, None],
+        -(-least_steps // len(times.is_damped)),
+    )
 
     def warped(x: np.ndarray) -> np.ndarray:
         return np.where(is_logarithmic, np.log(x), x)

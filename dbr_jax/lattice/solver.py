@@ -14,7 +14,7 @@ from dbr_jax.lattice import jumps, unseen
 from dbr_jax.lattice.backward import Setting, Unsuitable
 from dbr_jax.lattice.climb import Climb, Reached
 from dbr_jax.lattice.dates import calendar_of
-from dbr_jax.lattice.generator import all_rivals, may_be_slowed
+from dbr_jax.lattice.generator import all_rivals, is_correlated, may_be_slowed
 from dbr_jax.lattice.journal import Journal
 from dbr_jax.lattice.reading import Reader
 from dbr_jax.lattice.record import course_of, record_of, status_of
@@ -111,7 +111,14 @@ def climb(
         if may_be_slowed(wide, count):
             calendar = calendar._replace(grading=_MILD_GRADING)
         rule = jumps.quadrature(wide, count, 0)
-        setting = Setting(wide, is_american(equation), states.is_noisy, rule, all_rivals(count))
+        setting = Setting(
+            wide,
+            is_american(equation),
+            states.is_noisy,
+            rule,
+            all_rivals(count),
+            is_correlated(wide),
+        )
         most_work = np.inf if is_forced else _MOST_OF_BUDGET * budget.total
         most_work = min(most_work, budget.work_before_result)
         survey = Survey(setting, states, calendar, on_round, most_work)

@@ -100,8 +100,8 @@ class Survey:
         self._grown = [np.zeros(0)] * len(self.spans)
         self._enclose()
         if self.times is not None:
-            for _ in range(2):  # The second time with their margin about x0.
-                self._paths = self._follow(None)
+            for steps in (1, reach.STEPS):  # The first time only for their margin about x0.
+                self._paths = self._follow(None, steps)
                 self.spans = [self._first_span(state) for state in range(len(self.spans))]
                 self._enclose()
         for done in range(1, _MOST_ROUNDS + 1):
@@ -253,7 +253,7 @@ class Survey:
         near = [axis.unwarp(x0 + span.margin * (2 * share - 1)) for axis, span, x0, share in given]
         return np.transpose(near), points.of_region(problem, shares)
 
-    def _follow(self, pilot: Pilot | None) -> np.ndarray:
+    def _follow(self, pilot: Pilot | None, least_steps: int = reach.STEPS) -> np.ndarray:
         """Under its policy, or else under any actions."""
         problem, dim = self._problem, self._problem.dim
 
@@ -269,7 +269,9 @@ class Survey:
         starts = np.vstack(self._starts()).clip(*limits)
         starts = np.where(points.examine(problem, starts).is_live[:, None], starts, problem.x0)
         assert self.times is not None
-        return reach.follow(problem, self.states.axes, self.times, coefficients, starts, limits)
+        return reach.follow(
+            problem, self.states.axes, self.times, coefficients, starts, limits, least_steps
+        )
 
     def _first_span(self, state: int) -> Span:
         assert self._paths is not None

@@ -4,7 +4,7 @@ import math
 
 from dbr_jax.dynamics.hamiltonian import Form
 from dbr_jax.lattice.backward import Setting, samples_per_cell
-from dbr_jax.lattice.generator import is_correlated, is_linear_in_slopes
+from dbr_jax.lattice.generator import is_linear_in_slopes
 from dbr_jax.lattice.times import Times
 from dbr_jax.tracing.traced import Role
 
@@ -55,7 +55,7 @@ def _of_stationary(
 def _of_node(setting: Setting, states: int) -> float:
     problem = setting.problem
     tangents = 1 if is_linear_in_slopes(problem) else (1 + setting.rivals.sum()) / 2
-    each = _PER_VALUE * problem.outputs * states * (1 + is_correlated(problem) / 2)
+    each = _PER_VALUE * problem.outputs * states * (1 + setting.is_correlated / 2)
     of_functions = sum(f.operations for f in problem.functions if f.role in _OF_GENERATOR)
     of_search, searched = (
         problem.traits.work / 4 * problem.traits.has_actions,
