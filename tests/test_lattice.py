@@ -59,6 +59,12 @@ def test_reads_are_right_or_refused(solved_put):
     assert solved_put.in_region(0.5, dbr.simulate(solved_put, 0.5, 10**6)).all()
 
 
+def test_the_slope_on_a_natural_limit():
+    benchmark = problems.square_root(dim=1)
+    found = dbr.solve(benchmark.equation).grad(1.0, 0.0)
+    assert found == pytest.approx(benchmark.field(1.0, np.zeros((1, 1)))[1][0], rel=1e-3)
+
+
 def test_a_check_and_paths(solved_put):
     found, (u, delta) = solved_put.check(0.5, 85.0), put_and_delta(0.5, 85.0)
     assert abs(found.u - u) <= found.u_error < 1e-3

@@ -12,6 +12,7 @@ from flax import struct
 from dbr_jax.runtime.arrays import Array, static
 
 LINEAR, CUBIC = 2, 4  # The nodes that each reads along one state.
+_SLACK = 1e-2  # Of the last cell. A point on a limit must keep its slope, however that was rounded.
 
 
 class Nodes(struct.PyTreeNode):
@@ -67,7 +68,10 @@ class Nodes(struct.PyTreeNode):
         self, state: int, x: Array, order: int, xp: Any
     ) -> tuple[list[Array], list[Array]]:
         nodes, count = xp.asarray(self.along[state]), self.counts[state]
-        x = xp.where(x < nodes[0], nodes[0], xp.where(x > nodes[count - 1], nodes[count - 1], x))
+        low, high = nodes[0], nodes[count - 1]
+        if order == CUBIC and state in self.continuous:
+            low, high = low - _SLACK * (nodes[1] - low), high + _SLACK * (high - nodes[count - 2])
+        x = xp.where(x < low, low, xp.where(x > high, high, x))
         if state not in self.continuous:
             borders = xp.append((nodes[1:] + nodes[:-1]) / 2, xp.inf)
             return [xp.searchsorted(borders, x)], [xp.ones_like(x)]

@@ -44,7 +44,9 @@ _NEAR_IN_TIME = 0.2  # Of the horizon: u can be read wherever paths are within t
 _MARGIN = 0.3  # About x0, in deviations of the paths.
 _BESIDE_START = 1e-3  # The weight of paths that start near x0, so that u can be read there.
 _BUMP, _MOST_BUMP = 0.05, 20  # Of x0: the least such distance, unless it is so many deviations.
-_SHARES = (0.55, 0.25, 0.1, 0.1)  # Of the nodes: by the error, the paths, their exits, and evenly.
+# Of the nodes: by the error, the paths, their exits, and evenly. The second are for a stationary
+# problem between two limits, all of which users will read.
+_SHARES = (0.55, 0.25, 0.1, 0.1), (0.4, 0.15, 0.1, 0.35)
 
 
 class Span(NamedTuple):
@@ -117,7 +119,12 @@ class Survey:
             if done > 1 and self.times is not None:
                 self._keep_growth(earlier)
             self.is_settled = all(map(_has_settled, earlier, self.spans))
-            is_done = self.is_settled and self._waste() < _WASTEFUL[min(done, len(_WASTEFUL)) - 1]
+            is_first_guess = done == 1 and not is_linear_in_slopes(self._problem)
+            is_done = (
+                not is_first_guess
+                and self.is_settled
+                and self._waste() < _WASTEFUL[min(done, len(_WASTEFUL)) - 1]
+            )
             if done == _MOST_ROUNDS or not has_time or is_done:
                 break  # The box stays the one that was tried.
             steps = min(max(2 * self.pilot.crossings.max(), self.steps(1.0)), _PILOT_STEPS[1])
@@ -318,7 +325,8 @@ class Survey:
             body, is_reached = core, (sight.arrivals > _RARE) & is_inside
         core = np.where(is_limit, core.clip(nodes[0], nodes[-1]), core)
         stretches = np.minimum(old.stretches * _STRETCH ** (is_reached & ~is_limit), _MOST_STRETCH)
-        demand = _demand(nodes, core, body, sight, usual)
+        is_enclosed = self.times is None and is_limit.all()
+        demand = _demand(nodes, core, body, sight, usual, _SHARES[bool(is_enclosed)])
         return Span(core, float(np.clip(centre, *core)), margin, demand, stretches)
 
     def _margin(self, state: int, deviation: float) -> float:
@@ -379,7 +387,12 @@ def _range(nodes: np.ndarray, masses: np.ndarray, tail: float) -> np.ndarray:
 
 
 def _demand(
-    nodes: np.ndarray, core: np.ndarray, body: np.ndarray, sight: Sight, usual: np.ndarray
+    nodes: np.ndarray,
+    core: np.ndarray,
+    body: np.ndarray,
+    sight: Sight,
+    usual: np.ndarray,
+    shares: ArrayLike,
 ) -> Demand:
     """A cell's error grows as the cube of its length, so equal errors ask for its cube root."""
     cells = np.gradient(nodes)
@@ -392,5 +405,5 @@ def _demand(
     emphasis = np.where((body[0] <= marks) & (marks <= body[1]), 1, _IN_TAILS)
     densities = [emphasis * np.interp(marks, nodes, kind) for kind in kinds]
     totals = [np.trapezoid(Demand(marks, d, tuple(body)).at(marks), marks) for d in densities]
-    shares = np.array(_SHARES) / (np.array(totals) + 1e-300)
-    return Demand(marks, sum(map(np.multiply, shares, densities)), tuple(body))
+    factors = np.array(shares) / (np.array(totals) + 1e-300)
+    return Demand(marks, sum(map(np.multiply, factors, densities)), tuple(body))

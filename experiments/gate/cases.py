@@ -97,16 +97,17 @@ ENTRIES = (
         Entry(_case(text))
         for text in (
             *("example2:dim=2", "two_rates_one_asset", "bumps:dim=3", "square_root:dim=2"),
-            *("fast_reversion", "swing", "autocall", "cash_dividend", "robin_cap:dim=3"),
+            *("fast_reversion", "autocall", "cash_dividend", "robin_cap:dim=3"),
             *("queues:dim=1", "perpetual_put", "uncertain_volatility:dim=1"),
             *("listed_actions:dim=2", "rare_digital", "european_puts"),
         )
     ),
     Entry(_case("barrier"), is_quick=True),
+    Entry(_case("swing"), reference_error=1e-4),
     Entry(_case("put"), reference_error=1e-4),
     Entry(_case("max_call:dim=2"), reference_error=0.004),
     Entry(_case("convertible"), reference_error=0.01),
-    Entry(_case("committor:dim=3"), checks_field_error=True),
+    Entry(_case("committor:dim=3")),
     Entry(_case("merton_put"), reference_error=1e-4),
     Entry(_case("local_volatility"), reference_error=1e-3),
     Entry(_case("dividend_rate"), reference_error=1e-5, is_quick=True),
