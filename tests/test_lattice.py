@@ -166,6 +166,13 @@ def narrow_source():
     return equation, 1 + local_time * (2 * np.pi) ** 0.5 / 10
 
 
+def far_well():
+    """Only full speed one way reaches it, and a shallow well at x0 leads elsewhere."""
+    process = dbr.Controlled(lambda t, x, a: a, lambda t, x, a: 0.0, None, ([-1], [1]))
+    wells = lambda x: -jnp.exp(-((x[0] - 1.7) ** 2) / 0.005) - 0.3 * jnp.exp(-(x[0] ** 2))  # noqa: E731
+    return dbr.Equation(process, 0.0, 2.0, wells), -1.016677
+
+
 CASES = {
     "escape": escape,
     "fixation": fixation,
@@ -182,6 +189,7 @@ CASES = {
     "heavy tails": lambda: of_catalogue("sabr"),
     "a layer at the limit of float32": lambda: of_catalogue("tiny_volatility"),
     "a policy faster than the noise": lambda: of_catalogue("regulator", dim=2),
+    "a far well": far_well,
     "a narrow source": narrow_source,
     "three states": lambda: of_catalogue("heat", dim=3),
 }

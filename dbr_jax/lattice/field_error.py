@@ -13,11 +13,12 @@ _LEAST_SHARE = 0.2  # Of the change. A read is of third order at best.
 _COVERED = 0.95
 
 
-def measure(earlier: Reader, later: Reader, share: float) -> FieldError:
-    """Along the paths. `share` is that of `refinement.Limit`."""
+def measure(earlier: Reader, later: Reader, share: float) -> tuple[FieldError, float]:
+    """Along the paths, and that of u in its own units. `share` is that of `refinement.Limit`."""
     problem, random = later.ladder.setting.problem, np.random.default_rng(0)
     share = max(share, _LEAST_SHARE) if share else 1.0
     states, of_u, of_gradient = later.survey.continuous, [0.0], [0.0]
+    absolute = 0.0
     for t in map(later.time_at, _SHARES_OF_HORIZON):
         x, cells = later.points_at(t, random)
         moves = _BESIDE * cells * np.eye(problem.dim)[states, None]
@@ -26,10 +27,11 @@ def measure(earlier: Reader, later: Reader, share: float) -> FieldError:
         sizes = np.sqrt(np.mean(slopes[1] ** 2, axis=(1, 2)))
         of_gradient += _relative(np.sqrt(np.mean(np.subtract(*slopes) ** 2, axis=(1, 2))), sizes)
         changes = np.sqrt(np.mean(np.subtract(*both)[:, 0] ** 2, axis=1))
+        absolute = max(absolute, changes.max())
         of_u += _relative(changes, both[1][:, 0].std(axis=1))
     grad = share * max(of_gradient)
     causes = {"time_step": 0.0, "approximation": grad, "estimation": 0.0}
-    return FieldError(share * max(of_u), grad, causes)
+    return FieldError(share * max(of_u), grad, causes), share * absolute
 
 
 def on_region(reader: Reader) -> np.ndarray:

@@ -20,6 +20,7 @@ ENOUGH = 3e-5  # A relative error.
 _CELLS = {1: 64, 2: 24, 3: 16, 4: 7}  # Along each of so many states.
 _LEAST_CELLS, _MOST_UNEVEN, _FEWER = 6, 4, 0.9
 _LEAST_STEPS, _MOST_STEPS, _STEPS_PER_JUMP = {1: 16, 2: 16, 3: 8, 4: 8}, 1024, 2
+_SMALL_CHANGE = 1e-4  # Of u on level 0. No more steps are taken for it.
 _IF_LASTING = 0.4  # Of the cells' error, for one of the steps that levels do not remove.
 _FOR_ORDERED = 0.15  # Of the budget: cells are dropped until that level takes no more.
 _REPEATS = (4, 2)
@@ -99,7 +100,7 @@ def solve_first_levels(ladder: Ladder, budget: Budget, is_lasting: bool) -> Firs
                     return FirstLevels(held, [first, second], of_steps)
             second = ladder.solve(1)
             of_cells = np.abs(second.value - halved.value).max() * _IF_LASTING**is_lasting
-            is_even = of_steps[:, 0].max() <= of_cells + ENOUGH * np.abs(first.value).max()
+            is_even = of_steps[:, 0].max() <= of_cells + _SMALL_CHANGE * np.abs(first.value).max()
             if is_even or is_last or finer.work(ORDERED) > _FOR_ORDERED * budget.total:
                 return FirstLevels(ladder, [first, second], of_steps)
         except Unstable:

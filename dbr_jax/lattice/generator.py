@@ -77,11 +77,6 @@ def is_linear_in_slopes(problem: Problem) -> bool:
     return not (problem.reads_z or problem.traits.has_actions or problem.traits.reads_solution)
 
 
-def may_be_slowed(problem: Problem, states: int) -> bool:
-    """Whether a policy could exploit what splitting a long step by its states gets wrong."""
-    return states > 1 and not is_linear_in_slopes(problem)
-
-
 def is_correlated(problem: Problem) -> bool:
     sigma = jax.eval_shape(problem.dynamics.sigma, 0.0, problem.x0)
     return bool(sigma.ndim == 2 or problem.traits.hessian_entries)

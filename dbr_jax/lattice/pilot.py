@@ -6,7 +6,7 @@ import numpy as np
 
 from dbr_jax.lattice import backward, law, stationary
 from dbr_jax.lattice.backward import Setting
-from dbr_jax.lattice.generator import Weights, may_be_slowed, upwind_rates
+from dbr_jax.lattice.generator import Weights, is_linear_in_slopes, upwind_rates
 from dbr_jax.lattice.geometry import CUT, EDGE, OPEN, Lattice
 from dbr_jax.lattice.times import Times
 from dbr_jax.runtime.devices import fetch
@@ -34,7 +34,7 @@ class Pilot(NamedTuple):
     sights: list[Sight]  # For each state.
     laws: np.ndarray  # (times, N)
     crossings: np.ndarray  # (d,): the cells across which the drift carries a path.
-    fastest: np.ndarray  # (d,): the most in a unit of time that matters, if it `may_be_slowed`.
+    fastest: np.ndarray  # (d,): the most in a unit of time that matters, under a policy.
     jumps: float  # The most that a path expects in the horizon.
     size: float  # How much u varies along the paths.
     # For each step: the drift and the covariance under the best policy, (d + d², N).
@@ -77,7 +77,7 @@ def _up_to_horizon(
         landings.append(own)
         if not index % every:
             tables[index] = fetch(stepped.u)
-            if may_be_slowed(problem, len(lattice.strides)):
+            if not is_linear_in_slopes(problem):
                 upwinding[index] = fetch(_upwind_rates(lattice, stepped.last.coefficients))
 
     laws, jumps, last, most_rate = [start], None, None, 0.0

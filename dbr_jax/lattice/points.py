@@ -17,7 +17,8 @@ from dbr_jax.stepping.roles import Domain, Starter
 
 CHUNK = 2048
 _HUGE = 1e35  # Just beyond, float32 overflows.
-_TURNS = 37.7
+# Of a path's action in the horizon. A few keep theirs, to show what a policy can reach.
+_TURNS = 37.7 * (np.arange(CHUNK) < CHUNK - CHUNK // 16)
 _SHARES = np.random.default_rng(0).random((2, CHUNK))
 
 
@@ -49,7 +50,7 @@ def in_chunks(function: Callable[[np.ndarray], Tree], x: np.ndarray) -> Tree:
 def examine(problem: Problem, x: np.ndarray, t: float | None = None) -> Findings:
     """At the time t, or else each point at a time of its own."""
     times = float(problem.horizon) * _SHARES[0] if t is None else np.full(CHUNK, t)
-    shares = (_SHARES[1] + _TURNS * times / problem.horizon) % 1  # A path's action keeps changing.
+    shares = (_SHARES[1] + _TURNS * times / problem.horizon) % 1
     return in_chunks(lambda x: _examine(problem, x, shares, times), x)
 
 

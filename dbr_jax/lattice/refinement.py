@@ -11,6 +11,7 @@ _STEADY = 0.7  # The least of its distance from the scheme's that a steady ratio
 _OF_SMOOTH, _OF_ROUGH = 0.06, 0.5
 # Of the change of the limit with the last ratio, with the one before, and with that if it is used.
 _OF_LAST, _OF_EARLIER, _OF_STEADY = 1.2, 0.25, 1.5
+_SUDDEN, _OF_SUDDEN = 6.0, 0.1  # A change that falls by more may be small by chance.
 _GROWING, _UNSEEN = 1.5, 1e3  # Where changes grow so, the error may be so many times the last.
 
 
@@ -52,6 +53,7 @@ def limit(values: np.ndarray, is_rough: bool) -> Limit:
     least = (_OF_ROUGH if is_rough else _OF_SMOOTH) * share
     out_of_line = _OF_LAST * share * np.abs(changes[-2] / ratio - last)  # Among the components.
     bound = (least + doubt) * np.abs(last) + out_of_line
+    bound += _OF_SUDDEN * np.maximum(np.abs(changes[-2]) - _SUDDEN * np.abs(last), 0)
     bound = np.minimum(bound, _irregular(changes) + 2 * share * np.abs(last))
     return Limit(values[-1] + share * last, bound, share)
 

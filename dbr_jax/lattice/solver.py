@@ -14,7 +14,7 @@ from dbr_jax.lattice import jumps, unseen
 from dbr_jax.lattice.backward import Setting, Unsuitable
 from dbr_jax.lattice.climb import Climb, Reached
 from dbr_jax.lattice.dates import calendar_of
-from dbr_jax.lattice.generator import all_rivals, is_correlated, may_be_slowed
+from dbr_jax.lattice.generator import all_rivals, is_correlated, is_linear_in_slopes
 from dbr_jax.lattice.journal import Journal
 from dbr_jax.lattice.reading import Reader
 from dbr_jax.lattice.record import course_of, record_of, status_of
@@ -108,7 +108,7 @@ def climb(
             raise _too_many(count)
         if states.is_suspect:
             name_any_fault(equation, problem)
-        if may_be_slowed(wide, count):
+        if not is_linear_in_slopes(wide) and (count > 1 or not states.is_noisy.any()):
             calendar = calendar._replace(grading=_MILD_GRADING)
         rule = jumps.quadrature(wide, count, 0)
         setting = Setting(

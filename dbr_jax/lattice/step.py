@@ -24,7 +24,6 @@ from dbr_jax.lattice.generator import (
     Weights,
     is_linear_in_slopes,
     linearised,
-    may_be_slowed,
     upwind_rates,
 )
 from dbr_jax.lattice.geometry import EDGE, OPEN, Lattice
@@ -89,7 +88,7 @@ def step(
             own = linearised(*given, contest)
         first, rate = jnp.where(is_first, own.value, first), own.coefficients.own_rate
         length = h
-        if may_be_slowed(problem, len(lattice.strides)):
+        if not is_linear_in_slopes(problem):
             fastest = functools.reduce(jnp.maximum, upwind_rates(lattice, own.coefficients))
             length = h * jax.lax.stop_gradient(jnp.minimum(1, MOST_CROSSINGS / (h * fastest)))[None]
         wanted = length * (first + lateness * (own.value - first)) + h * push - change

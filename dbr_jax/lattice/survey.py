@@ -95,9 +95,10 @@ class Survey:
             Span(core, x0, 0.0, Demand(np.sort([*core, x0]), np.array([1, peak, 1])), stretches)
             for core, x0, peak in zip(states.core.T, self._start, peaks, strict=True)
         ]
-        self.times = (
-            calendar.grid(_PILOT_STEPS[0], 0) if self._problem.timeline.has_terminal else None
-        )
+        steps = _PILOT_STEPS[0]
+        if not is_linear_in_slopes(self._problem):  # However slowed, a policy can reach any node.
+            steps = max(steps, states.cells(PILOT_CELLS)[states.continuous].max())
+        self.times = calendar.grid(steps, 0) if self._problem.timeline.has_terminal else None
         self._paths, self._is_limit = None, np.zeros(states.core.shape, bool)
         self._grown = [np.zeros(0)] * len(self.spans)
         self._enclose()
@@ -313,6 +314,8 @@ class Survey:
                 new.margin,
             )
             core, body = _hull(new.core, changing), _hull(new.demand.points[1:-1], changing)
+            if self.pilot.fastest[state]:  # The pilot's own law is then smeared by its cells.
+                core, body = new.core, _hull(new.demand.body)
             is_reached = np.zeros(2, bool)
         else:
             usual = sight.energy if sight.energy.any() else usual[0]
