@@ -19,7 +19,7 @@ from dbr_jax import problems
 pytestmark = pytest.mark.core
 
 RELEASED = json.loads(interface.PINNED.read_text())
-CHANGED = {("dbr_jax:Config", "scheme"): "'auto'"}  # Each has an upgrade step in the changelog.
+CHANGED = {("Config", "scheme"): "'auto'"}  # Each has an upgrade step in the changelog.
 FLAX_OWN = ("parent", "name")  # Flax puts these after the fields of a module.
 
 
@@ -54,7 +54,7 @@ def test_arguments_keep_their_names_order_and_defaults(release):
         by_name = {name: (kind, default) for name, kind, default in current}
         for place, (name, kind, default) in enumerate(released):
             now_kind, now_default = by_name.pop(name)
-            default = CHANGED.get((path, name), default)
+            default = CHANGED.get((path.partition(":")[2], name), default)
             assert now_kind == kind and default in (None, now_default), (path, name)
             assert kind == "KEYWORD_ONLY" or current[place][0] == name, (path, name)
         assert all(d is not None or k.startswith("VAR") for k, d in by_name.values()), path

@@ -109,7 +109,9 @@ def _reached_by_moves(
     is_suspect = False
     moves = [(t, date) for date, t in enumerate(calendar.events, 1) if t > calendar.start]
     moves = moves * problem.traits.moves_state
-    moves += [(calendar.horizon / 2, 0)] * (_MOST_VALUES * problem.traits.is_nonlocal)
+    moves += [
+        (t, 0) for t in calendar.horizon * random.random(_MOST_VALUES * problem.traits.is_nonlocal)
+    ]
     for t, date in moves:
         for state in np.flatnonzero(is_still):
             x[:, state] = random.choice(values[state], len(x))

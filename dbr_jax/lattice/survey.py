@@ -128,9 +128,9 @@ class Survey:
             )
             if done == _MOST_ROUNDS or not has_time or is_done:
                 break  # The box stays the one that was tried.
-            steps = min(max(2 * self.pilot.crossings.max(), self.steps(1.0)), _PILOT_STEPS[1])
+            steps = int(min(max(2 * self.pilot.crossings.max(), self.steps(1.0)), _PILOT_STEPS[1]))
             if self.times is not None and steps > 1.5 * len(self.times.times):
-                self.times = calendar.grid(int(steps), 0)
+                self.times = calendar.grid(steps, 0)
                 self._paths = self._follow(None) if is_linear_in_slopes(self._problem) else None
             self._enclose()
         if self._meets_non_finite():
