@@ -53,27 +53,30 @@ class LatticeEvaluator(Evaluator):
         count, tables = len(course.times), record.tables
         is_positive = problem.traits.stops and tables.min() >= -_ROUNDING * tables.max()
         floor = 0.0 if is_positive else -np.inf
+        # The first time is repeated, so that solutions with other steps share their programs.
+        places = np.arange(count - _padded(count), count).clip(min=0)
         levels = Level(
-            time=course.times,
-            params=np.arange(count).clip(max=len(tables) - 1),
-            terminal=np.arange(count) == count - 1,
-            exercise=course.exercise,
-            date=course.dates,
-            floor=np.full(count, floor),
+            time=course.times[places],
+            params=places.clip(max=len(tables) - 1),
+            terminal=places == count - 1,
+            exercise=course.exercise[places],
+            date=course.dates[places],
+            floor=np.full(len(places), floor),
         )
+        tables = np.pad(tables, [(0, _padded(len(tables)) - len(tables)), (0, 0), (0, 0)])
         values = tables.swapaxes(0, 1).reshape(problem.outputs, -1)
         field = LatticeField(
             scheme=Tables(problem, LOCAL, Nodes.of(record.nodes, record.continuous), values),
-            times=course.times,
+            times=levels.time,
             levels=levels,
             extents=ABSENT,
             correction=np.zeros(problem.outputs),
             anchor=0.0,
             length=np.ones(problem.dim),
-            midpoint_corrections=np.zeros((count - 1, problem.outputs)),
+            midpoint_corrections=np.zeros((len(places) - 1, problem.outputs)),
             floor=floor,
             american=course.american,
-            ranges=record.ranges,
+            ranges=record.ranges[places[:-1]],
         )
         with at_once(), jax.enable_x64(problem.x0.dtype == np.float64):
             return LOCAL.put(field)
@@ -81,3 +84,7 @@ class LatticeEvaluator(Evaluator):
     def _with_ordinary_points(self, is_inside: jax.Array, t: jax.Array, x: Array) -> jax.Array:
         """Its ranges hold them all."""
         return is_inside
+
+
+def _padded(count: int) -> int:
+    return 1 << (count - 1).bit_length()
