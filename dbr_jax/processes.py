@@ -60,14 +60,14 @@ class GeometricBrownian(validation.Checked):
 class Diffusion(validation.Checked):
     """dX = drift(t, X) dt + sigma(t, X) dW.
 
-    The default scheme keeps prices and square-root states above zero, extrapolates each step,
+    The scheme `dbr2` keeps prices and square-root states above zero, extrapolates each step,
     and measures the bias that is left.
 
     Attributes:
         drift: A function of `(t, x)` that returns a scalar or `(d,)`.
         sigma: A function of `(t, x)` that returns a scalar, a diagonal `(d,)` or `(d, m)`.
         step: Optional. `step(t, h, x, dw)` returns the state at `t + h`, given the Brownian
-            increment `dw` of shape `(m,)`. It replaces the default scheme's own step.
+            increment `dw` of shape `(m,)`. It replaces the solver's own step.
     """
 
     drift: Callable[..., Any]

@@ -43,7 +43,7 @@ class Solution:
         seconds: The wall time of the solve, compilation included.
         timings: Its main parts: `"probe"`, `"backward"` and `"check"`.
         diagnostics: For each step, the final `"loss"` and the `"growth"`, the mean of ∂f/∂y. The
-            default scheme adds `"steering"`, the mean of |∂f/∂z|², and two relative mean square
+            scheme `dbr2` adds `"steering"`, the mean of |∂f/∂z|², and two relative mean square
             errors of the gradient: `"misfit"`, which the model cannot hold, and `"scatter"`, which
             is due to few points and noisy labels.
             `"backward_share"` is the share of its points at which the equation is not parabolic.

@@ -33,7 +33,6 @@ from dbr_jax.tracing.traced import Role
 
 PARTS = ("sampling", "regression", "time_step")
 LOOSE = 2e-2  # A larger relative error is worth any level that the budget allows.
-_UNRESOLVED = 0.05  # Of u, as an error along the paths.
 _MOST_LEVELS = 12
 # A level may take so many seconds at this relative error, and more as the error to that power.
 _WORTH, _MOST_WORTH = (1.5, 1e-4, 0.85), 15.0
@@ -153,9 +152,9 @@ class Climb:
         bounds += last.unsettled[:, None] + _ROUNDING * size
         if last.level >= ORDERED:
             bounds[:, 0] += unseen.between_nodes(reader, last.level)
-        field, along_paths = field_error.measure(before, reader, found[0].share)
-        if along_paths > _UNRESOLVED * size:  # Coarse cells may wipe that out before it reaches x0.
-            bounds[:, 0] = np.maximum(bounds[:, 0], along_paths)
+        field, unresolved = field_error.measure(before, reader, found[0].share, size)
+        # Coarse cells may wipe that out before it reaches x0.
+        bounds[:, 0] = np.maximum(bounds[:, 0], unresolved)
         for solved in (last,) if self._on_region else (previous, last):
             self._on_region.append(field_error.on_region(reader._replace(solved=solved)))
         region = field_error.region_error(

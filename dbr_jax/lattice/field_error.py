@@ -11,14 +11,18 @@ _SHARES_OF_HORIZON = (0.1, 0.5, 0.8)
 _BESIDE = 0.05  # Of a cell, for a slope.
 _LEAST_SHARE = 0.2  # Of the change. A read is of third order at best.
 _COVERED = 0.95
+_UNRESOLVED = 0.05  # Of u, as an error along the paths.
 
 
-def measure(earlier: Reader, later: Reader, share: float) -> tuple[FieldError, float]:
-    """Along the paths, and that of u in its own units. `share` is that of `refinement.Limit`."""
+def measure(earlier: Reader, later: Reader, share: float, size: float) -> tuple[FieldError, float]:
+    """Along the paths; and that of u in its own units if the cells do not resolve it, or zero.
+
+    `share` is that of `refinement.Limit`, and `size` that of the answer.
+    """
     problem, random = later.ladder.setting.problem, np.random.default_rng(0)
     share = max(share, _LEAST_SHARE) if share else 1.0
     states, of_u, of_gradient = later.survey.continuous, [0.0], [0.0]
-    absolute = 0.0
+    unresolved = 0.0
     for t in map(later.time_at, _SHARES_OF_HORIZON):
         x, cells = later.points_at(t, random)
         moves = _BESIDE * cells * np.eye(problem.dim)[states, None]
@@ -27,11 +31,14 @@ def measure(earlier: Reader, later: Reader, share: float) -> tuple[FieldError, f
         sizes = np.sqrt(np.mean(slopes[1] ** 2, axis=(1, 2)))
         of_gradient += _relative(np.sqrt(np.mean(np.subtract(*slopes) ** 2, axis=(1, 2))), sizes)
         changes = np.sqrt(np.mean(np.subtract(*both)[:, 0] ** 2, axis=1))
-        absolute = max(absolute, changes.max())
+        # On the way to a rare payoff, u is far larger than the answer.
+        size_here = max(size, np.sqrt(np.mean(both[1][:, 0] ** 2, axis=1)).max())
+        if share * changes.max() > _UNRESOLVED * size_here:
+            unresolved = max(unresolved, share * changes.max())
         of_u += _relative(changes, both[1][:, 0].std(axis=1))
     grad = share * max(of_gradient)
     causes = {"time_step": 0.0, "approximation": grad, "estimation": 0.0}
-    return FieldError(share * max(of_u), grad, causes), share * absolute
+    return FieldError(share * max(of_u), grad, causes), unresolved
 
 
 def on_region(reader: Reader) -> np.ndarray:

@@ -39,7 +39,7 @@ def solve_by_route(equation: Equation, problem: Problem, config: Config, started
                 raise
         return _tabulated(equation, found)
     if config.scheme != "auto":
-        return Regressed(*run_solver(equation, problem, config, started))
+        return _regressed(equation, problem, config, started)
     regression = dataclasses.replace(config, scheme="dbr2")
     try:
         if own_sizes or not _suits_lattice(problem, config):
@@ -51,7 +51,14 @@ def solve_by_route(equation: Equation, problem: Problem, config: Config, started
         if found.record.status not in _FAILED or budget.allowance.left_by_clock < budget.spent:
             return _tabulated(equation, found)
         return _better(equation, found, regression, started)
-    return Regressed(*run_solver(equation, problem, regression, started))
+    return _regressed(equation, problem, regression, started, budget.spent)
+
+
+def _regressed(
+    equation: Equation, problem: Problem, config: Config, started: float, work_so_far: float = 0.0
+) -> Regressed:
+    problem, record = run_solver(equation, problem, config, started)
+    return Regressed(problem, dataclasses.replace(record, work=record.work + work_so_far))
 
 
 def _sizes_of_regression(config: Config) -> list[str]:
@@ -69,7 +76,7 @@ def _better(equation: Equation, found: Found, config: Config, started: float) ->
     """The regression's result counts only if it stands by itself."""
     try:
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            other = Regressed(*run_solver(equation, found.problem, config, started))
+            other = _regressed(equation, found.problem, config, started, found.record.work)
     except (InputError, SolverError):
         return _tabulated(equation, found)
     if other.record.status not in _FAILED:
