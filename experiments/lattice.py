@@ -32,9 +32,9 @@ from experiments.harness.study import Study
 from experiments.harness.tables import Column, Row, Table
 
 _PROBLEMS = (
-    *("walk_home", "logistic", "escape", "dividend_rate", "growth", "fixation", "stiff_robin"),
-    *("ruin_by_jumps", "neuron", "local_volatility", "pendulum", "least_time", "mueller"),
-    *("accumulators", "tarf", "trading_costs", "annuity", "smile", "lockdown"),
+    *("walk_home", "logistic", "escape", "dividend_rate", "growth", "fixation", "neuron"),
+    *("stiff_robin:dim=1", "ruin_by_jumps", "local_volatility", "pendulum", "least_time"),
+    *("mueller", "accumulators", "tarf", "trading_costs", "annuity", "smile", "lockdown"),
     *("gas_storage:days=52", "gas_storage:days=365"),
 )
 _TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5)  # Absolute: the contests' values are of order one.

@@ -122,7 +122,9 @@ def stabilised(general: General, x0: np.ndarray, horizon: float) -> General:
 
     def agree(first: np.ndarray, second: np.ndarray) -> bool:
         size = np.nan_to_num(np.abs([first, second]), posinf=0).max(axis=(0, 1))
-        return bool((np.abs(first - second) <= _ROUNDING * size)[np.isfinite(first - second)].all())
+        with np.errstate(invalid="ignore"):  # A drift may overflow at the far points.
+            gaps = np.abs(first - second)
+        return bool((gaps <= _ROUNDING * size)[np.isfinite(gaps)].all())
 
     is_linear = (
         np.isfinite(along).all()
