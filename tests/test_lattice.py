@@ -17,6 +17,7 @@ from dbr_jax import problems
 from dbr_jax.lattice import journal, step
 from dbr_jax.lattice.mesh import Axis, Demand, placed
 from dbr_jax.lattice.refinement import limit
+from experiments.harness import few_states
 
 LATTICE = dbr.Config(scheme="lattice")
 
@@ -200,6 +201,14 @@ def test_a_known_value(name):
     assert_right(*CASES[name](), within=1e-3)
 
 
+@pytest.mark.parametrize("index", slow_but([64, 57, 97], 64))
+def test_what_the_levels_hide(index):
+    """x0 lies just beside where a put is exercised; and two barriers that cut the cells."""
+    known = few_states.draw(1, index)
+    solution = dbr.solve(known.equation)
+    assert abs(solution.y0 - known.reference) <= solution.error < 2e-3 * known.reference
+
+
 @pytest.mark.slow
 def test_the_stated_error_of_the_gradient():
     solution = assert_right(wave(), wave_y0())
@@ -207,6 +216,11 @@ def test_the_stated_error_of_the_gradient():
     exact = jax.vmap(jax.grad(wave_solution, 1), (None, 0))(0.5, x)
     error = np.linalg.norm(solution.grad(0.5, x) - exact) / np.linalg.norm(exact)
     assert error < 5e-3 and 1 / 3 < solution.field_error["grad"] / error < 3
+
+
+@pytest.mark.slow
+def test_a_rare_payoff_is_judged_by_the_error_at_x0():
+    assert_right(*of_catalogue("rare_digital"), within=1e-2)
 
 
 def test_a_mean_time_that_is_infinite_is_no_answer():

@@ -40,6 +40,7 @@ _ROUGH_GRADIENT = 0.01  # A larger error of it counts as the usual one of y0.
 _ROUNDING = 2e-7  # The equation's own numbers may be in float32.
 _SPREAD_AS_SIZE = 0.3
 _MOST_SHARE_WITH_DECISIONS = 0.5  # More would make waiting look as good as stopping.
+_IF_OBLIQUE = 2.0  # Times the last change. Such a face leaves an uneven error of first order.
 _FOR_VARIANT = 0.3  # Of the work of the last level.
 
 
@@ -104,14 +105,19 @@ class Climb:
             history[-2] = history[-2]._replace(tables=np.zeros(0))  # Only its start is read again.
             history.append(last)
 
+    @property
+    def _cuts_cells(self) -> bool:
+        """Whether a face does, with the gap between g and its value that it usually has at T."""
+        survey = self.survey
+        has_faces = survey.lattice.exits is not None and len(survey.continuous) > 1
+        return has_faces and survey.times is not None
+
     @functools.cached_property
     def _is_rough(self) -> bool:
         """Whether u may have an edge that lies anywhere in its cells."""
-        setting, has_horizon = self.survey.setting, self.survey.times is not None
+        setting = self.survey.setting
         payoffs = [f.traced for f in setting.problem.functions if f.role == Role.PAYOFF]
-        cuts_cells = self.survey.lattice.exits is not None and len(self.survey.continuous) > 1
-        is_cut = setting.is_american or (cuts_cells and has_horizon)
-        return is_cut or any(map(may_be_discontinuous, payoffs))
+        return setting.is_american or self._cuts_cells or any(map(may_be_discontinuous, payoffs))
 
     def _spend(self, amount: float) -> None:
         self.budget.spend(amount)
@@ -149,6 +155,9 @@ class Climb:
         reader = Reader(self.survey, ladder, best)
         before = reader._replace(solved=previous if earlier is None else earlier.solved)
         size = _size(values[:, 0], reader)
+        if self._cuts_cells and not self.survey.lattice.is_box:
+            bounds = np.maximum(bounds, _IF_OBLIQUE * np.abs(last.at_start - previous.at_start))
+        bounds[:, 0] += unseen.beside_decision(ladder, previous, last)
         bounds += last.unsettled[:, None] + _ROUNDING * size
         if last.level >= ORDERED:
             bounds[:, 0] += unseen.between_nodes(reader, last.level)

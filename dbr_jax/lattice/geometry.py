@@ -6,6 +6,7 @@ nearby and meets the condition on the face. Both are of second order, for faces 
 """
 
 import itertools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -64,6 +65,12 @@ class Lattice(struct.PyTreeNode):
     def strides(self) -> list[int]:
         """Of the continuous states."""
         return [self.nodes.strides[state] for state in self.nodes.continuous]
+
+    @property
+    def is_box(self) -> bool:
+        """On the host: whether the domain's faces all lie across a state."""
+        live = np.nonzero(np.reshape(self.is_live, self.nodes.shape))
+        return len(live[0]) == math.prod(len(np.unique(places)) for places in live)
 
     @property
     def outwards(self) -> Array:

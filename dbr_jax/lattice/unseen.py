@@ -13,6 +13,7 @@ import numpy as np
 from dbr_jax.checking.actions import Loss, Visit, measure_loss
 from dbr_jax.dynamics.challenge import Situations
 from dbr_jax.lattice import points
+from dbr_jax.lattice.levels import Ladder, Solved
 from dbr_jax.lattice.reading import Reader
 from dbr_jax.runtime.arrays import Array, Batch, State, Value
 from dbr_jax.runtime.programs import program
@@ -21,6 +22,7 @@ from dbr_jax.stepping.problem import Problem
 _TIMES, _JETS = 8, 256  # The points at each time at which u is read.
 _PER_JET = {1: 32, 2: 16, 3: 8, 4: 4}  # Points nearby that take its jet, for so many states.
 _BESIDE = 0.25  # Of a pilot's cell, for the derivatives of u.
+_MOVES_LEFT = 2  # Times the last. An edge of waiting converges at first order, and unevenly.
 _NODES = 4  # Of a cubic.
 
 
@@ -64,6 +66,29 @@ def between_nodes(reader: Reader, level: int) -> np.ndarray:
         is_new = beyond > np.ptp(near, axis=0)
         total += np.abs(weights @ np.nan_to_num(is_new * (own - cubic), posinf=0, neginf=0))
     return 2 * total / count
+
+
+def beside_decision(ladder: Ladder, coarse: Solved, fine: Solved) -> np.ndarray:
+    """For each component. All levels may decide at x0, while their edge of waiting nears it.
+
+    If that edge may yet pass x0, the error there is at most that of the nearest node that waits.
+    """
+    problem, nodes = ladder.setting.problem, ladder.nodes(fine.level)
+    x0, errors = np.asarray(problem.x0), np.zeros(problem.outputs)
+    for state in nodes.continuous * ladder.setting.is_american:
+        x = np.where(np.arange(problem.dim) == state, nodes.along[state][:, None], x0)
+        waiting = [
+            ladder.nodes(solved.level).read_on_host(solved.first, x).T for solved in (coarse, fine)
+        ]
+        u = np.array([points.decided(problem, ladder.calendar.start, x, y) for y in waiting])
+        # In nodes from x0, for those that wait: (levels, nodes, n).
+        steps = np.abs(np.arange(len(x)) - np.abs(x[:, state] - x0[state]).argmin())
+        distances = np.where(u == waiting, steps[:, None], np.inf)
+        before, now = distances.min(axis=1)
+        may_pass = (now > 0) & (now <= _MOVES_LEFT * np.abs(before - now) + 1)
+        changes = np.abs(u[1] - u[0])[distances[1].argmin(axis=0), np.arange(problem.outputs)]
+        errors = np.maximum(errors, np.where(may_pass & np.isfinite(now), changes, 0))
+    return _MOVES_LEFT * errors
 
 
 def loss_of_actions(reader: Reader, problem: Problem) -> Loss:
