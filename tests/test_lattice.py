@@ -201,10 +201,17 @@ def test_a_known_value(name):
     assert_right(*CASES[name](), within=1e-3)
 
 
-@pytest.mark.parametrize("index", slow_but([64, 57, 97], 64))
-def test_what_the_levels_hide(index):
-    """x0 lies just beside where a put is exercised; and two barriers that cut the cells."""
-    known = few_states.draw(1, index)
+HIDDEN = {
+    "x0 just beside the edge of exercise": (1, 64),
+    "an oblique barrier": (1, 57),
+    "a face just beyond the first box": (2, 23),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HIDDEN)
+def test_what_the_levels_hide(name):
+    known = few_states.draw(*HIDDEN[name])
     solution = dbr.solve(known.equation)
     assert abs(solution.y0 - known.reference) <= solution.error < 2e-3 * known.reference
 

@@ -9,6 +9,7 @@ _NEARLY_OWN = 2.4  # From here on, a ratio that is not steady is on its way to t
 _STEADY = 0.7  # The least of its distance from the scheme's that a steady ratio keeps.
 # The least share of the correction that the bound holds. A discontinuity lies anywhere in its cell.
 _OF_SMOOTH, _OF_ROUGH = 0.06, 0.5
+_OF_ONE_RATIO = 0.15  # It may be the scheme's own by chance.
 # Of the change of the limit with the last ratio, with the one before, and with that if it is used.
 _OF_LAST, _OF_EARLIER, _OF_STEADY = 1.2, 0.25, 1.5
 _SUDDEN, _OF_SUDDEN = 6.0, 0.1  # A change that falls by more may be small by chance.
@@ -50,7 +51,7 @@ def limit(values: np.ndarray, is_rough: bool) -> Limit:
     )
     if not is_steady:
         doubt += _OF_LAST * abs(share - _share(_OWN))
-    least = (_OF_ROUGH if is_rough else _OF_SMOOTH) * share
+    least = (_OF_ROUGH if is_rough else _OF_SMOOTH if earlier else _OF_ONE_RATIO) * share
     out_of_line = _OF_LAST * share * np.abs(changes[-2] / ratio - last)  # Among the components.
     bound = (least + doubt) * np.abs(last) + out_of_line
     bound += _OF_SUDDEN * np.maximum(np.abs(changes[-2]) - _SUDDEN * np.abs(last), 0)

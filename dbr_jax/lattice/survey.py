@@ -37,6 +37,7 @@ _HEAVY, _MOST_GROWTH = 1e-3, 3.0  # With this share at the edge, the core grows 
 # Paths that never end may reach any edge. So it moves out, to show what lies there.
 _RARE, _STRETCH, _MOST_STRETCH = 1e-8, 10.0, 1e3
 _BEYOND = 0.5  # The box's reach beyond the core, over the core's own on that side.
+_LEAST_TRIMMED = 0.2  # Of the way from an edge to the centre, half of which a trimmed box lacks.
 _MOST_TAIL = 30.0  # The core's reach beyond the ordinary paths, over their range.
 _IN_TAILS = 0.2  # Of the demand, where no ordinary path goes.
 _FIRST_PEAK = 3.0  # Of the demand at x0, before anything is known.
@@ -178,10 +179,13 @@ class Survey:
             for end, way in [(0, -1), (-1, 1)] * (not axis.is_discrete):
                 if is_limit[end]:
                     continue
-                half = (span.core[end] + nodes[end]) / 2
+                # A core may reach the edge itself, which then matters most.
+                least = nodes[end] + _LEAST_TRIMMED * (span.centre - nodes[end])
+                core = way * min(way * span.core[end], way * least)
+                half = (core + nodes[end]) / 2
                 count = max(np.sum(way * (nodes - half) > 0) - 1, 1)
                 del kept[slice(count) if way < 0 else slice(-count, None)]
-                if way * (axis.warp(kept[end]) - span.core[end]) < 0:  # One cell held all that.
+                if way * (axis.warp(kept[end]) - core) < 0:  # One cell held all that.
                     kept.insert(len(kept) * (way > 0), axis.unwarp(half))
             trimmed.append(axis._replace(nodes=np.array(kept)))
         return tuple(trimmed)
@@ -322,7 +326,10 @@ class Survey:
             centre = float(np.interp(usual.sum() / 2, np.cumsum(usual) - usual / 2, nodes))
             margin = self._margin(state, np.sqrt(np.average((nodes - centre) ** 2, weights=usual)))
             core = _hull(_range(nodes, usual, _TAILS[1]), self._least(state, margin))
-            is_heavy = (usual[[[0, 1], [-1, -2]]].sum(axis=1) > _HEAVY) & ~is_limit
+            at_edges = usual[[[0, 1], [-1, -2]]].sum(axis=1)
+            # An edge flattens u, so there the paths must speak for themselves.
+            at_edges += sight.arrivals * [core[0] <= nodes[0], core[1] >= nodes[-1]]
+            is_heavy = (at_edges > _HEAVY) & ~is_limit
             core += is_heavy * (_MOST_GROWTH - 1) * (core - self._start[state])
             is_inside = np.array([core[0] > nodes[0], core[1] < nodes[-1]])
             body, is_reached = core, (sight.arrivals > _RARE) & is_inside
