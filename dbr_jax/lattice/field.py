@@ -67,7 +67,7 @@ class LatticeEvaluator(Evaluator):
         values = tables.swapaxes(0, 1).reshape(problem.outputs, -1)
         field = LatticeField(
             scheme=Tables(problem, LOCAL, Nodes.of(record.nodes, record.continuous), values),
-            times=levels.time,
+            times=course.times[places],
             levels=levels,
             extents=ABSENT,
             correction=np.zeros(problem.outputs),
