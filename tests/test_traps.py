@@ -38,8 +38,10 @@ def test_the_best_action_is_found_whatever_its_cost(name):
     benchmark = problems.get(name, **numbers)
     hamiltonian, x = Hamiltonian.of(benchmark.equation, None)[0], jnp.zeros(6)
     gradient = jax.grad(benchmark.exact, 1)(0.0, x)
-    found = jax.jit(lambda h: h.best(0.0, x, gradient, None))(hamiltonian)
-    np.testing.assert_allclose(found, best, rtol=0.01, atol=1e-3)
+    slopes = np.outer(1 + 1e-4 * np.arange(32), gradient)  # One alone may be lucky.
+    search = jax.vmap(lambda h, slope: h.best(0.0, x, slope, None), (None, 0))
+    found = jax.jit(search)(hamiltonian, slopes)
+    np.testing.assert_allclose(found, np.tile(best, (32, 1)), rtol=0.01, atol=1e-3)
 
 
 @pytest.mark.slow

@@ -18,7 +18,8 @@ _BEYOND = 4  # Times the size of the given points: how far an open side is searc
 _OPEN = 1e3  # A box that is so many times wider than that counts as open.
 _SPREAD_POINTS = 8  # And two more for each coordinate.
 _GENERATIONS, _MOST_GENERATIONS = 12, 60  # The first is for each coordinate.
-_TO_BEST, _ACROSS = 0.5, 0.7  # The usual factors of differential evolution.
+# The factors of differential evolution. The usual 0.5 and 0.7 end ten times farther along a kink.
+_TO_BEST, _ACROSS = 0.9, 0.6
 
 
 def evaluations(size: int, starts: int) -> int:
