@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from dbr_jax.dynamics.challenge import POINTS, Situations, challenge
+from dbr_jax.dynamics.challenge import LEAST_GAIN, POINTS, Situations, challenge
 from dbr_jax.dynamics.hamiltonian import Hamiltonian
 
 PER_GROUP = 8  # Particles that are kept at each step.
@@ -33,5 +33,10 @@ def measure_loss(
     rows = random.choice(len(weights), POINTS, p=weights / weights.sum())
     found = challenge(hamiltonian, jax.tree.map(lambda a: a[rows], situations), random)
     found = found._replace(gains=found.gains * found.is_bounded)
-    loss = _UNFOUND * found.gains.mean() * weights.sum() / len(visits[0].weights)
-    return Loss(float(loss), found.distinct_winners(hamiltonian.known) if loss else None)
+    gain = _UNFOUND * found.gains.mean()
+    if hamiltonian.known is not None:
+        # A search by values errs to one side, also by less than a challenge can tell.
+        gain = max(gain, LEAST_GAIN * np.mean(found.sizes * found.is_bounded))
+    loss = gain * weights.sum() / len(visits[0].weights)
+    better = found.distinct_winners(hamiltonian.known) if found.gains.any() else None
+    return Loss(float(loss), better)

@@ -20,12 +20,12 @@ if TYPE_CHECKING:
 
 POINTS = 1024
 KNOWN_ACTIONS = 12
+LEAST_GAIN = 1e-6  # Of the terms of the Hamiltonian: a few times the rounding of float32.
 FARTHEST = 1e12  # Along an open side, challengers have all sizes from its inverse up to this.
 _CHALLENGERS = 256  # At each point, in each round.
 _ROUNDS = 4  # After the first, winners are challenged in turn, which takes them to their minima.
 _NEAREST = 1e-4  # The shortest move from the incumbent, as a share of the longest.
 _AT_LIMITS = 0.1  # Of a box: fresh entries overshoot it by this much, and so land on its limits.
-_ROUNDING = 1e-6  # Of the terms of the Hamiltonian: a few times that of float32.
 
 
 class Situations(NamedTuple):
@@ -83,7 +83,7 @@ def challenge(
         actions, values = fetch(_contest(hamiltonian, situations, actions, values, *drawn))
         with np.errstate(invalid="ignore"):
             gains = np.nan_to_num(first.astype(float) - values, posinf=0)
-        gains *= gains > _ROUNDING * sizes
+        gains *= gains > LEAST_GAIN * sizes
         if not (gains * is_bounded).any() and is_bounded.any():
             break
     return Outcome(gains, np.nan_to_num(sizes, posinf=0), actions, is_bounded)

@@ -62,7 +62,8 @@ def solve_on_lattice(
         with jax.enable_x64():
             loss = unseen.loss_of_actions(Reader(survey, reached.ladder, reached.solved), problem)
         goal = min(_LOSS_OF_ACTIONS * reached.size, config.tolerance or np.inf)
-        is_beaten = loss.bound > max(goal, reached.errors[:, 0].max()) / 2
+        counts = loss.bound > max(goal, reached.errors[:, 0].max()) / 2
+        is_beaten = counts and loss.better_actions is not None
         if not is_beaten or restarts == _MOST_RESTARTS or budget.allowance.left < budget.spent:
             break
         problem = problem.with_known_actions(loss.better_actions)
