@@ -11,7 +11,7 @@ import optax
 from dbr_jax.arguments import validation
 from dbr_jax.errors import InputError
 
-SCHEMES = ("auto", "dbr2", "dbr", "rdbr", "dbdp1", "dbdp2", "lattice")
+SCHEMES = ("auto", "dbr2", "dbr", "rdbr", "dbdp1", "dbdp2", "lattice", "whole_paths")
 NETWORKS = ("mlp", "groupsort")
 PARTS = (
     "second_order",
@@ -34,7 +34,9 @@ class Config:
     Attributes:
         scheme: `"lattice"`, for up to four states, which takes none of the sizes below; or a
             regression: `"dbr2"`, `"dbr"`, `"rdbr"`, `"dbdp1"`, `"dbdp2"`, or a subclass of
-            `Scheme`. `"auto"` takes the lattice for few states with no size set, or `"dbr2"`.
+            `Scheme`; or `"whole_paths"`, one model for all times. `"auto"` takes the lattice for
+            few states, or else `"dbr2"` and then whole paths if the gradient stays poor. With
+            any size set it takes `"dbr2"` alone.
         seed: The same seed gives the same result.
         steps: The number of time steps, N. Bermudan dates are added to the grid.
         paths: The number of base points at each step, M.

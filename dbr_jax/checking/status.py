@@ -60,7 +60,7 @@ def require_convergence(plan: Plan, answer: Answer | None) -> None:
     if answer and (reason := about_the_bound(plan, answer)):
         raise SolverError(
             "the passes did not converge to a solution that agrees with its own process: "
-            f"{reason}. Raise `steps` and `paths`, or shorten the `horizon`; a solution may not "
+            f"{reason}. Set a `tolerance`, or shorten the `horizon`; a solution may not "
             "exist"
         )
 

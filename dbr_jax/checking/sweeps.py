@@ -88,6 +88,12 @@ class Sweeps:
         return _join(self._halved or self._coarse)
 
     @property
+    def remainder(self) -> np.ndarray:
+        """(n,): what the linearisation leaves out. Particles take errors of z to point anywhere."""
+        own, measured = self.fine.remainder.mean(axis=0), self.plan.policy_loss
+        return own if measured is None else np.minimum(own, measured)
+
+    @property
     def steps(self) -> int:
         """The most steps in one round."""
         return (len(self.plan.times) - 1) * (3 if self.halves_steps else 1)
@@ -185,7 +191,7 @@ class _Particles:
     def __init__(self, sweeps: Sweeps, random: Random, errors: Jet, is_challenged: bool) -> None:
         self._sweeps, self.random, self._errors = sweeps, random, errors
         self._is_challenged, self.visits = is_challenged, list[actions.Visit]()
-        self._paths, self._shape = sweeps.start, (GROUPS, sweeps.points)
+        self.paths, self._shape = sweeps.start, (GROUPS, sweeps.points)
         self._seen: Seen | None = None
         self._last_h, self._regular = 0.0, sweeps.plan.regular
         self.sums = Accumulators(
@@ -244,7 +250,7 @@ class _Particles:
         self.sums.add_residuals(seen, *found, gains, middle, is_rough)
 
     def _advance(self, stage: _Stage, selection: Selection) -> tuple[StepStart, Seen]:
-        sweeps, paths, t, h = self._sweeps, self._paths, stage.t, stage.h
+        sweeps, paths, t, h = self._sweeps, self.paths, stage.t, stage.h
         step_h, middle = stage.end - stage.start, (stage.start + stage.end) / 2
         problem, plan, layout = sweeps.problem, sweeps.plan, sweeps.layout
         index = int(np.searchsorted(plan.times, t))
@@ -277,7 +283,7 @@ class _Particles:
                 self._compression,
             )
         )
-        self._paths, start, seen = particles.advance(
+        self.paths, start, seen = particles.advance(
             layout, problem.without_payoffs, sweeps.cloud, move, paths, u, hessian, is_lost, draws
         )
         self._seen, self._last_h = (seen := fetch(seen)), h

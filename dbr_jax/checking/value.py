@@ -23,7 +23,7 @@ def conclude(sweeps: Sweeps, reports: Report) -> Answer:
         answer, learned = price.price(sweeps, answer), price.at_start(sweeps, learned)
     else:
         noise = _SIGNIFICANT * time_step.limit_error(sweeps, fine.lower)
-        answer = _damped(answer, np.hypot(noise, fine.remainder.mean(axis=0)))
+        answer = _damped(answer, np.hypot(noise, sweeps.remainder))
     if not plan.corrects:
         answer = _uncorrected(sweeps, answer, learned)
     bound = answer.sampling + answer.regression + answer.time_step
@@ -42,7 +42,7 @@ def corrected(sweeps: Sweeps) -> Answer:
     # Residuals have heavy tails, and Student's interval is too short when a sample lacks them.
     sampling += fine.lone_path.max(axis=0) / len(fine.lower)
     from_grid, from_fit = _WEIGHT_ERROR * sweeps.halves_steps * _causes(sweeps, learned, value)
-    regression = fine.remainder.mean(axis=0) + from_fit + profile.unseen + profile.rounding
+    regression = sweeps.remainder + from_fit + profile.unseen + profile.rounding
     regression += _ROUNDINGS * np.finfo(problem.x0.dtype).eps * np.abs(value)
     regression += fine.improper_share.mean() * max(profile.spread, np.abs(value - learned).max())
     regression += sweeps.loss_of_actions.bound

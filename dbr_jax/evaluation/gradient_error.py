@@ -19,7 +19,7 @@ from dbr_jax.evaluation.evaluator import Evaluator
 from dbr_jax.evaluation.field import Field
 from dbr_jax.numerics.calculus import over_points
 from dbr_jax.numerics.estimates import standard_error
-from dbr_jax.planning.plan import GROUPS, Plan
+from dbr_jax.planning.plan import GROUPS
 from dbr_jax.runtime.arrays import Batch
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
@@ -53,7 +53,7 @@ def with_measured_gradient(problem: Problem, record: Record) -> Record:
     evaluator, levels = Evaluator(problem, record), levels_of(problem, record)
     random = np.random.default_rng(key_data(plan.config.seed, Stream.CHECK, _FIRST_PLACE))
     ranges, work = [], 0.0
-    for place, points in enumerate(_fresh_points(problem, plan, evaluator.field)):
+    for place, points in enumerate(_fresh_points(problem, levels, evaluator.field)):
         work += _SWEEPS * np.sum(plan.times > points.t) * Sweeps(levels).step_work
         if work > _MOST_WORK * (1 if place else _FOR_FIRST):
             break
@@ -82,11 +82,14 @@ def _revised(field: FieldError, ranges: np.ndarray) -> FieldError:
     return dataclasses.replace(field, grad=grad, causes=causes)
 
 
-def _fresh_points(problem: Problem, plan: Plan, field: Field) -> list[_Points]:
+def _fresh_points(problem: Problem, levels: Levels, field: Field) -> list[_Points]:
     """Of the paths that go on, midway between two times of the grid."""
+    plan = levels.plan
     times, count = plan.times, int(np.clip(_NUMBERS // problem.dim, *_CANDIDATES))
     steps = dict.fromkeys(np.searchsorted(times, _SHARES_OF_HORIZON * times[-1]) - 1)
     wanted = np.array([times[step : step + 2].mean() for step in steps])
+    if plan.profile.cost_sign and problem.is_diffusion and not problem.traits.has_actions:
+        return [_Points(t, _steered(levels, t)) for t in wanted]
     is_earlier = times < wanted.max()
     grid = trajectories.merged(times[is_earlier], wanted, 0)
     dates = trajectories.at_times(grid, times[is_earlier], plan.dates[is_earlier])
@@ -108,6 +111,14 @@ def _fresh_points(problem: Problem, plan: Plan, field: Field) -> list[_Points]:
         wandering = np.where(is_inside[..., None], moved, wandering)
     points = np.concatenate([on_paths[: count // 4], wandering[0]])[: is_kept.any() * 2 * count]
     return [_Points(0.0, random.permutation(points))]
+
+
+def _steered(levels: Levels, t: float) -> np.ndarray:
+    """A driver that is a control has its gradient read where its policy leads."""
+    times, zeros = np.append(levels.plan.times[levels.plan.times < t], t), np.zeros(1)
+    found = Sweeps(levels).particles(times, (0, _FIRST_PLACE + 2), lambda: None, zeros, zeros)[0]
+    x = fetch(found.paths.x).reshape(-1, levels.scheme.problem.dim)
+    return x[np.isfinite(x).all(axis=1)]
 
 
 def _squared_errors(

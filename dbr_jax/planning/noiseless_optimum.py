@@ -11,9 +11,11 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, linalg, optimize
+from scipy import integrate, interpolate, linalg, optimize
 
+from dbr_jax.dynamics.extrapolation import extrapolated_step
 from dbr_jax.planning.probe import Probe
+from dbr_jax.planning.profile import curvatures
 from dbr_jax.planning.samples import known
 from dbr_jax.runtime.arrays import Array, Batch, Noise, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
@@ -28,6 +30,9 @@ _ITERATIONS = 1500
 _MOST_STATES = 256  # The Riccati equation costs d³.
 _FAR = 3.5  # Deviations of one noise over the horizon. Plain paths reach a nearer optimum.
 _CONVERGED = 0.1  # The share of the drift by which Pontryagin's condition may fail.
+# Between these shares the steps are placed anew, so many times at most, and partly evenly.
+_WELL_CONVERGED, _HOPELESS, _REGRIDS, _EVEN = 0.02, 3.0, 2, 0.5
+_FOR_COST = 8.0  # In ∫ rate dt: the steps that go where the cost accrues.
 _SHORT = 0.7
 _SAME = 1.0  # Optima whose drifts differ by less than this many deviations are one.
 _GRADING = 1.2  # Of the times at which ∇²u is kept, towards the horizon.
@@ -43,21 +48,31 @@ class Optima(NamedTuple):
     value: np.ndarray  # With the `cost_of_noise`.
     gradient: np.ndarray
     hessian: np.ndarray
-    rates: np.ndarray  # (times, K): the fastest at which the best feedback pulls paths together.
+    gain: np.ndarray  # (times, K, m, d): of the best feedback, the slope of the drift in x.
+    rates: np.ndarray  # (times, K): the fastest at which that pulls paths together.
     cost_of_noise: np.ndarray  # (times, K): ∫ Tr(σσᵀ∇²u) / 2 from then on.
 
-    def drift_at(self, t: float) -> np.ndarray:
-        return self._at(t, self.drift)
+    @property
+    def step_rates(self) -> np.ndarray:
+        """(times,): what a grid must resolve. Steps also gather where the cost accrues."""
+        accruing = np.abs(np.gradient(self.value[:, 0], self.times))
+        share = accruing / (np.trapezoid(accruing, self.times) + 1e-300)
+        return self.rates.max(axis=1) + _FOR_COST * share
+
+    def feedback(self, t: float, h: float, x: np.ndarray) -> np.ndarray:
+        """The drift of each path over a step. Groups of four take the optima in turn."""
+        drift, gain, rate = (self.at(t + h / 2, a) for a in (self.drift, self.gain, self.rates))
+        centre, own = self.at(t, self.x), np.arange(len(x)) // 4 % len(drift)
+        damped = gain / (1 + h * rate)[:, None, None]  # As an implicit step would be.
+        each = drift[:, None] + (x[None] - centre[:, None]) @ damped.mT
+        return each[own, np.arange(len(x))]
 
     def guide(self, t: float, h: float) -> tuple["Quadratics", Stencil]:
-        arrays = (self._at(t, array) for array in self[2:6])
+        arrays = (self.at(t, array) for array in self[2:6])
         return LOCAL.put(Quadratics(*arrays)), Stencil(np.zeros(0), 0)
 
-    def _at(self, t: float, array: np.ndarray) -> np.ndarray:
-        index, lateness = divmod(np.interp(t, self.times, np.arange(len(self.times))), 1)
-        return (1 - lateness) * array[int(index)] + lateness * array[
-            min(int(index) + 1, len(array) - 1)
-        ]
+    def at(self, t: np.ndarray | float, array: np.ndarray) -> np.ndarray:
+        return interpolate.make_interp_spline(self.times, array, k=1)(t)
 
 
 class Quadratics(Pointwise):
@@ -82,106 +97,162 @@ def find_optima(probe: Probe, least_distance: float = _FAR) -> Optima | None:
 
     The path ignores any jumps, events and boundaries.
     """
-    problem, samples, perturbed = probe.problem, probe.samples, probe.perturbed
+    problem, samples = probe.problem, probe.samples
     is_plain = problem.timeline.has_terminal and not (
         problem.traits.decides or problem.traits.reads_solution
     )
     if not (is_plain and problem.reads_z) or problem.outputs > 1 or problem.dim > _MOST_STATES:
         return None
     horizon, drifts = float(problem.horizon), known(samples.driver.in_z)[:, 0, 0]
-    change = known(samples.at(z=perturbed.z).driver.in_z)[:, 0, 0] - drifts
-    moved = (perturbed.z - samples.z)[:, 0]
-    curvature = np.sum(change * moved, axis=1) / np.sum(moved**2, axis=1)
+    curvature = curvatures(probe)
     is_definite = (curvature < 0).all() or (curvature > 0).all()
     if not is_definite or np.abs(drifts).mean(axis=0).max() * horizon**0.5 < least_distance / 2:
         return None
     sign, unit = -np.sign(curvature[0]), 1 / np.abs(curvature).mean()
-    placed, y = LOCAL.put((problem, samples.y.mean(axis=0)))
-
-    def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        (value, _), (slope, _) = fetch(_cost(placed, y, unit * flat.reshape(_STEPS, -1)))
-        return sign * value / unit, sign * slope.ravel().astype(float)
-
+    search = _Search(LOCAL.put(problem), LOCAL.put(samples.y.mean(axis=0)), sign, unit)
     found: list[tuple[float, Optima]] = []
     aside = np.random.default_rng(0).normal(size=problem.noises) / horizon**0.5
     for start in (0 * aside, aside, -aside)[:_STARTS]:
-        options = {"maxiter": _ITERATIONS, "maxfun": _ITERATIONS, "ftol": 1e-9, "maxcor": 20}
-        best = optimize.minimize(
-            cost, np.tile(start, _STEPS), jac=True, method="L-BFGS-B", options=options
-        )
-        costates = unit * best.x.reshape(_STEPS, -1)
-        path = _expand(placed, y, costates, _CONVERGED)
-        # A narrow optimum can cost so much in noise that a path short of it is better.
-        short = None if path is None else _expand(placed, y, _SHORT * costates, np.inf)
-        if path is None or (short and sign * (path.value - short.value)[0, 0] > unit):
-            continue
-        if all(_differ(path, other, horizon) for _, other in found):
-            found.append((best.fun, path))
+        cost, path = search.starting_at(unit * start)
+        if path is not None and all(_differ(path, other) for _, other in found):
+            found.append((cost, path))
     # Noise moves paths to a worse optimum with a chance of about the exponential of the gap.
     found.sort(key=lambda each: each[0])
-    kept = [path for fun, path in found if fun <= min(fun for fun, _ in found) + _FAR**2 / 2]
-    distances = [np.abs(path.drift).mean(axis=0).max() * horizon**0.5 for path in kept]
+    kept = [path for cost, path in found if cost <= found[0][0] + _FAR**2 / 2]
+    distances = [_mean_in_time(path, np.abs(path.drift)).max() * horizon**0.5 for path in kept]
     if not kept or max(distances) < least_distance:
         return None
-    arrays = (np.concatenate(each, axis=1) for each in list(zip(*kept, strict=True))[1:])
-    return Optima._make([kept[0].times, *arrays])
+    times = kept[0].times
+    each = [[path.at(times, array) for array in path[1:]] for path in kept]
+    return Optima._make([times, *(np.concatenate(a, axis=1) for a in zip(*each, strict=True))])
 
 
-def _differ(first: Optima, second: Optima, horizon: float) -> bool:
+class _Search(NamedTuple):
+    placed: Problem
+    y: Value
+    sign: float  # Of a cost: −1 for a reward.
+    unit: float  # The z that makes a drift of one.
+
+    def starting_at(self, z: np.ndarray) -> tuple[float, Optima | None]:
+        """The cost in that unit, and the optimum if it is a regular one."""
+        nodes = np.linspace(0, float(self.placed.horizon), _STEPS + 1)
+        cost, costates = self._minimised(nodes, np.tile(z, (_STEPS, 1)))
+        for _ in range(_REGRIDS):
+            defects = _Path.of(self.placed, self.y, nodes, costates).defects
+            if not _WELL_CONVERGED < np.linalg.norm(defects) < _HOPELESS:
+                break
+            earlier, nodes = nodes, _equidistributed(nodes, defects)
+            within = np.searchsorted(earlier, (nodes[1:] + nodes[:-1]) / 2) - 1
+            cost, costates = self._minimised(nodes, costates[within])
+        found = _Path.of(self.placed, self.y, nodes, costates)
+        if not np.linalg.norm(found.defects) <= _CONVERGED or (path := _expand(found)) is None:
+            return cost, None
+        # A narrow optimum can cost so much in noise that a path short of it is better.
+        short = _expand(_Path.of(self.placed, self.y, nodes, _SHORT * costates))
+        is_narrow = short and self.sign * (path.value - short.value)[0, 0] > self.unit
+        return cost, None if is_narrow else path
+
+    def _minimised(self, nodes: np.ndarray, costates: np.ndarray) -> tuple[float, np.ndarray]:
+        steps = np.diff(nodes)[:, None]
+        units = self.unit * np.sqrt(steps.mean() / steps)  # Each then adds alike to the cost.
+
+        def cost(flat: np.ndarray) -> tuple[float, np.ndarray]:
+            given = (self.placed, self.y, nodes, units * flat.reshape(_STEPS, -1))
+            (value, _), (slope, _) = fetch(_cost(*given))
+            return self.sign * value / self.unit, (self.sign * units / self.unit * slope).ravel()
+
+        options = {"maxiter": _ITERATIONS, "maxfun": _ITERATIONS, "ftol": 1e-9, "maxcor": 20}
+        start = (costates / units).ravel()
+        best = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", options=options)
+        return best.fun, units * best.x.reshape(_STEPS, -1)
+
+
+class _Path(NamedTuple):
+    """At the nodes, and undiscounted."""
+
+    nodes: np.ndarray
+    x: np.ndarray
+    drift: np.ndarray  # Over each step.
+    values: np.ndarray
+    gradient: np.ndarray
+    growth: np.ndarray  # ∫ ∂f/∂y dt.
+    implied: np.ndarray  # The drift that the gradient asks for,
+    responses: np.ndarray  # and its slopes in x and in the gradient.
+    hamiltonians: np.ndarray  # Second derivatives in the same two.
+    covariances: np.ndarray  # σσᵀ.
+    hessian: np.ndarray  # Of g, at the end.
+
+    @classmethod
+    def of(cls, placed: Problem, y: Value, nodes: np.ndarray, costates: np.ndarray) -> "_Path":
+        (_, (x, drift, values, growth)), (_, gradient) = fetch(_cost(placed, y, nodes, costates))
+        values, gradient = values / np.exp(growth), gradient / np.exp(growth)[:, None]
+        second = (a.astype(float) for a in fetch(_second_order(placed, y, nodes, x, gradient)))
+        return cls(nodes, x, drift, values, gradient, growth, *second)
+
+    @property
+    def defects(self) -> np.ndarray:
+        """Of Pontryagin's condition in each step, relative to the whole drift."""
+        roots = np.sqrt(np.diff(self.nodes))[:, None]
+        gaps = roots * ((self.implied[1:] + self.implied[:-1]) / 2 - self.drift)
+        return np.linalg.norm(gaps, axis=1) / (np.linalg.norm(roots * self.drift) + 1e-30)
+
+
+def _equidistributed(nodes: np.ndarray, defects: np.ndarray) -> np.ndarray:
+    """A second-order step's defect grows as the power 5/2 of its length."""
+    wanted = defects**0.4 / np.sum(defects**0.4) + _EVEN * np.diff(nodes) / nodes[-1]
+    total = np.append(0, np.cumsum(wanted))
+    return np.interp(np.linspace(0, total[-1], len(nodes)), total, nodes)
+
+
+def _mean_in_time(path: Optima, array: np.ndarray) -> np.ndarray:
+    return np.trapezoid(array, path.times, axis=0) / path.times[-1]
+
+
+def _differ(first: Optima, second: Optima) -> bool:
     gap, size = (
-        np.sqrt(horizon * np.mean(np.sum(drift**2, axis=2)))
-        for drift in (first.drift - second.drift, first.drift)
+        np.sqrt(first.times[-1] * _mean_in_time(first, drift**2).sum())
+        for drift in (first.drift - second.at(first.times, second.drift), first.drift)
     )
     return bool(gap > max(_SAME, _CONVERGED * size))
 
 
-def _expand(placed: Problem, y: Value, costates: np.ndarray, slack: float) -> Optima | None:
+def _expand(path: _Path) -> Optima | None:
     """`None` if the path is no regular optimum."""
-    horizon, dim = float(placed.horizon), placed.dim
-    (_, (x, drift, values, growth)), (_, gradient) = fetch(_cost(placed, y, costates))
-    nodes = np.linspace(0, horizon, _STEPS + 1)
-    values, gradient = values / np.exp(growth), gradient / np.exp(growth)[:, None]
-    implied, hamiltonians, covariances, hessian = (
-        a.astype(float) for a in fetch(_second_order(placed, y, nodes, x, gradient))
-    )
-    if not np.linalg.norm((implied[1:] + implied[:-1]) / 2 - drift) <= slack * np.linalg.norm(
-        drift
-    ):
+    nodes, hamiltonians, dim = path.nodes, path.hamiltonians, path.x.shape[1]
+    if not all(np.isfinite(array).all() for array in path):
         return None
-    if not (np.isfinite(hamiltonians).all() and np.isfinite(hessian).all()):
-        return None
-    last = (
-        horizon
-        / _STEPS
-        * _GRADING ** -np.arange(np.ceil(np.log(_SHORTEST * _STEPS) / -np.log(_GRADING)))
-    )
-    times, hessians = np.union1d(nodes, horizon - last[1:]), [hessian]
-    for start, end in zip(times[-2::-1], times[:0:-1], strict=True):
+    horizon, last = nodes[-1], nodes[-1] - nodes[-2]
+    count = np.ceil(np.log(last / (_SHORTEST * horizon)) / np.log(_GRADING))
+    times = np.union1d(nodes, horizon - last * _GRADING ** -np.arange(1, count))
+
+    def at(times: np.ndarray, array: np.ndarray) -> np.ndarray:
+        return interpolate.make_interp_spline(nodes, array, k=1)(times)
+
+    hessians, growth = [path.hessian], at(times, path.growth)
+    between = at((times[1:] + times[:-1]) / 2, hamiltonians)
+    steps = zip(between, np.diff(times), np.diff(growth), strict=True)
+    for second, h, rise in reversed(list(steps)):
         # Hamilton's equations move (δx, δp) linearly, and ∇²u is the ratio of the two.
-        second = hamiltonians[min(int((start + end) / 2 / horizon * _STEPS + 0.5), _STEPS)]
-        flow = linalg.expm((start - end) * np.concatenate([second[dim:], -second[:dim]]))
+        flow = linalg.expm(-h * np.concatenate([second[dim:], -second[:dim]]))
         in_x, in_p = np.split(flow @ np.concatenate([np.eye(dim), hessians[-1]]), 2)
         if not np.linalg.slogdet(in_x)[0] > 0:  # A conjugate point.
             return None
-        discount = np.exp(np.diff(np.interp([start, end], nodes, growth)))
-        hessians.append(discount * np.linalg.solve(in_x.T, in_p.T))
+        hessians.append(np.exp(rise) * np.linalg.solve(in_x.T, in_p.T))
 
-    def at_times(array: np.ndarray) -> np.ndarray:
-        return np.apply_along_axis(lambda column: np.interp(times, nodes, column), 0, array)
-
-    in_order = np.stack(hessians[::-1])
-    nearest = (times / horizon * _STEPS).round().astype(int)
-    rates = np.abs(np.linalg.eigvals(hamiltonians[nearest, dim:, dim:] @ in_order)).max(axis=1)
+    hessian = np.stack(hessians[::-1])
+    rates = np.abs(np.linalg.eigvals(at(times, hamiltonians[:, dim:, dim:]) @ hessian)).max(axis=1)
     if rates[-1] * horizon > 1 / _SHORTEST:
         return None
-    traces = np.einsum("tij,tij->t", covariances[nearest], in_order) / 2
-    weights = np.exp(at_times(growth))
-    noise = -integrate.cumulative_trapezoid((weights * traces)[::-1], times[::-1], initial=0)
-    noise = noise[::-1] / weights
-    drift, x, values, gradient = map(
-        at_times, (np.concatenate([drift, drift[-1:]]), x, values, gradient)
+    traces = np.einsum("tij,tij->t", at(times, path.covariances), hessian) / 2
+    noise = -integrate.cumulative_trapezoid((np.exp(growth) * traces)[::-1], times[::-1], initial=0)
+    noise = noise[::-1] / np.exp(growth)
+    in_x, in_p = np.split(at(times, path.responses), 2, axis=2)
+    # A stiff feedback would magnify what a straight line misses of the path.
+    drift, x, values, gradient = (
+        interpolate.CubicSpline(nodes, array)(times)
+        for array in (path.implied, path.x, path.values, path.gradient)
     )
-    arrays = (drift, x, values + noise, gradient, in_order, rates, noise)
+    arrays = (drift, x, values + noise, gradient, hessian, in_x + in_p @ hessian, rates, noise)
     return Optima._make([times, *(array[:, None] for array in arrays)])
 
 
@@ -190,21 +261,21 @@ def _driver(problem: Problem, y: Value, t: Scalar, x: State, z: Noise) -> Scalar
 
 
 @jax.jit  # With a program's options, XLA cannot compile a small loop that stores arrays.
-def _cost(problem: Problem, y: Value, costates: Batch) -> tuple:
+def _cost(problem: Problem, y: Value, nodes: Array, costates: Batch) -> tuple:
     """With the path, its drifts, its costs to come and ∫ ∂f/∂y dt; and slopes in costates and
     states. Costs and slopes are discounted to time 0."""
-    h = problem.horizon / _STEPS
+    dynamics, with_slopes = problem.dynamics, jax.value_and_grad(_driver, (1, 4))
 
     def total(costates: Batch, nudges: Batch) -> tuple[Scalar, tuple[Batch, ...]]:
-        def step(x: State, given: tuple[Scalar, Noise, State]) -> tuple[State, tuple]:
-            t, z, nudge = given
-            middle = problem.dynamics.step(t, h / 2, x, 0 * z)
-            at_middle = jax.value_and_grad(_driver, (1, 4))
-            f, (rate, drift) = at_middle(problem, y, t + h / 2, middle, z)
-            moved = problem.dynamics.step_and_martingale(t, h, x, 0 * z, h * drift)[0]
+        def step(x: State, given: tuple[Scalar, Scalar, Noise, State]) -> tuple[State, tuple]:
+            t, h, z, nudge = given
+            early = with_slopes(problem, y, t, x, z)[1][1]
+            middle = dynamics.step_and_martingale(t, h / 2, x, 0 * z, h / 2 * early)[0]
+            f, (rate, drift) = with_slopes(problem, y, t + h / 2, middle, z)
+            moved = extrapolated_step(dynamics, t, h, x, 0 * z, 0 * z, h * drift)
             return moved + nudge, (x, drift, h * (f - drift @ z - rate @ y), h * rate[0])
 
-        steps = (h * jnp.arange(_STEPS), costates, nudges[1:])
+        steps = (nodes[:-1], jnp.diff(nodes), costates, nudges[1:])
         end, (x, drift, running, rises) = jax.lax.scan(step, problem.x0 + nudges[0], steps)
         growth = jnp.cumsum(jnp.append(0, rises))
         costs = jnp.append(running * jnp.exp(rises / 2), problem.g(end)) * jnp.exp(growth)
@@ -218,7 +289,7 @@ def _cost(problem: Problem, y: Value, costates: Batch) -> tuple:
 
 @program
 def _second_order(problem: Problem, y: Value, t: Batch, x: Batch, p: Batch) -> tuple[Batch, ...]:
-    """The drift that each p implies, the Hamiltonian's second derivatives, σσᵀ, and ∇²g."""
+    """The last five fields of `_Path`."""
     dynamics = problem.dynamics
 
     def at(t: Scalar, x: State, p: State) -> tuple[Array, ...]:
@@ -228,8 +299,12 @@ def _second_order(problem: Problem, y: Value, t: Batch, x: Batch, p: Batch) -> t
                 problem, y, t, x, dynamics.z(t, x, p[None])[0]
             )
 
-        drift = jax.grad(_driver, 4)(problem, y, t, x, dynamics.z(t, x, p[None])[0])
+        def drift(pair: Array) -> Noise:
+            x, p = jnp.split(pair, 2)
+            return jax.grad(_driver, 4)(problem, y, t, x, dynamics.z(t, x, p[None])[0])
+
+        pair = jnp.concatenate([x, p])
         sigma = dynamics.real(dynamics.z(t, x, jnp.eye(len(x))))
-        return drift, jax.hessian(hamiltonian)(jnp.concatenate([x, p])), sigma @ sigma.T
+        return drift(pair), jax.jacfwd(drift)(pair), jax.hessian(hamiltonian)(pair), sigma @ sigma.T
 
     return *jax.vmap(at)(t, x, p), jax.hessian(lambda x: problem.g(x)[0])(x[-1])

@@ -26,6 +26,8 @@ _MEASURE_EVERY = 8  # Steps.
 _LONG_STEP = 0.25  # Of the horizon: over it, any error of a step stands out from rounding.
 _SAME_END = 1e-4  # Of the spread of the moves.
 
+Feedback = Callable[[float, float, np.ndarray], np.ndarray]  # Of t, h and the paths.
+
 
 class Pilot(NamedTuple):
     """Neighbouring paths mirror each other."""
@@ -44,12 +46,12 @@ def run_pilot(
     dates: Sequence[float],
     random: np.random.Generator,
     count: int,
-    drift_at: Callable[[float], np.ndarray] | None = None,
+    feedback: Feedback | None = None,
     spread: np.ndarray | None = None,
 ) -> Pilot:
     """`placed` is the problem on the device, and `dates` are the times of its events.
 
-    With `drift_at`, the paths follow one row each of the drifts that it gives for a time.
+    With `feedback`, the paths follow the drifts that it gives.
     """
     horizon, others = float(problem.horizon), Random(LOCAL, 0, Stream.PROBE, 1)
     start = (
@@ -58,13 +60,13 @@ def run_pilot(
         .astype(problem.x0.dtype)
     )
     date_at = {time: date for date, time in enumerate(dates, 1)}
+    drifts: np.ndarray | None = None
 
     def step(stepped: Problem, t: float, h: float, x: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        drifts = None if drift_at is None else drift_at(t + h / 2)
         t, h = LOCAL.put((t, h))
         steered = placed.generator.steer(placed, None, None, t, h, x, np.ones(count))
         if drifts is not None:
-            steered = Linearisation(drifts[np.arange(count) // 4 % len(drifts)], ABSENT)
+            steered = Linearisation(drifts, ABSENT)
         draws = others.uniforms(count, stepped.draws) if stepped.draws else None
         return fetch(step_paths(stepped, EXPLORING, t, h, x, noise, draws, start, steered).x)
 
@@ -82,9 +84,9 @@ def run_pilot(
 
     # A few long steps would miss a short change of the process.
     is_timed = any(function.reads("t") for function in problem.dynamics.functions)
-    steps_compose = not (problem.extensions or drift_at or is_timed)
+    steps_compose = not (problem.extensions or feedback or is_timed)
     is_constant = problem.dynamics.is_constant or problem.dynamics.is_constant_along_paths
-    is_exact = is_constant and not (problem.traits.reads_solution or drift_at)
+    is_exact = is_constant and not (problem.traits.reads_solution or feedback)
     for steps in (_EXTENDED_STEPS if problem.extensions else 1,) if is_exact else _INEXACT_STEPS:
         observers = [part.observer(problem, start, others) for part in problem.parts_in(Observed)]
         times = np.union1d(np.linspace(0, horizon, steps + 1), dates)
@@ -98,11 +100,13 @@ def run_pilot(
             for observer in observers:
                 observer.step(t, h, x, noise)
             steps_compose = steps_compose and (is_exact or composes(t, x, noise))
+            drifts = None if feedback is None else feedback(t, h, x)
             last, x = x, step(placed.without_payoffs, t, h, x, noise)
             if not np.isfinite(x).all():
                 break
             midway = np.where(moments >= t, last + (moments - t) / h * (x - last), midway)
             if not is_exact and (index + 1) % _MEASURE_EVERY == 0 and h > 0.1 * horizon / steps:
+                drifts = None if drifts is None else 0 * drifts  # The rate is the process's own.
                 pairs = ((last, 0 * noise), (last, noise), (neighbours(last), noise))
                 still, moved, other = (step(placed.diffusion_alone, t, h, *pair) for pair in pairs)
                 rate = max(rate, _process_rate(last, still, moved, other, h))

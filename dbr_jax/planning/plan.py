@@ -70,7 +70,7 @@ class Course:
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Plan(Course):
     profile: Profile
-    model: Any  # The default scheme's `Basis`, or that of a released file; `None` for the others.
+    model: Any  # The default scheme's `Basis` or `Design`, or a released file's; else `None`.
     on_grid: bool  # Inner samples lie on a weighted grid instead of in strata.
     implicit_start: bool
     check: CheckSizes
@@ -80,6 +80,8 @@ class Plan(Course):
     small: bool = False
     newton_weights: int = 0  # Those that Gauss–Newton steps train; zero for any other optimiser.
     exploration: Exploration = Exploration()
+    training_work: float = 0.0  # Of a model that is fitted on whole paths; otherwise zero.
+    policy_loss: float | None = None  # A bound on it, where such a training has measured one.
 
     @property
     def corrects(self) -> bool:
@@ -166,7 +168,9 @@ class Plan(Course):
 
     @property
     def backward_work(self) -> float:
-        """As foreseen."""
+        """Of the fit, as foreseen."""
+        if self.training_work:
+            return self.training_work
         passes, turns = 0.0, 2.0
         if self.model is not None:
             passes = _USUAL_PASSES * (_FOR_TENSOR_PRODUCTS if self.model.has_tensor_products else 1)

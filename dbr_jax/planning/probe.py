@@ -11,7 +11,7 @@ from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics.discontinuities import find_discontinuities, neighbours
 from dbr_jax.planning.breaks import distinct, find_breaks, find_hidden_breaks
 from dbr_jax.planning.far_payoffs import FarPayoffs, measure_far_payoffs
-from dbr_jax.planning.pilot import Pilot, random_line, run_pilot
+from dbr_jax.planning.pilot import Feedback, Pilot, random_line, run_pilot
 from dbr_jax.planning.samples import CoefficientSamples, known
 from dbr_jax.planning.tails import Tails, measure_tails
 from dbr_jax.planning.time_scan import TimeScan
@@ -83,7 +83,7 @@ def run_probe(
     problem: Problem,
     dates: Sequence[float],
     tolerance: float | None = None,
-    drift_at: Callable[[float], np.ndarray] | None = None,
+    feedback: Feedback | None = None,
     start_spread: np.ndarray | None = None,
 ) -> Probe:
     """For a problem whose arrays are on the host. A loose tolerance gets by on few points."""
@@ -93,7 +93,7 @@ def run_probe(
 
     def first_look(count: int) -> _FirstLook:
         random = np.random.default_rng(key_data(0, Stream.PROBE)[:1])
-        pilot = run_pilot(problem, placed, dates, random, count, drift_at, start_spread)
+        pilot = run_pilot(problem, placed, dates, random, count, feedback, start_spread)
         y = np.zeros((count, problem.outputs))
         at_horizon = CoefficientSamples(
             placed, np.full(count, horizon), pilot.x, y, np.zeros((*y.shape, problem.noises))
@@ -169,7 +169,7 @@ def run_probe(
         hidden_breaks=hidden_breaks,
         scan=scan,
         tails=measure_tails(problem, pilot, samples),
-        far=FarPayoffs() if drift_at else measure_far_payoffs(problem, samples, dates),
+        far=FarPayoffs() if feedback else measure_far_payoffs(problem, samples, dates),
     )
 
 

@@ -14,6 +14,7 @@ _CANCELLED = 0.3  # An answer below this share of the size of g is a difference 
 _MOST_PUSHING = 100  # Times the inverse settling time. A control soon flattens a steeper u.
 _NEGLIGIBLE = 2e-3  # Of a typical payoff.
 _LEAST_SHARE = 1e-6  # Of a far payoff. Below it the usual samples show the driver.
+_FLAT = 1e-3  # Of the largest curvature of f in z. Less is rounding.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Profile:
     # Of what a step of the default scheme takes explicitly, and does not fade. Older files lack it.
     explicit_rate: float | None = None
     aversion: float = 0.0  # λ, if f = c + b·z − λ|z|²/2 with constant coefficients.
+    cost_sign: int = 0  # 1 if f is concave in z, so that u is a least cost, and −1 if convex.
     updates: bool = False  # There is a decision other than stopping,
     chooses: bool = False  # and some decision is not affine in y.
     has_one_sign: bool = False  # u has, so that its smallness is no cancellation.
@@ -153,6 +155,7 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         boundary_rate=max(findings.boundary_rate, _pushing_rate(probe)),
         jump_rate=findings.jump_rate,
         aversion=_aversion(probe),
+        cost_sign=0 if linear else _cost_sign(probe),
         updates=traits.updates,
         chooses=traits.stops or traits.constrains or findings.chooses,
     )
@@ -214,6 +217,24 @@ def flux_rate(probe: Probe) -> float:
     change = known(perturbed.others.value) - known(samples.others.value)
     slope = np.linalg.norm(change) / (np.linalg.norm(perturbed.y - samples.y) + 1e-30)
     return float(slope**2 * probe.x.var(axis=0).max() / probe.problem.settling)
+
+
+def curvatures(probe: Probe) -> np.ndarray:
+    """Of a scalar driver in z, at the probe's points. They are negative for a least cost."""
+    samples, perturbed = probe.samples, probe.perturbed
+    drifts = known(samples.driver.in_z)[:, 0, 0]
+    change = known(samples.at(z=perturbed.z).driver.in_z)[:, 0, 0] - drifts
+    moved = (perturbed.z - samples.z)[:, 0]
+    return np.sum(change * moved, axis=1) / np.sum(moved**2, axis=1)
+
+
+def _cost_sign(probe: Probe) -> int:
+    problem = probe.problem
+    if problem.driver is None or not problem.driver.reads(3) or problem.outputs > 1:
+        return 0
+    curvature = np.nan_to_num(curvatures(probe))
+    rounding = _FLAT * np.abs(curvature).max()
+    return int((curvature <= rounding).all()) - int((curvature >= -rounding).all())
 
 
 def _aversion(probe: Probe) -> float:

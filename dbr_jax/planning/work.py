@@ -23,6 +23,7 @@ _PER_SAMPLE, _PER_STATE, _PER_SPLINE, _PER_WEIGHT = 60, 8, 8, 0.04
 _PER_READ_STATE = 1.0  # One that only the user's function sees, within its own program.
 _PER_SEPARATE = 3  # For the value and each slope of a component that shares its paths and knots.
 _PER_STIFF_STATE = 12
+_PER_KNOT = 0.5  # Of the model of whole paths, which evaluates them all.
 _PER_HESSIAN_ENTRY = 3
 _PER_COEFFICIENT = 50  # In weights. A skewed step reads the whole of σ several times.
 _FOR_EXTRAPOLATION = 2  # An inexact step is taken twice.
@@ -40,6 +41,19 @@ _PER_OPERATION, _USUAL_OPERATIONS = 0.1, 30
 def of_step(each: float, labels: float, fitted: float, trained: float, passes: float) -> float:
     samples = _PER_LABEL * labels + _PER_FITTED * fitted + _PER_TRAINED * trained
     return _PER_STEP + _PER_PASS * passes + each * samples
+
+
+def of_training(each: float, points: int) -> float:
+    """On whole paths, where a label costs as much as a point in one iteration."""
+    return _PER_TRAINED * (each + _PER_SAMPLE) * points
+
+
+def of_ansatz(problem: Problem, width: int, copies: int, knots: int) -> float:
+    """As `work`, for the model of whole paths."""
+    g = next(function for function in problem.functions if function.name == "terminal")
+    of_copy = _PER_OPERATION * g.operations + _PER_READ_STATE * problem.dim
+    own = copies * of_copy + _PER_KNOT * knots * problem.dim
+    return work(problem, None, width, is_exact=True) + own * problem.outputs
 
 
 def of_normal_equations(rows: float, weights: int) -> float:

@@ -103,6 +103,7 @@ from dbr_jax.problems.queueing import queues, settled_queue
 from dbr_jax.problems.radial import allen_cahn, hjb, sine_gordon, system
 from dbr_jax.problems.rare_events import double_touch, rare_digital, small_ball
 from dbr_jax.problems.rough_costs import large_units, narrow_dip, setup_cost, tariff, tied_actions
+from dbr_jax.problems.rugged_costs import oscillating, rosenbrock
 from dbr_jax.problems.sampling_densities import clusters, funnel, many_well
 from dbr_jax.problems.soft_maximum import soft_maximum
 from dbr_jax.problems.steering import least_time, lockdown, logistic, pendulum, walk_home
@@ -114,6 +115,7 @@ from dbr_jax.problems.stochastic_volatility import (
     sticky_variance,
     ten_years,
 )
+from dbr_jax.problems.strong_control import crossing_wells, satellite
 from dbr_jax.problems.structured_notes import (
     autocall,
     autocall_by_update,
@@ -216,6 +218,10 @@ __all__ = [
     "put_on_maximum",
     "put_strip",
     "quadcopter",
+    "crossing_wells",
+    "satellite",
+    "oscillating",
+    "rosenbrock",
     "queues",
     "rare_digital",
     "reflecting_walls",
@@ -344,6 +350,10 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     repelling,
     far_target,
     quadcopter,
+    crossing_wells,
+    satellite,
+    oscillating,
+    rosenbrock,
     many_well,
     funnel,
     clusters,

@@ -59,13 +59,14 @@ def many_well(dim: int = 32) -> Benchmark:
     )
 
 
-def funnel(dim: int = 10) -> Benchmark:
-    """Neal's funnel: x₁ ~ N(0, 9), and the others have the variance exp(x₁). u(0, 0) = 0.
+def funnel(dim: int = 10, variance: float = 9.0) -> Benchmark:
+    """Neal's funnel: x₁ has this `variance`, and the others have exp(x₁). u(0, 0) = 0.
 
     Its tails are so heavy that u(0, x) is −∞ off the first axis. From Sendera et al., arXiv
     2402.05098.
     """
-    dim, deviation = validation.whole_number("dim", dim, least=2), 3.0
+    dim = validation.whole_number("dim", dim, least=2)
+    deviation = validation.positive_number("variance", variance) ** 0.5
 
     def log_density(x: Array) -> Array:
         first = (x[0] / deviation) ** 2 / 2 + np.log(deviation)

@@ -25,6 +25,7 @@ class Stream(enum.IntEnum):
     DERIVATIVES = 7
     RARE = 8
     REGION = 9
+    WHOLE_PATHS = 10
 
 
 def key_data(seed: int, *place: int) -> np.ndarray:

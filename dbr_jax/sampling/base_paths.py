@@ -31,6 +31,7 @@ _SHARES_OF_DRIFT = ((0, 0.3, 0.55, 0.9, 1), (0, 0, 1, 1, 1.3))
 # Quantiles of the factor on the noise of paths that all follow a far optimum. In many dimensions
 # they would otherwise lie on a thin shell about it.
 _NOISE_FACTORS = ((0, 0.1, 0.6, 1), (0.6, 1, 1, 2))
+_COLD_SHARE = 0.4  # Of the paths of a heated exploration. They keep their own noise.
 
 Guide = Callable[[float, float], tuple[ValueFunction, Stencil]]  # For a step from t of length h.
 
@@ -122,6 +123,9 @@ class BasePaths:
                 self.problem, random, math.prod(self.shape), self.exploration.start_spread
             )
             origin = self.layout.put_block(x.reshape(*self.shape, -1))
+            if (heat := self.exploration.heat) > 1:
+                factors = np.interp(random.random((*self.shape, 1)), (_COLD_SHARE, 1), (1, heat))
+                return _Habits(origin, head_start, shares, factors)
             if not self.is_focused:
                 return _Habits(origin, head_start, shares, None)
             factors = np.interp(random.random((*self.shape, 1)), *_NOISE_FACTORS)

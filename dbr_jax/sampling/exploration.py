@@ -2,7 +2,8 @@
 
 A few go far into the tails, so that u is right wherever one path in millions leads. If a rare
 payoff matters, many go towards it. Both follow a drift of the noise, which unlike more noise keeps
-a cloud in many dimensions on its shell.
+a cloud in many dimensions on its shell. Where a control may cross a barrier of the drift, nothing
+says in which direction that lies, so many paths get more noise instead.
 """
 
 from typing import NamedTuple
@@ -36,16 +37,18 @@ class Exploration(NamedTuple):
         tails: (count, m): noises that move the directions along which u varies, the leading first.
         rate: At which the process forgets a push.
         start_spread: (d,): in the chart, of the starts of states that have little noise.
+        heat: The most by which the noise of a path is multiplied, so that it crosses barriers.
     """
 
     tails: np.ndarray | None = None
     rate: float = 0.0
     rare: RarePaths | None = None
     start_spread: np.ndarray | None = None
+    heat: float = 1.0
 
     @property
     def goes_far(self) -> bool:
-        return self.tails is not None or self.rare is not None
+        return self.tails is not None or self.rare is not None or self.heat > 1
 
 
 class Shifts(NamedTuple):
@@ -67,7 +70,7 @@ class Shifts(NamedTuple):
     ) -> "Shifts | None":
         """The first batch may be held back to judge a fit, so its paths are ordinary ones."""
         tails, rare, shape = exploration.tails, exploration.rare, head_start.shape
-        if not exploration.goes_far:
+        if tails is None and rare is None:
             return None
         places, may_shift = np.arange(shape[1]), np.arange(shape[0])[:, None] > 0
         to_tail, way, share = np.zeros((*shape, 1)), np.zeros(shape, int), np.zeros(shape)

@@ -10,6 +10,7 @@ from dbr_jax.schemes.rdbr import Rdbr
 
 _BY_NAME: dict[str, type[BaseScheme]] = {
     "dbr2": Dbr2,
+    "whole_paths": Dbr2,  # Its plan starts from that one's.
     "dbr": Dbr,
     "rdbr": Rdbr,
     "dbdp1": Dbdp1,

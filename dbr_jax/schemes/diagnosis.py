@@ -18,6 +18,10 @@ _MOSTLY = 0.25  # Base paths stray on purpose, so a smaller share is left for th
 _RUNAWAY = 1e4  # Times the squared drift at later times, which a control only flattens.
 # In the order in which a fault of one would spoil the next.
 _SUSPECTS = ("drift", "sigma", "events", "terminal", "obstacle", "constraint", "update", "driver")
+_IF_IT_EXISTS = (
+    "If u exists up to the `horizon`, leave `scheme`, `steps` and the other sizes unset; if not, "
+    "shorten the `horizon`"
+)
 _GUARD = "Guard it, for example with `jnp.maximum` inside a logarithm or a root"
 
 
@@ -68,11 +72,11 @@ def check_step(
         raise Unstable(
             f"the solution blew up at {where}: the terms that read u change it faster than steps "
             f"of {h:.3g} can follow. Smooth any jump in `terminal`, or between it and a boundary's "
-            "`value`. If u exists up to the `horizon`, raise `steps`; if not, shorten the `horizon`"
+            f"`value`. {_IF_IT_EXISTS}"
         )
     raise Unstable(
         f"the solution blew up at {where}: `driver` makes it grow faster than steps of {h:.3g} "
-        "can follow. If u exists up to the `horizon`, raise `steps`; if not, shorten the `horizon`"
+        f"can follow. {_IF_IT_EXISTS}"
     )
 
 
@@ -85,7 +89,8 @@ def check_drift(step: Step, report: Report, later: list[Report]) -> None:
 
 def _lost_stability(step: Step) -> LostStability:
     return LostStability(
-        f"the fit lost its stability at t = {step.t:.4g}, with steps of {step.h:.3g}. Raise `steps`"
+        f"the fit lost its stability at t = {step.t:.4g}, with steps of {step.h:.3g}. "
+        f"{_IF_IT_EXISTS}"
     )
 
 

@@ -14,6 +14,8 @@ from dbr_jax.sampling.exploration import Exploration, RarePaths
 
 _MOST_DIRECTIONS = 8  # With more, the few paths to the tails would cover hardly any of them.
 _ORDINARY = 0.25  # Of the level of far payoffs: up to there the model holds u as it is.
+# The least that paths do not reach by themselves, and the most that leaves steps stable.
+_HEATS = (2.5, 3.5)
 
 
 @dataclasses.dataclass
@@ -39,8 +41,22 @@ class Explorer:
         if rare is not None:
             scale = max(_ORDINARY * self.probe.far.level, mass)
             model = model.replace(compression=Compression(np.asarray(scale)))
-        exploration = Exploration(tails, profile.process_rate, rare, self.start_spread)
+        heat = self.heat(plan) if may_go_far and rare is None else 1.0
+        exploration = Exploration(tails, profile.process_rate, rare, self.start_spread, heat)
         return dataclasses.replace(plan, profile=profile, model=model, exploration=exploration)
+
+    def heat(self, plan: Plan) -> float:
+        """A nonlinear drift that holds paths may hide a cheaper well, into which a control leads.
+
+        With this factor on their noise, they spread as far as free paths would.
+        """
+        problem, profile = self.probe.problem, plan.profile
+        is_controlled = problem.reads_z and not (profile.linear or problem.traits.reads_solution)
+        may_have_wells = problem.dynamics.is_linearised and problem.timeline.has_terminal
+        if self.is_focused or "steered_paths" in plan.config.without:
+            return 1.0
+        heat = np.sqrt(profile.process_rate * plan.times[-1]) * is_controlled * may_have_wells
+        return float(min(heat, _HEATS[1])) if heat > _HEATS[0] else 1.0
 
     def _fits_tails(self, plan: Plan) -> bool:
         """A network weighs all its points alike, and a strong control turns paths back.

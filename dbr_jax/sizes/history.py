@@ -14,6 +14,7 @@ class Failed:
     plan: Plan
     has_last_resort: bool = False  # The expansion about the best path could still answer.
     is_too_slow: bool = False  # For the time limit. Otherwise it broke down.
+    lost_stability: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

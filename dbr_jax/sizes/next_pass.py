@@ -1,4 +1,4 @@
-"""Which pass comes next: a pure function of the passes so far, and of the work that is left.
+"""Which backward pass comes next: a pure function of those so far, and of the work that is left.
 
 The first pass is the usual one for the equation if that is cheap beside the budget, and otherwise
 a coarse one. Each later pass spends work on the largest errors that the check has measured.
@@ -24,7 +24,7 @@ _PROGRESS = 0.8  # A pass that does not multiply the error by less than this has
 _MOST_STALLS = 2
 _MOST_FAILURES = 3  # In a row, each on a finer grid. The solution itself then blows up.
 _MOST_PASSES = 5  # Unless the result is poor, or there is a tolerance.
-_SAFETY = 1.15  # On the work foreseen for a pass.
+SAFETY = 1.15  # On the work foreseen for a pass.
 
 
 class Stop(NamedTuple):
@@ -70,7 +70,7 @@ def is_provisional(
 
 
 def _foreseen_work(plan: Plan, surprise: float) -> float:
-    return _SAFETY * (plan.pass_work + (surprise - 1) * plan.backward_work)
+    return SAFETY * (plan.pass_work + (surprise - 1) * plan.backward_work)
 
 
 def _is_stuck(asked: Config, passes: Sequence[Outcome]) -> bool:

@@ -45,6 +45,7 @@ class Effort(NamedTuple):
     small: bool = False  # Unset sizes are those of `small_start`.
     times: np.ndarray | None = None  # Otherwise they follow from `config.steps`.
     reason: str = ""  # For the user.
+    whole_paths: Plan | None = None  # In place of a backward pass.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,15 +55,18 @@ class Planner:
     geometry: Geometry
     optima: Optima | None
     explorer: Explorer
+    may_train: bool  # Whether backward passes may give way to whole paths.
 
     @classmethod
-    def of(cls, equation: Equation, problem: Problem, asked: Config) -> "Planner":
+    def of(
+        cls, equation: Equation, problem: Problem, asked: Config, may_train: bool = False
+    ) -> "Planner":
         """Makes the pilot run; about the best path, if that lies far from the plain ones."""
         dates = list(schedule(equation))
         probe = run_probe(problem, dates, asked.tolerance)
         optima = find_optima(probe) if may_steer(asked) else None
         if optima is not None:
-            probe = run_probe(problem, dates, asked.tolerance, optima.drift_at)
+            probe = run_probe(problem, dates, asked.tolerance, optima.feedback)
         geometry, spread = measure_geometry(probe, find_modes(probe, dates)), None
         if optima is None and scheme_class(asked.scheme).is_general:
             # The user's functions need not be defined that far from x0.
@@ -70,7 +74,8 @@ class Planner:
                 if (wanted := start_spread(probe, geometry)) is not None:
                     probe = run_probe(problem, dates, asked.tolerance, start_spread=wanted)
                     geometry, spread = measure_geometry(probe, geometry.modes), wanted
-        return cls(equation, probe, geometry, optima, Explorer(probe, spread, optima is not None))
+        explorer = Explorer(probe, spread, optima is not None)
+        return cls(equation, probe, geometry, optima, explorer, may_train)
 
     def first_effort(self, asked: Config, budget: float) -> Effort:
         """A loose tolerance starts with a small pass. A long pass gives way to a coarse one."""
@@ -98,6 +103,8 @@ class Planner:
         return coarse
 
     def plan(self, effort: Effort) -> Plan:
+        if effort.whole_paths is not None:
+            return effort.whole_paths
         probe = self.probe
         problem = self.probe.problem
         geometry = self.geometry
@@ -149,7 +156,7 @@ class Planner:
             if effort.config.steps is None or effort.capacity is not None:
                 times = grid.with_transients(times, *self._transient_rates(profile))
                 if self.optima is not None:
-                    times = grid.resolving(times, self.optima.times, self.optima.rates.max(axis=1))
+                    times = grid.resolving(times, self.optima.times, self.optima.step_rates)
                 times = relative_iteration.shortened(problem, times)
         else:
             config = _fill(problem, config, first_pass.paper_sizes(equation, profile))
@@ -197,6 +204,11 @@ class Planner:
             horizon=float(problem.horizon),
             newton_weights=_newton_weights(problem, model, config),
         )
+
+    @functools.cached_property
+    def nearest_optima(self) -> Optima | None:
+        """The best paths, however near the plain ones they lie."""
+        return self.optima or find_optima(self.probe, least_distance=0)
 
     def _profile(self, standardize: bool) -> Profile:
         if standardize not in self._profiles:

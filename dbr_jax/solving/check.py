@@ -16,8 +16,9 @@ from dbr_jax.schemes.base import Report
 from dbr_jax.sizes import refinement, rounds
 from dbr_jax.sizes.budget import SIDE_SHARE, Budget
 from dbr_jax.sizes.history import Checked, Outcome
-from dbr_jax.sizes.next_pass import Stop, next_pass, surprise
-from dbr_jax.sizes.plans import Planner
+from dbr_jax.sizes.next_pass import Stop, surprise
+from dbr_jax.sizes.plans import Effort, Planner
+from dbr_jax.sizes.turns import next_turn
 from dbr_jax.solving import other_estimates
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import format2
@@ -111,9 +112,15 @@ class Checker:
         return hosts.decide(choose, bool)
 
     def _has_next_pass(self, outcome: Checked) -> bool:
+        return not isinstance(self._next_pass(outcome), Stop)
+
+    def _has_whole_paths_next(self, outcome: Checked) -> bool:
+        choice = self._next_pass(outcome)
+        return isinstance(choice, Effort) and choice.whole_paths is not None
+
+    def _next_pass(self, outcome: Checked) -> Effort | Stop:
         passes = [*self.earlier, outcome]
-        choice = next_pass(self.planner(), self.asked, passes, self.budget.allowance)
-        return not isinstance(choice, Stop)
+        return next_turn(self.planner(), self.asked, passes, self.budget.allowance)
 
     def _with_other_estimates(self, sweeps: Sweeps, outcome: Checked) -> Checked:
         problem, plan, checked = self.problem, outcome.plan, outcome.answer
@@ -126,7 +133,8 @@ class Checker:
         parts = (checked.value, checked.sampling, checked.regression, checked.time_step)
         estimates = [ValueEstimate(_METHOD, *parts, is_doubtful, attempt=len(self.earlier))]
         answer = checked
-        if plan.corrects:
+        # A better model may leave the other estimates nothing to add.
+        if plan.corrects and not hosts.decide(lambda: self._has_whole_paths_next(outcome), bool):
             estimates += [each for each in all_estimates(self.earlier) if each.method != _METHOD]
             guided = other_estimates.guided(
                 sweeps, checked, self.budget, lambda: self._has_next_pass(outcome)

@@ -1,4 +1,4 @@
-"""One pass: the regression backwards in time, and then its check on fresh paths."""
+"""One pass: a fit, backwards in time or on whole paths, and then its check on fresh paths."""
 
 import contextlib
 import dataclasses
@@ -20,7 +20,6 @@ from dbr_jax.runtime import hosts
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.runtime.progress import Progress
 from dbr_jax.sampling.base_paths import BasePaths, Guide
-from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.backward import backward
 from dbr_jax.schemes.base import BaseScheme, Report
 from dbr_jax.schemes.dbr2 import Dbr2
@@ -34,7 +33,10 @@ from dbr_jax.solving.check import Checker
 from dbr_jax.solving.warm_up import warming_up
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage.checkpoint import Checkpoint
+from dbr_jax.storage.models import build_scheme
 from dbr_jax.storage.record import Record
+from dbr_jax.whole_paths import training
+from dbr_jax.whole_paths.scheme import WholePaths
 
 _LEAST_TO_THIN = 16  # Steps. A quarter of fewer would say nothing of the limit.
 _THINNED_ROUNDS = 2
@@ -112,6 +114,16 @@ class Pass:
             fitted = backward(scheme, fit, plan, paths, checkpoint, on_step)
         return Levels(scheme, plan, fitted.params), Record(plan, *fitted)
 
+    def train(
+        self, checkpoint: Checkpoint, task: str, anchor: Optima | None
+    ) -> tuple[Levels, Record]:
+        plan, scheme, rounds = self.plan, self._scheme, self.plan.model.rounds
+        assert isinstance(scheme, WholePaths)
+        on_round = functools.partial(self._spend, plan.training_work / rounds, can_stop=True)
+        with self.timings.of("backward"), self.progress.stage(task, rounds, compiles=True):
+            plan, fitted = training.train(scheme, plan, anchor, checkpoint, on_round)
+        return Levels(scheme, plan, fitted.params), Record(plan, *fitted)
+
     def expand(self, optima: Optima) -> Record:
         """The last resort, which cannot be unstable: u to second order about the best path.
 
@@ -130,7 +142,7 @@ class Pass:
         return dataclasses.replace(record, answer=answer)
 
     def check(self, levels: Levels, record: Record, checker: Checker) -> tuple[Checked, Record]:
-        plan, (grid, fewer_dates) = self.plan, self._with_fewer_dates()
+        plan, (grid, fewer_dates) = levels.plan, self._with_fewer_dates()
         if plan.is_shortened:
             levels, record = self._with_constant(levels, record)
         sweeps = self._sweeps(levels, grid)
@@ -170,7 +182,7 @@ class Pass:
     def _scheme(self) -> BaseScheme:
         whole_blocks = hosts.decide(lambda: memory.takes_whole_blocks(self.problem, self.plan))
         layout = Layout.of_all_devices(whole_blocks)
-        return scheme_class(self.plan.config.scheme).build(self.problem, layout, self.plan)
+        return build_scheme(self.problem, layout, self.plan)
 
     @functools.cached_property
     def _single_index(self) -> SingleIndex | None:

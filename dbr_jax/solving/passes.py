@@ -15,18 +15,18 @@ from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.evaluation.gradient_error import with_measured_gradient
-from dbr_jax.planning.noiseless_optimum import Optima, find_optima
+from dbr_jax.planning.noiseless_optimum import Optima
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime import hosts
 from dbr_jax.runtime.progress import Progress
 from dbr_jax.sampling.base_paths import Guide
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.diagnosis import LostStability, Unstable
-from dbr_jax.sizes import feasibility, refinement
+from dbr_jax.sizes import feasibility, refinement, turns
 from dbr_jax.sizes.budget import Budget, Exhausted, TooSlow
 from dbr_jax.sizes.history import Checked, Failed, Outcome, Provisional
 from dbr_jax.sizes.memory import check_memory
-from dbr_jax.sizes.next_pass import Stop, is_provisional, may_go_far, next_pass, surprise
+from dbr_jax.sizes.next_pass import Stop, is_provisional, may_go_far, surprise
 from dbr_jax.sizes.plans import Planner, may_steer
 from dbr_jax.solving.check import BetterActions, Checker, all_estimates
 from dbr_jax.solving.one_pass import Pass, Timings
@@ -63,6 +63,9 @@ class Solver:
     def __init__(
         self, equation: Equation, problem: Problem, config: Config, started: float, restarts: int
     ) -> None:
+        self._may_train = config.scheme == "auto"
+        if self._may_train:
+            config = dataclasses.replace(config, scheme="dbr2")
         self.equation, self.asked, self._restarts = equation, config, restarts
         self.timings = Timings(float, probe=time.perf_counter() - started)
         self._passes: list[Outcome] = []
@@ -118,7 +121,9 @@ class Solver:
                     raise
                 # A guide that nothing has checked may itself be the cause.
                 failure, self._guide = error, guide if self._best else first_guide
-                outcome = Failed(plan, self._best is None and self._last_resort(error) is not None)
+                has_last_resort = self._best is None and self._last_resort(error) is not None
+                is_lost = isinstance(error, LostStability)
+                outcome = Failed(plan, has_last_resort, lost_stability=is_lost)
             if isinstance(outcome, Record):
                 return outcome, Stop()
             self._passes.append(outcome)
@@ -138,7 +143,11 @@ class Solver:
         self._budget.promise(plan.pass_work if is_checked else plan.backward_work)
         count = len(self._passes) + 1
         task = f"solving, pass {count} ({self._reason})" if self._passes else "solving"
-        levels, record = this.regress(self._checkpoint, task)
+        if plan.training_work:
+            anchor = (self._optima or self._nearest_optima) if plan.model.is_anchored else None
+            levels, record = this.train(self._checkpoint, task, anchor)
+        else:
+            levels, record = this.regress(self._checkpoint, task)
         if may_steer(asked) and (self.problem.reads_z or self.problem.traits.reads_solution):
             self._guide = this.guide = levels.guide
         given = (asked, plan, record.reports, guide is not None)
@@ -151,6 +160,8 @@ class Solver:
             self.problem, asked, self._budget, lambda: self._planner, self._passes, may_restart
         )
         outcome, record = this.check(levels, record, checker)
+        if plan.training_work and turns.costs_more(outcome, self._passes):
+            raise Unstable("the policy of whole paths costs more than that of an earlier pass")
         outcome, record = self._with_measured_gradient(outcome, record)
         is_best = self._best is None or self._shortfall(outcome) <= self._shortfall(self._best[0])
         if is_best:
@@ -201,7 +212,7 @@ class Solver:
 
     @functools.cached_property
     def _planner(self) -> Planner:
-        return Planner.of(self.equation, self.problem, self.asked)
+        return Planner.of(self.equation, self.problem, self.asked, self._may_train)
 
     def _last_resort(self, failure: SolverError) -> Optima | None:
         """For when no pass is stable: the best path, however near the plain ones it lies."""
@@ -211,15 +222,18 @@ class Solver:
 
     @functools.cached_property
     def _nearest_optima(self) -> Optima | None:
-        return _shared(lambda: find_optima(self._planner.probe, least_distance=0))
+        return _shared(lambda: self._planner.nearest_optima)
 
     def _next_plan(self) -> Plan | Stop:
         def choose() -> Plan | Stop:
-            effort = next_pass(self._planner, self.asked, self._passes, self._budget.allowance)
+            effort = turns.next_turn(
+                self._planner, self.asked, self._passes, self._budget.allowance
+            )
             if isinstance(effort, Stop):
                 return effort
             plan, self._reason = self._planner.plan(effort), effort.reason
-            plan = self._planner.explorer.explored(plan, may_go_far(self._passes))
+            if effort.whole_paths is None:
+                plan = self._planner.explorer.explored(plan, may_go_far(self._passes))
             if not self._passes:
                 self._checkpoint.claim(self.equation, self.problem, plan)
             return self._checkpoint.begin_pass(self.problem, effort.config, plan, len(self._passes))

@@ -40,9 +40,10 @@ def solve_by_route(equation: Equation, problem: Problem, config: Config, started
         return _tabulated(equation, found)
     if config.scheme != "auto":
         return _regressed(equation, problem, config, started)
-    regression = dataclasses.replace(config, scheme="dbr2")
+    if own_sizes:
+        return _regressed(equation, problem, dataclasses.replace(config, scheme="dbr2"), started)
     try:
-        if own_sizes or not _suits_lattice(problem, config):
+        if not _suits_lattice(problem, config):
             raise Unsuitable
         found = solve_on_lattice(equation, problem, config, budget, is_forced=False)
     except (Unsuitable, Unstable):
@@ -50,8 +51,8 @@ def solve_by_route(equation: Equation, problem: Problem, config: Config, started
     else:
         if found.record.status not in _FAILED or budget.allowance.left_by_clock < budget.spent:
             return _tabulated(equation, found)
-        return _better(equation, found, regression, started)
-    return _regressed(equation, problem, regression, started, budget.spent)
+        return _better(equation, found, config, started)
+    return _regressed(equation, problem, config, started, budget.spent)
 
 
 def _regressed(

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from dbr_jax.dynamics.base import Dynamics
+from dbr_jax.dynamics.extrapolation import extrapolated_step
 from dbr_jax.numerics.calculus import over_points
 from dbr_jax.runtime.arrays import Array, Batch, Flag, Noise, Scalar, State, Tree, Value
 from dbr_jax.runtime.programs import program
@@ -30,14 +31,17 @@ class Measure:
             rare ones are seen, and the weight undoes that. With `None` they are not drawn: the
             caller adds them to the driver.
         euler: Take Euler's step, as the paper does, in place of the process's own.
+        extrapolates: Give each path the limit of its whole and its halved step.
     """
 
     explores: bool = False
     least_events: float | None = 0.0
     euler: bool = False
+    extrapolates: bool = False
 
 
 TRUE_LAW = Measure()
+EXTRAPOLATED = Measure(extrapolates=True)
 INNER_SAMPLES = Measure(least_events=None)
 WEIGHTED = Measure(least_events=0.5)
 EXPLORING = Measure(explores=True, least_events=0.5)
@@ -118,6 +122,8 @@ def _diffuse(dynamics: Dynamics, measure: Measure, x: State, increment: Incremen
         end, martingale = dynamics.step_and_martingale(t, h, x, dw, push)
         return Transition(end, martingale=martingale if measure == INNER_SAMPLES else None)
     bridge, is_halved = increment.halves
+    if measure.extrapolates:
+        return Transition(extrapolated_step(dynamics, t, h, x, dw, bridge, push))
     share = jnp.where(is_halved, 0.5, 1)
     first = jnp.where(is_halved, (dw + bridge) / 2, dw)
     middle = dynamics.step_and_martingale(t, share * h, x, first, share * push)[0]

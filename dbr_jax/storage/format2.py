@@ -36,7 +36,7 @@ _CONFIG = _names(
 _PROFILE = _names(
     "y_rate y_lipschitz z_rate source_rate process_rate terminal_rate terminal_kinks affine linear "
     "only_discounts nonnegative lipschitz spread rough_events magnitude unseen rounding "
-    "explicit_rate aversion updates chooses has_one_sign steps_compose share_of_paths",
+    "explicit_rate aversion updates chooses has_one_sign steps_compose share_of_paths cost_sign",
     bend_rate="curvature_rate",
     terminal_jumps="terminal_discontinuous",
     driver_jumps="driver_discontinuous",
@@ -47,7 +47,7 @@ _PROFILE = _names(
 )
 _PLAN = _names(
     "times exercise dates american settling on_grid implicit_start work capacity small horizon "
-    "newton_weights",
+    "newton_weights training_work policy_loss",
     scouts="provisional",
 )
 _CHECK = _names("sets samples points on_grid", in_frames="spherical")
@@ -66,7 +66,7 @@ _REPORT = _names(
     scatter="estimation_variance",
 )
 _EXTENT = _names("centre spread reach radius sides trends")
-_EXPLORATION = _names("tails rate start_spread")
+_EXPLORATION = _names("tails rate start_spread heat")
 _RARE_PATHS = _names("chances times noises")
 _RECORD = _names("params status seconds timings known_actions", sags="midpoint_corrections")
 

@@ -3,6 +3,7 @@
 Each kind of model has a name in the file. A released name keeps its meaning for ever.
 """
 
+import dataclasses
 from typing import Any
 
 from dbr_jax.errors import InputError
@@ -25,10 +26,13 @@ from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.base import BaseScheme
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage.format1 import model as released
+from dbr_jax.whole_paths.design import Design
+from dbr_jax.whole_paths.scheme import WholePaths
 
 # The names in a file, which are also those of the attributes.
 _BASIS = ("centre", "scale", "emphasis", "cells", "closed", "quadratic", "deep")
 _LATER = ("has_parameters", "trusted")  # Older files lack them.
+_DESIGN = [field.name for field in dataclasses.fields(Design)]
 _MODES = ("is_discrete", "values", "weights", "anchors")
 _INPUTS: dict[str, tuple[type[Input], tuple[str, ...]]] = {
     "axes": (Axes, ()),
@@ -43,6 +47,8 @@ _INPUTS: dict[str, tuple[type[Input], tuple[str, ...]]] = {
 
 def build_scheme(problem: Problem, layout: Layout, plan: Plan) -> BaseScheme:
     """The scheme that evaluates parameters fitted under this plan, on the layout's devices."""
+    if isinstance(plan.model, Design):
+        return WholePaths.build(problem, layout, plan)
     is_released = isinstance(plan.model, released.Inputs)
     kind = released.ReleasedDbr2 if is_released else scheme_class(plan.config.scheme)
     return kind.build(problem, layout, plan)
@@ -53,6 +59,8 @@ def write(model: Any) -> dict[str, Any]:
         return {"name": "none"}
     if isinstance(model, released.Inputs):
         return {"name": "format1", **model.write()}
+    if isinstance(model, Design):
+        return {"name": "whole paths"} | {name: getattr(model, name) for name in _DESIGN}
     if model.compression is not None:  # Under a name of its own, which older releases refuse.
         plain = write(model.replace(compression=None))
         return {"name": "compressed", "scale": model.compression.scale, "model": plain}
@@ -67,6 +75,7 @@ def read(saved: dict[str, Any]) -> Any:
         "none": lambda _: None,
         "format1": released.Inputs.read,
         "dictionary": _read_current,
+        "whole paths": lambda saved: Design(**{name: saved[name] for name in _DESIGN}),
         "modes": lambda saved: _read_current(saved).replace(modes=Modes(**saved["modes"])),
         "compressed": lambda saved: read(saved["model"]).replace(
             compression=Compression(saved["scale"])

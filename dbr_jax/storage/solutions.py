@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
 from dbr_jax.numerics import comparison
+from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime.devices import LOCAL, is_lead_process
 from dbr_jax.schemes.base import BaseScheme
 from dbr_jax.schemes.levels import Levels
@@ -27,7 +27,7 @@ def save(path: str | os.PathLike[str], problem: Problem, record: Record | Lattic
         files.write(path, "solution", format3.write(record) | {"signature": signed})
         return
     signed, networks = signature.sign(problem, record.plan), None
-    if _own_parts(record.plan.config):
+    if _own_parts(record.plan):
         networks = signature.sign_networks(signed, _scheme(problem, record), record.params)
     content = format2.write_record(record) | {"signature": signed, "networks": networks}
     files.write(path, "solution", content)
@@ -52,7 +52,7 @@ def load(
     else:
         record = format2.read_record(saved, own_code)
 
-    if parts := _own_parts(record.plan.config):
+    if parts := _own_parts(record.plan):
         computes_the_same = format1.computes_the_same if version == 1 else _computes_the_same
         refusal = f"{os.fspath(path)!r} was solved with a different {' or '.join(parts)}"
         scheme = _scheme(problem, record)
@@ -78,8 +78,11 @@ def _computes_the_same(saved: dict[str, Any], record: Record, scheme: BaseScheme
     )
 
 
-def _own_parts(config: Config) -> list[str]:
-    parts = {"`scheme`": config.scheme, "`network`": config.network}
+def _own_parts(plan: Plan) -> list[str]:
+    """The user's code that the weights belong to."""
+    if plan.training_work:
+        return ["way of writing `terminal`"]
+    parts = {"`scheme`": plan.config.scheme, "`network`": plan.config.network}
     return [name for name, code in parts.items() if not isinstance(code, str)]
 
 

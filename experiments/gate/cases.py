@@ -78,6 +78,7 @@ ENTRIES = (
     Entry(_case("far_target")),
     Entry(_case("repelling")),
     Entry(_case("quadcopter")),
+    Entry(_case("crossing_wells:dim=4")),
     # Means that the check does not give.
     Entry(_case("many_well:dim=32")),
     Entry(_case("funnel:dim=3", scheme="dbr2")),

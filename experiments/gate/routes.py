@@ -11,11 +11,13 @@ from dbr_jax.solution import Solution
 from dbr_jax.storage.format3 import LatticeRecord
 
 _ESTIMATORS = [module.METHOD for module in (annealing, cole_hopf, plain, rare_events)]
-_SCHEMES = ["dbr2", "dbr", "rdbr", "dbdp1", "lattice"]
+_SCHEMES = ["dbr2", "dbr", "rdbr", "dbdp1", "lattice", "whole_paths"]
 _OTHERS: dict[str, Callable[[Any], bool]] = {
     "single index": lambda record: record.plan.check.on_line,
     "inner grid": lambda record: record.plan.on_grid,
     "network": lambda record: getattr(record.plan.model, "deep", False),
+    "anchor": lambda record: getattr(record.plan.model, "is_anchored", False),
+    "heated paths": lambda record: record.plan.exploration.heat > 1,
     "Gauss–Newton": lambda record: record.plan.newton_weights > 0,
     "discrete states": lambda record: getattr(record.plan.model, "modes", None) is not None,
     "fewer dates": lambda record: record.fewer_dates is not None,

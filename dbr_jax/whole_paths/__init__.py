@@ -1,0 +1,1 @@
+"""One model in (t, x), fitted on whole paths by policy iteration."""
