@@ -11,6 +11,7 @@ nav:
       - boundaries.md
       - nonlinear.md
       - lattice.md
+      - whole_paths.md
       - families.md
       - derivatives.md
       - combinations.md

@@ -1,6 +1,7 @@
 """One model for all times: its labels, its policy iteration, and when the solver turns to it."""
 
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -62,11 +63,13 @@ def test_whole_paths_follow_a_model_that_cannot_hold_u(network):
     assert not first.training_work
     assert is_training(turn(planner, [checked(first)]))
     assert is_training(turn(planner, [Failed(first, lost_stability=True)]))
+    coarse = dataclasses.replace(first, provisional=True)
     for other in (
         checked(first, gradient=0.01),
         checked(first, cause="estimation"),
         checked(first, cause="time_step"),
         Failed(first),
+        Failed(coarse, lost_stability=True),
     ):
         assert not is_training(turn(planner, [other]))
 
@@ -290,6 +293,14 @@ def test_the_quadcopter_beats_its_known_policy():
     assert abs(solution.y0 - 2647) < solution.error
 
 
+@pytest.mark.slow
+def test_no_mode_is_dropped_without_a_sign():
+    benchmark = problems.many_well(dim=16)
+    with warnings.catch_warnings(action="ignore", category=dbr.AccuracyWarning):
+        solution = dbr.solve(benchmark.equation, SHORT)
+    assert abs(solution.y0 - benchmark.reference) <= 1.5 * solution.error
+
+
 def test_paths_are_heated_only_where_a_control_may_cross_a_barrier():
     def heat(equation):
         planner = planner_for(equation)
@@ -298,3 +309,5 @@ def test_paths_are_heated_only_where_a_control_may_cross_a_barrier():
     wells = problems.crossing_wells(dim=4).equation
     assert heat(wells) > 3
     assert heat(dataclasses.replace(wells, driver=None)) == 1
+    # From the top of the barrier, plain paths reach both wells.
+    assert heat(dataclasses.replace(wells, x0=np.zeros(4))) == 1

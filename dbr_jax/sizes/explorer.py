@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from dbr_jax.checking import payoffs, rare_events
+from dbr_jax.dynamics.base import variances
 from dbr_jax.planning.far_payoffs import MATTERS
 from dbr_jax.planning.plan import Plan
 from dbr_jax.planning.probe import Probe
@@ -48,14 +49,17 @@ class Explorer:
     def heat(self, plan: Plan) -> float:
         """A nonlinear drift that holds paths may hide a cheaper well, into which a control leads.
 
-        With this factor on their noise, they spread as far as free paths would.
+        With this factor on their noise, they spread about as far as free paths would.
         """
-        problem, profile = self.probe.problem, plan.profile
+        problem, profile, horizon = self.probe.problem, plan.profile, plan.times[-1]
         is_controlled = problem.reads_z and not (profile.linear or problem.traits.reads_solution)
         may_have_wells = problem.dynamics.is_linearised and problem.timeline.has_terminal
-        if self.is_focused or "steered_paths" in plan.config.without:
+        is_left_out = self.is_focused or "steered_paths" in plan.config.without
+        if is_left_out or not (is_controlled and may_have_wells):
             return 1.0
-        heat = np.sqrt(profile.process_rate * plan.times[-1]) * is_controlled * may_have_wells
+        free = horizon * variances(problem.dynamics.sigma(0.0, problem.x0), problem.dim)
+        confinement = np.max(np.asarray(free) / plan.cloud.scale**2)
+        heat = np.sqrt(min(confinement, profile.process_rate * horizon))
         return float(min(heat, _HEATS[1])) if heat > _HEATS[0] else 1.0
 
     def _fits_tails(self, plan: Plan) -> bool:

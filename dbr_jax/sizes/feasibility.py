@@ -37,9 +37,10 @@ def check_plan(plan: Plan) -> None:
 
 def too_slow(plan: Plan, seconds: float) -> InputError:
     config = plan.config
+    last = "iterations" if plan.training_work else "inner_samples"
     return InputError(
         f"a pass with {len(plan.times) - 1:,} `steps`, {config.paths:,} `paths` and "
-        f"{config.inner_samples} `inner_samples` would take about {seconds:,.0f} s, and the "
+        f"{getattr(config, last)} `{last}` would take about {seconds:,.0f} s, and the "
         f"`time_limit` is {config.time_limit:g} s. Raise that, or lower the sizes"
     )
 

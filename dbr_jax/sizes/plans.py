@@ -205,11 +205,6 @@ class Planner:
             newton_weights=_newton_weights(problem, model, config),
         )
 
-    @functools.cached_property
-    def nearest_optima(self) -> Optima | None:
-        """The best paths, however near the plain ones they lie."""
-        return self.optima or find_optima(self.probe, least_distance=0)
-
     def _profile(self, standardize: bool) -> Profile:
         if standardize not in self._profiles:
             self._profiles[standardize] = summarize(self.probe, standardize)

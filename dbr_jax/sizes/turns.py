@@ -6,6 +6,7 @@ judges both, and the better kind goes on.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -97,8 +98,8 @@ class _Turn:
             is_dearer = self._base.backward_work > _TRAINING_SHARE * self.allowance.total
             return self._base.model.deep or is_dearer
         last = self.backward[-1]
-        if isinstance(last, Failed):
-            return last.lost_stability
+        if isinstance(last, Failed):  # A coarse trial says nothing of the usual pass.
+            return last.lost_stability and not (last.plan.provisional or last.plan.small)
         if not isinstance(last, Checked) or last.plan.model.rank == 1:
             return False
         field = last.answer.field
@@ -119,7 +120,7 @@ class _Turn:
         left = self.allowance.left / SAFETY - (full.pass_work - full.training_work)
         return full if wanted <= left else whole_paths.plan(*given, left)
 
-    @property
+    @functools.cached_property
     def _base(self) -> Plan:
         """The backward plan whose times and scales whole paths take over."""
         if self.backward:

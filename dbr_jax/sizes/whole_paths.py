@@ -28,10 +28,8 @@ _STEPS_PER_TERM = 8  # Where the equation asks for more steps. Beyond their root
 _COPIES = 2
 _GRADING = 1.5  # Steps are even in this root of the time that is left.
 _FOR_FEEDBACK = 1.5  # On the anchor's rates. Paths that stray from it meet higher ones.
-_STIFF = 2.0  # ∫ rate dt, from which an optimum near the plain paths is an anchor too.
-_FLAT = 1e-3  # Of its largest curvature.
 _PATHS, _FEWEST_PATHS, _MOST_NUMBERS = 384, 64, 2**24  # Of a round.
-_BATCH, _LEARNING_RATE = 96 * fit.TIMES, 0.02
+_BATCH, _LEARNING_RATE = 96 * fit.TIMES, 0.016
 _LEAST_ITERATIONS = 24  # Of a round. With more steps, about as many points are fitted as labelled.
 _FORGETTING = 8.0  # Over the horizon.
 # Usually, and across barriers: no path's slope shows the gap between two wells, and values do.
@@ -73,6 +71,7 @@ def refusal(planner: Planner, asked: Config, backward: Plan) -> str | None:
             is_discontinuous
         ),
         "some states are discrete": backward.model.modes is not None,
+        "the control has several best paths": planner.optima and planner.optima.x.shape[1] > 1,
         "the answer comes from rare paths": backward.exploration.rare is not None,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
@@ -80,11 +79,8 @@ def refusal(planner: Planner, asked: Config, backward: Plan) -> str | None:
 
 def plan(planner: Planner, asked: Config, backward: Plan, capacity: int, allowed: float) -> Plan:
     """With the `allowed` work of training, unless `asked` sets the iterations."""
-    problem, anchor, heat = (
-        planner.probe.problem,
-        _anchor(planner, backward),
-        planner.explorer.heat(backward),
-    )
+    # Only a far optimum is an anchor. Plain paths reach other modes beside a near one.
+    problem, anchor, heat = planner.probe.problem, planner.optima, planner.explorer.heat(backward)
     assert problem.terminal is not None
     steps, width, terms = (round(size * _GROWTH**capacity) for size in (_STEPS, _WIDTH, _TERMS))
     times = backward.times if asked.steps else _times(backward, anchor, steps)
@@ -147,17 +143,6 @@ def plan(planner: Planner, asked: Config, backward: Plan, capacity: int, allowed
         exploration=Exploration(start_spread=backward.exploration.start_spread, heat=heat),
         training_work=rounds * round_work,
     )
-
-
-def _anchor(planner: Planner, backward: Plan) -> Optima | None:
-    """A near optimum serves only if its feedback is stiff, and pulls paths back from all sides."""
-    if planner.optima is not None or planner.explorer.heat(backward) > 1:
-        return planner.optima
-    if (near := planner.nearest_optima) is None or near.x.shape[1] > 1:
-        return None
-    curvature = np.linalg.eigvalsh(backward.profile.cost_sign * near.hessian[:, 0])
-    is_convex = curvature.min() >= -_FLAT * curvature.max()
-    return near if is_convex and np.trapezoid(near.rates[:, 0], near.times) > _STIFF else None
 
 
 def _times(backward: Plan, anchor: Optima | None, steps: int) -> np.ndarray:

@@ -96,11 +96,7 @@ class Pass:
         )
 
         def on_step(report: Report) -> None:
-            self._spend(
-                float(report.work) or plan.backward_work / (len(plan.times) - 1), can_stop=True
-            )
-            if self.must_fit_time:
-                self.budget.enforce_before_result()
+            self._spend_on_fit(float(report.work) or plan.backward_work / (len(plan.times) - 1))
 
         with (
             self.timings.of("backward"),
@@ -119,7 +115,7 @@ class Pass:
     ) -> tuple[Levels, Record]:
         plan, scheme, rounds = self.plan, self._scheme, self.plan.model.rounds
         assert isinstance(scheme, WholePaths)
-        on_round = functools.partial(self._spend, plan.training_work / rounds, can_stop=True)
+        on_round = functools.partial(self._spend_on_fit, plan.training_work / rounds)
         with self.timings.of("backward"), self.progress.stage(task, rounds, compiles=True):
             plan, fitted = training.train(scheme, plan, anchor, checkpoint, on_round)
         return Levels(scheme, plan, fitted.params), Record(plan, *fitted)
@@ -224,6 +220,11 @@ class Pass:
             self.budget.spend(_THINNED_ROUNDS * sweeps.round_work)
             grid = price.exercise_grid(sweeps, value.corrected(sweeps))
         return (grid, record) if np.isfinite(grid).all() else (None, None)
+
+    def _spend_on_fit(self, work: float) -> None:
+        self._spend(work, can_stop=True)
+        if self.must_fit_time:
+            self.budget.enforce_before_result()
 
     def _spend(self, work: float, can_stop: bool) -> None:
         self.budget.spend(work)

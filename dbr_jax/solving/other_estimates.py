@@ -57,6 +57,8 @@ def without_model(
     found, work = None, 0.0
     if cole_hopf.applies(problem, plan):
         is_wanted = _has_poor_gradient(answer) and cole_hopf.is_worth_trying(plan, answer)
+        # Whole paths that miss a mode show no sign of it.
+        is_wanted |= bool(plan.training_work)
         if is_wanted and annealing.METHOD not in done:
             found, work = annealing.solve(problem, plan, budget.share(SIDE_SHARE)())
     elif plain.METHOD not in done:

@@ -15,7 +15,7 @@ from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.evaluation.gradient_error import with_measured_gradient
-from dbr_jax.planning.noiseless_optimum import Optima
+from dbr_jax.planning.noiseless_optimum import Optima, find_optima
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime import hosts
 from dbr_jax.runtime.progress import Progress
@@ -111,7 +111,8 @@ class Solver:
                 plan = Stop(is_cut_short=True)
                 break
             except TooSlow as slow:
-                if plan.small or self.asked.paths or self.asked.steps or plan.model is None:
+                is_asked = self.asked.paths or self.asked.steps or self.asked.scheme != "dbr2"
+                if plan.small or is_asked:
                     raise feasibility.too_slow(plan, *slow.args) from None
                 outcome = Failed(plan, has_last_resort=False, is_too_slow=True)
             except SolverError as error:
@@ -144,8 +145,7 @@ class Solver:
         count = len(self._passes) + 1
         task = f"solving, pass {count} ({self._reason})" if self._passes else "solving"
         if plan.training_work:
-            anchor = (self._optima or self._nearest_optima) if plan.model.is_anchored else None
-            levels, record = this.train(self._checkpoint, task, anchor)
+            levels, record = this.train(self._checkpoint, task, self._optima)
         else:
             levels, record = this.regress(self._checkpoint, task)
         if may_steer(asked) and (self.problem.reads_z or self.problem.traits.reads_solution):
@@ -222,7 +222,7 @@ class Solver:
 
     @functools.cached_property
     def _nearest_optima(self) -> Optima | None:
-        return _shared(lambda: self._planner.nearest_optima)
+        return _shared(lambda: find_optima(self._planner.probe, least_distance=0))
 
     def _next_plan(self) -> Plan | Stop:
         def choose() -> Plan | Stop:

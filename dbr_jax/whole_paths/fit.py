@@ -96,12 +96,13 @@ def fit_round(
 
     def loss(coefficients: Tree, at: Array, rows: Array) -> Scalar:
         weights = jax.tree.map(lambda a: a[at], polynomials).weights(coefficients)
-        return jax.vmap(loss_at)(weights, at, rows).mean()
+        return jnp.mean(jax.vmap(loss_at)(weights, at, rows))
 
     def iterate(old: Learner, batch: tuple[Array, Array]) -> tuple[Learner, None]:
         slope = finite_or_zero(jax.grad(loss)(old.coefficients, *batch))
+        rate = settings.learning_rate
         direction, optimiser = _ADAM.update(slope, old.optimiser)
-        new = optax.tree.add_scale(old.coefficients, -settings.learning_rate, direction)
+        new = optax.apply_updates(old.coefficients, jax.tree.map(lambda a: -rate * a, direction))
         average = optax.incremental_update(new, old.average, settings.averaging)
         return Learner(new, average, optimiser), None
 
