@@ -131,10 +131,12 @@ class Solver:
             plan = self._next_plan()
         if self._best is not None:
             return self._best[1], plan
-        if (optima := self._last_resort(failure)) is None:
+        plans = [self._first, *(each.plan for each in self._passes)]
+        backward = [each for each in plans if not each.training_work]
+        if not backward or (optima := self._last_resort(failure)) is None:
             raise failure
         self._guide = optima.guide
-        return self._pass(self._first).expand(optima), Stop(is_cut_short=True)
+        return self._pass(backward[0]).expand(optima), Stop(is_cut_short=True)
 
     def _make_pass(self, plan: Plan) -> Outcome | Record:
         """Keeps the result if it is the best so far. One that needs no check ends the solve."""
