@@ -88,7 +88,7 @@ class _Rounds:
         shape = (config.iterations // design.rounds, config.batch_size // fit.TIMES)
         polynomials = self._put(Polynomials.of(self._plan))
         learner, slices = self._start(polynomials, optima)
-        accepted, rate = _Accepted(learner, slices, None), config.learning_rate
+        accepted, rate = _Accepted(learner, slices, self._trial(slices)), config.learning_rate
         for indices in np.array_split(np.arange(design.rounds), min(_TRIALS, design.rounds)):
             for index in indices.tolist():
                 progress = index / design.rounds
