@@ -22,7 +22,7 @@ class Regressing(Exception):
 def route_of(monkeypatch):
     """The scheme that is begun. Neither is run."""
 
-    def regress(equation, problem, config, started):
+    def regress(equation, problem, config, started, may_train):
         raise Regressing(config.scheme)
 
     def survey(*given):

@@ -234,10 +234,11 @@ def _expand(path: _Path) -> Optima | None:
     for second, h, rise in reversed(list(steps)):
         # Hamilton's equations move (δx, δp) linearly, and ∇²u is the ratio of the two.
         flow = linalg.expm(-h * np.concatenate([second[dim:], -second[:dim]]))
-        in_x, in_p = np.split(flow @ np.concatenate([np.eye(dim), hessians[-1]]), 2)
+        half_discount = np.exp(rise / 2)
+        in_x, in_p = np.split(flow @ np.concatenate([np.eye(dim), half_discount * hessians[-1]]), 2)
         if not np.linalg.slogdet(in_x)[0] > 0:  # A conjugate point.
             return None
-        hessians.append(np.exp(rise) * np.linalg.solve(in_x.T, in_p.T))
+        hessians.append(half_discount * np.linalg.solve(in_x.T, in_p.T))
 
     hessian = np.stack(hessians[::-1])
     rates = np.abs(np.linalg.eigvals(at(times, hamiltonians[:, dim:, dim:]) @ hessian)).max(axis=1)

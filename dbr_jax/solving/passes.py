@@ -39,11 +39,11 @@ _MOST_RESTARTS = 2
 
 
 def run_solver(
-    equation: Equation, problem: Problem, config: Config, started: float
+    equation: Equation, problem: Problem, config: Config, started: float, may_train: bool
 ) -> tuple[Problem, Record]:
     """Starts again whenever the check finds better actions than the policy's search does."""
     for restarts in itertools.count():
-        solver = Solver(equation, problem, config, started, restarts)
+        solver = Solver(equation, problem, config, started, restarts, may_train)
         try:
             record = solver.run()
             break
@@ -61,11 +61,15 @@ class Solver:
     """All processes run the passes together. Only the lead one probes and plans."""
 
     def __init__(
-        self, equation: Equation, problem: Problem, config: Config, started: float, restarts: int
+        self,
+        equation: Equation,
+        problem: Problem,
+        config: Config,
+        started: float,
+        restarts: int,
+        may_train: bool,
     ) -> None:
-        self._may_train = config.scheme == "auto"
-        if self._may_train:
-            config = dataclasses.replace(config, scheme="dbr2")
+        self._may_train = may_train
         self.equation, self.asked, self._restarts = equation, config, restarts
         self.timings = Timings(float, probe=time.perf_counter() - started)
         self._passes: list[Outcome] = []

@@ -58,7 +58,10 @@ def solve_by_route(equation: Equation, problem: Problem, config: Config, started
 def _regressed(
     equation: Equation, problem: Problem, config: Config, started: float, work_so_far: float = 0.0
 ) -> Regressed:
-    problem, record = run_solver(equation, problem, config, started)
+    may_train = config.scheme == "auto"
+    if may_train:
+        config = dataclasses.replace(config, scheme="dbr2")
+    problem, record = run_solver(equation, problem, config, started, may_train)
     return Regressed(problem, dataclasses.replace(record, work=record.work + work_so_far))
 
 
