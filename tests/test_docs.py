@@ -75,6 +75,8 @@ def test_python_blocks(page, tmp_path, monkeypatch, capsys):
             unset = {key: size for key, size in sizes.items() if getattr(config, key) is None}
             if config.scheme in ("auto", "lattice") and getattr(given[0], "dim", 3) < 3:
                 unset = {}
+            elif name(page) == "whole_paths":  # Any size would keep to backward passes.
+                unset = {}
             elif getattr(given[0], "horizon", 0) == np.inf:  # Its steps span many lifetimes.
                 del unset["steps"]
             return solve(*given[:arguments], dataclasses.replace(config, **unset))
