@@ -73,9 +73,8 @@ def test_python_blocks(page, tmp_path, monkeypatch, capsys):
             solved.append(given[0])
             config = given[arguments] if len(given) > arguments else dbr.Config()
             unset = {key: size for key, size in sizes.items() if getattr(config, key) is None}
-            if config.scheme in ("auto", "lattice") and getattr(given[0], "dim", 3) < 3:
-                unset = {}
-            elif name(page) == "whole_paths":  # Any size would keep to backward passes.
+            is_lattice = config.scheme in ("auto", "lattice") and getattr(given[0], "dim", 3) < 3
+            if is_lattice or name(page) == "whole_paths":  # Any size would keep to backward passes.
                 unset = {}
             elif getattr(given[0], "horizon", 0) == np.inf:  # Its steps span many lifetimes.
                 del unset["steps"]
