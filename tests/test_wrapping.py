@@ -163,7 +163,7 @@ def test_the_solution(wrap, soft_maximum):
     equation, plain = soft_maximum[0].equation, soft_maximum[1]
     functions = {name: wrap(getattr(equation, name)) for name in ("terminal", "driver")}
     solution = dbr.solve(dataclasses.replace(equation, **functions), small())
-    assert solution.y0 == pytest.approx(plain.y0, abs=plain.error / 10)
+    assert solution.y0 == pytest.approx(plain.y0, abs=plain.error / 100)
     assert solution.error == pytest.approx(plain.error, rel=0.1)
     np.testing.assert_allclose(solution.z0, plain.z0, rtol=5e-3)
 

@@ -1,6 +1,7 @@
 """Preconditioned conjugate gradients, on weights that the host holds, for all outputs at once."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -27,10 +28,13 @@ def minimise(
     pull, loss, *_ = residual(weights)
     search: Weights = {}
     m_search, m_moved, last_promise, was_slow = search, search, np.inf + loss, False
+    earlier = _Earlier(pull, iterations)
     for _ in range(iterations):
         downhill = _add(_add(pull, -1, preconditioner.penalty(weights)), -_DAMPING, m_moved)
+        downhill = earlier.removed_from(downhill)
         direction = preconditioner.solve(downhill)
         promise = dot(downhill, direction)
+        earlier.add(downhill, direction, promise)
         memory = _ratio(promise, last_promise)
         search = _add(direction, memory, search)
         m_search = _add(downhill, memory, m_search)
@@ -47,11 +51,41 @@ def minimise(
     return weights
 
 
+class _Earlier:
+    """The slopes so far. Each new one is orthogonal to them, but for rounding.
+
+    Left in, that rounding triples with each iteration, and soon steers the fit.
+    """
+
+    def __init__(self, like: Weights, most: int) -> None:
+        self._shapes = {name: array.shape for name, array in like.items()}
+        outputs, size = self._flat(like).shape
+        self._slopes, self._duals = np.empty((2, outputs, most, size))
+        self._count = 0
+
+    def add(self, slope: Weights, direction: Weights, promise: np.ndarray) -> None:
+        self._slopes[:, self._count] = self._flat(slope)
+        self._duals[:, self._count] = self._flat(direction) * _ratio(1.0, promise)[:, None]
+        self._count += 1
+
+    def removed_from(self, slope: Weights) -> Weights:
+        flat = self._flat(slope)
+        shares = np.matvec(self._duals[:, : self._count], flat)
+        flat -= np.vecmat(shares, self._slopes[:, : self._count])
+        ends = np.cumsum([math.prod(shape[1:]) for shape in self._shapes.values()])
+        parts = zip(self._shapes.items(), np.split(flat, ends[:-1], axis=1), strict=True)
+        return {name: part.reshape(shape) for (name, shape), part in parts}
+
+    def _flat(self, weights: Weights) -> np.ndarray:
+        arrays = (weights[name] for name in self._shapes)
+        return np.hstack([array.reshape(len(array), array[0].size) for array in arrays])
+
+
 def _is_slow(gain: np.ndarray, loss: np.ndarray) -> bool:
     return not (gain > _LEAST_GAIN * np.maximum(loss, 0) + _ROUNDING).any()
 
 
-def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+def _ratio(numerator: np.ndarray | float, denominator: np.ndarray) -> np.ndarray:
     return np.nan_to_num(numerator / denominator, posinf=0, neginf=0)
 
 
