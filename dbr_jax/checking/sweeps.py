@@ -239,12 +239,13 @@ class _Particles:
             self.random,
             *sweeps.layout.put((start, h, end)),
         )
-        ends = levels.leaving(start), levels.arriving(end)
+        halfway = levels.leaving(middle) if plan.has_midpoint else None
+        models = levels.leaving(start), halfway, levels.arriving(end)
         # No line in t follows u up to a discontinuous event, as none does up to such a g.
         last = np.searchsorted(plan.times, middle)
         is_within = h < plan.times[last] - plan.times[last - 1]
         is_rough = bool(is_within and plan.dates[last] and plan.profile.events_discontinuous)
-        found = residuals(expectation, *ends, step_start, check.sets, theta)
+        found = residuals(expectation, *models, step_start, check.sets, theta)
         gains = 1.0
         if self._compression is not None:
             u = fetch(step_start.u.value)[:, :, None].astype(float)

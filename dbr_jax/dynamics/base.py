@@ -110,6 +110,10 @@ class Dynamics(Node):
     def euler(self, t: Scalar, h: Scalar, x: State, dw: Noise) -> State:
         return x + h * self.drift(t, x) + self.diffuse(t, x, dw)
 
+    def displaced(self, t: Scalar, h: Scalar, x: State, mean: State, noise: State) -> State:
+        """By these two parts of Euler's step, as far as the drift does not undo them meanwhile."""
+        return x + mean + noise
+
     def step(self, t: Scalar, h: Scalar, x: State, dw: Noise) -> State:
         return self.euler(t, h, x, dw)
 

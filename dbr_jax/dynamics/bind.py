@@ -12,7 +12,7 @@ from dbr_jax.dynamics.chart import Logarithm
 from dbr_jax.dynamics.coupled import CoupledDynamics
 from dbr_jax.dynamics.diffusion import General
 from dbr_jax.dynamics.exact import Arithmetic, Geometric
-from dbr_jax.dynamics.exponential import stabilised
+from dbr_jax.dynamics.exponential import SeparableDrift, stabilised
 from dbr_jax.dynamics.parametric import Parametric, ParametricProcess
 from dbr_jax.dynamics.positive_states import find_positive_states
 from dbr_jax.equation import Equation, horizon_of, starting_box, starting_point
@@ -56,6 +56,9 @@ def bind_process(equation: Equation, terminal: Traced) -> Dynamics:
     if general.sigma_function.reads(1) and (
         found := find_positive_states(general, low, x0, horizon)
     ):
+        if found.square_roots is None and not np.all(found.prices):
+            stable = stabilised(general, x0, horizon)
+            general = stable if isinstance(stable, SeparableDrift) else general
         return general.replace(positive_states=found)
     return stabilised(general, x0, horizon)
 

@@ -39,14 +39,17 @@ class SeparableDrift(General):
         return not self.is_linear
 
     def move(self, t: Scalar, h: Scalar, x: State, dw: Noise, push: Noise) -> State:
-        drift, rates = jax.jvp(lambda x: self.drift(t, x), (finite_slope(x),), (jnp.ones_like(x),))
+        mean = h * self.drift(t, finite_slope(x)) + self.diffuse(t, finite_slope(x), push)
+        return stored(self.displaced(t, h, x, mean, self.noise(t, h, x, dw)))
+
+    def displaced(self, t: Scalar, h: Scalar, x: State, mean: State, noise: State) -> State:
+        rates = jax.jvp(lambda x: self.drift(t, x), (finite_slope(x),), (jnp.ones_like(x),))[1]
         growth = (
             h * rates if self.is_linear else jnp.minimum(h * finite_or_zero(rates), _MOST_GROWTH)
         )
-        mean = h * drift + self.diffuse(t, finite_slope(x), push)
         damping = stored(phi(stored(growth)))
         spread = stored(jnp.sqrt(damping * (1 + growth * damping / 2)))  # The root of φ₁(2a).
-        return stored(x + damping * mean + spread * self.noise(t, h, x, dw))
+        return x + damping * mean + spread * noise
 
 
 class CoupledDrift(General):

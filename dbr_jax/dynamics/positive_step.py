@@ -27,7 +27,8 @@ def positive_step(
     if states.square_roots is None:
         sigma = dynamics.sigma(halfway, finite_slope(x))
         drift, martingale = dynamics.drift(halfway, finite_slope(x)), _times(sigma, dw)
-        return _move(states, h, x, drift, sigma, martingale), martingale
+        free = dynamics.displaced(halfway, h, x, h * drift, martingale)
+        return _with_prices(states, h, x, drift, sigma, martingale, free), martingale
 
     first_drift = dynamics.drift(t, finite_slope(x))
     mean = x + h * first_drift
@@ -58,21 +59,27 @@ def positive_step(
         sigma = dynamics.sigma(halfway, middle)
         martingale += _times(sigma, dw - shared)
     martingale = jnp.where(is_root, root_martingale, martingale)
-    moved = _move(states, h, x, drift, sigma, martingale)
+    moved = _with_prices(states, h, x, drift, sigma, martingale, x + h * drift + martingale)
     return jnp.where(is_root & (moved < 0), 0, moved), martingale
 
 
-def _move(
-    states: PositiveStates, h: Scalar, x: State, drift: State, sigma: Array, martingale: State
+def _with_prices(
+    states: PositiveStates,
+    h: Scalar,
+    x: State,
+    drift: State,
+    sigma: Array,
+    martingale: State,
+    others: State,
 ) -> State:
-    euler = x + h * drift + martingale
+    """`others` is where the states that are no prices end."""
     if states.prices is None:
-        return euler
+        return others
     is_price = states.prices & (x > 0)
     share = 1 / finite_slope(jnp.where(is_price, x, 1))
     variance = variances(sigma * (share[:, None] if sigma.ndim == 2 else share), len(x))
     growth = jnp.where(is_price, (h * drift + martingale) * share - h * variance / 2, 0)
-    return jnp.where(is_price, jnp.maximum(x * jnp.exp(growth), SMALLEST_PRICE), euler)
+    return jnp.where(is_price, jnp.maximum(x * jnp.exp(growth), SMALLEST_PRICE), others)
 
 
 def _skewed(ratio: Array, normal: Array) -> Array:

@@ -14,6 +14,8 @@ _CANCELLED = 0.3  # An answer below this share of the size of g is a difference 
 _MOST_PUSHING = 100  # Times the inverse settling time. A control soon flattens a steeper u.
 _NEGLIGIBLE = 2e-3  # Of a typical payoff.
 _LEAST_SHARE = 1e-6  # Of a far payoff. Below it the usual samples show the driver.
+_FAST_SOURCE = 10.0  # Its rate times the horizon. Below it, more steps are as cheap as a midpoint.
+_WITH_MIDPOINT = 1.6  # A step may then be so much longer, and is still ten times as accurate.
 _FLAT = 1e-3  # Of the largest curvature of f in z. Less is rounding.
 
 
@@ -48,6 +50,7 @@ class Profile:
     jump_rate: float = 0.0
     # Of what a step of the default scheme takes explicitly, and does not fade. Older files lack it.
     explicit_rate: float | None = None
+    has_fast_source: bool = False  # It alone would set the steps, so they take Simpson's rule.
     aversion: float = 0.0  # λ, if f = c + b·z − λ|z|²/2 with constant coefficients.
     cost_sign: int = 0  # 1 if f is concave in z, so that u is a least cost, and −1 if convex.
     updates: bool = False  # There is a decision other than stopping,
@@ -170,7 +173,12 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         source_rate=max(profile.source_rate - stepped, 0),
         process_rate=profile.process_rate * (not problem.dynamics.exact),
     )
-    return dataclasses.replace(profile, explicit_rate=explicit.rate)
+    is_smooth = problem.is_diffusion and not (profile.rough or profile.driver_discontinuous)
+    slower = dataclasses.replace(explicit, source_rate=explicit.source_rate / _WITH_MIDPOINT)
+    is_long = explicit.source_rate * float(problem.horizon) > _FAST_SOURCE
+    has_fast_source = bool(is_smooth and is_long and slower.rate < explicit.rate)
+    rate = (slower if has_fast_source else explicit).rate
+    return dataclasses.replace(profile, explicit_rate=rate, has_fast_source=has_fast_source)
 
 
 def _at_extremes(probe: Probe) -> CoefficientSamples:

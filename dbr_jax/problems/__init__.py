@@ -111,6 +111,7 @@ from dbr_jax.problems.stiff_processes import fast_reversion, power_spikes
 from dbr_jax.problems.stochastic_volatility import (
     heston_book,
     heston_put,
+    rough_put,
     sabr,
     sticky_variance,
     ten_years,
@@ -230,6 +231,7 @@ __all__ = [
     "restated",
     "robin_cap",
     "ruin_by_jumps",
+    "rough_put",
     "sabr",
     "settled_queue",
     "short_default_risk",
@@ -366,6 +368,7 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     double_touch,
     fast_reversion,
     power_spikes,
+    rough_put,
     sabr,
     autocall,
     worst_of,

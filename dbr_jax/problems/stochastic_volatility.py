@@ -91,6 +91,37 @@ def sabr() -> Benchmark:
     return Benchmark("sabr", equation, source, compute_reference=lambda: 0.046586)
 
 
+def rough_put() -> Benchmark:
+    """A monthly Bermudan put under rough Bergomi with H = 0.1, whose kernel is three exponentials.
+
+    The states are the price and a factor for each. The fastest reverts 265 times a year.
+    """
+    rates, weights = np.array([0.734, 14.062, 264.842]), np.array([0.8657, 1.407, 7.7375])
+    interest, strike, volatility_of_variance, correlation = 0.05, 1.05, 1.9, -0.9
+    pairs = np.add.outer(rates, rates)
+
+    def sigma(t: Array, x: Array) -> Array:
+        exponent = volatility_of_variance * (weights @ x[1:])
+        variance = volatility_of_variance**2 * weights @ (-jnp.expm1(-pairs * t) / pairs) @ weights
+        volatility = 0.3 * jnp.exp(exponent / 2 - variance / 4)
+        of_price = x[0] * volatility * np.array([correlation, np.sqrt(1 - correlation**2)])
+        return jnp.vstack([of_price, np.tile([1.0, 0.0], (len(rates), 1))])
+
+    def payoff(x: Array) -> Array:
+        return jnp.maximum(strike - x[0], 0.0)
+
+    equation = Equation(
+        process=Diffusion(lambda t, x: np.append(interest, -rates) * x, sigma),
+        x0=[1.0, 0.0, 0.0, 0.0],
+        horizon=1.0,
+        terminal=payoff,
+        driver=lambda t, x, y, z: -interest * y,
+        obstacle=lambda t, x: payoff(x),
+        exercise_times=np.arange(1, 13) / 12,
+    )
+    return Benchmark("rough_put", equation, "no value is known; one policy earns 0.1025 ± 0.0001")
+
+
 def _process(
     rate: float, speed: float, level: float, volatility: tuple[Any, Any], correlation: float
 ) -> Diffusion:

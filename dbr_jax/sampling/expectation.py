@@ -14,7 +14,7 @@ import numpy as np
 
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, over_points, phi
 from dbr_jax.runtime.arrays import Array, Batch, Index, Jet, Noise, Scalar, Tree, Value
-from dbr_jax.runtime.devices import Layout
+from dbr_jax.runtime.devices import Layout, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
 from dbr_jax.sampling import quadrature
@@ -51,6 +51,12 @@ class Expectation(NamedTuple):
         if self.layout.whole_blocks:
             return [block]
         return [_batch(block, index) for index in self.layout.put(list(range(batches)))]
+
+    def halfway(self) -> "Expectation":
+        """Over the first half of the step."""
+        t, h = fetch((self.t, self.h))
+        half, end = self.layout.put((h / 2, t + h / 2))
+        return self._replace(h=half, end=end)
 
     def arrive(self, start: StepStart, later: ValueFunction, with_gradient: bool) -> Arrival:
         samples = quadrature.draw(self.rule, self.problem.dynamics, start.direction, self.random)
@@ -104,6 +110,11 @@ def driver_weights(h: Scalar, theta: Scalar, rate: Value) -> tuple[Value, Value]
     whole = h * phi(h * rate)
     late = theta * whole + 4 * theta * (1 - theta) * (whole / 2 - h * phi(h * rate, 2))
     return whole - late, late
+
+
+def midpoint_weight(h: Scalar, rate: Value) -> Value:
+    """Simpson's rule adds this times F halfway, less the mean of F at the two ends."""
+    return 2 / 3 * h * jnp.exp(h * rate / 2)
 
 
 def integrands(

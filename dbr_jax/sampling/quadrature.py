@@ -6,6 +6,7 @@ apart, so that their means are independent.
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -16,8 +17,9 @@ from scipy import fft, special
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.estimates import FIRST_ORDER
 from dbr_jax.runtime.arrays import Array, Batch, Noise
-from dbr_jax.runtime.programs import program, stored
-from dbr_jax.runtime.randomness import Random, normal_quantile
+from dbr_jax.runtime.devices import Layout
+from dbr_jax.runtime.programs import program, program_with_static, stored
+from dbr_jax.runtime.randomness import Random, as_key, normal_quantile
 
 _GRID_REACH = 4.8  # Standard deviations.
 # A normal that is cut off there lacks 4e-5 of its variance, which would bias every convex payoff.
@@ -95,7 +97,7 @@ def draw(rule: Rule, dynamics: Dynamics, directions: Batch, random: Random) -> S
     elif rule.on_line or noises == 1:
         samples = _stratified(rule, random.uniforms(batches, points), None, None)
     else:
-        normals = random.normals((rule.count + 1) // 2, *shape)
+        normals = _latin_normals(random.layout, ((rule.count + 1) // 2, *shape), random.key())
         samples = _stratified(rule, random.uniforms(batches, points), normals, directions)
     if rule.is_exact or not dynamics.extrapolated:
         return samples
@@ -110,6 +112,16 @@ def average(weights: Batch, values: Batch) -> Batch:
 def _mirrored(half: Array, count: int) -> Batch:
     paired = half[: count // 2]
     return jnp.concatenate([paired, -paired, half[count // 2 :]])
+
+
+@program_with_static("layout", "shape")
+def _latin_normals(layout: Layout, shape: tuple[int, ...], key: Array) -> Batch:
+    """Each noise's sizes lie in strata over the first axis, so a sum of terms has little noise."""
+    count, size = shape[0], math.prod(shape[1:])
+    shares = stored(jax.random.uniform(as_key(key), ((count + 1) * size,))).reshape(-1, size)
+    own, strata = 2 * shares[1:] - 1, jnp.arange(count)[:, None] + jnp.floor(count * shares[:1])
+    sizes = normal_quantile((strata % count + jnp.abs(own)) / (2 * count))
+    return layout.split(jnp.copysign(sizes, own).reshape(shape), len(shape) - 2)
 
 
 @program

@@ -177,8 +177,10 @@ class Dbr2(BaseScheme):
             solver, step.trainer, t, predicted, data
         )
         growth, squared_drift, backward_share = np.mean(measures, axis=0)
-        passes = solver.counts["passes"]
-        work = self.host.plan.step_work(passes, solver.counts["iterations"])
+        plan, counts = self.host.plan, solver.counts
+        work = plan.step_work(
+            counts["passes"], counts["iterations"], plan.repeats(float(step.later.time))
+        )
         return params, Report(
             loss, growth, squared_drift, approximation_error, variance, backward_share, work
         )
@@ -300,7 +302,9 @@ class Dbr2(BaseScheme):
         given = (expectation.problem, self.cloud, later, stencil, expectation.t, expectation.h)
         starts = [self.problem.generator.look_ahead(*given, points) for points in x]
         theta, discontinuities = self.layout.put((self._theta(step), self._discontinuities(step)))
-        return Labels(expectation, later, starts, used, theta, discontinuities)
+        plan = self.host.plan
+        sizes = (plan.has_midpoint, plan.repeats(float(step.later.time)))
+        return Labels(expectation, later, starts, used, theta, discontinuities, *sizes)
 
     def _expectation(self, step: Step) -> Expectation:
         plan = self.host.plan

@@ -6,7 +6,9 @@ the `driver_weights`, which are both h/2 where a = 0:
     predictor   Ỹ ≈ E[exp(a h) Y' + (w₀ + w₁) F']
     corrector   Y ≈ E[exp(a h) Y' + w₁ F'] + w₀ F(t, x, Ỹ, ∇Ỹ)
 
-The linearisation is held fixed in the gradients.
+The linearisation is held fixed in the gradients. Where F changes fast along the paths, the
+predictor takes Simpson's rule instead, with Y' at all three times. The corrector then only adds w₀
+times what Ỹ changes in F at the start.
 """
 
 import functools
@@ -31,6 +33,7 @@ from dbr_jax.sampling.expectation import (
     Expectation,
     driver_weights,
     integrands,
+    midpoint_weight,
     over_samples,
     step_sample,
 )
@@ -45,6 +48,7 @@ from dbr_jax.stepping.value_function import ValueFunction
 class Means(NamedTuple):
     predictor: Jet
     explicit: Jet  # The corrector's mean, to which the driver at the start is still to be added.
+    driver: Jet  # E F'
 
 
 class Labels:
@@ -58,12 +62,17 @@ class Labels:
         used: list[int],
         theta: Scalar,
         discontinuities: Discontinuities,
+        has_midpoint: bool,
+        repeats: int,
     ) -> None:
         self.starts, self._expectation, self._used, self._theta = starts, expectation, used, theta
-        self._means = [
-            sample_means(expectation, later, start, count, theta, discontinuities)
-            for start, count in zip(starts, used, strict=True)
-        ]
+        means, self._means = _simpson_means if has_midpoint else sample_means, []
+        for start, count in zip(starts, used, strict=True):
+            given = (expectation, later, start, count, theta, discontinuities)
+            mean = means(*given)
+            for done in range(1, repeats):
+                mean = _blended(mean, means(*given), expectation.layout.put(1 / (done + 1)))
+            self._means.append(mean)
         self.predictor = [means.predictor for means in self._means]
 
     def corrector(self, predicted: ValueFunction) -> tuple[list[Jet], np.ndarray]:
@@ -97,6 +106,39 @@ def sample_means(
         timing = (expectation.t, expectation.h, theta)
         found.append(_means(problem, discontinuities, *timing, chunk, samples, u, through_z, term))
     return _joined(expectation, found, batches)
+
+
+@program
+def _blended(old: Means, new: Means, share: Scalar) -> Means:
+    return jax.tree.map(lambda old, new: old + share * (new - old), old, new)
+
+
+def _simpson_means(
+    expectation: Expectation,
+    later: ValueFunction,
+    start: StepStart,
+    used: int,
+    theta: Scalar,
+    discontinuities: Discontinuities,
+) -> Means:
+    whole, half = (
+        sample_means(each, later, start, used, theta, discontinuities)
+        for each in (expectation, expectation.halfway())
+    )
+    nothing = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), whole.driver)
+    at_start = _correct(expectation, later, start, used, nothing, theta)[0]
+    return _with_midpoint(expectation.h, theta, start.linearisation.rate, at_start, half, whole)
+
+
+@program
+def _with_midpoint(
+    h: Scalar, theta: Scalar, rate: Batch, at_start: Jet, half: Means, whole: Means
+) -> Means:
+    """`at_start` is w₀ F."""
+    weight, early = midpoint_weight(h, rate), driver_weights(h, theta, rate)[0]
+    explicit = _plus(_plus(whole.explicit, weight, half.driver), -weight / 2, whole.driver)
+    explicit = _plus(explicit, -weight / (2 * early), at_start)
+    return Means(jax.tree.map(jnp.add, explicit, at_start), explicit, whole.driver)
 
 
 def _correct(
@@ -227,4 +269,4 @@ def _means(
     y, f = discontinuities.complete(problem, t, h, start, rows.noise, weights, u, *found)
     y = Jet(y.value + start.u.value, y.gradient)
     early, late = driver_weights(h, theta, start.linearisation.rate)
-    return Means(_plus(y, early + late, f), _plus(y, late, f))
+    return Means(_plus(y, early + late, f), _plus(y, late, f), f)

@@ -155,7 +155,8 @@ class _Choice:
         asked, plan, problem = self.asked, last.plan, self.planner.probe.problem
         fixed = Config() if asked.has_tolerance else asked
         efforts = []
-        for effort in refinement.remedies(fixed, plan, excess, last.step_errors):
+        step_errors = last.step_errors if refinement.steps_limit_y0(plan, last.answer) else None
+        for effort in refinement.remedies(fixed, plan, excess, step_errors):
             if effort.times is not None and len(effort.times) > len(plan.times):
                 times = relative_iteration.refined(problem, plan, effort.times, last.is_too_short)
                 config = dataclasses.replace(effort.config, steps=len(times) - 1)

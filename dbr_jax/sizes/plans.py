@@ -91,7 +91,8 @@ class Planner:
         if usual.pass_work <= most_work:
             return Effort(asked)
         assert usual.config.steps
-        share = _COARSE_SHARE * budget / usual.pass_work
+        # Long steps cannot follow a fast source at all, so it gets fewer paths instead.
+        share = 1 if profile.has_fast_source else _COARSE_SHARE * budget / usual.pass_work
         steps = max(
             int(share * usual.config.steps), first_pass.least_steps(self.probe.problem, profile)
         )

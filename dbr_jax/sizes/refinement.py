@@ -35,6 +35,7 @@ _MOST_WIDTH = 128
 _TRAINING_ORDER, _TRAINING_FACTORS = 0.25, (16, 8, 4)
 _FAR_OFF = 8  # Times the goal. Twice the steps would cut a second-order error only fourfold.
 _MARGIN = 1.4  # The other causes, and the check's own factor, add to the largest.
+_MINOR = 0.1  # Of another error, beside which one does not say where steps should go.
 _MISLEADING = 0.5  # An error of the gradient, from which a pass guides no other.
 _REASONS = {
     "time_step": "more steps",
@@ -55,6 +56,13 @@ def is_poor(plan: Plan, answer: Answer) -> bool:
 
 def can_guide(answer: Answer) -> bool:
     return answer.field is not None and answer.field.grad < _MISLEADING
+
+
+def steps_limit_y0(plan: Plan, answer: Answer) -> bool:
+    """Otherwise they limit u between the times, and what they add to y0 is mostly noise."""
+    assert answer.field is not None
+    of_value = answer.parts["time_step"] / (_VALUE_GOAL * answer.size(plan))
+    return of_value > _MINOR * answer.field.causes["time_step"]
 
 
 def shortfall(asked: Config, plan: Plan, answer: Answer) -> float:

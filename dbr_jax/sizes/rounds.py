@@ -96,6 +96,7 @@ def is_usual_enough(sweeps: Sweeps, answer: Answer, for_dimension: float = 1.0) 
     if sampling > max(_FAIR_SAMPLING * size, answer.error / 2):
         times = _FOR_NOISE * for_dimension
     evaluations = sweeps.steps * plan.check._replace(points=sweeps.points).evaluations
+    evaluations *= 1 + plan.has_midpoint
     affordable = min(times * USUAL_WORK * plan.corrects / (evaluations * plan.work), _MOST_ROUNDS)
     return sweeps.rounds + 1 > affordable or sampling < max(_SAMPLING_GOAL * size, answer.error / 4)
 

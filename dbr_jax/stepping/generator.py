@@ -48,6 +48,7 @@ _SECANT_STEPS = 3  # The drift is then right to second order in h·∇²u.
 # So that a wild guide throws no path far, a push is at most this many deviations of its noise
 # plus this many times the mean push.
 _LONGEST_PUSH = (2, 3)
+_STRAY = 20  # Times the usual squared sine of the angle between a slope and the lead.
 _TRUSTED_PUSH = (1, 3)  # Likewise for inner samples, in deviations of the noise of all steps.
 
 
@@ -141,7 +142,11 @@ class StepStart(NamedTuple):
         dynamics = own.enter(problem).dynamics
         z = dynamics.real(dynamics.z(t, x, u.gradient))
         steepest = z[jnp.argmax(jnp.sum(z**2, axis=1))] if len(z) > 1 else z[0]
-        return cls(x, u, own, direction(steepest, cloud.leading_noise(dynamics, t, x)))
+        lead = cloud.leading_noise(dynamics, t, x)
+        # At a crest along the usual direction, the slope that is left points anywhere.
+        is_stray = 1 - (unit(steepest) @ unit(lead)) ** 2 > _STRAY * (1 - cloud.lead_share)
+        is_stray &= dynamics.is_constant  # Any other process may turn the slope for good.
+        return cls(x, u, own, direction(jnp.where(is_stray, lead, steepest), lead))
 
 
 class Generator(Node):

@@ -38,6 +38,8 @@ ENTRIES = (
     Entry(_case("soft_maximum:dim=20"), is_quick=True),
     Entry(_case("system:dim=10")),
     Entry(_case("example2:dim=2", scheme="dbr2")),
+    Entry(_case("example2:dim=8")),
+    Entry(_case("oscillating:dim=20")),
     Entry(_case("two_rates_one_asset", scheme="dbr2")),
     Entry(_case("digital:dim=10"), checks_gradient=True),
     Entry(_case("discontinuous_driver:dim=10")),
