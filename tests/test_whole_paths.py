@@ -97,6 +97,19 @@ def test_the_better_kind_of_pass_goes_on(network):
     assert backward.whole_paths is None and backward.capacity > first.capacity
 
 
+def test_a_longer_training_is_believed_unless_it_is_clearly_worse(network):
+    planner, first = network
+    asked = dbr.Config("dbr2", field_tolerance=0.001)
+    short = checked(turn(planner, [checked(first)], asked).whole_paths, gradient=0.01)
+    longer = turn(planner, [checked(first), short], asked).whole_paths
+    assert longer.model.copies == 2 * short.plan.model.copies
+    assert turns.is_better(asked, checked(longer, gradient=0.015), short)
+    assert not turns.is_better(asked, checked(longer, gradient=0.05), short)
+    assert not turns.is_better(
+        asked, checked(longer, gradient=0.015), checked(first, gradient=0.01)
+    )
+
+
 def test_a_policy_that_costs_more_than_an_earlier_one_is_refused(network):
     _, first = network
     plan = dataclasses.replace(first, profile=dataclasses.replace(first.profile, cost_sign=1))

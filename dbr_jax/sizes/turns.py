@@ -23,6 +23,7 @@ from dbr_jax.sizes.plans import Effort, Planner
 _WORTH_TRAINING = 0.04  # An error of the gradient, which whole paths usually beat.
 # Of the budget: the most for backward passes before whole paths, and for the first training.
 _BACKWARD_SHARE, _TRAINING_SHARE = 0.2, 0.35
+_CLEARLY_WORSE = 3  # Two checks of a good model can differ twofold.
 _IMPLAUSIBLE = 1.5  # Times a 95% bound: three deviations.
 
 
@@ -40,6 +41,13 @@ def next_turn(
     if len(backward) == len(passes) and turn.is_for_whole_paths(usual):
         return turn.training(0, _TRAINING_SHARE * allowance.total) or usual
     return usual
+
+
+def is_better(asked: Config, new: Checked, old: Checked) -> bool:
+    """Of two trainings the longer is believed, since the check hardly tells their errors apart."""
+    is_longer = new.plan.training_work > old.plan.training_work > 0
+    own, other = (refinement.shortfall(asked, each.plan, each.answer) for each in (new, old))
+    return own <= other * (_CLEARLY_WORSE if is_longer else 1)
 
 
 def costs_more(trained: Checked, earlier: Sequence[Outcome]) -> bool:

@@ -84,7 +84,9 @@ def plan(planner: Planner, asked: Config, backward: Plan, capacity: int, allowed
     assert problem.terminal is not None
     steps, width, terms = (round(size * _GROWTH**capacity) for size in (_STEPS, _WIDTH, _TERMS))
     times = backward.times if asked.steps else _times(backward, anchor, steps)
-    steps, width, copies = len(times) - 1, asked.width or width, _COPIES * (anchor is None)
+    steps, width = len(times) - 1, asked.width or width
+    # A linear equation's u is a mean of shifted copies, so more of them gain more than a network.
+    copies = _COPIES * 2 ** (capacity * backward.profile.linear) * (anchor is None)
     has_barriers = heat > 1
     has_rare_labels = has_barriers or problem.dynamics.is_skewed or bool(problem.extensions)
     knots = _KNOTS if has_barriers else 0

@@ -169,7 +169,7 @@ class Solver:
         if plan.training_work and turns.costs_more(outcome, self._passes):
             raise Unstable("the policy of whole paths costs more than that of an earlier pass")
         outcome, record = self._with_measured_gradient(outcome, record)
-        is_best = self._best is None or self._shortfall(outcome) <= self._shortfall(self._best[0])
+        is_best = self._best is None or turns.is_better(asked, outcome, self._best[0])
         if is_best:
             self._best = outcome, record
         if not (is_best and refinement.can_guide(outcome.answer)):
@@ -208,9 +208,6 @@ class Solver:
         else:
             answer = combine(answer, own + others, limits=best.plan.profile.limits)
         return dataclasses.replace(record, answer=answer)
-
-    def _shortfall(self, outcome: Checked) -> float:
-        return refinement.shortfall(self.asked, outcome.plan, outcome.answer)
 
     def _pass(self, plan: Plan) -> Pass:
         given = (self._budget, self.timings, self._progress, self._guide, self._optima is not None)
