@@ -121,7 +121,7 @@ def quadcopter() -> Benchmark:
     """Flying a quadcopter to a point, by its thrust and three torques. The value is not known.
 
     The states are the position, the yaw, pitch and roll, and the rates of those six. One policy
-    is known to cost 2,747, which bounds the value from above. After EmoryMLIP/NeuralSOC.
+    is known to cost 2,648, which bounds the value from above. After EmoryMLIP/NeuralSOC.
     """
     sigma, gravity = 0.2, np.array([0.0, 0.0, -9.81, 0.0, 0.0, 0.0])
     start, goal = (np.concatenate([np.full(3, place), np.zeros(9)]) for place in (-1.5, 2.0))
@@ -138,7 +138,7 @@ def quadcopter() -> Benchmark:
         terminal=lambda x: 2500 * (x - goal) @ (x - goal),
         driver=driver,
     )
-    return Benchmark("quadcopter", equation, "no value is known; one policy costs 2,747")
+    return Benchmark("quadcopter", equation, "no value is known; one policy costs 2,648")
 
 
 def thrust_direction(angles: Array) -> Array:

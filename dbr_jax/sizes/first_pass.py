@@ -23,7 +23,7 @@ _LEAD_SHARE = 0.6  # Of the slope along one direction, from which a grid along i
 # Below half of it, twice the steps too.
 _CHEAP = 800
 
-_FEW_DIRECTIONS = 6
+FEW_DIRECTIONS = 6
 _STEPS_WITH_PARAMETERS, _WIDTH_WITH_PARAMETERS = 16, 20  # Gauss–Newton steps cost the width⁴.
 
 _LEAST_STEPS = 8
@@ -63,7 +63,7 @@ def default_sizes(
     least = max(least, _DIFFUSION_STEPS * (not problem.dynamics.exact))
     # With few equations at each point, terms in several directions need more points.
     interacts = model.quadratic or model.has_tensor_products
-    is_sparse = 1 < model.rank <= _FEW_DIRECTIONS and interacts and work < _CHEAP
+    is_sparse = 1 < model.rank <= FEW_DIRECTIONS and interacts and work < _CHEAP
     if is_sparse:
         # In one noise a grid leaves the labels almost exact, and half as many points will do.
         is_discontinuous = profile.terminal_discontinuous or profile.events_discontinuous

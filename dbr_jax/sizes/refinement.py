@@ -19,6 +19,7 @@ from dbr_jax.config import Config
 from dbr_jax.planning import grid
 from dbr_jax.planning.plan import Plan
 from dbr_jax.regression import gauss_newton
+from dbr_jax.sizes.first_pass import FEW_DIRECTIONS
 from dbr_jax.sizes.plans import Effort
 
 _GRADIENT_GOAL = 8e-3  # What a pass of up to `_SMALL_WORK` must be expected to gain.
@@ -118,6 +119,10 @@ def excess(asked: Config, plan: Plan, answer: Answer, sampling: float) -> Excess
         }
 
     size = answer.size(plan)
+    # A larger model does not hold the last few percent of a kink in many directions either.
+    is_wide = plan.model is not None and plan.model.rank > FEW_DIRECTIONS
+    if is_wide and profile.rough and field["approximation"] < _PLAIN_APPROXIMATION:
+        field = field | {"approximation": 0.0}
     goal = _GRADIENT_GOAL * max(1, 2 * plan.pass_work / _SMALL_WORK)
     found = {
         name: _GAINS[name] * max(field[name], value[name] / (_VALUE_GOAL * size)) / goal

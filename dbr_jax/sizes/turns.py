@@ -20,7 +20,8 @@ from dbr_jax.sizes.history import Checked, Failed, Outcome
 from dbr_jax.sizes.next_pass import SAFETY, Stop, next_pass
 from dbr_jax.sizes.plans import Effort, Planner
 
-_WORTH_TRAINING = 0.04  # An error of the gradient, which whole paths usually beat.
+# An error of the gradient that whole paths usually beat: with a smooth g, and with a kinked one.
+_WORTH_TRAINING = (0.04, 0.12)
 # Of the budget: the most for backward passes before whole paths, and for the first training.
 _BACKWARD_SHARE, _TRAINING_SHARE = 0.2, 0.35
 _CLEARLY_WORSE = 3  # Two checks of a good model can differ twofold.
@@ -113,7 +114,7 @@ class _Turn:
         field = last.answer.field
         assert field is not None
         is_of_model = max(field.causes, key=field.causes.__getitem__) == "approximation"
-        if field.grad < _WORTH_TRAINING or not is_of_model:
+        if field.grad < _WORTH_TRAINING[last.plan.profile.rough] or not is_of_model:
             return False
         if isinstance(usual, Stop):
             return usual.is_cut_short

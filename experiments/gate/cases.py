@@ -47,6 +47,7 @@ ENTRIES = (
     Entry(_case("tracker:dim=4")),
     Entry(_case("bumps:dim=3", scheme="dbr2")),
     Entry(_case("lorenz:dim=6")),
+    Entry(_case("clusters:dim=8")),
     Entry(_case("short_default_risk:dim=100", tolerance=0.08)),
     # Processes.
     Entry(_case("state_dependent:dim=10")),
