@@ -110,6 +110,15 @@ def test_a_longer_training_is_believed_unless_it_is_clearly_worse(network):
     )
 
 
+def test_a_policy_is_worse_if_one_path_runs_away():
+    random = np.random.default_rng(0)
+    earlier = 2650 + 30 * random.normal(size=384)
+    costs = earlier + 3 * random.normal(size=384)
+    assert not training._is_worse(costs, earlier)
+    costs[7] = 1e8
+    assert training._is_worse(costs, earlier)
+
+
 def test_a_policy_that_costs_more_than_an_earlier_one_is_refused(network):
     _, first = network
     plan = dataclasses.replace(first, profile=dataclasses.replace(first.profile, cost_sign=1))

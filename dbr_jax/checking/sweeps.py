@@ -169,8 +169,6 @@ class Sweeps:
         for start, end in itertools.pairwise(times):
             h = end - start
             moves = min(max(math.ceil(_MOST_MOVES * rate * h), 1), _MOST_MOVES)
-            if getattr(self.plan.model, "is_anchored", False):
-                moves = _MOST_MOVES  # A path that strays meets a far stiffer feedback.
             for index in range(moves):
                 yield _Stage(start + index * h / moves, h / moves, start, end)
             on_step()

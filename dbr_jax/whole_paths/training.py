@@ -168,5 +168,9 @@ class _Rounds:
 def _is_worse(costs: np.ndarray | None, earlier: np.ndarray | None) -> bool:
     if costs is None or earlier is None:
         return earlier is not None
-    rises = (costs - earlier)[np.isfinite(costs - earlier)]
-    return bool(len(rises) > 1 and rises.mean() > _WORSE * standard_error(rises))
+    counts = np.isfinite(costs - earlier)
+    rises = (costs - earlier)[counts]
+    if len(rises) < 2:
+        return False
+    # One path that runs away raises the standard error as much as the mean.
+    return bool(rises.mean() > min(_WORSE * standard_error(rises), earlier[counts].std()))
