@@ -136,8 +136,9 @@ def test_a_first_pass_leaves_room_for_a_second_only_if_it_may_need_one(name, dim
 
 
 @pytest.mark.parametrize(("dim", "failures"), [(23, 1), (30, 3)])
-def test_coarse_passes_that_fail_give_way_to_the_usual_grid(dim, failures):
+def test_coarse_passes_that_fail_give_way_to_the_usual_grid(dim, failures, monkeypatch):
     """In 30 dimensions that grid is beyond the budget, so finer coarse ones are tried first."""
+    monkeypatch.setattr("dbr_jax.planning.profile._FAST_SOURCE", np.inf)  # As if it had a kink.
     planner, passes = planner_for(problems.example2(dim).equation), []
     plan = planner.plan(after(passes, planner=planner))
     usual = planner.plan(Effort(dbr.Config("dbr2"), plan.capacity))
@@ -147,6 +148,14 @@ def test_coarse_passes_that_fail_give_way_to_the_usual_grid(dim, failures):
         plan = planner.plan(after(passes, planner=planner))
     np.testing.assert_array_equal(plan.times, usual.times)
     assert (after([*passes, Failed(plan)], planner=planner) == Stop()) == (failures == 3)
+
+
+def test_a_fast_source_gets_fewer_paths_and_not_fewer_steps():
+    planner = planner_for(problems.example2(30).equation)
+    first = planner.plan(after([], planner=planner))
+    usual = planner.plan(Effort(dbr.Config("dbr2"), first.capacity))
+    assert first.has_midpoint and first.config.paths < usual.config.paths
+    np.testing.assert_array_equal(first.times, usual.times)
 
 
 def test_no_pass_goes_beyond_the_budget_if_the_best_path_can_answer():
