@@ -179,7 +179,7 @@ def test_a_solution_of_whole_paths_has_all_its_methods(mixture):
     assert 0.5 < solution.field_error["grad"] / gradient_error(benchmark, solution) < 4
     curvature = jax.jacfwd(lambda x: solution.grad(0.5, x))(jnp.asarray(x0))
     np.testing.assert_allclose(solution.hessian(0.5, x0), curvature, atol=1e-4)
-    assert np.isfinite(solution.paths([0.0, 0.5], 100).y).all()
+    assert np.isfinite(solution.paths([0.0, 0.5], 100).u).all()
 
 
 @pytest.mark.slow
