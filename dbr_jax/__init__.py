@@ -7,8 +7,9 @@ from dbr_jax.boundaries import Absorbing, Reflecting
 from dbr_jax.checking.answer import Bounds
 from dbr_jax.config import Config
 from dbr_jax.derivatives.results import Check
-from dbr_jax.equation import Equation, Event, Jumps
+from dbr_jax.equation import Equation, Event, Jumps, PathPayoff
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
+from dbr_jax.expectation import Expectation, expectation
 from dbr_jax.family import Family, load_family, solve_family
 from dbr_jax.networks import GroupSort
 from dbr_jax.paths import Paths
@@ -34,12 +35,14 @@ __all__ = [
     "Diffusion",
     "Equation",
     "Event",
+    "Expectation",
     "Family",
     "GeometricBrownian",
     "GroupSort",
     "Heston",
     "InputError",
     "Jumps",
+    "PathPayoff",
     "Paths",
     "Reflecting",
     "Scheme",
@@ -47,6 +50,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "Stage",
+    "expectation",
     "load",
     "load_family",
     "residual",

@@ -46,6 +46,30 @@ class Event(validation.Checked):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class PathPayoff(validation.Checked):
+    """A `terminal` that reads the whole path. Only `expectation` takes it.
+
+    Attributes:
+        times: The k times in [0, T] at which the path is read, after any events there.
+        payoff: `payoff(path)` is paid at the horizon, and `path` has shape `(k, d)`.
+    """
+
+    times: Any
+    payoff: Callable[..., Any]
+
+    def _check(self) -> None:
+        validation.function("payoff", self.payoff, "the path")
+        times = validation.parameter("times", self.times)
+        if times.ndim != 1 or not 0 < len(times) <= MOST_DATES:
+            raise InputError(
+                f"`times` must list 1 to {MOST_DATES:,} times, found shape {times.shape}"
+            )
+
+    def __call__(self, path: Any) -> Any:
+        return self.payoff(path)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Jumps(validation.Checked):
     """Jumps at random times, which add rate · (E u(t, move) − u) to the PDE.
 
@@ -82,7 +106,7 @@ class Equation(validation.Checked):
             `Coupled` or `Controlled`.
         x0: The starting point, `(d,)`, or a scalar for d = 1.
         horizon: The final time T, or `math.inf` for a stationary problem, which has no u_t.
-        terminal: g(x), or `None` for a stationary problem.
+        terminal: g(x), a `PathPayoff`, or `None` for a stationary problem.
         driver: f(t, x, y, z) with z = σᵀ∇u, or `None` for f = 0.
         region: `(low, high)`, scalars or `(d,)`: u(0, ·) is wanted on this box too.
         obstacle: Φ(t, x), the reward for stopping. It makes this an optimal stopping problem.
@@ -144,7 +168,8 @@ class Equation(validation.Checked):
         if self.constraint is not None:
             validation.function("constraint", self.constraint, "(t, x, y)")
         starting_box(self)
-        exercise_dates(self)
+        if not validation.is_unknown([self.horizon, self.exercise_times]):
+            exercise_dates(self)
         given = () if self.events is None else self.events
         is_list = isinstance(given, Iterable)
         events = tuple(itertools.islice(given, MOST_DATES + 1)) if is_list else ()
@@ -152,7 +177,8 @@ class Equation(validation.Checked):
         if not is_list or not all(isinstance(event, Event) for event in events):
             raise InputError(f"`events` must be a list of Event, found {self.events!r}")
         object.__setattr__(self, "events", events)
-        schedule(self)
+        if not validation.is_unknown([self.horizon, [event.time for event in events]]):
+            schedule(self)
 
     @property
     def dim(self) -> int:
@@ -260,7 +286,7 @@ def starting_box(equation: Equation) -> tuple[np.ndarray, np.ndarray]:
     except (TypeError, ValueError) as error:
         raise InputError(f"`region` must be (low, high), found {equation.region!r}") from error
     low, high = (validation.per_state("region", corner, len(x0)) for corner in (low, high))
-    if (low > high).any():
+    if (low > high).any() and not validation.is_unknown(equation.region):
         raise InputError(f"`region` must have low <= high, found low {low} and high {high}")
     return low, high
 

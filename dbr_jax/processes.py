@@ -11,6 +11,7 @@ from dbr_jax.arguments import labelled, validation
 from dbr_jax.errors import InputError
 
 _CORRELATION_ROUNDING = 1e-6
+_SINGULAR = 1e-5  # On the diagonal, it gives a singular matrix a Cholesky factor in float32.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -204,7 +205,8 @@ class Controlled(validation.Checked):
             ) from error
         if low.ndim != 1 or not low.size:
             raise InputError(f"`bounds` must each have shape (k,), found shape {low.shape}")
-        if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
+        is_ordered = ((low <= high) & (low < np.inf) & (high > -np.inf)).all()
+        if not (is_ordered or validation.is_unknown(self.bounds)):
             raise InputError(f"`bounds` must have low <= high, found low {low} and high {high}")
         return validation.live(given_low, low), validation.live(given_high, high), None
 
@@ -232,12 +234,19 @@ def heston_diffusion(
     if fixes_variance:
         noises = xp.block([[own, xp.diag(correlation)], [0 * own, prices]])
 
+    # Joining two halves of each point would keep XLA from vectorising its derivatives.
+    is_price, zeros = np.arange(2 * count) < count, np.zeros(count)
+    halves = ([rate, -speed], [zeros, level], [zeros, volatility])
+    slopes, levels, sizes = (
+        (jnp if validation.is_traced(a) else np).concatenate(a) for a in halves
+    )
+
     def drift(t: Any, x: Any) -> Any:
-        return jnp.concatenate([rate * x[:count], speed * (level - x[count:])])
+        return slopes * (x - levels)
 
     def sigma(t: Any, x: Any) -> Any:
         root = jnp.sqrt(jnp.maximum(x[count:], 0))
-        return jnp.concatenate([root * x[:count], root * volatility])[:, None] * noises
+        return (jnp.tile(root, 2) * jnp.where(is_price, x, sizes))[:, None] * noises
 
     return Diffusion(drift, sigma)
 
@@ -247,6 +256,9 @@ def correlation_root(correlation: Any, name: str = "correlation") -> Any:
     matrix = validation.parameter(name, labelled.with_columns_like_rows(correlation))
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"`{name}` must be a square matrix, found shape {matrix.shape}")
+    if validation.is_unknown(correlation):  # A matrix that is not valid gives NaN.
+        ones = np.eye(len(matrix), dtype=bool)
+        return jnp.linalg.cholesky(jnp.where(ones, 1 + _SINGULAR, jnp.asarray(correlation)))
     if np.abs(matrix - matrix.T).max() > _CORRELATION_ROUNDING:
         raise InputError(f"`{name}` must be symmetric, but differs from its transpose")
     if np.abs(np.diag(matrix) - 1).max() > _CORRELATION_ROUNDING:

@@ -17,6 +17,8 @@ from dbr_jax.errors import InputError
 
 _REAL = (numbers.Real, decimal.Decimal)
 _is_suspended = contextvars.ContextVar("is_suspended", default=False)
+_stand_ins = contextvars.ContextVar[np.random.Generator | None]("stand_ins", default=None)
+_STAND_INS = (0.3, 0.9)  # Valid as a price, a volatility, a chance, a time or a correlation.
 
 
 @contextlib.contextmanager
@@ -29,12 +31,26 @@ def suspended() -> Iterator[None]:
         _is_suspended.reset(token)
 
 
+@contextlib.contextmanager
+def with_stand_ins() -> Iterator[None]:
+    """Random numbers stand in for those that have no values yet, as under `jit` and `vmap`.
+
+    They show shapes, and what holds of a smooth function for all its numbers.
+    """
+    token = _stand_ins.set(np.random.default_rng(0))
+    try:
+        yield
+    finally:
+        _stand_ins.reset(token)
+
+
 class Checked:
     """A base for what users write, which checks itself when it is built."""
 
     def __post_init__(self) -> None:
         if not _is_suspended.get():
-            self._check()
+            with with_stand_ins():
+                self._check()
 
     def _check(self) -> None:
         raise NotImplementedError
@@ -44,6 +60,16 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def is_unknown(value: Any) -> bool:
+    """Whether a number in it has no value yet. One that is only being differentiated has."""
+    traced = [leaf for leaf in jax.tree.leaves(value) if is_traced(leaf)]
+    return is_traced(jax.lax.stop_gradient(traced))
+
+
+def stand_in(array: Any, random: np.random.Generator) -> np.ndarray:
+    return np.asarray(random.uniform(*_STAND_INS, array.shape), array.dtype)
+
+
 def primal(name: str, value: Any) -> Any:
     """The numbers in `value`, without the derivatives that a transformation has attached."""
 
@@ -51,12 +77,14 @@ def primal(name: str, value: Any) -> Any:
         if not is_traced(leaf):
             return leaf
         if is_traced(leaf := jax.lax.stop_gradient(leaf)):
+            if (random := _stand_ins.get()) is not None:
+                return stand_in(leaf, random)
             raise InputError(
                 f"`{name}` is traced by `jit`, `vmap` or a JAX loop, but a solve reads the "
-                "equation's numbers to choose its sizes. For u as a JAX function of the "
-                "parameters, call `solve_family` once, outside. Or loop over them in Python, which "
-                "reuses the compiled code. `jax.grad` of `y0` works, and so do `jit` and `vmap` of "
-                "the solution's methods"
+                "equation's numbers to choose its sizes. For a linear equation, call "
+                "`expectation`. For u as a JAX function of the parameters, call `solve_family` "
+                "once, outside. Or loop over them in Python, which reuses the compiled code. "
+                "`jax.grad` of `y0` works, and so do `jit` and `vmap` of the solution's methods"
             )
         return np.asarray(leaf)
 

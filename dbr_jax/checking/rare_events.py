@@ -13,15 +13,27 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, special
 
-from dbr_jax.checking import payoffs, plain
+from dbr_jax.checking import plain
 from dbr_jax.checking.answer import Answer
 from dbr_jax.checking.combination import ValueEstimate
+from dbr_jax.linear.path import Claim, Inputs, collect
+from dbr_jax.numerics.estimates import (
+    FIRST_ORDER,
+    SLOWEST_ORDER,
+    beyond_noise,
+    standard_error,
+    student_factor,
+)
 from dbr_jax.numerics.mixtures import Mixture, fit_mixture
 from dbr_jax.numerics.sweep import ALWAYS, NEVER, Selection, sweep
 from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime.arrays import Array, Batch
+from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Stream, key_data
 from dbr_jax.sampling.exploration import RarePaths
 from dbr_jax.stepping.problem import Problem
@@ -72,7 +84,7 @@ def applies(problem: Problem, plan: Plan, answer: Answer) -> bool:
     size = np.abs(answer.value).max()
     is_poor = answer.error >= min(_GOAL * size, plan.config.tolerance or np.inf)
     is_wanted = is_rare(plan, answer.value) and is_poor
-    return bool(payoffs.is_linear(problem, plan) and _is_small(problem, plan) and is_wanted)
+    return bool(plain.is_linear(problem, plan) and _is_small(problem, plan) and is_wanted)
 
 
 def solve(problem: Problem, plan: Plan, spend: Callable[[float], bool]) -> ValueEstimate | None:
@@ -89,15 +101,25 @@ def solve(problem: Problem, plan: Plan, spend: Callable[[float], bool]) -> Value
     for rounds in range(1, _ROUNDS[1] + 1):
         means.append(sampler.anneal(proposal, sampler.draw(proposal))[0])
         if rounds >= _ROUNDS[0]:
-            found = plain.conclude(np.array(means), plan)
+            found = _concluded(np.array(means))
             goal = min(_GOAL * np.abs(found.value).max(), (plan.config.tolerance or np.inf) / 2)
             if found.sampling.max() < goal or not sampler.may_go_on:
                 break
-    return dataclasses.replace(
-        found,
-        method=METHOD,
-        regression=MISSED_MODES * np.abs(found.value),
-        tilt=sampler.mean_drift(proposal),
+    return dataclasses.replace(found, tilt=sampler.mean_drift(proposal))
+
+
+def _concluded(means: np.ndarray) -> ValueEstimate:
+    """From the means of each round, on the plan's grid and on one twice as fine."""
+    fine, fall = means[:, -1], means[:, -1] - means[:, 0]
+    error, noise = standard_error(fine), standard_error(fall)
+    value, fall = fine.mean(axis=0), fall.mean(axis=0)
+    signal = FIRST_ORDER.share * np.sign(fall) * beyond_noise(fall, noise)
+    return ValueEstimate(
+        METHOD,
+        value=value + signal,
+        sampling=student_factor(len(means)) * np.hypot(error, noise * (signal != 0)),
+        regression=MISSED_MODES * np.abs(value + signal),
+        time_step=(SLOWEST_ORDER - FIRST_ORDER.share) * np.abs(signal),
     )
 
 
@@ -126,12 +148,12 @@ class _Sampler:
         self._level = level
         self._problem, self._spend, self.may_go_on = problem, spend, True
         self._random = np.random.default_rng(key_data(plan.config.seed, Stream.RARE))
-        grid = payoffs.Payoffs(problem, plan, 1)
-        numbers = grid.steps * grid.halves * problem.noises
+        self._claim = claim = plain.claim_of(problem, plan)
+        grid = claim.grid
+        numbers = grid.pieces * grid.steps * problem.noises
         self._count = int(np.clip(2 ** int(np.log2(_NUMBERS / numbers)), *_PARTICLES))
-        self._payoffs = payoffs.Payoffs(problem, plan, self._count)
-        self._horizon = grid.times[-1]
-        lengths = np.diff(grid.times).repeat(grid.halves) / grid.halves
+        self._horizon = float(grid.ends[-1])
+        lengths = np.diff(grid.ends).repeat(grid.steps) / grid.steps
         self._lengths = lengths
         left = 1 - (np.cumsum(lengths) - lengths / 2) / self._horizon
         # A process that forgets is best pushed at the end.
@@ -142,7 +164,8 @@ class _Sampler:
         basis = np.linalg.qr(np.sqrt(lengths)[:, None] * np.transpose(waves[:count]))[0]
         self._waves = (basis * np.sign(basis[:, :1].sum())).astype(problem.x0.dtype)
         self._size = self._waves.shape[1] * problem.noises
-        self._work = self._count * (2 * grid.work_per_path + _PER_COORDINATE * (self._size + 4))
+        per_path = 2 * plain.work_per_path(claim) + _PER_COORDINATE * (self._size + 4)
+        self._work = self._count * per_path
 
     def mean_drift(self, proposal: Mixture) -> np.ndarray:
         return proposal.weights @ proposal.means[:, : self._problem.noises] / self._horizon**0.5
@@ -269,18 +292,26 @@ class _Sampler:
     def _evaluated(
         self, coordinates: np.ndarray, rest: np.ndarray, uniforms: np.ndarray
     ) -> _Particles:
-        waves, grid = self._waves, self._payoffs
+        waves = self._waves
         amplitudes = coordinates.reshape(self._count, -1, self._problem.noises).astype(waves.dtype)
         noise = rest + waves @ (amplitudes - waves.T @ rest)
-
-        def by_step(array: np.ndarray) -> np.ndarray:
-            return array.swapaxes(0, 1).reshape(grid.steps, grid.halves, *array.shape[::2])
-
-        draws = by_step(uniforms) if uniforms.size else [None] * grid.steps
-        collected = grid(zip(by_step(noise), draws, strict=True))
+        collected = np.array(_collected(self._claim, noise, uniforms), float)
         collected *= np.abs(collected) > self._level
         self.may_go_on = self._spend(self._work)
-        return _Particles(coordinates, rest, uniforms, collected.swapaxes(0, 1).copy())
+        return _Particles(coordinates, rest, uniforms, collected)
+
+
+@program
+def _collected(claim: Claim, normals: Batch, uniforms: Batch) -> Batch:
+    """(paths, grids, n), with the coarse grid first."""
+    t, h = claim.grid.steps_at()
+
+    def along(*drawn: Array) -> Array:
+        inputs = Inputs(t, h, *(a.reshape(*h.shape, a.shape[1]) for a in drawn))
+        grids = [inputs.coarse(), inputs] if claim.grid.steps > 1 else [inputs]
+        return jnp.stack([collect(claim, each).value for each in grids])
+
+    return jax.vmap(along)(normals, uniforms)
 
 
 def _next_rise(log_ratios: np.ndarray, left: float) -> float:

@@ -14,6 +14,7 @@ import numpy as np
 
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.calculus import finite_or_zero
+from dbr_jax.numerics.discontinuities import kernel
 from dbr_jax.runtime.arrays import Array, Batch, Index, Scalar, State, Value
 from dbr_jax.runtime.randomness import normal_share
 
@@ -88,7 +89,7 @@ def locate(
         return distance - level / slope
 
     distance = -levels[index] / steepness
-    density = _kernel(distance / width) / (width * steepness)
+    density = kernel(distance / width) / (width * steepness)
     distance = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, distance)
     sides = x[None] + (distance + width * _SIDES)[:, None] * across[None]
     # A program may compare the same numbers twice, and each copy then sees all of J.
@@ -99,9 +100,3 @@ def locate(
 
 def measured(site: Site, at_sides: Batch) -> Site:
     return site._replace(weight=finite_or_zero(site.weight * (_ACROSS @ at_sides)))
-
-
-def _kernel(distance: Array) -> Array:
-    """Of fourth order, and zero beyond ±1."""
-    square = jnp.minimum(distance**2, 1)
-    return 105 / 64 * (1 - square) ** 2 * (1 - 3 * square)

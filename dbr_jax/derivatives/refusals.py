@@ -23,7 +23,7 @@ from dbr_jax.tracing.traced import Role, Traced, UserFunction
 _ON_SWITCH = 2e-3  # Of the switch's mean size. Bisection ends a tenth as far from a discontinuity.
 _SAME_SLOPE = 1e-3  # A relative difference that is rounding.
 _UNREADABLE = (
-    "jumps where no comparison shows it, as inside a long loop, a lookup or a callback, so the "
+    "jumps where no comparison shows it, as inside a `while_loop`, a lookup or a callback, so the "
     "derivative cannot see it. Write the jump with `jnp.where` and a comparison"
 )
 _OF_PATHS = (

@@ -126,7 +126,8 @@ def _as_diffusion(
     prices = None
     if process.asset_correlation is not None:
         prices = processes.correlation_root(process.asset_correlation, "asset_correlation")
-    if validation.is_traced(correlation) and (abs(correlation) == 1).any():
+    is_extreme = (abs(validation.primal("correlation", correlation)) == 1).any()
+    if validation.is_traced(correlation) and is_extreme:
         raise InputError("`correlation` is ±1, where the noises have no derivative in it")
     return processes.heston_diffusion(rate, speed, level, volatility, correlation, prices)
 

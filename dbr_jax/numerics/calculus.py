@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 
 from dbr_jax.runtime.arrays import Array, Jet, Tree, Value
 from dbr_jax.runtime.programs import stored
@@ -94,13 +96,20 @@ def finite_or_zero(array: Tree) -> Tree:
     return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), array)
 
 
-@jax.custom_vjp
+@jax.custom_jvp
 def finite_slope(x: Any) -> Any:
     """The identity, which keeps one function's infinite slope out of a sum of slopes."""
     return x
 
 
-finite_slope.defvjp(lambda x: (x, None), lambda _, slope: (finite_or_zero(slope),))
+# JAX transposes only what it knows to be linear, so serving both modes takes a primitive.
+_finite_tangent = core.Primitive("finite_tangent")
+_finite_tangent.def_impl(finite_or_zero)
+_finite_tangent.def_abstract_eval(lambda tangent: tangent)
+ad.deflinear2(_finite_tangent, lambda cotangent, _: [_finite_tangent.bind(cotangent)])
+batching.defvectorized(_finite_tangent)
+mlir.register_lowering(_finite_tangent, mlir.lower_fun(finite_or_zero, multiple_results=False))
+finite_slope.defjvp(lambda x, t: (finite_slope(*x), jax.tree.map(_finite_tangent.bind, *t)))
 
 
 def unit(vector: Array) -> Array:

@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
+
+from dbr_jax.runtime.arrays import Array
 
 
 def find_discontinuities(
@@ -47,3 +50,9 @@ def find_discontinuities(
 def neighbours(points: np.ndarray) -> np.ndarray:
     """For each point another one, skipping its antithetic twin."""
     return np.roll(points, 2, axis=0)
+
+
+def kernel(distance: Array) -> Array:
+    """Stands in for δ. It is of fourth order, and zero beyond ±1."""
+    square = jnp.minimum(distance**2, 1)
+    return 105 / 64 * (1 - square) ** 2 * (1 - 3 * square)

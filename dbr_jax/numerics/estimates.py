@@ -68,6 +68,7 @@ class Extrapolation(NamedTuple):
 FIRST_ORDER = Extrapolation(1.0)
 SECOND_ORDER = Extrapolation(1 / 3, 1 / 3)
 FIRST_TO_SECOND_ORDER = Extrapolation(2 / 3, 2 / 3)
+SLOWEST_ORDER = 1 / (2**0.5 - 1)  # A bias that falls as √h is this many times its last fall.
 
 
 class Estimate(NamedTuple):

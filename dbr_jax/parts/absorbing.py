@@ -66,7 +66,7 @@ class AbsorbingBoundary(Boundary):
         assert nearest is not None
         decisions = next(iter(problem.parts_in(Decisions)), None) if is_american(equation) else None
         part = cls(inside, nearest, decisions)
-        part.check_start(x0)
+        part.check_start(problem.x0)
         return part
 
     @property

@@ -9,6 +9,7 @@ from dbr_jax.dynamics.bind import allow_ruin, bind_process
 from dbr_jax.dynamics.exact import Geometric
 from dbr_jax.equation import (
     Equation,
+    PathPayoff,
     horizon_of,
     starting_box,
     starting_point,
@@ -27,7 +28,8 @@ def bind(equation: Equation) -> Problem:
     problem = bind_live(equation)
     if validation.is_traced(problem) or with_plain_numbers(equation) is not equation:
         raise InputError(
-            "the equation holds numbers that are being differentiated, which only `solve` allows"
+            "the equation holds numbers that are being differentiated, which only `solve` and "
+            "`expectation` allow"
         )
     return problem
 
@@ -36,6 +38,11 @@ def bind_live(equation: Equation) -> Problem:
     """As `bind`, but numbers that are being differentiated stay so. The times do not."""
     if not isinstance(equation, Equation):
         raise InputError(f"`equation` must be an Equation, found {equation!r}")
+    if isinstance(equation.terminal, PathPayoff):
+        raise InputError(
+            "only `expectation` takes a PathPayoff. For u(t, x), keep what the payoff needs of the "
+            "path in further states, which `events` move"
+        )
     x0, restated = starting_point(equation), []
     for kind in PARTS:
         equation, part = kind.restate(equation)

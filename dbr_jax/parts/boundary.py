@@ -77,8 +77,10 @@ class Boundary(Part, Domain, Observed):
         shapes = {key: aval.shape for key, aval in zip("txy", data[0].inputs, strict=False)}
         return joined, trace(name, nearest, **shapes)
 
-    def check_start(self, x0: np.ndarray) -> None:
-        plain = validation.primal("inside", self)
+    def check_start(self, start: Array) -> None:
+        plain, x0 = validation.primal("inside", (self, start))
+        if validation.is_unknown((self, start)):
+            return
         with at_once():
             levels, may_start, slopes = fetch(_at_start(plain, x0))
         if not may_start:

@@ -208,13 +208,17 @@ def _tabulate(
     table = np.zeros((2, len(dates) + 1, max(map(len, dates.values()))), int)
     members: dict[Any, list[Traced]] = {}
     seen: dict[int, tuple[int, int]] = {}
+    vetted: set[object] = set()
     for date, places in enumerate(dates.values(), 1):
         for slot, place in enumerate(places):
             if (function := getattr(equation.events[place], name)) is None:
                 continue
             if id(function) not in seen:
                 label, given = f"events[{place}].{name}", {"x": (equation.dim,)} | others
-                traced = trace(label, function, **given).returning(f"`{label}`", *shapes)
+                code = getattr(function, "__code__", id(function))
+                traced = trace(label, function, code in vetted, **given)
+                traced.returning(f"`{label}`", *shapes)
+                vetted.add(code)
                 if traced.program not in members and len(members) >= _FEW_KINDS:
                     traced = trace(label, _with_constants_folded(function), **given)
                 alike = members.setdefault(traced.program, [])

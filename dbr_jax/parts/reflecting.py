@@ -53,7 +53,7 @@ class ReflectingBoundary(Boundary):
         has_flux = any(edge.flux is not None for edge in own)
         fluxes = [_trace_flux(edge, problem) for edge in own if has_flux]
         part = cls(*cls.trace_edges([edge.inside for edge in own], fluxes, x0, "flux"))
-        part.check_start(x0)
+        part.check_start(problem.x0)
         return part
 
     @property

@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 
+from dbr_jax.arguments import validation
 from dbr_jax.runtime.arrays import Tree
 from dbr_jax.runtime.devices import at_once
 from dbr_jax.runtime.lapack_batches import in_small_batches
@@ -32,6 +33,17 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         return self.jitted(*arguments)
+
+    def anywhere(self, *arguments: Any) -> Any:
+        """Also within a user's `jit`, where options for the compiler are not allowed."""
+        if validation.is_traced(arguments):
+            return self._without_options(*arguments)
+        with at_once():
+            return self(*arguments)
+
+    @functools.cached_property
+    def _without_options(self) -> Any:
+        return jax.jit(in_small_batches(self.function, self._static), static_argnames=self._static)
 
     @functools.cached_property
     def jitted(self) -> Any:

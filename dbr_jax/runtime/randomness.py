@@ -26,6 +26,7 @@ class Stream(enum.IntEnum):
     RARE = 8
     REGION = 9
     WHOLE_PATHS = 10
+    EXPECTATION = 11
 
 
 def key_data(seed: int, *place: int) -> np.ndarray:

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from dbr_jax.checking import payoffs, rare_events
+from dbr_jax.checking import plain, rare_events
 from dbr_jax.dynamics.base import variances
 from dbr_jax.planning.far_payoffs import MATTERS
 from dbr_jax.planning.plan import Plan
@@ -79,7 +79,7 @@ class Explorer:
             self.probe.far.masses,
             plan.profile.aversion,
         )
-        has_own_search = payoffs.is_linear(problem, plan) and rare_events.is_rare(
+        has_own_search = plain.is_linear(problem, plan) and rare_events.is_rare(
             plan, np.array(self.probe.far.usual)
         )
         if self.is_focused or has_own_search:

@@ -16,7 +16,7 @@ class Instant(struct.PyTreeNode):
     may_stop: Flag = False  # Whether an obstacle or a constraint acts.
     is_horizon: Flag = False
     floor: Scalar = -np.inf  # No reward is taken at or below a value that u cannot fall under.
-    # Keep an infinite slope of one function from spoiling the others. It rules out forward mode.
+    # Keep an infinite slope of one function from spoiling the others.
     guards_slopes: bool = static(default=False)
 
     def guarded(self, x: State) -> State:

@@ -124,6 +124,14 @@ class Rules(Generic[Fact]):
             return self.branches(step, inputs)
         if step.name == "scan" and self.unrolls(step):
             return self.read(_unrolled(step), inputs)
+        if step.name == "scan":
+            return self.long_scan(step, inputs)
+        return self._whole(step, inputs)
+
+    def long_scan(self, step: Step, inputs: list[Fact]) -> list[Fact]:
+        return self._whole(step, inputs)
+
+    def _whole(self, step: Step, inputs: list[Fact]) -> list[Fact]:
         for program, invariants in _repeated(step, inputs):
             self.repeated(program, invariants)
         return self.primitive(step, inputs)
@@ -204,7 +212,7 @@ def _literal(atom: Any) -> np.ndarray:
     return np.asarray(atom.val, atom.aval.dtype)
 
 
-def _scan_counts(step: Step) -> tuple[int, int]:
+def scan_counts(step: Step) -> tuple[int, int]:
     """Of its invariant inputs and of its carried ones. The others gain an axis for the turns."""
     body = step.params["jaxpr"]
     whole, carried = (
@@ -215,7 +223,7 @@ def _scan_counts(step: Step) -> tuple[int, int]:
 
 
 def _unrolled(step: Step) -> Jaxpr:
-    invariant, carried = _scan_counts(step)
+    invariant, carried = scan_counts(step)
     order = slice(None, None, -1 if step.params["reverse"] else 1)
 
     def turns(*arrays: jax.Array) -> list[jax.Array]:
@@ -232,7 +240,7 @@ def _unrolled(step: Step) -> Jaxpr:
 def _repeated(step: Step, inputs: list[Fact]) -> list[tuple[Jaxpr, list[Fact]]]:
     params = step.params
     if step.name == "scan":
-        return [(params["jaxpr"], inputs[: _scan_counts(step)[0]])]
+        return [(params["jaxpr"], inputs[: scan_counts(step)[0]])]
     if step.name == "while":
         first, count = params["cond_nconsts"], params["body_nconsts"]
         return [

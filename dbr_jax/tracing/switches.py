@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from dbr_jax.tracing.interpreter import Evaluation, Jaxpr, Rules, Step, inputs_of
+from dbr_jax.tracing.interpreter import Evaluation, Jaxpr, Rules, Step, inputs_of, scan_counts
 from dbr_jax.tracing.traced import Traced
 
 FAR = 1e15  # The switch of a branch that is not taken.
@@ -59,8 +59,15 @@ def reach(function: Callable[..., Any], arguments: Sequence[Any], marked: Sequen
 
 def may_be_discontinuous(function: Traced) -> bool:
     """In any of its arguments."""
-    marks = [False] * len(function.numbers) + [True] * len(function.inputs)
-    return bool(_reach_of(function.program.jaxpr, marks) & (Reach.BARE | Reach.OPAQUE))
+    return bool(reach_in(function, *range(len(function.inputs))) & (Reach.BARE | Reach.OPAQUE))
+
+
+def reach_in(function: Traced, *positions: int, numbers: Sequence[bool] = ()) -> Reach:
+    """Of the arguments at these positions, and of the marked ones among its numbers."""
+    marks = [position in positions for position in range(len(function.inputs))]
+    return _reach_of(
+        function.program.jaxpr, [*(numbers or [False] * len(function.numbers)), *marks]
+    )
 
 
 def _switches_of(program: Jaxpr, *arrays: Any) -> jax.Array:
@@ -88,6 +95,20 @@ class _Switches(Evaluation):
         """The results keep the slopes that a custom rule gives."""
         results = super().call(step, body, inputs)
         return step(*inputs) if step.has_rule else results
+
+    def long_scan(self, step: Step, inputs: list[Any]) -> list[Any]:
+        (fixed, carried), params = scan_counts(step), step.params
+
+        def turn(carry: list[Any], own: list[Any]) -> tuple[list[Any], jax.Array]:
+            rules = _Switches()
+            rules.is_within_rule = self.is_within_rule
+            results = rules.read(params["jaxpr"], [*inputs[:fixed], *carry, *own])
+            return results[:carried], jnp.concatenate([jnp.zeros(0), *rules.found])
+
+        first, rows = inputs[fixed : fixed + carried], inputs[fixed + carried :]
+        found = jax.lax.scan(turn, first, rows, params["length"], params["reverse"])[1]
+        self.found.append(found.ravel())
+        return step(*inputs)
 
     def branches(self, step: Step, inputs: list[Any]) -> list[Any]:
         """Only the branch that is taken has switches."""
@@ -122,6 +143,11 @@ class _Reach(Rules[bool]):
             self.found |= Reach.RULED if self.is_within_rule else Reach.BARE
         elif step.name in _OPAQUE or _rounds(step):
             self.found |= Reach.OPAQUE
+        return [True] * len(step.outputs)
+
+    def long_scan(self, step: Step, inputs: list[bool]) -> list[bool]:
+        fixed = scan_counts(step)[0]
+        self.read(step.params["jaxpr"], inputs[:fixed] + [True] * (len(inputs) - fixed))
         return [True] * len(step.outputs)
 
     def repeated(self, program: Jaxpr, invariants: list[bool]) -> None:

@@ -17,9 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jax.extend import core
+from jax.interpreters import partial_eval
 
 from dbr_jax.arguments import validation
 from dbr_jax.errors import InputError
+from dbr_jax.numerics.calculus import finite_slope
 from dbr_jax.tracing import cost, interpreter
 from dbr_jax.tracing.dependence import Dependence, dependence
 from dbr_jax.tracing.extremes import EXTREMES, StoringOperands
@@ -97,6 +99,30 @@ class Traced(struct.PyTreeNode):
         """Whether each entry of the result reads only that entry of the argument."""
         return self.program.dependence[position] != Dependence.MIXED
 
+    def is_affine(self, *positions: int) -> bool:
+        """Whether its slopes in these arguments read none of them. It may still jump."""
+
+        def slope(numbers: list[Any], point: list[Any], moves: list[Any], *others: Any) -> Any:
+            def along(*values: Any) -> jax.Array:
+                arguments = dict(enumerate(others)) | dict(zip(positions, values, strict=True))
+                return self.program.evaluate(*numbers, *arguments.values())
+
+            return jax.jvp(along, point, moves)[1]
+
+        count, point = len(self.numbers), [self.inputs[position] for position in positions]
+        numbers = interpreter.inputs_of(self.program.jaxpr)[:count]
+        program = jax.make_jaxpr(slope)(numbers, point, point, *self.inputs)
+        return not any(partial_eval.dce_jaxpr(program.jaxpr, [True])[1][count:][: len(point)])
+
+    def with_finite_slopes(self) -> "Traced":
+        """For use within one program. An infinite slope counts as none, in either mode."""
+        count, evaluate = len(self.numbers), self.program.evaluate
+
+        def guarded(*values: jax.Array) -> jax.Array:
+            return finite_slope(evaluate(*values[:count], *map(finite_slope, values[count:])))
+
+        return self.replace(program=dataclasses.replace(self.program, evaluate=guarded))
+
     @property
     def _parameters(self) -> list[Any]:
         return self.program.jaxpr.invars[len(self.numbers) :]
@@ -136,8 +162,13 @@ class UserFunction(NamedTuple):
         )
 
 
-def trace(name: str, function: Callable[..., Any], **shapes: tuple[int, ...]) -> Traced:
-    """Traces `function` on arguments of the given names and shapes."""
+def trace(
+    name: str, function: Callable[..., Any], is_vetted: bool = False, /, **shapes: tuple[int, ...]
+) -> Traced:
+    """Traces `function` on arguments of the given names and shapes.
+
+    `is_vetted` says that a closure of the same code was seen to draw no numbers at its calls.
+    """
     dtype = jnp.result_type(float)
     arguments = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes.values()]
 
@@ -150,8 +181,9 @@ def trace(name: str, function: Callable[..., Any], **shapes: tuple[int, ...]) ->
         return jnp.asarray(result, dtype)
 
     try:  # A new function each time, since JAX would reuse the trace of an old one.
-        closed, again = (
-            jax.make_jaxpr(lambda *values: as_float(*values))(*arguments) for _ in range(2)
+        closed, *again = (
+            jax.make_jaxpr(lambda *values: as_float(*values))(*arguments)
+            for _ in range(1 if is_vetted else 2)
         )
     except Exception as error:
         if _passed_through_pandas(error):
@@ -168,7 +200,7 @@ def trace(name: str, function: Callable[..., Any], **shapes: tuple[int, ...]) ->
 
     validation.primal(name, closed.consts)
     jaxpr, numbers = _lift_literals(_with_keys_as_integers(closed))
-    if _differ(numbers, _lift_literals(_with_keys_as_integers(again))[1]):
+    if again and _differ(numbers, _lift_literals(_with_keys_as_integers(*again))[1]):
         raise InputError(
             f"`{name}` uses other numbers at each call, as `np.random` makes it do. It is traced "
             "once, which would freeze one draw. Put the noise in the `process` or in `jumps`, or "
