@@ -31,6 +31,8 @@ class Paths:
         total: What each path collects up to the horizon, discounted to time 0, with shape
             `(paths,)`, or `(paths, n)` for a system. Its mean is the value of the learned policy,
             and so checks `y0`. It is `None` unless the driver has the form c(t, x) − r(t, x) y.
+        discount: exp(−∫ r dt) along each path up to each time, shaped like `u`, or `None` as for
+            `total`. For a system, r is what discounts a payment that is the same in all components.
     """
 
     times: np.ndarray
@@ -40,6 +42,7 @@ class Paths:
     alive: np.ndarray
     action: np.ndarray | None
     total: np.ndarray | None
+    discount: np.ndarray | None
 
 
 def sample_paths(
@@ -74,6 +77,7 @@ def sample_paths(
         return np.stack(each, axis=1)
 
     total = np.asarray(last.total, float).reshape(count, *problem.shape)
+    discount = np.exp(seen.log_discount).reshape(count, len(wanted), *problem.shape)
     return Paths(
         times=wanted,
         x=np.asarray(seen.path.x),
@@ -82,4 +86,5 @@ def sample_paths(
         alive=np.asarray(seen.is_alive),
         action=evaluated("policy") if problem.traits.has_actions else None,
         total=total if np.all(last.is_affine) else None,
+        discount=discount if np.all(last.is_affine) else None,
     )

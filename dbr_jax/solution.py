@@ -78,6 +78,14 @@ class Solution:
         return self._guard("error", self._answer().error)
 
     @property
+    def errors(self) -> Any:
+        """A 95% bound for each component, shaped like `y0`. The largest is `error`."""
+        answer = self._answer()
+        # Nothing says how small a component is that no path has seen.
+        errors = np.where((answer.value == 0) & (answer.sampling == 0), answer.error, answer.errors)
+        return self._guard("errors", errors if self._problem.shape else float(errors[0]))
+
+    @property
     def error_parts(self) -> dict[str, float]:
         """The terms that sum to `error`: `"sampling"`, `"regression"` and `"time_step"`."""
         return self._guard("error_parts", self._answer().parts)
@@ -147,27 +155,28 @@ class Solution:
         return self._evaluator.evaluate("in_region", t, x)
 
     def check(self, t: Any, x: Any) -> Check:
-        """u and ∇u at one point, from fresh paths that start there, with 95% bounds.
+        """u and ∇u from fresh paths that start at each point, with 95% bounds.
 
-        It takes up to about as long as the solve, and does not work under `jit`.
+        It takes points as `u` does, each in up to about the time of the solve, but not under `jit`.
         """
         t, x = validation.finite_array("t", t), validation.finite_array("x", x)
         with at_once():
             t, x = fetch(self._evaluator.checked(t, x))
-            if t.ndim or x.ndim > 1:
-                raise InputError(
-                    f"`check` takes one time and one point, found {t.shape}, {x.shape}"
-                )
-            self._evaluator.require_admitted(x[None])
-            grad = self._evaluator.at("grad", t, x).astype(float)
-            is_beyond = self._problem.traits.ends_paths and not self._problem.contains(x)
-            if t >= self.times[-1] * (1 - TIME_ROUNDING) or is_beyond:
-                u = self._evaluator.at("u", t, x).astype(float)
-                arrays: tuple[np.ndarray, ...] = (u, grad, 0 * u, 0 * grad)
-            else:
-                arrays = self._result.check(float(t), x, grad)
-        shaped = [a if self._problem.shape else a[0] if a.ndim > 1 else float(a[0]) for a in arrays]
-        return Check(*self._guard("check", shaped))
+            batch, dim = np.broadcast_shapes(t.shape, x.shape[:-1]), x.shape[-1]
+            t, x = np.broadcast_to(t, batch).ravel(), np.broadcast_to(x, (*batch, dim))
+            self._evaluator.require_admitted(x := x.reshape(-1, dim))
+            each = list(map(self._check_point, t, x))
+        shapes = [(*batch, *self._problem.shape, *last) for last in [(), (dim,)] * 2]
+        arrays = [np.reshape([own[i] for own in each], shape) for i, shape in enumerate(shapes)]
+        return Check(*self._guard("check", [a if a.ndim else float(a) for a in arrays]))
+
+    def _check_point(self, t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, ...]:
+        grad = self._evaluator.at("grad", t, x).astype(float)
+        is_beyond = self._problem.traits.ends_paths and not self._problem.contains(x)
+        if t < self.times[-1] * (1 - TIME_ROUNDING) and not is_beyond:
+            return self._result.check(float(t), x, grad)
+        u = self._evaluator.at("u", t, x).astype(float)
+        return u, grad, 0 * u, 0 * grad
 
     def bounds(self) -> Bounds:
         """Lower and upper bounds on the price of a stopping problem, valid for any networks.

@@ -96,8 +96,7 @@ class Accumulators:
         alive = _is_alive(seen)[..., None] * residuals / gains
         self._history[:, :, 0] += alive
         self._history[:, :, 1] += relevance(middle, self._horizon) * (not is_rough) * alive
-        mean = seen.centred.mean(axis=(0, 1))
-        self._steps.append((own.mean(axis=1), mean if mean.ndim == 2 else np.diag(mean)))
+        self._steps.append((own.mean(axis=1), seen.centred.mean(axis=(0, 1))))
 
     def means(self, learned: np.ndarray, to_come: ToCome) -> SweepMeans:
         """`learned` is the value that the residuals refer to, (groups, n)."""
@@ -110,6 +109,9 @@ class Accumulators:
             np.nan_to_num(np.array(a, float)) for a in zip(*self._steps, strict=True)
         )
         later = np.cumsum(residuals[::-1].mean(axis=1), axis=0)[::-1]
+        # A diagonal Γ is as many matrices with one entry each.
+        matrices = weights if weights.ndim == 3 else weights[..., None, None]
+        offsets = np.matvec(np.linalg.pinv(matrices), later.reshape(matrices.shape[:-1]))
         totals = {name: array.mean(axis=1) for name, array in totals.items()}
         lower = learned + totals.pop("residuals")
         return SweepMeans(
@@ -122,8 +124,8 @@ class Accumulators:
             recent_variance=recent,
             recent_noise=noise / history.shape[1],
             residuals=residuals.swapaxes(0, 1),
-            offsets=np.matvec(np.linalg.pinv(weights), later)[None],
-            weights=np.abs(weights).sum(axis=2).max(axis=1)[None],
+            offsets=offsets.reshape(1, *later.shape),
+            weights=np.abs(matrices).sum(axis=-1).reshape(later.shape).max(axis=1)[None],
             tail_change=0 * learned,
             **totals,
             **self._sums,

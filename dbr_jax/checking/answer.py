@@ -76,9 +76,23 @@ class Answer:
     is_contradicted: bool = False  # By another estimate. Files hold it only as their status.
 
     @property
+    def errors(self) -> np.ndarray:
+        return self.sampling + self.regression + self.time_step
+
+    def on_own_scales(self, plan: Plan) -> "Answer":
+        """As if all the components of a book were as large as the largest.
+
+        Sizes are chosen by this, so that a small one is not left rough. A tolerance is absolute.
+        """
+        if (scales := plan.profile.scales) is None or plan.config.tolerance is not None:
+            return self
+        names = ("value", "correction", "sampling", "regression", "time_step")
+        return dataclasses.replace(self, **{name: getattr(self, name) / scales for name in names})
+
+    @property
     def parts(self) -> dict[str, float]:
         """The parts for the component whose bound is largest."""
-        worst = (self.sampling + self.regression + self.time_step).argmax()
+        worst = self.errors.argmax()
         names = ("sampling", "regression", "time_step")
         return {name: float(getattr(self, name)[worst]) for name in names}
 

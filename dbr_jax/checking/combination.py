@@ -70,7 +70,8 @@ def combine(
 ) -> Answer:
     """`answer`, for the same model, with the best estimate of u(0, x0).
 
-    Of the estimates that no other overrules, the one with the least bound is taken. If another of
+    Of the estimates that no other overrules, the one with the least bound is taken, for each
+    component. If another of
     them contradicts it, either may be right, and the bound covers both.
 
     Args:
@@ -83,15 +84,15 @@ def combine(
     known = [*candidates, *witnesses]
     standing = [each for each in known if not any(other.overrules(each) for other in known)]
     own = candidates[0]
-    best = min(
-        (each for each in candidates if each in standing),
-        key=lambda each: each.error * (_CLEARLY_BETTER if each is own else 1),
-        default=own,
-    )
+    best = _best([each for each in candidates if each in standing] or [own], own)
     errors = best.errors
     opponents = [each for each in standing if each.contradicts(best)]
     for other in opponents:
         errors = np.maximum(errors, np.abs(other.value - best.value) + other.errors)
+    for other in standing:  # A small component may differ without showing in the largest bound.
+        gaps = np.abs(other.value - best.value)
+        is_apart = gaps > _IMPLAUSIBLE * (best.errors + other.errors)
+        errors = np.maximum(errors, np.where(is_apart, gaps + other.errors, 0))
 
     # The limits come from plain paths, which miss a rare payoff.
     value = np.clip(best.value, *limits) if best.tilt is None else best.value
@@ -113,3 +114,14 @@ def combine(
         tilt=best.tilt,
         is_contradicted=bool(opponents),
     )
+
+
+def _best(estimates: Sequence[ValueEstimate], own: ValueEstimate) -> ValueEstimate:
+    """That of the largest component, with any other's numbers where they are better."""
+    errors = np.array([each.errors * (_CLEARLY_BETTER if each is own else 1) for each in estimates])
+    best, chosen = estimates[errors.max(axis=1).argmin()], errors.argmin(axis=0)
+    if best.tilt is not None:  # The others have missed the rare paths.
+        return best
+    names = ("value", "sampling", "regression", "time_step")
+    parts = {name: np.choose(chosen, [getattr(each, name) for each in estimates]) for name in names}
+    return dataclasses.replace(best, **parts)  # type: ignore[arg-type]

@@ -18,7 +18,7 @@ from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import WEIGHTED
 
 METHOD = "plain Monte Carlo"
-_PATHS = (2**13, 2**22)
+_PATHS = (2**13, 2**21)
 _PER_CHECK_PATH = 32  # Where the user set `check_paths`: a plain path is that much cheaper.
 _POOR = 3e-3  # Of the size of u. A smaller error is not worth compiling for.
 _WORTH_TRYING = 1.5  # Times the error that plain paths are expected to have.
@@ -67,12 +67,13 @@ def solve(
     paths = min(budget / work_per_path(claim), _PER_CHECK_PATH * asked if asked else _PATHS[1])
     expected = max(_WORTH_TRYING * 2 * profile.spread / paths**0.5, _POOR * answer.size(plan))
     # A wild value has a wild size, beside which its error would look small.
-    if answer.error < min(expected, _POOR * profile.spread + profile.magnitude):
+    is_good = answer.error < min(expected, _POOR * profile.spread + profile.magnitude)
+    if is_good and not problem.is_book:  # Beside its pass, the paths of a book cost little.
         return None, 0.0
     sizes = Sizes.of(claim, 2 ** int(math.log2(max(paths, _PATHS[0]))), LOCAL)
     found = fetch(mean(claim, key_data(plan.config.seed, Stream.PLAIN), sizes, False))
     value, sampling, time_step = (array.astype(float) for array in found)
-    unseen = 0 * value + profile.unseen + profile.rounding
+    unseen = 0 * value + profile.out_of_sight
     return ValueEstimate(METHOD, value, sampling, unseen, time_step), sizes.paths * work_per_path(
         claim
     )

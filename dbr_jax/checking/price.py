@@ -52,7 +52,7 @@ def price(sweeps: Sweeps, policy: Answer) -> Answer:
     loss = np.abs(at_start(sweeps, waiting + share * gap) - value)
     loss += _LIKELY_SHARE_OF_GAP * np.maximum(gap_size - np.abs(gap), 0)
 
-    bounds, widening = None, policy.time_step + plan.profile.rounding + plan.profile.unseen
+    bounds, widening = None, policy.time_step + plan.profile.out_of_sight
     if not plan.profile.updates:
         dual = policy.value + gap + date_bias + _DATE_ERRORS * date_error
         ends = [at_start(sweeps, end) for end in (policy.value - widening, dual + widening)]

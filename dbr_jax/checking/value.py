@@ -42,7 +42,7 @@ def corrected(sweeps: Sweeps) -> Answer:
     # Residuals have heavy tails, and Student's interval is too short when a sample lacks them.
     sampling += fine.lone_path.max(axis=0) / len(fine.lower)
     from_grid, from_fit = _WEIGHT_ERROR * sweeps.halves_steps * _causes(sweeps, learned, value)
-    regression = sweeps.remainder + from_fit + profile.unseen + profile.rounding
+    regression = sweeps.remainder + from_fit + profile.out_of_sight
     regression += _ROUNDINGS * np.finfo(problem.x0.dtype).eps * np.abs(value)
     regression += fine.improper_share.mean() * max(profile.spread, np.abs(value - learned).max())
     regression += sweeps.loss_of_actions.bound

@@ -22,7 +22,7 @@ _UNRELIABLE = 0.1  # Of what scaling all the numbers does to u, or of u itself.
 
 @dataclasses.dataclass(frozen=True)
 class Check:
-    """u and ∇u at one point, from fresh paths. For a system, each gains a leading axis.
+    """u and ∇u from fresh paths. Each gains the axes of a batch, and then that of a system.
 
     Attributes:
         u: The value, a float.

@@ -18,7 +18,7 @@ from dbr_jax.runtime.devices import LOCAL, device_memory, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream
 from dbr_jax.stepping.crossing import Instant
-from dbr_jax.stepping.feynman_kac import Path
+from dbr_jax.stepping.feynman_kac import Path, weighted
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import TRUE_LAW
 
@@ -36,6 +36,7 @@ class Particle(NamedTuple):
     is_alive: Flag
     total: Value  # What it has collected, discounted.
     is_affine: Flag  # Whether the driver was c − r y all the way, so that the total has a meaning.
+    log_discount: Value  # The integral of ∂f/∂y, for a y that is the same in all components.
 
 
 class Simulation(NamedTuple):
@@ -87,9 +88,9 @@ class Simulation(NamedTuple):
         random = Random(LOCAL, seed, Stream.SIMULATION)
         u, waiting = LOCAL.put((self.u, self.waiting))
         n, last_h, jumps = problem.outputs * (waiting is not None), 0.0, 0.0
-        start = Particle(
-            Path(problem.x0, np.eye(n), np.zeros(problem.noises)), True, np.zeros(n), True
-        )
+        weight = np.ones(n) if problem.is_book else np.eye(n)
+        path = Path(problem.x0, weight, np.zeros(problem.noises))
+        start = Particle(path, True, np.zeros(n), True, np.zeros(n))
         particles = jax.tree.map(lambda a: np.tile(a, (count, *[1] * np.ndim(a))), start)
         if self.starts is not None:
             particles = particles._replace(path=particles.path._replace(x=self.starts))
@@ -183,8 +184,14 @@ def _follow(
     )
     is_affine &= problem.generator.collects(problem)
     path = path.arrive(driver, last_h)
-    total = particle.total + path.weight @ (last_h / 2 * driver.source)
-    return own, driver, Particle(path, particle.is_alive, total, particle.is_affine & is_affine)
+    total = particle.total + weighted(path.weight, last_h / 2 * driver.source)
+    is_affine &= particle.is_affine
+    return own, driver, particle._replace(path=path, total=total, is_affine=is_affine)
+
+
+def _discount_rates(problem: Problem, t: Scalar, x: State) -> Value:
+    y, z = jnp.zeros(problem.outputs), jnp.zeros((problem.outputs, problem.noises))
+    return jax.jvp(lambda y: problem.f(t, x, y, z), (y,), (y + 1,))[1]
 
 
 def _unless_ended(particle: Particle, moved: Particle) -> Particle:
@@ -198,18 +205,22 @@ def _step(
     """Also returns the rate of random moves."""
 
     def at(particle: Particle, noise: Noise, uniforms: Array) -> tuple[Particle, Scalar]:
-        own, driver, (path, _, total, is_affine) = _follow(problem, u, t, last_h, particle)
+        own, driver, (path, _, total, is_affine, log_discount) = _follow(
+            problem, u, t, last_h, particle
+        )
         local, n = own.enter(problem), problem.outputs
         if total.size:
-            total += path.weight @ (h / 2 * driver.source)
+            total += weighted(path.weight, h / 2 * driver.source)
         else:
-            path = path._replace(weight=jnp.eye(n))
+            path = path._replace(weight=jnp.ones(n) if path.weight.ndim == 1 else jnp.eye(n))
             driver = jax.tree.map(jnp.zeros_like, driver)._replace(drift=driver.drift)
         drawn = (jnp.sqrt(h) * noise, uniforms[1:], jnp.zeros(n), jnp.zeros((n, problem.noises)))
         path, collected = path.depart(local, TRUE_LAW, driver, t, h, *drawn, uniform=uniforms[0])
         is_alive, kept = path.weight.any(), len(total)
-        path = path._replace(weight=path.weight[:kept, :kept])
-        moved = Particle(path, is_alive, total + collected[:kept], is_affine)
+        path = path._replace(weight=path.weight[(slice(kept),) * path.weight.ndim])
+        rates = sum(_discount_rates(problem, t + h / 2, x) for x in (particle.path.x, path.x))
+        log_discount += (h / 2 * jnp.asarray(rates))[:kept]
+        moved = Particle(path, is_alive, total + collected[:kept], is_affine, log_discount)
         rate = jnp.where(particle.is_alive, problem.random_move_rate(t, particle.path.x), 0)
         return _unless_ended(particle, moved), rate
 
@@ -228,18 +239,22 @@ def _cross(
 ) -> Particle:
     def at(particle: Particle) -> Particle:
         before = instant.time - 2 * TIME_ROUNDING * problem.horizon * (last_h > 0)
-        path, _, total, is_affine = _follow(problem, u, before, last_h, particle)[2]
+        path, _, total, *others = _follow(problem, u, before, last_h, particle)[2]
         crossing = problem.cross(instant, path.x)
         is_lost = crossing.landing.is_lost
         path = path._replace(x=jnp.where(is_lost, crossing.spot, crossing.x))
         if waiting is None:
-            return _unless_ended(particle, Particle(path, ~is_lost, total, is_affine))
+            return _unless_ended(particle, Particle(path, ~is_lost, total, *others))
         y = waiting(instant.time, crossing.x)
         decide = functools.partial(problem.value_before, instant, crossing)
-        value, slope = value_and_jacobian(decide, y)
+        if problem.is_book:
+            value, slope = jax.jvp(decide, (y,), (jnp.ones_like(y),))
+        else:
+            value, slope = value_and_jacobian(decide, y)
         slope = finite_or_zero(slope)
-        total += path.weight @ (value - ~is_last * slope @ y)
-        path = path._replace(weight=path.weight @ slope)
-        return _unless_ended(particle, Particle(path, path.weight.any(), total, is_affine))
+        total += weighted(path.weight, value - ~is_last * weighted(slope, y))
+        weight = path.weight * slope if problem.is_book else path.weight @ slope
+        moved = Particle(path._replace(weight=weight), weight.any(), total, *others)
+        return _unless_ended(particle, moved)
 
     return jax.vmap(at)(particles)

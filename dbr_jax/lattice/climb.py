@@ -56,6 +56,7 @@ class Reached(NamedTuple):
     field: FieldError
     region_error: float | None
     size: float  # What an error of u is large or small beside.
+    scales: np.ndarray  # Of each component of a book, over the largest; otherwise ones.
 
     @property
     def errors(self) -> np.ndarray:
@@ -158,7 +159,8 @@ class Climb:
         if self._cuts_cells and not self.survey.lattice.is_box:
             bounds = np.maximum(bounds, _IF_OBLIQUE * np.abs(last.at_start - previous.at_start))
         bounds[:, 0] += unseen.beside_decision(ladder, previous, last)
-        bounds += last.unsettled[:, None] + _ROUNDING * size
+        scales = _scales(values[:, 0], reader)
+        bounds += (last.unsettled + _ROUNDING * size * scales)[:, None]
         if last.level >= ORDERED:
             bounds[:, 0] += unseen.between_nodes(reader, last.level)
         field, unresolved = field_error.measure(before, reader, found[0].share, size)
@@ -169,7 +171,9 @@ class Climb:
         region = field_error.region_error(
             self._on_region, field_error.on_region(reader), self._is_rough
         )
-        return Reached(ladder, last.level, values, bounds, lasting, best, field, region, size)
+        return Reached(
+            ladder, last.level, values, bounds, lasting, best, field, region, size, scales
+        )
 
     def _measured_again(
         self, measured: Measured, reached: Reached, history: list[Solved]
@@ -189,6 +193,10 @@ class Climb:
 
     def _wants_more(self, reached: Reached) -> bool:
         asked, level = self.asked, reached.level + 1
+        if asked.tolerance is None:  # That is absolute.
+            gains = 1 / reached.scales[:, None]
+            lasting = {part: gains * error for part, error in reached.lasting.items()}
+            reached = reached._replace(of_mesh=gains * reached.of_mesh, lasting=lasting)
         error = max(reached.errors[:, 0].max(), reached.region_error or 0)
         if level <= ORDERED:
             return True
@@ -228,3 +236,12 @@ def _size(value: np.ndarray, reader: Reader) -> float:
     low, high = np.quantile(along_paths, [0.05, 0.95])
     spread = min(-low, high) if value.any() else max(-low, high)
     return max(float(np.abs(value).max()), _SPREAD_AS_SIZE * spread, 1e-300)
+
+
+def _scales(value: np.ndarray, reader: Reader) -> np.ndarray:
+    if not reader.survey.setting.problem.is_book:
+        return np.ones(len(value))
+    t = reader.time_at(0.5)
+    along_paths = reader.u(t, reader.points_at(t, np.random.default_rng(0))[0])
+    sizes = np.maximum(np.sqrt(np.mean(along_paths**2, axis=0)), np.abs(value))
+    return np.where(sizes > 0, sizes / (sizes.max() or 1), 1)

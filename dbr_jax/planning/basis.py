@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dbr_jax.config import Config
-from dbr_jax.planning import directions, tensor_products
+from dbr_jax.planning import books, directions, tensor_products
 from dbr_jax.planning.geometry import WHOLE_BASIS, Geometry
 from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.profile import Profile, source_rate, terminal_rate
@@ -122,6 +122,9 @@ def choose_basis(
     needs_given = deep or is_wiggly or (is_joint and not has_maxima and rank > 1)
     needs_given |= probe.problem.traits.reads_solution  # Its curvature holds where splines end.
     inputs += maxima + (_given(probe, without) if needs_given else []) + products + layers
+    own = None if capacity or deep or geometry.modes else books.own_ridges(probe, geometry, count)
+    if own is not None:
+        inputs, count = [_standard(own, geometry.points, trained=False)[0]], 1
     cells = np.clip(paths * rank // (_EQUATIONS_PER_CELL * max(count, 1)), *_CELLS)
 
     shares = geometry.shares[: len(axes)]
@@ -150,6 +153,7 @@ def choose_basis(
         closed=closed,
         quadratic=structure.quadratic or breadth > 0,
         deep=bool(deep),
+        has_own_splines=own is not None,
         modes=geometry.modes,
         has_parameters=bool(parameters.any()),
         trusted=~parameters if is_discontinuous and parameters.any() else None,

@@ -31,6 +31,7 @@ class Probe:
     """It uses no seed, so every seed gets the same plan."""
 
     problem: Problem
+    dates: Sequence[float]  # Of its events.
     pilot: Pilot
     samples: CoefficientSamples  # At random times, with a guess of u that is mostly g.
     perturbed: CoefficientSamples  # The same with y and z disturbed, to find what that guess hides.
@@ -150,6 +151,7 @@ def run_probe(
     breaks, scan = find_breaks(problem, perturbed)
     return Probe(
         problem=problem,
+        dates=dates,
         pilot=pilot,
         samples=samples,
         perturbed=perturbed,

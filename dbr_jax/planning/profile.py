@@ -58,6 +58,13 @@ class Profile:
     has_one_sign: bool = False  # u has, so that its smallness is no cancellation.
     steps_compose: bool = False  # The pilot found the step exact, though its kind need not be.
     share_of_paths: float = 1.0  # The effective one that collects anything: (E|p|)² / E p².
+    # For a book: the size of what each component collects, over the largest.
+    scales: np.ndarray | None = dataclasses.field(default=None, compare=False)
+
+    @property
+    def out_of_sight(self) -> np.ndarray | float:
+        """For each component, the error that no path shows."""
+        return (self.unseen + self.rounding) * (1 if self.scales is None else self.scales)
 
     @property
     def rough(self) -> bool:
@@ -98,7 +105,7 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         for other in (perturbed, _at_extremes(probe))
     )
     affine = linear and not f_z.any()
-    discount = np.einsum("pij,pj->pi", f_y, samples.y)
+    discount = f_y[..., 0] * samples.y if f_y.shape[2] == 1 else np.matvec(f_y, samples.y)
     elsewhere = np.where(probe.pilot.parameters, samples.x, neighbours(samples.x))
     only_discounts = (
         affine
@@ -111,7 +118,8 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
     is_single = problem.outputs == 1
     least = min(samples.terminal.value.min(), findings.exit_range[0])
     is_separate = is_single or problem.has_separate_components
-    growth = np.einsum("pii->pi", f_y).mean(axis=0).max() * float(problem.settling)
+    own = samples.driver.own_rates.mean(axis=0)
+    growth = own.max() * float(problem.settling)
     discounting = float(np.exp(min(growth, 0)))
     spread = float(payoffs.std(axis=0).max())
     cancelled = _CANCELLED * min(discounting * np.abs(payoffs).mean(axis=0).max(), spread)
@@ -153,6 +161,7 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         steps_compose=probe.pilot.steps_compose,
         has_one_sign=probe.tails.has_one_sign,
         share_of_paths=_share_of_paths(probe),
+        scales=_scales(probe) if problem.is_book else None,
         rounding=_rounding(probe),
         unseen=discounting * probe.tails.unseen * bool(affine),
         boundary_rate=max(findings.boundary_rate, _pushing_rate(probe)),
@@ -163,8 +172,8 @@ def summarize(probe: Probe, standardize: bool) -> Profile:
         chooses=traits.stops or traits.constrains or findings.chooses,
     )
     # A step takes each component's own rate exactly, and an exact process with what it smooths.
-    own = np.einsum("pii->pi", f_y).mean(axis=0) * np.eye(problem.outputs)
-    varying = np.quantile(_radius(np.concatenate([f_y, known(perturbed.driver.in_y)]) - own), 0.9)
+    others = np.concatenate([each.driver.rates_less(own) for each in (samples, perturbed)])
+    varying = np.quantile(_radius(others), 0.9)
     stepped = 2 * profile.process_rate * problem.dynamics.exact
     explicit = dataclasses.replace(
         profile,
@@ -188,6 +197,13 @@ def _at_extremes(probe: Probe) -> CoefficientSamples:
     y = shares * np.resize([0, *probe.far.extremes], len(shares))
     z = y * np.cos(np.arange(len(y))) / np.sqrt(probe.problem.horizon)
     return samples.at(y=0 * samples.y + y[:, None], z=0 * samples.z + z[:, None, None])
+
+
+def _scales(probe: Probe) -> np.ndarray:
+    """One for a component that the pilot run saw collect nothing."""
+    collected = np.abs(known(probe.samples.terminal.value)) + np.abs(known(probe.tails.source))
+    sizes = np.sqrt(np.mean((collected + np.abs(probe.findings.paid)) ** 2, axis=0))
+    return np.where(sizes > 0, sizes / (sizes.max() or 1), 1)
 
 
 def _share_of_paths(probe: Probe) -> float:
@@ -319,7 +335,7 @@ def network_scales(probe: Probe) -> dict[str, np.ndarray]:
 
 def _radius(matrices: np.ndarray) -> np.ndarray:
     matrices = known(matrices)
-    diagonals = np.einsum("pii->pi", matrices)
+    diagonals = matrices[..., 0] if matrices.shape[2] == 1 else np.einsum("pii->pi", matrices)
     is_diagonal = np.count_nonzero(matrices) == np.count_nonzero(diagonals)
     return np.abs(diagonals if is_diagonal else np.linalg.eigvals(matrices)).max(axis=1)
 

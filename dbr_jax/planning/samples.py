@@ -24,12 +24,25 @@ class Sampled(NamedTuple):
 
 
 class SampledDriver(NamedTuple):
+    """For separate components, each has only its own column of `in_y` and of `in_z`."""
+
     value: np.ndarray
     slope: np.ndarray
     squared_z: np.ndarray  # (points, n): of the slope in the noise.
     in_t: np.ndarray
     in_y: np.ndarray
     in_z: np.ndarray
+
+    @property
+    def own_rates(self) -> np.ndarray:
+        """(points, n): the diagonal of ∂f/∂y."""
+        rates = known(self.in_y)
+        return rates[..., 0] if rates.shape[2] == 1 else np.einsum("pii->pi", rates)
+
+    def rates_less(self, own: np.ndarray) -> np.ndarray:
+        """∂f/∂y, less this on its diagonal."""
+        rates = known(self.in_y)
+        return rates - own[..., None] * (1 if rates.shape[2] == 1 else np.eye(rates.shape[2]))
 
 
 class SampledProcess(NamedTuple):
@@ -149,7 +162,13 @@ def _others(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
 
 @_at_points
 def _driver(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
-    value, (in_t, in_x, in_y, in_z) = value_and_jacobian(lambda p: problem.f(*p), (t, x, y, z))
+    if problem.has_separate_components:
+        value, push = jax.linearize(lambda t, y: problem.f(t, x, y, z), t, y)
+        in_t, in_y = push(jnp.ones_like(t), 0 * y), push(0 * t, jnp.ones_like(y))[:, None]
+        in_x = value_and_jacobian(lambda x: problem.f(t, x, y, z), x).gradient
+        in_z = jnp.zeros_like(z)[:, None]
+    else:
+        value, (in_t, in_x, in_y, in_z) = value_and_jacobian(lambda p: problem.f(*p), (t, x, y, z))
     if problem.traits.reads_solution:
         in_y = jax.jacrev(problem.generator.at_terminal, 3)(problem, t, x, y)
     squared_z = jnp.sum(problem.dynamics.z(t, x, in_x) ** 2, axis=1)

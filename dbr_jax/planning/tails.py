@@ -55,7 +55,7 @@ def measure_tails(problem: Problem, pilot: Pilot, near: CoefficientSamples) -> T
     collected += [np.maximum(cloud.reward.value, 0) for cloud in clouds]
     values = np.concatenate([np.nan_to_num(array).ravel() for array in collected])
     # By the comparison principle, zero then bounds u. No component may pull another down.
-    rates = known(near.driver.in_y) * (1 - np.eye(problem.outputs))
+    rates = near.driver.rates_less(near.driver.own_rates)
     has_one_sign = (values.min() >= 0 or values.max() <= 0) and rates.min() >= 0
     has_one_sign &= not (traits.reads_solution or traits.has_flux)
     return Tails(

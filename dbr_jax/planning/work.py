@@ -88,7 +88,8 @@ def work(problem: Problem, basis: Basis | None, width: int, is_exact: bool = Fal
     if problem.dynamics.is_skewed:
         sigma = next(f.traced for f in problem.functions if f.role == Role.VOLATILITY)
         weights += _PER_COEFFICIENT * math.prod(sigma.shape)
-    splines *= 1 if basis is None else basis.anchors
+    if basis is not None:
+        splines = 1 if basis.has_own_splines else splines * basis.anchors
     total = _PER_SAMPLE + _PER_STATE * problem.dim + _PER_SPLINE * splines + _PER_WEIGHT * weights
     total += _PER_STIFF_STATE * problem.dim * problem.dynamics.is_linearised
     total = traits.work_factor * (total + traits.work) + _PER_HESSIAN_ENTRY * traits.hessian_entries

@@ -26,6 +26,8 @@ class Basis(struct.PyTreeNode):
     # (d,): the states in which labels have the right slopes, unless all do.
     trusted: Array | None = None
     compression: Compression | None = None
+    # The only input is then a `Ridges` with a row for each output, and no other output reads it.
+    has_own_splines: bool = static(default=False)
 
     @property
     def anchors(self) -> int:

@@ -15,10 +15,12 @@ import numpy as np
 
 from dbr_jax.numerics.calculus import finite_or_zero, hashed_signs
 from dbr_jax.regression import splines
-from dbr_jax.regression.inputs import Point
+from dbr_jax.regression.inputs import Point, Ridges
 from dbr_jax.regression.model import Encoder, Features, Linear, Trained
 from dbr_jax.runtime.arrays import ABSENT, Array, Batch, Index, Jet, Scalar, State, Tree
 from dbr_jax.runtime.programs import program, program_with_static, stored
+
+_OUTPUTS_AT_ONCE = 32  # The arrays of more would not stay in a CPU's cache.
 
 
 class Data(NamedTuple):
@@ -173,6 +175,8 @@ def fit_residual(
     of_output = functools.partial(
         _residual, encoder, trained, encoded, design, used, shapes, batches
     )
+    if len(numbers) > _OUTPUTS_AT_ONCE and jax.default_backend() == "cpu":
+        return jax.lax.map(of_output, numbers)
     return jax.vmap(of_output)(numbers) if len(numbers) > 1 else of_output(numbers[0])[None]
 
 
@@ -189,6 +193,10 @@ def _residual(
     count = len(Selection._fields)
     chosen = Selection(*numbers[:count])
     weights = Linear(*unpack(numbers[count:], shapes))
+    if encoder.basis.has_own_splines:
+        encoder, encoded, design = _with_own_spline(
+            chosen.output, weights, encoder, encoded, design
+        )
     push, pull = _linearize(encoder, trained, encoded)
     fitted = _predict(encoder, encoded.features, design, pull, weights)
     goal = jax.tree.map(functools.partial(_component, chosen.output), encoded.goal)
@@ -209,6 +217,22 @@ def _residual(
     products = jnp.sum(first * second, axis=1), jnp.sum((first - second) ** 2, axis=1) / 2
     return jnp.concatenate(
         [jnp.ravel(a) for a in jax.tree.leaves(ResidualSums(sums, square, level, *products))]
+    )
+
+
+def _with_own_spline(
+    output: Index, like: Linear, encoder: Encoder, encoded: Encoded, design: Design
+) -> tuple[Encoder, Encoded, Design]:
+    """As if that of this output were the only one."""
+    (ridges,), index = encoder.basis.inputs, jnp.asarray(output, int)
+    assert isinstance(ridges, Ridges) and design.place is not None and like.polynomials is not None
+    ridges = ridges.replace(matrix=ridges.matrix[index][None], offset=ridges.offset[index][None])
+    features, place = jax.tree.map(lambda a: a[:, index][:, None], (encoded.features, design.place))
+    place = place._replace(row=place.row % like.polynomials.shape[1])
+    return (
+        encoder.replace(basis=encoder.basis.replace(inputs=(ridges,))),
+        encoded._replace(features=features),
+        design._replace(place=place),
     )
 
 

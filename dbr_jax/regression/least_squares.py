@@ -93,14 +93,15 @@ class LeastSquares:
         start = _about(origin, params, basis)
 
         splined = self._gather([block.features.splined for block in encoded], dtype=None)
-        start["table"], placed = knots.move(
-            start["table"],
+        table, placed = knots.move(
+            _by_spline(basis, start["table"]),
             model.knots_of(params),
             np.ascontiguousarray(splined[self._is_ordinary].T),
             np.stack([splined[self._is_seen].min(axis=0), splined[self._is_seen].max(axis=0)]),
             self.blur,
             self.has_outliers,
         )
+        start["table"] = _by_spline(basis, table)
         weighted = self._gather([block.features.weighted for block in encoded])
         means = self._weights @ weighted
         importance = self.trust * [value_weight.mean(), 1]
@@ -137,7 +138,8 @@ class LeastSquares:
         last = equations.residual(weights, is_flipped=True)
         penalties = np.sum(weights["table"] * preconditioner.penalty(weights)["table"], axis=2)
         noise = last.square[:, None] * np.sum(self._weights**2) / basis.rank
-        stiffening = np.min(noise * preconditioner.fair_penalty / (penalties + 1e-30), axis=0)
+        allowed = _by_spline(basis, noise / (penalties + 1e-30)).min(axis=0)
+        stiffening = allowed * preconditioner.fair_penalty
         variance = dot(last.pull, preconditioner.solve(last.pull))
         # Splines that outnumber the directions each claim some of the same noise.
         variance /= max(penalties.shape[1] / basis.rank, 1) ** 0.5
@@ -296,6 +298,11 @@ def _approximation_error(residual: _Residual, variance: np.ndarray) -> np.ndarra
     """From the errors at twin points, which share it and not their noise."""
     chance = np.sqrt(residual.apart.var(axis=1) / (2 * residual.apart.shape[1]))
     return np.maximum(residual.shared.mean(axis=1) - _CHANCE * chance - variance, 0)
+
+
+def _by_spline(basis: Basis, array: np.ndarray) -> np.ndarray:
+    """Outputs that each have their own spline count as one that has them all, and back."""
+    return array.swapaxes(0, 1) if basis.has_own_splines else array
 
 
 def _about(origin: np.ndarray, params: Params, basis: Basis) -> Weights:

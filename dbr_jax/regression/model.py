@@ -177,7 +177,11 @@ class Model(Pointwise):
             total += apply(linear.readout, features.weighted)
         if features.output is not None:
             total += apply(linear.on_output, features.output)
-        if features.splined is not None and linear.polynomials is not None and grid is not None:
+        if linear.polynomials is None or grid is None:
+            return value + total
+        if self.encoder.basis.has_own_splines:
+            total += splines.values(linear.polynomials[:, 0], splines.Grid(*grid), features.splined)
+        else:
             ones = jnp.ones(len(features.splined))  # A product with these beats `sum`.
 
             def of_splines(polynomials: Array) -> Array:
@@ -275,7 +279,7 @@ def initial_params(problem: Problem, encoder: Encoder, key: np.ndarray) -> Param
         "slope": (dim,),
         "diagonal": (dim * (basis.quadratic and rank < basis.rank),),
         "quadratic": (rank, rank),
-        "table": (len(ones), basis.cells + knots.OVERLAP),
+        "table": (1 if basis.has_own_splines else len(ones), basis.cells + knots.OVERLAP),
         "readout": (weighted,),
     }
     return in_precision(

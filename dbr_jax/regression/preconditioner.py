@@ -67,6 +67,8 @@ class Preconditioner:
         if sums.covariance is not None:
             spectrum, axes = np.linalg.eigh(np.nan_to_num(sums.covariance))
             spectrum = np.maximum(spectrum, 0) + 1e-3 * spectrum[-1] + 1e-6
+        if basis.has_own_splines:
+            tables, roughness = tables[:, None], roughness[:, None]
         first, second = spectrum[:, None], spectrum[None]
         return cls(
             basis,

@@ -48,6 +48,7 @@ Excess = dict[str, float]  # For the causes that need a remedy: each one's error
 
 
 def is_poor(plan: Plan, answer: Answer) -> bool:
+    answer = answer.on_own_scales(plan)
     assert answer.field is not None
     reducible = answer.error - plan.profile.unseen - plan.profile.rounding
     if answer.region and answer.region.relative > _POOR_REGION:
@@ -68,6 +69,7 @@ def steps_limit_y0(plan: Plan, answer: Answer) -> bool:
 
 def shortfall(asked: Config, plan: Plan, answer: Answer) -> float:
     """By which to choose among passes."""
+    answer = answer.on_own_scales(plan)
     assert answer.field is not None
     if asked.has_tolerance:
         return max(
@@ -86,6 +88,8 @@ def shortfall(asked: Config, plan: Plan, answer: Answer) -> float:
 
 def excess(asked: Config, plan: Plan, answer: Answer, sampling: float) -> Excess:
     """`sampling` is the part of that error that more rounds of the check cannot remove."""
+    answer = answer.on_own_scales(plan)
+    plan = dataclasses.replace(plan, profile=dataclasses.replace(plan.profile, scales=None))
     assert answer.field is not None
     parts, field, profile = answer.parts, answer.field.causes, plan.profile
     # What the correction leaves comes from the largest error of u. A duality gap, and the distance

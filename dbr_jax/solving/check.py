@@ -99,14 +99,17 @@ class Checker:
             sweeps.plan,
             answer,
             surprise(sweeps.plan, reports),
-            noise=rounds.lasting_noise(sweeps, answer, self.budget.allowance),
+            noise=rounds.lasting_noise(
+                sweeps, answer.on_own_scales(sweeps.plan), self.budget.allowance
+            ),
             step_errors=time_step.step_errors(sweeps),
             is_too_short=2 * stationary.tail_error(sweeps.fine).max() > answer.parts["time_step"],
         )
 
     def _is_enough(self, sweeps: Sweeps, outcome: Checked) -> bool:
         def choose() -> bool:
-            given = (self.problem, sweeps, outcome.answer, self.budget.allowance)
+            answer = outcome.answer.on_own_scales(outcome.plan)
+            given = (self.problem, sweeps, answer, self.budget.allowance)
             return rounds.is_enough(*given, lambda: self._has_next_pass(outcome))
 
         return hosts.decide(choose, bool)

@@ -116,6 +116,11 @@ class Problem(struct.PyTreeNode):
         return self.driver is None or self.driver.is_elementwise(2)
 
     @property
+    def is_book(self) -> bool:
+        """Whether no component ever reads another, as with the trades on one model."""
+        return self.has_separate_components and not self.traits.updates
+
+    @property
     def is_driven(self) -> bool:
         """Whether a step leaves anything to a driver."""
         return self.driver is not None or self.traits.reads_solution

@@ -37,7 +37,7 @@ _PROFILE = _names(
     "y_rate y_lipschitz z_rate source_rate process_rate terminal_rate terminal_kinks affine linear "
     "only_discounts nonnegative lipschitz spread rough_events magnitude unseen rounding "
     "explicit_rate aversion updates chooses has_one_sign steps_compose share_of_paths cost_sign "
-    "has_fast_source",
+    "has_fast_source scales",
     bend_rate="curvature_rate",
     terminal_jumps="terminal_discontinuous",
     driver_jumps="driver_discontinuous",

@@ -64,6 +64,8 @@ def write(model: Any) -> dict[str, Any]:
     if model.compression is not None:  # Under a name of its own, which older releases refuse.
         plain = write(model.replace(compression=None))
         return {"name": "compressed", "scale": model.compression.scale, "model": plain}
+    if model.has_own_splines:
+        return {"name": "book", **_write_current(model)}
     if model.modes is None:
         return {"name": "dictionary", **_write_current(model)}
     modes = {name: getattr(model.modes, name) for name in _MODES}
@@ -75,6 +77,7 @@ def read(saved: dict[str, Any]) -> Any:
         "none": lambda _: None,
         "format1": released.Inputs.read,
         "dictionary": _read_current,
+        "book": lambda saved: _read_current(saved).replace(has_own_splines=True),
         "whole paths": lambda saved: Design(**{name: saved[name] for name in _DESIGN}),
         "modes": lambda saved: _read_current(saved).replace(modes=Modes(**saved["modes"])),
         "compressed": lambda saved: read(saved["model"]).replace(
