@@ -1,7 +1,7 @@
 """What a check concludes."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -61,6 +61,17 @@ class RegionError:
 
 
 @dataclasses.dataclass(frozen=True)
+class Anchor:
+    """What the check of a nearby equation needs of these sweeps, to measure only the change."""
+
+    MEANS: ClassVar = ("lower", "upper", "gap_size")
+
+    means: np.ndarray  # (2, 3, n): those of `SweepMeans`, on the coarse grid and the fine one.
+    noise: np.ndarray  # (n,): the standard error of the check that began a chain of such ones.
+    drift: np.ndarray  # The sum of those of the changes since. They share their paths.
+
+
+@dataclasses.dataclass(frozen=True)
 class Answer:
     """A value of u(0, x0) and the parts of its 95% error bound, all of shape (n,)."""
 
@@ -74,6 +85,7 @@ class Answer:
     tilt: np.ndarray | None = None  # (m,): a drift of the noise that leads to a rare payoff.
     region: RegionError | None = None
     is_contradicted: bool = False  # By another estimate. Files hold it only as their status.
+    anchor: Anchor | None = None
 
     @property
     def errors(self) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dbr_jax.checking import actions, particles, stationary
 from dbr_jax.checking.accumulators import FOR_ROUGH_ERRORS, Accumulators, SweepMeans
+from dbr_jax.checking.answer import Anchor
 from dbr_jax.checking.exercise_dates import ExerciseGrid
 from dbr_jax.checking.induction import Decided, ToCome, induct
 from dbr_jax.checking.particles import Draws, Move, Seen
@@ -37,6 +38,9 @@ _LEAST_INTEREST = 0.5  # Of a particle where u is flat, beside one more where it
 
 class Sweeps:
     """On the solver's grid and on one twice as fine, in rounds that can be added to."""
+
+    anchor: Anchor | None = None  # See `paired`.
+    stream = Stream.CHECK
 
     def __init__(
         self,
@@ -72,6 +76,11 @@ class Sweeps:
     @property
     def rounds(self) -> int:
         return len(self._halved if self.halves_steps else self._coarse)
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether more rounds would add nothing to the anchor."""
+        return False
 
     @property
     def coarse(self) -> SweepMeans:
@@ -157,7 +166,7 @@ class Sweeps:
         *errors: np.ndarray,
     ) -> tuple["_Particles", ToCome]:
         """One sweep, and what each of its particles has collected."""
-        random = Random(self.layout, self.plan.config.seed, Stream.CHECK, *place)
+        random = Random(self.layout, self.plan.config.seed, self.stream, *place)
         is_challenged = place == (0, 0) and self.problem.generator.searched is not None
         found = _Particles(self, random, self.layout.put(Jet(*errors)), is_challenged)
         start, schedule = np.zeros((GROUPS, self.points)), self._schedule(times, on_step)

@@ -19,6 +19,12 @@ def extrapolation(sweeps: Sweeps) -> Extrapolation:
 
 def limit_error(sweeps: Sweeps, fine: np.ndarray) -> np.ndarray:
     """The standard error of the limit, for these means of the fine sweep."""
+    own, anchor = own_error(sweeps, fine), sweeps.anchor
+    return own if anchor is None else np.hypot(anchor.noise, anchor.drift + own)
+
+
+def own_error(sweeps: Sweeps, fine: np.ndarray) -> np.ndarray:
+    """The same, without that of any anchor."""
     if not sweeps.halves_steps:
         return standard_error(fine)
     return extrapolation(sweeps).standard_error(fine, sweeps.coarse.lower)

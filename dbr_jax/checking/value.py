@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from dbr_jax.checking import price, stationary, time_step
-from dbr_jax.checking.answer import Answer
+from dbr_jax.checking.answer import Anchor, Answer
 from dbr_jax.checking.field_error import estimate_field_error
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.numerics.estimates import SECOND_ORDER, student_factor, with_offset
@@ -21,6 +21,7 @@ def conclude(sweeps: Sweeps, reports: Report) -> Answer:
     learned = fine.learned.mean(axis=0)
     if sweeps.problem.traits.decides:
         answer, learned = price.price(sweeps, answer), price.at_start(sweeps, learned)
+        answer = dataclasses.replace(answer, anchor=_anchor(sweeps))
     else:
         noise = _SIGNIFICANT * time_step.limit_error(sweeps, fine.lower)
         answer = _damped(answer, np.hypot(noise, sweeps.remainder))
@@ -69,6 +70,17 @@ def offsets(sweeps: Sweeps, answer: Answer) -> list[np.ndarray]:
     at_midpoints = midway - (at_times[1:] + at_times[:-1]) / 2
     at_midpoints[-1] *= not sweeps.plan.profile.rough  # The check holds u still in that step.
     return [np.concatenate([answer.correction[None], believed * found[1:]]), at_midpoints]
+
+
+def _anchor(sweeps: Sweeps) -> Anchor:
+    grids, earlier = (sweeps.coarse, sweeps.fine), sweeps.anchor
+    means = np.array(
+        [[getattr(each, name).mean(axis=0) for name in Anchor.MEANS] for each in grids]
+    )
+    own = time_step.own_error(sweeps, sweeps.fine.lower)
+    if earlier is None:
+        return Anchor(means, own, 0 * own)
+    return Anchor(means, earlier.noise, earlier.drift + own)
 
 
 def _damped(answer: Answer, uncertainty: np.ndarray) -> Answer:

@@ -11,6 +11,7 @@ from dbr_jax.checking.answer import FieldError
 from dbr_jax.config import Config
 from dbr_jax.lattice import field_error, unseen, work
 from dbr_jax.lattice.backward import Unstable
+from dbr_jax.lattice.earlier import first_guess
 from dbr_jax.lattice.first_levels import (
     ENOUGH,
     ORDERED,
@@ -28,6 +29,7 @@ from dbr_jax.lattice.variants import Measured, has_lasting_steps, measure, varia
 from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.runtime.progress import Progress
 from dbr_jax.sizes.budget import Budget, Exhausted
+from dbr_jax.storage.format3 import LatticeRecord
 from dbr_jax.tracing.switches import may_be_discontinuous
 from dbr_jax.tracing.traced import Role
 
@@ -70,6 +72,7 @@ class Climb:
     budget: Budget
     progress: Progress
     journal: Journal
+    earlier: LatticeRecord | None = None  # Of a nearby equation.
     _may_stop: bool = False
     _on_region: list[np.ndarray] = dataclasses.field(default_factory=list)  # For each level.
 
@@ -77,10 +80,13 @@ class Climb:
         """Also returns whether the budget or the memory denied a level that was wanted."""
         survey = self.survey
         blank = Ladder(survey.setting, survey.calendar, (), 0, self._spend, journal=self.journal)
-        ladder = first_ladder(survey, blank, self.budget)
+        ladder = first_ladder(survey, blank, self.budget, self.earlier)
+        guess = None if self.earlier is None else first_guess(self.earlier)
         with self.progress.stage("solving on the first lattices", 0), ladder.compiling(ORDERED):
             is_lasting = has_lasting_steps(survey)
-            ladder, (previous, last), of_steps = solve_first_levels(ladder, self.budget, is_lasting)
+            ladder, (previous, last), of_steps = solve_first_levels(
+                ladder, self.budget, is_lasting, guess
+            )
             others = [
                 Measured(variant, 0, of_steps)
                 if variant.part == "time_step"

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dbr_jax.lattice.backward import Unstable, Unsuitable
-from dbr_jax.lattice.levels import Ladder, Solved
+from dbr_jax.lattice.earlier import same_mesh
+from dbr_jax.lattice.levels import Guess, Ladder, Solved
 from dbr_jax.lattice.mesh import padded_shape, shape_of
 from dbr_jax.lattice.survey import PILOT_CELLS, Survey
 from dbr_jax.lattice.work import OF_COMPILING
 from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.runtime.devices import device_memory
 from dbr_jax.sizes.budget import Budget
+from dbr_jax.storage.format3 import LatticeRecord
 
 ORDERED = 2  # The first level whose change shows an order.
 ENOUGH = 3e-5  # A relative error.
@@ -34,7 +36,9 @@ class FirstLevels(NamedTuple):
     of_steps: np.ndarray  # The change of level 0 with twice the steps.
 
 
-def first_ladder(survey: Survey, blank: Ladder, budget: Budget) -> Ladder:
+def first_ladder(
+    survey: Survey, blank: Ladder, budget: Budget, earlier: LatticeRecord | None
+) -> Ladder:
     """Each state gets cells by the root of the error that it showed in the pilot."""
     states, pilot = survey.states, survey.pilot
     moving = [state for state in states.continuous if not states.is_constant[state]]
@@ -46,6 +50,7 @@ def first_ladder(survey: Survey, blank: Ladder, budget: Budget) -> Ladder:
         cells[moving] = np.maximum(np.round(wanted), _LEAST_CELLS)
         steps = max(survey.steps(cells / states.cells(PILOT_CELLS)), _STEPS_PER_JUMP * pilot.jumps)
         mesh = survey.mesh(cells)
+        mesh = mesh if earlier is None else same_mesh(survey, earlier, mesh)
         ladder = dataclasses.replace(
             blank,
             mesh=mesh,
@@ -78,11 +83,13 @@ def _with_shape_for_repeats(ladder: Ladder) -> Ladder:
     return dataclasses.replace(ladder, shapes=(*ladder.shapes, padded_shape(ladder.mesh, 1)))
 
 
-def solve_first_levels(ladder: Ladder, budget: Budget, is_lasting: bool) -> FirstLevels:
+def solve_first_levels(
+    ladder: Ladder, budget: Budget, is_lasting: bool, guess: Guess | None
+) -> FirstLevels:
     """Steps are added until they err no more than the cells do. Where very many dates set the
     steps and those err far less, they are held."""
     if ladder.times(0) is None:
-        coarse = ladder.solve(0)
+        coarse = ladder.solve(0, guess=guess)
         both = [coarse, ladder.solve(1, guess=ladder.guess(coarse))]
         return FirstLevels(ladder, both, 0 * coarse.at_start)
     first: Solved | None = None

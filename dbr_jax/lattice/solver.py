@@ -53,11 +53,18 @@ class Found(NamedTuple):
 
 
 def solve_on_lattice(
-    equation: Equation, problem: Problem, config: Config, budget: Budget, is_forced: bool
+    equation: Equation,
+    problem: Problem,
+    config: Config,
+    budget: Budget,
+    is_forced: bool,
+    earlier: LatticeRecord | None,
 ) -> Found:
     """Starts again whenever fresh actions beat those of the policy's search."""
     for restarts in range(_MOST_RESTARTS + 1):
-        climbed = climb(equation, problem, config, budget, is_forced, restarts=restarts)
+        climbed = climb(
+            equation, problem, config, budget, is_forced, restarts=restarts, earlier=earlier
+        )
         survey, reached, is_cut_short, timings = climbed
         with jax.enable_x64():
             loss = unseen.loss_of_actions(Reader(survey, reached.ladder, reached.solved), problem)
@@ -89,6 +96,7 @@ def climb(
     is_forced: bool = True,
     start: float = 0.0,
     restarts: int = 0,
+    earlier: LatticeRecord | None = None,
 ) -> Climbed:
     """From x0 at the time `start`."""
     progress, began = Progress(config.progress, lambda: budget.seconds_left), time.perf_counter()
@@ -129,7 +137,7 @@ def climb(
             pathlib.Path(config.checkpoint_dir), equation, problem, course_of(survey, config)
         ).within(f"restart{restarts}" * bool(restarts))
     with jax.enable_x64():
-        found = Climb(survey, config, budget, progress, journal).run()
+        found = Climb(survey, config, budget, progress, journal, earlier).run()
     timings = {"probe": surveyed - began, "backward": time.perf_counter() - surveyed, "check": 0.0}
     return Climbed(survey, *found, timings)
 

@@ -65,6 +65,7 @@ class Survey:
     Attributes:
         box: (2, d).
         ranges: (times, 2, d): where u may be read at each of the `times`.
+        is_limit: For each end of the box, whether the equation itself sets it.
         is_settled: Whether the box came to rest.
         pilot: The last coarse solve, on the `lattice`.
     """
@@ -100,7 +101,7 @@ class Survey:
         if not is_linear_in_slopes(self._problem):  # However slowed, a policy can reach any node.
             steps = max(steps, states.cells(PILOT_CELLS)[states.continuous].max())
         self.times = calendar.grid(steps, 0) if self._problem.timeline.has_terminal else None
-        self._paths, self._is_limit = None, np.zeros(states.core.shape, bool)
+        self._paths, self.is_limit = None, np.zeros(states.core.shape, bool)
         self._grown = [np.zeros(0)] * len(self.spans)
         self._enclose()
         if self.times is not None:
@@ -174,7 +175,7 @@ class Survey:
     def trimmed(self, mesh: Mesh) -> Mesh:
         """Without the outer half of what lies beyond the core, wherever the box is not a limit."""
         trimmed = []
-        for axis, span, is_limit in zip(mesh, self.spans, self._is_limit.T, strict=True):
+        for axis, span, is_limit in zip(mesh, self.spans, self.is_limit.T, strict=True):
             nodes, kept = axis.warp(axis.nodes), list(axis.nodes)
             for end, way in [(0, -1), (-1, 1)] * (not axis.is_discrete):
                 if is_limit[end]:
@@ -227,15 +228,15 @@ class Survey:
         wanted, region = np.stack(ends, axis=1), np.array([self._problem.low, self._problem.high])
         is_given = self.states.is_constant & (region[0] < region[1])  # Such as a parameter.
         wanted = np.where(is_given, region, wanted)
-        if self.times is None and self._is_limit.any():
+        if self.times is None and self.is_limit.any():
             # u may hardly change near a face, and yet owe everything to it.
             beyond = self.box + _BEYOND * (self.box - self.box[::-1])
-            is_short = self._is_limit & ((wanted - self.box) * [[-1], [1]] <= 0)
+            is_short = self.is_limit & ((wanted - self.box) * [[-1], [1]] <= 0)
             is_logarithmic = np.array([axis.is_logarithmic for axis in self.states.axes])
             beyond[0] = np.where(is_logarithmic, self.box[0] / 2, beyond[0])
             wanted = np.where(is_short, beyond, wanted)
         self.box = within_limits(self._problem, self.states, wanted)
-        self._is_limit = (self.box != wanted) | is_given
+        self.is_limit = (self.box != wanted) | is_given
 
     def _solve(self) -> bool:
         """False if it was not finite."""
@@ -277,7 +278,7 @@ class Survey:
             found = self.lattice.nodes.read_on_host(table, x, LINEAR).T
             return found[:, :dim], found[:, dim:].reshape(-1, dim, dim)
 
-        limits = np.where(self._is_limit, self.box, [[-np.inf], [np.inf]])
+        limits = np.where(self.is_limit, self.box, [[-np.inf], [np.inf]])
         starts = np.vstack(self._starts()).clip(*limits)
         starts = np.where(points.examine(problem, starts).is_live[:, None], starts, problem.x0)
         assert self.times is not None
@@ -308,7 +309,7 @@ class Survey:
         axis, old, sight = self._mesh[state], self.spans[state], self.pilot.sights[state]
         if axis.is_discrete or self.states.is_constant[state]:
             return old
-        nodes, is_limit = axis.warp(axis.nodes), self._is_limit[:, state]
+        nodes, is_limit = axis.warp(axis.nodes), self.is_limit[:, state]
         usual = sight.laws / (sight.laws.sum(axis=1, keepdims=True) + 1e-300)
         if self._paths is not None:
             usual, new = usual.mean(axis=0), self._first_span(state)

@@ -27,6 +27,7 @@ class Stream(enum.IntEnum):
     REGION = 9
     WHOLE_PATHS = 10
     EXPECTATION = 11
+    PAIRED = 12
 
 
 def key_data(seed: int, *place: int) -> np.ndarray:

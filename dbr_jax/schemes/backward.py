@@ -44,8 +44,12 @@ def backward(
     paths: BasePaths,
     checkpoint: FinishedSteps,
     on_step: Callable[[Report], object],
+    earlier: Callable[[float], tuple[Tree, float]] | None = None,
 ) -> Fitted:
-    """Fits one level after another, from the horizon back to time zero."""
+    """Fits one level after another, from the horizon back to time zero.
+
+    `earlier` gives the weights of a nearby solution at a share of the horizon, and their loss.
+    """
     times, last = plan.times, len(plan.times) - 1
     at_end = (True, plan.exercise[last], plan.dates[last])
     level = Level(times[last], untrained(scheme, plan, last), *at_end)
@@ -55,7 +59,9 @@ def backward(
         if finished is None:
             step = describe_step(plan, index, later=level)
             params = level.params if plan.config.warm_start else untrained(scheme, plan, index)
-            params, report = fetch(fit(step, params, blocks))
+            adapted = earlier and scheme.adapt(step, *earlier(times[index] / times[-1]), blocks)
+            earlier = adapted and earlier  # Weights that no longer hold are not tried again.
+            params, report = fetch(adapted or fit(step, params, blocks))
             hosts.decide(
                 functools.partial(
                     check_step, scheme, plan, index, step, params, blocks[0].x, report

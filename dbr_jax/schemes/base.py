@@ -87,6 +87,12 @@ class BaseScheme(Node):
         """The parts of `params` that the optimiser sees, one for each fit of a step."""
         raise NotImplementedError
 
+    def adapt(
+        self, step: Step, params: Tree, loss: float, blocks: list[Block]
+    ) -> tuple[Tree, Report] | None:
+        """As `fit`, from a nearby solution's weights and their loss; `None` if they mislead."""
+        return self.fit(step, params, blocks)
+
     def fit(self, step: Step, params: Tree, blocks: list[Block]) -> tuple[Tree, Report]:
         """Fits `params` at time `step.t`. The step is on the host."""
         raise NotImplementedError

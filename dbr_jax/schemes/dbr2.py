@@ -40,6 +40,7 @@ from dbr_jax.stepping.value_function import Composite, Link, ValueFunction
 _NEGLIGIBLE_ERROR = 1e-3  # Of the gradient in one step. Below it the optimiser only adds noise.
 _MOST_TURNS = 4
 _PROGRESS = 0.8  # Training goes on while it multiplies the loss by less than this.
+_AS_GOOD = 1.2  # Times the loss of an earlier solution's fit.
 _SETBACK = 1.5  # Training that multiplies the loss by more than this is undone.
 _UNTRUSTED_VALUES = 1e-4  # A discontinuity of f at the start of a step is in them, and not in u.
 _USUAL_DRIFTS = 4  # Times the lower quartile of the squared drift, plus the noise's own.
@@ -134,6 +135,26 @@ class Dbr2(BaseScheme):
         return u(x)
 
     def fit(self, step: Step, params: Params, blocks: list[Block]) -> tuple[Params, Report]:
+        x, end = _with_twins(blocks[0].x), step.later.instant
+        if (modes := self.encoder.basis.modes) is not None:
+            x = in_mode(modes, self.layout.put(0), x)
+        params = transported(params, self._basis, self.problem, self.layout, end, float(step.h), x)
+        return self._fit_from(step, params, blocks)
+
+    def adapt(
+        self, step: Step, params: Params, loss: float, blocks: list[Block]
+    ) -> tuple[Params, Report] | None:
+        """The least squares alone follow a small change. The optimiser runs only if they fail."""
+        params, report = self._fit_from(step, params, blocks, good_loss=_AS_GOOD * loss)
+        return (
+            (params, report)
+            if report.loss < _SETBACK * _AS_GOOD * loss + _NEGLIGIBLE_ERROR**2
+            else None
+        )
+
+    def _fit_from(
+        self, step: Step, params: Params, blocks: list[Block], good_loss: float = 0.0
+    ) -> tuple[Params, Report]:
         t, modes = float(step.t), self.encoder.basis.modes
         x = [_with_twins(blocks[0].x), *(b.x for b in blocks[1:])]
         used = [b.used for b in blocks]
@@ -164,9 +185,6 @@ class Dbr2(BaseScheme):
         emphasis.append(~np.stack(fetch(are_lost)) if are_lost else None)
         given = [factors for factors in emphasis if factors is not None]
         solver = self.least_squares(step, blocks, np.prod(given, axis=0) if given else None)
-        params = transported(
-            params, self._basis, self.problem, self.layout, step.later.instant, float(step.h), x[0]
-        )
         data = self.data(t, x, predictors)
         predicted = solver.solve(params, data)
 
@@ -174,7 +192,7 @@ class Dbr2(BaseScheme):
         corrected, measures = zip(*(own.corrector(u) for own in each), strict=True)
         data = [old._replace(labels=new) for old, new in zip(data, joined(corrected), strict=True)]
         params, (loss, approximation_error, variance), _ = self._refit(
-            solver, step.trainer, t, predicted, data
+            solver, step.trainer, t, predicted, data, good_loss
         )
         growth, squared_drift, backward_share = np.mean(measures, axis=0)
         plan, counts = self.host.plan, solver.counts
@@ -232,7 +250,13 @@ class Dbr2(BaseScheme):
         )
 
     def _refit(
-        self, solver: LeastSquares, trainer: Trainer, t: float, fit: Fit, data: list[Data]
+        self,
+        solver: LeastSquares,
+        trainer: Trainer,
+        t: float,
+        fit: Fit,
+        data: list[Data],
+        good_loss: float,
     ) -> Fit:
         """The optimiser and the least squares take turns, for as long as that pays."""
         batches = [
@@ -240,7 +264,7 @@ class Dbr2(BaseScheme):
             for index, (block, used) in enumerate(zip(data, solver.batches, strict=True))
         ]
         # Without a network, inputs would be turned to make up for weights that are out of date.
-        if is_corrected := not self._basis.deep:
+        if is_corrected := not self._basis.deep or good_loss > 0:
             fit = solver.solve(fit.params, data)
         balance = fit.balance
         for _ in range(
@@ -248,7 +272,7 @@ class Dbr2(BaseScheme):
         ):
             loss, approximation_error, estimation_variance = fit.quality
             is_held = not approximation_error > max(_NEGLIGIBLE_ERROR**2, estimation_variance)
-            if is_corrected and is_held:
+            if is_corrected and (is_held or loss < good_loss):
                 break
             u = self._model(fit.params, t)
             context = (u, self.layout.put(balance))

@@ -84,7 +84,7 @@ def is_usual_enough(sweeps: Sweeps, answer: Answer, for_dimension: float = 1.0) 
     plan = sweeps.plan
     sampling = answer.parts["sampling"]
     size = answer.size(sweeps.plan)
-    if plan.config.check_paths or not answer.is_finite:
+    if plan.config.check_paths or sweeps.is_settled or not answer.is_finite:
         return not is_owed(sweeps, answer)
     # A large correction could still be a rare draw, which a second round would undo.
     if (

@@ -23,7 +23,7 @@ from dbr_jax.sizes.plans import Effort, Planner
 # An error of the gradient that whole paths usually beat: with a smooth g, and with a kinked one.
 _WORTH_TRAINING = (0.04, 0.12)
 # Of the budget: the most for backward passes before whole paths, and for the first training.
-_BACKWARD_SHARE, _TRAINING_SHARE = 0.2, 0.35
+_BACKWARD_SHARE, TRAINING_SHARE = 0.2, 0.35
 _CLEARLY_WORSE = 3  # Two checks of a good model can differ twofold.
 _IMPLAUSIBLE = 1.5  # Times a 95% bound: three deviations.
 
@@ -40,7 +40,7 @@ def next_turn(
         return Stop(is_cut_short=True) if passes else turn.forced()
     usual = next_pass(planner, asked, backward, allowance)
     if len(backward) == len(passes) and turn.is_for_whole_paths(usual):
-        return turn.training(0, _TRAINING_SHARE * allowance.total) or usual
+        return turn.training(0, TRAINING_SHARE * allowance.total) or usual
     return usual
 
 
@@ -80,7 +80,7 @@ class _Turn:
     def forced(self) -> Effort:
         if reason := whole_paths.refusal(self.planner, self.asked, self._base):
             raise InputError(f"the `scheme` 'whole_paths' cannot be used: {reason}. Use 'auto'")
-        return _effort(self._affordable(0, _TRAINING_SHARE * self.allowance.total))
+        return _effort(self._affordable(0, TRAINING_SHARE * self.allowance.total))
 
     def after_training(self, last: Checked) -> Effort | Stop:
         """It goes on only for a tolerance."""
@@ -104,7 +104,7 @@ class _Turn:
         if not self.backward:  # Under a strong control, a network is never stable step by step.
             if self.planner.optima is None:
                 return False
-            is_dearer = self._base.backward_work > _TRAINING_SHARE * self.allowance.total
+            is_dearer = self._base.backward_work > TRAINING_SHARE * self.allowance.total
             return self._base.model.deep or is_dearer
         last = self.backward[-1]
         if isinstance(last, Failed):  # A coarse trial says nothing of the usual pass.

@@ -12,6 +12,7 @@ import numpy as np
 from dbr_jax.checking import price, value
 from dbr_jax.checking.answer import Answer, FieldError
 from dbr_jax.checking.exercise_dates import ExerciseGrid
+from dbr_jax.checking.paired import PairedSweeps
 from dbr_jax.checking.region import RegionCheck
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.planning.noiseless_optimum import Optima
@@ -30,6 +31,7 @@ from dbr_jax.sizes import memory
 from dbr_jax.sizes.budget import Budget
 from dbr_jax.sizes.history import Checked
 from dbr_jax.solving.check import Checker
+from dbr_jax.solving.start import Resumption
 from dbr_jax.solving.warm_up import warming_up
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage.checkpoint import Checkpoint
@@ -62,6 +64,7 @@ class Pass:
         is_focused: Whether they all do, since the best path lies far from the plain ones.
         has_fallback: Whether there is an earlier answer, so that the budget may end this pass.
         must_fit_time: Whether it ends at once if it turns out too slow for the time limit.
+        resumed: What it takes over from a nearby solution.
     """
 
     problem: Problem
@@ -73,6 +76,7 @@ class Pass:
     is_focused: bool
     has_fallback: bool
     must_fit_time: bool = False
+    resumed: Resumption | None = None
 
     def regress(
         self, checkpoint: Checkpoint, task: str, imitated: Guide | None = None
@@ -107,7 +111,8 @@ class Pass:
             if imitated is not None:
                 assert isinstance(scheme, Dbr2)
                 fit = functools.partial(scheme.imitate, imitated)
-            fitted = backward(scheme, fit, plan, paths, checkpoint, on_step)
+            earlier = None if line or not self._weights else self._weights.at
+            fitted = backward(scheme, fit, plan, paths, checkpoint, on_step, earlier)
         return Levels(scheme, plan, fitted.params), Record(plan, *fitted)
 
     def train(
@@ -117,8 +122,18 @@ class Pass:
         assert isinstance(scheme, WholePaths)
         on_round = functools.partial(self._spend_on_fit, plan.training_work / rounds)
         with self.timings.of("backward"), self.progress.stage(task, rounds, compiles=True):
-            plan, fitted = training.train(scheme, plan, anchor, checkpoint, on_round)
+            earlier = self._weights.record.params if self._weights else None
+            plan, fitted = training.train(scheme, plan, anchor, checkpoint, on_round, earlier)
         return Levels(scheme, plan, fitted.params), Record(plan, *fitted)
+
+    def as_fitted(self) -> tuple[Levels, Record]:
+        """The earlier solution's own fit, for a new check."""
+        assert self.resumed is not None
+        old = self.resumed.record
+        plan = dataclasses.replace(self.plan, policy_loss=old.plan.policy_loss)
+        return Levels(self._scheme, plan, old.params), Record(
+            plan, old.params, old.reports, old.extents
+        )
 
     def expand(self, optima: Optima) -> Record:
         """The last resort, which cannot be unstable: u to second order about the best path.
@@ -141,7 +156,7 @@ class Pass:
         plan, (grid, fewer_dates) = levels.plan, self._with_fewer_dates()
         if plan.is_shortened:
             levels, record = self._with_constant(levels, record)
-        sweeps = self._sweeps(levels, grid)
+        sweeps = self._paired(levels, grid) or self._sweeps(levels, grid)
 
         def on_step() -> None:
             self._spend(sweeps.step_work, can_stop=not sweeps.rounds)
@@ -175,10 +190,13 @@ class Pass:
         return outcome, dataclasses.replace(record, answer=outcome.answer)
 
     @functools.cached_property
-    def _scheme(self) -> BaseScheme:
+    def layout(self) -> Layout:
         whole_blocks = hosts.decide(lambda: memory.takes_whole_blocks(self.problem, self.plan))
-        layout = Layout.of_all_devices(whole_blocks)
-        return build_scheme(self.problem, layout, self.plan)
+        return Layout.of_all_devices(whole_blocks)
+
+    @functools.cached_property
+    def _scheme(self) -> BaseScheme:
+        return build_scheme(self.problem, self.layout, self.plan)
 
     @functools.cached_property
     def _single_index(self) -> SingleIndex | None:
@@ -188,6 +206,25 @@ class Pass:
         if line := self._single_index:
             levels = Levels(line.scheme, line.plan, line.restricted(levels.params))
         return Sweeps(levels, fewer_dates)
+
+    @functools.cached_property
+    def _weights(self) -> Resumption | None:
+        resumed = self.resumed
+        return resumed if resumed and resumed.holds_weights_for(self.plan) else None
+
+    def _paired(self, levels: Levels, fewer_dates: ExerciseGrid | None) -> Sweeps | None:
+        """Only paths that meet decisions keep their places, and so can share their noise."""
+        if not self._weights or self._single_index or self.plan.exploration.rare:
+            return None
+        start, old, plan = self._weights.start, self._weights.record, self.plan
+        anchor = old.answer and old.answer.anchor
+        shapes = [(len(each.times), each.check, each.config.seed) for each in (plan, old.plan)]
+        if not (anchor and self.problem.traits.decides) or shapes[0] != shapes[1]:
+            return None
+        if (anchor.drift > anchor.noise).any():  # A long chain of changes gets a new beginning.
+            return None
+        scheme = build_scheme(start.earlier, self.layout, old.plan)
+        return PairedSweeps(levels, fewer_dates, Levels(scheme, old.plan, old.params), anchor)
 
     def _with_constant(self, levels: Levels, record: Record) -> tuple[Levels, Record]:
         """Adds to a stationary u the constant that a short pass leaves out."""

@@ -22,6 +22,7 @@ from dbr_jax.runtime.progress import Progress
 from dbr_jax.sampling.base_paths import Guide
 from dbr_jax.schemes import scheme_class
 from dbr_jax.schemes.diagnosis import LostStability, Unstable
+from dbr_jax.schemes.levels import Levels
 from dbr_jax.sizes import feasibility, refinement, turns
 from dbr_jax.sizes.budget import Budget, Exhausted, TooSlow
 from dbr_jax.sizes.history import Checked, Failed, Outcome, Provisional
@@ -30,20 +31,28 @@ from dbr_jax.sizes.next_pass import Stop, is_provisional, may_go_far, surprise
 from dbr_jax.sizes.plans import Planner, may_steer
 from dbr_jax.solving.check import BetterActions, Checker, all_estimates
 from dbr_jax.solving.one_pass import Pass, Timings
+from dbr_jax.solving.start import Resumption, Start
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import format2
 from dbr_jax.storage.checkpoint import Checkpoint
+from dbr_jax.storage.models import build_scheme
 from dbr_jax.storage.record import Record
 
 _MOST_RESTARTS = 2
+_RESUMED = -1  # The number of such a pass in a checkpoint.
 
 
 def run_solver(
-    equation: Equation, problem: Problem, config: Config, started: float, may_train: bool
+    equation: Equation,
+    problem: Problem,
+    config: Config,
+    started: float,
+    may_train: bool,
+    start: Start | None = None,
 ) -> tuple[Problem, Record]:
     """Starts again whenever the check finds better actions than the policy's search does."""
     for restarts in itertools.count():
-        solver = Solver(equation, problem, config, started, restarts, may_train)
+        solver = Solver(equation, problem, config, started, restarts, may_train, start)
         try:
             record = solver.run()
             break
@@ -68,7 +77,11 @@ class Solver:
         started: float,
         restarts: int,
         may_train: bool,
+        start: Start | None,
     ) -> None:
+        self._resumed = None
+        if start is not None and isinstance(start.record, Record):
+            self._resumed = Resumption(start, start.record)
         self._may_train = may_train
         self.equation, self.asked, self._restarts = equation, config, restarts
         self.timings = Timings(float, probe=time.perf_counter() - started)
@@ -86,7 +99,7 @@ class Solver:
             )
             self._budget = Budget.of(config, self.problem, started)
             self._progress = Progress(config.progress, lambda: self._budget.seconds_left)
-            first = self._next_plan()
+            first = self._resumed_plan() or self._next_plan()
             assert isinstance(first, Plan)
             feasibility.check_plan(first)
             self._first, self._optima = first, _shared(lambda: self._planner.optima)
@@ -107,6 +120,7 @@ class Solver:
     def _make_passes(self) -> tuple[Record, Stop]:
         plan: Plan | Stop = self._first
         first_guide, failure = self._guide, SolverError("no pass was completed")
+        self._guide = self._earlier_policy() or first_guide
         while isinstance(plan, Plan):
             guide = self._guide
             try:
@@ -121,7 +135,7 @@ class Solver:
                 outcome = Failed(plan, has_last_resort=False, is_too_slow=True)
             except SolverError as error:
                 # A pass can stray to where the user's functions were never meant to go.
-                may_stray = plan.small or plan.exploration.goes_far
+                may_stray = plan.small or plan.exploration.goes_far or self._resumed
                 if not (may_stray or isinstance(error, Unstable) or self._best):
                     raise
                 # A guide that nothing has checked may itself be the cause.
@@ -131,7 +145,12 @@ class Solver:
                 outcome = Failed(plan, has_last_resort, lost_stability=is_lost)
             if isinstance(outcome, Record):
                 return outcome, Stop()
-            self._passes.append(outcome)
+            resumed, self._resumed = self._resumed, None
+            if resumed and hosts.decide(functools.partial(resumed.has_misled, outcome), bool):
+                self._best, self._guide = None, first_guide
+                self._budget.spent = 0.0  # So that the solve is as good as one from nothing.
+            else:
+                self._passes.append(outcome)
             plan = self._next_plan()
         if self._best is not None:
             return self._best[1], plan
@@ -150,7 +169,9 @@ class Solver:
         self._budget.promise(plan.pass_work if is_checked else plan.backward_work)
         count = len(self._passes) + 1
         task = f"solving, pass {count} ({self._reason})" if self._passes else "solving"
-        if plan.training_work:
+        if self._resumed and self._resumed.is_fitted(plan):
+            levels, record = this.as_fitted()
+        elif plan.training_work:
             levels, record = this.train(self._checkpoint, task, self._optima)
         else:
             levels, record = this.regress(self._checkpoint, task)
@@ -211,7 +232,9 @@ class Solver:
 
     def _pass(self, plan: Plan) -> Pass:
         given = (self._budget, self.timings, self._progress, self._guide, self._optima is not None)
-        return Pass(self.problem, plan, *given, has_fallback=self._best is not None)
+        return Pass(
+            self.problem, plan, *given, has_fallback=self._best is not None, resumed=self._resumed
+        )
 
     @functools.cached_property
     def _planner(self) -> Planner:
@@ -226,6 +249,37 @@ class Solver:
     @functools.cached_property
     def _nearest_optima(self) -> Optima | None:
         return _shared(lambda: find_optima(self._planner.probe, least_distance=0))
+
+    def _resumed_plan(self) -> Plan | None:
+        """Without one, nothing else is taken over either."""
+
+        def choose() -> Plan | None:
+            assert self._resumed is not None
+            if plan := self._resumed.plan(self._planner, self.asked, self._budget.allowance):
+                self._checkpoint.claim(self.equation, self.problem, plan)
+                return self._checkpoint.begin_pass(self.problem, plan.config, plan, _RESUMED)
+            return None
+
+        if self._resumed is None:
+            return None
+        read = functools.partial(format2.read_plan, own_code=format2.own_code_of(self.asked))
+        plan = hosts.decide(choose, format2.write_plan, read)
+        self._resumed = self._resumed if plan else None
+        return plan
+
+    def _earlier_policy(self) -> Guide | None:
+        is_steered = self.problem.reads_z or self.problem.traits.reads_solution
+        if not (
+            self._resumed and self._resumed.start.is_near and is_steered and may_steer(self.asked)
+        ):
+            return None
+        old, layout = self._resumed.record, self._pass(self._first).layout
+        scheme = build_scheme(self._resumed.start.earlier, layout, old.plan)
+        guide, speed = (
+            Levels(scheme, old.plan, old.params).guide,
+            old.plan.times[-1] / self._first.times[-1],
+        )
+        return lambda t, h: guide(speed * t, speed * h)
 
     def _next_plan(self) -> Plan | Stop:
         def choose() -> Plan | Stop:

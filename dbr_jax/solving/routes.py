@@ -13,8 +13,10 @@ from dbr_jax.lattice.solver import Found, name_any_fault, solve_on_lattice
 from dbr_jax.sizes.budget import Budget
 from dbr_jax.solving.passes import run_solver
 from dbr_jax.solving.results import Regressed, Result, Tabulated, in_plain_words
+from dbr_jax.solving.start import Start
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage.checkpoint import holds_passes
+from dbr_jax.storage.format3 import LatticeRecord
 from dbr_jax.tracing.traced import Role
 
 _OF_REGRESSION = (
@@ -25,43 +27,56 @@ _OF_REGRESSION = (
 _FAILED = ("unreliable", "tolerance_not_met")
 
 
-def solve_by_route(equation: Equation, problem: Problem, config: Config, started: float) -> Result:
+def solve_by_route(
+    equation: Equation, problem: Problem, config: Config, started: float, start: Start | None
+) -> Result:
     """A lattice that the solver chose gives way if it fails, and if the regression does better."""
+    earlier = None
+    if start is not None and start.is_near:
+        problem = start.with_known_actions
+        earlier = start.record if isinstance(start.record, LatticeRecord) else None
     budget, own_sizes = Budget.of(config, problem, started), _sizes_of_regression(config)
     if config.scheme == "lattice":
         with in_plain_words():
             if own_sizes:
                 raise Unsuitable(f"it has no `{own_sizes[0]}`")
             try:
-                found = solve_on_lattice(equation, problem, config, budget, is_forced=True)
+                found = solve_on_lattice(equation, problem, config, budget, True, earlier)
             except Unstable:
                 name_any_fault(equation, problem)
                 raise
         return _tabulated(equation, found)
     if config.scheme != "auto":
-        return _regressed(equation, problem, config, started)
+        return _regressed(equation, problem, config, started, start)
     if own_sizes:
-        return _regressed(equation, problem, dataclasses.replace(config, scheme="dbr2"), started)
+        return _regressed(
+            equation, problem, dataclasses.replace(config, scheme="dbr2"), started, start
+        )
     try:
         if not _suits_lattice(problem, config):
             raise Unsuitable
-        found = solve_on_lattice(equation, problem, config, budget, is_forced=False)
+        found = solve_on_lattice(equation, problem, config, budget, False, earlier)
     except (Unsuitable, Unstable):
         pass
     else:
         if found.record.status not in _FAILED or budget.allowance.left_by_clock < budget.spent:
             return _tabulated(equation, found)
-        return _better(equation, found, config, started)
-    return _regressed(equation, problem, config, started, budget.spent)
+        return _better(equation, found, config, started, start)
+    return _regressed(equation, problem, config, started, start, budget.spent)
 
 
 def _regressed(
-    equation: Equation, problem: Problem, config: Config, started: float, work_so_far: float = 0.0
+    equation: Equation,
+    problem: Problem,
+    config: Config,
+    started: float,
+    start: Start | None,
+    work_so_far: float = 0.0,
 ) -> Regressed:
     may_train = config.scheme == "auto"
     if may_train:
         config = dataclasses.replace(config, scheme="dbr2")
-    problem, record = run_solver(equation, problem, config, started, may_train)
+    problem, record = run_solver(equation, problem, config, started, may_train, start)
     return Regressed(problem, dataclasses.replace(record, work=record.work + work_so_far))
 
 
@@ -76,11 +91,13 @@ def _suits_lattice(problem: Problem, config: Config) -> bool:
     return not (has_own_step or jax.process_count() > 1 or holds_passes(config.checkpoint_dir))
 
 
-def _better(equation: Equation, found: Found, config: Config, started: float) -> Result:
+def _better(
+    equation: Equation, found: Found, config: Config, started: float, start: Start | None
+) -> Result:
     """The regression's result counts only if it stands by itself."""
     try:
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            other = _regressed(equation, found.problem, config, started, found.record.work)
+            other = _regressed(equation, found.problem, config, started, start, found.record.work)
     except (InputError, SolverError):
         return _tabulated(equation, found)
     if other.record.status not in _FAILED:

@@ -8,7 +8,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from dbr_jax.checking.answer import Answer, Bounds, FieldError, RegionError
+from dbr_jax.checking.answer import Anchor, Answer, Bounds, FieldError, RegionError
 from dbr_jax.config import Config
 from dbr_jax.errors import InputError
 from dbr_jax.planning.plan import CheckSizes, Plan
@@ -55,6 +55,7 @@ _CHECK = _names("sets samples points on_grid", in_frames="spherical")
 _CLOUD = _names("centre scale lead lead_share")
 _SCALES = _names("t_scale x_centre x_scale y_centre y_scale z_scale")
 _ANSWER = _names("value correction sampling regression time_step tilt")
+_ANCHOR = _names("means noise drift")
 _REGION = _names("regression time_step size")
 _SMOOTH = _names("states centre radius bumps sharpness weights")
 _FIELD_ERROR = _names("u grad is_provisional")
@@ -149,6 +150,7 @@ def read_config(saved: Content, own_code: OwnCode) -> Config:
 def write_answer(answer: Answer) -> Content:
     bounds = answer.bounds and _write(_BOUNDS, answer.bounds)
     content = _write(_ANSWER, answer) | {"bounds": bounds, "field": None}
+    content["anchor"] = answer.anchor and _write(_ANCHOR, answer.anchor)
     if (region := answer.region) is not None:
         smooth = region.correction and _write(_SMOOTH, region.correction)
         content["region"] = _write(_REGION, region) | {"correction": smooth}
@@ -165,7 +167,8 @@ def read_answer(saved: Content) -> Answer:
     if region := saved.get("region"):
         smooth = region["correction"] and Smooth(**_read(_SMOOTH, region["correction"]))
         region = RegionError(**_read(_REGION, region), correction=smooth)
-    return Answer(**_read(_ANSWER, saved), bounds=bounds, field=field, region=region)
+    anchor = saved.get("anchor") and Anchor(**_read(_ANCHOR, saved["anchor"]))
+    return Answer(**_read(_ANSWER, saved), bounds=bounds, field=field, region=region, anchor=anchor)
 
 
 def write_report(report: Report) -> Content:

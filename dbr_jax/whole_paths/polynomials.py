@@ -31,10 +31,21 @@ class Polynomials(NamedTuple):
 
     def weights(self, coefficients: Tree) -> Tree:
         def at_times(name: str) -> Tree:
-            terms = self.terms if name == TRUNK else self.terms * self.fading[:, None]
-            return jax.tree.map(lambda a: jnp.tensordot(terms, a, 1), coefficients[name])
+            return jax.tree.map(lambda a: jnp.tensordot(self._of(name), a, 1), coefficients[name])
 
         return {name: at_times(name) for name in coefficients}
+
+    def coefficients(self, weights: Tree) -> Tree:
+        """On the host: the inverse of `weights`."""
+
+        def fitted(name: str) -> Tree:
+            inverse = np.linalg.pinv(self._of(name), rtol=np.finfo(np.float32).eps ** 0.5)
+            return jax.tree.map(lambda a: np.tensordot(inverse, a, 1), weights[name])
+
+        return {name: fitted(name) for name in weights}
+
+    def _of(self, name: str) -> Array:
+        return self.terms if name == TRUNK else self.terms * self.fading[:, None]
 
     def smoothed(self, array: np.ndarray) -> np.ndarray:
         """On the host: from the start of each step to all times."""

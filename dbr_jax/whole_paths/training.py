@@ -30,6 +30,7 @@ from dbr_jax.whole_paths.scheme import WholePaths
 
 _LAST_RATE = 0.02  # The learning rate falls in a straight line, to this share of itself.
 _WARMING_ROUNDS = 4
+_KEPT_ROUNDS = 0.75  # The share of them that an earlier model stands for.
 _AVERAGED = 0.1  # Of the iterations so far.
 # Of the trust region, in deviations of each noise over the horizon; it doubles so many times.
 _FIRST_RADIUS, _DOUBLINGS = 4.0, 10
@@ -48,14 +49,15 @@ def train(
     optima: Optima | None,
     checkpoint: FinishedSteps,
     on_round: Callable[[], object],
+    earlier: Slice | None = None,
 ) -> tuple[Plan, Fitted]:
-    """The plan gains what is measured of the policy."""
+    """The plan gains what is measured of the policy. An `earlier` model spares the first rounds."""
     rounds = _Rounds(scheme, plan)
     saved = [each[0] for each in map(checkpoint.load, range(len(plan.times))) if each]
     if len(saved) == len(plan.times):
         slices = stack(saved)
     else:
-        slices = fetch(rounds.run(optima, on_round))
+        slices = fetch(rounds.run(optima, on_round, earlier))
         for index in range(len(plan.times)):
             checkpoint.save(index, jax.tree.map(lambda a, i=index: a[i], slices), Report(0.0, 0.0))
     if plan.model.is_anchored and scheme.problem.is_diffusion:
@@ -82,18 +84,27 @@ class _Rounds:
         given = (plan.exploration.heat, plan.model.forgetting, np.inf, False)
         self._rollout = self._put(Rollout(grid, starts, *given))
 
-    def run(self, optima: Optima | None, on_round: Callable[[], object]) -> Slice:
+    def run(
+        self, optima: Optima | None, on_round: Callable[[], object], earlier: Slice | None
+    ) -> Slice:
         config, design, scheme = self._plan.config, self._plan.model, self._scheme
         assert config.iterations and config.batch_size and config.learning_rate
         shape = (config.iterations // design.rounds, config.batch_size // fit.TIMES)
         polynomials = self._put(Polynomials.of(self._plan))
         learner, slices = self._start(polynomials, optima)
+        rounds = np.arange(round(_KEPT_ROUNDS * (design.rounds - 1)) * bool(earlier), design.rounds)
+        if earlier is not None:
+            found = self._put(fetch(polynomials).coefficients(earlier["weights"]))
+            learner, slices = (
+                learner._replace(coefficients=found, average=found),
+                self._put(earlier),
+            )
         accepted, rate = _Accepted(learner, slices, self._trial(slices)), config.learning_rate
-        for indices in np.array_split(np.arange(design.rounds), min(_TRIALS, design.rounds)):
+        for indices in np.array_split(rounds, min(_TRIALS, len(rounds))):
             for index in indices.tolist():
                 progress = index / design.rounds
                 paths = self._label(slices, _LABELS, index, radius=self._radius(progress))
-                share = min((index + 1) / _WARMING_ROUNDS, 1 + _LAST_RATE - progress)
+                share = min((index - rounds[0] + 1) / _WARMING_ROUNDS, 1 + _LAST_RATE - progress)
                 averaging = min(1 / (_AVERAGED * shape[0] * max(index, _WARMING_ROUNDS)), 1.0)
                 settings = fit.Settings(
                     share * rate, averaging, design.value_weight, design.outlying
