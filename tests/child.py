@@ -11,7 +11,7 @@ import pytest
 
 task, folder, *arguments = sys.argv[1:]
 folder = pathlib.Path(folder)
-if task in ("devices", "parts"):
+if task in ("devices", "parts", "expectation"):
     jax.config.update("jax_num_cpu_devices", 4)
 if task in ("hosts", "parts_on_hosts"):
     jax.distributed.initialize(f"127.0.0.1:{arguments[0]}", 2, int(arguments[1]))
@@ -42,6 +42,16 @@ if task.startswith("parts"):
         solved = dbr.solve(equation(parts), small(steps=24, inner_samples=16))
         found.append([abs(solved.y0 - solution(parts)(0.0, X0)).max().item(), solved.error])
     print(json.dumps(found))
+    sys.exit()
+
+if task == "expectation":
+
+    def value(level):
+        return dbr.expectation(wave(level=level), 2**13).value
+
+    compiled = jax.jit(jax.value_and_grad(value)).lower(2.0).compile()
+    is_spread = "all-reduce" in compiled.as_text()
+    print(json.dumps([float(value(2.0)), *map(float, compiled(2.0)), is_spread]))
     sys.exit()
 
 if task == "load":

@@ -8,7 +8,7 @@ import subprocess
 import sys
 
 import pytest
-from conftest import ALL_CORES
+from conftest import ALL_CORES, wave_y0
 
 CHILD = pathlib.Path(__file__).with_name("child.py")
 
@@ -36,6 +36,12 @@ def free_port():
 def test_four_devices(solved_wave, tmp_path):
     (((y0, error, _), _),) = run_together(["devices", tmp_path])
     assert abs(y0 - solved_wave.y0) <= error < 2e-3
+
+
+def test_an_expectation_spreads_its_paths_over_four_devices(tmp_path):
+    (((value, under_jit, slope, is_spread), _),) = run_together(["expectation", tmp_path])
+    assert [value, under_jit] == pytest.approx([wave_y0()] * 2, rel=2e-4)
+    assert slope == pytest.approx(wave_y0(level=3.0) - wave_y0(), rel=1e-4) and is_spread
 
 
 @pytest.mark.slow

@@ -69,7 +69,7 @@ def test_python_blocks(page, tmp_path, monkeypatch, capsys):
     solved = []
 
     def with_small_sizes(solve, arguments, **sizes):
-        def run(*given):
+        def run(*given, **named):
             solved.append(given[0])
             config = given[arguments] if len(given) > arguments else dbr.Config()
             unset = {key: size for key, size in sizes.items() if getattr(config, key) is None}
@@ -78,7 +78,7 @@ def test_python_blocks(page, tmp_path, monkeypatch, capsys):
                 unset = {}
             elif getattr(given[0], "horizon", 0) == np.inf:  # Its steps span many lifetimes.
                 del unset["steps"]
-            return solve(*given[:arguments], dataclasses.replace(config, **unset))
+            return solve(*given[:arguments], dataclasses.replace(config, **unset), **named)
 
         return run
 

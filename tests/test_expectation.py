@@ -284,9 +284,26 @@ def test_bad_input_is_named():
         dbr.expectation(plain(terminal=lambda x: jnp.log(x[0])), 64)
 
 
-def test_memory_does_not_grow_with_the_paths():
+def test_memory_does_not_grow_with_the_paths_and_the_program_lowers_for_cuda():
     def needed(paths):
         slopes = jax.jit(jax.grad(lambda p: dbr.expectation(digital(p), paths).value))
+        slopes.trace(DIGITAL).lower(lowering_platforms=("cuda",))
         return slopes.lower(DIGITAL).compile().memory_analysis().temp_size_in_bytes
 
     assert needed(2**24) < 1.2 * needed(2**16)
+
+
+@pytest.mark.slow
+def test_a_target_redemption_forward_and_a_smile_with_the_defaults():
+    tarf, smile = problems.tarf(), problems.smile()
+    assert dbr.expectation(tarf.equation).value == pytest.approx(tarf.reference, rel=2e-3)
+    found, exact = dbr.expectation(smile.equation), np.array(smile.reference)
+    assert np.mean(np.abs(found.value / exact - 1)) < 0.01
+    assert np.mean(np.abs(found.value - exact) <= found.error) > 0.9
+
+
+@pytest.mark.slow
+def test_the_deltas_of_a_note_on_the_worst_of_four():
+    deltas = jax.grad(lambda x: dbr.expectation(problems.worst_of_by_modes(x).equation).value[0])
+    exact = np.array([0.123, 0.224, 0.260, 0.069])
+    assert np.linalg.norm(deltas(jnp.full(4, 100.0)) - exact) < 0.02 * np.linalg.norm(exact)

@@ -249,5 +249,5 @@ def _scales(value: np.ndarray, reader: Reader) -> np.ndarray:
         return np.ones(len(value))
     t = reader.time_at(0.5)
     along_paths = reader.u(t, reader.points_at(t, np.random.default_rng(0))[0])
-    sizes = np.maximum(np.sqrt(np.mean(along_paths**2, axis=0)), np.abs(value))
+    sizes = np.maximum(np.sqrt(np.mean(along_paths**2, axis=1)), np.abs(value))
     return np.where(sizes > 0, sizes / (sizes.max() or 1), 1)

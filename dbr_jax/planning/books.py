@@ -21,7 +21,7 @@ _POINTS = 1024
 _MOST_AXES = 512
 _LEAST_SHARED = 64  # Splines times components. Fewer cost little, and hold more.
 _MOST_SHARED = 4096  # More cannot be afforded, so each component takes its best ridge.
-_SMOOTH = 0.05  # A roughness: that of a payoff along a ridge that has nothing to do with it is one.
+_SMOOTH = 2e-3  # A roughness: that of a payoff along a ridge that has nothing to do with it is one.
 _JUMPS = 4  # So many of the largest steps along a ridge may be the payoff's own.
 
 

@@ -87,7 +87,7 @@ from dbr_jax.problems.hidden_features import (
     stiff_robin,
 )
 from dbr_jax.problems.jump_models import jump_basket, merton_call, merton_put
-from dbr_jax.problems.many_directions import book, chain, mixture, tracker, wells
+from dbr_jax.problems.many_directions import basket_book, book, chain, mixture, tracker, wells
 from dbr_jax.problems.mixed_boundaries import robin_cap
 from dbr_jax.problems.mixed_structures import bumps, creases, exchanges, products, swirl
 from dbr_jax.problems.nonlinear_pricing import (
@@ -137,6 +137,7 @@ __all__ = [
     "autocall",
     "autocall_by_update",
     "barrier",
+    "basket_book",
     "bender_zhang",
     "bermudan_basket_put",
     "bermudan_swaption",
@@ -312,6 +313,7 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     held_out_d,
     held_out_e,
     book,
+    basket_book,
     chain,
     mixture,
     tracker,

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.stats import norm
+from jax.typing import ArrayLike
 from scipy import special
 
 from dbr_jax.equation import Equation
@@ -47,6 +49,38 @@ def book(dim: int = 40, seed: int = 3) -> Benchmark:
         driver=lambda t, x, y, z: -rate * y,
     )
     return Benchmark("book", equation, "Black–Scholes formula", exact_batch=black_scholes)
+
+
+def basket_book(size: int = 50, seed: int = 0) -> Benchmark:
+    """A system of calls, each on a geometric basket of its own of the same ten assets.
+
+    The amounts of the trades range over four orders of magnitude.
+    """
+    size, random = random_instance(size, seed)
+    rate, volatility, correlation = 0.03, np.linspace(0.15, 0.35, 10), 0.4 + 0.6 * np.eye(10)
+    weights = random.dirichlet(np.ones(10), size)
+    strikes, amounts = random.uniform(85, 115, size), 10 ** random.uniform(-2, 2, size)
+    variances = np.sum((weights * volatility) @ correlation * (weights * volatility), axis=1)
+    growth = weights @ (rate - volatility**2 / 2) + variances / 2
+
+    def exact(t: ArrayLike, x: Array) -> Array:
+        left = jnp.maximum(jnp.subtract(1, t), 1e-12)
+        forward, deviation = (
+            jnp.exp(weights @ jnp.log(x) + growth * left),
+            (variances * left) ** 0.5,
+        )
+        upper = jnp.log(forward / strikes) / deviation + deviation / 2
+        calls = forward * norm.cdf(upper) - strikes * norm.cdf(upper - deviation)
+        return jnp.exp(-rate * left) * amounts * calls
+
+    equation = Equation(
+        process=GeometricBrownian(rate, volatility, correlation),
+        x0=np.full(10, 100.0),
+        horizon=1.0,
+        terminal=lambda x: amounts * jnp.maximum(jnp.exp(weights @ jnp.log(x)) - strikes, 0.0),
+        driver=lambda t, x, y, z: -rate * y,
+    )
+    return Benchmark("basket_book", equation, "Black's formula", exact)
 
 
 def chain(dim: int = 50, seed: int = 4) -> Benchmark:

@@ -26,7 +26,7 @@ from dbr_jax.storage.record import Record
 
 _NEAR = 0.25  # Of each of the equation's arrays. A policy further off may lead to another well.
 _SAME_BASIS = 0.1  # Likewise, of those that describe the model.
-_AS_LARGE = 0.7  # Of the work of a pass from nothing. A smaller start would cost accuracy.
+_AS_LARGE = 0.7  # Of the sizes of a pass from nothing. A smaller start would cost accuracy.
 _CLEARLY_WORSE = 2  # Two checks of one model can differ that much.
 _SIZES = ("steps", "paths", "inner_samples", "iterations", "batch_size", "learning_rate", "width")
 _OF_MODEL = ("network", "optimizer", "without", "depth", "standardize")
@@ -94,7 +94,7 @@ class Resumption:
         times = old.times if self._has_same_dates(planner) else None
         plan = planner.plan(Effort(config, old.capacity, old.small, times))
         usual = planner.plan(planner.first_effort(asked, allowance.total))
-        is_enough = asked.has_tolerance or plan.pass_work >= _AS_LARGE * usual.pass_work
+        is_enough = asked.has_tolerance or (_sizes(plan) >= _AS_LARGE * _sizes(usual)).all()
         if not is_enough or plan.pass_work > allowance.left:
             return None
         is_shared = old.block_shape[1] % jax.device_count() == 0
@@ -158,6 +158,11 @@ class Resumption:
             return None
         config = dataclasses.replace(config, scheme=whole_paths.NAME)
         return dataclasses.replace(old, config=config, profile=base.profile, policy_loss=None)
+
+
+def _sizes(plan: Plan) -> np.ndarray:
+    samples = np.max(plan.config.inner_samples or 1)
+    return np.array([len(plan.times), plan.config.paths, samples])
 
 
 def _is_like(old: Basis, new: Basis) -> bool:

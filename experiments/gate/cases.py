@@ -44,6 +44,7 @@ ENTRIES = (
     Entry(_case("digital:dim=10"), checks_gradient=True),
     Entry(_case("discontinuous_driver:dim=10")),
     Entry(_case("book:dim=40"), checks_gradient=True),
+    Entry(_case("basket_book:size=12")),
     Entry(_case("tracker:dim=4")),
     Entry(_case("bumps:dim=3", scheme="dbr2")),
     Entry(_case("lorenz:dim=6")),

@@ -16,6 +16,7 @@ _OTHERS: dict[str, Callable[[Any], bool]] = {
     "single index": lambda record: record.plan.check.on_line,
     "inner grid": lambda record: record.plan.on_grid,
     "network": lambda record: getattr(record.plan.model, "deep", False),
+    "own splines": lambda record: getattr(record.plan.model, "has_own_splines", False),
     "anchor": lambda record: getattr(record.plan.model, "is_anchored", False),
     "heated paths": lambda record: record.plan.exploration.heat > 1,
     "Gauss–Newton": lambda record: record.plan.newton_weights > 0,

@@ -25,12 +25,13 @@ class Contract:
     process: dbr.GeometricBrownian
     dates: np.ndarray
     payoff: Payoff
+    price: Payoff  # Without the deltas: (paths, 1).
 
     @property
     def assets(self) -> int:
         return np.size(self.process.volatility)
 
-    def by_sobol(self, paths: int, seed: int) -> np.ndarray:
+    def by_sobol(self, paths: int, seed: int, with_deltas: bool = True) -> np.ndarray:
         """The price and the deltas, from scrambled Sobol points along the principal components."""
         volatility = np.ravel(self.process.volatility)
         correlation = self.process.correlation
@@ -38,11 +39,12 @@ class Contract:
         sizes, axes = np.linalg.eigh(np.kron(np.minimum.outer(self.dates, self.dates), covariance))
         loadings = (axes * np.sqrt(sizes)).T[::-1]
         mean = np.outer(self.dates, self.process.drift - volatility**2 / 2)
-        points, total = qmc.Sobol(len(sizes), rng=seed), np.zeros(1 + self.assets)
+        points, total = qmc.Sobol(len(sizes), rng=seed), np.zeros(1 + self.assets * with_deltas)
+        payoff = self.payoff if with_deltas else self.price
         for _ in range(max(paths // _CHUNK, 1)):
             normals = special.ndtri(points.random(min(paths, _CHUNK)).clip(1e-12))
             logarithms = mean + (normals @ loadings).reshape(-1, *mean.shape)
-            total += self.payoff(_SPOT * np.exp(logarithms)).sum(axis=0)
+            total += payoff(_SPOT * np.exp(logarithms)).sum(axis=0)
         return total / paths
 
 
@@ -52,17 +54,22 @@ def _call_on_mean(prices: np.ndarray) -> np.ndarray:
     return np.exp(-_RATE) * (gain > 0) * np.hstack([gain, means / (_SPOT * means.shape[1])])
 
 
-def basket() -> Contract:
-    """A call on the mean of ten correlated assets."""
-    process = dbr.GeometricBrownian(_RATE, np.linspace(0.15, 0.35, 10), 0.4 + 0.6 * np.eye(10))
+def _price_on_mean(prices: np.ndarray) -> np.ndarray:
+    return np.exp(-_RATE) * np.maximum(prices.mean(axis=(1, 2)) - _SPOT, 0)[:, None]
+
+
+def basket(assets: int = 10) -> Contract:
+    """A call on the mean of correlated assets."""
+    volatility, correlation = np.linspace(0.15, 0.35, assets), 0.4 + 0.6 * np.eye(assets)
+    process = dbr.GeometricBrownian(_RATE, volatility, correlation)
     equation = dbr.Equation(
         process,
-        np.full(10, _SPOT),
+        np.full(assets, _SPOT),
         1.0,
         terminal=lambda x: jnp.maximum(x.mean() - _SPOT, 0),
         driver=lambda t, x, y, z: -_RATE * y,
     )
-    return Contract(equation, process, np.ones(1), _call_on_mean)
+    return Contract(equation, process, np.ones(1), _call_on_mean, _price_on_mean)
 
 
 def asian() -> Contract:
@@ -79,7 +86,9 @@ def asian() -> Contract:
         driver=lambda t, x, y, z: -_RATE * y,
         events=[dbr.Event(date, lambda x: x.at[1].add(x[0] / 12)) for date in dates],
     )
-    return Contract(equation, dbr.GeometricBrownian(_RATE, volatility), dates, _call_on_mean)
+    return Contract(
+        equation, dbr.GeometricBrownian(_RATE, volatility), dates, _call_on_mean, _price_on_mean
+    )
 
 
 def worst_of() -> Contract:
@@ -103,7 +112,7 @@ def worst_of() -> Contract:
         return np.column_stack([note(prices), *(gap / (2 * _BUMP * _SPOT) for gap in gaps)])
 
     assert isinstance(equation.process, dbr.GeometricBrownian)
-    return Contract(equation, equation.process, dates, payoff)
+    return Contract(equation, equation.process, dates, payoff, lambda prices: note(prices)[:, None])
 
 
 CONTRACTS = {"basket": basket, "asian": asian, "worst_of": worst_of}
