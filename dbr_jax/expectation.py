@@ -39,8 +39,6 @@ _STEPS = 64
 # the work of further steps, which would add noise to a derivative.
 _STEPS_TO_A_POINT, _STEPS_TO_FACES = 4, 16
 _STEPS_PER_JUMP = 4
-_STATIONARY_STEPS, _LIFETIMES = 256, 1.5  # The second is beside the horizon that a solve takes.
-_EARLY_KNOTS = np.array([1 / 64, 1 / 16])  # Of that horizon. Most paths end early.
 # Rare jumps are drawn this often. More would put the noise of their weights into every path.
 _MEASURE = Measure(least_events=0.05)
 
@@ -66,8 +64,8 @@ def expectation(
     count the paths that cross a discontinuity, as those of a digital do.
 
     Args:
-        equation: Its driver, updates and flux are linear in y and z, and it has no decisions. Its
-            `terminal` may be a `PathPayoff`.
+        equation: Its driver, updates and flux are linear in y and z, and it has no decisions and
+            a finite horizon. Its `terminal` may be a `PathPayoff`.
         paths: They are rounded up to whole blocks.
         steps: The least number of time steps. By default, one from each date to the next if that
             is exact, and otherwise about 64.
@@ -93,8 +91,6 @@ def expectation(
     found = differentiable_mean(claim, key, Sizes.of(claim, paths, Layout.of_all_devices(False)))
     problem = claim.problem
     error = jnp.add(found.sampling, found.time_step)
-    if share := problem.timeline.unfinished_share:
-        error += share * jnp.abs(jax.lax.stop_gradient(found.value))
     if not validation.is_unknown(found.value):
         _require_finite(claim, validation.primal("value", found.value))
     return Expectation(found.value.reshape(problem.shape), error.reshape(problem.shape))
@@ -114,6 +110,8 @@ def _key(seed: Any) -> Array:
 
 
 def _claim(equation: Equation, steps: int | None) -> Claim:
+    if is_stationary(equation):
+        raise InputError("`expectation` needs a finite `horizon`, at which paths end. Call `solve`")
     terminal, payoff, observed = equation.terminal, None, np.zeros(0)
     if isinstance(terminal, PathPayoff):
         observed = validation.live(terminal.times, validation.parameter("times", terminal.times))
@@ -122,16 +120,12 @@ def _claim(equation: Equation, steps: int | None) -> Claim:
     horizon: Any = equation.horizon
     times = [event.time for event in equation.events]
     equation = dataclasses.replace(equation, terminal=terminal, region=None)
-    if is_traced := validation.is_traced([horizon, times, observed]) and not is_stationary(
-        equation
-    ):
+    if is_traced := validation.is_traced([horizon, times, observed]):
         dated = [dataclasses.replace(e, time=i + 1.0) for i, e in enumerate(equation.events)]
         equation = dataclasses.replace(equation, horizon=len(dated) + 1.0, events=dated)
     problem = bind_live(equation)
     forms.require_linear_functions(problem)
     problem, is_exact = forms.with_exact_steps(problem)
-    if is_stationary(equation):
-        return _stationary_claim(problem, steps)
     steps = steps or (0 if is_exact else _usual_steps(problem, horizon))
     if is_traced:
         horizon = jnp.asarray(horizon, float)
@@ -169,19 +163,6 @@ def _usual_steps(problem: Problem, horizon: Any) -> int:
     with at_once():
         jumps = np.nan_to_num(float(rate(0.0, x0).sum()) * float(horizon))
     return min(max(steps, math.ceil(_STEPS_PER_JUMP * jumps)), MOST_DATES)
-
-
-def _stationary_claim(problem: Problem, steps: int | None) -> Claim:
-    if validation.is_unknown(problem):
-        raise InputError(
-            "`horizon` is infinite, and under `jit` or `vmap` nothing shows for how long paths "
-            "matter. Give a finite `horizon`"
-        )
-    with at_once():
-        measured = validation.primal("equation", problem).completed()
-    horizon = _LIFETIMES * float(measured.horizon)
-    grid = Grid.of(horizon, [], horizon * _EARLY_KNOTS, steps or _STATIONARY_STEPS)
-    return Claim(problem.lasting(horizon, float(measured.settling)), grid, None, _MEASURE)
 
 
 def _require_finite(claim: Claim, value: np.ndarray) -> None:

@@ -42,7 +42,7 @@ class Paths:
     alive: np.ndarray
     action: np.ndarray | None
     total: np.ndarray | None
-    discount: np.ndarray | None
+    discount: np.ndarray | None = None
 
 
 def sample_paths(

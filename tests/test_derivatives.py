@@ -161,8 +161,8 @@ def test_a_check_corrects_a_loaded_solution(solved_wave, tmp_path):
     assert np.all(np.abs(check.grad - grad) < check.grad_error)
     assert check.grad_error.shape == (2,) and check.grad_error.max() < 2e-3
     assert solved_wave.check(1.0, x).u == pytest.approx(float(wave_solution(1.0, x)))
-    with pytest.raises(dbr.InputError, match="one point"):
-        solved_wave.check(t, jnp.zeros((3, 2)))
+    with pytest.raises(dbr.InputError, match="`t` must be a scalar or have shape"):
+        solved_wave.check([t, t], jnp.zeros((3, 2)))
 
 
 @pytest.mark.core

@@ -63,7 +63,7 @@ def test_a_ladder_of_scenarios_and_seeds_is_one_program():
     assert_within(found, jax.vmap(digital_formula)(ladder), 0.1)
     alone = dbr.expectation(digital(ladder[3]), FEW, seed=3)
     np.testing.assert_allclose(found.value[3], alone.value, rtol=1e-4)
-    assert alone.error != dbr.expectation(digital(ladder[3]), FEW, seed=4).error
+    assert len({float(dbr.expectation(plain(), 64, seed=seed).value) for seed in range(3)}) == 3
 
 
 def test_each_scramble_is_a_net_and_together_they_are_as_even_as_one_sequence():
@@ -172,12 +172,12 @@ def test_a_barrier_has_its_slopes_and_a_scenario_beyond_it_has_the_rebate():
     assert both(np.array([0.3, 0.4, 0.8], np.float32))[0] == 0.25
 
 
-def test_an_infinite_horizon():
-    edges = dbr.Absorbing(lambda x: 1 - x**2, 0.0)
-    equation = dbr.Equation(
-        dbr.Brownian(1.0), 0.5, math.inf, None, lambda t, x, y, z: 1.0, boundary=edges
-    )
-    assert_within(dbr.expectation(equation, FEW), 0.75, 0.1)
+def test_a_huge_payoff_beyond_all_paths_is_in_the_bound():
+    def terminal(x):
+        return jnp.abs(x[0]) + 1e7 * (x[0] < -5)
+
+    found = dbr.expectation(dbr.Equation(dbr.Brownian(1.0), 0.0, 1.0, terminal), FEW)
+    assert_within(found, (2 / np.pi) ** 0.5 + 1e7 * special.ndtr(-5), 3)
 
 
 def test_a_payoff_that_no_path_finds_is_not_called_certain():
@@ -261,6 +261,7 @@ def test_a_jump_that_a_derivative_cannot_see_is_refused_or_not_a_number(parts, m
         ({"driver": lambda t, x, y, z: y * z[0]}, "`driver`"),
         ({"driver": lambda t, x, y, z: jnp.sign(y)}, "`driver`"),
         ({"driver": lambda t, x, y, z: jnp.maximum(y - 1e6, 0)}, "`driver`"),
+        ({"horizon": math.inf, "terminal": None, "driver": lambda t, x, y, z: -y}, "`horizon`"),
         ({"obstacle": lambda t, x: x[0]}, "`obstacle`"),
         ({"events": [dbr.Event(0.5, update=lambda x, y: jnp.minimum(y, 1))]}, "`update`"),
         ({"boundary": dbr.Reflecting(lambda x: x[0] + 1, lambda t, x, y: -(y**4))}, "`flux`"),

@@ -22,7 +22,7 @@ class Regressing(Exception):
 def route_of(monkeypatch):
     """The scheme that is begun. Neither is run."""
 
-    def regress(equation, problem, config, started, may_train):
+    def regress(equation, problem, config, started, may_train, start):
         raise Regressing(config.scheme)
 
     def survey(*given):

@@ -119,6 +119,7 @@ def test_only_a_noisy_check_grows_with_the_budget_of_many_states(sampling, growt
 
     def rounds_made(for_dimension):
         sweeps = types.SimpleNamespace(plan=plan, problem=problem, steps=4000, points=256, rounds=1)
+        sweeps.is_settled = False
         while not rounds.is_usual_enough(sweeps, answer, for_dimension):
             sweeps.rounds += 1
         return sweeps.rounds

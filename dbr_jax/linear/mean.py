@@ -26,7 +26,11 @@ _LEAST_NUMBERS = 2**8  # That a path counts for: its working arrays should stay 
 _LEAST_BLOCK = 8  # Paths.
 _MOST_UNRESOLVED = 0.01  # Of the paths. Beyond it, two grids say nothing of the error.
 _ROUNDINGS = 4
-_WIDEST = 6.0  # Times the noise, for the paths that look for what the others all miss.
+# Wide paths look for what the others all miss. Half of them stretch the first coordinate, and have
+# weights. The others stretch all the noise, by up to the second factor, and show only a size.
+_STRETCH, _WIDEST = 3.0, 6.0
+_FAR = 4  # Times the most by which the paths of a block differ: such a payoff is seldom met.
+_FOR_FAR = 2  # Times the mean of those payoffs, which few wide paths measure.
 _UNSEEN_PATHS = 3  # If none of the paths meets an event, its chance is at most so many of them.
 
 
@@ -67,6 +71,8 @@ class _Block(NamedTuple):
     size: jax.Array  # Of what paths collect.
     departure: jax.Array  # Typically, of a path that collects anything else than the first.
     departs: jax.Array  # Whether any does.
+    largest: jax.Array  # Of those departures.
+    far: jax.Array  # The mean of those that are far beyond it, from wide paths.
     unresolved: jax.Array  # The share of the paths.
 
 
@@ -87,7 +93,8 @@ def mean(claim: Claim, key: Array, sizes: Sizes, for_slopes: bool) -> Mean:
     @jax.checkpoint
     def add(means: _Block, index: jax.Array) -> tuple[_Block, None]:
         """The running means have a row for each scramble, and one for the wide paths."""
-        is_wide, found = index == count, _block(claim, noise, sizes, index, index == count)
+        is_wide, usual = index == count, jax.tree.map(lambda a: _mean_of(a[:-1]), means)
+        found = _block(claim, noise, sizes, index, is_wide, jax.lax.stop_gradient(usual))
         row = jnp.where(is_wide, sobol.SCRAMBLES, index % sobol.SCRAMBLES)
         share = jnp.where(is_wide, 1, 1 / (1 + index // sobol.SCRAMBLES))
         return jax.tree.map(lambda a, b: a.at[row].add(share * (b - a[row])), means, found), None
@@ -97,9 +104,7 @@ def mean(claim: Claim, key: Array, sizes: Sizes, for_slopes: bool) -> Mean:
         zeros = jnp.zeros((sobol.SCRAMBLES + 1, claim.problem.outputs))
         start = _Block._make([zeros] * len(_Block._fields))
         means = jax.lax.scan(add, start, jnp.arange(count + (not for_slopes)))[0]
-    usual = jax.tree.map(lambda a: a[:-1], means)
-    errors = _errors(claim, sizes, *jax.lax.stop_gradient((usual, means.departure[-1])))
-    return Mean(_mean_of(usual.value), *errors)
+    return Mean(_mean_of(means.value[:-1]), *_errors(claim, sizes, jax.lax.stop_gradient(means)))
 
 
 def inputs_of(claim: Claim, normals: Batch, key: jax.Array) -> Inputs:
@@ -120,9 +125,13 @@ def _extrapolation(problem: Problem) -> float:
     return (SECOND_ORDER if is_second_order else FIRST_ORDER).share
 
 
-def _block(claim: Claim, noise: Noise, sizes: Sizes, index: Index, is_wide: Array) -> _Block:
-    normals, key = noise.block(index)
-    normals *= jnp.where(is_wide, np.linspace(1, _WIDEST, sizes.size), 1)[:, None, None]
+def _block(
+    claim: Claim, noise: Noise, sizes: Sizes, index: Index, is_wide: Array, usual: _Block
+) -> _Block:
+    places = np.linspace(-1, 1, sizes.size)
+    has_weight = is_wide & (places < 0)
+    normals, weights, key = noise.block(index, jnp.where(has_weight, _STRETCH, 1))
+    normals *= (1 + is_wide * (_WIDEST - 1) * places.clip(min=0))[:, None, None]
     if sizes.size % sizes.layout.device_count == 0:
         normals = sizes.layout.split(normals, 0)
     inputs = inputs_of(claim, normals, key)
@@ -136,11 +145,14 @@ def _block(claim: Claim, noise: Noise, sizes: Sizes, index: Index, is_wide: Arra
     if fine.switches.size:
         value += find_sites(claim, inputs, key).term(fine.switches) / sizes.size
     values, fall = jax.lax.stop_gradient((fine.value, fall))
-    gaps = finite_or_zero(jnp.abs(values - values[:1]))
+    gaps = finite_or_zero(jnp.abs(values - jnp.where(is_wide, usual.value, values[0])[None]))
+    far = 2 * has_weight * weights @ (gaps * (gaps > _FAR * usual.largest[None])) / sizes.size
     departing = jnp.count_nonzero(gaps, axis=0)
     departure = finite_or_zero(jnp.exp(finite_or_zero(jnp.log(gaps)).sum(axis=0) / departing))
     size, unresolved = jnp.abs(values).mean(axis=0), 1 - jnp.mean(fine.is_resolved)
-    return _Block(value, fall, size, departure, departing.clip(max=1), unresolved)
+    return _Block(
+        value, fall, size, departure, departing.clip(max=1), gaps.max(axis=0), far, unresolved
+    )
 
 
 def _mean_of(values: Batch) -> jax.Array:
@@ -149,7 +161,8 @@ def _mean_of(values: Batch) -> jax.Array:
     return first + (values - first[None]).mean(axis=0)
 
 
-def _errors(claim: Claim, sizes: Sizes, means: _Block, of_wide: Value) -> tuple[Value, Value]:
+def _errors(claim: Claim, sizes: Sizes, rows: _Block) -> tuple[Value, Value]:
+    means, wide = (jax.tree.map(lambda a, i=i: a[i], rows) for i in (slice(-1), -1))
     count, steps = sobol.SCRAMBLES, claim.grid.pieces * claim.grid.steps
     deviations = means.value - _mean_of(means.value)[None]
     sampling = student_factor(count) * deviations.std(axis=0, ddof=1) / count**0.5
@@ -158,7 +171,8 @@ def _errors(claim: Claim, sizes: Sizes, means: _Block, of_wide: Value) -> tuple[
     # All scrambles may count a digital's paths alike, and still be off by one.
     departs = means.departs.sum(axis=0)
     of_one = means.departure.sum(axis=0) / departs
-    sampling += jnp.where(departs > 0, of_one, _UNSEEN_PATHS * of_wide) / sizes.paths
+    sampling += jnp.where(departs > 0, of_one, _UNSEEN_PATHS * wide.departure) / sizes.paths
+    sampling += _FOR_FAR * wide.far
     sampling += _ROUNDINGS * jnp.finfo(sampling.dtype).eps * steps**0.5 * means.size.mean(axis=0)
     time_step = (SLOWEST_ORDER - _extrapolation(claim.problem)) * jnp.abs(means.fall.mean(axis=0))
     return sampling, jnp.where(means.unresolved.mean() < _MOST_UNRESOLVED, time_step, jnp.inf)

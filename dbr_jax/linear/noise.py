@@ -33,6 +33,7 @@ class Noise(NamedTuple):
     waves: Array  # (steps, waves), with orthonormal columns.
     axes: Array  # (m, m), orthogonal; or the normal of a mirror that does for the first axis.
     rows: Array  # Of `sobol.directions`, with a column for each wave and axis.
+    is_lead: Array  # For each of those columns, whether it is the first coordinate.
     first_block: Array
     words: Array
     key: jax.Array
@@ -57,25 +58,33 @@ class Noise(NamedTuple):
         ]
         first_block = sobol.points(rows, jnp.arange(size, dtype=jnp.uint32))
         words = jax.random.bits(key, (sobol.SCRAMBLES + 1, count * m), jnp.uint32)
-        return cls(_waves(grid, count), axes, rows, first_block, words, key)
+        return cls(_waves(grid, count), axes, rows, ranks == 0, first_block, words, key)
 
-    def block(self, index: Index) -> tuple[Batch, jax.Array]:
-        """Standard normals, (paths, steps, m), and a key for the block's other draws."""
+    def block(self, index: Index, stretch: Array) -> tuple[Batch, Batch, jax.Array]:
+        """Standard normals, (paths, steps, m), but for each path's `stretch` of the first coordinate.
+
+        Also returns the weights that undo that, and a key for the block's other draws.
+        """
         (steps, count), size = self.waves.shape, len(self.first_block)
         place, scramble = jnp.divmod(jnp.uint32(index), np.uint32(sobol.SCRAMBLES))
         points = self.first_block ^ stored(sobol.points(self.rows, size * place[None]))
         shares = sobol.scrambled(points, self.words, scramble, len(self.rows))
-        amplitudes = stored(normal_quantile(stored(shares))).reshape(size, count, -1)
+        amplitudes = stored(normal_quantile(stored(shares)))
+        weights = stretch * jnp.exp(
+            (1 - stretch**2) * amplitudes[:, self.is_lead.argmax()] ** 2 / 2
+        )
+        amplitudes *= jnp.where(self.is_lead[None], stretch[:, None], 1)
+        amplitudes = amplitudes.reshape(size, count, -1)
         if self.axes.ndim == 2:
             amplitudes @= self.axes.T
         else:
             amplitudes -= 2 * (amplitudes @ self.axes)[..., None] * self.axes[None, None]
         own, other = jax.random.split(jax.random.fold_in(self.key, index))
         if count == steps:
-            return jnp.einsum("sw,pwm->psm", self.waves, amplitudes), other
+            return jnp.einsum("sw,pwm->psm", self.waves, amplitudes), weights, other
         rest = normals(own, (size, steps, amplitudes.shape[2]))
         amplitudes -= jnp.einsum("sw,psm->pwm", self.waves, rest)
-        return rest + jnp.einsum("sw,pwm->psm", self.waves, amplitudes), other
+        return rest + jnp.einsum("sw,pwm->psm", self.waves, amplitudes), weights, other
 
 
 def _waves(grid: Grid, count: int) -> Array:
