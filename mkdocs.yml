@@ -12,6 +12,8 @@ nav:
       - nonlinear.md
       - lattice.md
       - whole_paths.md
+      - expectation.md
+      - books.md
       - families.md
       - derivatives.md
       - combinations.md
@@ -28,6 +30,7 @@ nav:
       - examples/barrier.md
       - examples/storage.md
       - examples/calibration.md
+      - examples/smile.md
   - Methods and figures:
       - method.md
       - schemes.md

@@ -1,6 +1,7 @@
 """u(0, x0) of a linear equation, as a JAX function of its numbers."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -116,11 +117,12 @@ def _claim(equation: Equation, steps: int | None) -> Claim:
     if isinstance(terminal, PathPayoff):
         observed = validation.live(terminal.times, validation.parameter("times", terminal.times))
         payoff = _traced_payoff(terminal, len(observed), equation.dim)
-        terminal = lambda x, shape=payoff.shape: jnp.zeros(shape)  # noqa: E731
+        terminal = functools.partial(_nothing, payoff.shape)
     horizon: Any = equation.horizon
     times = [event.time for event in equation.events]
     equation = dataclasses.replace(equation, terminal=terminal, region=None)
     if is_traced := validation.is_traced([horizon, times, observed]):
+        # Binding only has to give each event a date of its own. The grid puts them in order.
         dated = [dataclasses.replace(e, time=i + 1.0) for i, e in enumerate(equation.events)]
         equation = dataclasses.replace(equation, horizon=len(dated) + 1.0, events=dated)
     problem = bind_live(equation)
@@ -140,6 +142,10 @@ def _claim(equation: Equation, steps: int | None) -> Claim:
         )
     grid = Grid.of(horizon, list(schedule(equation)), observed, steps)
     return Claim(problem, grid, payoff, _MEASURE)
+
+
+def _nothing(shape: tuple[int, ...], x: Array) -> Array:
+    return jnp.zeros(shape)
 
 
 def _traced_payoff(terminal: PathPayoff, times: int, dim: int) -> Traced:

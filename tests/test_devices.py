@@ -38,6 +38,7 @@ def test_four_devices(solved_wave, tmp_path):
     assert abs(y0 - solved_wave.y0) <= error < 2e-3
 
 
+@pytest.mark.slow
 def test_an_expectation_spreads_its_paths_over_four_devices(tmp_path):
     (((value, under_jit, slope, is_spread), _),) = run_together(["expectation", tmp_path])
     assert [value, under_jit] == pytest.approx([wave_y0()] * 2, rel=2e-4)

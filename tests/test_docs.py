@@ -82,11 +82,19 @@ def test_python_blocks(page, tmp_path, monkeypatch, capsys):
 
         return run
 
+    def noting(expectation):
+        def run(equation, **named):
+            solved.append(equation)
+            return expectation(equation, **named)
+
+        return run
+
     sizes = {"steps": 8, "paths": 1024, "check_paths": 2048}
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(dbr, "solve", with_small_sizes(dbr.solve, 1, **sizes))
     # A calibration magnifies the error of a family, which therefore keeps its paths.
     monkeypatch.setattr(dbr, "solve_family", with_small_sizes(dbr.solve_family, 3, steps=8))
+    monkeypatch.setattr(dbr, "expectation", noting(dbr.expectation))
     scope = {"__name__": "page"}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), scope)

@@ -122,6 +122,7 @@ def test_a_constant_source_is_exact_in_one_long_step():
     assert_within(dbr.expectation(equation, 64), 2.0, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_volatility_that_is_high_for_one_day_is_not_missed():
     sigma = lambda t, x: jnp.where(jnp.abs(t - 0.4035) < 1 / 730, 19.0, 1.0)  # noqa: E731
     equation = dbr.Equation(dbr.Diffusion(lambda t, x: 0.0, sigma), 0.0, 1.0, lambda x: x @ x)
@@ -148,6 +149,7 @@ def test_too_many_jumps_for_the_steps_leave_no_bound():
     assert dbr.expectation(equation, 64, steps=8).error == np.inf
 
 
+@pytest.mark.slow
 def test_a_reflecting_edge_with_a_flux():
     edge = dbr.Reflecting(lambda x: x[0], lambda t, x, y: -y)
     equation = dbr.Equation(dbr.Brownian(1.0), 0.3, 1.0, lambda x: 1.0, boundary=edge)
@@ -162,6 +164,7 @@ def knock_out(p):
     return dbr.Equation(dbr.Brownian(volatility), spot, 1.0, lambda x: 1.0, boundary=edge)
 
 
+@pytest.mark.slow
 def test_a_barrier_has_its_slopes_and_a_scenario_beyond_it_has_the_rebate():
     def exact(p):
         return 0.25 + 0.75 * (2 * norm.cdf((p[0] - p[1]) / p[2]) - 1)
@@ -199,6 +202,7 @@ def test_a_payoff_of_the_path_reads_it_after_the_events_at_plain_or_traced_times
     assert np.isnan(jax.jit(value)(times, 1.5).value).all()
 
 
+@pytest.mark.slow
 def test_a_barrier_that_a_long_loop_watches_has_its_slope():
     def value(level):
         def survives(path):
@@ -211,6 +215,7 @@ def test_a_barrier_that_a_long_loop_watches_has_its_slope():
     np.testing.assert_allclose(jax.grad(value)(-0.7), -2 * norm.pdf(shifted), rtol=0.03)
 
 
+@pytest.mark.slow
 def test_an_autocall_has_its_delta_and_a_range_accrual_too():
     note = problems.autocall()
 
@@ -285,6 +290,7 @@ def test_bad_input_is_named():
         dbr.expectation(plain(terminal=lambda x: jnp.log(x[0])), 64)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_paths_and_the_program_lowers_for_cuda():
     def needed(paths):
         slopes = jax.jit(jax.grad(lambda p: dbr.expectation(digital(p), paths).value))

@@ -57,6 +57,7 @@ def test_a_small_change_adapts_a_loaded_model_and_measures_the_difference(tmp_pa
     assert after.y0 - before.y0 == pytest.approx(exact[1].y0 - exact[0].y0, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_bad_start_costs_no_accuracy():
     config, far = dbr.Config("dbr2"), bermudan(0.6, 30.0)
     alone, exact = dbr.solve(far, config), dbr.solve(far)
@@ -89,6 +90,7 @@ def test_a_lattice_keeps_its_mesh():
     assert ends[0] == ends[1] != ends[2]
 
 
+@pytest.mark.slow
 def test_a_stationary_lattice_and_the_other_route_can_be_starts(solved_wave):
     benchmark = problems.dividend_rate()
     start = dbr.solve(dataclasses.replace(benchmark.equation, x0=1.1))

@@ -73,7 +73,5 @@ def solve(
     sizes = Sizes.of(claim, 2 ** int(math.log2(max(paths, _PATHS[0]))), LOCAL)
     found = fetch(mean(claim, key_data(plan.config.seed, Stream.PLAIN), sizes, False))
     value, sampling, time_step = (array.astype(float) for array in found)
-    unseen = 0 * value + profile.out_of_sight
-    return ValueEstimate(METHOD, value, sampling, unseen, time_step), sizes.paths * work_per_path(
-        claim
-    )
+    unseen, spent = 0 * value + profile.out_of_sight, sizes.paths * work_per_path(claim)
+    return ValueEstimate(METHOD, value, sampling, unseen, time_step), spent

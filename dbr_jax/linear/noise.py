@@ -61,7 +61,7 @@ class Noise(NamedTuple):
         return cls(_waves(grid, count), axes, rows, ranks == 0, first_block, words, key)
 
     def block(self, index: Index, stretch: Array) -> tuple[Batch, Batch, jax.Array]:
-        """Standard normals, (paths, steps, m), but for each path's `stretch` of the first coordinate.
+        """Standard normals, (paths, steps, m), with each path's `stretch` of the first coordinate.
 
         Also returns the weights that undo that, and a key for the block's other draws.
         """

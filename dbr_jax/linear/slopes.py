@@ -75,21 +75,17 @@ def _refuse_second_derivative(primals: Tree, tangents: Tree) -> Tree:
 
 
 def _functions(claim: Claim) -> list[UserFunction]:
-    own = (
-        []
-        if claim.payoff is None
-        else [UserFunction("payoff", claim.payoff, ("path",), Role.PAYOFF)]
-    )
-    return claim.problem.functions + own
+    if claim.payoff is None:
+        return claim.problem.functions
+    return [*claim.problem.functions, UserFunction("payoff", claim.payoff, ("path",), Role.PAYOFF)]
 
 
 def _read(claim: Claim, marks: Claim) -> tuple[Watched, tuple[_Suspect, ...]]:
     """`marks` has, for each array, whether it is differentiated by."""
     roles, suspects = set(), []
-    for place, (function, marked) in enumerate(
-        zip(_functions(claim), _functions(marks), strict=True)
-    ):
-        name, traced, arguments, role = function
+    pairs = zip(_functions(claim), _functions(marks), strict=True)
+    for place, (function, marked) in enumerate(pairs):
+        _, traced, arguments, role = function
         by_numbers = reach_in(traced, numbers=[bool(mark) for mark in marked.traced.numbers])
         if role == Role.RANDOM_MOVE and by_numbers:
             raise InputError(
@@ -100,8 +96,8 @@ def _read(claim: Claim, marks: Claim) -> tuple[Watched, tuple[_Suspect, ...]]:
         by_state = reach_in(traced, arguments.index(state))
         is_watched = role in (Role.PAYOFF, Role.DRIVER) and Reach.BARE in by_state
         roles |= {role} if is_watched else set()
-        is_unseen = by_state & ~Reach.BARE if is_watched else by_state
-        if is_unseen and role != Role.FLUX:  # A flux differs from face to face.
+        unseen = by_state & ~Reach.BARE if is_watched else by_state
+        if unseen and role != Role.FLUX:  # A flux differs from face to face.
             suspects.append(_Suspect(place, state, is_watched))
         if by_numbers and "t" in arguments and reach_in(traced, arguments.index("t")):
             suspects.append(_Suspect(place, "t", False))
@@ -115,7 +111,8 @@ def _refusal(claim: Claim, suspects: tuple[_Suspect, ...]) -> Scalar:
     jumps = _find_jumps.anywhere(claim, suspects)
     if validation.is_traced(jumps):
         return jnp.where(jumps.any(), jnp.nan, 0)
-    for place, argument, _ in (each for each, does in zip(suspects, jumps, strict=True) if does):
+    if jumps.any():
+        place, argument, _ = suspects[jumps.argmax()]
         raise InputError(
             f"`{_functions(claim)[place].name}` jumps in {argument}, where the derivative cannot "
             "see it. Smooth the jump. In a payoff, write it with `jnp.where` and a comparison"
@@ -170,15 +167,11 @@ def _results(
 def _jumps(read: Callable[[Tree], tuple[Batch, Batch]], points: Tree, argument: str) -> Flag:
     """As `find_discontinuities` does on the host: each segment is halved to its largest change."""
 
-    def at(share: Array) -> tuple[Batch, Batch]:
-        start = points[argument]
-        moved = (
-            start
-            + (
-                (jnp.roll(start, 1, axis=0) - start).T * share.reshape(*[1] * (start.ndim - 1), -1)
-            ).T
-        )
-        return read(points | {argument: moved})
+    start = points[argument]
+    span = jnp.roll(start, 1, axis=0) - start
+
+    def at(shares: Array) -> tuple[Batch, Batch]:
+        return read(points | {argument: start + jax.vmap(jnp.multiply)(shares, span)})
 
     def halve(low: jax.Array, turn: Array) -> tuple[jax.Array, tuple[Array, Array]]:
         width = 0.5 ** (turn + 1)
