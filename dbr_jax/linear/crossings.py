@@ -50,11 +50,8 @@ _only_slope.defjvp(lambda x, moves: (jnp.zeros(x[1].shape[1]), moves[0] @ x[1]))
 
 def find_sites(claim: Claim, inputs: Inputs, key: jax.Array) -> Sites:
     claim, inputs = jax.lax.stop_gradient((claim, inputs))
-    follow, size = (
-        functools.partial(jax.vmap(collect, (None, IN_BLOCK)), claim),
-        len(inputs.normals),
-    )
-    aside = jax.random.permutation(key, inputs.normals)
+    follow = functools.partial(jax.vmap(collect, (None, IN_BLOCK)), claim)
+    size, aside = len(inputs.normals), jax.random.permutation(key, inputs.normals)
     levels, slopes = jax.jvp(
         lambda a: follow(inputs._replace(normals=a)).switches, (inputs.normals,), (aside,)
     )
