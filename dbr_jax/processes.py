@@ -234,19 +234,17 @@ def heston_diffusion(
     if fixes_variance:
         noises = xp.block([[own, xp.diag(correlation)], [0 * own, prices]])
 
-    # Joining two halves of each point would keep XLA from vectorising its derivatives.
+    # Joining two halves of each point would keep XLA from vectorising its derivatives. The numbers
+    # are joined within the functions, so that stand-ins for them keep the signs and the zeros.
     is_price, zeros = np.arange(2 * count) < count, np.zeros(count)
-    halves = ([rate, -speed], [zeros, level], [zeros, volatility])
-    slopes, levels, sizes = (
-        (jnp if validation.is_traced(a) else np).concatenate(a) for a in halves
-    )
 
     def drift(t: Any, x: Any) -> Any:
-        return slopes * (x - levels)
+        return jnp.append(rate, jnp.negative(speed)) * (x - jnp.append(zeros, level))
 
     def sigma(t: Any, x: Any) -> Any:
         root = jnp.sqrt(jnp.maximum(x[count:], 0))
-        return (jnp.tile(root, 2) * jnp.where(is_price, x, sizes))[:, None] * noises
+        sizes = jnp.where(is_price, x, jnp.append(zeros, volatility))
+        return (jnp.tile(root, 2) * sizes)[:, None] * noises
 
     return Diffusion(drift, sigma)
 

@@ -138,6 +138,16 @@ def test_a_process_is_not_taken_for_exact_because_it_looks_so_near_stand_ins():
     assert_within(jax.jit(value)(150.0), 50 + 100 * math.exp(-3), 0.01)
 
 
+def test_heston_takes_the_same_steps_when_its_numbers_are_traced():
+    def value(p):
+        process = dbr.Heston(*p[1:])
+        call = dbr.Equation(process, [1.0, p[0]], 1.0, lambda x: jnp.maximum(x[0] - 1, 0))
+        return dbr.expectation(call, 256, steps=4).value
+
+    p = np.array([0.04, 0.03, 1.5, 0.05, 0.7, -0.7], np.float32)
+    np.testing.assert_allclose(jax.jit(value)(p), value(p), rtol=1e-4)
+
+
 def test_jumps_give_mertons_price():
     found = dbr.expectation(problems.merton_call().equation)
     assert_within(found, 4.391246, 0.03)

@@ -70,9 +70,8 @@ class Noise(NamedTuple):
         points = self.first_block ^ stored(sobol.points(self.rows, size * place[None]))
         shares = sobol.scrambled(points, self.words, scramble, len(self.rows))
         amplitudes = stored(normal_quantile(stored(shares)))
-        weights = stretch * jnp.exp(
-            (1 - stretch**2) * amplitudes[:, self.is_lead.argmax()] ** 2 / 2
-        )
+        lead = amplitudes[:, self.is_lead.argmax()]
+        weights = stretch * jnp.exp((1 - stretch**2) * lead**2 / 2)
         amplitudes *= jnp.where(self.is_lead[None], stretch[:, None], 1)
         amplitudes = amplitudes.reshape(size, count, -1)
         if self.axes.ndim == 2:
