@@ -89,12 +89,15 @@ def mean(claim: Claim, key: Array, sizes: Sizes, for_slopes: bool) -> Mean:
         is_leaf=lambda node: isinstance(node, Traced),
     )
     count = sobol.SCRAMBLES * sizes.blocks
+    has_coarse = claim.grid.steps > 1 and bool(_extrapolation(claim.problem) or not for_slopes)
 
     @jax.checkpoint
     def add(means: _Block, index: jax.Array) -> tuple[_Block, None]:
         """The running means have a row for each scramble, and one for the wide paths."""
         is_wide, usual = index == count, jax.tree.map(lambda a: _mean_of(a[:-1]), means)
-        found = _block(claim, noise, sizes, index, is_wide, jax.lax.stop_gradient(usual))
+        found = _block(
+            claim, noise, sizes, has_coarse, index, is_wide, jax.lax.stop_gradient(usual)
+        )
         row = jnp.where(is_wide, sobol.SCRAMBLES, index % sobol.SCRAMBLES)
         share = jnp.where(is_wide, 1, 1 / (1 + index // sobol.SCRAMBLES))
         return jax.tree.map(lambda a, b: a.at[row].add(share * (b - a[row])), means, found), None
@@ -126,7 +129,13 @@ def _extrapolation(problem: Problem) -> float:
 
 
 def _block(
-    claim: Claim, noise: Noise, sizes: Sizes, index: Index, is_wide: Array, usual: _Block
+    claim: Claim,
+    noise: Noise,
+    sizes: Sizes,
+    has_coarse: bool,
+    index: Index,
+    is_wide: Array,
+    usual: _Block,
 ) -> _Block:
     places = np.linspace(-1, 1, sizes.size)
     has_weight = is_wide & (places < 0)
@@ -137,7 +146,7 @@ def _block(
     inputs = inputs_of(claim, normals, key)
     fine = jax.vmap(collect, (None, IN_BLOCK))(claim, inputs)
     value, fall = _mean_of(fine.value), jnp.zeros(claim.problem.outputs)
-    if claim.grid.steps > 1:
+    if has_coarse:
         coarse = jax.vmap(lambda own: collect(claim, own.coarse()).value, (IN_BLOCK,))(inputs)
         fall = _mean_of(fine.value - coarse)
         if share := _extrapolation(claim.problem):
