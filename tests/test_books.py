@@ -43,6 +43,7 @@ def test_a_book_opens_from_its_file_and_its_paths_collect_its_values(solved, tmp
     np.testing.assert_allclose(paths.discount[3, :, 5], np.exp([-0.015, -0.03]), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_work_and_the_probe_grow_no_faster_than_the_book():
     few, many = (problems.basket_book(size).equation for size in (12, 48))
     assert plan_for(many, small()).work < 4 * plan_for(few, small()).work
@@ -70,6 +71,7 @@ def test_a_small_trade_that_is_rough_asks_for_another_pass_and_takes_the_better_
     np.testing.assert_allclose(combine(answer, each).errors, np.minimum(errors, value / 1e3))
 
 
+@pytest.mark.slow
 def test_a_lattice_bounds_a_small_trade_on_its_own_scale():
     amounts = np.array([1e6, 1e-3])
     process = dbr.GeometricBrownian(0.0, 0.2)

@@ -96,6 +96,7 @@ def test_a_basket_is_far_more_accurate_than_random_paths_and_its_bound_covers():
     assert np.sqrt(np.mean(errors**2)) < 0.1 / FEW**0.5 / 20  # A payoff's deviation is 0.1.
 
 
+@pytest.mark.slow
 def test_a_note_on_a_diffusion_takes_exact_steps_and_agrees_with_its_system_of_modes():
     flags = dbr.expectation(problems.worst_of().equation)
     modes = dbr.expectation(problems.worst_of_by_modes().equation)
@@ -138,6 +139,7 @@ def test_a_process_is_not_taken_for_exact_because_it_looks_so_near_stand_ins():
     assert_within(jax.jit(value)(150.0), 50 + 100 * math.exp(-3), 0.01)
 
 
+@pytest.mark.slow
 def test_heston_takes_the_same_steps_when_its_numbers_are_traced():
     def value(p):
         process = dbr.Heston(*p[1:])
@@ -153,6 +155,7 @@ def test_jumps_give_mertons_price():
     assert_within(found, 4.391246, 0.03)
 
 
+@pytest.mark.slow
 def test_too_many_jumps_for_the_steps_leave_no_bound():
     jumps = dbr.Jumps(500.0, lambda key, t, x: x + 1)
     equation = dbr.Equation(dbr.Brownian(0.0), 0.0, 1.0, lambda x: x[0], jumps=jumps)

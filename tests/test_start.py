@@ -82,6 +82,7 @@ def test_a_tighter_tolerance_goes_on_from_the_same_fit(fits):
     assert abs(fine.y0 - wave_y0(rate=2.0)) <= fine.error <= rough.error / 4
 
 
+@pytest.mark.slow
 def test_a_lattice_keeps_its_mesh():
     before = dbr.solve(bermudan())
     after, alone = (dbr.solve(bermudan(0.202), start=start) for start in (before, None))
