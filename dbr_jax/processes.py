@@ -234,17 +234,12 @@ def heston_diffusion(
     if fixes_variance:
         noises = xp.block([[own, xp.diag(correlation)], [0 * own, prices]])
 
-    # Joining two halves of each point would keep XLA from vectorising its derivatives. The numbers
-    # are joined within the functions, so that stand-ins for them keep the signs and the zeros.
-    is_price, zeros = np.arange(2 * count) < count, np.zeros(count)
-
     def drift(t: Any, x: Any) -> Any:
-        return jnp.append(rate, jnp.negative(speed)) * (x - jnp.append(zeros, level))
+        return jnp.concatenate([rate * x[:count], speed * (level - x[count:])])
 
     def sigma(t: Any, x: Any) -> Any:
         root = jnp.sqrt(jnp.maximum(x[count:], 0))
-        sizes = jnp.where(is_price, x, jnp.append(zeros, volatility))
-        return (jnp.tile(root, 2) * sizes)[:, None] * noises
+        return jnp.concatenate([root * x[:count], root * volatility])[:, None] * noises
 
     return Diffusion(drift, sigma)
 

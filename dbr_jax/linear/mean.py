@@ -23,6 +23,7 @@ from dbr_jax.tracing.traced import Traced
 
 _ON_CPU, _ON_ACCELERATOR = 2**19, 2**25  # Numbers in a block, on each device.
 _LEAST_NUMBERS = 2**8  # That a path counts for: its working arrays should stay in a CPU's cache.
+_FOR_SKEWED = 4  # Such a step holds many arrays. Its derivative is twice as fast in a small block.
 _LEAST_BLOCK = 8  # Paths.
 _MOST_UNRESOLVED = 0.01  # Of the paths. Beyond it, two grids say nothing of the error.
 _ROUNDINGS = 4
@@ -44,6 +45,7 @@ class Sizes:
     def of(cls, claim: Claim, paths: int, layout: Layout) -> Self:
         problem, grid = claim.problem, claim.grid
         numbers = grid.pieces * (grid.steps * problem.noises + problem.dim + problem.outputs)
+        numbers *= _FOR_SKEWED if problem.dynamics.is_skewed else 1
         room = (
             _ON_CPU if jax.default_backend() == "cpu" else _ON_ACCELERATOR
         ) * layout.device_count
