@@ -3,11 +3,11 @@
 import importlib
 from typing import Any
 
-from dbr_jax.boundaries import Absorbing, Reflecting
+from dbr_jax.boundaries import Absorbing, Confined, Reflecting
 from dbr_jax.checking.answer import Bounds
 from dbr_jax.config import Config
 from dbr_jax.derivatives.results import Check
-from dbr_jax.equation import Equation, Event, Jumps, PathPayoff
+from dbr_jax.equation import Equation, Event, Impulses, Jumps, PathPayoff
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
 from dbr_jax.expectation import Expectation, expectation
 from dbr_jax.family import Family, load_family, solve_family
@@ -18,7 +18,7 @@ from dbr_jax.residual import residual
 from dbr_jax.schemes.scheme import Scheme, Stage
 from dbr_jax.sensitivities import Sensitivities, sensitivities
 from dbr_jax.simulate import simulate
-from dbr_jax.solution import Solution, load
+from dbr_jax.solution import Impulse, Solution, load
 from dbr_jax.solve import solve
 
 __version__ = "0.2.0"
@@ -30,6 +30,7 @@ __all__ = [
     "Brownian",
     "Check",
     "Config",
+    "Confined",
     "Controlled",
     "Coupled",
     "Diffusion",
@@ -40,6 +41,8 @@ __all__ = [
     "GeometricBrownian",
     "GroupSort",
     "Heston",
+    "Impulse",
+    "Impulses",
     "InputError",
     "Jumps",
     "PathPayoff",

@@ -46,3 +46,23 @@ class Reflecting(validation.Checked):
         validation.function("inside", self.inside, "x")
         if self.flux is not None and not callable(self.flux):
             validation.parameter("flux", self.flux)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Confined(validation.Checked):
+    """A state constraint: on the edge, only actions that keep the state inside are allowed.
+
+    Such an action has no noise across the edge, and no drift outwards. Where there is none, an
+    impulse must be given.
+
+    Attributes:
+        inside: As for `Absorbing`.
+    """
+
+    inside: Callable[..., Any]
+
+    def _check(self) -> None:
+        validation.function("inside", self.inside, "x")
+
+
+Edge = Absorbing | Reflecting | Confined

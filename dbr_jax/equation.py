@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dbr_jax.arguments import labelled, validation
-from dbr_jax.boundaries import Absorbing, Reflecting
+from dbr_jax.arguments.actions import checked_actions
+from dbr_jax.boundaries import Absorbing, Edge, Reflecting
 from dbr_jax.errors import InputError
 from dbr_jax.processes import Controlled, Process
 
@@ -94,6 +95,35 @@ class Jumps(validation.Checked):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Impulses(validation.Checked):
+    """Actions that move the state at once, and may be taken at any time.
+
+    Attributes:
+        move: `move(t, x, a)` returns the state after the action a, which has shape `(k,)`.
+        payment: `payment(t, x, a)` is added to u. It reads the state before the move.
+        bounds: `(low, high)`, of shape `(k,)` and perhaps infinite. Two scalars mean k = 1.
+        choices: In place of `bounds`, a list of actions, `(count, k)`.
+        maximize: The payment is a reward, and not a cost.
+    """
+
+    move: Callable[..., Any]
+    payment: Callable[..., Any]
+    bounds: tuple[Any, Any] | None = None
+    choices: Any = None
+    maximize: bool = False
+
+    def _check(self) -> None:
+        for name in ("move", "payment"):
+            validation.function(name, getattr(self, name), "(t, x, a)")
+        object.__setattr__(self, "maximize", validation.flag("maximize", self.maximize))
+        self.actions()
+
+    def actions(self) -> tuple[Any, Any, Any]:
+        """The least and the largest of each entry, and the list of actions if there is one."""
+        return checked_actions("`Impulses`", self.bounds, self.choices)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Equation(validation.Checked):
     """u_t + μ·∇u + ½ Tr(σσᵀ∇²u) + f(t, x, u, σᵀ∇u) = 0, with u(T, x) = g(x).
 
@@ -114,13 +144,16 @@ class Equation(validation.Checked):
         exercise_times: The times at which the `obstacle` and the `constraint` act. `None` means
             always.
         events: What happens on dates. Events on one date apply in the order given.
-        boundary: An `Absorbing` or `Reflecting` edge, which confines the PDE to a domain. With a
-            list of them, the domain is where all are inside.
+        boundary: An `Absorbing`, `Reflecting` or `Confined` edge, which limits the PDE to a
+            domain. With a list of them, the domain is where all are inside.
         jumps: Jumps of the state at random times.
         hessian_driver: F(t, x, y, z, ∇²u), which is added to the PDE. `process` is then only a
             reference: the solver adds ∂F/∂(∇²u) to its covariance.
         constraint: `constraint(t, x, y)` is the value after a decision that may be taken at any
             time, so that u = constraint(t, x, u). For a system it may mix the components.
+        average: With an infinite horizon and no discount: `y0` is the long-run cost per unit of
+            time, which takes the place of −u_t, and u is the relative value, zero at `x0`.
+        impulses: Actions that move the state at once.
     """
 
     process: Process
@@ -132,10 +165,12 @@ class Equation(validation.Checked):
     obstacle: Callable[..., Any] | None = None
     exercise_times: Any = None
     events: Sequence[Event] = ()
-    boundary: Absorbing | Reflecting | Sequence[Absorbing | Reflecting] | None = None
+    boundary: Edge | Sequence[Edge] | None = None
     jumps: Jumps | None = None
     hessian_driver: Callable[..., Any] | None = None
     constraint: Callable[..., Any] | None = None
+    average: bool = False
+    impulses: Impulses | None = None
 
     def _check(self) -> None:
         if not isinstance(self.process, Process):
@@ -145,13 +180,16 @@ class Equation(validation.Checked):
             )
         if isinstance(self.boundary, list):
             object.__setattr__(self, "boundary", tuple(self.boundary))
-        if not all(isinstance(edge, Absorbing | Reflecting) for edge in edges(self, object)):
+        if not all(isinstance(edge, Edge) for edge in edges(self, object)):
             raise InputError(
-                "`boundary` must be an Absorbing or a Reflecting, or a list of them, found "
-                f"{self.boundary!r}"
+                "`boundary` must be an Absorbing, a Reflecting or a Confined, or a list of them, "
+                f"found {self.boundary!r}"
             )
         if not isinstance(self.jumps, Jumps | None):
             raise InputError(f"`jumps` must be a Jumps, found {self.jumps!r}")
+        if not isinstance(self.impulses, Impulses | None):
+            raise InputError(f"`impulses` must be an Impulses, found {self.impulses!r}")
+        object.__setattr__(self, "average", validation.flag("average", self.average))
         if self.hessian_driver is not None:
             validation.function("hessian_driver", self.hessian_driver, "(t, x, y, z, hessian)")
         _align_labels(self)
@@ -240,6 +278,17 @@ def _check_combination(equation: Equation) -> None:
             "a Controlled `process` cannot be combined with a `hessian_driver`. Let the action "
             "move `sigma` instead"
         )
+    process, impulses = equation.process, equation.impulses
+    if isinstance(process, Controlled) and impulses and process.maximize != impulses.maximize:
+        raise InputError("`maximize` must be the same for the `process` and for its `impulses`")
+    if equation.average:
+        if not is_stationary(equation):
+            raise InputError("`average` needs an infinite `horizon`: pass `math.inf`")
+        if edges(equation, Absorbing) or equation.obstacle is not None:
+            raise InputError(
+                "`average` needs paths that never end, so it cannot be combined with an Absorbing "
+                "`boundary` or an `obstacle`"
+            )
 
 
 def _check_stationary(equation: Equation) -> None:
@@ -250,10 +299,10 @@ def _check_stationary(equation: Equation) -> None:
             )
     has_flux = any(edge.flux is not None for edge in edges(equation, Reflecting))
     has_driver = equation.driver is not None or equation.hessian_driver is not None
-    if not (has_driver or has_flux or edges(equation, Absorbing)):
+    if not (has_driver or has_flux or edges(equation, Absorbing) or equation.average):
         raise InputError(
             "`horizon` is infinite, and nothing fixes a bounded solution: a stationary problem "
-            "needs an Absorbing `boundary`, or a `driver` that discounts"
+            "needs an Absorbing `boundary`, a `driver` that discounts, or `average=True`"
         )
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from dbr_jax.arguments import validation
+from dbr_jax.errors import InputError
 from dbr_jax.evaluation import trajectories
 from dbr_jax.evaluation.evaluator import Evaluator
 from dbr_jax.evaluation.field import Field
@@ -31,8 +32,12 @@ class Paths:
         total: What each path collects up to the horizon, discounted to time 0, with shape
             `(paths,)`, or `(paths, n)` for a system. Its mean is the value of the learned policy,
             and so checks `y0`. It is `None` unless the driver has the form c(t, x) − r(t, x) y.
+            With `average`, it is the cost per unit of time, with u at the end as a last payment.
         discount: exp(−∫ r dt) along each path up to each time, shaped like `u`, or `None` as for
             `total`. For a system, r is what discounts a payment that is the same in all components.
+        impulses: How many each path has been given up to each time, or `None` without `impulses`.
+        regime: For a system whose components have their own actions, the one that a path is in.
+            `action` and `total` are then those of the path, with no axis for the components.
     """
 
     times: np.ndarray
@@ -43,15 +48,19 @@ class Paths:
     action: np.ndarray | None
     total: np.ndarray | None
     discount: np.ndarray | None = None
+    impulses: np.ndarray | None = None
+    regime: np.ndarray | None = None
 
 
 def sample_paths(
-    problem: Problem, plan: Course, evaluator: Evaluator, times: Any, count: Any, seed: Any
+    problem: Problem, plan: Course, evaluator: Evaluator, times: Any, count: Any, seed: Any, regime: Any = 0
 ) -> Paths:
     latest = problem.timeline.latest(plan.times[-1])
     wanted = np.atleast_1d(trajectories.checked_times("times", times, latest))
     count = validation.whole_number("paths", count)
     seed = validation.whole_number("seed", seed, 0)
+    if validation.whole_number("regime", regime, 0) >= (problem.outputs if problem.has_regimes else 1):
+        raise InputError(f"`regime` must be that of a component with its own actions, found {regime}")
     if latest > plan.times[-1]:
         plan = plan.lasting(max(plan.horizon, plan.times[-1], wanted.max()))
     is_exact = plan.has_exact_steps(problem) and not problem.traits.has_actions
@@ -60,23 +69,34 @@ def sample_paths(
         grid = trajectories.merged(fixed, wanted, 0)
     else:  # Half of the solver's steps follow any sharp feedback.
         others = np.concatenate([wanted, (plan.times[1:] + plan.times[:-1]) / 2])
-        grid = trajectories.merged(plan.times, others, trajectories.INEXACT_STEPS // 2)
+        steps = trajectories.INEXACT_STEPS // 2
+        if problem.traits.needs_collocation:
+            steps = int(trajectories.STEPS_AT_EDGES * max(plan.times[-1] / plan.horizon, 1))
+        grid = trajectories.merged(plan.times, others, steps)
     is_kept = np.isin(plan.times, grid)
     dates, exercise = (
         trajectories.at_times(grid, plan.times[is_kept], a[is_kept])
         for a in (plan.dates, plan.exercise)
     )
     u, waiting = (jax.tree_util.Partial(f, evaluator.field) for f in (Field.u, Field.waiting))
+    simulation = trajectories.Simulation(
+        problem, grid, dates, u, waiting, exercise, float(evaluator.field.floor), regime=int(regime)
+    )
+    if problem.traits.intervenes:
+        simulation = simulation._replace(impulse=jax.tree_util.Partial(Field.chosen_impulse, evaluator.field))
     with at_once():
-        seen, last = trajectories.Simulation(
-            problem, grid, dates, u, waiting, exercise, float(evaluator.field.floor)
-        ).at(wanted, count, seed)
+        seen, last = simulation.at(wanted, count, seed)
 
     def evaluated(name: str) -> np.ndarray:
         each = [evaluator.at_points(name, t, seen.path.x[:, i]) for i, t in enumerate(wanted)]
         return np.stack(each, axis=1)
 
     total = np.asarray(last.total, float).reshape(count, *problem.shape)
+    total = total / grid[-1] if problem.timeline.is_average else total
+    action = evaluated("policy") if problem.traits.has_actions else None
+    if problem.has_regimes:
+        total, regimes = total[:, 0], np.asarray(seen.regime)[..., None, None]
+        action = None if action is None else np.take_along_axis(action, regimes, 2)[:, :, 0]
     discount = np.exp(seen.log_discount).reshape(count, len(wanted), *problem.shape)
     return Paths(
         times=wanted,
@@ -84,7 +104,9 @@ def sample_paths(
         u=evaluated("u"),
         grad=evaluated("grad"),
         alive=np.asarray(seen.is_alive),
-        action=evaluated("policy") if problem.traits.has_actions else None,
+        action=action,
         total=total if np.all(last.is_affine) else None,
         discount=discount if np.all(last.is_affine) else None,
+        impulses=np.asarray(seen.impulses) if problem.traits.intervenes else None,
+        regime=np.asarray(seen.regime) if problem.has_regimes else None,
     )

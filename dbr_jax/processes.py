@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dbr_jax.arguments import labelled, validation
+from dbr_jax.arguments.actions import checked_actions
 from dbr_jax.errors import InputError
 
 _CORRELATION_ROUNDING = 1e-6
@@ -155,7 +156,8 @@ class Coupled(validation.Checked):
 class Controlled(validation.Checked):
     """dX = drift(t, X, a) dt + sigma(t, X, a) dW, with an action a of shape `(k,)`.
 
-    The PDE takes the best a of μ·∇u + ½ Tr(σσᵀ∇²u) + cost, and adds any `driver` to that.
+    The PDE takes the best a of μ·∇u + ½ Tr(σσᵀ∇²u) + cost, and adds any `driver` to that. In a
+    system of n regimes each has its own best action, and each function may return n such results.
 
     Attributes:
         drift: `drift(t, x, a)` returns a scalar or `(d,)`.
@@ -181,34 +183,7 @@ class Controlled(validation.Checked):
 
     def actions(self) -> tuple[Any, Any, Any]:
         """The least and the largest of each entry, and the list of actions if there is one."""
-        if (self.bounds is None) == (self.choices is None):
-            raise InputError(
-                "a Controlled process needs either `bounds` or `choices`. For k actions with no "
-                "limits, give `bounds=(np.full(k, -np.inf), np.full(k, np.inf))`"
-            )
-        if self.bounds is None:
-            plain = validation.parameter("choices", self.choices)
-            if plain.ndim not in (1, 2) or not plain.size:
-                raise InputError(f"`choices` must have shape (count, k), found shape {plain.shape}")
-            listed = plain.reshape(len(plain), -1)
-            live = validation.live(self.choices, plain).reshape(listed.shape)
-            return listed.min(axis=0), listed.max(axis=0), live
-        try:
-            given_low, given_high = self.bounds
-            plain_ends = validation.primal("bounds", (given_low, given_high))
-            low, high = np.broadcast_arrays(*(np.array(end, float, ndmin=1) for end in plain_ends))
-        except InputError:
-            raise
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"`bounds` must be (low, high), each of shape (k,), found {self.bounds!r}"
-            ) from error
-        if low.ndim != 1 or not low.size:
-            raise InputError(f"`bounds` must each have shape (k,), found shape {low.shape}")
-        is_ordered = ((low <= high) & (low < np.inf) & (high > -np.inf)).all()
-        if not (is_ordered or validation.is_unknown(self.bounds)):
-            raise InputError(f"`bounds` must have low <= high, found low {low} and high {high}")
-        return validation.live(given_low, low), validation.live(given_high, high), None
+        return checked_actions("a Controlled process", self.bounds, self.choices)
 
 
 Process = Controlled | Coupled | Brownian | GeometricBrownian | Heston | Diffusion

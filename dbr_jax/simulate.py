@@ -35,7 +35,7 @@ def simulate(
     else in about 256 steps. Events up to and including `t` have happened. A path that was absorbed
     stays where it left the domain.
 
-    A `Coupled` or `Controlled` process needs the equation's `solution`, which may also take the
+    A `Coupled` or `Controlled` process, or `impulses`, need the equation's `solution`, which may also take the
     place of `equation`. With it, the paths of a `hessian_driver` follow the drift and the
     covariance that the solution implies; without it, the reference process.
 
@@ -54,12 +54,17 @@ def simulate(
         raise InputError("`solution` must be what `solve` returned for this equation")
     if solution is not None:
         problem = problem.with_known_actions(solution._problem.known_actions)
-    u = None if solution is None else jax.tree_util.Partial(Field.u, solution._evaluator.field)
-    return sample(equation, problem, t, paths, seed, u)[0]
+    if solution is None:
+        if problem.traits.intervenes:
+            raise InputError("`impulses` follow the learned policy: pass `solution=solve(equation)`")
+        return sample(equation, problem, t, paths, seed)[0]
+    field = solution._evaluator.field
+    u, impulse = (jax.tree_util.Partial(f, field) for f in (Field.u, Field.chosen_impulse))
+    return sample(equation, problem, t, paths, seed, u, problem.intervener and impulse)[0]
 
 
 def sample(
-    equation: Equation, problem: Problem, t: Any, paths: int, seed: int, u: Tree = None
+    equation: Equation, problem: Problem, t: Any, paths: int, seed: int, u: Tree = None, impulse: Tree = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points of `simulate`, and which have been absorbed. `u(t, x)` must be a pytree."""
     wanted = trajectories.checked_times("t", t, equation.horizon)
@@ -68,18 +73,17 @@ def sample(
     reached = wanted.max() + TIME_ROUNDING * horizon_of(equation)
     knots = np.array([0, *(d for d in schedule(equation) if d <= reached)])
     traits = problem.traits
-    follows_u = (traits.reads_solution or traits.has_actions) and u is not None
+    follows_u = (traits.reads_solution or traits.has_actions or traits.intervenes) and u is not None
     is_exact = problem.dynamics.exact and not (
         traits.first_order or traits.is_nonlocal or follows_u
     )
-    times = trajectories.merged(
-        knots, wanted.ravel(), 0 if is_exact else trajectories.INEXACT_STEPS
-    )
+    steps = trajectories.STEPS_AT_EDGES if traits.needs_collocation else trajectories.INEXACT_STEPS
+    times = trajectories.merged(knots, wanted.ravel(), 0 if is_exact else steps)
     if not is_exact and times[-1] > 0:
         with at_once():
             times = _through_changes(problem, times)
     simulation = trajectories.Simulation(
-        problem, times, trajectories.at_times(times, knots, np.arange(len(knots))), u
+        problem, times, trajectories.at_times(times, knots, np.arange(len(knots))), u, impulse=impulse
     )
     with at_once():
         seen = simulation.at(wanted.ravel(), count, seed)[0]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -26,11 +26,25 @@ from dbr_jax.storage.format3 import LatticeRecord
 from dbr_jax.storage.record import Record
 
 
+class Impulse(NamedTuple):
+    """What `Solution.impulse` returns. Each gains the axes of a batch, and then that of a system.
+
+    Attributes:
+        acts: Whether an impulse is given at once.
+        action: Its action, of shape `(k,)`, or zeros where there is none.
+        target: The state after it, of shape `(d,)`.
+    """
+
+    acts: jax.Array
+    action: jax.Array
+    target: jax.Array
+
+
 class Solution:
     """u(t, x) for one equation, with its gradient and their errors.
 
-    `u`, `grad`, `z`, `hessian`, `policy`, `exercise` and `in_region` take a time in [0, T] and one
-    point `(d,)` or a batch `(..., d)`, with one time or one per point. They work under `jit`,
+    `u`, `grad`, `z`, `hessian`, `policy`, `impulse`, `exercise` and `in_region` take a time in
+    [0, T] and one point `(d,)` or a batch `(..., d)`, with one time or one per point. They work under `jit`,
     `vmap` and `grad`. For a system, results gain an axis of length n after the batch axes.
 
     Outside what was solved they raise an `InputError`. Under `jit` or `vmap` they give NaN instead,
@@ -60,7 +74,10 @@ class Solution:
 
     @property
     def y0(self) -> Any:
-        """u(0, x0): a float, or shape `(n,)` for a system. Under `jax.grad` it has derivatives."""
+        """u(0, x0), or with `average` the cost per unit of time: a float, or `(n,)` for a system.
+
+        Under `jax.grad` it has derivatives.
+        """
         return self._live_y0 if rules.is_under_way(self._live) else self._y0
 
     @property
@@ -143,12 +160,23 @@ class Solution:
     def policy(self, t: Any, x: Any, extrapolate: bool = False) -> jax.Array:
         """The best action of a `Controlled` process, with a last axis of length k."""
         if not self._problem.traits.has_actions:
-            raise InputError("`policy` needs an equation whose `process` is Controlled")
+            raise InputError("`policy` needs an equation whose `process` is Controlled. For `impulses`, call `impulse`")
         return self._guard("policy", self._evaluator.evaluate("policy", t, x, extrapolate))
 
-    def paths(self, times: Any, paths: int = 1000, seed: int = 0) -> Paths:
-        """Fresh paths from x0 at the given times, under the learned actions and decisions."""
-        return sample_paths(self._problem, self._result.course, self._evaluator, times, paths, seed)
+    def impulse(self, t: Any, x: Any, extrapolate: bool = False) -> Impulse:
+        """Whether the learned policy gives an impulse, by which action, and where that leads."""
+        if not self._problem.traits.intervenes:
+            raise InputError("`impulse` needs an equation with `impulses`")
+        rows, dim = self._evaluator.evaluate("impulse", t, x, extrapolate), self._problem.dim
+        return Impulse(rows[..., 0] > 0, *self._guard("impulse", (rows[..., 1:-dim], rows[..., -dim:])))
+
+    def paths(self, times: Any, paths: int = 1000, seed: int = 0, regime: int = 0) -> Paths:
+        """Fresh paths from x0 at the given times, under the learned actions and decisions.
+
+        In a system whose components have their own actions, they start in the given `regime`.
+        """
+        given = (self._problem, self._result.course, self._evaluator)
+        return sample_paths(*given, times, paths, seed, regime)
 
     def in_region(self, t: Any, x: Any) -> jax.Array:
         """Whether x lies within what was solved for time t, so that u can be read there."""
@@ -207,7 +235,7 @@ class Solution:
     def __repr__(self) -> str:
         config, answer = self.config, self._record.answer
         value = brief(self._y0) if self._problem.shape else f"{self._y0:.7g}"
-        lines = [f"u(0, x0) = {value}"]
+        lines = [f"{'average' if self._problem.timeline.is_average else 'u(0, x0)'} = {value}"]
         if answer is not None:
             lines[0] += f" ± {answer.error:.2g} (95%), status {self.status}"
             parts = ", ".join(f"{k.replace('_', ' ')} {v:.2g}" for k, v in answer.parts.items())

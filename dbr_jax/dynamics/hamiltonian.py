@@ -16,18 +16,19 @@ from flax import struct
 
 from dbr_jax.arguments import validation
 from dbr_jax.dynamics import challenge
+from dbr_jax.dynamics.admissible import best_admissible
 from dbr_jax.dynamics.base import variances
-from dbr_jax.dynamics.bind import count_noises, trace_drift
+from dbr_jax.dynamics.bind import count_noises
 from dbr_jax.equation import Equation, horizon_of, starting_point
 from dbr_jax.errors import InputError
 from dbr_jax.numerics import global_search, minimisation
 from dbr_jax.numerics.calculus import finite_or_zero
-from dbr_jax.numerics.minimisation import SearchBox
+from dbr_jax.numerics.minimisation import SearchBox, inner_point
 from dbr_jax.processes import Controlled
-from dbr_jax.runtime.arrays import Array, Batch, Scalar, State, static
+from dbr_jax.runtime.arrays import Array, Batch, Index, Scalar, State, static
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program
-from dbr_jax.tracing.traced import SCALAR, Traced, trace
+from dbr_jax.tracing.traced import SCALAR, Row, Traced, trace
 
 _POINTS = 24
 _ROUNDING = 1e-4
@@ -72,36 +73,55 @@ class Hamiltonian(struct.PyTreeNode):
     form: Form = static()
     is_affine: bool = static()  # Whether the drift is, in the action.
     known: Array | None = None  # (count, k): actions that have beaten the search for `form`.
+    regime: Index | None = None  # Of a system.
+    normals: Array | None = None  # Of the faces that no action may lead through. See `admissible`.
 
     @classmethod
-    def of(cls, equation: Equation, terminal: Traced | None) -> tuple[Self, Trials]:
+    def of(cls, equation: Equation, regimes: int = 0) -> tuple[Self, Trials]:
+        """For a system of so many `regimes`, it is in the first."""
         process, x0 = equation.process, starting_point(equation)
         assert isinstance(process, Controlled)
         low, high, choices = process.actions()
         plain = [np.asarray(validation.primal("bounds", a), float) for a in (low, high)]
         shapes = {"t": (), "x": x0.shape, "a": plain[0].shape}
-        sigma = trace("sigma", process.sigma, **shapes)
-        count_noises(sigma.shape, len(x0))
+        sigma = sigma_of(process, shapes, regimes)[0]
         cost = trace("cost", process.cost or (lambda t, x, a: 0.0), **shapes)
-        cost.returning("`cost`", *SCALAR)
-        box = SearchBox(low, high, _inner_point(*plain), np.asarray(_FARTHEST))
+        cost = _by_regime(cost, regimes, lambda shape: shape in SCALAR).returning("`cost`", *SCALAR)
+        drift = trace("drift", process.drift, **shapes)
+        drift = _by_regime(drift, regimes, lambda shape: shape in ((), x0.shape))
+        drift.returning("`drift`", x0.shape, (), like=" or a scalar")
+        terminal = None if equation.terminal is None else trace("terminal", equation.terminal, x=x0.shape)
+        box = SearchBox(low, high, inner_point(*plain), np.asarray(_FARTHEST))
         reference = np.clip(0, *plain)
         if choices is not None:
             listed = validation.primal("choices", choices)
             reference = listed[np.argmin(np.sum((listed - listed.mean(axis=0)) ** 2, axis=1))]
-        functions = (trace_drift(process.drift, **shapes), sigma, cost)
+        functions = (drift, sigma, cost)
         hamiltonian = cls(*functions, box, choices, reference, process.maximize, Form.LIST, False)
         trials = _trials(x0, horizon_of(equation), box._replace(low=plain[0], high=plain[1]))
         values, terminal = validation.primal("process", (hamiltonian, terminal))
+        each = [values.in_regime(np.int32(regime)) for regime in range(regimes)] or [values]
         with at_once():
-            found = values._with_search(trials, terminal, horizon_of(equation))
+            each = [own._with_search(trials, terminal, horizon_of(equation)) for own in each]
+        forms = {own.form for own in each}
+        known = [own.known for own in each if own.known is not None]
+        if len(forms) > 1:  # One search has to serve all regimes.
+            is_separable = forms == {Form.SEPARABLE, Form.SEPARABLE_QUADRATIC}
+            forms = {Form.SEPARABLE if is_separable else Form.GENERAL}
         return hamiltonian.replace(
-            box=box._replace(reach=found.box.reach),
-            reference=found.reference,
-            form=found.form,
-            is_affine=found.is_affine,
-            known=found.known,
+            box=box._replace(reach=np.max([own.box.reach for own in each])),
+            reference=each[0].reference,
+            form=forms.pop(),
+            is_affine=all(own.is_affine for own in each),
+            known=np.concatenate(known) if known else None,
+            regime=each[0].regime,
         ), trials
+
+    def in_regime(self, regime: Index) -> Self:
+        rows = {name: f for name, f in vars(self).items() if isinstance(f, Row)}
+        return self.replace(
+            regime=regime, **{name: row.replace(index=regime) for name, row in rows.items()}
+        )
 
     @property
     def moves_noise(self) -> bool:
@@ -146,12 +166,14 @@ class Hamiltonian(struct.PyTreeNode):
         self, t: Scalar, x: State, gradient: State, hessian: Array | None, near: Array | None = None
     ) -> Array:
         """A search has no derivative, which to first order the Hamiltonian does not notice."""
+        if self.normals is not None:
+            return best_admissible(self, self.normals, t, x, gradient, hessian).action
         proposed = self._proposed(t, x, gradient, hessian, near)
         if self.known is None:
             return proposed
         fixed, point, proposed = jax.lax.stop_gradient((self, (t, x, gradient, hessian), proposed))
         starts = jnp.concatenate([proposed[None], jax.lax.stop_gradient(self.known)])
-        return self._at_limits(global_search.search(fixed.objective(*point), fixed.box, starts))
+        return self.box.at_limits(global_search.search(fixed.objective(*point), fixed.box, starts))
 
     def _proposed(
         self, t: Scalar, x: State, gradient: State, hessian: Array | None, near: Array | None
@@ -175,11 +197,7 @@ class Hamiltonian(struct.PyTreeNode):
             action = minimisation.projected_newton(objective, box, start, minimisation.NEWTON_STEPS)
         else:
             action = minimisation.projected_newton(objective, box, near, _WARM_STEPS)
-        return self._at_limits(action)
-
-    def _at_limits(self, action: Array) -> Array:
-        low, high = self.box[:2]  # An action at a limit moves with it.
-        return jnp.where(action <= low, low, jnp.where(action >= high, high, action))
+        return self.box.at_limits(action)
 
     def is_bounded(self, action: Array) -> Array:
         """Whether this result of `best` is a true one, and not the end of the search."""
@@ -269,11 +287,20 @@ class Hamiltonian(struct.PyTreeNode):
         )
 
 
-def _inner_point(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Off a single limit, shares of a whole then add up to a half."""
-    has_low, has_high, aside = np.isfinite(low), np.isfinite(high), 0.5 / len(low)
-    low, high = np.where(has_low, low, 0), np.where(has_high, high, 0)
-    return np.where(has_low == has_high, (low + high) / 2, low + high + aside * (2 * has_low - 1))
+def sigma_of(process: Controlled, shapes: dict, regimes: int) -> tuple[Traced, int]:
+    """And the count of its noises."""
+    (dim,), sigma = shapes["x"], trace("sigma", process.sigma, **shapes)
+    sigma = _by_regime(sigma, regimes, lambda shape: len(shape) < 3 and shape[:1] in ((), (dim,)))
+    return sigma, count_noises(sigma.shape, dim)
+
+
+def _by_regime(
+    function: Traced, regimes: int, is_shared: Callable[[tuple[int, ...]], bool]
+) -> Traced:
+    """A shape that suits one regime is shared by all. Any other must have a row for each."""
+    if is_shared(function.shape) or function.shape[0] != regimes:
+        return function
+    return Row(function.numbers, function.program, np.int32(0))
 
 
 def _trials(x0: np.ndarray, horizon: float, box: SearchBox) -> Trials:
@@ -336,7 +363,8 @@ def _like_terminal(
         (1 - 2 * hamiltonian.maximize) * jnp.eye(len(x) * hamiltonian.moves_noise),
     )
     if terminal is not None:
-        slope = jax.grad(lambda x: terminal(x).sum())
+        own = 0 if hamiltonian.regime is None else hamiltonian.regime
+        slope = jax.grad(lambda x: terminal(x).reshape(-1)[own])
         gradient = finite_or_zero(slope(x))
         hessian = finite_or_zero(jax.jacfwd(slope)(x)) if hessian.size else hessian
     return gradient, hessian if hessian.size else None

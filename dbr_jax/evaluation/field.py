@@ -1,7 +1,7 @@
 """The learned u as users see it: a pure function of one time and one point."""
 
 import functools
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from dbr_jax.equation import TIME_ROUNDING
 from dbr_jax.numerics.calculus import value_and_jacobian
 from dbr_jax.regression.modes import Modes
 from dbr_jax.regression.smoothing import Smooth
-from dbr_jax.runtime.arrays import Array, Flag, Gradient, Scalar, State, Value, Z
+from dbr_jax.runtime.arrays import Array, Flag, Gradient, Index, Jet, Noise, Scalar, State, Value, Z
 from dbr_jax.sampling.extent import Extent
 from dbr_jax.schemes.backward import stack
 from dbr_jax.schemes.base import BaseScheme, Level
@@ -21,6 +21,13 @@ from dbr_jax.stepping.crossing import Choice, Instant
 from dbr_jax.stepping.roles import Domain
 
 _LEAST_ANCHOR = 1e-18  # The slope of a ratio divides by its square, which must not underflow.
+_PREFERENCE, _ROUNDING = 1e-4, 1e-6  # Of u, in the choice of an impulse.
+
+
+class Chosen(NamedTuple):
+    acts: Flag
+    action: Array  # Zeros, if it does not.
+    target: State
 
 
 class Field(struct.PyTreeNode):
@@ -82,8 +89,7 @@ class Field(struct.PyTreeNode):
         u = value_and_jacobian(functools.partial(self.u, t), x)
         slope = problem.dynamics.coefficients(t, x, *u)[2]
         if problem.traits.reads_solution and problem.traits.has_actions:
-            own = problem.generator.follow(problem, functools.partial(self.u, t), t, x, u.value)[0]
-            slope = own.enter(problem).dynamics.z(t, x, u.gradient)
+            slope = jax.vmap(functools.partial(self._z_under_action, t, x, u))(jnp.arange(len(slope)))
         slope = slope[:, : problem.dynamics.real_noises]
         if not self.scheme.has_z_network:
             return slope
@@ -93,8 +99,37 @@ class Field(struct.PyTreeNode):
         return jax.jacfwd(self.grad, 1)(t, x)
 
     def policy(self, t: Scalar, x: State) -> Array:
-        problem = self.scheme.problem
-        return problem.generator.action(problem, functools.partial(self.u, t), t, x)[None]
+        problem = self.scheme.problem.restrained_at(x)
+        action = problem.generator.action(problem, functools.partial(self.u, t), t, x)
+        return action.reshape(problem.outputs, -1)
+
+    def impulse(self, t: Scalar, x: State) -> Array:
+        """For each component, the `Chosen` impulse in one row."""
+        components = jnp.arange(self.scheme.problem.outputs)
+        chosen = jax.vmap(functools.partial(self.chosen_impulse, t, x))(components)
+        return jnp.column_stack([chosen.acts, chosen.action, chosen.target])
+
+    def chosen_impulse(self, t: Scalar, x: State, component: Index) -> Chosen:
+        problem, size = self.scheme.problem, jnp.abs(self.waiting(t, x)[component])
+        assert (part := problem.intervener) is not None
+
+        def later(x: State) -> Scalar:
+            """With no fixed cost, a move that stops short is as good, but leaves more to do."""
+            share = self.impulse_share(t, x)
+            undone = 0 if share is None else _PREFERENCE * size * share[component]
+            value = self._within_domain(t, x)[component] - part.sign * undone
+            return jnp.where(self.is_fitted(t, x), value, jnp.nan)
+
+        action = part.best(problem, later, component, t, x)
+        outcome, share = part.outcome(problem, t, x, action), self.impulse_share(t, x)
+        gain = part.sign * (outcome.worth(later, component) - self._within_domain(t, x)[component])
+        is_due = gain > _ROUNDING * size if share is None else share[component] > 0.5
+        acts = (is_due | ~jnp.asarray(problem.can_stay(t, x))) & ~jnp.isnan(gain) & ~self._is_given(t, x)
+        return Chosen(acts, acts * action, jnp.where(acts, outcome.target, x))
+
+    def impulse_share(self, t: Scalar, x: State) -> Value | None:
+        """For each component, above one half where an impulse is given, if u does not show that."""
+        return None
 
     def exercise(self, t: Scalar, x: State) -> Flag:
         """For a system, of each component."""
@@ -156,6 +191,11 @@ class Field(struct.PyTreeNode):
         early += 4 * lateness * self.midpoint_corrections[index]
         value = jnp.where(self._at_horizon(t), late, (1 - lateness) * early + lateness * late)
         return jnp.where(value < self.floor, self.floor, value)
+
+    def _z_under_action(self, t: Scalar, x: State, u: Jet, regime: Index) -> Noise:
+        problem = self.scheme.problem.in_regime(regime).restrained_at(x)
+        own = problem.generator.follow(problem, functools.partial(self.u, t), t, x, u.value)[0]
+        return own.enter(problem).dynamics.z(t, x, u.gradient)[regime]
 
     def _z_network(self, t: Scalar, x: State) -> Z:
         level = self._level(self._locate(t)[0])

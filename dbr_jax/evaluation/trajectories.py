@@ -12,8 +12,9 @@ import numpy as np
 from dbr_jax.arguments import validation
 from dbr_jax.equation import TIME_ROUNDING
 from dbr_jax.errors import InputError, SolverError
+from dbr_jax.evaluation.field import Chosen
 from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
-from dbr_jax.runtime.arrays import ABSENT, Array, Batch, Flag, Noise, Scalar, State, Value
+from dbr_jax.runtime.arrays import ABSENT, Array, Batch, Flag, Index, Noise, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, device_memory, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream
@@ -23,6 +24,7 @@ from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import TRUE_LAW
 
 INEXACT_STEPS = 256
+STEPS_AT_EDGES = 1024  # Where a policy acts on reaching an edge, it is late by a part of each.
 _STEPS_PER_JUMP = 8
 _WORKING_COPIES = 4  # Of the paths at one time, during a step.
 
@@ -37,6 +39,8 @@ class Particle(NamedTuple):
     total: Value  # What it has collected, discounted.
     is_affine: Flag  # Whether the driver was c − r y all the way, so that the total has a meaning.
     log_discount: Value  # The integral of ∂f/∂y, for a y that is the same in all components.
+    regime: Index = 0
+    impulses: Index = 0  # How many it has been given.
 
 
 class Simulation(NamedTuple):
@@ -46,6 +50,8 @@ class Simulation(NamedTuple):
         u: The solution, for a process that reads it.
         waiting: The value of deciding nothing. With it, paths decide and collect.
         starts: One for each path, in place of x0.
+        impulse: `Field.chosen_impulse`, for an equation that has impulses.
+        regime: The one in which paths start, if `Problem.has_regimes`.
     """
 
     problem: Problem
@@ -56,6 +62,8 @@ class Simulation(NamedTuple):
     exercise: np.ndarray | None = None
     floor: float = -np.inf
     starts: np.ndarray | None = None
+    impulse: Callable[[Scalar, State, Index], Chosen] | None = None
+    regime: int = 0
 
     def at(self, wanted: np.ndarray, count: int, seed: int) -> tuple[Particle, Particle]:
         """The paths at the times nearest those wanted, (count, times, ...), and at the end."""
@@ -86,11 +94,13 @@ class Simulation(NamedTuple):
         """After each time's instant, with the mean number of jumps in a part of the last step."""
         problem = LOCAL.put(self.problem)
         random = Random(LOCAL, seed, Stream.SIMULATION)
-        u, waiting = LOCAL.put((self.u, self.waiting))
+        u, waiting, impulse = LOCAL.put((self.u, self.waiting, self.impulse))
         n, last_h, jumps = problem.outputs * (waiting is not None), 0.0, 0.0
         weight = np.ones(n) if problem.is_book else np.eye(n)
+        if problem.has_regimes:  # Its weight is then one number, in the place of its regime.
+            weight = np.eye(problem.outputs)[np.full(problem.outputs, self.regime)]
         path = Path(problem.x0, weight, np.zeros(problem.noises))
-        start = Particle(path, True, np.zeros(n), True, np.zeros(n))
+        start = Particle(path, True, np.zeros(n), True, np.zeros(n), np.int32(self.regime), np.int32(0))
         particles = jax.tree.map(lambda a: np.tile(a, (count, *[1] * np.ndim(a))), start)
         if self.starts is not None:
             particles = particles._replace(path=particles.path._replace(x=self.starts))
@@ -99,6 +109,10 @@ class Simulation(NamedTuple):
         for index, t in enumerate(self.times):
             is_last = index == len(self.times) - 1
             may_stop = self.exercise is not None and bool(self.exercise[index])
+            if impulse is not None and is_last:  # The last may come just before the horizon.
+                before = t * (1 - 3 * TIME_ROUNDING)
+                particles = _act(problem, u, impulse, *LOCAL.put((before, last_h)), particles)
+                last_h = 0.0
             if self.dates[index] or may_stop or (is_last and n):
                 instant = Instant(
                     t,
@@ -111,12 +125,15 @@ class Simulation(NamedTuple):
                     problem, u, waiting, *LOCAL.put((instant, last_h, is_last)), particles
                 )
                 last_h = 0.0
+            if impulse is not None and not is_last:
+                particles = _act(problem, u, impulse, *LOCAL.put((t, last_h)), particles)
+                last_h = 0.0
             yield particles, jumps
             h = 0.0 if is_last else (self.times[index + 1] - t) / parts
             for part in range(parts * (not is_last)):
                 drawn = (
                     random.normals(count, problem.noises),
-                    random.uniforms(count, 1 + problem.draws),
+                    random.uniforms(count, 1 + problem.draws + problem.has_regimes),
                 )
                 particles, rates = step(*LOCAL.put((t + part * h, h, last_h)), particles, *drawn)
                 last_h = h
@@ -168,16 +185,14 @@ def _follow(
 ) -> tuple:
     """Completes the last step's trapezoid rule."""
     path, y = particle.path, jnp.zeros(problem.outputs)
+    problem = problem.in_regime(particle.regime).restrained_at(path.x)
     follow = functools.partial(
         problem.generator.follow, problem, u and functools.partial(u, t), t, path.x
     )
     own, driver = follow(y)
     if not particle.total.size:
-        return (
-            own,
-            driver,
-            particle._replace(path=path._replace(owed=path.owed + last_h / 2 * driver.drift)),
-        )
+        owing = path._replace(owed=path.owed + last_h / 2 * driver.drift)
+        return own, driver, particle._replace(path=path.arrive(driver, last_h) if problem.has_regimes else owing)
     other = follow(y + 1 + jnp.abs(driver.source))[1]
     is_affine = jnp.allclose(driver.rate, other.rate) & jnp.allclose(
         driver.source, other.source, 1e-3, 1e-4
@@ -205,22 +220,25 @@ def _step(
     """Also returns the rate of random moves."""
 
     def at(particle: Particle, noise: Noise, uniforms: Array) -> tuple[Particle, Scalar]:
-        own, driver, (path, _, total, is_affine, log_discount) = _follow(
+        own, driver, (path, _, total, is_affine, log_discount, regime, impulses) = _follow(
             problem, u, t, last_h, particle
         )
-        local, n = own.enter(problem), problem.outputs
+        local, n = own.enter(problem.in_regime(regime)), problem.outputs
         if total.size:
             total += weighted(path.weight, h / 2 * driver.source)
-        else:
+        elif not problem.has_regimes:
             path = path._replace(weight=jnp.ones(n) if path.weight.ndim == 1 else jnp.eye(n))
             driver = jax.tree.map(jnp.zeros_like, driver)._replace(drift=driver.drift)
-        drawn = (jnp.sqrt(h) * noise, uniforms[1:], jnp.zeros(n), jnp.zeros((n, problem.noises)))
+        drawn = (jnp.sqrt(h) * noise, uniforms[1:][: problem.draws], jnp.zeros(n), jnp.zeros((n, problem.noises)))
         path, collected = path.depart(local, TRUE_LAW, driver, t, h, *drawn, uniform=uniforms[0])
         is_alive, kept = path.weight.any(), len(total)
-        path = path._replace(weight=path.weight[(slice(kept),) * path.weight.ndim])
+        if problem.has_regimes:
+            path, regime = path.in_one_regime(uniforms[-1])
+        else:
+            path = path._replace(weight=path.weight[(slice(kept),) * path.weight.ndim])
         rates = sum(_discount_rates(problem, t + h / 2, x) for x in (particle.path.x, path.x))
         log_discount += (h / 2 * jnp.asarray(rates))[:kept]
-        moved = Particle(path, is_alive, total + collected[:kept], is_affine, log_discount)
+        moved = Particle(path, is_alive, total + collected[:kept], is_affine, log_discount, regime, impulses)
         rate = jnp.where(particle.is_alive, problem.random_move_rate(t, particle.path.x), 0)
         return _unless_ended(particle, moved), rate
 
@@ -255,6 +273,34 @@ def _cross(
         total += weighted(path.weight, value - ~is_last * weighted(slope, y))
         weight = path.weight * slope if problem.is_book else path.weight @ slope
         moved = Particle(path._replace(weight=weight), weight.any(), total, *others)
+        if problem.has_regimes:
+            moved = moved._replace(regime=jnp.abs(weight[0]).argmax().astype(np.int32))
         return _unless_ended(particle, moved)
+
+    return jax.vmap(at)(particles)
+
+
+@program
+def _act(
+    problem: Problem,
+    u: Function | None,
+    impulse: Callable[[Scalar, State, Index], Chosen],
+    t: Scalar,
+    last_h: Scalar,
+    particles: Particle,
+) -> Particle:
+    def at(particle: Particle) -> Particle:
+        assert (part := problem.intervener) is not None
+        arrived = _follow(problem, u, t, last_h, particle)[2]
+        path, chosen = arrived.path, impulse(t, arrived.path.x, particle.regime)
+        outcome = part.outcome(problem, t, path.x, chosen.action)
+        paid = weighted(path.weight, outcome.collected) if arrived.total.size else 0
+        moved = arrived._replace(
+            path=path._replace(x=chosen.target),
+            is_alive=~outcome.landing.is_lost,
+            total=arrived.total + paid,
+            impulses=arrived.impulses + 1,
+        )
+        return _unless_ended(particle, jax.tree.map(functools.partial(jnp.where, chosen.acts), moved, arrived))
 
     return jax.vmap(at)(particles)

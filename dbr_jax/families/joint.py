@@ -50,6 +50,11 @@ class Joint:
     def of(cls, make: Make, box: Box) -> "Joint":
         """Raises if the equation is not valid, or not alike, all over the box."""
         central, problem = _member(make, box, box.centre, "the centre of the box")
+        for part in problem.parts:
+            if part.traits(problem).needs_collocation:
+                raise InputError(
+                    f"a family cannot have {part.description}. Solve each member, with `start=`"
+                )
         moves_horizon = False
         for words, flat in box.trials():
             equation, other = _member(make, box, flat, words)

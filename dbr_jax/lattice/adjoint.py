@@ -114,6 +114,8 @@ def _of_reading(
     numbers: Numbers, lattice: Lattice, t: Scalar, may_stop: Flag, waiting: Array, unit: Array
 ) -> tuple:
     def value(problem: Problem, waiting: Array) -> Array:
+        if lattice.pin is not None:
+            return jnp.full(len(waiting), waiting[0, lattice.pin])
         y = lattice.nodes.read(_readable(problem, lattice, t, waiting), problem.x0)
         return problem.decide(problem.choice(Instant(t, may_stop=may_stop), problem.x0), y)
 

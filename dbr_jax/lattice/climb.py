@@ -124,7 +124,8 @@ class Climb:
         """Whether u may have an edge that lies anywhere in its cells."""
         setting = self.survey.setting
         payoffs = [f.traced for f in setting.problem.functions if f.role == Role.PAYOFF]
-        return setting.is_american or self._cuts_cells or any(map(may_be_discontinuous, payoffs))
+        has_free_boundary = setting.is_american or setting.problem.traits.intervenes
+        return has_free_boundary or self._cuts_cells or any(map(may_be_discontinuous, payoffs))
 
     def _spend(self, amount: float) -> None:
         self.budget.spend(amount)
@@ -169,9 +170,9 @@ class Climb:
         bounds += (last.unsettled + _ROUNDING * size * scales)[:, None]
         if last.level >= ORDERED:
             bounds[:, 0] += unseen.between_nodes(reader, last.level)
-        field, unresolved = field_error.measure(before, reader, found[0].share, size)
+        field, unresolved = field_error.measure(before, reader, found[0].share, size * reader.span)
         # Coarse cells may wipe that out before it reaches x0.
-        bounds[:, 0] = np.maximum(bounds[:, 0], unresolved)
+        bounds[:, 0] = np.maximum(bounds[:, 0], unresolved / reader.span)
         for solved in (last,) if self._on_region else (previous, last):
             self._on_region.append(field_error.on_region(reader._replace(solved=solved)))
         region = field_error.region_error(
@@ -241,6 +242,7 @@ def _size(value: np.ndarray, reader: Reader) -> float:
     along_paths = reader.u(t, reader.points_at(t, np.random.default_rng(0))[0])
     low, high = np.quantile(along_paths, [0.05, 0.95])
     spread = min(-low, high) if value.any() else max(-low, high)
+    spread /= reader.span
     return max(float(np.abs(value).max()), _SPREAD_AS_SIZE * spread, 1e-300)
 
 

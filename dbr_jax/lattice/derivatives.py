@@ -120,7 +120,7 @@ class _Slopes:
         slopes = [np.zeros_like(array) for array in self.rounding]
         for k, slope in enumerate(slopes):
             if self._is_start[k]:
-                slope[:] = solved.gradient
+                slope[:] = solved.gradient * (not ladder.setting.problem.timeline.is_average)
             elif self._by_adjoint[k]:
                 assert found is not None
                 slope[:] = found[k]

@@ -10,7 +10,7 @@ from dbr_jax.lattice.geometry import EDGE, OPEN, Lattice
 from dbr_jax.runtime.arrays import Array, Scalar
 from dbr_jax.runtime.programs import stored
 from dbr_jax.stepping.problem import Problem
-from dbr_jax.stepping.roles import Domain
+from dbr_jax.stepping.roles import Domain, Restraint
 
 
 class Along(NamedTuple):
@@ -64,7 +64,7 @@ def _at_faces(
     problem: Problem, lattice: Lattice, t: Scalar, u: Array
 ) -> tuple[Array | None, Array | None]:
     """u at the ends of the links that are cut, (n, states, 2, N), and their leaks."""
-    if not (parts := problem.parts_in(Domain)):
+    if not (parts := [p for p in problem.parts_in(Domain) if not isinstance(p, Restraint)]):
         return None, None
     values, leaks = jnp.zeros((len(u), lattice.links.size)), None
     for part in parts:

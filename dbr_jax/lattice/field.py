@@ -8,7 +8,7 @@ import numpy as np
 
 from dbr_jax.evaluation.evaluator import Evaluator
 from dbr_jax.evaluation.field import Field
-from dbr_jax.lattice.interpolation import Nodes
+from dbr_jax.lattice.interpolation import LINEAR, Nodes
 from dbr_jax.runtime.arrays import ABSENT, Array, Flag, Index, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, at_once
 from dbr_jax.schemes.base import BaseScheme, Level
@@ -31,6 +31,12 @@ class Tables(BaseScheme):
 
 class LatticeField(Field):
     ranges: Array = ABSENT  # (steps, 2, d)
+    acting: Array | None = None  # Like the tables' values: one where an impulse is given.
+
+    def impulse_share(self, t: Scalar, x: State) -> Value:
+        assert isinstance(tables := self.scheme, Tables)
+        first = self._level(self._locate(t)[0]).params * int(np.prod(tables.nodes.shape))
+        return tables.nodes.read(jnp.asarray(self.acting), x, LINEAR, start=first)
 
     def is_fitted(self, t: Scalar, x: State) -> Flag:
         assert isinstance(tables := self.scheme, Tables)
@@ -63,10 +69,13 @@ class LatticeEvaluator(Evaluator):
             date=course.dates[places],
             floor=np.full(len(places), floor),
         )
-        tables = np.pad(tables, [(0, _padded(len(tables)) - len(tables)), (0, 0), (0, 0)])
-        values = tables.swapaxes(0, 1).reshape(problem.outputs, -1)
+
+        def flat(tables: np.ndarray) -> np.ndarray:
+            tables = np.pad(tables, [(0, _padded(len(tables)) - len(tables)), (0, 0), (0, 0)])
+            return tables.swapaxes(0, 1).reshape(problem.outputs, -1).astype(record.tables.dtype)
+
         field = LatticeField(
-            scheme=Tables(problem, LOCAL, Nodes.of(record.nodes, record.continuous), values),
+            scheme=Tables(problem, LOCAL, Nodes.of(record.nodes, record.continuous), flat(tables)),
             times=course.times[places],
             levels=levels,
             extents=ABSENT,
@@ -77,6 +86,7 @@ class LatticeEvaluator(Evaluator):
             floor=floor,
             american=course.american,
             ranges=record.ranges[places[:-1]],
+            acting=None if record.acting is None else flat(record.acting),
         )
         with at_once(), jax.enable_x64(problem.x0.dtype == np.float64):
             return LOCAL.put(field)

@@ -77,6 +77,11 @@ def is_linear_in_slopes(problem: Problem) -> bool:
     return not (problem.reads_z or problem.traits.has_actions or problem.traits.reads_solution)
 
 
+def follows_policy(problem: Problem) -> bool:
+    """Whether it takes u to tell where paths go."""
+    return problem.traits.intervenes or not is_linear_in_slopes(problem)
+
+
 def is_correlated(problem: Problem) -> bool:
     sigma = jax.eval_shape(problem.dynamics.sigma, 0.0, problem.x0)
     return bool(sigma.ndim == 2 or problem.traits.hessian_entries)
@@ -96,7 +101,7 @@ def linearised(
     slopes = matter = None
     if is_linear_in_slopes(problem):
         own = jax.vmap(functools.partial(_of_process, problem, t), -1, -1)(lattice.x, u)
-    elif len(u) > 1:  # One component's side would be the wrong one for another.
+    elif len(u) > 1 and not problem.traits.has_actions:  # One component's side would be the wrong one for another.
         slopes = central_slopes(lattice, stored(found), problem.dim)
         own = _tangents(problem, lattice, t, u, slopes)
         matter = policy.rivals if isinstance(policy, Contest) else None
@@ -147,6 +152,8 @@ def _evaluated(
     value = _stencil(lattice, own, found, is_monotone)
     if landings is not None:
         value += landings.term(lattice, continued(lattice, u, found))
+    if lattice.pin is not None:
+        value -= u[0, lattice.pin]
     return jnp.where(lattice.is_live[None], value, 0)
 
 
@@ -247,7 +254,19 @@ def _tangents(
 ) -> Coefficients:
     """No action may push against the edge of the box, where it would get something for nothing."""
     tangents = jax.vmap(functools.partial(_tangent, problem, t), -1, -1)
-    return tangents(lattice.x, lattice.outwards, u, *slopes)
+    own = tangents(lattice.x, lattice.outwards, u, *slopes)
+    if (rim := lattice.rim) is None or not problem.traits.has_actions:
+        return own
+    x, outwards, *jets = (
+        jnp.take(array, rim.places, axis=-1, mode="clip")
+        for array in (lattice.x, lattice.outwards, u, *slopes)
+    )
+
+    def on_rim(normals: Array, *point: Array) -> Coefficients:
+        return _tangent(problem.facing(normals), t, *point)
+
+    held = jax.vmap(on_rim, (0, *[-1] * 5), -1)(rim.normals, x, outwards - rim.outwards.T, *jets)
+    return jax.tree.map(lambda a, b: a.at[..., rim.places].set(b, mode="drop"), own, held)
 
 
 def _best(
@@ -280,26 +299,27 @@ def _best(
             functools.partial(jnp.where, turn == 0), (own.drift, own.diffusion), first
         )
         # A least cost is concave in the slopes, and a largest gain convex.
-        turns = (own.drift - first[0])[0] * (slopes.gradient - central.gradient)[0]
-        convexity = functools.reduce(jnp.add, turns)
+        turns = (own.drift - first[0]) * (slopes.gradient - central.gradient)
+        convexity = functools.reduce(jnp.add, turns.swapaxes(0, 1))
         if contest.earlier is not None and problem.traits.reads_solution:
             bends = (own.diffusion - first[1]) * (slopes.hessian - central.hessian)
-            convexity += sum(bends.reshape(-1, len(convexity)))
-        wins = (turn == 0) | ((value - least)[0] * convexity > 0)
+            convexity += sum(bends.reshape(len(u), -1, u.shape[1]).swapaxes(0, 1))
+        wins = (turn == 0) | ((value - least) * convexity > 0)
         least, chosen = jax.tree.map(
             functools.partial(_pick, wins), (least, chosen), (value, (own, slopes))
         )
         return first, least, chosen, matter.at[order[turn]].set((turn == 0) | convexity.any())
 
     last, order = len(contest.rivals) - 1, jnp.argsort(~contest.rivals)
-    unset = Coefficients(central.hessian, central.gradient, u[:, None], u), central
+    rate = jnp.zeros((len(u), *u.shape))
+    unset = Coefficients(central.hessian, central.gradient, rate, u), central
     start = (tuple(central), u, unset, jnp.zeros_like(contest.rivals))
     *_, (own, slopes), matter = jax.lax.fori_loop(0, contest.rivals.sum(), compete, start)
     return own, slopes, matter
 
 
 def _pick(wins: Array, old: Array, new: Array) -> Array:
-    return jnp.where(jnp.expand_dims(wins, range(new.ndim - 1)), new, old)
+    return jnp.where(jnp.expand_dims(wins, range(1, new.ndim - 1)), new, old)
 
 
 def central_slopes(lattice: Lattice, found: Differences, dim: int) -> Slopes:

@@ -2,7 +2,8 @@
 
 A link that meets an absorbing face ends there (Shortley and Weller 1938). One that meets a
 reflecting face ends at a ghost node, whose value is that of a quadratic which fits the nodes
-nearby and meets the condition on the face. Both are of second order, for faces of any shape.
+nearby and meets the condition on the face. Both are of second order, for faces of any shape. A
+link that meets a `Restraint` ends at its node, where no action may lead along it.
 """
 
 import itertools
@@ -15,11 +16,11 @@ from flax import struct
 from scipy import ndimage
 
 from dbr_jax.lattice import points
-from dbr_jax.lattice.interpolation import Nodes
+from dbr_jax.lattice.interpolation import LINEAR, Nodes
 from dbr_jax.lattice.mesh import Mesh
 from dbr_jax.runtime.arrays import Array
 from dbr_jax.stepping.problem import Problem
-from dbr_jax.stepping.roles import Domain
+from dbr_jax.stepping.roles import Domain, Restraint
 
 EDGE, OPEN, CUT = range(3)  # A link leads out of the box, to a node, or to a face.
 _HALVINGS = 30
@@ -46,6 +47,18 @@ class Ghosts(NamedTuple):
     to_face: Array
 
 
+class Rim(NamedTuple):
+    """The nodes beside a `Restraint`."""
+
+    places: Array  # Padding lies beyond the nodes.
+    outwards: Array  # (count, d): for each state, the sign of the way through it, or zero.
+
+    @property
+    def normals(self) -> Array:
+        """(count, d, d)"""
+        return -self.outwards[..., None] * np.eye(self.outwards.shape[1])[None]
+
+
 class Lattice(struct.PyTreeNode):
     """Its N nodes include padding, so that several levels share their programs."""
 
@@ -60,6 +73,8 @@ class Lattice(struct.PyTreeNode):
     mirrors: Array | None = None
     nearest: Array | None = None  # (N,): the live node from which u is continued beyond a face,
     offsets: Array | None = None  # (continuous states, N): and the way from there.
+    rim: Rim | None = None
+    pin: Array | None = None  # For a long-run average: the node whose value is that average.
 
     @property
     def strides(self) -> list[int]:
@@ -101,6 +116,10 @@ def build(problem: Problem, mesh: Mesh, level: int, shape: tuple[int, ...]) -> L
     lattice = Lattice(nodes, x, is_live, links, np.reshape(arms, links.shape))
     if problem.parts_in(Domain):
         lattice = _with_faces(problem, _with_continuation(lattice))
+    if problem.timeline.is_average:
+        places, weights = np.array(nodes.stencil(np.asarray(problem.x0), LINEAR, np))
+        places = places.astype(int)
+        lattice = lattice.replace(pin=places[np.argmax((1 + weights) * is_live[places])])
     return lattice.replace(x=np.where(is_live, x, np.asarray(problem.x0)[:, None]))
 
 
@@ -125,8 +144,8 @@ def _with_faces(problem: Problem, lattice: Lattice) -> Lattice:
         states * ((2 * side - 1) * arms.flat[slots])[:, None],
     )
 
-    def beyond(share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return points.examine(problem, start + share[:, None] * move)[:2]
+    def beyond(share: np.ndarray) -> tuple[np.ndarray, ...]:
+        return points.examine(problem, start + share[:, None] * move)[:3]
 
     # A node on a face is beyond it, and rounding must not make a link fall short of that node.
     inner, outer = np.zeros(len(slots)), np.full(len(slots), 1 + 1e-9)
@@ -135,11 +154,16 @@ def _with_faces(problem: Problem, lattice: Lattice) -> Lattice:
         is_beyond = np.any(beyond(middle := (inner + outer) / 2), axis=0)
         inner, outer = np.where(is_beyond, inner, middle), np.where(is_beyond, middle, outer)
     is_exit, spots = is_cut & beyond(outer)[0], start + outer[:, None] * move
-    is_ghost = is_cut & ~is_exit
-    links.flat[slots[is_cut]] = CUT
+    is_ghost = is_cut & ~is_exit & beyond(outer)[1]
+    links.flat[slots[is_exit | is_ghost]] = CUT
     arms.flat[slots[is_exit]] *= outer[is_exit].clip(_SHORTEST_ARM, 1)
 
-    kinds = {part.reflects for part in problem.parts_in(Domain)}
+    if problem.parts_in(Restraint):
+        is_barred, outwards = is_cut & ~is_exit & ~is_ghost, np.zeros(lattice.x.shape[::-1])
+        np.add.at(outwards, node[is_barred], np.sign(move[is_barred]))
+        places = np.flatnonzero(outwards.any(axis=1))
+        lattice = lattice.replace(rim=Rim(*_padded(lattice, places, outwards[places])))
+    kinds = {part.reflects for part in problem.parts_in(Domain) if not isinstance(part, Restraint)}
     exits = ghosts = mirrors = None
     if False in kinds:
         exits = Exits(*_padded(lattice, slots[is_exit], spots[is_exit]))

@@ -38,6 +38,7 @@ class Solved(NamedTuple):
     growth: np.ndarray  # For each step, the largest ∂F/∂y at x0.
     unsettled: np.ndarray  # (n,): the last change of a stationary u(x0).
     first: np.ndarray  # (n, N): the table at the start, on all the nodes.
+    acting: np.ndarray = np.zeros(0, bool)  # Shaped like `tables`: where an impulse is given.
 
     @property
     def at_start(self) -> np.ndarray:
@@ -142,9 +143,8 @@ class Ladder:
         changes = share * (tables[:, :, *strides] - coarse.tables)
         for axis, size in enumerate(tables.shape[2:], 2):
             changes = _interpolated(changes, axis, size)
-        return fine._replace(
-            timed=coarse.kept, tables=tables + changes, growth=fine.growth[::every]
-        )
+        thinned = {"growth": fine.growth[::every], "acting": fine.acting[::every]}
+        return fine._replace(timed=coarse.kept, tables=tables + changes, **thinned)
 
     @property
     def _continuous(self) -> tuple[int, ...]:
@@ -163,15 +163,22 @@ class Ladder:
         if not found.is_bounded:
             raise Unstable
         waiting, first = (self._readable(lattice, 0.0, u) for u in (found.waiting, found.u))
+        value, gradient = self._at_start(lattice, waiting, self.setting.is_american)
+        unsettled = np.abs(lattice.nodes.read_on_host(found.change, problem.x0))
+        if lattice.pin is not None:
+            waiting, value = waiting - value[0], np.full(len(value), found.u[0, lattice.pin])
+        acts = [] if found.turn.acts is None else [np.asarray(found.turn.acts.is_acting)] * 2
         return Solved(
             level,
-            *self._at_start(lattice, waiting, self.setting.is_american),
+            value,
+            gradient,
             kept=kept,
             timed=kept,
             tables=np.array([self._thinned(lattice, waiting, level, kept)] * 2),
             growth=found.rate[[_near_start(self.setting, lattice)]],
-            unsettled=np.abs(lattice.nodes.read_on_host(found.change, problem.x0)),
+            unsettled=unsettled,
             first=self._thinned(lattice, first, level, level).reshape(len(first), -1),
+            acting=np.array([self._acting(lattice, own, level, kept) for own in acts], bool),
         )
 
     def _from_horizon(
@@ -180,18 +187,20 @@ class Ladder:
         kept, near = self.kept(level), _near_start(self.setting, lattice)
         every = 2 ** (self._halvings(level) - self._halvings(kept))
         each = self.work(level, lattice.nodes.shape) / len(times.is_damped)
-        progress: tuple[list[np.ndarray], list[float], Any] = page.progress or ([], [], None)
-        tables, growth, start = progress
+        progress: Any = page.progress or ([], [], [], None)
+        tables, acting, growth, start = progress
         start = start and backward.Start(*start)
         if start is not None:
             self.spend(each * (len(times.is_damped) - 1 - start.place))
         for done in backward.backward(self.setting, lattice, times, start):
             if page.is_due:
-                page.note([tables, growth, list(done.start)])
+                page.note([tables, acting, growth, list(done.start)])
             if not (index := done.start.place) % every:
                 u, waiting = fetch(done.stepped[:2])
                 waiting = self._readable(lattice, times.times[index], u + _OF_GAP * (waiting - u))
                 tables.append(self._thinned(lattice, waiting, level, kept).copy())
+                if (acts := done.stepped.acts) is not None:
+                    acting.append(self._acting(lattice, fetch(acts.is_acting), level, kept))
                 own = done.stepped.last.coefficients
                 growth.append(float(own._replace(rate=fetch(own.rate)).own_rate[:, near].max()))
             self.spend(each)
@@ -204,7 +213,14 @@ class Ladder:
             growth=np.array(growth[::-1]),
             unsettled=np.zeros(len(waiting)),
             first=self._thinned(lattice, waiting, level, level).reshape(len(waiting), -1),
+            acting=np.array(acting[::-1] + acting[:1], bool),
         )
+
+    def _acting(
+        self, lattice: geometry.Lattice, is_acting: np.ndarray, level: int, coarser: int
+    ) -> np.ndarray:
+        nearest = slice(None) if lattice.nearest is None else lattice.nearest
+        return self._thinned(lattice, is_acting[:, nearest], level, coarser).copy()
 
     def _readable(self, lattice: geometry.Lattice, t: float, u: Array) -> np.ndarray:
         return fetch(backward.readable(self.setting.problem, lattice, t, u))

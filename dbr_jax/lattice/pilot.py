@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from dbr_jax.lattice import backward, law, stationary
 from dbr_jax.lattice.backward import Setting
 from dbr_jax.lattice.generator import Weights, is_linear_in_slopes, upwind_rates
 from dbr_jax.lattice.geometry import CUT, EDGE, OPEN, Lattice
+from dbr_jax.lattice.impulses import Acts
 from dbr_jax.lattice.times import Times
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
@@ -37,9 +39,12 @@ class Pilot(NamedTuple):
     fastest: np.ndarray  # (d,): the most in a unit of time that matters, under a policy.
     jumps: float  # The most that a path expects in the horizon.
     size: float  # How much u varies along the paths.
-    # For each step: the drift and the covariance under the best policy, (d + d², N).
+    # For each step: the drift and the covariance under the best policy, (regimes, d + d², N).
     coefficients: list[np.ndarray]
     rivals: np.ndarray | None = None  # Those that changed a stencil.
+    # For each step: whether an impulse is given, and its move, (n, 1 + d, N).
+    impulses: list[np.ndarray] | None = None
+    settling: float = 1.0  # See `law.occupation`.
 
 
 def run_pilot(
@@ -50,11 +55,20 @@ def run_pilot(
     if times is not None:
         return _up_to_horizon(setting, tally, times, start, is_moved)
     found = stationary.settle(setting, lattice, None)
-    jumps = found.landings and law.of_jumps(lattice, fetch(found.landings))
+    times_spent, settling = law.occupation(lattice, found, start)
     weights = found.turn.linearised.weights
-    occupation = law.occupation(lattice, weights, jumps, found.rate, start)
-    tally.add(found.u, weights, occupation, 0 * is_moved, start)
-    return tally.concluded(problem, 0.0, found.u, occupation[None], [])
+    for row, time in enumerate(times_spent):
+        u = found.u if len(times_spent) == 1 else found.u[row : row + 1]
+        own = jax.tree.map(lambda w, row=row: w[row % len(w)][None], weights)
+        tally.add(u, own, time, 0 * is_moved, start)
+    pilot = tally.concluded(problem, 0.0, found.u, times_spent.sum(axis=0)[None], [])
+    impulses = found.turn.acts and [_table_of(found.turn.acts)]
+    return pilot._replace(impulses=impulses, settling=settling)
+
+
+def _table_of(acts: Acts) -> np.ndarray:
+    is_acting = np.asarray(acts.is_acting)[:, None]
+    return np.concatenate([is_acting, np.where(is_acting, acts.move.swapaxes(1, 2), 0)], axis=1)
 
 
 def _up_to_horizon(
@@ -62,17 +76,22 @@ def _up_to_horizon(
 ) -> Pilot:
     problem, lattice, steps = setting.problem, tally.lattice, len(times.is_damped)
     every, weights, landings, tables, coefficients = -(-steps // _READ_STEPS), [], [], {}, []
-    matter, upwinding = np.zeros_like(setting.rivals), {}
+    matter, upwinding, acts = np.zeros_like(setting.rivals), {}, list[Acts]()
     for (index, *_), stepped, own in backward.backward(setting, lattice, times):
         if stepped.last.matter is not None:
             matter |= fetch(stepped.last.matter)
-        diffusion, drift = (array[0] for array in fetch(stepped.last.coefficients[:2]))
+        diffusion, drift = fetch(stepped.last.coefficients[:2])
+        if not problem.has_regimes:
+            diffusion, drift = diffusion[:1], drift[:1]
+        if stepped.acts is not None:
+            acts.insert(0, fetch(stepped.acts))
         if own is not None:  # Paths that follow these take their jumps by themselves.
             drift, diffusion = (
                 drift - fetch(own.drift),
-                diffusion - np.eye(len(drift))[..., None] * fetch(own.variance) / 2,
+                diffusion - np.eye(problem.dim)[..., None] * fetch(own.variance) / 2,
             )
-        coefficients.append(np.concatenate([drift, 2 * diffusion.reshape(-1, drift.shape[1])]))
+        covariance = 2 * diffusion.reshape(len(drift), -1, drift.shape[2])
+        coefficients.append(np.concatenate([drift, covariance], axis=1))
         weights.append(fetch(stepped.last.weights))
         landings.append(own)
         if not index % every:
@@ -85,10 +104,11 @@ def _up_to_horizon(
         if (own := landings.pop()) is not last:
             last, jumps = own, law.of_jumps(lattice, fetch(own))
             most_rate = max(most_rate, -jumps.diagonal().min())
-        later = law.stepped(lattice, used := weights.pop(), jumps, h, laws[-1])
+        earlier = law.after_impulses(acts[index], laws[-1]) if acts else laws[-1]
+        later = law.stepped(lattice, used := weights.pop(), jumps, h, earlier)
         if index in tables:
             moves = np.count_nonzero(times.dates[index : index + every]) * is_moved
-            tally.add(tables[index], used, every * h * (laws[-1] + later) / 2, moves, laws[-1])
+            tally.add(tables[index], used, every * h * (earlier + later) / 2, moves, laws[-1])
         if (date := times.dates[index + 1]) and problem.traits.moves_state and index + 1 < steps:
             later = law.crossed(problem, lattice, times.times[index + 1], date, later)
         laws.append(later)
@@ -100,6 +120,7 @@ def _up_to_horizon(
             pilot.fastest[state] = _fastest(rates, met)
         else:
             matter[1 + 2 * row : 3 + 2 * row] = False
+    pilot = pilot._replace(impulses=list(map(_table_of, acts)) or None)
     return pilot._replace(jumps=most_rate * np.ptp(times.times), rivals=matter & setting.rivals)
 
 
@@ -130,7 +151,7 @@ class _Tally:
         lattice, u = self.lattice, u[:: -(-len(u) // _READ_COMPONENTS)]
         for row, state in enumerate(lattice.nodes.continuous):
             (down, up), links = np.asarray(lattice.arms[row]), np.asarray(lattice.links[row])
-            stride, (lower, diagonal, upper) = lattice.strides[row], (w[row][0] for w in weights)
+            stride, (lower, diagonal, upper) = lattice.strides[row], (w[row].mean(0) for w in weights)
             self._exits -= time * (diagonal + lower + upper).clip(max=0) * (links == CUT).any(0)
             self._arrivals[state, 0] += (time * lower) @ np.roll(links[0] == EDGE, stride)
             self._arrivals[state, 1] += (time * upper) @ np.roll(links[1] == EDGE, -stride)

@@ -13,7 +13,7 @@ from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.crossing import Instant, Landing
 from dbr_jax.stepping.problem import Problem
-from dbr_jax.stepping.roles import Domain, Starter
+from dbr_jax.stepping.roles import Domain, Restraint, Starter
 
 CHUNK = 2048
 _HUGE = 1e35  # Just beyond, float32 overflows.
@@ -27,6 +27,7 @@ class Findings(NamedTuple):
 
     is_absorbed: np.ndarray
     is_walled: np.ndarray  # Beyond a reflecting boundary.
+    is_barred: np.ndarray  # Beyond a `Restraint`.
     is_finite: np.ndarray  # The process and g are.
     terminal: np.ndarray
     drift: np.ndarray  # Under an action that differs from point to point, if there are actions.
@@ -38,7 +39,7 @@ class Findings(NamedTuple):
 
     @property
     def is_live(self) -> np.ndarray:
-        return self.is_finite & ~self.is_absorbed & ~self.is_walled
+        return self.is_finite & ~self.is_absorbed & ~self.is_walled & ~self.is_barred
 
 
 def in_chunks(function: Callable[[np.ndarray], Tree], x: np.ndarray) -> Tree:
@@ -72,6 +73,21 @@ def moved(problem: Problem, t: float, date: int, x: np.ndarray) -> tuple[np.ndar
     return in_chunks(lambda x: _moved(problem, t, date, x), x)
 
 
+def after_any_impulse(problem: Problem, t: float, x: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Each point takes the action that its share picks, if that keeps it in the domain."""
+    return in_chunks(lambda both: _after_impulse(problem, t, both), np.column_stack([x, shares]))
+
+
+@program
+def _after_impulse(problem: Problem, t: Scalar, both: Batch) -> Batch:
+    def at(row: Array) -> State:
+        assert (part := problem.intervener) is not None
+        end = part.outcome(problem, t, row[:-1], part.tried(row[-1])).landing.x
+        return jnp.where(jnp.isfinite(end), end, row[:-1])
+
+    return jax.vmap(at)(both)
+
+
 def decided(problem: Problem, t: float, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """u at these points if stopping is allowed, from the value y of waiting, (points, n)."""
     return in_chunks(lambda both: _decided(problem, t, both), np.hstack([x, y]))
@@ -88,14 +104,15 @@ def _decided(problem: Problem, t: Scalar, both: Batch) -> Batch:
 @program
 def _examine(problem: Problem, *points: Batch) -> Findings:
     def at(x: State, share: Scalar, t: Scalar) -> tuple[Array, ...]:
-        is_beyond = {False: jnp.asarray(False), True: jnp.asarray(False)}
+        is_beyond = [jnp.asarray(False)] * 3
         for part in problem.parts_in(Domain):
-            is_beyond[part.reflects] = ~jnp.asarray(part.contains(x))
+            kind = 2 if isinstance(part, Restraint) else int(part.reflects)
+            is_beyond[kind] = ~jnp.asarray(part.contains(x))
         drift, covariance = problem.generator.tried(problem, t, x, share)
         is_finite = (
             abs(jnp.concatenate([drift, jnp.diag(covariance), problem.g(x)])) < _HUGE
         ).all()
-        return is_beyond[False], is_beyond[True], is_finite, problem.g(x), drift, covariance
+        return *is_beyond, is_finite, problem.g(x), drift, covariance
 
     return Findings._make(jax.vmap(at)(*points))
 

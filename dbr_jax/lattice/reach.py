@@ -31,8 +31,12 @@ def follow(
     starts: np.ndarray,
     limits: np.ndarray,
     least_steps: int,
+    acted: Callable[[int, np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """(times, paths, d), warped. The first half have their true law, and start at x0."""
+    """(times, paths, d), warped. The first half have their true law, and start at x0.
+
+    `acted` gives the points after any impulses at the time with an index.
+    """
     random, is_logarithmic = np.random.default_rng(0), np.array([a.is_logarithmic for a in axes])
     is_wide = np.arange(points.CHUNK) >= points.CHUNK // 2
     x = np.where(is_wide[:, None], np.resize(starts, (points.CHUNK, len(axes))), problem.x0)
@@ -58,7 +62,8 @@ def follow(
 
     seen = [warped(x)]
     for index, (start, end) in enumerate(itertools.pairwise(times.times)):
-        h, before = (end - start) / parts, x
+        x = before = moved(acted(index, x), 0 * x) if problem.traits.intervenes else x
+        h = (end - start) / parts
         for t in start + h * (np.arange(parts) + 0.5):
             drift, covariance = in_warp(index, t, x)
             # Heun's step, or an exponential one along a state whose drift is stiff.

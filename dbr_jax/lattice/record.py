@@ -35,6 +35,7 @@ def record_of(survey: Survey, reached: Reached, config: Config) -> LatticeRecord
         growth=np.resize(solved.growth, steps),
         finest=ladder.nodes(reached.level).shape,
         answer=_answer(reached),
+        acting=solved.acting.reshape(tables.shape) if solved.acting.size else None,
     )
 
 
@@ -81,6 +82,8 @@ def course_of(survey: Survey, config: Config, reached: Reached | None = None) ->
     horizon = float(problem.horizon)
     if grid is None:
         horizon = _LIFETIMES * float(survey.pilot.laws[0] @ survey.is_readable(0))
+        if problem.timeline.is_average:
+            horizon = _LIFETIMES * survey.pilot.settling
         grid = survey.calendar._replace(horizon=horizon, grading=1).grid(_STATIONARY_STEPS, 0)
         grid = grid._replace(times=np.linspace(0, horizon, len(grid.times)))
     with jax.enable_x64():

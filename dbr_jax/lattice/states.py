@@ -84,6 +84,8 @@ def survey_states(problem: Problem, calendar: Calendar) -> States:
     is_discrete &= np.array([len(own) <= _MOST_VALUES for own in values])
     box[0] = np.where(is_moved & is_still, np.minimum(landed[0], problem.low), box[0])
     box[1] = np.where(is_moved & is_still, np.maximum(landed[1], problem.high), box[1])
+    if problem.traits.intervenes:
+        box = np.stack([np.minimum(box[0], landed[0]), np.maximum(box[1], landed[1])])
     axes = list(map(Axis, values, map(bool, is_price), map(bool, is_discrete)))
     core = np.stack([axis.warp(ends) for axis, ends in zip(axes, box.T, strict=True)], axis=1)
     return States(axes, core, speeds[1] > 0, is_moved, is_still & ~is_moved, is_suspect)
@@ -112,10 +114,16 @@ def _reached_by_moves(
     moves += [
         (t, 0) for t in calendar.horizon * random.random(_MOST_VALUES * problem.traits.is_nonlocal)
     ]
+    moves += [(calendar.start, -1)] * problem.traits.intervenes * (_MOST_VALUES if is_still.any() else 1)
     for t, date in moves:
         for state in np.flatnonzero(is_still):
             x[:, state] = random.choice(values[state], len(x))
-        if date:
+        if date < 0:
+            has_ended = any(len(values[state]) > _MOST_VALUES for state in np.flatnonzero(is_still))
+            after, is_faulty = x, np.zeros(1, bool)
+            if not has_ended:
+                after = points.after_any_impulse(problem, t, x, random.random(len(x)))
+        elif date:
             after, _, is_faulty = points.moved(problem, t, date, x)
         else:
             seeds = random.random((len(x), problem.parts_in(Nonlocal)[0].seed_size))

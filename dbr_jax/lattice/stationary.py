@@ -3,10 +3,13 @@
 From u = 0 the first turns are implicit steps of growing length. They lead to the stable solution,
 and keep u finite under a policy that never arrives. The monotone weights are factorised, and if
 the equation has more than those, that preconditions GMRES.
+
+For a long-run average, the generator less u at one node is set to zero. That node's value is then
+the average, and the rest differ from the relative values by a constant.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +21,9 @@ from dbr_jax.lattice import generator, jumps
 from dbr_jax.lattice.backward import Setting
 from dbr_jax.lattice.generator import Coefficients, Slopes, Weights
 from dbr_jax.lattice.geometry import Lattice
+from dbr_jax.lattice.impulses import Acts, best_acts
 from dbr_jax.lattice.step import decided
-from dbr_jax.runtime.arrays import Array
+from dbr_jax.runtime.arrays import Array, Scalar
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
@@ -35,6 +39,9 @@ _KRYLOV = {"rtol": 1e-4, "restart": 60, "maxiter": 3}
 _KRYLOV_OF_ADJOINT = _KRYLOV | {"rtol": 1e-7}
 # SuperLU's relaxed supernodes take ten times as long on upwind weights.
 FACTORISING = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "relax": 1, "panel_size": 4}
+# The rate of impulses, over that at which a path leaves its node. The edge of waiting moves by about
+# its reach in a turn, so it starts at the first, or near a guess at the second, and then grows.
+_EAGERNESS, _FIRST_EAGERNESS, _MORE_EAGER = 8.0, (1e-4, 0.1), 3.0
 _MOST_FACTORISED = 2  # States. With more, an incomplete factorisation has to do.
 
 
@@ -44,6 +51,8 @@ class Turn(NamedTuple):
     linearised: generator.Linearised
     stay: Array  # (N,): the time for which a decision is put off, to compare the two values.
     kept: Array | None  # (n, n, N): the slope of the decision.
+    acts: Acts | None = None
+    urgency: Array | None = None  # (N,): the rate at which those are taken.
 
 
 class Settled(NamedTuple):
@@ -66,15 +75,18 @@ def settle(setting: Setting, lattice: Lattice, guess: np.ndarray | None) -> Sett
     u = np.where(is_live, _first_guess(problem, lattice) if guess is None else guess, 0)
     earlier = _no_policy(problem, lattice)
     length, usual_stay = _FIRST_STEP if guess is None else _LONG_STEP, 0.0
+    actions = _no_impulses(problem, u)
+    eagerness = _EAGERNESS if actions is None else _FIRST_EAGERNESS[guess is not None]
     for _ in range(_MOST_TURNS):
-        turn = fetch(_linearise(problem, lattice, landings, u, earlier))
-        earlier = earlier and turn.linearised.slopes
+        turn = fetch(_linearise(problem, lattice, landings, u, earlier, actions, eagerness))
+        earlier, actions = earlier and turn.linearised.slopes, turn.acts and turn.acts.action
         usual_stay = usual_stay or float(np.median(turn.stay[is_live]))
         change = _implicit_step(problem, lattice, landings, turn, u, length * usual_stay)
         u = u + change
         size = np.abs(change).sum() / (np.abs(u).sum() + 1e-300)
-        if not size > _SETTLED and length >= _LONG_STEP:
+        if not size > _SETTLED and length >= _LONG_STEP and eagerness == _EAGERNESS:
             break
+        eagerness = min(eagerness * _MORE_EAGER, _EAGERNESS)
         length = min(length * _LENGTHENING, _LONGEST_STEP)
     waiting = turn.waiting if problem.traits.decides else u
     is_bounded = size < _UNSETTLED and _attracts(problem, lattice, landings, turn, u, usual_stay)
@@ -92,7 +104,7 @@ def _attracts(
     """Whether long horizons lead to this root. If ∂F/∂y outgrows the exits, a gain lowers it."""
     rate = np.asarray(turn.linearised.coefficients.rate)[..., lattice.is_live]
     is_mixed = rate.shape[1] > 1 and (rate[~np.eye(len(rate), dtype=bool)] < 0).any()
-    if is_mixed or not (rate.sum(axis=1) > 0).any():
+    if is_mixed or lattice.pin is not None or not (rate.sum(axis=1) > 0).any():
         return True
     gain = turn._replace(residual=np.ones_like(u))
     effect = _implicit_step(problem, lattice, landings, gain, u, _LONGEST_STEP * stay)
@@ -106,7 +118,7 @@ def solve_transposed(
     is_live, turn = np.tile(lattice.is_live, len(given)), settled.turn
     ending = 1 / (_LONGEST_STEP * np.median(turn.stay[np.asarray(lattice.is_live)]))
     matrix = _jacobian(lattice, settled.landings, turn) - ending * sparse.eye_array(given.size)
-    solve = _factorised(-matrix[is_live][:, is_live], len(lattice.strides), is_transposed=True)
+    solve = _solver(lattice, turn, -matrix, is_transposed=True)
 
     def whole(at_live: np.ndarray) -> np.ndarray:
         return _spread(at_live, is_live).reshape(given.shape)
@@ -123,11 +135,16 @@ def rehearse(setting: Setting, lattice: Lattice) -> Array:
     problem, rule = setting.problem, setting.rule
     landings = None if rule is None else jumps.land(problem, lattice, rule, 0.0)
     u = np.zeros((problem.outputs, len(lattice.is_live)))
-    return fetch(_linearise(problem, lattice, landings, u, _no_policy(problem, lattice)).waiting)
+    earlier = (_no_policy(problem, lattice), _no_impulses(problem, u), _EAGERNESS)
+    return fetch(_linearise(problem, lattice, landings, u, *earlier).waiting)
+
+
+def _no_impulses(problem: Problem, u: np.ndarray) -> np.ndarray | None:
+    return problem.intervener and np.zeros((*u.shape, len(problem.intervener.idle)))
 
 
 def _no_policy(problem: Problem, lattice: Lattice) -> Slopes | None:
-    hessian = np.zeros((1, problem.dim, problem.dim, len(lattice.is_live)))
+    hessian = np.zeros((problem.outputs, problem.dim, problem.dim, len(lattice.is_live)))
     return Slopes(hessian[:, 0], hessian) if problem.traits.has_actions else None
 
 
@@ -142,14 +159,13 @@ def _implicit_step(
     """The change of u over a step of length h, under the policy of this turn."""
     is_live, own = np.tile(lattice.is_live, len(u)), turn.linearised.coefficients
     matrix = sparse.eye_array(u.size) / h - _jacobian(lattice, landings, turn)
-    solve = _factorised(matrix[is_live][:, is_live], len(lattice.strides))
+    solve = _solver(lattice, turn, matrix)
 
     def whole(at_live: np.ndarray) -> np.ndarray:
         return _spread(at_live, is_live).reshape(u.shape)
 
     def preconditioned(change: np.ndarray) -> np.ndarray:
-        given = (own, turn.stay, turn.kept, u, whole(change))
-        slope = fetch(_slope(problem, lattice, landings, *given))
+        slope = fetch(_slope(problem, lattice, landings, turn, u, whole(change)))
         return solve(change / h - slope.ravel()[is_live])
 
     change = solve(np.ravel(turn.residual)[is_live])
@@ -182,23 +198,54 @@ def along_states(strides: list[int], weights: Weights, rows: int) -> sparse.csr_
 def _jacobian(lattice: Lattice, landings: jumps.Landings | None, turn: Turn) -> sparse.csr_array:
     """Without mixed derivatives, the weights of ghosts, and where jumps land."""
     weights, rate, kept = turn.linearised.weights, turn.linearised.coefficients.rate, turn.kept
-    matrix = along_states(lattice.strides, weights, len(rate)) + _between_components(rate)
+    matrix = along_states(lattice.strides, weights, len(rate)) + between_components(rate)
     if landings is not None:
         matrix -= sparse.diags_array(np.tile(landings.rate, len(rate)))
+    if turn.acts is not None and turn.urgency is not None:
+        matrix += sparse.diags_array(np.tile(turn.urgency, len(rate))) @ turn.acts.matrix()
     if kept is None:
         return matrix
-    lost = _between_components((kept - np.eye(len(kept))[..., None]) / turn.stay)
-    return _between_components(kept) @ matrix + lost
+    lost = between_components((kept - np.eye(len(kept))[..., None]) / turn.stay)
+    return between_components(kept) @ matrix + lost
 
 
-def _between_components(blocks: Array) -> sparse.csr_array:
+def between_components(blocks: Array) -> sparse.csr_array:
     if blocks.shape[1] == 1:
         return sparse.diags_array(blocks.ravel(), format="csr")
     return sparse.block_array([list(map(sparse.diags_array, row)) for row in blocks], format="csr")
 
 
+def _solver(
+    lattice: Lattice, turn: Turn, matrix: sparse.csr_array, is_transposed: bool = False
+) -> Callable[[np.ndarray], np.ndarray]:
+    """On the live nodes. A pinned one adds a column of ones, by Sherman and Morrison's formula."""
+    is_live = np.tile(lattice.is_live, len(turn.residual))
+    options = ordering(turn.acts is not None)
+    solve = _factorised(matrix[is_live][:, is_live], len(lattice.strides), options, is_transposed)
+    if lattice.pin is None:
+        return solve
+    pin = 1.0 * (np.flatnonzero(is_live) == lattice.pin)
+    column, row = (pin, 1 + 0 * pin) if is_transposed else (1 + 0 * pin, pin)
+    effect = solve(column)
+
+    def pinned(given: np.ndarray) -> np.ndarray:
+        free = solve(given)
+        found = free - effect * (row @ free) / (1 + row @ effect)
+        if is_transposed:
+            return found
+        # Both terms are huge along the constants, so that part is set from their ratio.
+        return found - row @ found + (row @ free) / (1 + row @ effect)
+
+    return pinned
+
+
+def ordering(has_impulses: bool) -> dict[str, Any]:
+    """Many impulses land on one node, and so full a column stalls the usual ordering."""
+    return FACTORISING | {"permc_spec": "COLAMD"} if has_impulses else FACTORISING
+
+
 def _factorised(
-    matrix: sparse.csr_array, states: int, is_transposed: bool = False
+    matrix: sparse.csr_array, states: int, options: dict[str, Any], is_transposed: bool
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Rows are scaled alike. A monotone matrix then needs no pivoting."""
     scale = 1 / abs(matrix).sum(axis=1).ravel()
@@ -207,7 +254,7 @@ def _factorised(
     )
     scaled.data[np.abs(scaled.data) < _ROUNDING] = 0  # What is left of an upwind weight.
     scaled.eliminate_zeros()
-    factors = (linalg.splu if states <= _MOST_FACTORISED else linalg.spilu)(scaled, **FACTORISING)
+    factors = (linalg.splu if states <= _MOST_FACTORISED else linalg.spilu)(scaled, **options)
     if is_transposed:
         return lambda given: scale * factors.solve(given, "T")
     return lambda given: factors.solve(scale * given)
@@ -231,9 +278,12 @@ def _linearise(
     landings: jumps.Landings | None,
     u: Array,
     earlier: Slopes | None,
+    actions: Array | None,
+    eagerness: Scalar,
 ) -> Turn:
     rivals = generator.all_rivals(len(lattice.strides)) | (earlier is not None)
-    return turn_under(problem, lattice, landings, u, generator.Contest(rivals, earlier))
+    contest = generator.Contest(rivals, earlier)
+    return turn_under(problem, lattice, landings, u, contest, actions, eagerness)
 
 
 def turn_under(
@@ -242,6 +292,8 @@ def turn_under(
     landings: jumps.Landings | None,
     u: Array,
     policy: generator.Contest | Slopes | None,
+    actions: Array | None = None,
+    eagerness: Scalar = _EAGERNESS,
 ) -> Turn:
     """With a decision D, the residual is (D(u + stay · F) − u) / stay."""
     own = generator.linearised(problem, lattice, landings, 0.0, u, policy, is_monotone=True)
@@ -249,9 +301,16 @@ def turn_under(
     rates = rates.max(axis=0) + (0 if landings is None else landings.rate)
     stay = 1 / jnp.where(rates > 0, rates, jnp.where(rates.any(), rates.mean(), 1))
     stay = jax.lax.stop_gradient(stay)
+    acts = urgency = None
+    if problem.traits.intervenes:
+        acts = best_acts(problem, lattice, 0.0, u, actions)
+        usual = jnp.exp(jnp.mean(jnp.log(stay), where=lattice.is_live))
+        urgency = eagerness / jnp.minimum(stay, usual)
+        own = own._replace(value=own.value + urgency[None] * acts.gain(u))
+        stay = 1 / (1 / stay + urgency * acts.is_acting.any(axis=0))
     waiting = u + stay[None] * own.value
     if not problem.traits.decides:
-        return Turn(own.value, waiting, own, stay, None)
+        return Turn(own.value, waiting, own, stay, None, acts, urgency)
     value, slope = jax.linearize(lambda y: decided(problem, lattice, 0.0, y), waiting)
     units = jnp.broadcast_to(jnp.eye(len(u))[..., None], (len(u), *u.shape))
     kept = jax.vmap(slope, out_axes=1)(units)
@@ -259,7 +318,7 @@ def turn_under(
     is_idle = (kept == jnp.eye(len(u))[..., None]).all(axis=1)
     is_idle &= jnp.abs(value - waiting) <= _SETTLED * jnp.abs(waiting)
     gain = jnp.where(is_idle, 0, value - waiting)
-    return Turn(own.value + gain / stay[None], waiting, own, stay, kept)
+    return Turn(own.value + gain / stay[None], waiting, own, stay, kept, acts, urgency)
 
 
 @program
@@ -267,16 +326,18 @@ def _slope(
     problem: Problem,
     lattice: Lattice,
     landings: jumps.Landings | None,
-    own: Coefficients,
-    stay: Array,
-    kept: Array | None,
+    turn: Turn,
     u: Array,
     change: Array,
 ) -> Array:
     """Of the residual, under the same policy."""
+    own, stay, kept = turn.linearised.coefficients, turn.stay, turn.kept
 
     def value(change: Array) -> Array:
-        return generator.frozen(problem, lattice, landings, own, u, change)
+        total = generator.frozen(problem, lattice, landings, own, u, change)
+        if turn.acts is None or turn.urgency is None:
+            return total
+        return total + turn.urgency[None] * turn.acts.gain(change)
 
     slope = jax.jvp(value, (0 * change,), (change,))[1]
     if kept is None:

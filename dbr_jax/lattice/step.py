@@ -5,7 +5,7 @@ The step is Hundsdorfer and Verwer's (2003), with P = Π (1 − θ h Aᵢ) over 
     P k₁ = h F(u),    P k₂ = h (F(u) + F(u + k₁)) / 2 − k₁,    u ← u + k₁ + k₂.
 
 It is of second order whatever A is, so A holds only the monotone weights along each state. A
-decision that is always open enters by the splitting of Ikonen and Toivanen (2004).
+decision that is always open, or an impulse, enters by the splitting of Ikonen and Toivanen (2004).
 """
 
 import functools
@@ -27,6 +27,7 @@ from dbr_jax.lattice.generator import (
     upwind_rates,
 )
 from dbr_jax.lattice.geometry import EDGE, OPEN, Lattice
+from dbr_jax.lattice.impulses import Acts, best_acts
 from dbr_jax.lattice.interpolation import CUBIC
 from dbr_jax.lattice.jumps import Landings
 from dbr_jax.runtime.arrays import ABSENT, Array, Flag, Scalar, State, Value
@@ -55,6 +56,7 @@ class Stepped(NamedTuple):
     waiting: Array  # u, if nothing is decided at this time.
     push: Array  # The rate at which decisions add to u.
     last: Linearised
+    acts: Acts | None = None
 
 
 @program_with_static("is_american")
@@ -101,11 +103,13 @@ def step(
 
     start = (True, jnp.zeros_like(u), u, _placeholder(problem, lattice, u, rivals))
     _, change, _, last = jax.lax.scan(stage, start, shares)[0]
-    u = waiting = u + change - h * push
-    if is_american:
-        u = decided(problem, lattice, t, waiting)
-        push = (u - waiting) / h
-    return Stepped(u, waiting, push, last)
+    free = waiting = u + change - h * push
+    u, acts = decided(problem, lattice, t, free) if is_american else free, None
+    if problem.traits.intervenes:
+        acts = best_acts(problem, lattice, t, u)
+        u = u + acts.gain(u)
+        waiting = jnp.where(acts.is_acting, u, free)
+    return Stepped(u, waiting, (u - free) / h, last, acts)
 
 
 def _placeholder(problem: Problem, lattice: Lattice, u: Array, rivals: Array) -> Linearised:
@@ -163,9 +167,15 @@ def readable(problem: Problem, lattice: Lattice, t: Scalar, u: Array) -> Array:
 def before(
     problem: Problem, lattice: Lattice, instant: Instant, offsets: Array, u: Array | None
 ) -> Array:
-    """The table just before an instant, from the `readable` one after it, or else from g.
+    """The table just before an instant, from the `readable` one after it, or else from g."""
+    u = _across_instant(problem, lattice, instant, offsets, u)
+    return u + best_acts(problem, lattice, instant.time, u).gain(u) if problem.intervener else u
 
-    A node takes the mean over `offsets`, (samples, continuous states), within its cell. Wherever
+
+def _across_instant(
+    problem: Problem, lattice: Lattice, instant: Instant, offsets: Array, u: Array | None
+) -> Array:
+    """A node takes the mean over `offsets`, (samples, continuous states), within its cell. Wherever
     a kink or a jump then lies, the error falls evenly from level to level (Kreiss, Thomée and
     Widlund 1970). What the mean does to a smooth u is taken out again.
     """

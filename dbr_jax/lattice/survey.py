@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from dbr_jax.lattice import geometry, law, points, reach, work
 from dbr_jax.lattice.backward import Setting, Unstable, Unsuitable
-from dbr_jax.lattice.generator import is_linear_in_slopes
+from dbr_jax.lattice.generator import follows_policy, is_linear_in_slopes
+from dbr_jax.lattice.impulses import can_stay
 from dbr_jax.lattice.interpolation import LINEAR
 from dbr_jax.lattice.mesh import Demand, Mesh, padded_shape, placed
 from dbr_jax.lattice.pilot import Pilot, Sight, run_pilot
@@ -21,6 +22,9 @@ from dbr_jax.lattice.states import States, within_limits
 from dbr_jax.lattice.step import MOST_CROSSINGS
 from dbr_jax.lattice.times import Calendar
 from dbr_jax.planning.work import SECONDS_PER_WORK
+from dbr_jax.runtime.devices import fetch
+from dbr_jax.runtime.programs import program
+from dbr_jax.stepping.faults import no_way_inside, unsettled_process
 
 PILOT_CELLS = {1: 128, 2: 40, 3: 12, 4: 8}  # Along each of so many states.
 _PILOT_STEPS = (32, 256)
@@ -90,7 +94,8 @@ class Survey:
             float(axis.warp(x)) for axis, x in zip(states.axes, self._problem.x0, strict=True)
         ]
         # With all the time in the world, a control would profit from any edge that it can reach.
-        seeks_edges = self._problem.traits.has_actions and not self._problem.timeline.has_terminal
+        traits = self._problem.traits
+        seeks_edges = (traits.has_actions or traits.intervenes) and not self._problem.timeline.has_terminal
         stretches = np.full(2, _STRETCH if seeks_edges else 1.0)
         peaks = np.where(states.is_constant, 1.0, _FIRST_PEAK)
         self.spans = [
@@ -116,13 +121,13 @@ class Survey:
                 if not self._solve():
                     raise Unstable
             has_time = on_round(self._work)
-            if self.times is not None and not is_linear_in_slopes(self._problem):
+            if self.times is not None and follows_policy(self._problem):
                 self._paths = self._follow(self.pilot)
             earlier, self.spans = self.spans, list(map(self._span, range(len(self.spans))))
             if done > 1 and self.times is not None:
                 self._keep_growth(earlier)
             self.is_settled = all(map(_has_settled, earlier, self.spans))
-            is_first_guess = done == 1 and not is_linear_in_slopes(self._problem)
+            is_first_guess = done == 1 and follows_policy(self._problem)
             is_done = (
                 not is_first_guess
                 and self.is_settled
@@ -133,10 +138,13 @@ class Survey:
             steps = int(min(max(2 * self.pilot.crossings.max(), self.steps(1.0)), _PILOT_STEPS[1]))
             if self.times is not None and steps > 1.5 * len(self.times.times):
                 self.times = calendar.grid(steps, 0)
-                self._paths = self._follow(None) if is_linear_in_slopes(self._problem) else None
+                self._paths = None if follows_policy(self._problem) else self._follow(None)
             self._enclose()
         if self._meets_non_finite():
             raise Unstable
+        if self._problem.timeline.is_average and not self.is_settled and has_time:
+            raise unsettled_process()
+        self._require_way_inside()
         if self.pilot.rivals is not None:
             self.setting = setting._replace(rivals=self.pilot.rivals)
         self.ranges = np.stack(list(map(self._readable, range(len(self.spans)))), axis=2)
@@ -211,6 +219,19 @@ class Survey:
         times = length * self.pilot.laws.mean(axis=0)[node]
         return bool((times * variances / arms**2) @ is_bad > _MEETINGS)
 
+    def _require_way_inside(self) -> None:
+        """At the nodes beside a `Restraint` that paths reach."""
+        if self.lattice.rim is None:
+            return
+        times = [0.0] if self.times is None else self.times.times[:-1]
+        for index, t in enumerate(times):
+            is_stuck = ~fetch(_can_stay(self._problem, self.lattice, np.float64(t)))
+            if self.pilot.impulses is not None:
+                is_stuck &= ~self.pilot.impulses[index][:, 0].all(axis=0)
+            reached = is_stuck * self.pilot.laws[index + (self.times is not None)]
+            if reached.sum() > _RARE * self.pilot.laws[0].sum():
+                raise no_way_inside(t, np.asarray(self.lattice.x)[:, reached.argmax()])
+
     def _keep_growth(self, earlier: list[Span]) -> None:
         """Or a control could find an edge, lose it, and find it again."""
         for state, (old, new) in enumerate(zip(earlier, self.spans, strict=True)):
@@ -268,22 +289,35 @@ class Survey:
 
     def _follow(self, pilot: Pilot | None, least_steps: int = reach.STEPS) -> np.ndarray:
         """Under its policy, or else under any actions."""
-        problem, dim = self._problem, self._problem.dim
+        problem, dim, random = self._problem, self._problem.dim, np.random.default_rng(0)
 
         def coefficients(index: int, t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if pilot is None:
                 return points.examine(problem, x, t)[-2:]
-            table = pilot.coefficients[index]
-            table = table if self.lattice.nearest is None else table[:, self.lattice.nearest]
-            found = self.lattice.nodes.read_on_host(table, x, LINEAR).T
+            found = read(pilot.coefficients[index], x)
             return found[:, :dim], found[:, dim:].reshape(-1, dim, dim)
+
+        def acted(index: int, x: np.ndarray) -> np.ndarray:
+            if pilot is None or pilot.impulses is None:  # Each path takes about one.
+                assert self.times is not None
+                moved = points.after_any_impulse(problem, self.times.times[index], x, random.random(len(x)))
+                return np.where(random.random((len(x), 1)) < 1 / len(self.times.times), moved, x)
+            share, move = np.split(read(pilot.impulses[index], x), [1], axis=1)
+            return x + np.where(share > 0.5, move / share.clip(0.5), 0)
+
+        def read(tables: np.ndarray, x: np.ndarray) -> np.ndarray:
+            """Each path keeps to one regime."""
+            tables = tables if self.lattice.nearest is None else tables[..., self.lattice.nearest]
+            found = self.lattice.nodes.read_on_host(np.concatenate(tables), x, LINEAR)
+            paths = np.arange(len(x))
+            return found.reshape(len(tables), -1, len(x))[paths % len(tables), :, paths]
 
         limits = np.where(self.is_limit, self.box, [[-np.inf], [np.inf]])
         starts = np.vstack(self._starts()).clip(*limits)
         starts = np.where(points.examine(problem, starts).is_live[:, None], starts, problem.x0)
         assert self.times is not None
         return reach.follow(
-            problem, self.states.axes, self.times, coefficients, starts, limits, least_steps
+            problem, self.states.axes, self.times, coefficients, starts, limits, least_steps, acted
         )
 
     def _first_span(self, state: int) -> Span:
@@ -343,7 +377,8 @@ class Survey:
     def _margin(self, state: int, deviation: float) -> float:
         axis, start = self.states.axes[state], self._start[state]
         if not deviation > 1e-12 * abs(start):
-            return float(np.abs(self.states.core[:, state] - start).min())
+            reaches = np.abs(self.states.core[:, state] - start)
+            return float(reaches.min() or _BUMP * reaches.max())
         bump = _BUMP * (1 if axis.is_logarithmic else abs(start))
         return float(max(_MARGIN * deviation, min(bump, _MOST_BUMP * deviation)))
 
@@ -360,7 +395,7 @@ class Survey:
         if self.states.is_constant[state]:
             return np.tile(self.box[:, state], (len(self.pilot.laws), 1))
         if self._paths is None:
-            return axis.unwarp(span.core[None])
+            return self._with_impulses(state, 0, axis.unwarp(span.core))[None]
         if axis.is_discrete:
             are_reached = self.pilot.sights[state].laws > 0
             return np.array(
@@ -373,7 +408,24 @@ class Survey:
         )
         gaps = np.abs(self.times.times - self.times.times[:, None]) / np.ptp(self.times.times)
         ranges = [_hull(ends[row < _NEAR_IN_TIME].clip(*span.core), least) for row in gaps]
-        return axis.unwarp(np.array(ranges))
+        return np.array([self._with_impulses(state, k, axis.unwarp(own)) for k, own in enumerate(ranges)])
+
+    def _with_impulses(self, state: int, index: int, ends: np.ndarray) -> np.ndarray:
+        """And as far beyond as impulses lead straight back, since u is then known there too."""
+        if self.pilot.impulses is None:
+            return ends
+        table = self.pilot.impulses[min(index, len(self.pilot.impulses) - 1)]
+        x = np.asarray(self.lattice.x)[state]
+        landed = x + table[:, 1 + state]
+        leads_back = ((table[:, 0] > 0) & (landed == landed.clip(*ends))).all(axis=0)
+        others = x[self.lattice.is_live & ~leads_back]
+        low = max(others[others < ends[0]], default=-np.inf)
+        high = min(others[others > ends[1]], default=np.inf)
+        nodes = self._mesh[state].nodes
+        return _hull(ends, nodes[(low < nodes) & (nodes < high)])
+
+
+_can_stay = program(can_stay)
 
 
 def _has_settled(old: Span, new: Span) -> bool:

@@ -97,11 +97,15 @@ def loss_of_actions(reader: Reader, problem: Problem) -> Loss:
     if hamiltonian is None:
         return Loss()
     jets = _jets(reader)
-    hessian = jets.hessian[:, 0] if hamiltonian.moves_noise else None
-    situations = Situations(jets.t, jets.x, jets.gradient[:, 0], hessian)
-    visit = Visit(situations, jets.weights * len(jets.t))
-    with jax.enable_x64(problem.x0.dtype == np.float64):
-        return measure_loss(hamiltonian, [visit], np.random.default_rng(0))
+    losses = []
+    for regime in range(problem.outputs):
+        hessian = jets.hessian[:, regime] if hamiltonian.moves_noise else None
+        situations = Situations(jets.t, jets.x, jets.gradient[:, regime], hessian)
+        visit = Visit(situations, jets.weights * len(jets.t))
+        own = hamiltonian.in_regime(np.int32(regime)) if problem.shape else hamiltonian
+        with jax.enable_x64(problem.x0.dtype == np.float64):
+            losses.append(measure_loss(own, [visit], np.random.default_rng(0)))
+    return max(losses, key=lambda loss: loss.bound)
 
 
 def _jets(reader: Reader) -> _Jets:

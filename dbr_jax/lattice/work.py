@@ -12,6 +12,7 @@ OF_COMPILING = 8e8
 _PER_STEP = 2e5  # On the host.
 # For a node in one stage: each component along each state, each linearisation, and each jump.
 _PER_VALUE, _PER_TANGENT, _PER_JUMP = 7, 12, 2
+_PER_IMPULSE = 4  # Likewise, for each that a search tries.
 _CACHED_NODES, _UNCACHED = 4e4, 2.5  # Far more nodes than that are each so many times slower.
 _PER_OPERATION = 0.05  # Of the user's functions.
 _OF_GENERATOR = (Role.DRIFT, Role.VOLATILITY, Role.DRIVER, Role.OF_SOLUTION)
@@ -64,6 +65,8 @@ def _of_node(setting: Setting, states: int) -> float:
     if searched is not None and searched.form == Form.GENERAL:  # Each node factorises a matrix.
         of_search *= max(len(searched.reference) ** 2 / 4, 1)
     each += tangents * (_PER_TANGENT * states + of_search + _PER_OPERATION * of_functions)
+    if problem.intervener is not None:
+        each += _PER_IMPULSE * problem.intervener.evaluations * 2**states * problem.outputs
     if setting.rule is not None:
         each += _PER_JUMP * len(setting.rule.weights) * 2**states * problem.outputs
     return each

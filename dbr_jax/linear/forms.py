@@ -13,7 +13,7 @@ from dbr_jax.stepping.problem import Problem
 from dbr_jax.tracing.switches import reach_in
 from dbr_jax.tracing.traced import Traced, UserFunction
 
-_NONLINEAR = ("obstacle", "constraint", "hessian_driver")
+_NONLINEAR = ("obstacle", "constraint", "hessian_driver", "impulses")
 
 
 def require_linear_parts(equation: Equation) -> None:

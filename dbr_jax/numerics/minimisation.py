@@ -45,6 +45,17 @@ class SearchBox(NamedTuple):
         inside = low + (high - low) * jnp.where(has_low & has_high, shares, one_sided)
         return jnp.where(has_low | has_high, inside, inner + self.reach * spread(2 * shares - 1))
 
+    def at_limits(self, point: Array) -> Array:
+        """The same point, whose entries at a limit move with it."""
+        return jnp.where(point <= self.low, self.low, jnp.where(point >= self.high, self.high, point))
+
+
+def inner_point(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Off a single limit, shares of a whole then add up to a half."""
+    has_low, has_high, aside = np.isfinite(low), np.isfinite(high), 0.5 / len(low)
+    low, high = np.where(has_low, low, 0), np.where(has_high, high, 0)
+    return np.where(has_low == has_high, (low + high) / 2, low + high + aside * (2 * has_low - 1))
+
 
 def separable_quadratic(objective: Objective, box: SearchBox) -> Array:
     """Exact. Where a coordinate is linear or concave, it takes the better end."""

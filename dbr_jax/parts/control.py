@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dbr_jax.dynamics.admissible import best_admissible
 from dbr_jax.dynamics.base import covariance, in_noise, variances
 from dbr_jax.dynamics.channels import Channels, find_channels
 from dbr_jax.dynamics.diffusion import General
@@ -29,6 +30,7 @@ from dbr_jax.processes import Brownian, Controlled, Diffusion
 from dbr_jax.runtime.arrays import (
     ABSENT,
     Array,
+    Flag,
     Gradient,
     Jet,
     Noise,
@@ -64,13 +66,7 @@ class Control(Part, Generator):
     def restate(cls, equation: Equation) -> tuple[Equation, Part | None]:
         if not isinstance(equation.process, Controlled):
             return equation, None
-        terminal = equation.terminal and trace("terminal", equation.terminal, x=(equation.dim,))
-        if terminal and terminal.shape:
-            raise InputError(
-                "a Controlled `process` needs a scalar equation, but `terminal` returns a system "
-                f"of shape {terminal.shape}"
-            )
-        hamiltonian, trials = Hamiltonian.of(equation, terminal or None)
+        hamiltonian, trials = Hamiltonian.of(equation)
         if hamiltonian.moves_noise:
             return NoiseControl.restated(equation, hamiltonian)
         return DriftControl.restated(equation, hamiltonian, trials)
@@ -114,19 +110,38 @@ class Control(Part, Generator):
         hessian: Array,
         barred: Array,
     ) -> Value:
-        """The action has no derivative, which to first order the Hamiltonian does not notice."""
+        total, z = self.under_best(t, x, gradient, hessian, barred)
+        return total + self._stated(problem, t, x, y, z)
+
+    def under_best(
+        self, t: Scalar, x: State, gradient: Gradient, hessian: Array, barred: Array
+    ) -> tuple[Value, Z]:
+        """The generator without the driver, and z.
+
+        The action has no derivative, which to first order the Hamiltonian does not notice. On a
+        face that holds only with the price of its constraint.
+        """
         own = self.hamiltonian
         point = (t, x, gradient[0], hessian[0] if own.moves_noise else None)
-        action = jax.lax.stop_gradient(own.best(*jax.lax.stop_gradient(point)))
+        if own.normals is None:
+            action, price = jax.lax.stop_gradient(own.best(*jax.lax.stop_gradient(point))), None
+        else:
+            action, price, _ = best_admissible(own, own.normals, *point)
         leads_out = (barred * own.drift(t, x, action) > 0) & (barred * own.push(t, x, action) > 0)
         action = jnp.where(own.is_bounded(action) & ~leads_out.any(), action, own.reference)
-        sigma = own.sigma_function(t, x, action)
-        total = of_process(own.drift(t, x, action), sigma, gradient, hessian)
-        return (
-            total
-            + own.cost(t, x, action)
-            + self._stated(problem, t, x, y, in_noise(sigma, gradient))
-        )
+        drift, sigma = own.drift(t, x, action), own.sigma_function(t, x, action)
+        total = of_process(drift, sigma, gradient, hessian) + own.cost(t, x, action)
+        if price is not None:
+            total += price @ (drift - jax.lax.stop_gradient(drift))
+        return total, in_noise(sigma, gradient)
+
+    def facing(self, normals: Array) -> Self:
+        return self.replace(hamiltonian=self.hamiltonian.replace(normals=normals))
+
+    def can_stay(self, problem: Problem, t: Scalar, x: State, normals: Array) -> Flag:
+        own = self.hamiltonian
+        hessian = (1 - 2 * own.maximize) * jnp.eye(len(x)) if own.moves_noise else None
+        return best_admissible(own, normals, t, x, jnp.abs(normals).sum(axis=0) * (2 * own.maximize - 1), hessian).exists
 
     def tried(self, problem: Problem, t: Scalar, x: State, share: Scalar) -> tuple[State, Array]:
         own = self.hamiltonian

@@ -36,13 +36,9 @@ class InfiniteHorizon(Part, Timeline):
 
     @classmethod
     def bind(cls, equation: Equation, problem: Problem) -> Self | None:
-        if not is_stationary(equation):
+        if equation.average or not is_stationary(equation):
             return None
-        for function in problem.functions:
-            if function.reads("t") and function.role != Role.STEP:
-                raise InputError(
-                    f"`horizon` is infinite, so `{function.name}` must not depend on t"
-                )
+        require_no_time(problem)
         return cls()
 
     @property
@@ -99,6 +95,12 @@ class InfiniteHorizon(Part, Timeline):
     def completed(self, problem: Problem) -> Problem:
         horizon, mean_age = measure_lifetime(problem)
         return problem.lasting(horizon, _AGES * mean_age)
+
+
+def require_no_time(problem: Problem) -> None:
+    for function in problem.functions:
+        if function.reads("t") and function.role != Role.STEP:
+            raise InputError(f"`horizon` is infinite, so `{function.name}` must not depend on t")
 
 
 def first_guess(

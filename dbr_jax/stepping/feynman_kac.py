@@ -106,6 +106,13 @@ class Path(NamedTuple):
         )
         return self._replace(weight=size_of(self.weight) * identity)
 
+    def in_one_regime(self, uniform: Scalar) -> tuple[Path, Array]:
+        """Draws one, from a Γ whose rows are alike, and gives it all the weight."""
+        sums = jnp.cumsum(jnp.abs(self.weight[0]))
+        regime = jnp.minimum(jnp.sum(sums <= uniform * sums[-1]), len(sums) - 1).astype(np.int32)
+        row = jnp.where(jnp.arange(len(sums)) == regime, jnp.sign(self.weight[0]) * sums[-1], 0)
+        return self._replace(weight=jnp.broadcast_to(row, self.weight.shape)), regime
+
     def arrive(self, driver: LinearDriver, last_h: Scalar) -> Path:
         owed = self.owed + last_h / 2 * driver.drift
         return Path(self.x, driver.grow(self.weight, last_h / 2), owed)

@@ -9,6 +9,7 @@ u, and not by those slopes, which grow with d. A part through which u shapes the
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Self
 
@@ -16,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dbr_jax.dynamics.admissible import keeps_inside
 from dbr_jax.dynamics.base import covariance
 from dbr_jax.numerics.calculus import finite_or_zero, over_points, unit
 from dbr_jax.runtime.arrays import (
@@ -24,6 +26,7 @@ from dbr_jax.runtime.arrays import (
     Batch,
     Flag,
     Gradient,
+    Index,
     Jet,
     Node,
     Noise,
@@ -236,6 +239,19 @@ class Generator(Node):
     def tried(self, problem: Problem, t: Scalar, x: State, share: Scalar) -> tuple[State, Array]:
         """The drift and the covariance under some action, which a `share` in [0, 1] picks."""
         return problem.dynamics.drift(t, x), covariance(problem.dynamics.sigma(t, x), len(x))
+
+    def in_regime(self, regime: Index) -> Self:
+        """Of a system whose components have their own actions."""
+        return self
+
+    def facing(self, normals: Array) -> Self:
+        """See `Problem.facing`."""
+        return self
+
+    def can_stay(self, problem: Problem, t: Scalar, x: State, normals: Array) -> Flag:
+        """See `Problem.can_stay`."""
+        sigma = functools.partial(problem.dynamics.sigma, t)
+        return keeps_inside(problem.dynamics.drift(t, x), sigma, sigma, normals, x)
 
     def collects(self, problem: Problem) -> bool:
         """Whether the driver of `follow` is all of the equation's, if it is affine in y."""

@@ -37,6 +37,8 @@ class Traits(NamedTuple):
     reads_solution: bool = False  # The process depends on u,
     reads_gradient: bool = False  # and what it leaves to the driver depends on ∇u.
     has_actions: bool = False  # It has a policy.
+    intervenes: bool = False  # It is an `Intervener`.
+    needs_collocation: bool = False  # No backward pass can take it.
     has_flux: bool = False  # Paths collect more than the driver and the instants show.
     mixes_components: bool = False  # Of a system, during a step.
     extends_generator: bool = False  # A step has an error even where the process's own has none.

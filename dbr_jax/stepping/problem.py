@@ -13,11 +13,11 @@ from flax import struct
 
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.dynamics.chart import Chart
-from dbr_jax.runtime.arrays import Array, Flag, Scalar, State, Value, Z, static
+from dbr_jax.runtime.arrays import Array, Flag, Index, Scalar, State, Value, Z, static
 from dbr_jax.stepping.crossing import Choice, Crossing, Instant, Landing
 from dbr_jax.stepping.generator import Generator
 from dbr_jax.stepping.part import Part, Traits
-from dbr_jax.stepping.roles import Decider, Domain, Mover
+from dbr_jax.stepping.roles import Decider, Domain, Intervener, Mover, Restraint
 from dbr_jax.stepping.timeline import Timeline
 from dbr_jax.stepping.transition import Transition
 from dbr_jax.tracing.traced import SCALAR, Role, Traced, UserFunction
@@ -69,6 +69,38 @@ class Problem(struct.PyTreeNode):
     @property
     def timeline(self) -> Timeline:
         return next(iter(self.parts_in(Timeline)), Timeline())
+
+    @property
+    def intervener(self) -> Intervener | None:
+        return next(iter(self.parts_in(Intervener)), None)
+
+    @property
+    def has_regimes(self) -> bool:
+        """Whether each component acts in its own way, so that a path is in one at a time."""
+        return self.outputs > 1 and (self.traits.has_actions or self.traits.intervenes)
+
+    def in_regime(self, regime: Index) -> Problem:
+        return self._with_generator(self.generator.in_regime(regime))
+
+    def facing(self, normals: Array) -> Problem:
+        """With only the actions that do not lead through faces with these inward normals."""
+        return self._with_generator(self.generator.facing(normals))
+
+    def restrained_at(self, x: State) -> Problem:
+        """With only the actions that are allowed at x."""
+        restraints = self.parts_in(Restraint)
+        return self.facing(restraints[0].touched(x)) if restraints else self
+
+    def can_stay(self, t: Scalar, x: State, normals: Array | None = None) -> Flag:
+        """Whether some action keeps a path within the `Restraint`, with no impulse."""
+        if not (restraints := self.parts_in(Restraint)):
+            return True
+        normals = restraints[0].touched(x) if normals is None else normals
+        return self.generator.can_stay(self, t, x, normals)
+
+    def _with_generator(self, generator: Generator) -> Problem:
+        parts = (generator if isinstance(part, Generator) else part for part in self.parts)
+        return self.replace(parts=tuple(parts))
 
     @property
     def can_be_ruined(self) -> bool:

@@ -6,11 +6,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.runtime.arrays import Array, Batch, Flag, Jet, Scalar, State, Value
+from dbr_jax.runtime.arrays import Array, Batch, Flag, Index, Jet, Scalar, State, Value
 from dbr_jax.runtime.randomness import Random
 from dbr_jax.stepping.crossing import Choice, Instant, Landing
 
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 class Domain:
     """It bounds the states."""
 
-    reflects: ClassVar[bool] = False  # Otherwise it absorbs.
+    reflects: ClassVar[bool] = False  # Otherwise it absorbs, unless it is a `Restraint`.
 
     def limit(self, problem: Problem, t: Scalar, x: State) -> Value:
         """If it absorbs: the limit of u at a point of its faces, from within."""
@@ -57,6 +58,69 @@ class Domain:
         self, problem: Problem, u: Callable[[State], Value], t: Scalar, x: State
     ) -> tuple[Value, Value, Flag]:
         """How far u misses the condition on the edge near x, a size for that, and if it counts."""
+        raise NotImplementedError
+
+
+class Restraint:
+    """A `Domain` whose faces only limit the actions."""
+
+    def touched(self, x: State) -> Array:
+        """(faces, d): the inward unit normal of each face on which x lies, or else zeros."""
+        raise NotImplementedError
+
+
+class Outcome(NamedTuple):
+    """Of one impulse."""
+
+    landing: Landing
+    target: State  # Even if that is outside the domain.
+    collected: Value  # Its payment, and the value beyond any absorbing face.
+    is_allowed: Flag
+
+    def worth(self, u: Callable[[State], Scalar], component: Index) -> Scalar:
+        """For one component of u. It is NaN if the impulse is not allowed."""
+        later = jnp.where(self.landing.is_lost, 0, u(self.landing.x))
+        return jnp.where(self.is_allowed, self.collected[component] + later, jnp.nan)
+
+
+class Intervener:
+    """It offers to move the state at once, at any time, by an action that depends on u."""
+
+    @property
+    def sign(self) -> int:
+        """1 if a larger u is better, and otherwise −1."""
+        raise NotImplementedError
+
+    @property
+    def idle(self) -> Array:
+        """Zeros in the shape of an action."""
+        raise NotImplementedError
+
+    @property
+    def evaluations(self) -> int:
+        """Of u, in one search."""
+        raise NotImplementedError
+
+    def tried(self, share: Scalar) -> Array:
+        """Some action, which a `share` in [0, 1) picks."""
+        raise NotImplementedError
+
+    def outcome(self, problem: Problem, t: Scalar, x: State, action: Array) -> Outcome:
+        raise NotImplementedError
+
+    def best(
+        self,
+        problem: Problem,
+        u: Callable[[State], Scalar],
+        component: Index,
+        t: Scalar,
+        x: State,
+        earlier: Array | None = None,
+    ) -> Array:
+        """The best action, which is no worse than an `earlier` one. No move ends where u is NaN.
+
+        Its search has no derivative, which to first order its worth does not notice.
+        """
         raise NotImplementedError
 
 

@@ -18,6 +18,7 @@ class Timeline(Node):
 
     # Without a terminal condition, g is only a first guess, and the grid ends where u has settled.
     has_terminal: ClassVar[bool] = True
+    is_average: ClassVar[bool] = False  # Then y0 is a rate, and u is known up to a constant.
     unfinished_share: ClassVar[float] = 0.0  # Of the paths, when the grid ends.
 
     def completed(self, problem: Problem) -> Problem:

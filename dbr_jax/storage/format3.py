@@ -12,7 +12,7 @@ from dbr_jax.storage import format2
 from dbr_jax.storage.format2 import Content
 
 _COURSE = ("scales", "times", "exercise", "dates", "american", "settling", "horizon")
-_RECORD = ("nodes", "tables", "ranges", "growth", "status", "seconds", "timings", "known_actions")
+_RECORD = ("nodes", "tables", "ranges", "growth", "status", "seconds", "timings", "known_actions", "acting")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +29,7 @@ class LatticeRecord:
     seconds: float = 0.0
     timings: dict[str, float] = dataclasses.field(default_factory=dict)
     known_actions: Array | None = None  # See `Hamiltonian.known`.
+    acting: np.ndarray | None = None  # Shaped like `tables`: where an impulse is given.
     work: float = 0.0  # It is not saved.
 
 
@@ -56,7 +57,7 @@ def read(saved: Content) -> LatticeRecord:
         cloud=Cloud(cloud["centre"], cloud["scale"], np.eye(len(cloud["centre"]))[0], np.ones(())),
     )
     return LatticeRecord(
-        **{name: content[name] for name in _RECORD},
+        **{name: content.get(name) for name in _RECORD},
         course=course,
         continuous=tuple(content["continuous"]),
         finest=tuple(content["finest"]),

@@ -128,6 +128,19 @@ class Traced(struct.PyTreeNode):
         return self.program.jaxpr.invars[len(self.numbers) :]
 
 
+class Row(Traced):
+    """One row of a function's result, whose index may vary within a program."""
+
+    index: Any
+
+    def __call__(self, *arguments: Any) -> jax.Array:
+        return super().__call__(*arguments)[self.index]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return super().shape[1:]
+
+
 class Role(enum.Enum):
     """How a function enters the equation, which is all that its readers need to know of it."""
 
@@ -141,13 +154,14 @@ class Role(enum.Enum):
     FLUX = enum.auto()  # It is collected where a boundary pushes a path back.
     RATE = enum.auto()  # Of random moves.
     RANDOM_MOVE = enum.auto()
+    IMPULSE = enum.auto()  # A move that an action makes at once, or its payment.
     OF_SOLUTION = enum.auto()  # A term of the generator that reads u or its derivatives.
 
 
 class UserFunction(NamedTuple):
     name: str  # In messages.
     traced: Traced
-    arguments: tuple[str, ...]  # Among t, h, x, y, z, hessian, dw and seed.
+    arguments: tuple[str, ...]  # Among t, h, x, y, z, hessian, dw, seed and a.
     role: Role
 
     def reads(self, argument: str) -> bool:
