@@ -11,7 +11,7 @@ import optax
 from dbr_jax.arguments import validation
 from dbr_jax.errors import InputError
 
-SCHEMES = ("auto", "dbr2", "dbr", "rdbr", "dbdp1", "dbdp2", "lattice", "whole_paths")
+SCHEMES = ("auto", "dbr2", "dbr", "rdbr", "dbdp1", "dbdp2", "lattice", "whole_paths", "collocation")
 NETWORKS = ("mlp", "groupsort")
 PARTS = (
     "second_order",
@@ -36,7 +36,9 @@ class Config:
             regression: `"dbr2"`, `"dbr"`, `"rdbr"`, `"dbdp1"`, `"dbdp2"`, or a subclass of
             `Scheme`; or `"whole_paths"`, one model for all times. `"auto"` takes the lattice for
             few states, or else `"dbr2"` and then whole paths if the gradient stays poor. With
-            any size set it takes `"dbr2"` alone.
+            any size set it takes `"dbr2"` alone. `"collocation"` fits one model to the PDE itself,
+            and sets its own sizes. It takes the place of `"dbr2"` for an `average`, `impulses`, a
+            `Confined` edge or a `Controlled` system.
         seed: The same seed gives the same result.
         steps: The number of time steps, N. Bermudan dates are added to the grid.
         paths: The number of base points at each step, M.

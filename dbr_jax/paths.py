@@ -10,7 +10,6 @@ from dbr_jax.arguments import validation
 from dbr_jax.errors import InputError
 from dbr_jax.evaluation import trajectories
 from dbr_jax.evaluation.evaluator import Evaluator
-from dbr_jax.evaluation.field import Field
 from dbr_jax.planning.plan import Course
 from dbr_jax.runtime.devices import at_once
 from dbr_jax.stepping.problem import Problem
@@ -78,12 +77,13 @@ def sample_paths(
         trajectories.at_times(grid, plan.times[is_kept], a[is_kept])
         for a in (plan.dates, plan.exercise)
     )
-    u, waiting = (jax.tree_util.Partial(f, evaluator.field) for f in (Field.u, Field.waiting))
+    kind = type(evaluator.field)
+    u, waiting = (jax.tree_util.Partial(f, evaluator.field) for f in (kind.u, kind.waiting))
     simulation = trajectories.Simulation(
         problem, grid, dates, u, waiting, exercise, float(evaluator.field.floor), regime=int(regime)
     )
     if problem.traits.intervenes:
-        simulation = simulation._replace(impulse=jax.tree_util.Partial(Field.chosen_impulse, evaluator.field))
+        simulation = simulation._replace(impulse=evaluator.field)
     with at_once():
         seen, last = simulation.at(wanted, count, seed)
 

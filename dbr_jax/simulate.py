@@ -59,8 +59,8 @@ def simulate(
             raise InputError("`impulses` follow the learned policy: pass `solution=solve(equation)`")
         return sample(equation, problem, t, paths, seed)[0]
     field = solution._evaluator.field
-    u, impulse = (jax.tree_util.Partial(f, field) for f in (Field.u, Field.chosen_impulse))
-    return sample(equation, problem, t, paths, seed, u, problem.intervener and impulse)[0]
+    u = jax.tree_util.Partial(Field.u, field)
+    return sample(equation, problem, t, paths, seed, u, problem.intervener and field)[0]
 
 
 def sample(

@@ -20,10 +20,9 @@ from dbr_jax.errors import InputError
 from dbr_jax.parts.bind import bind
 from dbr_jax.paths import Paths, sample_paths
 from dbr_jax.runtime.devices import at_once, fetch
-from dbr_jax.solving.results import Regressed, Result, Tabulated
+from dbr_jax.solving.results import Collocated, Regressed, Result, Tabulated
 from dbr_jax.storage import solutions
-from dbr_jax.storage.format3 import LatticeRecord
-from dbr_jax.storage.record import Record
+from dbr_jax.storage.format3 import AnyRecord, CollocatedRecord, LatticeRecord
 
 
 class Impulse(NamedTuple):
@@ -278,7 +277,7 @@ class Solution:
         return self._result.answer()
 
     @property
-    def _record(self) -> Record | LatticeRecord:
+    def _record(self) -> AnyRecord:
         return self._result.record
 
     def _require_obstacle(self, name: str) -> None:
@@ -313,4 +312,6 @@ def load(
     problem = problem.with_known_actions(record.known_actions)
     if isinstance(record, LatticeRecord):
         return Solution(equation, Tabulated(equation, problem, record))
+    if isinstance(record, CollocatedRecord):
+        return Solution(equation, Collocated(problem, record))
     return Solution(equation, Regressed(problem, record))

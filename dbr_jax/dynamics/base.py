@@ -147,6 +147,11 @@ class Dynamics(Node):
         return False
 
     @property
+    def positive(self) -> Array | bool:
+        """For each state or for all, whether it cannot fall below zero."""
+        return self.chart.logarithmic
+
+    @property
     def is_skewed(self) -> bool:
         """Whether antithetic noises move x unevenly, so that a mean needs a control variate."""
         return self.square_root_states is not None

@@ -84,3 +84,9 @@ class General(Dynamics):
     @property
     def keeps_positive(self) -> bool:
         return self.positive_states is not None
+
+    @property
+    def positive(self) -> Array | bool:
+        if (own := self.positive_states) is None:
+            return False
+        return sum(1 * mask for mask in own[:2] if mask is not None) > 0

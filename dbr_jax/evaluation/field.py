@@ -127,6 +127,12 @@ class Field(struct.PyTreeNode):
         acts = (is_due | ~jnp.asarray(problem.can_stay(t, x))) & ~jnp.isnan(gain) & ~self._is_given(t, x)
         return Chosen(acts, acts * action, jnp.where(acts, outcome.target, x))
 
+    def may_act(self, t: Scalar, x: State, component: Index) -> Flag:
+        """False only where `chosen_impulse` gives none."""
+        if (share := self.impulse_share(t, x)) is None:
+            return jnp.asarray(True)
+        return (share[component] > 0.5) | ~jnp.asarray(self.scheme.problem.can_stay(t, x))
+
     def impulse_share(self, t: Scalar, x: State) -> Value | None:
         """For each component, above one half where an impulse is given, if u does not show that."""
         return None

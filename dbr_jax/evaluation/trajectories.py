@@ -12,7 +12,7 @@ import numpy as np
 from dbr_jax.arguments import validation
 from dbr_jax.equation import TIME_ROUNDING
 from dbr_jax.errors import InputError, SolverError
-from dbr_jax.evaluation.field import Chosen
+from dbr_jax.evaluation.field import Field
 from dbr_jax.numerics.calculus import finite_or_zero, value_and_jacobian
 from dbr_jax.runtime.arrays import ABSENT, Array, Batch, Flag, Index, Noise, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, device_memory, fetch
@@ -25,6 +25,7 @@ from dbr_jax.stepping.transition import TRUE_LAW
 
 INEXACT_STEPS = 256
 STEPS_AT_EDGES = 1024  # Where a policy acts on reaching an edge, it is late by a part of each.
+_ACTING = 64
 _STEPS_PER_JUMP = 8
 _WORKING_COPIES = 4  # Of the paths at one time, during a step.
 
@@ -50,7 +51,7 @@ class Simulation(NamedTuple):
         u: The solution, for a process that reads it.
         waiting: The value of deciding nothing. With it, paths decide and collect.
         starts: One for each path, in place of x0.
-        impulse: `Field.chosen_impulse`, for an equation that has impulses.
+        impulse: The solution, if it gives impulses.
         regime: The one in which paths start, if `Problem.has_regimes`.
     """
 
@@ -62,7 +63,7 @@ class Simulation(NamedTuple):
     exercise: np.ndarray | None = None
     floor: float = -np.inf
     starts: np.ndarray | None = None
-    impulse: Callable[[Scalar, State, Index], Chosen] | None = None
+    impulse: Field | None = None
     regime: int = 0
 
     def at(self, wanted: np.ndarray, count: int, seed: int) -> tuple[Particle, Particle]:
@@ -187,7 +188,7 @@ def _follow(
     path, y = particle.path, jnp.zeros(problem.outputs)
     problem = problem.in_regime(particle.regime).restrained_at(path.x)
     follow = functools.partial(
-        problem.generator.follow, problem, u and functools.partial(u, t), t, path.x
+        problem.generator.follow, problem, u and functools.partial(u, problem.timeline.clock(t)), t, path.x
     )
     own, driver = follow(y)
     if not particle.total.size:
@@ -263,7 +264,7 @@ def _cross(
         path = path._replace(x=jnp.where(is_lost, crossing.spot, crossing.x))
         if waiting is None:
             return _unless_ended(particle, Particle(path, ~is_lost, total, *others))
-        y = waiting(instant.time, crossing.x)
+        y = waiting(problem.timeline.clock(instant.time), crossing.x)
         decide = functools.partial(problem.value_before, instant, crossing)
         if problem.is_book:
             value, slope = jax.jvp(decide, (y,), (jnp.ones_like(y),))
@@ -284,15 +285,16 @@ def _cross(
 def _act(
     problem: Problem,
     u: Function | None,
-    impulse: Callable[[Scalar, State, Index], Chosen],
+    field: Field,
     t: Scalar,
     last_h: Scalar,
     particles: Particle,
 ) -> Particle:
-    def at(particle: Particle) -> Particle:
+    """Only the paths that may act search for the best action, a few at a time."""
+
+    def at(arrived: Particle) -> Particle:
         assert (part := problem.intervener) is not None
-        arrived = _follow(problem, u, t, last_h, particle)[2]
-        path, chosen = arrived.path, impulse(t, arrived.path.x, particle.regime)
+        path, chosen = arrived.path, field.chosen_impulse(now, arrived.path.x, arrived.regime)
         outcome = part.outcome(problem, t, path.x, chosen.action)
         paid = weighted(path.weight, outcome.collected) if arrived.total.size else 0
         moved = arrived._replace(
@@ -301,6 +303,15 @@ def _act(
             total=arrived.total + paid,
             impulses=arrived.impulses + 1,
         )
-        return _unless_ended(particle, jax.tree.map(functools.partial(jnp.where, chosen.acts), moved, arrived))
+        return jax.tree.map(functools.partial(jnp.where, chosen.acts & arrived.is_alive), moved, arrived)
 
-    return jax.vmap(at)(particles)
+    def some_act(turn: Index, particles: Particle) -> Particle:
+        rows = jax.lax.dynamic_slice_in_dim(order, turn * _ACTING, _ACTING)
+        moved = jax.vmap(at)(jax.tree.map(lambda a: jnp.take(a, rows, axis=0, mode="clip"), particles))
+        return jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), particles, moved)
+
+    now = problem.timeline.clock(t)
+    particles = jax.vmap(lambda own: _unless_ended(own, _follow(problem, u, t, last_h, own)[2]))(particles)
+    may_act = particles.is_alive & jax.vmap(functools.partial(field.may_act, now))(particles.path.x, particles.regime)
+    (order,) = jnp.nonzero(may_act, size=len(may_act) + _ACTING, fill_value=len(may_act))
+    return jax.lax.fori_loop(0, -(-may_act.sum() // _ACTING), some_act, particles)

@@ -19,7 +19,6 @@ from dbr_jax.lattice.first_levels import (
     fits_memory,
     solve_first_levels,
 )
-from dbr_jax.lattice.journal import Journal
 from dbr_jax.lattice.levels import Ladder, Solved
 from dbr_jax.lattice.mesh import shape_of
 from dbr_jax.lattice.reading import Reader
@@ -30,6 +29,7 @@ from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.runtime.progress import Progress
 from dbr_jax.sizes.budget import Budget, Exhausted
 from dbr_jax.storage.format3 import LatticeRecord
+from dbr_jax.storage.journal import Journal
 from dbr_jax.tracing.switches import may_be_discontinuous
 from dbr_jax.tracing.traced import Role
 
@@ -43,6 +43,8 @@ _ROUNDING = 2e-7  # The equation's own numbers may be in float32.
 _SPREAD_AS_SIZE = 0.3
 _MOST_SHARE_WITH_DECISIONS = 0.5  # More would make waiting look as good as stopping.
 _IF_OBLIQUE = 2.0  # Times the last change. Such a face leaves an uneven error of first order.
+_IF_IMPULSES = 0.5  # Likewise. Their edge and their landings lie anywhere in a cell.
+_ROUNDING_OF_IMPULSES = 1e-5  # That of the user's functions, over the many that a path is given.
 _FOR_VARIANT = 0.3  # Of the work of the last level.
 
 
@@ -165,6 +167,9 @@ class Climb:
         size = _size(values[:, 0], reader)
         if self._cuts_cells and not self.survey.lattice.is_box:
             bounds = np.maximum(bounds, _IF_OBLIQUE * np.abs(last.at_start - previous.at_start))
+        if ladder.setting.problem.traits.intervenes:
+            bounds = np.maximum(bounds, _IF_IMPULSES * np.abs(last.at_start - previous.at_start))
+            bounds += _ROUNDING_OF_IMPULSES * size
         bounds[:, 0] += unseen.beside_decision(ladder, previous, last)
         scales = _scales(values[:, 0], reader)
         bounds += (last.unsettled + _ROUNDING * size * scales)[:, None]

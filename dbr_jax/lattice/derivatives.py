@@ -19,7 +19,6 @@ from dbr_jax.lattice import adjoint, jumps, work
 from dbr_jax.lattice.backward import Unstable, Unsuitable
 from dbr_jax.lattice.climb import Reached
 from dbr_jax.lattice.first_levels import ORDERED
-from dbr_jax.lattice.journal import Journal
 from dbr_jax.lattice.levels import Ladder, Solved
 from dbr_jax.lattice.mesh import shape_of
 from dbr_jax.lattice.states import survey_states
@@ -28,6 +27,7 @@ from dbr_jax.lattice.variants import variants
 from dbr_jax.numerics.estimates import Estimate
 from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.stepping.problem import Problem
+from dbr_jax.storage.journal import Journal
 from dbr_jax.tracing.traced import Role
 
 _BUMP, _SHRINKING, _MOST_SHRINKINGS = 1e-2, 4, 4  # Of a number; float32 allows no smaller one.

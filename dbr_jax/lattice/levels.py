@@ -12,12 +12,12 @@ import numpy as np
 from dbr_jax.lattice import backward, geometry, points, stationary, work
 from dbr_jax.lattice.backward import Setting, Unstable
 from dbr_jax.lattice.interpolation import LINEAR, Nodes
-from dbr_jax.lattice.journal import Journal, Page
 from dbr_jax.lattice.mesh import Mesh, padded_shape, shape_of
 from dbr_jax.lattice.times import Calendar, Times
 from dbr_jax.runtime.arrays import Array
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import rehearsing
+from dbr_jax.storage.journal import Journal, Page
 
 _KEPT_NUMBERS = 2**24  # In the tables of one level.
 _KEPT_CELLS = 512  # Along a state. On more, float32 would spoil a second derivative.

@@ -15,7 +15,6 @@ from dbr_jax.lattice.backward import Setting, Unsuitable
 from dbr_jax.lattice.climb import Climb, Reached
 from dbr_jax.lattice.dates import calendar_of
 from dbr_jax.lattice.generator import all_rivals, is_correlated, is_linear_in_slopes
-from dbr_jax.lattice.journal import Journal
 from dbr_jax.lattice.reading import Reader
 from dbr_jax.lattice.record import course_of, record_of, status_of
 from dbr_jax.lattice.states import survey_states
@@ -26,6 +25,7 @@ from dbr_jax.sizes.budget import Budget
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.roles import Domain
 from dbr_jax.storage.format3 import LatticeRecord
+from dbr_jax.storage.journal import Journal
 from dbr_jax.tracing.traced import Role, Traced
 
 _MOST_CONTINUOUS = 4

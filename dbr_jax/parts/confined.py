@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from dbr_jax.boundaries import Confined
 from dbr_jax.equation import Equation, edges, starting_point
 from dbr_jax.errors import InputError
-from dbr_jax.processes import Coupled
 from dbr_jax.numerics.calculus import finite_or_zero, unit
 from dbr_jax.parts.boundary import Boundary
+from dbr_jax.processes import Coupled
 from dbr_jax.runtime.arrays import Array, Flag, Index, Scalar, State, Value
 from dbr_jax.stepping.crossing import Landing
 from dbr_jax.stepping.part import Traits

@@ -75,6 +75,10 @@ class ImpulseControl(Part, Intervener):
         return [UserFunction(name, f, ("t", "x", "a"), Role.IMPULSE) for name, f in given]
 
     @property
+    def is_listed(self) -> bool:
+        return self.choices is not None
+
+    @property
     def evaluations(self) -> int:
         if self.choices is not None:
             return len(self.choices)

@@ -71,6 +71,9 @@ class Regimes(Control):
     def in_regime(self, regime: Index) -> Self:
         return self.replace(hamiltonian=self.hamiltonian.in_regime(regime))
 
+    def sigma(self, problem: Problem, t: Scalar, x: State) -> Array:
+        return self.hamiltonian.sigma_function(t, x, self.hamiltonian.reference)
+
     def whole(
         self,
         problem: Problem,

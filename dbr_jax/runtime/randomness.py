@@ -28,6 +28,8 @@ class Stream(enum.IntEnum):
     WHOLE_PATHS = 10
     EXPECTATION = 11
     PAIRED = 12
+    COLLOCATION = 13
+    DENSITY = 14
 
 
 def key_data(seed: int, *place: int) -> np.ndarray:

@@ -10,6 +10,9 @@ import jax
 import numpy as np
 
 from dbr_jax.checking.answer import Answer
+from dbr_jax.collocation import derivatives
+from dbr_jax.collocation.field import CollocatedEvaluator
+from dbr_jax.collocation.solver import size_of
 from dbr_jax.derivatives import results
 from dbr_jax.derivatives.numbers import Live
 from dbr_jax.equation import Equation
@@ -20,6 +23,7 @@ from dbr_jax.lattice import solver
 from dbr_jax.lattice.backward import Unstable, Unsuitable
 from dbr_jax.lattice.derivatives import slopes_on_lattice
 from dbr_jax.lattice.field import LatticeEvaluator
+from dbr_jax.lattice.reading import Reader
 from dbr_jax.numerics.estimates import Estimate
 from dbr_jax.planning.plan import Course
 from dbr_jax.runtime.devices import at_once, one_blas_thread
@@ -28,7 +32,7 @@ from dbr_jax.sizes.budget import Budget
 from dbr_jax.solving import late_check
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import format2
-from dbr_jax.storage.format3 import LatticeRecord
+from dbr_jax.storage.format3 import AnyRecord, CollocatedRecord, LatticeRecord
 from dbr_jax.storage.record import Record
 from dbr_jax.storage.solutions import levels_of
 
@@ -43,7 +47,7 @@ class Result(Protocol):
     has_bounds: bool
 
     @property
-    def record(self) -> Record | LatticeRecord: ...
+    def record(self) -> AnyRecord: ...
 
     def answer(self) -> Answer:
         """It makes the check, if that is still to be made."""
@@ -144,11 +148,17 @@ class Tabulated:
     def check(self, t: float, x: np.ndarray, grad: np.ndarray) -> tuple[np.ndarray, ...]:
         """By lattices of its own, about that point."""
         x, config = x.astype(float), dataclasses.replace(self.course.config, checkpoint_dir=None)
-        problem = self.problem.replace(x0=x, low=x, high=x)
+        problem, x0 = self.problem.replace(x0=x, low=x, high=x), np.asarray(self.problem.x0, float)
+        if is_average := problem.timeline.is_average:  # Its u is relative to that at x0.
+            problem = problem.replace(low=np.minimum(x, x0), high=np.maximum(x, x0))
         budget = Budget.of(config, problem, time.perf_counter())
         with one_blas_thread(), in_plain_words():
-            reached = solver.climb(self._equation, problem, config, budget, start=t).reached
-        values, errors = reached.values, reached.errors
+            survey, reached, *_ = solver.climb(self._equation, problem, config, budget, start=t)
+        values, errors = reached.values.copy(), reached.errors
+        if is_average:
+            with jax.enable_x64():
+                u = Reader(survey, reached.ladder, reached.solved).u(t, np.stack([x, x0]))
+            values[:, 0], errors[:, 0] = u[:, 0] - u[0, 1], 2 * (reached.region_error or 0)
         return values[:, 0], values[:, 1:], errors[:, 0], errors[:, 1:]
 
     def slopes(self, live: Live) -> tuple[Estimate, float]:
@@ -156,6 +166,31 @@ class Tabulated:
         survey, reached, *_ = self._climbed
         with at_once(), one_blas_thread(), in_plain_words():
             return slopes_on_lattice(live, survey, reached), reached.size
+
+
+class Collocated:
+    has_bounds = False
+
+    def __init__(self, problem: Problem, record: CollocatedRecord) -> None:
+        self.record, self.course, self.value = record, record.course, record.answer.value
+        self.problem = problem.lasting(record.course.times[-1], record.course.settling)
+        self.evaluator: Evaluator = CollocatedEvaluator(self.problem, record)
+        zeros = np.zeros(len(self.course.times) - 1)
+        self.diagnostics = _diagnostics(Report(zeros + record.misfit**2, *[zeros] * 6))
+        count = sum(np.size(array) for array in record.trained["model"]["weights"].values())
+        self.sizes = f"{count} weights, seed {self.course.config.seed}"
+
+    def answer(self) -> Answer:
+        return self.record.answer
+
+    with_field_error = with_region_error = answer
+
+    def check(self, t: float, x: np.ndarray, grad: np.ndarray) -> tuple[np.ndarray, ...]:
+        return derivatives.check_point(self.problem, self.record, t, x, grad)
+
+    def slopes(self, live: Live) -> tuple[Estimate, float]:
+        with at_once():
+            return derivatives.slopes(live, self.problem, self.record), size_of(self.record)
 
 
 @contextlib.contextmanager

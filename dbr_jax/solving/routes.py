@@ -1,22 +1,25 @@
-"""Chooses between the lattice and the regression."""
+"""Chooses between the lattice and the two kinds of regression."""
 
 import dataclasses
 import warnings
 
 import jax
 
+from dbr_jax.collocation import solver as collocation
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
 from dbr_jax.lattice.backward import Unstable, Unsuitable
 from dbr_jax.lattice.solver import Found, name_any_fault, solve_on_lattice
+from dbr_jax.runtime import hosts
 from dbr_jax.sizes.budget import Budget
 from dbr_jax.solving.passes import run_solver
-from dbr_jax.solving.results import Regressed, Result, Tabulated, in_plain_words
+from dbr_jax.solving.results import Collocated, Regressed, Result, Tabulated, in_plain_words
 from dbr_jax.solving.start import Start
 from dbr_jax.stepping.problem import Problem
+from dbr_jax.storage import format3
 from dbr_jax.storage.checkpoint import holds_passes
-from dbr_jax.storage.format3 import LatticeRecord
+from dbr_jax.storage.format3 import CollocatedRecord, LatticeRecord
 from dbr_jax.tracing.traced import Role
 
 _OF_REGRESSION = (
@@ -72,12 +75,36 @@ def _regressed(
     started: float,
     start: Start | None,
     work_so_far: float = 0.0,
-) -> Regressed:
+) -> Result:
+    is_asked = config.scheme == collocation.NAME
+    if is_asked or (problem.traits.needs_collocation and config.scheme in ("auto", "dbr2")):
+        return _collocated(equation, problem, config, started, start, work_so_far)
+    for part in problem.parts:
+        if part.traits(problem).needs_collocation:
+            raise InputError(f"the `scheme` {config.scheme!r} cannot handle {part.description}; use 'auto'")
     may_train = config.scheme == "auto"
     if may_train:
         config = dataclasses.replace(config, scheme="dbr2")
     problem, record = run_solver(equation, problem, config, started, may_train, start)
     return Regressed(problem, dataclasses.replace(record, work=record.work + work_so_far))
+
+
+def _collocated(
+    equation: Equation,
+    problem: Problem,
+    config: Config,
+    started: float,
+    start: Start | None,
+    work_so_far: float,
+) -> Collocated:
+    """On the lead process."""
+    earlier = start.record if start is not None and start.is_near else None
+    budget = Budget.of(config, problem, started)
+    given = (equation, problem, config, budget, earlier if isinstance(earlier, CollocatedRecord) else None)
+    record = hosts.decide(lambda: collocation.solve_by_collocation(*given), format3.write_collocated, format3.read_collocated)
+    if (warning := collocation.status_of(config, record)[1]) is not None:
+        warnings.warn(warning, AccuracyWarning, stacklevel=6)
+    return Collocated(problem, dataclasses.replace(record, work=record.work + work_so_far))
 
 
 def _sizes_of_regression(config: Config) -> list[str]:

@@ -21,7 +21,7 @@ from dbr_jax.sizes.budget import Allowance
 from dbr_jax.sizes.history import Checked, Outcome
 from dbr_jax.sizes.plans import Effort, Planner
 from dbr_jax.stepping.problem import Problem
-from dbr_jax.storage.format3 import LatticeRecord
+from dbr_jax.storage.format3 import AnyRecord
 from dbr_jax.storage.record import Record
 
 _NEAR = 0.25  # Of each of the equation's arrays. A policy further off may lead to another well.
@@ -38,7 +38,7 @@ class Start:
 
     problem: Problem
     earlier: Problem
-    record: Record | LatticeRecord
+    record: AnyRecord
 
     def __post_init__(self) -> None:
         old, new = (

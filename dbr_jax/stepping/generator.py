@@ -240,6 +240,11 @@ class Generator(Node):
         """The drift and the covariance under some action, which a `share` in [0, 1] picks."""
         return problem.dynamics.drift(t, x), covariance(problem.dynamics.sigma(t, x), len(x))
 
+    def sigma(self, problem: Problem, t: Scalar, x: State) -> Array:
+        """That of the real noises, if it reads no action and no u."""
+        sigma = problem.dynamics.sigma(t, x)
+        return problem.dynamics.real(sigma) if sigma.ndim == 2 else sigma
+
     def in_regime(self, regime: Index) -> Self:
         """Of a system whose components have their own actions."""
         return self

@@ -97,6 +97,11 @@ class Intervener:
         raise NotImplementedError
 
     @property
+    def is_listed(self) -> bool:
+        """Whether the actions are a list."""
+        raise NotImplementedError
+
+    @property
     def evaluations(self) -> int:
         """Of u, in one search."""
         raise NotImplementedError

@@ -15,16 +15,16 @@ from dbr_jax.schemes.levels import Levels
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage import files, format2, format3, models, signature
 from dbr_jax.storage.format1 import reader as format1
-from dbr_jax.storage.format3 import LatticeRecord
+from dbr_jax.storage.format3 import AnyRecord, LatticeRecord
 from dbr_jax.storage.record import Record
 
 
-def save(path: str | os.PathLike[str], problem: Problem, record: Record | LatticeRecord) -> None:
+def save(path: str | os.PathLike[str], problem: Problem, record: AnyRecord) -> None:
     if not is_lead_process():
         return
-    if isinstance(record, LatticeRecord):
-        signed = signature.sign(problem, record.course)
-        files.write(path, "solution", format3.write(record) | {"signature": signed})
+    if not isinstance(record, Record):
+        content = format3.write(record) if isinstance(record, LatticeRecord) else format3.write_collocated(record)
+        files.write(path, "solution", content | {"signature": signature.sign(problem, record.course)})
         return
     signed, networks = signature.sign(problem, record.plan), None
     if _own_parts(record.plan):
@@ -35,7 +35,7 @@ def save(path: str | os.PathLike[str], problem: Problem, record: Record | Lattic
 
 def load(
     path: str | os.PathLike[str], equation: Equation, problem: Problem, own_code: format2.OwnCode
-) -> Record | LatticeRecord:
+) -> AnyRecord:
     version, saved = files.read(path, "solution")
     if version == 1:
         different = format1.first_difference(saved, equation, problem)
@@ -47,6 +47,8 @@ def load(
         )
     if format3.holds_lattice(saved):
         return format3.read(saved)
+    if format3.holds_collocated(saved):
+        return format3.read_collocated(saved)
     if version == 1:
         record = format1.read_record(saved, own_code, problem)
     else:

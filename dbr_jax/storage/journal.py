@@ -1,6 +1,6 @@
-"""Finished and unfinished lattices in a `checkpoint_dir`, from which a solve resumes.
+"""Finished and unfinished lattices or models in a `checkpoint_dir`, from which a solve resumes.
 
-The solver's choices follow from counted work, so a second run asks for the same lattices.
+The solver's choices follow from counted work, so a second run asks for the same ones.
 """
 
 import contextlib
@@ -26,7 +26,7 @@ _WRITING = 0.05  # The most of the time that those may take.
 
 
 class Page:
-    """Of one lattice. It holds its `result`, or its `progress` so far, or nothing."""
+    """Of one of them. It holds its `result`, or its `progress` so far, or nothing."""
 
     def __init__(self, path: pathlib.Path | None) -> None:
         self._path, self._due, saved = path, time.perf_counter() + _SECONDS, {}
