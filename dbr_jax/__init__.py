@@ -6,6 +6,7 @@ from typing import Any
 from dbr_jax.boundaries import Absorbing, Confined, Reflecting
 from dbr_jax.checking.answer import Bounds
 from dbr_jax.config import Config
+from dbr_jax.density import Density, load_density, solve_density
 from dbr_jax.derivatives.results import Check
 from dbr_jax.equation import Equation, Event, Impulses, Jumps, PathPayoff
 from dbr_jax.errors import AccuracyWarning, InputError, SolverError
@@ -33,6 +34,7 @@ __all__ = [
     "Confined",
     "Controlled",
     "Coupled",
+    "Density",
     "Diffusion",
     "Equation",
     "Event",
@@ -55,11 +57,13 @@ __all__ = [
     "Stage",
     "expectation",
     "load",
+    "load_density",
     "load_family",
     "residual",
     "sensitivities",
     "simulate",
     "solve",
+    "solve_density",
     "solve_family",
 ]
 

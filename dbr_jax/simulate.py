@@ -73,7 +73,7 @@ def sample(
     reached = wanted.max() + TIME_ROUNDING * horizon_of(equation)
     knots = np.array([0, *(d for d in schedule(equation) if d <= reached)])
     traits = problem.traits
-    follows_u = (traits.reads_solution or traits.has_actions or traits.intervenes) and u is not None
+    follows_u = problem.paths_read_solution and u is not None
     is_exact = problem.dynamics.exact and not (
         traits.first_order or traits.is_nonlocal or follows_u
     )

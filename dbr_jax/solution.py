@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import time
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -12,11 +13,14 @@ import numpy as np
 from dbr_jax.arguments import validation
 from dbr_jax.arguments.validation import brief
 from dbr_jax.checking.answer import Answer, Bounds
+from dbr_jax.config import Config
+from dbr_jax.density import Density, density_of, require_no_exit
 from dbr_jax.derivatives import results, rules
 from dbr_jax.derivatives.numbers import Live
 from dbr_jax.derivatives.results import Check
 from dbr_jax.equation import TIME_ROUNDING, Equation
 from dbr_jax.errors import InputError
+from dbr_jax.laws.source import Source
 from dbr_jax.parts.bind import bind
 from dbr_jax.paths import Paths, sample_paths
 from dbr_jax.runtime.devices import at_once, fetch
@@ -176,6 +180,27 @@ class Solution:
         """
         given = (self._problem, self._result.course, self._evaluator)
         return sample_paths(*given, times, paths, seed, regime)
+
+    def density(self, horizon: float | None = None, config: Config | None = None) -> Density:
+        """The law of the paths from x0 under the learned policy, as `solve_density` gives it.
+
+        By default it is up to the equation's horizon, and so for an infinite one in the long run.
+        """
+        started, equation, problem = time.perf_counter(), self.equation, self._problem
+        if rules.is_under_way(self._live):
+            raise InputError("a `density` has no derivative in the equation's numbers")
+        for name in ("events", "obstacle", "constraint"):
+            if getattr(equation, name):
+                raise InputError(f"a `density` cannot be had with `{name}`. Draw `paths` instead")
+        horizon = equation.horizon if horizon is None else horizon
+        if np.ndim(horizon) == 0 and horizon == np.inf == equation.horizon:
+            require_no_exit(equation)
+        elif validation.positive_number("horizon", horizon) > equation.horizon:
+            raise InputError(f"`horizon` must not exceed the equation's, found {horizon!r}")
+        field = self._evaluator.field
+        has_policy = problem.paths_read_solution
+        source = Source(problem, float(horizon), None, *(field, field.box) * has_policy)
+        return density_of(source, config, started)
 
     def in_region(self, t: Any, x: Any) -> jax.Array:
         """Whether x lies within what was solved for time t, so that u can be read there."""

@@ -42,8 +42,8 @@ class Sums(NamedTuple):
     urgent: Array  # The part of `inside` that `urgency` multiplies.
     edges: Array
     time: Array
-    astray: Array  # The weight that was lost so.
-    left: Array  # And that which was left at the end.
+    astray: Array  
+    left: Array  # The weight at the end.
     loss: Array  # If the error were the probe.
     # Of the residual, the probe's change of it, its z, its gradient and u's; of both values too.
     squares: Array
@@ -69,9 +69,9 @@ class Check:
     most_work: float = np.inf
     spend: Callable[[float], object] = float
 
-    def walks(self, paths: Path, fineness: float) -> Iterator[tuple[Seen, Path]]:
+    def walks(self, paths: Path, fineness: float | np.ndarray) -> Iterator[tuple[Seen, Path]]:
         problem, ones, elapsed = self.policy.problem, np.ones(PATHS), 0.0
-        manner = Manner(self.step * ones, fineness * ones, paths, ones < 0, 0 * ones, ones, 0 * ones)
+        manner = Manner(self.step * ones, fineness * ones, paths, ones < 0, 0 * ones, ones, 0 * ones, 0 * ones)
         manner, has_terminal = LOCAL.put(manner), problem.timeline.has_terminal
         paths, each = manner.starts, _PER_STEP * work.of_walk(problem, self.policy.model)
         for count in range(1, _MOST_WALKS):
@@ -82,7 +82,7 @@ class Check:
             elapsed += STRIDE * own.site.h.sum(axis=0).mean()
             if has_terminal and not own.weight[-1].any():
                 return
-            is_spent = elapsed >= self.span or count * each * fineness > self.most_work
+            is_spent = elapsed >= self.span or count * each * np.max(fineness) > self.most_work
             if not has_terminal and (is_spent or np.abs(fetch(paths.weight)).mean() < _LEFT):
                 return
 
@@ -208,7 +208,7 @@ def _sums(policy: Policy, probe: Model, seen: Seen) -> Sums:
         ]
         loss = (inside[1] + inside[2]) / 2 - inside[0]
         measured = finite_or_zero((loss, size * jnp.array(squares)))
-        return Sums(inside[0], urgent[0], edges[0], weight, STRIDE * seen.is_astray * discount, 0.0, *measured)
+        return Sums(inside[0], urgent[0], edges[0], weight, STRIDE * seen.astray, 0.0, *measured)
 
     assert len(seen.weight) == SITES
     return jax.tree.map(lambda a: a.sum(axis=0), jax.lax.map(jax.vmap(at), seen))

@@ -19,6 +19,7 @@ from dbr_jax.stepping.roles import Domain, Nonlocal, Outcome, Restraint
 _NEWTON_STEPS = 3
 SEED = 8  # Uniform numbers that decide the jumps from a point.
 _JUMPS = 16
+_REMOTE = 5  # Deviations of the squared distance from the centre.
 
 
 class Site(NamedTuple):
@@ -28,6 +29,23 @@ class Site(NamedTuple):
     h: Scalar  # The step that a path takes from there.
     seed: Array
     face: Index = 0  # For a condition on the boundary. x is then a point near it.
+    action: Array | None = None  # The best impulse, if it is known.
+
+
+class Trusted(NamedTuple):
+    """Boxes, (2, d)."""
+
+    whole: Array  # Of all the points that a model was fitted on.
+    dense: Array  # Of nearly all.
+
+    def may_land(self, problem: Problem, model: Model, t: Scalar, x: State) -> Flag:
+        """A search among many landings would find where the model errs, unless points are dense."""
+        assert problem.intervener is not None
+        if problem.intervener.is_listed:
+            return (x == x.clip(*self.whole)).all()
+        s = model.standard(t, x)
+        is_near = s @ model.frame.precision @ s < len(x) + _REMOTE * (2 * len(x)) ** 0.5
+        return (x == x.clip(*self.dense)).all() & (is_near | (len(x) == 1))
 
 
 class Policy(NamedTuple):
@@ -36,10 +54,11 @@ class Policy(NamedTuple):
     problem: Problem
     model: Model
     urgency: Scalar
-    trusted: Array  # (2, d): the box of the points, beyond which no impulse may lead.
+    trusted: Trusted
 
 
 class Impulse(NamedTuple):
+    action: Array
     outcome: Outcome
     gain: Scalar  # M u − u
     is_due: Flag
@@ -58,19 +77,20 @@ def local_terms(policy: Policy, t: Scalar, x: State, u: Expansion) -> tuple[Valu
     return own, policy.urgency * (decided - u.value)
 
 
-def best_impulse(policy: Policy, t: Scalar, x: State, component: Index) -> Impulse:
+def best_impulse(policy: Policy, t: Scalar, x: State, component: Index, action: Array | None = None) -> Impulse:
     problem, model = policy.problem, policy.model
     assert (part := problem.intervener) is not None
 
     def trusted(x: State) -> Scalar:
         value = jax.lax.stop_gradient(model)(t, x)[component]
-        return jnp.where((x == x.clip(*policy.trusted)).all(), value, jnp.nan)
+        return jnp.where(policy.trusted.may_land(problem, model, t, x), value, jnp.nan)
 
-    outcome = part.outcome(problem, t, x, part.best(problem, trusted, component, t, x))
+    action = part.best(problem, trusted, component, t, x) if action is None else action
+    outcome = part.outcome(problem, t, x, action)
     is_possible = jnp.isfinite(outcome.worth(trusted, component))
     gain = outcome.worth(lambda x: model(t, x)[component], component) - model(t, x)[component]
     is_forced = is_possible & ~jnp.asarray(problem.can_stay(t, x))
-    return Impulse(outcome, gain, is_forced | (is_possible & (part.sign * gain > 0)), is_forced)
+    return Impulse(action, outcome, gain, is_forced | (is_possible & (part.sign * gain > 0)), is_forced)
 
 
 def inside(policy: Policy, site: Site) -> tuple[Scalar, Scalar]:
@@ -87,7 +107,7 @@ def inside(policy: Policy, site: Site) -> tuple[Scalar, Scalar]:
     if problem.timeline.is_average:
         total -= model.rate
     if problem.traits.intervenes:
-        impulse = best_impulse(policy, t, x, component)
+        impulse = best_impulse(policy, t, x, component, site.action)
         urgent += jnp.where(impulse.is_due, policy.urgency * impulse.gain, 0)
         total = jnp.where(impulse.is_forced, impulse.gain / h, total)
         urgent = jnp.where(impulse.is_forced, 0, urgent)

@@ -91,7 +91,7 @@ def _gradient_error(record: CollocatedRecord, trained: Trained, gradient: np.nda
 def _probe_size(trained: Trained, paths: Path) -> float:
     """The change of the gradient by the probe, beside the gradient."""
     noise = np.random.default_rng(0).normal(size=paths.x.shape) * trained.spread.scale / 2
-    x = jax.vmap(trained.model.chart.moved)(paths.x, noise.astype(np.float32)).clip(*trained.trusted)
+    x = jax.vmap(trained.model.chart.moved)(paths.x, noise.astype(np.float32)).clip(*trained.trusted.whole)
     own, other = (fetch(jax.vmap(each.expand)(paths.t, x).gradient) * trained.spread.scale for each in (trained.model, trained.probe))
     return float(np.linalg.norm(other - own) / (np.linalg.norm(own) + 1e-30)) + 1e-30
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dbr_jax.collocation.conditions import Trusted
 from dbr_jax.collocation.model import Model
 from dbr_jax.collocation.trained import Trained
 from dbr_jax.evaluation.evaluator import Evaluator
@@ -19,7 +20,11 @@ from dbr_jax.storage.format3 import CollocatedRecord
 
 class CollocatedField(Field):
     model: Model = ABSENT
-    trusted: Array = ABSENT
+    trusted: Trusted = ABSENT
+
+    @property
+    def box(self) -> np.ndarray:
+        return np.asarray(self.trusted.whole)
 
     def waiting(self, t: Scalar, x: State) -> Value:
         problem = self.scheme.problem
@@ -30,7 +35,10 @@ class CollocatedField(Field):
         return jnp.where(at_horizon, problem.g(jnp.where(at_horizon, x, jax.lax.stop_gradient(x))), inside)
 
     def is_fitted(self, t: Scalar, x: State) -> Flag:
-        return (x == x.clip(*self.trusted)).all() | self._is_given(t, x)
+        return (x == x.clip(*self.trusted.whole)).all() | self._is_given(t, x)
+
+    def may_land(self, t: Scalar, x: State) -> Flag:
+        return self.trusted.may_land(self.scheme.problem, self.model, t, x)
 
 
 class CollocatedEvaluator(Evaluator):

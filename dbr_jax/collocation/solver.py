@@ -110,7 +110,7 @@ def first_paths(problem: Problem, own: Check) -> Path:
     paths = check.starting_at(0.0, np.asarray(problem.x0), problem.outputs)
     for _ in range(_MOST_SWEEPS * problem.timeline.is_average):
         before = _moments(problem, paths)
-        *_, (_, paths) = own.walks(paths, FINENESS[0])
+        *_, (_, paths) = own.walks(paths, np.linspace(0.3, 1, PATHS))  # So that none keep in step.
         paths = fetch(paths)._replace(weight=np.ones(PATHS))
         if _are_alike(before, _moments(problem, paths)):
             break

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from dbr_jax.collocation.conditions import Policy
+from dbr_jax.collocation.conditions import Policy, Trusted
 from dbr_jax.collocation.model import Model
 from dbr_jax.runtime.devices import LOCAL
 from dbr_jax.stepping.problem import Problem
@@ -36,18 +36,18 @@ class Trained(NamedTuple):
     capacity: int
     spread: Spread  # That of the frame.
     step: float
-    trusted: np.ndarray  # See `Policy`.
+    trusted: Trusted
 
     def policy(self, problem: Problem) -> Policy:
         urgency = _URGENCIES[self.capacity] / self.spread.shortest
         return LOCAL.put(Policy(problem, self.model, urgency, self.trusted))
 
     def write(self) -> dict[str, Any]:
-        own = {"model": self.model.write(), "probe": self.probe.write(), "spread": self.spread._asdict()}
+        own = {"model": self.model.write(), "probe": self.probe.write(), "spread": self.spread._asdict(), "trusted": self.trusted._asdict()}
         return self._asdict() | own
 
     @classmethod
     def read(cls, saved: dict[str, Any], problem: Problem) -> Self:
         models = {name: Model.read(saved[name], problem.chart) for name in ("model", "probe")}
         models = jax.tree.map(lambda array: np.asarray(array, problem.x0.dtype), models)
-        return cls(**saved | models | {"spread": Spread(**saved["spread"])})
+        return cls(**saved | models | {"spread": Spread(**saved["spread"]), "trusted": Trusted(**saved["trusted"])})

@@ -14,7 +14,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from dbr_jax.collocation import conditions, work
-from dbr_jax.collocation.conditions import Policy, Site
+from dbr_jax.collocation.conditions import Policy, Site, Trusted
 from dbr_jax.collocation.fit import CHUNK, FIRST_DAMPING, Rows, fit_step
 from dbr_jax.collocation.model import Clock, Frame, Model, Sizes
 from dbr_jax.collocation.trained import Spread, Trained
@@ -40,8 +40,11 @@ from dbr_jax.stepping.starts import starting_points
 
 _HOT, _HEAT = 3, 1.6  # One path in so many has so much more noise, to cover the tails.
 _SHAKE = 0.25  # In scales: of every point, and of every start.
+_FAR_SHAKEN, _FAR_SHAKE = 8, 1.0  # One point in so many moves by so much, beyond all paths.
+_LEEWAY = 2.0
 _FIRST_SCALE = 0.1  # Of x0, or of one. A state without noise keeps at least so much.
 _ROWS_PER_WEIGHT, _LEAST_CHUNKS = 3, 8
+_SPARSE = 5e-3  # Of the points, at each end of a state.
 _KEPT_WALKS = 3
 _FIRST_PACE, _LAST_PACE = 0.3, 1e4  # In the time in which paths settle.
 _PROBED = 1.01  # On the earlier model, which may otherwise be the very same.
@@ -51,7 +54,7 @@ _RESTARTS = 0.05  # In that time, of the paths of a long-run average. So u is fi
 _REFRAMED = 0.3  # A change of a logarithm of a scale, or of the centre in scales.
 _MOST_ROUNDS, _STEADY_ROUNDS, _MOST_GROWTH = 100, 10, 1e7
 _PROGRESS, _PATIENCE = 0.9, 8  # A fit goes on while so many rounds bring it below this share.
-_EXACT = 1e-5  # A misfit that is rounding.
+_EXACT, _WILD = 1e-5, 0.1  # A misfit that is rounding, and one that calls for shorter steps.
 _ON_EDGES = 2.0  # The weight of a condition on a face or at the horizon.
 _BEYOND_HORIZON = 0.15  # Of the horizon: the origin of the clock, towards which it runs faster.
 
@@ -74,7 +77,7 @@ class Training:
         self.spread = Spread(fetch(problem.chart(problem.x0)).astype(float), self._first_scale, horizon, horizon)
         self.variation = 0.0  # Of u over the points.
         self.misfit, self._pace, self._damping = np.inf, _FIRST_PACE, FIRST_DAMPING
-        self.trusted, self._seen = np.array([[-np.inf], [np.inf]]) + 0 * x0, list[Seen]()
+        self.trusted, self._seen = Trusted(*[np.array([[-np.inf], [np.inf]]) + 0 * x0] * 2), list[Seen]()
         self.model = self._blank(self.random.host.normal(size=(CHUNK, problem.dim)), 1.0)
         self.earlier, self._framed = self.model, self.spread
         self.paths = self._starts(0.0)
@@ -124,17 +127,18 @@ class Training:
         """Until the model gains no more, or has had its work."""
         misfits = list[float]()
         self._reframe()
-        self.earlier, self._pace = self.model, 4 * _FIRST_PACE
+        self.earlier, self._pace = self.model, 2 * _FIRST_PACE
         for _ in range(int(np.clip(allowed / self.round_work, _PATIENCE, 2 * _MOST_ROUNDS))):
             self._walk()
             if self._has_moved(2 * _REFRAMED):
                 self._reframe()
                 self.earlier, misfits = self.model, []
-            self._pace = min(1.5 * self._pace, _LAST_PACE)
             has_time = self._round()
             misfits.append(self.misfit)
+            is_worse = self.misfit > 2 * min(misfits) and self.misfit > _WILD
+            self._pace = float(np.clip(self._pace * (0.3 if is_worse else 1.5), _FIRST_PACE, _LAST_PACE))
             recent, before = misfits[-_PATIENCE:], misfits[-2 * _PATIENCE : -_PATIENCE]
-            is_stalled = len(before) == _PATIENCE and np.mean(recent) > _PROGRESS * np.mean(before)
+            is_stalled = len(before) == _PATIENCE and np.mean(recent) > _PROGRESS * np.mean(before) and self._pace > _PATIENCE
             if not has_time or is_stalled or self.misfit < _EXACT:
                 return
 
@@ -164,9 +168,10 @@ class Training:
         components = random.host.integers(problem.outputs, size=PATHS, dtype=np.int32)
         return LOCAL.put(Path(np.zeros(PATHS), x, components, np.ones(PATHS)))
 
-    def _shaken(self, x: np.ndarray, shake: float) -> np.ndarray:
+    def _shaken(self, x: np.ndarray, shake: float, far: float = 0.0) -> np.ndarray:
         spread, chunks = shake * self._is_moving * self.spread.scale, x.reshape(-1, CHUNK, x.shape[-1])
         noise = self.random.host.standard_normal(chunks.shape, self.problem.x0.dtype)
+        noise[:, ::_FAR_SHAKEN] *= far / shake if far else 1
         each = [shaken(self._placed, *LOCAL.put((own, spread, n))) for own, n in zip(chunks, noise, strict=True)]
         return np.reshape(fetch(each), x.shape)
 
@@ -180,6 +185,7 @@ class Training:
             restarts=np.ones(PATHS, bool),
             restart_rate=np.full(PATHS, problem.timeline.is_average * _RESTARTS / self.spread.settling),
             heat=np.where(is_hot, _HEAT, 1.0),
+            leeway=np.full(PATHS, _LEEWAY),
             caprice=is_hot * has_list * _RESTARTS / self.spread.settling,
         )
         self.paths, seen = walk(self.policy, LOCAL.put(manner), self.paths, self.random.key())
@@ -191,7 +197,7 @@ class Training:
         self.spread = self._measure(seen)
         x = np.concatenate([each.site.x.reshape(-1, problem.dim) for each in self._seen])
         margin = _SHAKE * self.spread.scale * fetch(problem.chart.unit(x.mean(axis=0)))
-        self.trusted = np.stack([x.min(axis=0) - margin, x.max(axis=0) + margin])
+        self.trusted = Trusted(*(np.quantile(x, [tail, 1 - tail], axis=0) + [-margin, margin] for tail in (0, _SPARSE)))
 
     def _measure(self, seen: Seen) -> Spread:
         problem, x = self.problem, seen.site.x.reshape(-1, self.problem.dim)
@@ -234,8 +240,15 @@ class Training:
         self.model.weights["rate"] = np.asarray(rate * problem.timeline.is_average, problem.x0.dtype)
 
     def _read(self, sites: Site) -> tuple[np.ndarray, np.ndarray]:
-        values, *residuals = fetch(_read(self.policy, sites))
+        values, *residuals = fetch(_read(self.policy, self._with_actions(sites)))
         return values, np.array(residuals)
+
+    def _with_actions(self, sites: Site) -> Site:
+        """The search is dear, and a step of the fit holds the policy still."""
+        if not self.problem.traits.intervenes:
+            return sites
+        chunks = (jax.tree.map(lambda a, k=k: a[k], sites) for k in range(len(sites.x)))
+        return sites._replace(action=np.array(fetch([_actions(self.policy, own) for own in chunks])))
 
     def _round(self) -> bool:
         self.model, self._damping, self.misfit = fit_step(self.model, self._rows(self.model, self._pace), self._damping)
@@ -252,7 +265,7 @@ class Training:
         sites = jax.tree.map(lambda a: a[order], sites)
         components = self.random.host.integers(self.problem.outputs, size=order.shape, dtype=np.int32)
         seeds = self.random.uniforms(*sites.seed.shape)
-        return sites._replace(x=self._shaken(sites.x, _SHAKE), component=components, seed=seeds)
+        return sites._replace(x=self._shaken(sites.x, _SHAKE, _FAR_SHAKE), component=components, seed=seeds)
 
     def _rows(self, old: Model, pace: float) -> list[Rows]:
         problem, policy, settling = self.problem, self.policy, self._framed.settling
@@ -261,7 +274,7 @@ class Training:
             own = (jax.tree.map(lambda a, s=s: a[s], points) for s in (slice(1, None), 0))
             return LOCAL.put(Rows(Partial(residual, policy._replace(model=None), *fixed), *own))
 
-        sites = self.sites(self._chunks + 1)
+        sites = self._with_actions(self.sites(self._chunks + 1))
         targets = np.array(fetch([_values(old, jax.tree.map(lambda a, k=k: a[k], sites)) for k in range(len(sites.x))]))
         found = [rows(_implicit_step, (sites, targets), pace * settling, min(pace, 1) * settling)]
         for place, part in enumerate(conditions.with_conditions(self._placed)):
@@ -297,6 +310,11 @@ def _at_horizon(policy: Policy, model: Model, site: Site) -> Scalar:
 @program
 def _values(model: Model, sites: Site) -> Batch:
     return jax.vmap(lambda site: model(site.t, site.x)[site.component])(sites)
+
+
+@program
+def _actions(policy: Policy, sites: Site) -> Batch:
+    return jax.vmap(lambda site: conditions.best_impulse(policy, *site[:3]).action)(sites)
 
 
 @program

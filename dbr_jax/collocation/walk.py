@@ -27,7 +27,6 @@ PATHS = 512
 SITES, STRIDE = 8, 4  # Of a path in one walk, and its steps from each to the next.
 _LONGEST_MOVE, _MOST_EVENTS = 0.3, 0.25  # Of a step: in scales, and of anything at random times.
 _MOST_URGENCY = 0.5  # Times a step.
-_ASTRAY = 12  # In scales from the centre, beyond the box of the points.
 
 
 class Path(NamedTuple):
@@ -46,6 +45,7 @@ class Manner(NamedTuple):
     restarts: Flag
     restart_rate: Scalar
     heat: Scalar  # Multiplies the noise.
+    leeway: Scalar  # In scales, beyond the points that the model was fitted on.
     caprice: Scalar  # The rate of impulses at random, to show what they lead to.
 
 
@@ -59,7 +59,7 @@ class Seen(NamedTuple):
     drift: State
     variance: State
     events: Scalar  # The rate of jumps, of changes of regime and of the discount.
-    is_astray: Flag
+    astray: Scalar  # By how many scales it had to be held back, with its weight.
     is_stuck: Flag  # On a face that nothing can keep it from crossing.
     is_mixed: Flag  # One component reads the gradient of another.
 
@@ -166,13 +166,16 @@ def _step(policy: Policy, manner: Manner, path: Path, noise: Array, uniforms: Ar
     sums = jnp.cumsum(jnp.abs(row))
     following = jnp.minimum(jnp.sum(sums <= to_switch * sums[-1]), len(row) - 1).astype(np.int32)
     later = Path(t + h * problem.timeline.has_terminal, end, following, weight * kept * sums[-1] * jnp.sign(row[following]))
-    beyond = jnp.abs(end - end.clip(*policy.trusted)) / scale
-    is_astray = ~(beyond < _ASTRAY).all() & (weight != 0)
-    later = later._replace(x=jnp.where(is_astray, x, end), weight=jnp.where(is_astray, 0, later.weight))
+    # Where the model was never fitted, its policy may lead on without end.
+    low, high = policy.trusted.whole
+    held = jnp.where(jnp.isfinite(end), end, x).clip(low - manner.leeway * scale, high + manner.leeway * scale)
+    held = jnp.where(problem.contains(held), held, x)
+    astray = jnp.abs(weight) * jnp.nan_to_num(jnp.abs((end - held) / scale).max(), nan=1).clip(max=1)
+    later = later._replace(x=held)
     has_ended = (to_restart >= jnp.abs(later.weight) - manner.restart_rate * h) | (left <= h)
     again = jax.tree.map(lambda a, b: jnp.where(has_ended, a, b), manner.starts, later._replace(weight=1.0))
     later = jax.tree.map(lambda a, b: jnp.where(manner.restarts, a, b), again, later)
-    return later, Seen(site, weight * h, faces, contacts, drift, variance, events, is_astray, is_stuck & (weight * h != 0), is_mixed)
+    return later, Seen(site, weight * h, faces, contacts, drift, variance, events, astray, is_stuck & (weight * h != 0), is_mixed)
 
 
 def _linearised(policy: Policy, t: Scalar, x: State, component: Index) -> tuple[_Frozen, Array, Flag]:

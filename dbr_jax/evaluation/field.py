@@ -71,6 +71,11 @@ class Field(struct.PyTreeNode):
             modes=getattr(plan.model, "modes", None),
         )
 
+    @property
+    def box(self) -> np.ndarray | None:
+        """On the host, (2, d): beyond it u says nothing of a policy at any time, if that is known."""
+        return None
+
     def u(self, t: Scalar, x: State) -> Value:
         u, problem = self._within_domain, self.scheme.problem
         for part in problem.parts_in(Domain):
@@ -118,7 +123,7 @@ class Field(struct.PyTreeNode):
             share = self.impulse_share(t, x)
             undone = 0 if share is None else _PREFERENCE * size * share[component]
             value = self._within_domain(t, x)[component] - part.sign * undone
-            return jnp.where(self.is_fitted(t, x), value, jnp.nan)
+            return jnp.where(self.may_land(t, x), value, jnp.nan)
 
         action = part.best(problem, later, component, t, x)
         outcome, share = part.outcome(problem, t, x, action), self.impulse_share(t, x)
@@ -126,6 +131,10 @@ class Field(struct.PyTreeNode):
         is_due = gain > _ROUNDING * size if share is None else share[component] > 0.5
         acts = (is_due | ~jnp.asarray(problem.can_stay(t, x))) & ~jnp.isnan(gain) & ~self._is_given(t, x)
         return Chosen(acts, acts * action, jnp.where(acts, outcome.target, x))
+
+    def may_land(self, t: Scalar, x: State) -> Flag:
+        """Whether an impulse may lead there."""
+        return self.is_fitted(t, x)
 
     def may_act(self, t: Scalar, x: State, component: Index) -> Flag:
         """False only where `chosen_impulse` gives none."""

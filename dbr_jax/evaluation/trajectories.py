@@ -52,7 +52,7 @@ class Simulation(NamedTuple):
         waiting: The value of deciding nothing. With it, paths decide and collect.
         starts: One for each path, in place of x0.
         impulse: The solution, if it gives impulses.
-        regime: The one in which paths start, if `Problem.has_regimes`.
+        regime: The one in which all paths or each of them start, if `Problem.has_regimes`.
     """
 
     problem: Problem
@@ -64,7 +64,7 @@ class Simulation(NamedTuple):
     floor: float = -np.inf
     starts: np.ndarray | None = None
     impulse: Field | None = None
-    regime: int = 0
+    regime: int | np.ndarray = 0
 
     def at(self, wanted: np.ndarray, count: int, seed: int) -> tuple[Particle, Particle]:
         """The paths at the times nearest those wanted, (count, times, ...), and at the end."""
@@ -98,13 +98,15 @@ class Simulation(NamedTuple):
         u, waiting, impulse = LOCAL.put((self.u, self.waiting, self.impulse))
         n, last_h, jumps = problem.outputs * (waiting is not None), 0.0, 0.0
         weight = np.ones(n) if problem.is_book else np.eye(n)
-        if problem.has_regimes:  # Its weight is then one number, in the place of its regime.
-            weight = np.eye(problem.outputs)[np.full(problem.outputs, self.regime)]
         path = Path(problem.x0, weight, np.zeros(problem.noises))
-        start = Particle(path, True, np.zeros(n), True, np.zeros(n), np.int32(self.regime), np.int32(0))
+        start = Particle(path, True, np.zeros(n), True, np.zeros(n), np.int32(0), np.int32(0))
         particles = jax.tree.map(lambda a: np.tile(a, (count, *[1] * np.ndim(a))), start)
         if self.starts is not None:
             particles = particles._replace(path=particles.path._replace(x=self.starts))
+        if problem.has_regimes:  # Each row of Γ is then one number, in the place of the regime.
+            regimes = np.full(count, self.regime, np.int32)
+            weights = np.eye(problem.outputs)[regimes, None].repeat(problem.outputs, axis=1)
+            particles = particles._replace(path=particles.path._replace(weight=weights), regime=regimes)
         particles = LOCAL.put(particles)
         step = functools.partial(_step, problem.without_payoffs, u)
         for index, t in enumerate(self.times):

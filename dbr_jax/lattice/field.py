@@ -33,6 +33,11 @@ class LatticeField(Field):
     ranges: Array = ABSENT  # (steps, 2, d)
     acting: Array | None = None  # Like the tables' values: one where an impulse is given.
 
+    @property
+    def box(self) -> np.ndarray:
+        assert isinstance(tables := self.scheme, Tables)
+        return np.transpose([np.asarray(nodes)[[0, -1]] for nodes in tables.nodes.along])
+
     def impulse_share(self, t: Scalar, x: State) -> Value:
         assert isinstance(tables := self.scheme, Tables)
         first = self._level(self._locate(t)[0]).params * int(np.prod(tables.nodes.shape))

@@ -19,7 +19,7 @@ import numpy as np
 
 from dbr_jax.dynamics.admissible import keeps_inside
 from dbr_jax.dynamics.base import covariance
-from dbr_jax.numerics.calculus import finite_or_zero, over_points, unit
+from dbr_jax.numerics.calculus import finite_or_zero, over_points, unit, value_and_jacobian
 from dbr_jax.runtime.arrays import (
     ABSENT,
     Array,
@@ -215,7 +215,13 @@ class Generator(Node):
     def follow(
         self, problem: Problem, u: Callable[[State], Value] | None, t: Scalar, x: State, y: Value
     ) -> tuple[Linearisation, LinearDriver]:
-        """The equation's own process, given its solution, and what a path collects near this y."""
+        """The equation's own process, given its solution, and what a path collects near this y.
+
+        A long-run average has no meaning but under the drift that its driver stands for.
+        """
+        if problem.timeline.is_average and problem.reads_z and u is not None:
+            driver = _linear_driver(problem, t, x, value_and_jacobian(u, x)._replace(value=y))
+            return Linearisation(driver.drift, ABSENT), driver
         driver = LinearDriver.at(problem, t, x, y, jnp.zeros((len(y), problem.noises)))
         return Linearisation(0 * driver.drift, ABSENT), driver._replace(drift=0 * driver.drift)
 
@@ -260,7 +266,7 @@ class Generator(Node):
 
     def collects(self, problem: Problem) -> bool:
         """Whether the driver of `follow` is all of the equation's, if it is affine in y."""
-        return not problem.reads_z
+        return not problem.reads_z or problem.timeline.is_average
 
     def action(self, problem: Problem, u: Callable[[State], Value], t: Scalar, x: State) -> Array:
         """For a generator that has actions."""

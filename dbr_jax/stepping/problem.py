@@ -79,6 +79,12 @@ class Problem(struct.PyTreeNode):
         """Whether each component acts in its own way, so that a path is in one at a time."""
         return self.outputs > 1 and (self.traits.has_actions or self.traits.intervenes)
 
+    @property
+    def paths_read_solution(self) -> bool:
+        """Whether it takes u to draw users' paths."""
+        traits, is_steered = self.traits, self.timeline.is_average and self.reads_z
+        return traits.reads_solution or traits.has_actions or traits.intervenes or is_steered
+
     def in_regime(self, regime: Index) -> Problem:
         return self._with_generator(self.generator.in_regime(regime))
 
