@@ -1,7 +1,7 @@
 """One step of Levenberg and Marquardt's method, on any conditions that a model should meet."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,17 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from dbr_jax.collocation.model import Model
+from dbr_jax.collocation.model import OF_UNITS, Model
 from dbr_jax.numerics.calculus import finite_or_zero
 from dbr_jax.runtime.arrays import Array, Batch, Scalar, Tree
-from dbr_jax.runtime.devices import fetch
+from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 
 CHUNK = 512  # Points whose rows are held at once.
 FIRST_DAMPING = 1e-4  # Of the mean curvature of the loss.
 _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1.0  # Float32 allows no less.
-_TRIED = np.array([0.25, 1.0, 5.0])  # Times the last damping.
+_TRIED = np.array([0.25, 1.5])  # Times the last damping.
+_HOLDING_UNITS, _IF_HELD = 1e-5, 3.0  # The damping of a step that is linear; the next, if that wins.
+_FROZEN = 1e8
 _OUTLYING = 5.0  # Times the mean size of a residual. Beyond it the loss grows only linearly.
+# A fit is of implicit steps in an artificial time. Their pace is in the time in which paths settle.
+FIRST_PACE, LAST_PACE = 0.3, 1e4
+_EXACT, _WILD = 1e-5, 0.1  # A misfit that is rounding, and one that calls for shorter steps.
+_PROGRESS, _PATIENCE = 0.9, 8  # A fit goes on while so many steps bring it below this share.
 
 
 class Rows(NamedTuple):
@@ -42,18 +48,34 @@ class Fitted(NamedTuple):
     misfit: float  # The root mean square of the first kind's residuals, before the step.
 
 
-def fit_step(model: Model, kinds: list[Rows], damping: float) -> Fitted:
-    """It stays where it is if no step helps."""
+def fit_step(model: Model, kinds: list[Rows], damping: float, only: Sequence[str] = ()) -> Fitted:
+    """It stays where it is if no step helps. It may change `only` some of the weights."""
     found = [_normal_equations(model, rows) for rows in kinds]
     dampings = (damping * _TRIED).clip(_LEAST_DAMPING, _MOST_DAMPING)
-    candidates = _candidates(model, [each[:2] for each in found], dampings.astype(model.frame.knots.dtype))
+    each = {
+        name: np.append(dampings, _FROZEN if name in OF_UNITS else _HOLDING_UNITS) + _FROZEN * bool(only and name not in only)
+        for name in model.weights
+    }
+    candidates = _candidates(model, [own[:2] for own in found], LOCAL.put(each))
     scales = [each[2] for each in found]
     tested = [_losses(candidates, model, rows._replace(points=None), s) for rows, s in zip(kinds, scales, strict=True)]
     losses = np.nan_to_num(np.sum(fetch(tested), axis=0), nan=np.inf)
     best = int(losses.argmin())
-    damping = dampings[best - 1] if best else dampings[-1]
+    damping = dampings[best - 1] if 0 < best <= len(dampings) else min(_IF_HELD * damping, _MOST_DAMPING)
     weights = jax.tree.map(lambda array: array[best], fetch(candidates))
     return Fitted(model.replace(weights=weights), float(damping), float(fetch(tested[0])[0]) ** 0.5)
+
+
+def next_pace(pace: float, misfits: list[float]) -> float:
+    """Long steps are least squares, which from far off may end at a false solution."""
+    is_wild = misfits[-1] > _WILD
+    return float(np.clip(pace * (0.6 if is_wild else 1.5), FIRST_PACE, LAST_PACE))
+
+
+def has_converged(pace: float, misfits: list[float]) -> bool:
+    recent, before = misfits[-_PATIENCE:], misfits[-2 * _PATIENCE : -_PATIENCE]
+    is_stalled = len(before) == _PATIENCE and np.mean(recent) > _PROGRESS * np.mean(before)
+    return bool(is_stalled and pace > _PATIENCE) or misfits[-1] < _EXACT
 
 
 @program
@@ -78,14 +100,15 @@ def _normal_equations(model: Model, rows: Rows) -> tuple[Array, Array, Scalar]:
 
 
 @program
-def _candidates(model: Model, equations: list[tuple[Array, Array]], dampings: Array) -> Tree:
-    """The weights as they are, and after a step with each damping."""
+def _candidates(model: Model, equations: list[tuple[Array, Array]], dampings: Tree) -> Tree:
+    """The weights as they are, and after a step with each of their dampings."""
     matrix, slope = (functools.reduce(jnp.add, each) for each in zip(*equations, strict=True))
     flat, unflatten = ravel_pytree(model.weights)
     curvatures = jnp.diag(matrix)
-    metric = curvatures.mean() + curvatures
+    metric = jnp.mean(jnp.sqrt(curvatures)) ** 2 + curvatures
 
-    def stepped(damping: Scalar) -> Array:
+    def stepped(own: Tree) -> Array:
+        damping = ravel_pytree(jax.tree.map(jnp.full_like, model.weights, own))[0]
         root = jnp.linalg.cholesky(matrix + jnp.diag(damping * metric), symmetrize_input=False)
         return flat - jax.scipy.linalg.cho_solve((root, True), slope)
 

@@ -4,7 +4,7 @@ A unit is the tanh of a quadratic, so one alone can follow a plane or an ellipso
 all three are polynomials in time. The Hessian is in closed form, and costs little more than u.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -19,12 +19,17 @@ from dbr_jax.runtime.devices import fetch
 
 _CONSTANT_GAIN = 30.0  # A slow discount makes the constant far larger than the rest.
 _BEYOND_KNOTS = 2.7  # The normal score of the outermost.
+_OUTER_KNOTS = 0.5  # In scales, by how much evenly spaced ones would reach further.
 _EVEN_KNOTS = 0.5  # Their blend between even spacing and equal shares of the points.
+MOST_TURNED = 16  # States. Up to so many, the axes of the splines are learned too.
+_WIDTH = 1.5  # Of a hyperbola, in the spacing of the knots.
 _SHRINKAGE = 1e-3  # Of the correlations, so that they have an inverse.
 _WEIGHTS = (600, 2600, 5200)  # For each capacity, the most in the quadratic form.
 _IN_SPLINES, _KNOTS = (400, 700, 1400), (10, 16, 28)  # Likewise, and the most for each state.
 _IN_UNITS, _UNITS = (150, 900, 2000), (12, 48, 96)
 _TERMS = (4, 6, 8)  # Of a polynomial in time.
+OF_UNITS = ("directions", "squares", "shell", "bias", "lateness", "turn")  # u is linear in all others.
+POLYNOMIAL = ("constant", "slope", "form", "powers", "rate")
 CAPACITIES = len(_UNITS)
 
 
@@ -71,12 +76,12 @@ class Frame(NamedTuple):
     size: Scalar  # By how much u varies.
 
     @classmethod
-    def of(cls, centre: np.ndarray, log_scale: np.ndarray, clock: Clock, standard: np.ndarray, knots: int, size: float) -> Self:
+    def of(cls, centre: np.ndarray, log_scale: np.ndarray, clock: Clock, standard: np.ndarray, knots: int, size: float, axes: np.ndarray | None = None) -> Self:
         """On the host. `standard` has the points in scales from the centre."""
         dim = standard.shape[1]
         shares = special.ndtr(np.linspace(-_BEYOND_KNOTS, _BEYOND_KNOTS, knots))
-        places = np.quantile(standard, shares, axis=0)
-        low, high = np.minimum(places[0], -0.5), np.maximum(places[-1], 0.5)
+        places = np.quantile(standard if axes is None else standard @ axes.T, shares, axis=0)
+        low, high = np.minimum(places[0], 0) - _OUTER_KNOTS, np.maximum(places[-1], 0) + _OUTER_KNOTS
         places += _EVEN_KNOTS * (np.linspace(low, high, knots) - places)
         second = standard.T @ standard / len(standard)
         precision = np.linalg.inv(second + np.diag(np.maximum(1 - second.diagonal(), 0) + _SHRINKAGE))
@@ -124,12 +129,14 @@ class Model(struct.PyTreeNode):
             "slope": np.zeros((*each, dim)),
             "form": np.zeros((*each, dim * (dim + 1) // 2 if sizes.is_full else dim)),
             "heights": np.zeros((*each, dim, sizes.knots)),
+            "powers": np.zeros((*each, dim, 2)),
             "readout": np.zeros((*each, units)),
             "directions": directions * np.where(is_shell, 0.1, 0.7)[:, None] / dim**0.5,
             "squares": np.zeros((units, dim)),
             "shell": 1.0 * is_shell,
             "bias": np.where(is_shell, (dim - radii) / (2 * dim) ** 0.5, random.normal(size=units)),
             "lateness": np.zeros(units * (sizes.terms > 1)),
+            "turn": np.zeros((dim, dim) if 1 < dim <= MOST_TURNED else (0, 0)),
             "rate": np.zeros(()),  # A long-run average, over `size`.
         }
         return cls(weights, frame, chart)
@@ -143,14 +150,28 @@ class Model(struct.PyTreeNode):
         frame = Frame(**saved["frame"] | {"clock": Clock(**saved["frame"]["clock"])})
         return cls(saved["weights"], frame, chart)
 
+    def levelled(self, rise: float, duration: float) -> Self:
+        """On the host. What u gained on average in a step of that duration belongs to its `rate`."""
+        own, clock = jax.tree.map(np.array, self.weights), self.frame.clock
+        own["constant"][0] -= rise / (_CONSTANT_GAIN * self.frame.size)
+        own["rate"] += rise / duration * (clock.end - clock.start) / (_CONSTANT_GAIN * self.frame.size)
+        return self.replace(weights=own)
+
+    def with_axes(self, axes: np.ndarray) -> Self:
+        """On the host: those of its splines, if it has any but the states' own."""
+        turn = self.weights["turn"]
+        return self.replace(weights=self.weights | {"turn": (axes - np.eye(len(axes))).astype(turn.dtype)}) if turn.size else self
+
     def towards(self, weights: dict[str, Array], share: Scalar) -> "Between":
         return Between(self.weights, self.frame, self.chart, weights, share)
 
-    def with_units_of(self, other: "Model") -> Self:
-        """On the host. Its first units take the shapes that those of the other have learned."""
+    def with_weights_of(self, other: "Model", names: Sequence[str] = OF_UNITS) -> Self:
+        """On the host. Its first units, or its first terms, take what the other has learned."""
         weights = {name: np.array(array) for name, array in self.weights.items()}
-        for name in ("directions", "squares", "shell", "bias", "lateness"):
-            weights[name][: len(other.weights[name])] = other.weights[name]
+        for name in names:
+            own = np.asarray(other.weights[name])
+            if name != "form" or own.shape[2:] == weights[name].shape[2:]:
+                weights[name][tuple(map(slice, own.shape))] = own
         return self.replace(weights=weights)
 
     @property
@@ -170,17 +191,18 @@ class Model(struct.PyTreeNode):
     def __call__(self, t: Scalar, x: State) -> Value:
         own, s = self._at(t), self.standard(t, x)
         total = _CONSTANT_GAIN * own["constant"] + own["slope"] @ s + self._form(own) @ s @ s
-        offsets, widths = self._from_knots(s)
-        total += jnp.sum(own["heights"] * (widths * jnp.sqrt(1 + offsets**2))[None], axis=(1, 2))
+        total += jnp.sum(own["heights"] * self._curves(self._axes @ s if self._is_turned else s)[0][None], axis=(1, 2))
         return self.frame.size * (total + own["readout"] @ jnp.tanh(self._levels(own, s)))
 
     def expand(self, t: Scalar, x: State) -> Expansion:
         own, s, dim = self._at(t), self.standard(t, x), len(x)
-        (offsets, widths), form = self._from_knots(s), self._form(own)
-        inverse = jax.lax.rsqrt(1 + offsets**2)
-        slope = own["slope"] + 2 * form @ s + jnp.sum(own["heights"] * (offsets * inverse)[None], 2)
-        diagonal = jnp.sum(own["heights"] * (inverse**3 / widths)[None], axis=2)
+        form, curves = self._form(own), self._curves(self._axes @ s if self._is_turned else s)
+        slope, diagonal = (jnp.sum(own["heights"] * each[None], 2) for each in curves[1:])
         hessian = 2 * form
+        if self._is_turned:
+            hessian += jnp.einsum("nk,ki,kj->nij", diagonal, self._axes, self._axes)
+            slope, diagonal = slope @ self._axes, 0 * diagonal
+        slope += own["slope"] + 2 * form @ s
         if len(own["bias"]):
             hidden, gain = jnp.tanh(self._levels(own, s)), _gain(dim)
             normals = own["directions"] + 2 * gain * (
@@ -202,13 +224,24 @@ class Model(struct.PyTreeNode):
         value, in_time = jax.jvp(lambda t: self(t, x), (t,), (jnp.ones_like(t),))
         return Expansion(value, self.frame.size * slope * first[None], self.frame.size * hessian, in_time)
 
+    @property
+    def _is_turned(self) -> bool:
+        return bool(self.weights["turn"].size)
+
+    @property
+    def _axes(self) -> Array:
+        """Unit rows."""
+        axes = jnp.eye(len(self.weights["turn"])) + self.weights["turn"]
+        return axes / jnp.linalg.norm(axes, axis=1, keepdims=True)
+
     def _at(self, t: Scalar) -> dict[str, Array]:
         own, clock = dict(self.weights), self.frame.clock
         if (count := len(own["constant"])) > 1:
             own["bias"] += own["lateness"] * clock.reading(jnp.asarray(t))
         terms = clock.terms(t, count) / np.arange(1, count + 1)
-        for name in ("constant", "slope", "form", "heights", "readout"):
+        for name in ("constant", "slope", "form", "heights", "powers", "readout"):
             own[name] = jnp.tensordot(terms, own[name], 1) if count > 1 else own[name][0]
+        own["heights"] = jnp.concatenate([own["heights"], own["powers"]], axis=2)
         return own
 
     def _form(self, own: dict[str, Array]) -> Array:
@@ -220,10 +253,27 @@ class Model(struct.PyTreeNode):
         places[np.triu_indices(dim)] = places.T[np.triu_indices(dim)] = np.arange(entries.shape[1])
         return entries[:, places] / 2
 
-    def _from_knots(self, s: State) -> tuple[Array, Array]:
-        """In the widths of their hyperbolas, and those widths."""
-        widths = 1.5 * jnp.asarray(jnp.gradient(self.frame.knots, axis=1))
-        return (s[:, None] - self.frame.knots) / widths, widths
+    def _curves(self, s: State) -> list[Array]:
+        """For each state a hat at each knot, a cubic and a quartic; and two derivatives.
+
+        A hat is a second difference of hyperbolas, and so is smooth. The outer two are ramps.
+        """
+        knots = jnp.asarray(self.frame.knots)
+        widths, reach = _WIDTH * jnp.asarray(jnp.gradient(knots, axis=1)), jnp.abs(knots).max(axis=1)
+        offsets, r = (s[:, None] - knots) / widths, s / reach
+        inverse = jax.lax.rsqrt(1 + offsets**2)
+        hyperbolas = (widths * (1 + offsets**2) * inverse, offsets * inverse, inverse**3 / widths)
+        lines = (s[:, None] - knots, jnp.ones_like(knots), 0 * knots)
+        powers = ((s * s * r / 6, (s * r) ** 2 / 12), (s * r / 2, s * r * r / 3), (r, r * r))
+        return [
+            jnp.column_stack([
+                (own - line)[:, 0],
+                jnp.diff(jnp.diff(own, axis=1) / jnp.diff(knots, axis=1), axis=1),
+                (own + line)[:, -1],
+                *others,
+            ])
+            for own, line, others in zip(hyperbolas, lines, powers, strict=True)
+        ]
 
     def _levels(self, own: dict[str, Array], s: State) -> Array:
         shell = s @ self.frame.precision @ s - len(s)

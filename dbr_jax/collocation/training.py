@@ -15,7 +15,16 @@ from jax.tree_util import Partial
 
 from dbr_jax.collocation import conditions, work
 from dbr_jax.collocation.conditions import Policy, Site, Trusted
-from dbr_jax.collocation.fit import CHUNK, FIRST_DAMPING, Rows, fit_step
+from dbr_jax.collocation.fit import (
+    CHUNK,
+    FIRST_DAMPING,
+    FIRST_PACE,
+    LAST_PACE,
+    Rows,
+    fit_step,
+    has_converged,
+    next_pace,
+)
 from dbr_jax.collocation.model import Clock, Frame, Model, Sizes
 from dbr_jax.collocation.trained import Spread, Trained
 from dbr_jax.collocation.walk import (
@@ -46,15 +55,12 @@ _FIRST_SCALE = 0.1  # Of x0, or of one. A state without noise keeps at least so 
 _ROWS_PER_WEIGHT, _LEAST_CHUNKS = 3, 8
 _SPARSE = 5e-3  # Of the points, at each end of a state.
 _KEPT_WALKS = 3
-_FIRST_PACE, _LAST_PACE = 0.3, 1e4  # In the time in which paths settle.
 _PROBED = 1.01  # On the earlier model, which may otherwise be the very same.
 _WALKS_TO_SETTLE = 3
 _NO_PACE = 1e-6  # The model then only imitates the one before.
 _RESTARTS = 0.05  # In that time, of the paths of a long-run average. So u is fitted about x0 too.
 _REFRAMED = 0.3  # A change of a logarithm of a scale, or of the centre in scales.
 _MOST_ROUNDS, _STEADY_ROUNDS, _MOST_GROWTH = 100, 10, 1e7
-_PROGRESS, _PATIENCE = 0.9, 8  # A fit goes on while so many rounds bring it below this share.
-_EXACT, _WILD = 1e-5, 0.1  # A misfit that is rounding, and one that calls for shorter steps.
 _ON_EDGES = 2.0  # The weight of a condition on a face or at the horizon.
 _BEYOND_HORIZON = 0.15  # Of the horizon: the origin of the clock, towards which it runs faster.
 
@@ -76,7 +82,7 @@ class Training:
         horizon = float(problem.horizon)
         self.spread = Spread(fetch(problem.chart(problem.x0)).astype(float), self._first_scale, horizon, horizon)
         self.variation = 0.0  # Of u over the points.
-        self.misfit, self._pace, self._damping = np.inf, _FIRST_PACE, FIRST_DAMPING
+        self.misfit, self._pace, self._damping = np.inf, FIRST_PACE, FIRST_DAMPING
         self.trusted, self._seen = Trusted(*[np.array([[-np.inf], [np.inf]]) + 0 * x0] * 2), list[Seen]()
         self.model = self._blank(self.random.host.normal(size=(CHUNK, problem.dim)), 1.0)
         self.earlier, self._framed = self.model, self.spread
@@ -85,7 +91,7 @@ class Training:
     @property
     def trained(self) -> Trained:
         weights = self.earlier.weights
-        probed = {name: _PROBED * weights[name] for name in ("slope", "form", "heights", "readout")}
+        probed = {name: _PROBED * weights[name] for name in ("slope", "form", "heights", "powers", "readout")}
         given = (self.capacity, self._framed, self.spread.step(self.problem), self.trusted)
         return Trained(self.model, self.earlier.replace(weights=weights | probed), *given)
 
@@ -97,7 +103,7 @@ class Training:
         """In place of `find_frame`."""
         self.model = self.earlier = earlier.model
         self.spread = self._framed = earlier.spread
-        self.trusted, self._pace = earlier.trusted, _LAST_PACE
+        self.trusted, self._pace = earlier.trusted, LAST_PACE
         capacity, self.capacity = self.capacity, earlier.capacity
         self._begin()
         for _ in range(_WALKS_TO_SETTLE):
@@ -113,7 +119,7 @@ class Training:
             steady = 0 if self._has_moved() or not np.isfinite(self.misfit) else steady + 1
             if not steady:
                 self._reframe()
-            self._pace = max(_FIRST_PACE, self._pace * (1.3 if steady else 0.5))
+            self._pace = max(FIRST_PACE, self._pace * (1.3 if steady else 0.5))
             if (self.spread.scale > _MOST_GROWTH * self._first_scale).any():
                 break
             if not self._round() or steady == _STEADY_ROUNDS:
@@ -127,19 +133,16 @@ class Training:
         """Until the model gains no more, or has had its work."""
         misfits = list[float]()
         self._reframe()
-        self.earlier, self._pace = self.model, 2 * _FIRST_PACE
-        for _ in range(int(np.clip(allowed / self.round_work, _PATIENCE, 2 * _MOST_ROUNDS))):
+        self.earlier, self._pace = self.model, 2 * FIRST_PACE
+        for _ in range(int(np.clip(allowed / self.round_work, _STEADY_ROUNDS, 2 * _MOST_ROUNDS))):
             self._walk()
             if self._has_moved(2 * _REFRAMED):
                 self._reframe()
                 self.earlier, misfits = self.model, []
             has_time = self._round()
             misfits.append(self.misfit)
-            is_worse = self.misfit > 2 * min(misfits) and self.misfit > _WILD
-            self._pace = float(np.clip(self._pace * (0.3 if is_worse else 1.5), _FIRST_PACE, _LAST_PACE))
-            recent, before = misfits[-_PATIENCE:], misfits[-2 * _PATIENCE : -_PATIENCE]
-            is_stalled = len(before) == _PATIENCE and np.mean(recent) > _PROGRESS * np.mean(before) and self._pace > _PATIENCE
-            if not has_time or is_stalled or self.misfit < _EXACT:
+            self._pace = next_pace(self._pace, misfits)
+            if not has_time or has_converged(self._pace, misfits):
                 return
 
     @property
@@ -231,7 +234,7 @@ class Training:
         self.variation = float(values.std())
         standard = (np.asarray(problem.chart(sites.x), float) - self.spread.centre) / self.spread.scale
         self.model = self._blank(standard.reshape(-1, problem.dim), float(size) or 1.0)
-        self.model = self.model.with_units_of(old)
+        self.model = self.model.with_weights_of(old)
         self._framed, self._damping = self.spread, FIRST_DAMPING
         unit = self.model.replace(weights={"rate": 1.0}).rate
         rate = (old.rate + residuals[0].mean()) / unit
@@ -251,7 +254,12 @@ class Training:
         return sites._replace(action=np.array(fetch([_actions(self.policy, own) for own in chunks])))
 
     def _round(self) -> bool:
-        self.model, self._damping, self.misfit = fit_step(self.model, self._rows(self.model, self._pace), self._damping)
+        rows = self._rows(self.model, self._pace)
+        self.model, self._damping, self.misfit = fit_step(self.model, rows, self._damping)
+        if self.problem.timeline.is_average:
+            sites, earlier = rows[0].tested
+            rise = np.mean(fetch(_values(self.model, sites)) - earlier)
+            self.model = self.model.levelled(rise, self._pace * self._framed.settling)
         return self.spend(self.round_work)
 
     def sites(self, chunks: int, pick: Callable[[Seen], Site] = lambda seen: seen.site, weigh: Callable[[Seen], Array] = lambda seen: seen.site.h > 0) -> Site:

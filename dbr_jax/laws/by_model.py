@@ -8,7 +8,7 @@ process. For a diffusion it then meets Fokker and Planck's equation, which is fa
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,8 +18,24 @@ from jax.tree_util import Partial
 from scipy import linalg, optimize, special
 
 from dbr_jax.collocation import work
-from dbr_jax.collocation.fit import CHUNK, FIRST_DAMPING, Rows, fit_step
-from dbr_jax.collocation.model import CAPACITIES, Frame, Model, Sizes
+from dbr_jax.collocation.fit import (
+    CHUNK,
+    FIRST_DAMPING,
+    FIRST_PACE,
+    Rows,
+    fit_step,
+    has_converged,
+    next_pace,
+)
+from dbr_jax.collocation.model import (
+    CAPACITIES,
+    MOST_TURNED,
+    OF_UNITS,
+    POLYNOMIAL,
+    Frame,
+    Model,
+    Sizes,
+)
 from dbr_jax.dynamics.chart import Chart, Logarithm
 from dbr_jax.errors import InputError
 from dbr_jax.laws import forward, langevin
@@ -27,6 +43,7 @@ from dbr_jax.laws.clouds import Clouds, simulate
 from dbr_jax.laws.law import Region, covering
 from dbr_jax.laws.modelled import ModelledLaw
 from dbr_jax.laws.source import Source
+from dbr_jax.numerics.independent_axes import independent_axes, negentropy
 from dbr_jax.runtime.arrays import Batch, Scalar, State, Tree
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
@@ -35,14 +52,19 @@ from dbr_jax.runtime.randomness import Random, Stream
 _MOST_VALUES = 64  # Of a discrete state.
 _FRAME_TERMS = 6
 _WIDER = 1.2  # The Gaussian, beside the points.
-_CONTRASTS, _CONTRAST_CHUNKS = 8, (24, 160)  # Steps; and their chunks, for a start and for an answer.
+_CONTRASTS, _CONTRAST_CHUNKS = 6, 96  # Steps, and their chunks.
+_NEARLY_GAUSSIAN = 0.005  # The negentropy of a state.
 _ROWS_PER_WEIGHT, _LEAST_CHUNKS = 3, 8
-_SHAKE, _FAR_SHAKEN, _FAR_SHAKE = 0.25, 8, 1.0  # As in `collocation.training`.
-_MOST_ROUNDS, _PATIENCE, _PROGRESS, _EXACT = 60, 6, 0.9, 1e-4
-_ENOUGH = 0.02
+_SHAKE, _FAR_SHAKEN, _FAR_SHAKE = 0.15, 8, 0.5  # In scales: of all points, and of one in so many.
+_MOST_ROUNDS = 80
+_ENOUGH = 0.03
 _KEPT = 4096  # Points of each time.
-_NORMALISED_TIMES, _NORMALISED_POINTS = 5, 2**14
-_OF_PROBE = 2.0  # Its size is only estimated.
+_NORMALISED_TIMES, _NORMALISED_POINTS = 5, 2**16
+_OF_PROBE, _MOST_PROBES = 2.0, 10.0  # Its size is only estimated.
+_OF_MISFIT = 1.5  # The least error, for each unit of the residual.
+_OF_CONTRAST = 1.5  # Two such models share some of their error.
+_FEW_STATES = 3  # In more, the points are too few for the larger one.
+_OF_NOISE = 3.0  # Standard errors. Points that began alike are not quite independent.
 _APART = 0.12  # Of a state's spread: more than sampling and Euler's steps move its moments.
 
 
@@ -95,6 +117,9 @@ class _Fitter:
         self._centre, self._log_scale = (np.linalg.lstsq(terms, np.array(a))[0] for a in ([x.mean(axis=0) for x in charted], np.log(scales)))
         self._scales = np.exp(terms @ self._log_scale)
         self._standard = np.concatenate([(x - c) / s for x, c, s in zip(charted, terms @ self._centre, self._scales, strict=True)])
+        self._axes = np.eye(self._dim)
+        if 1 < self._dim <= MOST_TURNED and self._is_free.all():
+            self._axes = independent_axes(self._standard[-4 * clouds.x.shape[1] :])
 
     @property
     def has_equation(self) -> bool:
@@ -103,25 +128,28 @@ class _Fitter:
         return is_local and self._is_free.all() and self.clouds.has_density.all()
 
     def by_equation(self, goal: float) -> ModelledLaw:
-        model, best = self._contrasted(0, slice(None), _CONTRAST_CHUNKS[0]), None
+        model, best = self._first_guess(), None
         for capacity in range(CAPACITIES):
             before = self.allowed
             probe = model if capacity == 0 else self._imitation(model, capacity)
             model = self._meeting_equation(probe)
             chunk = jax.tree.map(lambda a: a[0], self._equation_points(1, 0.0))
             own, other = (fetch(forward.residuals(each, chunk)) for each in (model, probe))
-            own, change = (a - a.mean() * self.source.is_stationary for a in (own, other - own))
-            law = self._concluded(model, probe, _OF_PROBE * min(np.linalg.norm(own) / (np.linalg.norm(change) + 1e-30), 10))
-            best = law if best is None or law.error < best.error else best
-            if law.error < goal or self.allowed < 2 * (before - self.allowed):
+            misfit, change = (np.sqrt(np.mean(a**2)) for a in (own, other - own))
+            errors = _OF_PROBE * min(misfit / (change + 1e-30), _MOST_PROBES) * self._distances(model, probe)
+            errors = np.maximum(errors, _OF_MISFIT * misfit)
+            if best is None or errors.max() < best[1].max():
+                best = model, errors
+            if errors.max() < goal or self.allowed < 2 * (before - self.allowed):
                 break
         assert best is not None
-        return best
+        return self._concluded(*best, is_steady=True)
 
     def by_contrast(self) -> ModelledLaw:
         """Two models of different capacity, each on half of the paths."""
-        first, second = (self._contrasted(k, slice(k, None, 2), _CONTRAST_CHUNKS[1]) for k in range(2))
-        return self._concluded(second if self._dim <= 3 else first, first if self._dim <= 3 else second, 1.0)
+        first, second = (self._contrasted(self._like_gaussian(k), slice(k, None, 2)) for k in range(2))
+        model = second if self._dim <= _FEW_STATES else first
+        return self._concluded(model, _OF_CONTRAST * self._distances(first, second), is_steady=False)
 
     def agrees_with_paths(self, law: ModelledLaw) -> bool:
         """The equation has other solutions too, and misses a drift that jumps."""
@@ -131,16 +159,18 @@ class _Fitter:
 
     def _blank(self, capacity: int) -> Model:
         sizes = Sizes.of(capacity, self._dim, 1, not self.source.is_stationary)
-        frame = Frame.of(self._centre, self._log_scale, self.clouds.clock, self._standard, sizes.knots, 1.0)
-        return fetch(LOCAL.put(Model.zero(sizes, frame, self._chart, 1, self.random.host)))
+        frame = Frame.of(self._centre, self._log_scale, self.clouds.clock, self._standard, sizes.knots, 1.0, self._axes)
+        return fetch(LOCAL.put(Model.zero(sizes, frame, self._chart, 1, self.random.host).with_axes(self._axes)))
 
-    def _fitted(self, model: Model, damping: float, *kinds: tuple[Callable[..., Scalar], Tree]) -> tuple[Model, float, float]:
+    def _fitted(self, model: Model, damping: float, *kinds: tuple[Callable[..., Scalar], Tree], is_tested: bool = True, only: Sequence[str] = ()) -> tuple[Model, float, float]:
         rows = [Rows(Partial(f), *(jax.tree.map(lambda a, s=s: a[s], points) for s in (slice(1, None), 0))) for f, points in kinds]
         count = sum(len(jax.tree.leaves(points)[0]) for _, points in kinds) * CHUNK
         spent = work.of_algebra(model, count) + 4 * model.count * count
         self.allowed -= spent
         self.spend(spent)
-        return fit_step(model, LOCAL.put(rows), damping)
+        if not is_tested:  # One chunk is too noisy to tell what a step gains.
+            rows = [own._replace(tested=jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), own.points)) for own in rows]
+        return fit_step(model, LOCAL.put(rows), damping, only)
 
     def _drawn(self, chunks: int, paths: slice = slice(None), time: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The places of some times, and a point of each."""
@@ -181,22 +211,34 @@ class _Fitter:
             logs[places == place] += np.log(shares + 1e-6) - np.sum(scores**2, axis=0) / 2 - np.log(2.5066283 * root.diagonal()).sum()
         return logs
 
-    def _contrasted(self, capacity: int, paths: slice, chunks: int) -> Model:
-        (places, x), times = self._drawn(chunks, paths), self.clouds.times
+    def _first_guess(self) -> Model:
+        """The equation has false solutions with flat tails, and a polynomial starts far from them."""
+        model, late = self._like_gaussian(0), self._standard[-self.clouds.x.shape[1] :]
+        if negentropy(late @ self._axes.T) < _NEARLY_GAUSSIAN * self._dim:
+            return model
+        return self._contrasted(model, slice(None), POLYNOMIAL)
+
+    def _like_gaussian(self, capacity: int) -> Model:
+        (places, x), model = self._drawn(2 * _LEAST_CHUNKS), self._blank(capacity)
+        distances = _each_chunk(functools.partial(_in_region, self.region), x)[1]
+        points = (self.clouds.times[places], x, self._log_gaussian(places, x, 1.0) - np.median(distances))
+        for _ in range(2):
+            model = self._fitted(model, FIRST_DAMPING, (_imitating, points), only=("constant", "slope", "form"))[0]
+        return model
+
+    def _contrasted(self, model: Model, paths: slice, only: Sequence[str] = ()) -> Model:
+        (places, x), damping = self._drawn(_CONTRAST_CHUNKS, paths), FIRST_DAMPING
         is_real = np.broadcast_to(np.arange(CHUNK) % 2 == 0, places.shape)
         x = np.where(is_real[..., None], x, self._from_gaussian(places))
         is_inside, distances = _each_chunk(functools.partial(_in_region, self.region), x)
         targets = np.where(is_inside, self._log_gaussian(places, x) - distances, np.nan)
-        model, damping = self._blank(capacity), FIRST_DAMPING
-        some = jax.tree.map(lambda a: a[: _CONTRAST_CHUNKS[0]], (times[places], x, targets + distances - np.median(distances[is_inside])))
-        for _ in range(2):
-            model = self._fitted(model, FIRST_DAMPING / 10, (_imitating, some))[0]
+        points = (self.clouds.times[places], x, targets, is_real)
         for _ in range(_CONTRASTS):
-            model, damping, _ = self._fitted(model, max(damping, FIRST_DAMPING), (_contrasting, (times[places], x, targets, is_real)))
+            model, damping, _ = self._fitted(model, damping, (_contrasting, points), is_tested=False, only=only)
         return model
 
     def _imitation(self, old: Model, capacity: int) -> Model:
-        model = self._blank(capacity).with_units_of(old)
+        model = self._blank(capacity).with_weights_of(old, (*OF_UNITS, *POLYNOMIAL, "readout"))
         for _ in range(3):
             points = self._equation_points(self._chunks(model), _SHAKE)
             targets = _each_chunk(functools.partial(_values, old), points.t, points.x)
@@ -222,10 +264,13 @@ class _Fitter:
             t = clouds.clock.times((readings + self.random.host.uniform(-1, 1, t.shape) / (len(clouds.times) - 1)).clip(-1, 1))
         lengths = np.minimum(clouds.settling[places], np.inf if self.source.is_stationary else 2 * (t - clouds.clock.origin))
         scales = self._scales[places] * (x if self._chart.logarithmic else 1)
-        return _each_chunk(functools.partial(forward.points, LOCAL.put(self.source)), t, x, scales, lengths)
+        points = _each_chunk(functools.partial(forward.points, LOCAL.put(self.source)), t, x, scales, lengths)
+        # Where the drift is strong, the terms are large, and a residual is soon carried away.
+        speeds = lengths * np.linalg.norm(points.drift / scales, axis=2)
+        return points._replace(weight=1 / (1 + (speeds / (2 * np.median(speeds) + 1)) ** 2))
 
     def _meeting_equation(self, model: Model) -> Model:
-        misfits, damping, pace, least = list[float](), FIRST_DAMPING, 1.0, self.allowed * 0.6
+        misfits, damping, pace, least = list[float](), FIRST_DAMPING, FIRST_PACE if self.source.is_stationary else 2.0, self.allowed * 0.6
         for _ in range(_MOST_ROUNDS):
             points = self._equation_points(self._chunks(model), _SHAKE)
             earlier = _each_chunk(functools.partial(_values, model), points.t, points.x)
@@ -237,10 +282,12 @@ class _Fitter:
             if not self.source.is_stationary:
                 kinds.append((forward.at_start, self._start_points()))
             model, damping, misfit = self._fitted(model, damping, *kinds)
-            misfits, pace = [*misfits, misfit], 2 * pace
-            recent, before = misfits[-_PATIENCE:], misfits[-2 * _PATIENCE : -_PATIENCE]
-            is_stalled = len(before) == _PATIENCE and np.mean(recent) > _PROGRESS * np.mean(before)
-            if is_stalled or misfit < _EXACT or (self.allowed < least and len(misfits) > _PATIENCE):
+            if self.source.is_stationary:
+                rise = np.mean(fetch(_values(model, *LOCAL.put((points.t[0], points.x[0])))) - earlier[0])
+                model = model.levelled(rise, pace * points.length[0, 0])
+            misfits.append(misfit)
+            pace = next_pace(pace, misfits) if self.source.is_stationary else 2 * pace
+            if has_converged(pace, misfits) or self.allowed < least:
                 break
         return model
 
@@ -254,8 +301,17 @@ class _Fitter:
             targets = targets - float(log_start(self.source.problem.x0).reshape(()))
         return self.clouds.times[places], x, targets
 
-    def _concluded(self, model: Model, other: Model, multiple: float) -> ModelledLaw:
-        """Its error is that `multiple` of its distance from the other model."""
+    def _distances(self, model: Model, other: Model) -> np.ndarray:
+        """At each time, but for a constant."""
+        found = []
+        for t, x in zip(np.unique(self.clouds.times), self._inner, strict=False):
+            x = np.resize(x, (4, CHUNK, self._dim))
+            gaps = np.subtract(*(_each_chunk(functools.partial(_values, each), np.full(x.shape[:2], t), x) for each in (model, other)))
+            found.append(covering(gaps - np.median(gaps), np.ones(gaps.shape)))
+        return np.array(found)
+
+    def _concluded(self, model: Model, errors: np.ndarray, is_steady: bool) -> ModelledLaw:
+        """Normalises it. `is_steady` says that its mass changes only slowly with time."""
         clouds, count = self.clouds, 1 if self.source.is_stationary else len(self.clouds.times)
         rows = [np.resize(np.flatnonzero(own), _KEPT) for own in clouds.is_alive[:count]]
         low, high = self._standard.min(axis=0), self._standard.max(axis=0)
@@ -274,25 +330,21 @@ class _Fitter:
         places = np.unique(np.linspace(0, count - 1, _NORMALISED_TIMES).round().astype(int))
         logs, noises = np.transpose([self._log_mass(law, place) for place in places])
         inside = np.log1p(-on_limit)
-        if multiple == 1 and count > 1:  # A contrast has normalised each time by itself.
+        if not is_steady:
             offsets = inside - np.interp(np.arange(count), places, logs)
         else:
             offsets = inside - np.polynomial.Polynomial.fit(places, logs, min(len(places) - 1, 2), domain=[-1, count])(np.arange(count))
-        errors = []
-        for t, x in zip(law.times, self._inner, strict=False):
-            x = np.resize(x, (4, CHUNK, self._dim))
-            gaps = np.subtract(*(_each_chunk(functools.partial(_values, each), np.full(x.shape[:2], t), x) for each in (model, other)))
-            errors.append(multiple * covering(gaps - np.median(gaps), np.ones(gaps.shape)))
         drift = np.abs(offsets[places] - inside[places] + logs).max()
         of_mass = 2 * np.sqrt(on_limit / (1 - on_limit) / clouds.x.shape[1])
-        return law.replace(offsets=offsets, errors=np.array(errors) + 2 * noises.max() + drift + of_mass)
+        return law.replace(offsets=offsets, errors=errors + _OF_NOISE * noises.max() + drift + of_mass)
 
     def _log_mass(self, law: ModelledLaw, place: int) -> tuple[float, float]:
         """Of the model at one time, and its standard error, by bridge sampling (Meng and Wong 1996)."""
-        t, places = float(law.times[place]), np.full(_NORMALISED_POINTS, place)
-        inner = law.replace(points=np.resize(self._inner[place], (1, _KEPT, self._dim)).repeat(len(law.times), 0).astype(np.float32), has_density=law.has_density | True)
+        t, x = float(law.times[place]), np.concatenate(self._inner) if self.source.is_stationary else self._inner[place]
+        places = np.full(_NORMALISED_POINTS // min(len(law.times), 4), place)
+        root, x = langevin.root_of(x, self._is_free), np.resize(x, (len(places), self._dim))
         ratios = []
-        for x in (inner.sample(t, len(places), self.random.host), self._from_gaussian(places)):
+        for x in (law.mixed(t, x, root, self.random), self._from_gaussian(places)):
             logs = _each_chunk(functools.partial(_log_pdf, law, LOCAL.put(t)), x.reshape(-1, CHUNK, self._dim)).ravel()
             ratios.append(np.nan_to_num(logs - self._log_gaussian(places, x), nan=-1e3).clip(-1e6, 1e6))
 

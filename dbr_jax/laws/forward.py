@@ -27,6 +27,7 @@ class Point(NamedTuple):
     diffusion: Array
     drift: State  # 2 div a − μ
     source: Scalar
+    weight: Scalar = 1.0
 
 
 class OnWall(NamedTuple):
@@ -72,18 +73,19 @@ def _inside(model: Model, point: Point) -> Scalar:
     v = model.expand(point.t, point.x)
     slope = v.gradient[0]
     total = jnp.sum(point.diffusion * v.hessian[0]) + slope @ (point.diffusion @ slope + point.drift)
-    return point.length * (total + point.source - v.in_time[0])
+    is_stationary = len(model.weights["constant"]) == 1  # Its `rate` takes what the model misses.
+    return point.length * (total + point.source - (model.rate if is_stationary else v.in_time[0]))
 
 
 @program
 def residuals(model: Model, points: Point) -> Batch:
-    return finite_or_zero(jax.vmap(functools.partial(_inside, model))(points))
+    return points.weight * finite_or_zero(jax.vmap(functools.partial(_inside, model))(points))
 
 
 def implicit_step(model: Model, given: tuple[Point, Scalar, Scalar]) -> Scalar:
     """Of an artificial time, so that the fit comes to the stable solution."""
     point, earlier, pace = given
-    return _inside(model, point) - (model(point.t, point.x)[0] - earlier) / pace
+    return point.weight * (_inside(model, point) - (model(point.t, point.x)[0] - earlier) / pace)
 
 
 def no_flux(model: Model, point: OnWall) -> Scalar:

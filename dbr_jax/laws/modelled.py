@@ -52,9 +52,13 @@ class ModelledLaw(Law):
         if not self.region.levels:
             standard = (np.asarray(self.model.chart(x)) - old) / old_scale
             x = np.array(self.model.chart.moved(x, is_moved * (new - old + standard * (new_scale - old_scale))), float)
-        draws, length = Random(LOCAL, int(random.integers(2**31)), Stream.DENSITY), 0.7
+        x[is_free] = self.mixed(t, x[is_free], root, Random(LOCAL, int(random.integers(2**31)), Stream.DENSITY))
+        return x
+
+    def mixed(self, t: float, x: np.ndarray, root: np.ndarray, random: Random) -> np.ndarray:
+        length = 0.7
         for _ in range(_MIXINGS):
-            x[is_free], length = langevin.mixed(Partial(log_density, self, t), x[is_free], root, draws, length)
+            x, length = langevin.mixed(Partial(log_density, self, t), x, root, random, length)
         return x
 
     def write(self) -> dict[str, Any]:

@@ -103,7 +103,7 @@ class _Solver:
             for state in states.continuous:
                 marginals = masses.sum(axis=tuple(k + 1 for k in range(masses.ndim - 1) if k != state))
                 nodes, most = mesh[state].warp(mesh[state].nodes), marginals.max(axis=0)
-                edges = np.array([most[:2].sum(), most[-2:].sum()])
+                edges = most[[0, -1]]
                 at_edges += float(edges @ ~is_limit[:, state])
                 held = nodes[np.convolve(most > _FAR_TAIL, np.ones(3), "same") > 0]
                 start = mesh[state].warp(x0[state])

@@ -30,8 +30,17 @@ class TabulatedLaw(Law):
         return self.nodes.read(self.logs, point)[0] - _LEAST_FALL * beyond + self.region.log_distance(x)
 
     def weighted_points(self, t: float) -> tuple[np.ndarray, np.ndarray]:
-        masses = sum(self._at(t))
-        return self._points, masses / masses.sum()
+        """Each cell is read in its halves, so a function may jump at a node."""
+        (masses, atoms), x = self._at(t), self._points
+        places = np.array(np.unravel_index(np.arange(len(x)), self.nodes.shape[1:]))
+        for state in set(self.nodes.continuous) - {0}:
+            cells = np.pad(np.diff(self.nodes.along[state]), 1)
+            arms = np.concatenate([-cells[places[state - 1]], cells[places[state - 1] + 1]])
+            x, places, masses = np.tile(x, (2, 1)), np.tile(places, 2), np.tile(masses, 2)
+            x[:, state - 1] += arms / 4
+            masses *= np.abs(arms) / (np.abs(arms) + np.abs(np.roll(arms, len(arms) // 2)))
+        shares = np.concatenate([masses, atoms])
+        return np.concatenate([x, self._points]), shares / shares.sum()
 
     def sample(self, t: float, count: int, random: np.random.Generator) -> np.ndarray:
         masses = np.concatenate(self._at(t))
