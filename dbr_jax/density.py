@@ -58,12 +58,21 @@ class Density:
     """
 
     def __init__(self, found: Found, horizon: float) -> None:
-        self._law, self._work, self.status, self.seconds = found.law, found.work, found.status, found.seconds
+        self._law, self._work, self.status, self.seconds = (
+            found.law,
+            found.work,
+            found.status,
+            found.seconds,
+        )
         self.horizon, self.error = horizon, found.law.error
         self.scheme = next(name for name, kind in _ROUTES.items() if isinstance(found.law, kind))
         times, errors = np.asarray(found.law.times), np.asarray(found.law.errors)
         is_early = ~(errors < max(_TOO_EARLY, 2 * self.error))
-        self._earliest = float(times[np.flatnonzero(is_early).max(initial=-1) + 1]) if len(times) > 1 and self.error < np.inf else 0.0
+        self._earliest = (
+            float(times[np.flatnonzero(is_early).max(initial=-1) + 1])
+            if len(times) > 1 and self.error < np.inf
+            else 0.0
+        )
 
     def log_pdf(self, t: Any, x: Any) -> jax.Array:
         """The logarithm of the density, at one point `(d,)` or a batch `(..., d)`.
@@ -80,15 +89,23 @@ class Density:
         if t.ndim and x.ndim > 1 and t.shape != x.shape[:-1]:
             raise InputError(f"`t` must be a scalar or have shape {x.shape[:-1]}, found {t.shape}")
         batch = jnp.broadcast_shapes(t.shape, x.shape[:-1])
-        t, x = jnp.broadcast_to(t, batch).ravel(), jnp.broadcast_to(x, (*batch, dim)).reshape(-1, dim)
+        t, x = (
+            jnp.broadcast_to(t, batch).ravel(),
+            jnp.broadcast_to(x, (*batch, dim)).reshape(-1, dim),
+        )
         with full_precision():
             values = _log_pdf(self._placed, t, x)
         slack = TIME_ROUNDING * self._law.times[-1]
-        return jnp.where((self._earliest - slack <= t) & (t <= self.horizon + slack), values, jnp.nan).reshape(batch)
+        return jnp.where(
+            (self._earliest - slack <= t) & (t <= self.horizon + slack), values, jnp.nan
+        ).reshape(batch)
 
     def sample(self, t: Any, count: int = 1000, seed: int = 0) -> np.ndarray:
         """Points of shape `(count, d)`, with those on a limit but without any that were absorbed."""
-        count, seed = validation.whole_number("count", count), validation.whole_number("seed", seed, 0)
+        count, seed = (
+            validation.whole_number("count", count),
+            validation.whole_number("seed", seed, 0),
+        )
         with at_once():
             return self._law.sample(self._one_time(t), count, np.random.default_rng(seed))
 
@@ -99,7 +116,12 @@ class Density:
         x, shares = x[shares > 0], shares[shares > 0]
         if function is not None:
             validation.function("function", function, "x")
-            x = np.asarray(jax.vmap(trace("function", function, x=x.shape[1:]))(x.astype(jnp.result_type(float))), float)
+            x = np.asarray(
+                jax.vmap(trace("function", function, x=x.shape[1:]))(
+                    x.astype(jnp.result_type(float))
+                ),
+                float,
+            )
         return np.tensordot(shares, x, 1)[()]
 
     def mass_on_limit(self, t: Any) -> float:
@@ -117,7 +139,11 @@ class Density:
             **{name: getattr(self, name) for name in ("horizon", "scheme", "status", "seconds")},
             "law": fetch(self._law.write()),
             "region": {"is_positive": region.is_positive, "values": list(region.values)},
-            "signature": {"x": x, "levels": _levels_at(region, x), "dim": region.levels[0].inputs[0].shape[0] if region.levels else 0},
+            "signature": {
+                "x": x,
+                "levels": _levels_at(region, x),
+                "dim": region.levels[0].inputs[0].shape[0] if region.levels else 0,
+            },
         }
         if is_lead_process():
             files.write(path, "density", content)
@@ -186,7 +212,9 @@ def solve_density(
     """
     started = time.perf_counter()
     if isinstance(process, Controlled | Coupled):
-        raise InputError(f"a {type(process).__name__} `process` follows a solution: call `solve(equation).density()`")
+        raise InputError(
+            f"a {type(process).__name__} `process` follows a solution: call `solve(equation).density()`"
+        )
     equation = Equation(process, x0, 1.0, lambda x: 0.0, boundary=boundary, jumps=jumps)
     if np.ndim(horizon) == 0 and horizon == math.inf:
         require_no_exit(equation)
@@ -230,13 +258,17 @@ def load_density(path: str | os.PathLike[str], boundary: Any = None) -> Density:
         InputError: The file is damaged, has a newer format, or belongs to another `boundary`.
     """
     saved = files.read(path, "density")[1]
-    listed = () if boundary is None else boundary if isinstance(boundary, tuple | list) else (boundary,)
+    listed = (
+        () if boundary is None else boundary if isinstance(boundary, tuple | list) else (boundary,)
+    )
     signature = saved["signature"]
     if not all(isinstance(edge, Edge) for edge in listed) or bool(listed) != bool(signature["dim"]):
         raise InputError(f"{os.fspath(path)!r} has a different `boundary`")
     levels = tuple(trace("inside", edge.inside, x=(signature["dim"],)) for edge in listed)
     absorbs = tuple(isinstance(edge, Absorbing) for edge in listed)
-    region = Region(levels, absorbs, saved["region"]["is_positive"], tuple(saved["region"]["values"]))
+    region = Region(
+        levels, absorbs, saved["region"]["is_positive"], tuple(saved["region"]["values"])
+    )
     found, expected = _levels_at(region, signature["x"]), signature["levels"]
     if not np.allclose(found, expected, 1e-4, 1e-5 * np.abs(expected).max(initial=0)):
         raise InputError(f"{os.fspath(path)!r} has a different `boundary`")

@@ -52,14 +52,24 @@ class Paths:
 
 
 def sample_paths(
-    problem: Problem, plan: Course, evaluator: Evaluator, times: Any, count: Any, seed: Any, regime: Any = 0
+    problem: Problem,
+    plan: Course,
+    evaluator: Evaluator,
+    times: Any,
+    count: Any,
+    seed: Any,
+    regime: Any = 0,
 ) -> Paths:
     latest = problem.timeline.latest(plan.times[-1])
     wanted = np.atleast_1d(trajectories.checked_times("times", times, latest))
     count = validation.whole_number("paths", count)
     seed = validation.whole_number("seed", seed, 0)
-    if validation.whole_number("regime", regime, 0) >= (problem.outputs if problem.has_regimes else 1):
-        raise InputError(f"`regime` must be that of a component with its own actions, found {regime}")
+    if validation.whole_number("regime", regime, 0) >= (
+        problem.outputs if problem.has_regimes else 1
+    ):
+        raise InputError(
+            f"`regime` must be that of a component with its own actions, found {regime}"
+        )
     if latest > plan.times[-1]:
         plan = plan.lasting(max(plan.horizon, plan.times[-1], wanted.max()))
     is_exact = plan.has_exact_steps(problem) and not problem.traits.has_actions

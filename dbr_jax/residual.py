@@ -52,7 +52,9 @@ def residual(
     """Measures whether `candidate(t, x)` solves `equation`, on simulated points.
 
     With an obstacle, the condition is min(−(u_t + Lu + f), (u − Φ) / T) = 0. With a constraint
-    C, it is likewise C(u + T (u_t + Lu + f)) = u.
+    C, it is likewise C(u + T (u_t + Lu + f)) = u. With `impulses` the
+    same holds of the best one. With `average`, the mean of u_t + Lu + f is taken out first, or with
+    impulses its best value.
 
     Args:
         equation: The equation.
@@ -74,7 +76,7 @@ def residual(
     *inside, end = (_survivors(equation, problem, t, points, seed, u) for t in times)
     x, t = np.concatenate(inside), np.repeat(times[:-1], points).astype(end.dtype)
     with at_once():
-        terms, decided, curvatures = fetch(_terms(problem, u, t, x))
+        terms, decided, curvatures, gains = fetch(_terms(problem, u, t, x))
         misses = fetch(_mismatches(problem, u, t, x))
         g, at_end = jax.vmap(lambda x: (problem.g(x), u(times[-1], x).reshape(-1)))(end)
     shares = [
@@ -85,6 +87,13 @@ def residual(
     boundary, values = max(shares, default=0.0), terms.sum(axis=1)
     if is_american(equation):
         values = decided
+    part = problem.intervener
+    if problem.timeline.is_average:
+        values = values - (
+            values.mean() if part is None else part.sign * np.max(part.sign * values)
+        )
+    if part is not None:
+        values = part.sign * np.fmax(part.sign * values, part.sign * gains / span)
     sizes = [_size(term) for term in terms.swapaxes(0, 1)]
     terminal = _size(at_end - g) / max(_size(g), _size(at_end), 1e-300)
     if not problem.timeline.has_terminal:
@@ -130,6 +139,21 @@ def _mismatches(problem: Problem, candidate: Traced, t: Batch, x: Batch) -> list
     return jax.vmap(at)(t, x)
 
 
+def _gains(problem: Problem, u: Callable[[Scalar, State], Value], t: Scalar, x: State) -> Value:
+    """Of the best impulse."""
+
+    def gain(component: jax.Array) -> Scalar:
+        assert (part := problem.intervener) is not None
+
+        def own(x: State) -> Scalar:
+            return u(t, x)[component]
+
+        action = part.best(problem, own, component, t, x)
+        return part.outcome(problem, t, x, action).worth(own, component) - own(x)
+
+    return jax.vmap(gain)(jnp.arange(problem.outputs))
+
+
 def _size(values: Any) -> float:
     return float(np.sqrt(np.mean(np.asarray(values, float) ** 2)))
 
@@ -160,6 +184,7 @@ def _terms(problem: Problem, candidate: Traced, t: Batch, x: Batch) -> Tree:
         decided = problem.decide(problem.choice(Instant(t, may_stop=True), x), moved)
         decided = jnp.where(decided == moved, terms.sum(axis=0), (decided - y) / problem.horizon)
         steepness = jnp.linalg.norm(z, axis=1) / jnp.sqrt(problem.settling)
-        return terms, decided, jnp.maximum(jnp.abs(diffusion).sum(axis=0) / 2, steepness / 10)
+        curvature = jnp.maximum(jnp.abs(diffusion).sum(axis=0) / 2, steepness / 10)
+        return terms, decided, curvature, problem.intervener and _gains(problem, u, t, x)
 
     return jax.lax.map(at, (t, x))

@@ -56,7 +56,9 @@ def simulate(
         problem = problem.with_known_actions(solution._problem.known_actions)
     if solution is None:
         if problem.traits.intervenes:
-            raise InputError("`impulses` follow the learned policy: pass `solution=solve(equation)`")
+            raise InputError(
+                "`impulses` follow the learned policy: pass `solution=solve(equation)`"
+            )
         return sample(equation, problem, t, paths, seed)[0]
     field = solution._evaluator.field
     u = jax.tree_util.Partial(Field.u, field)
@@ -64,7 +66,13 @@ def simulate(
 
 
 def sample(
-    equation: Equation, problem: Problem, t: Any, paths: int, seed: int, u: Tree = None, impulse: Tree = None
+    equation: Equation,
+    problem: Problem,
+    t: Any,
+    paths: int,
+    seed: int,
+    u: Tree = None,
+    impulse: Tree = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The points of `simulate`, and which have been absorbed. `u(t, x)` must be a pytree."""
     wanted = trajectories.checked_times("t", t, equation.horizon)
@@ -83,7 +91,11 @@ def sample(
         with at_once():
             times = _through_changes(problem, times)
     simulation = trajectories.Simulation(
-        problem, times, trajectories.at_times(times, knots, np.arange(len(knots))), u, impulse=impulse
+        problem,
+        times,
+        trajectories.at_times(times, knots, np.arange(len(knots))),
+        u,
+        impulse=impulse,
     )
     with at_once():
         seen = simulation.at(wanted.ravel(), count, seed)[0]

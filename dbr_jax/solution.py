@@ -163,7 +163,9 @@ class Solution:
     def policy(self, t: Any, x: Any, extrapolate: bool = False) -> jax.Array:
         """The best action of a `Controlled` process, with a last axis of length k."""
         if not self._problem.traits.has_actions:
-            raise InputError("`policy` needs an equation whose `process` is Controlled. For `impulses`, call `impulse`")
+            raise InputError(
+                "`policy` needs an equation whose `process` is Controlled. For `impulses`, call `impulse`"
+            )
         return self._guard("policy", self._evaluator.evaluate("policy", t, x, extrapolate))
 
     def impulse(self, t: Any, x: Any, extrapolate: bool = False) -> Impulse:
@@ -171,7 +173,9 @@ class Solution:
         if not self._problem.traits.intervenes:
             raise InputError("`impulse` needs an equation with `impulses`")
         rows, dim = self._evaluator.evaluate("impulse", t, x, extrapolate), self._problem.dim
-        return Impulse(rows[..., 0] > 0, *self._guard("impulse", (rows[..., 1:-dim], rows[..., -dim:])))
+        return Impulse(
+            rows[..., 0] > 0, *self._guard("impulse", (rows[..., 1:-dim], rows[..., -dim:]))
+        )
 
     def paths(self, times: Any, paths: int = 1000, seed: int = 0, regime: int = 0) -> Paths:
         """Fresh paths from x0 at the given times, under the learned actions and decisions.

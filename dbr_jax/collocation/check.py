@@ -42,7 +42,7 @@ class Sums(NamedTuple):
     urgent: Array  # The part of `inside` that `urgency` multiplies.
     edges: Array
     time: Array
-    astray: Array  
+    astray: Array
     left: Array  # The weight at the end.
     loss: Array  # If the error were the probe.
     # Of the residual, the probe's change of it, its z, its gradient and u's; of both values too.
@@ -71,7 +71,9 @@ class Check:
 
     def walks(self, paths: Path, fineness: float | np.ndarray) -> Iterator[tuple[Seen, Path]]:
         problem, ones, elapsed = self.policy.problem, np.ones(PATHS), 0.0
-        manner = Manner(self.step * ones, fineness * ones, paths, ones < 0, 0 * ones, ones, 0 * ones, 0 * ones)
+        manner = Manner(
+            self.step * ones, fineness * ones, paths, ones < 0, 0 * ones, ones, 0 * ones, 0 * ones
+        )
         manner, has_terminal = LOCAL.put(manner), problem.timeline.has_terminal
         paths, each = manner.starts, _PER_STEP * work.of_walk(problem, self.policy.model)
         for count in range(1, _MOST_WALKS):
@@ -89,7 +91,9 @@ class Check:
     def sweep(self, starts: Path, fineness: float) -> tuple[Sums, Path]:
         each, policy = [], self.policy
         for seen, paths in self.walks(starts, fineness):  # noqa: B007
-            each.append(jax.tree.map(lambda a: np.asarray(a, float), _sums(policy, self.probe, seen)))
+            each.append(
+                jax.tree.map(lambda a: np.asarray(a, float), _sums(policy, self.probe, seen))
+            )
         total, ends = jax.tree.map(lambda *arrays: sum(arrays), *each), fetch(paths)
         if policy.problem.timeline.has_terminal:
             is_running = ends.t < (1 - _LEFT) * fetch(policy.problem.horizon)
@@ -101,7 +105,9 @@ class Check:
 def starting_at(t: float, x: np.ndarray, outputs: int) -> Path:
     """Each component has its share of the paths. `x` is one point, or one for each path."""
     components = np.arange(PATHS, dtype=np.int32) % outputs
-    return Path(np.full(PATHS, t), np.broadcast_to(x, (PATHS, x.shape[-1])), components, np.ones(PATHS))
+    return Path(
+        np.full(PATHS, t), np.broadcast_to(x, (PATHS, x.shape[-1])), components, np.ones(PATHS)
+    )
 
 
 def by_component(values: np.ndarray, outputs: int) -> list[np.ndarray]:
@@ -109,7 +115,9 @@ def by_component(values: np.ndarray, outputs: int) -> list[np.ndarray]:
     return [values[np.arange(len(values)) % PATHS % outputs == k] for k in range(outputs)]
 
 
-def conclude(policy: Policy, learned: np.ndarray, sweeps: list[list[Sums]], is_rate: bool) -> Answer:
+def conclude(
+    policy: Policy, learned: np.ndarray, sweeps: list[list[Sums]], is_rate: bool
+) -> Answer:
     """From the model's own y0, and the sweeps at each `FINENESS`.
 
     For a rate, each sweep follows on from the last, and all paths serve all components.
@@ -129,10 +137,16 @@ def conclude(policy: Policy, learned: np.ndarray, sweeps: list[list[Sums]], is_r
     def errors(values: np.ndarray) -> np.ndarray:
         """A rare large residual is missed as often as it is met, and so counts too."""
         each = by_component(values, n)
-        found = [student_factor(len(a)) * standard_error(a) + np.abs(a - a.mean()).max() / len(a) for a in each]
+        found = [
+            student_factor(len(a)) * standard_error(a) + np.abs(a - a.mean()).max() / len(a)
+            for a in each
+        ]
         return np.resize(found, outputs)
 
-    change, of_change = means(fine.total) - means(coarse.total), np.hypot(errors(fine.total), errors(coarse.total))
+    change, of_change = (
+        means(fine.total) - means(coarse.total),
+        np.hypot(errors(fine.total), errors(coarse.total)),
+    )
     believed = np.sign(change) * beyond_noise(change, of_change / 2)
     correction = means(fine.total) + believed
     residual, by_probe, probe_z, probe_slope, slope, *values = fine.squares.mean(axis=0)
@@ -144,11 +158,20 @@ def conclude(policy: Policy, learned: np.ndarray, sweeps: list[list[Sums]], is_r
     regression += left / (1 - left) * (np.abs(correction) + np.sqrt(residual * time))
     regression += _ROUNDING * (np.abs(learned + correction).max() + size / time)
     time_step = np.abs(believed) + of_change / 2 + _OF_URGENCY * np.abs(means(fine.urgent))
-    time_step += _OF_WEIGHTS * (np.sqrt(policy.problem.dim * residual * time) + np.abs(means(fine.edges)))
-    of_probe, of_u = (max(square / time - (mean / time) ** 2, 0) for mean, square in np.reshape(values, (2, 2)))
-    u, grad = (float(np.sqrt(multiple * a / (b + 1e-100))) for a, b in ((of_probe, of_u), (probe_slope, slope)))
+    time_step += _OF_WEIGHTS * (
+        np.sqrt(policy.problem.dim * residual * time) + np.abs(means(fine.edges))
+    )
+    of_probe, of_u = (
+        max(square / time - (mean / time) ** 2, 0) for mean, square in np.reshape(values, (2, 2))
+    )
+    u, grad = (
+        float(np.sqrt(multiple * a / (b + 1e-100)))
+        for a, b in ((of_probe, of_u), (probe_slope, slope))
+    )
     field = FieldError(u, grad, {"time_step": 0.0, "approximation": grad, "estimation": 0.0})
-    return Answer(learned + correction, correction, errors(fine.total), regression, time_step, None, field)
+    return Answer(
+        learned + correction, correction, errors(fine.total), regression, time_step, None, field
+    )
 
 
 def _per_unit_of_time(sweeps: list[Sums]) -> Sums:
@@ -163,7 +186,11 @@ def weighted_residuals(policy: Policy, seen: Seen) -> tuple[Scalar, ...]:
     residual, urgent = conditions.inside(policy, seen.site)
     faces = zip(conditions.with_conditions(policy.problem), seen.faces, seen.contacts, strict=True)
     edges = [_weighted(own, conditions.on_face(policy, part, site)) for part, site, own in faces]
-    found = _weighted(seen.weight, residual), _weighted(seen.weight, urgent), sum(edges, jnp.zeros(()))
+    found = (
+        _weighted(seen.weight, residual),
+        _weighted(seen.weight, urgent),
+        sum(edges, jnp.zeros(())),
+    )
     return tuple(STRIDE * each for each in found)
 
 

@@ -77,7 +77,9 @@ def local_terms(policy: Policy, t: Scalar, x: State, u: Expansion) -> tuple[Valu
     return own, policy.urgency * (decided - u.value)
 
 
-def best_impulse(policy: Policy, t: Scalar, x: State, component: Index, action: Array | None = None) -> Impulse:
+def best_impulse(
+    policy: Policy, t: Scalar, x: State, component: Index, action: Array | None = None
+) -> Impulse:
     problem, model = policy.problem, policy.model
     assert (part := problem.intervener) is not None
 
@@ -90,7 +92,9 @@ def best_impulse(policy: Policy, t: Scalar, x: State, component: Index, action: 
     is_possible = jnp.isfinite(outcome.worth(trusted, component))
     gain = outcome.worth(lambda x: model(t, x)[component], component) - model(t, x)[component]
     is_forced = is_possible & ~jnp.asarray(problem.can_stay(t, x))
-    return Impulse(action, outcome, gain, is_forced | (is_possible & (part.sign * gain > 0)), is_forced)
+    return Impulse(
+        action, outcome, gain, is_forced | (is_possible & (part.sign * gain > 0)), is_forced
+    )
 
 
 def inside(policy: Policy, site: Site) -> tuple[Scalar, Scalar]:
@@ -157,6 +161,8 @@ def _of_jumps(policy: Policy, site: Site, y: Value) -> Scalar:
 
     def landed(seed: Array) -> Scalar:
         landing = problem.land(t, parts[0].even_move(seed, t, x), x)
-        return jnp.where(landing.is_lost, landing.exit_value, policy.model(t, landing.x))[site.component]
+        return jnp.where(landing.is_lost, landing.exit_value, policy.model(t, landing.x))[
+            site.component
+        ]
 
     return parts[0].rate(t, x) * (jax.vmap(landed)(seeds).mean() - y[site.component])

@@ -4,7 +4,6 @@ To first order neither u nor the paths notice a change of the equation's numbers
 is the mean of that of the residuals, with the model and the points held still.
 """
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +39,9 @@ def slopes(live: Live, problem: Problem, record: CollocatedRecord) -> Estimate:
     trained = Trained.read(record.trained, problem)
     own = checker(numbers.problem, trained, record.course.config.seed, _SLOPES)
     paths = first_paths(problem, own)
-    each = [[_sweep(numbers, own, paths, fineness) for _ in range(_SWEEPS)] for fineness in FINENESS]
+    each = [
+        [_sweep(numbers, own, paths, fineness) for _ in range(_SWEEPS)] for fineness in FINENESS
+    ]
     (coarse, _), (fine, probed) = (_split(own) for own in each)
     means = [jax.tree.map(lambda a: a.mean(axis=0), own) for own in (coarse, fine, probed)]
     samples = jax.tree.map(lambda a, b: 2 * b - a, coarse, fine)
@@ -53,7 +54,9 @@ def slopes(live: Live, problem: Problem, record: CollocatedRecord) -> Estimate:
         "learned": jax.tree.map(lambda a, b: probes * (b - a), *means[1:]),
         "urgency": jax.tree.map(lambda a: urgency * a, means[1]),
     }
-    gradient = fetch(trained.model.expand(0.0, jnp.asarray(problem.x0)).gradient) * (not timeline.is_average)
+    gradient = fetch(trained.model.expand(0.0, jnp.asarray(problem.x0)).gradient) * (
+        not timeline.is_average
+    )
     for place, mark in enumerate(numbers.pick(numbers.marks.replace(x0=...))):
         if mark is ...:
             samples[place] = samples[place] + gradient
@@ -61,7 +64,9 @@ def slopes(live: Live, problem: Problem, record: CollocatedRecord) -> Estimate:
     return Estimate(samples, biases)
 
 
-def check_point(problem: Problem, record: CollocatedRecord, t: float, x: np.ndarray, grad: np.ndarray) -> tuple[np.ndarray, ...]:
+def check_point(
+    problem: Problem, record: CollocatedRecord, t: float, x: np.ndarray, grad: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """The attributes of a `Check`, as for a system. The gradient is the model's own."""
     trained = Trained.read(record.trained, problem)
     own = checker(problem, trained, record.course.config.seed, _POINT)
@@ -70,7 +75,14 @@ def check_point(problem: Problem, record: CollocatedRecord, t: float, x: np.ndar
         starts, learned = check.starting_at(t, x, problem.outputs), fetch(trained.model(t, x))
         sweeps = [[own.sweep(starts, fineness)[0]] for fineness in FINENESS]
         if problem.timeline.is_average:  # Paths that have forgotten their start add nothing.
-            sweeps = [[s._replace(left=0 * s.left, inside=s.inside - s.time * record.answer.correction[0])] for (s,) in sweeps]
+            sweeps = [
+                [
+                    s._replace(
+                        left=0 * s.left, inside=s.inside - s.time * record.answer.correction[0]
+                    )
+                ]
+                for (s,) in sweeps
+            ]
         answer = check.conclude(own.policy, learned.astype(float), sweeps, is_rate=False)
         return answer.value, answer.errors
 
@@ -91,8 +103,13 @@ def _gradient_error(record: CollocatedRecord, trained: Trained, gradient: np.nda
 def _probe_size(trained: Trained, paths: Path) -> float:
     """The change of the gradient by the probe, beside the gradient."""
     noise = np.random.default_rng(0).normal(size=paths.x.shape) * trained.spread.scale / 2
-    x = jax.vmap(trained.model.chart.moved)(paths.x, noise.astype(np.float32)).clip(*trained.trusted.whole)
-    own, other = (fetch(jax.vmap(each.expand)(paths.t, x).gradient) * trained.spread.scale for each in (trained.model, trained.probe))
+    x = jax.vmap(trained.model.chart.moved)(paths.x, noise.astype(np.float32)).clip(
+        *trained.trusted.whole
+    )
+    own, other = (
+        fetch(jax.vmap(each.expand)(paths.t, x).gradient) * trained.spread.scale
+        for each in (trained.model, trained.probe)
+    )
     return float(np.linalg.norm(other - own) / (np.linalg.norm(own) + 1e-30)) + 1e-30
 
 
@@ -107,7 +124,9 @@ def _sweep(numbers: Numbers, own: Check, starts: Path, fineness: float) -> list[
     problem, found, time = numbers.problem, [], 0.0
     n = 1 if problem.timeline.is_average else problem.outputs
     is_own = np.arange(PATHS) % n == np.arange(n)[:, None]
-    given = LOCAL.put((numbers, own.policy, own.probe.weights, is_own / is_own.sum(axis=1, keepdims=True)))
+    given = LOCAL.put(
+        (numbers, own.policy, own.probe.weights, is_own / is_own.sum(axis=1, keepdims=True))
+    )
     for seen, paths in own.walks(starts, fineness):  # noqa: B007
         found.append(fetch(_slopes(*given, seen, None)))
         time += STRIDE * fetch(seen.weight).sum() / PATHS
@@ -120,7 +139,14 @@ def _sweep(numbers: Numbers, own: Check, starts: Path, fineness: float) -> list[
 
 
 @program
-def _slopes(numbers: Numbers, policy: Policy, probe: dict, shares: Array, seen: Seen | None, ends: Path | None) -> list[Batch]:
+def _slopes(
+    numbers: Numbers,
+    policy: Policy,
+    probe: dict,
+    shares: Array,
+    seen: Seen | None,
+    ends: Path | None,
+) -> list[Batch]:
     def total(values: list[Array], horizon: Array, share: Array, weights: Array) -> Array:
         problem = numbers.with_values(values).replace(horizon=horizon[0])
         own = policy._replace(problem=problem, model=policy.model.towards(probe, share))
@@ -131,7 +157,12 @@ def _slopes(numbers: Numbers, policy: Policy, probe: dict, shares: Array, seen: 
 
     def of_model(share: Array) -> list[Array]:
         slope = jax.grad(total, (0, 1))
-        values, horizon = jax.lax.map(lambda own: slope(numbers.pick(numbers.problem), numbers.problem.horizon[None], share, own), shares)
+        values, horizon = jax.lax.map(
+            lambda own: slope(
+                numbers.pick(numbers.problem), numbers.problem.horizon[None], share, own
+            ),
+            shares,
+        )
         return finite_or_zero([*values, horizon])
 
     return jax.lax.map(of_model, jnp.arange(2.0))
@@ -140,7 +171,12 @@ def _slopes(numbers: Numbers, policy: Policy, probe: dict, shares: Array, seen: 
 def _require_no_moving_jumps(numbers: Numbers) -> None:
     for function, marked in zip(numbers.problem.functions, numbers.marks.functions, strict=True):
         reached = reach_in(function.traced, numbers=marked.traced.numbers)
-        if function.role in (Role.PAYOFF, Role.EXIT_VALUE, Role.RANDOM_MOVE, Role.RATE) and reached & (Reach.BARE | Reach.OPAQUE):
+        if function.role in (
+            Role.PAYOFF,
+            Role.EXIT_VALUE,
+            Role.RANDOM_MOVE,
+            Role.RATE,
+        ) and reached & (Reach.BARE | Reach.OPAQUE):
             raise InputError(
                 f"`{function.name}` compares a number that is being differentiated, where the "
                 "derivatives of collocation cannot see it. Smooth the jump"

@@ -32,7 +32,9 @@ class CollocatedField(Field):
             return self.model(0.0, x) + self.correction
         inside = self.model(t, x) + (1 - t / self.times[-1]) * self.correction
         at_horizon = self._at_horizon(t)
-        return jnp.where(at_horizon, problem.g(jnp.where(at_horizon, x, jax.lax.stop_gradient(x))), inside)
+        return jnp.where(
+            at_horizon, problem.g(jnp.where(at_horizon, x, jax.lax.stop_gradient(x))), inside
+        )
 
     def is_fitted(self, t: Scalar, x: State) -> Flag:
         return (x == x.clip(*self.trusted.whole)).all() | self._is_given(t, x)

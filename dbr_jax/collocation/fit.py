@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
 from dbr_jax.collocation.model import OF_UNITS, Model
 from dbr_jax.numerics.calculus import finite_or_zero
@@ -16,10 +17,14 @@ from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 
 CHUNK = 512  # Points whose rows are held at once.
+_ROWS_PER_WEIGHT, _LEAST_CHUNKS = 3, 8
 FIRST_DAMPING = 1e-4  # Of the mean curvature of the loss.
 _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1.0  # Float32 allows no less.
 _TRIED = np.array([0.25, 1.5])  # Times the last damping.
-_HOLDING_UNITS, _IF_HELD = 1e-5, 3.0  # The damping of a step that is linear; the next, if that wins.
+_HOLDING_UNITS, _IF_HELD = (
+    1e-5,
+    3.0,
+)  # The damping of a step that is linear; the next, if that wins.
 _FROZEN = 1e8
 _OUTLYING = 5.0  # Times the mean size of a residual. Beyond it the loss grows only linearly.
 # A fit is of implicit steps in an artificial time. Their pace is in the time in which paths settle.
@@ -41,6 +46,16 @@ class Rows(NamedTuple):
     points: Batch
     tested: Batch
 
+    @classmethod
+    def of(cls, residual: Callable[..., Scalar], points: Batch, *fixed: Tree) -> "Rows":
+        """The first chunk is held back. `residual` takes the `fixed` arguments first."""
+        chunks = (jax.tree.map(lambda a, own=own: a[own], points) for own in (slice(1, None), 0))
+        return LOCAL.put(cls(Partial(residual, *fixed), *chunks))
+
+    @property
+    def count(self) -> int:
+        return CHUNK * len(jax.tree.leaves(self.points)[0])
+
 
 class Fitted(NamedTuple):
     model: Model
@@ -53,17 +68,41 @@ def fit_step(model: Model, kinds: list[Rows], damping: float, only: Sequence[str
     found = [_normal_equations(model, rows) for rows in kinds]
     dampings = (damping * _TRIED).clip(_LEAST_DAMPING, _MOST_DAMPING)
     each = {
-        name: np.append(dampings, _FROZEN if name in OF_UNITS else _HOLDING_UNITS) + _FROZEN * bool(only and name not in only)
+        name: np.append(dampings, _FROZEN if name in OF_UNITS else _HOLDING_UNITS)
+        + _FROZEN * bool(only and name not in only)
         for name in model.weights
     }
     candidates = _candidates(model, [own[:2] for own in found], LOCAL.put(each))
     scales = [each[2] for each in found]
-    tested = [_losses(candidates, model, rows._replace(points=None), s) for rows, s in zip(kinds, scales, strict=True)]
+    tested = [
+        _losses(candidates, model, rows._replace(points=None), s)
+        for rows, s in zip(kinds, scales, strict=True)
+    ]
     losses = np.nan_to_num(np.sum(fetch(tested), axis=0), nan=np.inf)
     best = int(losses.argmin())
-    damping = dampings[best - 1] if 0 < best <= len(dampings) else min(_IF_HELD * damping, _MOST_DAMPING)
+    damping = (
+        dampings[best - 1] if 0 < best <= len(dampings) else min(_IF_HELD * damping, _MOST_DAMPING)
+    )
     weights = jax.tree.map(lambda array: array[best], fetch(candidates))
     return Fitted(model.replace(weights=weights), float(damping), float(fetch(tested[0])[0]) ** 0.5)
+
+
+def chunks_for(model: Model) -> int:
+    """With the one that is held back."""
+    return 1 + max(_ROWS_PER_WEIGHT * model.count // CHUNK + 1, _LEAST_CHUNKS)
+
+
+def each_chunk(function: Callable[..., Tree], *arrays: Batch) -> Batch:
+    """On the host, so that a program compiles once for any number of chunks."""
+    count = len(jax.tree.leaves(arrays)[0])
+    chunks = (jax.tree.map(lambda array, k=k: array[k], arrays) for k in range(count))
+    found = fetch([function(*LOCAL.put(chunk)) for chunk in chunks])
+    return jax.tree.map(lambda *each: np.stack(each), *found)
+
+
+@program
+def values(model: Model, t: Batch, x: Batch) -> Batch:
+    return jax.vmap(model)(t, x)
 
 
 def next_pace(pace: float, misfits: list[float]) -> float:
@@ -83,7 +122,9 @@ def _normal_equations(model: Model, rows: Rows) -> tuple[Array, Array, Scalar]:
     """JᵀJ and Jᵀr for each point, and the size from which a residual is an outlier."""
 
     def row(point: Tree) -> tuple[Scalar, Array]:
-        value, slopes = jax.value_and_grad(lambda w: rows.residual(model.replace(weights=w), point))(model.weights)
+        value, slopes = jax.value_and_grad(
+            lambda w: rows.residual(model.replace(weights=w), point)
+        )(model.weights)
         return finite_or_zero((value, ravel_pytree(slopes)[0] * jnp.isfinite(value)))
 
     def add(total: tuple[Array, Array, Array], points: Batch) -> tuple[tuple[Array, ...], None]:
@@ -91,7 +132,11 @@ def _normal_equations(model: Model, rows: Rows) -> tuple[Array, Array, Scalar]:
         scale = _OUTLYING * jnp.mean(jnp.abs(values)) + 1e-18
         roots = (1 + (values / scale) ** 2) ** -0.25
         slopes *= roots[:, None]
-        return (total[0] + slopes.T @ slopes, total[1] + (roots * values) @ slopes, total[2] + scale), None
+        return (
+            total[0] + slopes.T @ slopes,
+            total[1] + (roots * values) @ slopes,
+            total[2] + scale,
+        ), None
 
     chunks, count = jax.tree.leaves(rows.points)[0].shape[:2]
     zeros = (jnp.zeros((model.count,) * 2), jnp.zeros(model.count), jnp.zeros(()))

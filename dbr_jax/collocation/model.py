@@ -28,7 +28,14 @@ _WEIGHTS = (600, 2600, 5200)  # For each capacity, the most in the quadratic for
 _IN_SPLINES, _KNOTS = (400, 700, 1400), (10, 16, 28)  # Likewise, and the most for each state.
 _IN_UNITS, _UNITS = (150, 900, 2000), (12, 48, 96)
 _TERMS = (4, 6, 8)  # Of a polynomial in time.
-OF_UNITS = ("directions", "squares", "shell", "bias", "lateness", "turn")  # u is linear in all others.
+OF_UNITS = (
+    "directions",
+    "squares",
+    "shell",
+    "bias",
+    "lateness",
+    "turn",
+)  # u is linear in all others.
 POLYNOMIAL = ("constant", "slope", "form", "powers", "rate")
 CAPACITIES = len(_UNITS)
 
@@ -76,15 +83,29 @@ class Frame(NamedTuple):
     size: Scalar  # By how much u varies.
 
     @classmethod
-    def of(cls, centre: np.ndarray, log_scale: np.ndarray, clock: Clock, standard: np.ndarray, knots: int, size: float, axes: np.ndarray | None = None) -> Self:
+    def of(
+        cls,
+        centre: np.ndarray,
+        log_scale: np.ndarray,
+        clock: Clock,
+        standard: np.ndarray,
+        knots: int,
+        size: float,
+        axes: np.ndarray | None = None,
+    ) -> Self:
         """On the host. `standard` has the points in scales from the centre."""
         dim = standard.shape[1]
         shares = special.ndtr(np.linspace(-_BEYOND_KNOTS, _BEYOND_KNOTS, knots))
         places = np.quantile(standard if axes is None else standard @ axes.T, shares, axis=0)
-        low, high = np.minimum(places[0], 0) - _OUTER_KNOTS, np.maximum(places[-1], 0) + _OUTER_KNOTS
+        low, high = (
+            np.minimum(places[0], 0) - _OUTER_KNOTS,
+            np.maximum(places[-1], 0) + _OUTER_KNOTS,
+        )
         places += _EVEN_KNOTS * (np.linspace(low, high, knots) - places)
         second = standard.T @ standard / len(standard)
-        precision = np.linalg.inv(second + np.diag(np.maximum(1 - second.diagonal(), 0) + _SHRINKAGE))
+        precision = np.linalg.inv(
+            second + np.diag(np.maximum(1 - second.diagonal(), 0) + _SHRINKAGE)
+        )
         return cls(centre, log_scale, clock, places.T.reshape(dim, knots), precision, size)
 
     def at(self, t: Scalar) -> tuple[State, State]:
@@ -98,6 +119,9 @@ class Sizes(NamedTuple):
     is_full: bool  # Whether the quadratic form has products of different states.
     knots: int
     units: int
+    # A cubic and a quartic in each state. A value has none: beyond the points, they could turn its
+    # policy outwards, and paths that follow it there would keep it so.
+    powers: int = 0
 
     @classmethod
     def of(cls, capacity: int, dim: int, outputs: int, has_time: bool) -> Self:
@@ -129,7 +153,7 @@ class Model(struct.PyTreeNode):
             "slope": np.zeros((*each, dim)),
             "form": np.zeros((*each, dim * (dim + 1) // 2 if sizes.is_full else dim)),
             "heights": np.zeros((*each, dim, sizes.knots)),
-            "powers": np.zeros((*each, dim, 2)),
+            "powers": np.zeros((*each, dim, sizes.powers)),
             "readout": np.zeros((*each, units)),
             "directions": directions * np.where(is_shell, 0.1, 0.7)[:, None] / dim**0.5,
             "squares": np.zeros((units, dim)),
@@ -150,17 +174,28 @@ class Model(struct.PyTreeNode):
         frame = Frame(**saved["frame"] | {"clock": Clock(**saved["frame"]["clock"])})
         return cls(saved["weights"], frame, chart)
 
+    def with_rate(self, rate: Scalar) -> Self:
+        """On the host."""
+        unit = self.replace(weights={"rate": np.ones((), self.weights["rate"].dtype)}).rate
+        return self.replace(weights=self.weights | {"rate": np.asarray(rate / unit, unit.dtype)})
+
     def levelled(self, rise: float, duration: float) -> Self:
-        """On the host. What u gained on average in a step of that duration belongs to its `rate`."""
-        own, clock = jax.tree.map(np.array, self.weights), self.frame.clock
-        own["constant"][0] -= rise / (_CONSTANT_GAIN * self.frame.size)
-        own["rate"] += rise / duration * (clock.end - clock.start) / (_CONSTANT_GAIN * self.frame.size)
-        return self.replace(weights=own)
+        """On the host. What u gained in a step of that duration belongs to its `rate`."""
+        constant = np.array(self.weights["constant"])
+        constant[0] -= rise / (_CONSTANT_GAIN * self.frame.size)
+        lowered = self.replace(weights=self.weights | {"constant": constant})
+        return lowered.with_rate(self.rate + rise / duration)
 
     def with_axes(self, axes: np.ndarray) -> Self:
         """On the host: those of its splines, if it has any but the states' own."""
         turn = self.weights["turn"]
-        return self.replace(weights=self.weights | {"turn": (axes - np.eye(len(axes))).astype(turn.dtype)}) if turn.size else self
+        return (
+            self.replace(
+                weights=self.weights | {"turn": (axes - np.eye(len(axes))).astype(turn.dtype)}
+            )
+            if turn.size
+            else self
+        )
 
     def towards(self, weights: dict[str, Array], share: Scalar) -> "Between":
         return Between(self.weights, self.frame, self.chart, weights, share)
@@ -191,7 +226,10 @@ class Model(struct.PyTreeNode):
     def __call__(self, t: Scalar, x: State) -> Value:
         own, s = self._at(t), self.standard(t, x)
         total = _CONSTANT_GAIN * own["constant"] + own["slope"] @ s + self._form(own) @ s @ s
-        total += jnp.sum(own["heights"] * self._curves(self._axes @ s if self._is_turned else s)[0][None], axis=(1, 2))
+        total += jnp.sum(
+            own["heights"] * self._curves(self._axes @ s if self._is_turned else s)[0][None],
+            axis=(1, 2),
+        )
         return self.frame.size * (total + own["readout"] @ jnp.tanh(self._levels(own, s)))
 
     def expand(self, t: Scalar, x: State) -> Expansion:
@@ -222,7 +260,9 @@ class Model(struct.PyTreeNode):
         hessian = hessian * jnp.outer(first, first)[None] + diagonal[:, None] * jnp.eye(dim)[None]
         t = jnp.asarray(t, x.dtype)
         value, in_time = jax.jvp(lambda t: self(t, x), (t,), (jnp.ones_like(t),))
-        return Expansion(value, self.frame.size * slope * first[None], self.frame.size * hessian, in_time)
+        return Expansion(
+            value, self.frame.size * slope * first[None], self.frame.size * hessian, in_time
+        )
 
     @property
     def _is_turned(self) -> bool:
@@ -254,24 +294,29 @@ class Model(struct.PyTreeNode):
         return entries[:, places] / 2
 
     def _curves(self, s: State) -> list[Array]:
-        """For each state a hat at each knot, a cubic and a quartic; and two derivatives.
+        """For each state a hat at each knot, and any powers; with two derivatives.
 
         A hat is a second difference of hyperbolas, and so is smooth. The outer two are ramps.
         """
         knots = jnp.asarray(self.frame.knots)
-        widths, reach = _WIDTH * jnp.asarray(jnp.gradient(knots, axis=1)), jnp.abs(knots).max(axis=1)
+        widths, reach = (
+            _WIDTH * jnp.asarray(jnp.gradient(knots, axis=1)),
+            jnp.abs(knots).max(axis=1),
+        )
         offsets, r = (s[:, None] - knots) / widths, s / reach
         inverse = jax.lax.rsqrt(1 + offsets**2)
         hyperbolas = (widths * (1 + offsets**2) * inverse, offsets * inverse, inverse**3 / widths)
         lines = (s[:, None] - knots, jnp.ones_like(knots), 0 * knots)
         powers = ((s * s * r / 6, (s * r) ** 2 / 12), (s * r / 2, s * r * r / 3), (r, r * r))
         return [
-            jnp.column_stack([
-                (own - line)[:, 0],
-                jnp.diff(jnp.diff(own, axis=1) / jnp.diff(knots, axis=1), axis=1),
-                (own + line)[:, -1],
-                *others,
-            ])
+            jnp.column_stack(
+                [
+                    (own - line)[:, 0],
+                    jnp.diff(jnp.diff(own, axis=1) / jnp.diff(knots, axis=1), axis=1),
+                    (own + line)[:, -1],
+                    *others[: self.weights["powers"].shape[-1]],
+                ]
+            )
             for own, line, others in zip(hyperbolas, lines, powers, strict=True)
         ]
 

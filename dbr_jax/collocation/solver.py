@@ -38,7 +38,10 @@ from dbr_jax.storage.journal import Journal
 
 NAME = "collocation"
 _MOST_STATES = 200  # Each point has a whole Hessian.
-_ENOUGH = (2e-3, 0.02)  # Relative errors of y0 and of the gradient, at which no larger model is tried.
+_ENOUGH = (
+    2e-3,
+    0.02,
+)  # Relative errors of y0 and of the gradient, at which no larger model is tried.
 _UNRELIABLE = 5e-2
 _FOR_TRAINING, _FOR_CHECK = 0.2, 0.1  # Of the budget, for each capacity.
 _NEXT_CAPACITY = 2.0  # Times the work of the last.
@@ -50,11 +53,17 @@ _COVERED = 0.95
 
 
 def solve_by_collocation(
-    equation: Equation, problem: Problem, config: Config, budget: Budget, earlier: CollocatedRecord | None
+    equation: Equation,
+    problem: Problem,
+    config: Config,
+    budget: Budget,
+    earlier: CollocatedRecord | None,
 ) -> CollocatedRecord:
     _check_suitable(equation, problem)
     config = dataclasses.replace(config, scheme=NAME)
-    solver = _Solver(equation, problem, config, budget, Progress(config.progress, lambda: budget.seconds_left))
+    solver = _Solver(
+        equation, problem, config, budget, Progress(config.progress, lambda: budget.seconds_left)
+    )
     journal = solver.journal()
     records: list[CollocatedRecord] = []
     for capacity in range(0 if earlier is None else earlier.trained["capacity"], CAPACITIES):
@@ -65,7 +74,9 @@ def solve_by_collocation(
         else:
             earlier = format3.read_collocated(page.result[0])
         records.append(earlier)
-        if solver.is_enough(earlier) or budget.allowance.left < _NEXT_CAPACITY * (budget.spent - spent):
+        if solver.is_enough(earlier) or budget.allowance.left < _NEXT_CAPACITY * (
+            budget.spent - spent
+        ):
             break
     finite = [record for record in records if record.answer.is_finite]
     if not finite:
@@ -77,7 +88,9 @@ def solve_by_collocation(
     estimates = {id(own): _estimate(own.answer, attempt) for attempt, own in enumerate(finite)}
     answer = combine(best.answer, [estimates.pop(id(best))], list(estimates.values()))
     best = dataclasses.replace(best, answer=answer, work=budget.spent, timings=solver.timings)
-    return dataclasses.replace(best, status=status_of(config, best)[0], seconds=time.perf_counter() - budget.started)
+    return dataclasses.replace(
+        best, status=status_of(config, best)[0], seconds=time.perf_counter() - budget.started
+    )
 
 
 def status_of(config: Config, record: CollocatedRecord) -> tuple[str, str | None]:
@@ -88,9 +101,15 @@ def status_of(config: Config, record: CollocatedRecord) -> tuple[str, str | None
     if error > (config.tolerance or np.inf):
         return "tolerance_not_met", f"the error bound {error:.3g} is above the tolerance. {advice}"
     if answer.field.grad > (config.field_tolerance or np.inf):
-        return "tolerance_not_met", f"the gradient's error {answer.field.grad:.3g} is above the `field_tolerance`. {advice}"
+        return (
+            "tolerance_not_met",
+            f"the gradient's error {answer.field.grad:.3g} is above the `field_tolerance`. {advice}",
+        )
     if error > _UNRELIABLE * size_of(record) or record.status == "unreliable":
-        return "unreliable", f"the model misses the equation by much, so the bound {error:.3g} is uncertain. {advice}"
+        return (
+            "unreliable",
+            f"the model misses the equation by much, so the bound {error:.3g} is uncertain. {advice}",
+        )
     return "tolerance_met" if config.has_tolerance else "ok", None
 
 
@@ -124,7 +143,9 @@ def _moments(problem: Problem, paths: Path) -> np.ndarray:
 
 def _are_alike(before: np.ndarray, after: np.ndarray) -> bool:
     """Within the noise of so many paths, in the worst of many states."""
-    return bool((np.abs(after - before) <= 6 * after[1] / PATHS**0.5 + 1e-6 * np.abs(after[0])).all())
+    return bool(
+        (np.abs(after - before) <= 6 * after[1] / PATHS**0.5 + 1e-6 * np.abs(after[0])).all()
+    )
 
 
 @dataclasses.dataclass
@@ -134,14 +155,21 @@ class _Solver:
     config: Config
     budget: Budget
     progress: Progress
-    timings: dict[str, float] = dataclasses.field(default_factory=lambda: dict.fromkeys(("probe", "backward", "check"), 0.0))
+    timings: dict[str, float] = dataclasses.field(
+        default_factory=lambda: dict.fromkeys(("probe", "backward", "check"), 0.0)
+    )
 
     def journal(self) -> Journal:
         if self.config.checkpoint_dir is None:
             return Journal()
         untrained = Training(self.problem, self.config.seed, 0, lambda _: True).trained
         course = self._course(untrained, np.zeros(self.problem.outputs), 1.0)
-        return Journal.claimed(pathlib.Path(self.config.checkpoint_dir), self.equation, self.problem.lasting(course.horizon, course.settling), course)
+        return Journal.claimed(
+            pathlib.Path(self.config.checkpoint_dir),
+            self.equation,
+            self.problem.lasting(course.horizon, course.settling),
+            course,
+        )
 
     def stage(self, capacity: int, earlier: CollocatedRecord | None) -> CollocatedRecord:
         problem, began = self.problem, time.perf_counter()
@@ -189,7 +217,11 @@ class _Solver:
         own = checker(problem, trained, self.config.seed, trained.capacity)
         own.spend, own.most_work = self._spend, _FOR_CHECK * self.budget.total
         share = self.budget.share(_FOR_CHECK)
-        learned = np.full(problem.outputs, trained.model.rate) if is_rate else trained.model(0.0, problem.x0)
+        learned = (
+            np.full(problem.outputs, trained.model.rate)
+            if is_rate
+            else trained.model(0.0, problem.x0)
+        )
         learned, first = np.asarray(learned, float), first_paths(problem, own)
         starts, sweeps = [first] * len(FINENESS), [list[Sums]() for _ in FINENESS]
         for _ in range(_MOST_SWEEPS):
@@ -199,14 +231,24 @@ class _Solver:
                 starts[k] = ends._replace(weight=first.weight) if is_rate else first
             answer = check.conclude(own.policy, learned, sweeps, is_rate)
             goal = self.config.tolerance or _ENOUGH[0] * np.abs(answer.value).max()
-            if not answer.is_finite or share() <= 0 or 4 * answer.sampling.max() < max(answer.error, goal / 4):
+            if (
+                not answer.is_finite
+                or share() <= 0
+                or 4 * answer.sampling.max() < max(answer.error, goal / 4)
+            ):
                 break
-        lifetime = SPAN / _LIFETIMES * trained.spread.settling if is_rate else float(np.abs(sums.time).mean())
+        lifetime = (
+            SPAN / _LIFETIMES * trained.spread.settling
+            if is_rate
+            else float(np.abs(sums.time).mean())
+        )
         loss = _loss_of_actions(problem, trained.model, training) * (1 if is_rate else lifetime)
         answer = dataclasses.replace(answer, regression=answer.regression + loss)
         if problem.has_region:
             answer = dataclasses.replace(answer, region=self._region_error(own, answer))
-        drift = np.abs(_moments(problem, starts[-1]) - _moments(problem, first)) / trained.spread.scale
+        drift = (
+            np.abs(_moments(problem, starts[-1]) - _moments(problem, first)) / trained.spread.scale
+        )
         return answer, lifetime, bool(drift.max() < 1)
 
     def _region_error(self, own: Check, answer: Answer) -> RegionError:
@@ -214,7 +256,9 @@ class _Solver:
         problem = self.problem
         x = region_points(problem, own.random.host, PATHS)
         sums = own.sweep(check.starting_at(0.0, x, problem.outputs), FINENESS[0])[0]
-        expected = answer.correction[np.arange(PATHS) % problem.outputs] * (sums.time if problem.timeline.is_average else 1)
+        expected = answer.correction[np.arange(PATHS) % problem.outputs] * (
+            sums.time if problem.timeline.is_average else 1
+        )
         error = float(np.quantile(np.abs(sums.total - expected), _COVERED))
         return RegionError(error, answer.error, float(np.abs(answer.value).max()), None)
 
@@ -237,20 +281,26 @@ class _Solver:
 
 
 def _estimate(answer: Answer, attempt: int) -> ValueEstimate:
-    return ValueEstimate(NAME, answer.value, answer.sampling, answer.regression, answer.time_step, attempt=attempt)
+    return ValueEstimate(
+        NAME, answer.value, answer.sampling, answer.regression, answer.time_step, attempt=attempt
+    )
 
 
 def _loss_of_actions(problem: Problem, model: Model, training: Training) -> float:
     """In a unit of time. Fresh actions challenge those that the search finds."""
     if (hamiltonian := problem.generator.searched) is None:
         return 0.0
-    t, x = (array[0] for array in training.sites(1)[:2])
+    t, x = (array[0] for array in training.swarm.inside(1)[:2])
     gradient, hessian = fetch(_slopes(model, t, x))
     losses = []
     for regime in range(problem.outputs):
         own = hamiltonian.in_regime(np.int32(regime)) if problem.shape else hamiltonian
-        situations = Situations(t, x, gradient[:, regime], hessian[:, regime] if own.moves_noise else None)
-        losses.append(measure_loss(own, [Visit(situations, np.ones(len(t)))], np.random.default_rng(0)).bound)
+        situations = Situations(
+            t, x, gradient[:, regime], hessian[:, regime] if own.moves_noise else None
+        )
+        losses.append(
+            measure_loss(own, [Visit(situations, np.ones(len(t)))], np.random.default_rng(0)).bound
+        )
     return max(losses)
 
 
@@ -267,9 +317,17 @@ def _check_suitable(equation: Equation, problem: Problem) -> None:
         "it takes no `events`": equation.events,
         "it takes no `exercise_times`": equation.exercise_times is not None,
         "it takes no `parameters`": problem.traits.parameters,
-        "it cannot reflect a matrix `sigma` that depends on an action or on u": reflects and turns_noise and problem.dim > 1,
+        "it cannot reflect a matrix `sigma` that depends on an action or on u": reflects
+        and turns_noise
+        and problem.dim > 1,
     }
     if reason := next((reason for reason, holds in reasons.items() if holds), None):
-        causes = [part.description for part in problem.parts if part.traits(problem).needs_collocation]
-        need = f", which {causes[0]} needs unless the lattice can take it," * bool(causes) if causes else ""
+        causes = [
+            part.description for part in problem.parts if part.traits(problem).needs_collocation
+        ]
+        need = (
+            f", which {causes[0]} needs unless the lattice can take it," * bool(causes)
+            if causes
+            else ""
+        )
         raise InputError(f"the `scheme` 'collocation'{need} does not suit: {reason}")

@@ -43,11 +43,20 @@ class Trained(NamedTuple):
         return LOCAL.put(Policy(problem, self.model, urgency, self.trusted))
 
     def write(self) -> dict[str, Any]:
-        own = {"model": self.model.write(), "probe": self.probe.write(), "spread": self.spread._asdict(), "trusted": self.trusted._asdict()}
+        own = {
+            "model": self.model.write(),
+            "probe": self.probe.write(),
+            "spread": self.spread._asdict(),
+            "trusted": self.trusted._asdict(),
+        }
         return self._asdict() | own
 
     @classmethod
     def read(cls, saved: dict[str, Any], problem: Problem) -> Self:
         models = {name: Model.read(saved[name], problem.chart) for name in ("model", "probe")}
         models = jax.tree.map(lambda array: np.asarray(array, problem.x0.dtype), models)
-        return cls(**saved | models | {"spread": Spread(**saved["spread"]), "trusted": Trusted(**saved["trusted"])})
+        return cls(
+            **saved
+            | models
+            | {"spread": Spread(**saved["spread"]), "trusted": Trusted(**saved["trusted"])}
+        )

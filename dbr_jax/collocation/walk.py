@@ -83,7 +83,10 @@ def walk(policy: Policy, manner: Manner, paths: Path, key: Array) -> tuple[Path,
     noises = problem.dim if problem.traits.reads_solution else problem.noises
     of_noise, of_uniforms = jax.random.split(as_key(key))
     shape = (SITES, STRIDE, count)
-    draws = normals(of_noise, (*shape, noises)), jax.random.uniform(of_uniforms, (*shape, 5 + conditions.SEED + problem.draws))
+    draws = (
+        normals(of_noise, (*shape, noises)),
+        jax.random.uniform(of_uniforms, (*shape, 5 + conditions.SEED + problem.draws)),
+    )
 
     def step(paths: Path, draws: tuple[Batch, Batch]) -> tuple[Path, Seen]:
         return jax.vmap(lambda *own: _step(policy, *own))(manner, paths, *draws)
@@ -97,14 +100,16 @@ def walk(policy: Policy, manner: Manner, paths: Path, key: Array) -> tuple[Path,
 
 
 @program
-def shaken(problem: Problem, x: Batch, spread: State, noise: Batch) -> Batch:
+def shaken(problem: Problem, spread: State, x: Batch, noise: Batch) -> Batch:
     """Points moved at random within the domain."""
     edges = tuple(part for part in problem.parts if isinstance(part, Domain))
 
     def at(x: State, noise: State) -> State:
         dynamics = _Frozen(len(x), 0 * x, spread * problem.chart.unit(x))
         local = problem.replace(dynamics=dynamics, parts=edges)
-        return _positive(problem, x, transition(local, EXPLORING, x, Increment(0.0, 1.0, noise, 0 * noise)).x)
+        return _positive(
+            problem, x, transition(local, EXPLORING, x, Increment(0.0, 1.0, noise, 0 * noise)).x
+        )
 
     return jax.vmap(at)(x, noise)
 
@@ -112,12 +117,16 @@ def shaken(problem: Problem, x: Batch, spread: State, noise: Batch) -> Batch:
 def require_sound(seen: Seen) -> None:
     """On the host."""
     if (stuck := np.asarray(seen.is_stuck)).any():
-        raise no_way_inside(float(np.asarray(seen.site.t)[stuck][0]), np.asarray(seen.site.x)[stuck][0])
+        raise no_way_inside(
+            float(np.asarray(seen.site.t)[stuck][0]), np.asarray(seen.site.x)[stuck][0]
+        )
     if np.any(seen.is_mixed):
         raise InputError("collocation cannot take a system in which a component reads another's z")
 
 
-def _step(policy: Policy, manner: Manner, path: Path, noise: Array, uniforms: Array) -> tuple[Path, Seen]:
+def _step(
+    policy: Policy, manner: Manner, path: Path, noise: Array, uniforms: Array
+) -> tuple[Path, Seen]:
     problem, model, (t, x, component, weight) = policy.problem, policy.model, path
     (_, to_switch, to_act, to_restart, share), seed = uniforms[:5], uniforms[5:][: conditions.SEED]
     dynamics, rates, is_mixed = _linearised(policy, t, x, component)
@@ -125,12 +134,14 @@ def _step(policy: Policy, manner: Manner, path: Path, noise: Array, uniforms: Ar
     drift, variance = dynamics.own_drift, variances(dynamics.own_sigma, len(x))
     events = jnp.abs(rates[0][component]).max() + problem.random_move_rate(t, x)
     is_urgent = problem.traits.intervenes or problem.traits.decides
-    fastest = jnp.array([
-        jnp.abs(drift / scale).max() / _LONGEST_MOVE,
-        (variance / scale**2).max() / (2 * _LONGEST_MOVE) ** 2,
-        events / _MOST_EVENTS,
-        is_urgent * policy.urgency / _MOST_URGENCY,
-    ])
+    fastest = jnp.array(
+        [
+            jnp.abs(drift / scale).max() / _LONGEST_MOVE,
+            (variance / scale**2).max() / (2 * _LONGEST_MOVE) ** 2,
+            events / _MOST_EVENTS,
+            is_urgent * policy.urgency / _MOST_URGENCY,
+        ]
+    )
     left = jnp.maximum(problem.timeline.time_left(problem, t), 0)
     h = jnp.minimum(manner.fineness / jnp.maximum(1 / manner.step, fastest.max()), left)
     site = Site(t, x, component, h, seed)
@@ -144,7 +155,9 @@ def _step(policy: Policy, manner: Manner, path: Path, noise: Array, uniforms: Ar
     for part in conditions.with_conditions(problem):
         if part.reflects:
             face, contact = _mean_push(part, dynamics, t, h, x, share)
-            growth += contact * jax.jacfwd(lambda y, p=part: p.flux_on_face(t, x, 0.0, y))(model(t, x))
+            growth += contact * jax.jacfwd(lambda y, p=part: p.flux_on_face(t, x, 0.0, y))(
+                model(t, x)
+            )
             faces.append(site._replace(face=face))
         else:
             exit_ = moved.exits[0]
@@ -165,20 +178,44 @@ def _step(policy: Policy, manner: Manner, path: Path, noise: Array, uniforms: Ar
     row = exponential(finite_or_zero(growth))[component]
     sums = jnp.cumsum(jnp.abs(row))
     following = jnp.minimum(jnp.sum(sums <= to_switch * sums[-1]), len(row) - 1).astype(np.int32)
-    later = Path(t + h * problem.timeline.has_terminal, end, following, weight * kept * sums[-1] * jnp.sign(row[following]))
+    later = Path(
+        t + h * problem.timeline.has_terminal,
+        end,
+        following,
+        weight * kept * sums[-1] * jnp.sign(row[following]),
+    )
     # Where the model was never fitted, its policy may lead on without end.
     low, high = policy.trusted.whole
-    held = jnp.where(jnp.isfinite(end), end, x).clip(low - manner.leeway * scale, high + manner.leeway * scale)
+    held = jnp.where(jnp.isfinite(end), end, x).clip(
+        low - manner.leeway * scale, high + manner.leeway * scale
+    )
     held = jnp.where(problem.contains(held), held, x)
-    astray = jnp.abs(weight) * jnp.nan_to_num(jnp.abs((end - held) / scale).max(), nan=1).clip(max=1)
+    astray = jnp.abs(weight) * jnp.nan_to_num(jnp.abs((end - held) / scale).max(), nan=1).clip(
+        max=1
+    )
     later = later._replace(x=held)
     has_ended = (to_restart >= jnp.abs(later.weight) - manner.restart_rate * h) | (left <= h)
-    again = jax.tree.map(lambda a, b: jnp.where(has_ended, a, b), manner.starts, later._replace(weight=1.0))
+    again = jax.tree.map(
+        lambda a, b: jnp.where(has_ended, a, b), manner.starts, later._replace(weight=1.0)
+    )
     later = jax.tree.map(lambda a, b: jnp.where(manner.restarts, a, b), again, later)
-    return later, Seen(site, weight * h, faces, contacts, drift, variance, events, astray, is_stuck & (weight * h != 0), is_mixed)
+    return later, Seen(
+        site,
+        weight * h,
+        faces,
+        contacts,
+        drift,
+        variance,
+        events,
+        astray,
+        is_stuck & (weight * h != 0),
+        is_mixed,
+    )
 
 
-def _linearised(policy: Policy, t: Scalar, x: State, component: Index) -> tuple[_Frozen, Array, Flag]:
+def _linearised(
+    policy: Policy, t: Scalar, x: State, component: Index
+) -> tuple[_Frozen, Array, Flag]:
     """The process of one component; the slopes in y of both `local_terms`; and `Seen.is_mixed`."""
     problem, u = policy.problem, policy.model.expand(t, x)
     if not problem.traits.reads_solution:
@@ -189,7 +226,9 @@ def _linearised(policy: Policy, t: Scalar, x: State, component: Index) -> tuple[
         return jnp.stack(conditions.local_terms(policy, t, x, own))
 
     rates = finite_or_zero(jax.jacfwd(terms)(*u[:3]))
-    slopes, curvatures = finite_or_zero(jax.grad(lambda *a: terms(u.value, *a)[0, component], (0, 1))(*u[1:3]))
+    slopes, curvatures = finite_or_zero(
+        jax.grad(lambda *a: terms(u.value, *a)[0, component], (0, 1))(*u[1:3])
+    )
     is_mixed = (slopes * (jnp.arange(len(slopes)) != component)[:, None]).any()
     if not problem.traits.reads_solution:
         sigma = problem.in_regime(component).generator.sigma(problem, t, x)
@@ -205,10 +244,14 @@ def _mean_push(
     """Of a mirror, from all faces together, and one face drawn by its share of that."""
     slopes = jax.jacrev(wall.levels)(x)
     directions = jax.vmap(unit)(slopes)
-    mean = wall.levels(x) / jnp.sum(slopes * directions, axis=1) + h * directions @ dynamics.own_drift
+    mean = (
+        wall.levels(x) / jnp.sum(slopes * directions, axis=1) + h * directions @ dynamics.own_drift
+    )
     deviation = jnp.sqrt(h * jnp.sum(in_noise(dynamics.own_sigma, directions) ** 2, axis=1)) + 1e-20
     scores = (mean / deviation).clip(-10, 10)
-    pushes = jnp.cumsum(finite_or_zero(2 * (deviation * norm.pdf(scores) - mean * norm.cdf(-scores)).clip(0)))
+    pushes = jnp.cumsum(
+        finite_or_zero(2 * (deviation * norm.pdf(scores) - mean * norm.cdf(-scores)).clip(0))
+    )
     return jnp.minimum(jnp.sum(pushes <= share * pushes[-1]), len(pushes) - 1), pushes[-1]
 
 

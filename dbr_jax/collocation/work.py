@@ -13,7 +13,9 @@ _OF_JUMPS, _OF_RESTRAINT = 8, 10  # In evaluations of the model, and of the sear
 def of_points(problem: Problem, model: Model, count: int) -> float:
     """Of so many residuals, or steps of a path."""
     searched = 0 if problem.intervener is None else problem.intervener.evaluations
-    of_model = _PER_WEIGHT * model.count * (1 + searched + _OF_JUMPS * problem.traits.is_nonlocal / 4)
+    of_model = (
+        _PER_WEIGHT * model.count * (1 + searched + _OF_JUMPS * problem.traits.is_nonlocal / 4)
+    )
     of_functions = _PER_OPERATION * sum(function.operations for function in problem.functions)
     return count * (_PER_POINT + of_model + of_functions + problem.traits.work)
 
@@ -22,9 +24,11 @@ def of_walk(problem: Problem, model: Model) -> float:
     return of_points(problem, model, PATHS * SITES * STRIDE)
 
 
-def of_algebra(model: Model, rows: int) -> float:
-    return model.count**2 * (_PER_PRODUCT * rows + _PER_FACTORISED * model.count)
+def of_rows(model: Model, rows: int) -> float:
+    """Of a step of the fit, without the equation's own functions."""
+    of_algebra = model.count**2 * (_PER_PRODUCT * rows + _PER_FACTORISED * model.count)
+    return of_algebra + _PER_ROW * _PER_WEIGHT * model.count * rows
 
 
 def of_fit(problem: Problem, model: Model, rows: int) -> float:
-    return of_algebra(model, rows) + _PER_ROW * of_points(problem, model, rows)
+    return of_rows(model, rows) + _PER_ROW * of_points(problem, model, rows)

@@ -90,7 +90,9 @@ class Hamiltonian(struct.PyTreeNode):
         drift = trace("drift", process.drift, **shapes)
         drift = _by_regime(drift, regimes, lambda shape: shape in ((), x0.shape))
         drift.returning("`drift`", x0.shape, (), like=" or a scalar")
-        terminal = None if equation.terminal is None else trace("terminal", equation.terminal, x=x0.shape)
+        terminal = (
+            None if equation.terminal is None else trace("terminal", equation.terminal, x=x0.shape)
+        )
         box = SearchBox(low, high, inner_point(*plain), np.asarray(_FARTHEST))
         reference = np.clip(0, *plain)
         if choices is not None:

@@ -94,7 +94,9 @@ class Field(struct.PyTreeNode):
         u = value_and_jacobian(functools.partial(self.u, t), x)
         slope = problem.dynamics.coefficients(t, x, *u)[2]
         if problem.traits.reads_solution and problem.traits.has_actions:
-            slope = jax.vmap(functools.partial(self._z_under_action, t, x, u))(jnp.arange(len(slope)))
+            slope = jax.vmap(functools.partial(self._z_under_action, t, x, u))(
+                jnp.arange(len(slope))
+            )
         slope = slope[:, : problem.dynamics.real_noises]
         if not self.scheme.has_z_network:
             return slope
@@ -129,7 +131,11 @@ class Field(struct.PyTreeNode):
         outcome, share = part.outcome(problem, t, x, action), self.impulse_share(t, x)
         gain = part.sign * (outcome.worth(later, component) - self._within_domain(t, x)[component])
         is_due = gain > _ROUNDING * size if share is None else share[component] > 0.5
-        acts = (is_due | ~jnp.asarray(problem.can_stay(t, x))) & ~jnp.isnan(gain) & ~self._is_given(t, x)
+        acts = (
+            (is_due | ~jnp.asarray(problem.can_stay(t, x)))
+            & ~jnp.isnan(gain)
+            & ~self._is_given(t, x)
+        )
         return Chosen(acts, acts * action, jnp.where(acts, outcome.target, x))
 
     def may_land(self, t: Scalar, x: State) -> Flag:

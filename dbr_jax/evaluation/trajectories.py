@@ -106,7 +106,9 @@ class Simulation(NamedTuple):
         if problem.has_regimes:  # Each row of Γ is then one number, in the place of the regime.
             regimes = np.full(count, self.regime, np.int32)
             weights = np.eye(problem.outputs)[regimes, None].repeat(problem.outputs, axis=1)
-            particles = particles._replace(path=particles.path._replace(weight=weights), regime=regimes)
+            particles = particles._replace(
+                path=particles.path._replace(weight=weights), regime=regimes
+            )
         particles = LOCAL.put(particles)
         step = functools.partial(_step, problem.without_payoffs, u)
         for index, t in enumerate(self.times):
@@ -190,12 +192,20 @@ def _follow(
     path, y = particle.path, jnp.zeros(problem.outputs)
     problem = problem.in_regime(particle.regime).restrained_at(path.x)
     follow = functools.partial(
-        problem.generator.follow, problem, u and functools.partial(u, problem.timeline.clock(t)), t, path.x
+        problem.generator.follow,
+        problem,
+        u and functools.partial(u, problem.timeline.clock(t)),
+        t,
+        path.x,
     )
     own, driver = follow(y)
     if not particle.total.size:
         owing = path._replace(owed=path.owed + last_h / 2 * driver.drift)
-        return own, driver, particle._replace(path=path.arrive(driver, last_h) if problem.has_regimes else owing)
+        return (
+            own,
+            driver,
+            particle._replace(path=path.arrive(driver, last_h) if problem.has_regimes else owing),
+        )
     other = follow(y + 1 + jnp.abs(driver.source))[1]
     is_affine = jnp.allclose(driver.rate, other.rate) & jnp.allclose(
         driver.source, other.source, 1e-3, 1e-4
@@ -232,7 +242,12 @@ def _step(
         elif not problem.has_regimes:
             path = path._replace(weight=jnp.ones(n) if path.weight.ndim == 1 else jnp.eye(n))
             driver = jax.tree.map(jnp.zeros_like, driver)._replace(drift=driver.drift)
-        drawn = (jnp.sqrt(h) * noise, uniforms[1:][: problem.draws], jnp.zeros(n), jnp.zeros((n, problem.noises)))
+        drawn = (
+            jnp.sqrt(h) * noise,
+            uniforms[1:][: problem.draws],
+            jnp.zeros(n),
+            jnp.zeros((n, problem.noises)),
+        )
         path, collected = path.depart(local, TRUE_LAW, driver, t, h, *drawn, uniform=uniforms[0])
         is_alive, kept = path.weight.any(), len(total)
         if problem.has_regimes:
@@ -241,7 +256,9 @@ def _step(
             path = path._replace(weight=path.weight[(slice(kept),) * path.weight.ndim])
         rates = sum(_discount_rates(problem, t + h / 2, x) for x in (particle.path.x, path.x))
         log_discount += (h / 2 * jnp.asarray(rates))[:kept]
-        moved = Particle(path, is_alive, total + collected[:kept], is_affine, log_discount, regime, impulses)
+        moved = Particle(
+            path, is_alive, total + collected[:kept], is_affine, log_discount, regime, impulses
+        )
         rate = jnp.where(particle.is_alive, problem.random_move_rate(t, particle.path.x), 0)
         return _unless_ended(particle, moved), rate
 
@@ -305,15 +322,23 @@ def _act(
             total=arrived.total + paid,
             impulses=arrived.impulses + 1,
         )
-        return jax.tree.map(functools.partial(jnp.where, chosen.acts & arrived.is_alive), moved, arrived)
+        return jax.tree.map(
+            functools.partial(jnp.where, chosen.acts & arrived.is_alive), moved, arrived
+        )
 
     def some_act(turn: Index, particles: Particle) -> Particle:
         rows = jax.lax.dynamic_slice_in_dim(order, turn * _ACTING, _ACTING)
-        moved = jax.vmap(at)(jax.tree.map(lambda a: jnp.take(a, rows, axis=0, mode="clip"), particles))
+        moved = jax.vmap(at)(
+            jax.tree.map(lambda a: jnp.take(a, rows, axis=0, mode="clip"), particles)
+        )
         return jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), particles, moved)
 
     now = problem.timeline.clock(t)
-    particles = jax.vmap(lambda own: _unless_ended(own, _follow(problem, u, t, last_h, own)[2]))(particles)
-    may_act = particles.is_alive & jax.vmap(functools.partial(field.may_act, now))(particles.path.x, particles.regime)
+    particles = jax.vmap(lambda own: _unless_ended(own, _follow(problem, u, t, last_h, own)[2]))(
+        particles
+    )
+    may_act = particles.is_alive & jax.vmap(functools.partial(field.may_act, now))(
+        particles.path.x, particles.regime
+    )
     (order,) = jnp.nonzero(may_act, size=len(may_act) + _ACTING, fill_value=len(may_act))
     return jax.lax.fori_loop(0, -(-may_act.sum() // _ACTING), some_act, particles)

@@ -101,7 +101,9 @@ def linearised(
     slopes = matter = None
     if is_linear_in_slopes(problem):
         own = jax.vmap(functools.partial(_of_process, problem, t), -1, -1)(lattice.x, u)
-    elif len(u) > 1 and not problem.traits.has_actions:  # One component's side would be the wrong one for another.
+    elif (
+        len(u) > 1 and not problem.traits.has_actions
+    ):  # One component's side would be the wrong one for another.
         slopes = central_slopes(lattice, stored(found), problem.dim)
         own = _tangents(problem, lattice, t, u, slopes)
         matter = policy.rivals if isinstance(policy, Contest) else None

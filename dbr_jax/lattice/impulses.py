@@ -48,14 +48,18 @@ def best_acts(
     """No move may end beyond the box, or between a node and a face."""
     part, nodes, is_live = problem.intervener, lattice.nodes, jnp.asarray(lattice.is_live)
     assert part is not None
-    ends = jnp.array([[own[0], own[count - 1]] for own, count in zip(nodes.along, nodes.counts, strict=True)]).T
+    ends = jnp.array(
+        [[own[0], own[count - 1]] for own, count in zip(nodes.along, nodes.counts, strict=True)]
+    ).T
     states, fixed = np.array(nodes.continuous), jax.lax.stop_gradient(u)
 
     def around(x: State) -> tuple[Array, Array]:
         places, weights = map(jnp.stack, nodes.stencil(x, LINEAR))
         live = weights * is_live[places]
         in_box = (jnp.abs(x - x.clip(*ends)) <= _ROUNDING * jnp.abs(ends).max(axis=0)).all()
-        return places, live / jnp.where(in_box & (live.sum() > 1 - _STRAY_WEIGHT), live.sum(), jnp.nan)
+        return places, live / jnp.where(
+            in_box & (live.sum() > 1 - _STRAY_WEIGHT), live.sum(), jnp.nan
+        )
 
     def at(component: Index, node: Index, x: State, cells: Array, earlier: Array | None) -> Acts:
         here = fixed[component, node]
@@ -64,7 +68,10 @@ def best_acts(
             places, weights = around(target)
             # Rounding can swallow a very short move, and keep its payment.
             is_near = jnp.maximum(1 - jnp.abs(target - x) / cells, 0).min()
-            return fixed[component, places] @ weights - part.sign * is_near * _ROUNDING * scale[component]
+            return (
+                fixed[component, places] @ weights
+                - part.sign * is_near * _ROUNDING * scale[component]
+            )
 
         action = part.best(problem, later, component, t, x, earlier)
         outcome = part.outcome(problem, t, x, action)

@@ -86,7 +86,9 @@ def occupation(lattice: Lattice, settled: Settled, start: np.ndarray) -> tuple[n
     tilted = [law * own / (law @ np.abs(own) + 1e-300) for own in offsets]
     excess = factors.solve(np.transpose([start / start.sum() - law, *tilted]), "T").T
     excess = (excess - excess.sum(axis=1, keepdims=True) * law).clip(min=0)
-    settling = max(2 * float(excess.sum(axis=1).max()), 1 / (law @ speeds + 1e-300) * (law @ speeds > 0))
+    settling = max(
+        2 * float(excess.sum(axis=1).max()), 1 / (law @ speeds + 1e-300) * (law @ speeds > 0)
+    )
     return (law + _OF_THE_WAY * excess[0] / (settling or 1)).reshape(rows, -1), settling or 1.0
 
 

@@ -151,7 +151,10 @@ class _Tally:
         lattice, u = self.lattice, u[:: -(-len(u) // _READ_COMPONENTS)]
         for row, state in enumerate(lattice.nodes.continuous):
             (down, up), links = np.asarray(lattice.arms[row]), np.asarray(lattice.links[row])
-            stride, (lower, diagonal, upper) = lattice.strides[row], (w[row].mean(0) for w in weights)
+            stride, (lower, diagonal, upper) = (
+                lattice.strides[row],
+                (w[row].mean(0) for w in weights),
+            )
             self._exits -= time * (diagonal + lower + upper).clip(max=0) * (links == CUT).any(0)
             self._arrivals[state, 0] += (time * lower) @ np.roll(links[0] == EDGE, stride)
             self._arrivals[state, 1] += (time * upper) @ np.roll(links[1] == EDGE, -stride)

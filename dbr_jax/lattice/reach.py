@@ -4,12 +4,15 @@ The lattice's own law cannot tell: where a drift outweighs the noise, its cells 
 """
 
 import itertools
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from dbr_jax.lattice import jumps, points
+from dbr_jax.lattice.geometry import Lattice
+from dbr_jax.lattice.interpolation import LINEAR
 from dbr_jax.lattice.mesh import Axis
+from dbr_jax.lattice.pilot import Pilot
 from dbr_jax.lattice.times import Times
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.stepping.problem import Problem
@@ -19,24 +22,47 @@ _STRETCH = 2.0  # For half of the paths, of which the farthest then lies at 6.5 
 _LEAST_JUMPS = 2.0  # In the horizon, for those.
 STEPS = 96
 
-# The drift and the covariance at points, during the step with this index, at this time.
-Coefficients = Callable[[int, float, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+class Guide(NamedTuple):
+    """The policy of a pilot on its lattice, or without one any actions."""
+
+    problem: Problem
+    times: Times
+    lattice: Lattice | None = None
+    pilot: Pilot | None = None
+
+    def coefficients(self, index: int, t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The drift and the covariance, during the step with this index."""
+        if self.pilot is None:
+            return points.examine(self.problem, x, t)[-2:]
+        found, dim = self._read(self.pilot.coefficients[index], x), self.problem.dim
+        return found[:, :dim], found[:, dim:].reshape(-1, dim, dim)
+
+    def acted(self, index: int, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """After any impulses at the time with this index. At random, each path takes about one."""
+        if self.pilot is None or self.pilot.impulses is None:
+            times, (shares, chances) = self.times.times, random.random((2, len(x)))
+            moved = points.after_any_impulse(self.problem, times[index], x, shares)
+            return np.where(chances[:, None] < 1 / len(times), moved, x)
+        share, move = np.split(self._read(self.pilot.impulses[index], x), [1], axis=1)
+        return x + np.where(share > 0.5, move / share.clip(0.5), 0)
+
+    def _read(self, tables: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Each path keeps to one regime."""
+        assert (lattice := self.lattice) is not None
+        tables = tables if lattice.nearest is None else tables[..., lattice.nearest]
+        found, paths = (
+            lattice.nodes.read_on_host(np.concatenate(tables), x, LINEAR),
+            np.arange(len(x)),
+        )
+        return found.reshape(len(tables), -1, len(x))[paths % len(tables), :, paths]
 
 
 def follow(
-    problem: Problem,
-    axes: list[Axis],
-    times: Times,
-    coefficients: Coefficients,
-    starts: np.ndarray,
-    limits: np.ndarray,
-    least_steps: int,
-    acted: Callable[[int, np.ndarray], np.ndarray],
+    guide: Guide, axes: list[Axis], starts: np.ndarray, limits: np.ndarray, least_steps: int
 ) -> np.ndarray:
-    """(times, paths, d), warped. The first half have their true law, and start at x0.
-
-    `acted` gives the points after any impulses at the time with an index.
-    """
+    """(times, paths, d), warped. The first half have their true law, and start at x0."""
+    problem, times = guide.problem, guide.times
     random, is_logarithmic = np.random.default_rng(0), np.array([a.is_logarithmic for a in axes])
     is_wide = np.arange(points.CHUNK) >= points.CHUNK // 2
     x = np.where(is_wide[:, None], np.resize(starts, (points.CHUNK, len(axes))), problem.x0)
@@ -54,7 +80,7 @@ def follow(
 
     def in_warp(index: int, t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         drift, covariance = (
-            np.nan_to_num(a, posinf=0, neginf=0) for a in coefficients(index, t, x)
+            np.nan_to_num(a, posinf=0, neginf=0) for a in guide.coefficients(index, t, x)
         )
         unit = np.where(is_logarithmic, x, 1)
         covariance = covariance / unit[:, None] / unit[..., None]
@@ -62,7 +88,7 @@ def follow(
 
     seen = [warped(x)]
     for index, (start, end) in enumerate(itertools.pairwise(times.times)):
-        x = before = moved(acted(index, x), 0 * x) if problem.traits.intervenes else x
+        x = before = moved(guide.acted(index, x, random), 0 * x) if problem.traits.intervenes else x
         h = (end - start) / parts
         for t in start + h * (np.arange(parts) + 0.5):
             drift, covariance = in_warp(index, t, x)

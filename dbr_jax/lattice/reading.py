@@ -19,7 +19,9 @@ class Reader(NamedTuple):
     @property
     def span(self) -> float:
         """The time that turns y0 into the units of u, if it is a long-run average."""
-        return self.survey.pilot.settling if self.ladder.setting.problem.timeline.is_average else 1.0
+        return (
+            self.survey.pilot.settling if self.ladder.setting.problem.timeline.is_average else 1.0
+        )
 
     def time_at(self, share: float) -> float:
         calendar = self.ladder.calendar

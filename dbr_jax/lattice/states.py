@@ -114,7 +114,9 @@ def _reached_by_moves(
     moves += [
         (t, 0) for t in calendar.horizon * random.random(_MOST_VALUES * problem.traits.is_nonlocal)
     ]
-    moves += [(calendar.start, -1)] * problem.traits.intervenes * (_MOST_VALUES if is_still.any() else 1)
+    moves += (
+        [(calendar.start, -1)] * problem.traits.intervenes * (_MOST_VALUES if is_still.any() else 1)
+    )
     for t, date in moves:
         for state in np.flatnonzero(is_still):
             x[:, state] = random.choice(values[state], len(x))

@@ -15,7 +15,6 @@ from dbr_jax.lattice import geometry, law, points, reach, work
 from dbr_jax.lattice.backward import Setting, Unstable, Unsuitable
 from dbr_jax.lattice.generator import follows_policy, is_linear_in_slopes
 from dbr_jax.lattice.impulses import can_stay
-from dbr_jax.lattice.interpolation import LINEAR
 from dbr_jax.lattice.mesh import Demand, Mesh, padded_shape, placed
 from dbr_jax.lattice.pilot import Pilot, Sight, run_pilot
 from dbr_jax.lattice.states import States, within_limits
@@ -95,7 +94,9 @@ class Survey:
         ]
         # With all the time in the world, a control would profit from any edge that it can reach.
         traits = self._problem.traits
-        seeks_edges = (traits.has_actions or traits.intervenes) and not self._problem.timeline.has_terminal
+        seeks_edges = (
+            traits.has_actions or traits.intervenes
+        ) and not self._problem.timeline.has_terminal
         stretches = np.full(2, _STRETCH if seeks_edges else 1.0)
         peaks = np.where(states.is_constant, 1.0, _FIRST_PEAK)
         self.spans = [
@@ -289,36 +290,14 @@ class Survey:
 
     def _follow(self, pilot: Pilot | None, least_steps: int = reach.STEPS) -> np.ndarray:
         """Under its policy, or else under any actions."""
-        problem, dim, random = self._problem, self._problem.dim, np.random.default_rng(0)
-
-        def coefficients(index: int, t: float, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            if pilot is None:
-                return points.examine(problem, x, t)[-2:]
-            found = read(pilot.coefficients[index], x)
-            return found[:, :dim], found[:, dim:].reshape(-1, dim, dim)
-
-        def acted(index: int, x: np.ndarray) -> np.ndarray:
-            if pilot is None or pilot.impulses is None:  # Each path takes about one.
-                assert self.times is not None
-                moved = points.after_any_impulse(problem, self.times.times[index], x, random.random(len(x)))
-                return np.where(random.random((len(x), 1)) < 1 / len(self.times.times), moved, x)
-            share, move = np.split(read(pilot.impulses[index], x), [1], axis=1)
-            return x + np.where(share > 0.5, move / share.clip(0.5), 0)
-
-        def read(tables: np.ndarray, x: np.ndarray) -> np.ndarray:
-            """Each path keeps to one regime."""
-            tables = tables if self.lattice.nearest is None else tables[..., self.lattice.nearest]
-            found = self.lattice.nodes.read_on_host(np.concatenate(tables), x, LINEAR)
-            paths = np.arange(len(x))
-            return found.reshape(len(tables), -1, len(x))[paths % len(tables), :, paths]
-
+        assert self.times is not None
+        problem, guide = self._problem, reach.Guide(self._problem, self.times)
+        if pilot is not None:
+            guide = reach.Guide(problem, self.times, self.lattice, pilot)
         limits = np.where(self.is_limit, self.box, [[-np.inf], [np.inf]])
         starts = np.vstack(self._starts()).clip(*limits)
         starts = np.where(points.examine(problem, starts).is_live[:, None], starts, problem.x0)
-        assert self.times is not None
-        return reach.follow(
-            problem, self.states.axes, self.times, coefficients, starts, limits, least_steps, acted
-        )
+        return reach.follow(guide, self.states.axes, starts, limits, least_steps)
 
     def _first_span(self, state: int) -> Span:
         assert self._paths is not None
@@ -408,7 +387,9 @@ class Survey:
         )
         gaps = np.abs(self.times.times - self.times.times[:, None]) / np.ptp(self.times.times)
         ranges = [_hull(ends[row < _NEAR_IN_TIME].clip(*span.core), least) for row in gaps]
-        return np.array([self._with_impulses(state, k, axis.unwarp(own)) for k, own in enumerate(ranges)])
+        return np.array(
+            [self._with_impulses(state, k, axis.unwarp(own)) for k, own in enumerate(ranges)]
+        )
 
     def _with_impulses(self, state: int, index: int, ends: np.ndarray) -> np.ndarray:
         """And as far beyond as impulses lead straight back, since u is then known there too."""

@@ -54,7 +54,9 @@ class Chain:
             # Another draw on each level, so that their changes show its error too.
             self._rule = jumps.quadrature(problem, len(self.lattice.strides), level)
         self.widths = [
-            np.ones(len(own)) if axis.is_discrete else np.diff(np.r_[own[0], (own[1:] + own[:-1]) / 2, own[-1]])
+            np.ones(len(own))
+            if axis.is_discrete
+            else np.diff(np.r_[own[0], (own[1:] + own[:-1]) / 2, own[-1]])
             for axis, own in zip(mesh, self.along, strict=True)
         ]
         self.volumes = functools.reduce(np.multiply.outer, self.widths).ravel()
@@ -85,7 +87,10 @@ class Chain:
         if rates.impulses is not None:
             matrix += sparse.diags_array(_EAGERNESS * np.maximum(speeds, usual)) @ rates.impulses
         leak = _LEAK * np.maximum(-matrix.diagonal(), usual)
-        factors = linalg.splu(sparse.csc_array(sparse.diags_array(leak) - matrix), **ordering(rates.impulses is not None))
+        factors = linalg.splu(
+            sparse.csc_array(sparse.diags_array(leak) - matrix),
+            **ordering(rates.impulses is not None),
+        )
         masses = self.at_start().ravel()
         for _ in range(_LEAKS):
             masses = np.abs(factors.solve(masses, "T"))
@@ -107,7 +112,9 @@ class Chain:
         for row, state in enumerate(self.lattice.nodes.continuous, 0):
             arrays = (h * rates.down[row], h * rates.up[row], h * rates.lost * (row == 0), masses)
             down, up, lost, given = (np.moveaxis(a.reshape(shape), 1 + state, -1) for a in arrays)
-            found = lapack.dgtsv(-up.ravel()[:-1], (1 + down + up + lost).ravel(), -down.ravel()[1:], given.ravel())[3]
+            found = lapack.dgtsv(
+                -up.ravel()[:-1], (1 + down + up + lost).ravel(), -down.ravel()[1:], given.ravel()
+            )[3]
             masses = np.moveaxis(found.reshape(given.shape), -1, 1 + state).reshape(len(masses), -1)
         flat = masses.ravel()
         if rates.leaps is not None:
@@ -120,7 +127,10 @@ class Chain:
         lattice, regimes, count = self.lattice, self.source.regimes, len(self.volumes)
         at_nodes, leaps = self._coefficients(t, np.asarray(lattice.x).T), None
         variances = np.einsum("rpii->rpi", at_nodes.diffusion)
-        if (np.abs(at_nodes.diffusion * (1 - np.eye(len(self.x)))) > _ROUNDING * np.sqrt(variances[..., None] * variances[..., None, :])).any():
+        if (
+            np.abs(at_nodes.diffusion * (1 - np.eye(len(self.x))))
+            > _ROUNDING * np.sqrt(variances[..., None] * variances[..., None, :])
+        ).any():
             raise Unsuitable("it takes no correlated noises for a density")
         short_drift = short_variance = np.zeros(self.x.shape)
         if self._rule is not None:
@@ -129,26 +139,61 @@ class Chain:
             leaps = sparse.block_diag([law.of_jumps(lattice, landings)] * regimes, format="csr")
             short_drift, short_variance = landings.drift, landings.variance
         if regimes > 1:
-            blocks = [[sparse.diags_array(own * self.is_live) for own in row.T] for row in at_nodes.switching]
+            blocks = [
+                [sparse.diags_array(own * self.is_live) for own in row.T]
+                for row in at_nodes.switching
+            ]
             switching = sparse.block_array(blocks, format="csr")
             switching -= sparse.diags_array(switching.sum(axis=1))
             leaps = switching if leaps is None else leaps + switching
 
-        rates = Rates([], [], np.zeros((regimes, count)), leaps, self._impulses(t), np.zeros((regimes, count), bool))
+        rates = Rates(
+            [],
+            [],
+            np.zeros((regimes, count)),
+            leaps,
+            self._impulses(t),
+            np.zeros((regimes, count), bool),
+        )
         for state, stride in zip(lattice.nodes.continuous, lattice.strides, strict=True):
             place = np.arange(count) // stride % len(self.along[state])
-            above = np.where(place + 1 < len(self.along[state]), np.arange(count) + stride, np.arange(count))
+            above = np.where(
+                place + 1 < len(self.along[state]), np.arange(count) + stride, np.arange(count)
+            )
             is_usable = self.is_live | self._is_absorbed
-            is_link = (above > np.arange(count)) & is_usable & is_usable[above] & (self.is_live | self.is_live[above])
+            is_link = (
+                (above > np.arange(count))
+                & is_usable
+                & is_usable[above]
+                & (self.is_live | self.is_live[above])
+            )
             length = np.where(is_link, self.x[state, above] - self.x[state], 1)
-            middle = self._coefficients(t, np.where(is_link, (self.x + self.x[:, above]) / 2, lattice.x).T)
+            middle = self._coefficients(
+                t, np.where(is_link, (self.x + self.x[:, above]) / 2, lattice.x).T
+            )
             own = variances[..., state] + short_variance[state] / 2
-            diffusion = middle.diffusion[..., state, state] + (short_variance[state] + short_variance[state, above]) / 4
-            slope = np.where(self.is_live & self.is_live[above], own[:, above] - own, 2 * np.where(self.is_live, diffusion - own, own[:, above] - diffusion))
-            speed = middle.drift[..., state] + (short_drift[state] + short_drift[state, above]) / 2 - slope / length
-            upwards, downwards = (is_link * _flux(way * speed, diffusion / length) for way in (1, -1))
+            diffusion = (
+                middle.diffusion[..., state, state]
+                + (short_variance[state] + short_variance[state, above]) / 4
+            )
+            slope = np.where(
+                self.is_live & self.is_live[above],
+                own[:, above] - own,
+                2 * np.where(self.is_live, diffusion - own, own[:, above] - diffusion),
+            )
+            speed = (
+                middle.drift[..., state]
+                + (short_drift[state] + short_drift[state, above]) / 2
+                - slope / length
+            )
+            upwards, downwards = (
+                is_link * _flux(way * speed, diffusion / length) for way in (1, -1)
+            )
             widths = self.widths[state][place]
-            up, down = upwards * self.is_live / widths, np.roll(downwards, stride, axis=1) * self.is_live / widths
+            up, down = (
+                upwards * self.is_live / widths,
+                np.roll(downwards, stride, axis=1) * self.is_live / widths,
+            )
             ends_up, ends_down = self._is_absorbed[above], np.roll(self._is_absorbed, stride)
             rates.lost[:] += up * ends_up + down * ends_down
             rates.up.append(up * ~ends_up)
@@ -168,25 +213,38 @@ class Chain:
         if not self.source.problem.traits.intervenes:
             return None
         count = len(self.volumes)
-        acts, _, targets = points.in_chunks(functools.partial(_chosen, self._placed, LOCAL.put(t)), np.asarray(self.lattice.x).T)
+        acts, _, targets = points.in_chunks(
+            functools.partial(_chosen, self._placed, LOCAL.put(t)), np.asarray(self.lattice.x).T
+        )
         nodes, regimes = np.nonzero(acts & self.is_live[:, None])
-        places, weights = map(np.array, self.lattice.nodes.stencil(targets[nodes, regimes].astype(float), LINEAR, np))
+        places, weights = map(
+            np.array, self.lattice.nodes.stencil(targets[nodes, regimes].astype(float), LINEAR, np)
+        )
         weights = weights * (self.is_live | self._is_absorbed)[places]
         weights = weights / (weights.sum(axis=0) + 1e-300) * self.is_live[places]
         rows, shape = regimes * count + nodes, (acts.size, acts.size)
-        entries = (weights.ravel(), (np.broadcast_to(rows, places.shape).ravel(), (regimes * count + places).ravel()))
-        return sparse.csr_array(entries, shape) - sparse.csr_array((np.ones(len(rows)), (rows, rows)), shape)
+        entries = (
+            weights.ravel(),
+            (np.broadcast_to(rows, places.shape).ravel(), (regimes * count + places).ravel()),
+        )
+        return sparse.csr_array(entries, shape) - sparse.csr_array(
+            (np.ones(len(rows)), (rows, rows)), shape
+        )
 
 
 def _flux(speed: np.ndarray, conductance: np.ndarray) -> np.ndarray:
     """Out of a node, for a density of one there and a `speed` away from it."""
     peclet = (speed / (conductance + 1e-150)).clip(-600, 600)
-    return np.where(np.abs(peclet) < 600, conductance / special.exprel(-peclet), np.maximum(speed, 0))
+    return np.where(
+        np.abs(peclet) < 600, conductance / special.exprel(-peclet), np.maximum(speed, 0)
+    )
 
 
 @program
 def _coefficients(source: Source, t: Scalar, x: Batch) -> Batch:
-    return jax.vmap(jax.vmap(source.coefficients, (None, None, 0)), (None, 0, None))(t, x, np.arange(source.regimes))
+    return jax.vmap(jax.vmap(source.coefficients, (None, None, 0)), (None, 0, None))(
+        t, x, np.arange(source.regimes)
+    )
 
 
 @program

@@ -54,14 +54,18 @@ def simulate(source: Source, random: Random) -> Clouds:
     step = np.clip(_STEP * shortest, horizon / _MOST_STEPS, horizon / _STEPS)
     x, is_alive = _run(source, x, times, step, random)
     settling = [_time_scales(source, t, own)[1] for t, own in zip(times, x, strict=True)]
-    return Clouds(clock, times, x, is_alive, is_alive & ~_is_on_limit(source, x), np.array(settling), True)
+    return Clouds(
+        clock, times, x, is_alive, is_alive & ~_is_on_limit(source, x), np.array(settling), True
+    )
 
 
 def _settled(source: Source, x: np.ndarray, random: Random) -> Clouds:
     """Runs grow longer until one forgets its start, and leaves the moments as they were."""
     x0 = np.asarray(source.problem.x0, float)
     shaken = x.copy()
-    shaken[:, : len(x0)] += 0.1 * np.where(x0 == 0, 1, x0) * random.host.uniform(-1, 1, (len(x), len(x0)))
+    shaken[:, : len(x0)] += (
+        0.1 * np.where(x0 == 0, 1, x0) * random.host.uniform(-1, 1, (len(x), len(x0)))
+    )
     step, spent, steps = _STEP * _time_scales(source, 0.0, shaken)[0], 0, _STEPS
     while True:
         before, x = x, _run(source, x, np.array([steps * step]), step, random)[0][0]
@@ -69,8 +73,12 @@ def _settled(source: Source, x: np.ndarray, random: Random) -> Clouds:
             raise unsettled_process()
         spent, scale = spent + steps, x.std(axis=0)
         shortest, longest = _time_scales(source, 0.0, x)
-        moved = np.abs([x.mean(axis=0) - before.mean(axis=0), scale - before.std(axis=0)]) / (scale + 1e-30)
-        kept = np.mean((x - x.mean(axis=0)) * (before - before.mean(axis=0)), axis=0) / (scale**2 + 1e-30)
+        moved = np.abs([x.mean(axis=0) - before.mean(axis=0), scale - before.std(axis=0)]) / (
+            scale + 1e-30
+        )
+        kept = np.mean((x - x.mean(axis=0)) * (before - before.mean(axis=0)), axis=0) / (
+            scale**2 + 1e-30
+        )
         is_steady = moved.max() < 6 / PATHS**0.5
         if (is_steady and kept.max() < _FORGOTTEN) or spent > _MOST_STEPS:
             break
@@ -81,7 +89,15 @@ def _settled(source: Source, x: np.ndarray, random: Random) -> Clouds:
     times = max(steps * step / 8, longest) * np.arange(1, 9)
     x = _run(source, x, times, step, random)[0]
     has_density, has_settled = ~_is_on_limit(source, x), is_steady and kept.max() < _FORGOTTEN
-    return Clouds(Clock(2 * longest, 0.0, longest), 0 * times, x, has_density | True, has_density, longest + 0 * times, bool(has_settled))
+    return Clouds(
+        Clock(2 * longest, 0.0, longest),
+        0 * times,
+        x,
+        has_density | True,
+        has_density,
+        longest + 0 * times,
+        bool(has_settled),
+    )
 
 
 def _starts(source: Source, random: Random) -> np.ndarray:
@@ -93,16 +109,27 @@ def _starts(source: Source, random: Random) -> np.ndarray:
             x, length = langevin.mixed(log_density, x, root, random, length)
             if x.std(axis=0).all():
                 root, length = langevin.root_of(x, x[0] == x[0]), min(length, 1.0)
-        if not (x.std(axis=0).all() and np.abs(x).max() < 1e6 * (1 + np.abs(source.problem.x0).max())):
+        if not (
+            x.std(axis=0).all() and np.abs(x).max() < 1e6 * (1 + np.abs(source.problem.x0).max())
+        ):
             raise InputError("`log_start` must be finite about `x0`, and fall away from there")
     return np.pad(x, [(0, 0), (0, source.regimes > 1)])
 
 
-def _run(source: Source, x: np.ndarray, times: np.ndarray, step: float, random: Random) -> tuple[np.ndarray, np.ndarray]:
+def _run(
+    source: Source, x: np.ndarray, times: np.ndarray, step: float, random: Random
+) -> tuple[np.ndarray, np.ndarray]:
     problem, field = source.problem, source.field
     grid = trajectories.merged(np.zeros(1), times, round(times[-1] / step))
     u = None if field is None else Partial(type(field).u, field)
-    simulation = trajectories.Simulation(problem, grid, np.zeros(len(grid), int), u, starts=x[:, : problem.dim], impulse=problem.intervener and field)
+    simulation = trajectories.Simulation(
+        problem,
+        grid,
+        np.zeros(len(grid), int),
+        u,
+        starts=x[:, : problem.dim],
+        impulse=problem.intervener and field,
+    )
     if source.regimes > 1:
         simulation = simulation._replace(regime=x[:, -1].astype(np.int32))
     seen = simulation.at(times, len(x), int(random.host.integers(2**31)))[0]
@@ -123,7 +150,9 @@ def _time_scales(source: Source, t: float, x: np.ndarray) -> tuple[float, float]
 def _is_on_limit(source: Source, x: np.ndarray) -> np.ndarray:
     if not source.problem.parts_in(Restraint):
         return np.zeros(x.shape[:2], bool)
-    return np.array(fetch([_touches(*LOCAL.put((source, own[:, : source.problem.dim]))) for own in x]))
+    return np.array(
+        fetch([_touches(*LOCAL.put((source, own[:, : source.problem.dim]))) for own in x])
+    )
 
 
 def _log_start(source: Source, x: State) -> Scalar:
@@ -143,6 +172,10 @@ def _touches(source: Source, x: Batch) -> Batch:
 def _speeds(source: Source, t: Scalar, x: Batch) -> tuple[Batch, ...]:
     def at(x: State) -> tuple:
         own = source.coefficients(t, x, 0)
-        return own.drift, jnp.diag(own.diffusion), own.switching.sum() + source.problem.random_move_rate(t, x)
+        return (
+            own.drift,
+            jnp.diag(own.diffusion),
+            own.switching.sum() + source.problem.random_move_rate(t, x),
+        )
 
     return jax.vmap(at)(x)

@@ -1,4 +1,7 @@
-"""By how much the logarithm v of a density misses Fokker and Planck's equation."""
+"""By how much the logarithm v of a density misses Fokker and Planck's equation:
+
+v_t = a : (∇²v + ∇v ∇vᵀ) + (2 div a − μ)·∇v + div div a − div μ,    with a = σσᵀ / 2.
+"""
 
 import functools
 from typing import NamedTuple
@@ -12,7 +15,9 @@ from dbr_jax.numerics.calculus import finite_or_zero, unit
 from dbr_jax.runtime.arrays import Array, Batch, Scalar, State
 from dbr_jax.runtime.programs import program
 
-_BESIDE = 0.03  # In scales. A difference sees a drift that jumps, and an action that is searched for.
+_BESIDE = (
+    0.03  # In scales. A difference sees a drift that jumps, and an action that is searched for.
+)
 _ON_EDGES = 3.0  # The weight of the start and of a wall.
 _NEWTON_STEPS = 3
 
@@ -44,7 +49,9 @@ class OnWall(NamedTuple):
 def points(source: Source, t: Scalar, x: State, scale: State, length: Scalar) -> Point:
     def slope(state: Array) -> Scalar:
         move = _BESIDE * scale * (jnp.arange(len(x)) == state)
-        below, above = jax.vmap(lambda way: source.coefficients(t, x + way * move, 0).drift[state])(jnp.array([-1, 1]))
+        below, above = jax.vmap(lambda way: source.coefficients(t, x + way * move, 0).drift[state])(
+            jnp.array([-1, 1])
+        )
         return (above - below) / (2 * move[state])
 
     own, (divergence, twice) = source.coefficients(t, x, 0), source.with_slopes(t, x)
@@ -58,7 +65,7 @@ def on_walls(source: Source, point: Point, share: Scalar) -> OnWall:
     """On one of the faces near a point. It does not count if none is."""
     levels, (t, x, scale, *_) = source.problem.levels, point
     distances = levels(x) / jnp.linalg.norm(jax.jacrev(levels)(x) * scale[None], axis=1)
-    sums = jnp.cumsum(finite_or_zero(jnp.exp(-distances**2)))
+    sums = jnp.cumsum(finite_or_zero(jnp.exp(-(distances**2))))
     face = jnp.minimum(jnp.sum(sums <= share * sums[-1]), len(sums) - 1)
     for _ in range(_NEWTON_STEPS):
         level, slope = jax.value_and_grad(lambda x: levels(x)[face])(x)
@@ -66,13 +73,21 @@ def on_walls(source: Source, point: Point, share: Scalar) -> OnWall:
     own, normal = source.coefficients(t, x, 0), unit(slope)
     conormal = own.diffusion @ normal
     weight = _ON_EDGES * jnp.sqrt(sums[-1]) * jnp.linalg.norm(normal * scale) / (conormal @ normal)
-    return OnWall(t, x, *finite_or_zero((weight * conormal, weight * normal @ (own.drift - source.with_slopes(t, x)[0]))))
+    return OnWall(
+        t,
+        x,
+        *finite_or_zero(
+            (weight * conormal, weight * normal @ (own.drift - source.with_slopes(t, x)[0]))
+        ),
+    )
 
 
 def _inside(model: Model, point: Point) -> Scalar:
     v = model.expand(point.t, point.x)
     slope = v.gradient[0]
-    total = jnp.sum(point.diffusion * v.hessian[0]) + slope @ (point.diffusion @ slope + point.drift)
+    total = jnp.sum(point.diffusion * v.hessian[0]) + slope @ (
+        point.diffusion @ slope + point.drift
+    )
     is_stationary = len(model.weights["constant"]) == 1  # Its `rate` takes what the model misses.
     return point.length * (total + point.source - (model.rate if is_stationary else v.in_time[0]))
 
@@ -82,9 +97,9 @@ def residuals(model: Model, points: Point) -> Batch:
     return points.weight * finite_or_zero(jax.vmap(functools.partial(_inside, model))(points))
 
 
-def implicit_step(model: Model, given: tuple[Point, Scalar, Scalar]) -> Scalar:
+def implicit_step(pace: Scalar, model: Model, given: tuple[Point, Scalar]) -> Scalar:
     """Of an artificial time, so that the fit comes to the stable solution."""
-    point, earlier, pace = given
+    point, earlier = given
     return point.weight * (_inside(model, point) - (model(point.t, point.x)[0] - earlier) / pace)
 
 

@@ -37,11 +37,15 @@ def root_of(x: np.ndarray, is_moved: np.ndarray) -> np.ndarray:
     covariance = np.atleast_2d(np.cov(x.T)) * np.outer(is_moved, is_moved)
     scales = np.sqrt(covariance.diagonal())
     units = np.where(scales > 0, scales, 1)
-    return scales[:, None] * np.linalg.cholesky(covariance / np.outer(units, units) + 1e-6 * np.eye(len(units)))
+    return scales[:, None] * np.linalg.cholesky(
+        covariance / np.outer(units, units) + 1e-6 * np.eye(len(units))
+    )
 
 
 @program
-def _mixed(log_density: LogDensity, x: Batch, root: Array, length: Scalar, key: Array) -> tuple[Batch, Scalar]:
+def _mixed(
+    log_density: LogDensity, x: Batch, root: Array, length: Scalar, key: Array
+) -> tuple[Batch, Scalar]:
     def read(x: Batch) -> tuple[Batch, Batch]:
         value, slope = jax.vmap(jax.value_and_grad(log_density))(x)
         return jnp.where(jnp.isnan(value), -jnp.inf, value), finite_or_zero(slope) @ root
@@ -56,9 +60,15 @@ def _mixed(log_density: LogDensity, x: Batch, root: Array, length: Scalar, key: 
         move = pull(slope) + noise
         tried = x + length * move @ root.T
         new = (tried, *read(tried))
-        ratio = new[1] - value + (jnp.sum(noise**2, axis=1) - jnp.sum((move + pull(new[2])) ** 2, axis=1)) / 2
+        ratio = (
+            new[1]
+            - value
+            + (jnp.sum(noise**2, axis=1) - jnp.sum((move + pull(new[2])) ** 2, axis=1)) / 2
+        )
         takes = jnp.log(uniform) < ratio
-        kept = jax.tree.map(lambda a, b: jnp.where(takes.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, state[0])
+        kept = jax.tree.map(
+            lambda a, b: jnp.where(takes.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, state[0]
+        )
         return (kept, length * jnp.exp(takes.mean() - _ACCEPTED)), None
 
     of_noise, of_uniforms = jax.random.split(as_key(key))

@@ -35,7 +35,11 @@ class Region(struct.PyTreeNode):
     def log_distance(self, x: State) -> Scalar:
         """A density vanishes at an absorbing face as this says, and the rest of it is smooth."""
         pairs = zip(self.levels, self.absorbs, strict=True)
-        levels = [jnp.maximum(own(x[: own.inputs[0].shape[0]]), 1e-30) for own, absorbs in pairs if absorbs]
+        levels = [
+            jnp.maximum(own(x[: own.inputs[0].shape[0]]), 1e-30)
+            for own, absorbs in pairs
+            if absorbs
+        ]
         return sum((jnp.log(each).sum() for each in levels), jnp.zeros(()))
 
 

@@ -43,16 +43,28 @@ class ModelledLaw(Law):
         """The points of the nearest time, moved until they follow the model at this one."""
         index, frame = np.abs(np.asarray(self.times) - t).argmin(), self.model.frame
         rows = np.resize(random.permutation(self.points.shape[1]), count)
-        x, is_free = np.array(self.points[index][rows], float), np.asarray(self.has_density[index][rows])
+        x, is_free = (
+            np.array(self.points[index][rows], float),
+            np.asarray(self.has_density[index][rows]),
+        )
         is_moved = np.array([not len(values) for values in self.region.values])
         if not is_free.any():
             return x
-        (old, old_scale), (new, new_scale) = (fetch(frame.at(jnp.asarray(s))) for s in (self.times[index], t))
+        (old, old_scale), (new, new_scale) = (
+            fetch(frame.at(jnp.asarray(s))) for s in (self.times[index], t)
+        )
         root = langevin.root_of(np.asarray(self.points[index], float), is_moved)
         if not self.region.levels:
             standard = (np.asarray(self.model.chart(x)) - old) / old_scale
-            x = np.array(self.model.chart.moved(x, is_moved * (new - old + standard * (new_scale - old_scale))), float)
-        x[is_free] = self.mixed(t, x[is_free], root, Random(LOCAL, int(random.integers(2**31)), Stream.DENSITY))
+            x = np.array(
+                self.model.chart.moved(
+                    x, is_moved * (new - old + standard * (new_scale - old_scale))
+                ),
+                float,
+            )
+        x[is_free] = self.mixed(
+            t, x[is_free], root, Random(LOCAL, int(random.integers(2**31)), Stream.DENSITY)
+        )
         return x
 
     def mixed(self, t: float, x: np.ndarray, root: np.ndarray, random: Random) -> np.ndarray:

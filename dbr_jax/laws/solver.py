@@ -21,7 +21,10 @@ from dbr_jax.tracing.traced import Role
 
 _MOST_STATES = 200
 _FOR_LATTICE, _FOR_MODEL = 0.1, 0.5  # Of the budget.
-_LOOSE, _UNRELIABLE = 0.05, 0.5  # Errors of the logarithm. From the first on, a model may do better.
+_LOOSE, _UNRELIABLE = (
+    0.05,
+    0.5,
+)  # Errors of the logarithm. From the first on, a model may do better.
 
 
 class Found(NamedTuple):
@@ -33,10 +36,18 @@ class Found(NamedTuple):
 
 def find_law(source: Source, config: Config, started: float) -> Found:
     if config.scheme not in ("auto", "lattice", "dbr2", "collocation"):
-        raise InputError(f"the `scheme` of a density must be 'auto', 'lattice' or 'collocation', found {config.scheme!r}")
+        raise InputError(
+            f"the `scheme` of a density must be 'auto', 'lattice' or 'collocation', found {config.scheme!r}"
+        )
     if source.problem.dim > _MOST_STATES:
-        raise InputError(f"a density takes at most {_MOST_STATES} states, found {source.problem.dim}")
-    budget, region, laws = Budget.of(config, source.problem, started), region_of(source.problem), list[Law]()
+        raise InputError(
+            f"a density takes at most {_MOST_STATES} states, found {source.problem.dim}"
+        )
+    budget, region, laws = (
+        Budget.of(config, source.problem, started),
+        region_of(source.problem),
+        list[Law](),
+    )
     progress = Progress(config.progress, lambda: None)
 
     def spend(work: float) -> None:
@@ -44,18 +55,32 @@ def find_law(source: Source, config: Config, started: float) -> Found:
         progress.advance()
 
     def allowed(share: float) -> float:
-        return budget.allowance.left if config.tolerance else min(share * budget.total, budget.allowance.left)
+        return (
+            budget.allowance.left
+            if config.tolerance
+            else min(share * budget.total, budget.allowance.left)
+        )
 
     with progress.stage("finding the law", 0, compiles=True):
         if config.scheme in ("auto", "lattice"):
             try:
-                laws.append(solve_on_lattice(source, region, config.tolerance, allowed(_FOR_LATTICE), spend))
+                laws.append(
+                    solve_on_lattice(source, region, config.tolerance, allowed(_FOR_LATTICE), spend)
+                )
             except Unsuitable as reason:
                 if config.scheme == "lattice":
                     raise InputError(f"the `scheme` 'lattice' does not suit: {reason}") from None
-        is_smooth = not (source.problem.traits.is_nonlocal or source.problem.traits.needs_collocation and source.field is not None)
+        is_smooth = not (
+            source.problem.traits.is_nonlocal
+            or source.problem.traits.needs_collocation
+            and source.field is not None
+        )
         if not laws or (config.scheme == "auto" and is_smooth and not laws[0].error < _LOOSE):
-            laws.append(solve_by_model(source, region, config.seed, config.tolerance, allowed(_FOR_MODEL), spend))
+            laws.append(
+                solve_by_model(
+                    source, region, config.seed, config.tolerance, allowed(_FOR_MODEL), spend
+                )
+            )
     law = min(laws, key=lambda own: np.nan_to_num(own.error, nan=np.inf))
     status = "ok" if config.tolerance is None else "tolerance_met"
     if not law.error <= (config.tolerance or _UNRELIABLE):
@@ -72,6 +97,8 @@ def find_law(source: Source, config: Config, started: float) -> Found:
 def region_of(problem: Problem) -> Region:
     """Each route adds what it finds of the states."""
     parts = problem.parts_in(Domain)
-    levels = tuple(function.traced for function in problem.functions if function.role == Role.LEVELS)
+    levels = tuple(
+        function.traced for function in problem.functions if function.role == Role.LEVELS
+    )
     absorbs = tuple(not (part.reflects or isinstance(part, Restraint)) for part in parts)
     return Region(levels, absorbs, np.zeros(problem.dim, bool), ())

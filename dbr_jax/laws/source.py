@@ -53,7 +53,9 @@ class Source(struct.PyTreeNode):
         switching = jnp.zeros(1)
         if self.regimes > 1:
             switching = jnp.abs(driver.rate[regime]) * (jnp.arange(self.regimes) != regime)
-        return Coefficients(dynamics.drift(t, x) + dynamics.diffuse(t, x, driver.drift), diffusion, switching)
+        return Coefficients(
+            dynamics.drift(t, x) + dynamics.diffuse(t, x, driver.drift), diffusion, switching
+        )
 
     def policy_time(self, t: Scalar) -> Scalar:
         """Just before the horizon u is still the solution, and not g."""
@@ -66,8 +68,13 @@ class Source(struct.PyTreeNode):
         """The divergence of the diffusion, and that of this again."""
 
         def divergence(x: State) -> State:
-            return jnp.trace(jax.jacfwd(lambda x: self.coefficients(t, x, 0).diffusion)(x), axis1=1, axis2=2)
+            return jnp.trace(
+                jax.jacfwd(lambda x: self.coefficients(t, x, 0).diffusion)(x), axis1=1, axis2=2
+            )
 
-        if not any(f.reads("x") for f in self.problem.functions if f.name == "sigma") and not self.problem.chart.logarithmic:
+        if (
+            not any(f.reads("x") for f in self.problem.functions if f.name == "sigma")
+            and not self.problem.chart.logarithmic
+        ):
             return 0 * x, 0.0
         return divergence(x), jnp.trace(jax.jacfwd(divergence)(x))

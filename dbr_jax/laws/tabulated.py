@@ -25,9 +25,15 @@ class TabulatedLaw(Law):
         beyond = jnp.zeros(())
         for state in set(self.nodes.continuous) - {0}:
             own, at = self.nodes.along[state], point[state]
-            outside = jnp.maximum((own[0] - at) / (own[1] - own[0]), (at - own[-1]) / (own[-1] - own[-2]))
+            outside = jnp.maximum(
+                (own[0] - at) / (own[1] - own[0]), (at - own[-1]) / (own[-1] - own[-2])
+            )
             beyond += jnp.where(outside > 0.01, outside, 0)
-        return self.nodes.read(self.logs, point)[0] - _LEAST_FALL * beyond + self.region.log_distance(x)
+        return (
+            self.nodes.read(self.logs, point)[0]
+            - _LEAST_FALL * beyond
+            + self.region.log_distance(x)
+        )
 
     def weighted_points(self, t: float) -> tuple[np.ndarray, np.ndarray]:
         """Each cell is read in its halves, so a function may jump at a node."""
@@ -44,7 +50,9 @@ class TabulatedLaw(Law):
 
     def sample(self, t: float, count: int, random: np.random.Generator) -> np.ndarray:
         masses = np.concatenate(self._at(t))
-        is_atom, nodes = np.divmod(random.choice(len(masses), count, p=masses / masses.sum()), len(self._points))
+        is_atom, nodes = np.divmod(
+            random.choice(len(masses), count, p=masses / masses.sum()), len(self._points)
+        )
         x, places = self._points[nodes], np.unravel_index(nodes, self.nodes.shape[1:])
         for state in set(self.nodes.continuous) - {0}:
             cells = np.pad(np.diff(self.nodes.along[state]), 1)
@@ -70,6 +78,8 @@ class TabulatedLaw(Law):
     def _at(self, t: float) -> list[np.ndarray]:
         places, weights = self.nodes.along_state(0, np.log1p(t / self.origin), 4, np)
         return [
-            sum(w * table[p].astype(float) for p, w in zip(places, weights, strict=True)).clip(min=0)
+            sum(w * table[p].astype(float) for p, w in zip(places, weights, strict=True)).clip(
+                min=0
+            )
             for table in (self.masses, self.atoms)
         ]

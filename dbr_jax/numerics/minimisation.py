@@ -47,7 +47,9 @@ class SearchBox(NamedTuple):
 
     def at_limits(self, point: Array) -> Array:
         """The same point, whose entries at a limit move with it."""
-        return jnp.where(point <= self.low, self.low, jnp.where(point >= self.high, self.high, point))
+        return jnp.where(
+            point <= self.low, self.low, jnp.where(point >= self.high, self.high, point)
+        )
 
 
 def inner_point(low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -141,7 +141,9 @@ class Control(Part, Generator):
     def can_stay(self, problem: Problem, t: Scalar, x: State, normals: Array) -> Flag:
         own = self.hamiltonian
         hessian = (1 - 2 * own.maximize) * jnp.eye(len(x)) if own.moves_noise else None
-        return best_admissible(own, normals, t, x, jnp.abs(normals).sum(axis=0) * (2 * own.maximize - 1), hessian).exists
+        return best_admissible(
+            own, normals, t, x, jnp.abs(normals).sum(axis=0) * (2 * own.maximize - 1), hessian
+        ).exists
 
     def tried(self, problem: Problem, t: Scalar, x: State, share: Scalar) -> tuple[State, Array]:
         own = self.hamiltonian

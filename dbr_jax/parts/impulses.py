@@ -61,7 +61,9 @@ class ImpulseControl(Part, Intervener):
         box = SearchBox(low, high, inner_point(*ends), np.asarray(unit))
         ladder = np.clip(0, *ends)[None]
         if np.isinf(ends).any():
-            ladder = np.unique((ladder + unit * np.r_[0, _SIZES, -_SIZES][:, None]).clip(*ends), axis=0)
+            ladder = np.unique(
+                (ladder + unit * np.r_[0, _SIZES, -_SIZES][:, None]).clip(*ends), axis=0
+            )
         return cls(move, payment, box, choices, ladder, given.maximize)
 
     def adjusted(self, problem: Problem) -> Problem:
@@ -93,7 +95,9 @@ class ImpulseControl(Part, Intervener):
         return jnp.zeros_like(self.box.inner)
 
     def traits(self, problem: Problem) -> Traits:
-        return Traits(intervenes=True, mixes_components=True, extends_generator=True, needs_collocation=True)
+        return Traits(
+            intervenes=True, mixes_components=True, extends_generator=True, needs_collocation=True
+        )
 
     def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, Array]:
         t, x = point["t"], point["x"]
@@ -127,7 +131,9 @@ class ImpulseControl(Part, Intervener):
 
         def cost(action: Array) -> Scalar:
             value = fixed.outcome(problem, t, x, action).worth(u, component)
-            return jnp.nan_to_num(-self.sign * jax.lax.stop_gradient(value), nan=jnp.inf, posinf=jnp.inf)
+            return jnp.nan_to_num(
+                -self.sign * jax.lax.stop_gradient(value), nan=jnp.inf, posinf=jnp.inf
+            )
 
         if self.choices is not None:
             return jnp.asarray(self.choices)[jnp.argmin(jax.vmap(cost)(fixed.choices))]
@@ -142,7 +148,9 @@ def _require_no_free_loop(part: ImpulseControl, problem: Problem) -> None:
     noise = random.normal(size=(_TRIED_LOOPS, len(x0))) * np.linspace(0, 1, _TRIED_LOOPS)[:, None]
     x = np.where(x0 == 0, noise, x0 * np.exp(noise))
     t, shares = problem.horizon * random.random(len(x)), random.random((len(x), _LONGEST_LOOP - 1))
-    shares = np.where(np.arange(shares.shape[1]) < np.arange(len(x))[:, None] % _LONGEST_LOOP, shares, -1)
+    shares = np.where(
+        np.arange(shares.shape[1]) < np.arange(len(x))[:, None] % _LONGEST_LOOP, shares, -1
+    )
     with at_once():
         profits = fetch(_profits(part, problem, t, x, shares))
     if (profits > 0).any():

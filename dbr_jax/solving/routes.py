@@ -81,7 +81,9 @@ def _regressed(
         return _collocated(equation, problem, config, started, start, work_so_far)
     for part in problem.parts:
         if part.traits(problem).needs_collocation:
-            raise InputError(f"the `scheme` {config.scheme!r} cannot handle {part.description}; use 'auto'")
+            raise InputError(
+                f"the `scheme` {config.scheme!r} cannot handle {part.description}; use 'auto'"
+            )
     may_train = config.scheme == "auto"
     if may_train:
         config = dataclasses.replace(config, scheme="dbr2")
@@ -100,8 +102,18 @@ def _collocated(
     """On the lead process."""
     earlier = start.record if start is not None and start.is_near else None
     budget = Budget.of(config, problem, started)
-    given = (equation, problem, config, budget, earlier if isinstance(earlier, CollocatedRecord) else None)
-    record = hosts.decide(lambda: collocation.solve_by_collocation(*given), format3.write_collocated, format3.read_collocated)
+    given = (
+        equation,
+        problem,
+        config,
+        budget,
+        earlier if isinstance(earlier, CollocatedRecord) else None,
+    )
+    record = hosts.decide(
+        lambda: collocation.solve_by_collocation(*given),
+        format3.write_collocated,
+        format3.read_collocated,
+    )
     if (warning := collocation.status_of(config, record)[1]) is not None:
         warnings.warn(warning, AccuracyWarning, stacklevel=6)
     return Collocated(problem, dataclasses.replace(record, work=record.work + work_so_far))

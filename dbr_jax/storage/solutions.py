@@ -23,8 +23,14 @@ def save(path: str | os.PathLike[str], problem: Problem, record: AnyRecord) -> N
     if not is_lead_process():
         return
     if not isinstance(record, Record):
-        content = format3.write(record) if isinstance(record, LatticeRecord) else format3.write_collocated(record)
-        files.write(path, "solution", content | {"signature": signature.sign(problem, record.course)})
+        content = (
+            format3.write(record)
+            if isinstance(record, LatticeRecord)
+            else format3.write_collocated(record)
+        )
+        files.write(
+            path, "solution", content | {"signature": signature.sign(problem, record.course)}
+        )
         return
     signed, networks = signature.sign(problem, record.plan), None
     if _own_parts(record.plan):

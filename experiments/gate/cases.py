@@ -123,6 +123,17 @@ ENTRIES = (
     *(Entry(_case(name)) for name in ("pendulum", "least_time", "tarf", "trading_costs", "smile")),
     Entry(_case("sabr"), reference_error=5e-5),
     Entry(_case("tiny_volatility"), reference_error=1e-8),
+    # The long run, by collocation and on a lattice, and then densities.
+    *(
+        Entry(_case(name))
+        for name in (
+            *("ring_regulator", "average_queues", "resets", "draining", "regime_regulator"),
+            *("ground_state:dim=1", "order_quantity", "lump_dividends"),
+        )
+    ),
+    Entry(_case("saving"), reference_error=1e-3),
+    Entry(_case("bistable"), reference_error=2e-6),
+    *(Entry(_case(name)) for name in ("swirling_gaussian", "turned_wells")),
     # A family, and the paper's schemes.
     Entry(_case("european_puts", scheme="dbr2")),
     Entry(_case("example1:dim=2", scheme="dbr")),

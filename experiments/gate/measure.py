@@ -8,7 +8,7 @@ import numpy as np
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.problems import families
+from dbr_jax.problems import densities, families
 from experiments.gate import routes
 from experiments.gate.cases import Entry
 from experiments.harness import measures
@@ -31,10 +31,17 @@ def _measure(entry: Entry, settings: dict[str, Any]) -> Record:
         if event.endswith("backend_compile_duration"):
             compiled.append(event)
 
-    is_family = entry.case.problem not in problems.names()
-    benchmark: Any = getattr(families, entry.case.problem)() if is_family else entry.case.build()
+    name = entry.case.problem
+    is_family, is_density = name not in problems.names(), hasattr(densities, name)
+    if is_family:
+        benchmark: Any = getattr(densities if is_density else families, name)()
+    else:
+        benchmark = entry.case.build()
     jax.monitoring.register_event_duration_secs_listener(count)
     try:
+        if is_density:
+            density = dbr.solve_density(**benchmark.arguments, config=config)
+            return {"compilations": len(compiled)} | _of_density(benchmark, density)
         if is_family:
             family = dbr.solve_family(benchmark.make, benchmark.low, benchmark.high, config)
             solution = family._solution
@@ -72,8 +79,9 @@ def _errors(entry: Entry, solved: Solved) -> Record:
 
 
 def _noise(solution: dbr.Solution) -> float:
-    """The error that chance explains. A lattice's depends on where its nodes happen to lie."""
-    if solution.config.scheme == "lattice":
+    """The error that chance explains. A lattice's depends on where its nodes happen to lie, and
+    that of collocation on the model that a seed happens to reach."""
+    if solution.config.scheme in ("lattice", "collocation"):
         return solution.error
     return solution.error_parts["sampling"]
 
@@ -85,6 +93,13 @@ def _distance(y0: Any, benchmark: problems.Benchmark) -> float | None:
     if benchmark.reference is None:
         return None
     return np.abs(y0 - np.asarray(benchmark.reference)).max()
+
+
+def _of_density(benchmark: densities.DensityBenchmark, density: dbr.Density) -> Record:
+    x, logs = benchmark.known(density.horizon)
+    error = np.quantile(np.abs(np.asarray(density.log_pdf(density.horizon, x)) - logs), _COVERED)
+    errors = {"error": error, "bound": density.error, "noise": density.error / 2}
+    return errors | {"status": density.status, "work": density._work, "routes": [density.scheme]}
 
 
 def _family_errors(benchmark: families.FamilyBenchmark, family: dbr.Family) -> Record:

@@ -8,10 +8,10 @@ from dbr_jax.parts import PARTS
 from dbr_jax.regression import inputs as kinds_of_input
 from dbr_jax.regression.inputs import Input
 from dbr_jax.solution import Solution
-from dbr_jax.storage.format3 import LatticeRecord
+from dbr_jax.storage.format3 import CollocatedRecord, LatticeRecord
 
 _ESTIMATORS = [module.METHOD for module in (annealing, cole_hopf, plain, rare_events)]
-_SCHEMES = ["dbr2", "dbr", "rdbr", "dbdp1", "lattice", "whole_paths"]
+_SCHEMES = ["dbr2", "dbr", "rdbr", "dbdp1", "lattice", "whole_paths", "collocation"]
 _OTHERS: dict[str, Callable[[Any], bool]] = {
     "single index": lambda record: record.plan.check.on_line,
     "inner grid": lambda record: record.plan.on_grid,
@@ -40,6 +40,10 @@ def taken(solution: Solution) -> list[str]:
     record = solution._record
     if isinstance(record, LatticeRecord):  # The parts count only where the regression takes them.
         return ["lattice"]
+    if isinstance(record, CollocatedRecord):
+        return sorted(
+            known() & {"collocation", *(type(own).__name__ for own in solution._problem.parts)}
+        )
     pieces = [*solution._problem.parts, *getattr(record.plan.model, "inputs", ())]
     names = {kind.__name__ for piece in pieces for kind in type(piece).__mro__} | {
         solution.config.scheme,
