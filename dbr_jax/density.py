@@ -101,7 +101,7 @@ class Density:
         ).reshape(batch)
 
     def sample(self, t: Any, count: int = 1000, seed: int = 0) -> np.ndarray:
-        """Points of shape `(count, d)`, with those on a limit but without any that were absorbed."""
+        """Points of shape `(count, d)`, with those on a limit but none that was absorbed."""
         count, seed = (
             validation.whole_number("count", count),
             validation.whole_number("seed", seed, 0),
@@ -125,7 +125,7 @@ class Density:
         return np.tensordot(shares, x, 1)[()]
 
     def mass_on_limit(self, t: Any) -> float:
-        """The probability that has no density: absorbed, or held on an edge that no noise leaves."""
+        """The probability that has no density: absorbed, or held on an edge without noise."""
         return float(np.interp(self._one_time(t), self._law.times, self._law.on_limit))
 
     def error_at(self, t: Any) -> float:
@@ -151,7 +151,8 @@ class Density:
     def __repr__(self) -> str:
         when = "in the long run" if self.horizon == math.inf else f"up to t = {self.horizon:g}"
         return (
-            f"density {when}: logarithm ± {self.error:.2g} (95% of the mass), status {self.status}\n"
+            f"density {when}: logarithm ± {self.error:.2g} (95% of the mass), "
+            f"status {self.status}\n"
             f"  {self.scheme}, d = {len(self._law.region.values)}, {self.seconds:.1f} s"
         )
 
@@ -213,7 +214,8 @@ def solve_density(
     started = time.perf_counter()
     if isinstance(process, Controlled | Coupled):
         raise InputError(
-            f"a {type(process).__name__} `process` follows a solution: call `solve(equation).density()`"
+            f"a {type(process).__name__} `process` follows a solution: call "
+            "`solve(equation).density()`"
         )
     equation = Equation(process, x0, 1.0, lambda x: 0.0, boundary=boundary, jumps=jumps)
     if np.ndim(horizon) == 0 and horizon == math.inf:
@@ -283,7 +285,7 @@ def _levels_at(region: Region, x: np.ndarray) -> np.ndarray:
         least = [own(x[: own.inputs[0].shape[0]]).min() for own in region.levels]
         return jnp.stack([jnp.min(jnp.array(least or [0.0])), region.log_distance(x)])
 
-    return fetch(jax.vmap(at)(x.astype(jnp.result_type(float))))
+    return fetch(jax.vmap(at)(jnp.asarray(x, float)))
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""Pictures of a solution. Each function returns a Matplotlib figure: call its `savefig`."""
+"""Pictures of solutions and laws. Each function returns a Matplotlib figure: call its `savefig`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,12 +9,15 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from dbr_jax.arguments import validation
+from dbr_jax.density import Density
 from dbr_jax.equation import starting_box, starting_point
 from dbr_jax.errors import InputError
 from dbr_jax.simulate import simulate
 from dbr_jax.solution import Solution
 
-__all__ = ["diagnostics", "slice_of"]
+__all__ = ["density", "diagnostics", "slice_of"]
+
+_SAMPLES, _BINS = 20_000, 50  # A tall bar is then right to about 3%.
 
 
 def slice_of(
@@ -56,6 +59,29 @@ def slice_of(
             truth = jax.vmap(exact, (None, 0))(t, x)
             axes.plot(x[:, axis], truth, "--", color=line.get_color(), linewidth=2.5, alpha=0.5)
     axes.set(xlabel=f"x[{axis}]", ylabel="u" if quantity == "u" else f"Z[{axis}]")
+    axes.legend()
+    return figure
+
+
+def density(law: Density, times: Sequence[float] | None = None, axis: int = 0) -> Figure:
+    """Draws the law of one state, as a histogram of samples. Mass on a limit shows as a spike.
+
+    Args:
+        law: From `solve_density` or `Solution.density`.
+        times: By default T/3, 2T/3 and T, or the long run.
+        axis: The state.
+    """
+    is_stationary = law.horizon == np.inf
+    if times is None:
+        times = [0.0] if is_stationary else np.linspace(0, law.horizon, 4)[1:].tolist()
+    samples = [law.sample(t, _SAMPLES) for t in times]
+    if validation.whole_number("axis", axis, least=0) >= (dim := samples[0].shape[1]):
+        raise InputError(f"`axis` must be below the number of states, {dim}, found {axis}")
+    figure, axes = pyplot.subplots(figsize=(6.4, 4), layout="constrained")
+    for t, x in zip(times, samples, strict=True):
+        label = "long run" if is_stationary else f"t = {t:.3g}"
+        axes.hist(x[:, axis], _BINS, density=True, histtype="step", label=label)
+    axes.set(xlabel=f"x[{axis}]", ylabel="density")
     axes.legend()
     return figure
 

@@ -151,7 +151,7 @@ def _gains(problem: Problem, u: Callable[[Scalar, State], Value], t: Scalar, x: 
         action = part.best(problem, own, component, t, x)
         return part.outcome(problem, t, x, action).worth(own, component) - own(x)
 
-    return jax.vmap(gain)(jnp.arange(problem.outputs))
+    return jnp.asarray(jax.vmap(gain)(jnp.arange(problem.outputs)))
 
 
 def _size(values: Any) -> float:

@@ -35,9 +35,9 @@ def simulate(
     else in about 256 steps. Events up to and including `t` have happened. A path that was absorbed
     stays where it left the domain.
 
-    A `Coupled` or `Controlled` process, or `impulses`, need the equation's `solution`, which may also take the
-    place of `equation`. With it, the paths of a `hessian_driver` follow the drift and the
-    covariance that the solution implies; without it, the reference process.
+    A `Coupled` or `Controlled` process, or `impulses`, need the equation's `solution`, which may
+    also take the place of `equation`. With it, the paths of a `hessian_driver` follow the drift
+    and the covariance that the solution implies; without it, the reference process.
 
     Returns:
         Points of shape `(paths, d)`, or for a list of times whole paths, `(paths, len(t), d)`.

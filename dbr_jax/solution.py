@@ -47,8 +47,9 @@ class Solution:
     """u(t, x) for one equation, with its gradient and their errors.
 
     `u`, `grad`, `z`, `hessian`, `policy`, `impulse`, `exercise` and `in_region` take a time in
-    [0, T] and one point `(d,)` or a batch `(..., d)`, with one time or one per point. They work under `jit`,
-    `vmap` and `grad`. For a system, results gain an axis of length n after the batch axes.
+    [0, T] and one point `(d,)` or a batch `(..., d)`, with one time or one per point. They work
+    under `jit`, `vmap` and `grad`. For a system, results gain an axis of length n after the batch
+    axes.
 
     Outside what was solved they raise an `InputError`. Under `jit` or `vmap` they give NaN instead,
     and `exercise` gives false. With `extrapolate=True` they give a value that no error covers.
@@ -164,7 +165,8 @@ class Solution:
         """The best action of a `Controlled` process, with a last axis of length k."""
         if not self._problem.traits.has_actions:
             raise InputError(
-                "`policy` needs an equation whose `process` is Controlled. For `impulses`, call `impulse`"
+                "`policy` needs an equation whose `process` is Controlled. "
+                "For `impulses`, call `impulse`"
             )
         return self._guard("policy", self._evaluator.evaluate("policy", t, x, extrapolate))
 
@@ -202,8 +204,9 @@ class Solution:
         elif validation.positive_number("horizon", horizon) > equation.horizon:
             raise InputError(f"`horizon` must not exceed the equation's, found {horizon!r}")
         field = self._evaluator.field
-        has_policy = problem.paths_read_solution
-        source = Source(problem, float(horizon), None, *(field, field.box) * has_policy)
+        source = Source(problem, float(horizon))
+        if problem.paths_read_solution:
+            source = Source(problem, float(horizon), None, field, field.box)
         return density_of(source, config, started)
 
     def in_region(self, t: Any, x: Any) -> jax.Array:

@@ -31,6 +31,13 @@ SOLVED = [
     "stationary controlled volatile",
     "events system coupled",
 ]
+# With these, which regression solves by collocation.
+COLLOCATED = [
+    "absorbing jumps obstacle constraint controlled system impulses confined",
+    "reflecting stationary average jumps controlled system impulses confined",
+    "reflecting stationary average coupled hessian impulses",
+]
+ON_LATTICE_ONLY = ["events controlled impulses confined absorbing"]
 
 
 def cells(verdict):

@@ -17,7 +17,7 @@ from dbr_jax.checking.answer import Answer, FieldError
 from dbr_jax.collocation import conditions, work
 from dbr_jax.collocation.conditions import Policy, Site
 from dbr_jax.collocation.model import Model
-from dbr_jax.collocation.walk import PATHS, SITES, STRIDE, Manner, Path, Seen, require_sound, walk
+from dbr_jax.collocation.walk import PATHS, STRIDE, Manner, Path, Seen, require_sound, walk
 from dbr_jax.numerics.calculus import finite_or_zero
 from dbr_jax.numerics.estimates import beyond_noise, standard_error, student_factor
 from dbr_jax.runtime.arrays import Array, Batch, Scalar
@@ -216,7 +216,7 @@ def _sums(policy: Policy, probe: Model, seen: Seen) -> Sums:
     def at(seen: Seen) -> Sums:
         (t, x, component, h, *_), weight = seen.site, STRIDE * seen.weight
 
-        def read(share: Scalar) -> tuple[Array, ...]:
+        def read(share: Scalar) -> tuple[Batch, ...]:
             own = policy._replace(model=model.towards(probe.weights, share))
             u = own.model.expand(t, x)
             return *weighted_residuals(own, seen), u.gradient[component], u.value[component]
@@ -235,7 +235,7 @@ def _sums(policy: Policy, probe: Model, seen: Seen) -> Sums:
         ]
         loss = (inside[1] + inside[2]) / 2 - inside[0]
         measured = finite_or_zero((loss, size * jnp.array(squares)))
-        return Sums(inside[0], urgent[0], edges[0], weight, STRIDE * seen.astray, 0.0, *measured)
+        own = jnp.array([inside[0], urgent[0], edges[0], weight, STRIDE * seen.astray, 0.0])
+        return Sums(*own, *measured)
 
-    assert len(seen.weight) == SITES
     return jax.tree.map(lambda a: a.sum(axis=0), jax.lax.map(jax.vmap(at), seen))

@@ -165,4 +165,4 @@ def _of_jumps(policy: Policy, site: Site, y: Value) -> Scalar:
             site.component
         ]
 
-    return parts[0].rate(t, x) * (jax.vmap(landed)(seeds).mean() - y[site.component])
+    return parts[0].rate(t, x) * (jnp.mean(jax.vmap(landed)(seeds)) - y[site.component])

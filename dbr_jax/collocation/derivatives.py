@@ -18,7 +18,7 @@ from dbr_jax.derivatives.numbers import Live, Numbers
 from dbr_jax.errors import InputError
 from dbr_jax.numerics.calculus import finite_or_zero
 from dbr_jax.numerics.estimates import Estimate
-from dbr_jax.runtime.arrays import Array, Batch
+from dbr_jax.runtime.arrays import Array, Batch, Scalar
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
@@ -26,9 +26,13 @@ from dbr_jax.storage.format3 import CollocatedRecord
 from dbr_jax.tracing.switches import Reach, reach_in
 from dbr_jax.tracing.traced import Role
 
-_SWEEPS = 8
+_MOST_SWEEPS, _OF_SOLVE = 8, 0.25  # The second is the share of the solve's work that they take.
+_GROUPS = 8  # Of the paths of a sweep. Their spread gives the sampling error.
+# The share of the probe, and whether decisions count. The paths take only the model's own.
+_READINGS = np.array([[0.0, 1.0], [0.0, 0.0], [1.0, 0.0]])
 _SLOPES, _POINT = range(10, 12)  # Among the random numbers, beyond those of the capacities.
 _PLAUSIBLE = 2.0  # Times a root mean square error.
+_OF_PROBE = 4.0  # Likewise. The probe is only a guess at the shape of the error.
 
 
 def slopes(live: Live, problem: Problem, record: CollocatedRecord) -> Estimate:
@@ -39,19 +43,22 @@ def slopes(live: Live, problem: Problem, record: CollocatedRecord) -> Estimate:
     trained = Trained.read(record.trained, problem)
     own = checker(numbers.problem, trained, record.course.config.seed, _SLOPES)
     paths = first_paths(problem, own)
-    each = [
-        [_sweep(numbers, own, paths, fineness) for _ in range(_SWEEPS)] for fineness in FINENESS
-    ]
-    (coarse, _), (fine, probed) = (_split(own) for own in each)
-    means = [jax.tree.map(lambda a: a.mean(axis=0), own) for own in (coarse, fine, probed)]
+    spent, each = list[float](), []
+    own.spend, own.most_work = spent.append, _OF_SOLVE * record.work
+    while len(each) < _MOST_SWEEPS and sum(spent) < own.most_work:
+        each.append([_sweep(numbers, own, paths, fineness) for fineness in FINENESS])
+    both = jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=1), *each)
+    coarse, fine = ([array[0] for array in own] for own in both)
+    by_probe = [array[2] - array[1] for array in both[1]]
+    means = [jax.tree.map(lambda a: a.mean(axis=0), own) for own in (coarse, fine, by_probe)]
     samples = jax.tree.map(lambda a, b: 2 * b - a, coarse, fine)
-    probes = _PLAUSIBLE * answer.field.grad / _probe_size(trained, paths)
+    probes = _OF_PROBE * answer.field.grad / _probe_size(trained, paths)
     # The edge of waiting lies off its place by the root of what that does to y0.
     urgency = np.sqrt(answer.time_step.max() / (np.abs(answer.value).max() + 1e-30))
     urgency *= problem.traits.intervenes or problem.traits.decides
     biases = {
         "steps": jax.tree.map(lambda a, b: (b - a) / 2, *means[:2]),
-        "learned": jax.tree.map(lambda a, b: probes * (b - a), *means[1:]),
+        "learned": jax.tree.map(lambda a: probes * a, means[2]),
         "urgency": jax.tree.map(lambda a: urgency * a, means[1]),
     }
     gradient = fetch(trained.model.expand(0.0, jnp.asarray(problem.x0)).gradient) * (
@@ -103,9 +110,8 @@ def _gradient_error(record: CollocatedRecord, trained: Trained, gradient: np.nda
 def _probe_size(trained: Trained, paths: Path) -> float:
     """The change of the gradient by the probe, beside the gradient."""
     noise = np.random.default_rng(0).normal(size=paths.x.shape) * trained.spread.scale / 2
-    x = jax.vmap(trained.model.chart.moved)(paths.x, noise.astype(np.float32)).clip(
-        *trained.trusted.whole
-    )
+    x = fetch(jax.vmap(trained.model.chart.moved)(*LOCAL.put((paths.x, noise))))
+    x = x.clip(*trained.trusted.whole)
     own, other = (
         fetch(jax.vmap(each.expand)(paths.t, x).gradient) * trained.spread.scale
         for each in (trained.model, trained.probe)
@@ -113,29 +119,23 @@ def _probe_size(trained: Trained, paths: Path) -> float:
     return float(np.linalg.norm(other - own) / (np.linalg.norm(own) + 1e-30)) + 1e-30
 
 
-def _split(sweeps: list[list[np.ndarray]]) -> tuple[list[np.ndarray], ...]:
-    """By the model and by the probe, each with the sweeps along its first axis."""
-    stacked = jax.tree.map(lambda *arrays: np.stack(arrays), *sweeps)
-    return tuple([array[:, k] for array in stacked] for k in range(2))
-
-
 def _sweep(numbers: Numbers, own: Check, starts: Path, fineness: float) -> list[np.ndarray]:
-    """For each array and then for the horizon: (the model and the probe, n, ...)."""
-    problem, found, time = numbers.problem, [], 0.0
+    """For each array and then for the horizon: (`_READINGS`, groups, n, ...)."""
+    problem, found, times = numbers.problem, [], np.zeros(PATHS)
     n = 1 if problem.timeline.is_average else problem.outputs
-    is_own = np.arange(PATHS) % n == np.arange(n)[:, None]
-    given = LOCAL.put(
-        (numbers, own.policy, own.probe.weights, is_own / is_own.sum(axis=1, keepdims=True))
-    )
+    is_own = np.arange(PATHS) % (_GROUPS * n) == np.arange(_GROUPS * n).reshape(_GROUPS, n, 1)
+    shares = is_own / is_own.sum(axis=2, keepdims=True)
+    given = LOCAL.put((numbers, own.policy, own.probe.weights, shares))
     for seen, paths in own.walks(starts, fineness):  # noqa: B007
         found.append(fetch(_slopes(*given, seen, None)))
-        time += STRIDE * fetch(seen.weight).sum() / PATHS
+        times += STRIDE * fetch(seen.weight).sum(axis=0)
     if problem.timeline.has_terminal:
         found.append(fetch(_slopes(*given, None, paths)))
     total = jax.tree.map(lambda *arrays: np.sum(arrays, axis=0, dtype=float), *found)
-    if problem.timeline.is_average:
-        total = [np.repeat(array, problem.outputs, axis=1) / time for array in total]
-    return total
+    if not problem.timeline.is_average:
+        return total
+    rates = (np.einsum("kgn...,gn->kgn...", array, 1 / (shares @ times)) for array in total)
+    return [np.repeat(array, problem.outputs, axis=2) for array in rates]
 
 
 @program
@@ -147,25 +147,20 @@ def _slopes(
     seen: Seen | None,
     ends: Path | None,
 ) -> list[Batch]:
-    def total(values: list[Array], horizon: Array, share: Array, weights: Array) -> Array:
-        problem = numbers.with_values(values).replace(horizon=horizon[0])
-        own = policy._replace(problem=problem, model=policy.model.towards(probe, share))
-        if ends is not None:
-            return weights @ jax.vmap(lambda path: check.last_residual(own, path))(ends)
-        each = jax.vmap(jax.vmap(lambda seen: sum(check.weighted_residuals(own, seen))))(seen)
-        return each.sum(axis=0) @ weights
+    def of_path(values: list[Array], reading: Array, seen: Seen, end: Path | None) -> Scalar:
+        problem = numbers.with_values(values[:-1]).replace(horizon=values[-1][0])
+        own = policy._replace(problem=problem, model=policy.model.towards(probe, reading[0]))
+        if end is not None:
+            return check.last_residual(own, end)
+        inside, urgent, edges = jax.vmap(lambda seen: check.weighted_residuals(own, seen))(seen)
+        return jnp.sum(inside + edges - (1 - reading[1]) * urgent)
 
-    def of_model(share: Array) -> list[Array]:
-        slope = jax.grad(total, (0, 1))
-        values, horizon = jax.lax.map(
-            lambda own: slope(
-                numbers.pick(numbers.problem), numbers.problem.horizon[None], share, own
-            ),
-            shares,
-        )
-        return finite_or_zero([*values, horizon])
+    def read(reading: Array) -> list[Array]:
+        values = [*numbers.pick(numbers.problem), numbers.problem.horizon[None]]
+        each = jax.vmap(jax.grad(of_path), (None, None, 1, 0))(values, reading, seen, ends)
+        return [jnp.tensordot(shares, array, 1) for array in finite_or_zero(each)]
 
-    return jax.lax.map(of_model, jnp.arange(2.0))
+    return jax.lax.map(read, _READINGS)
 
 
 def _require_no_moving_jumps(numbers: Numbers) -> None:

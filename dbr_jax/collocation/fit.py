@@ -21,10 +21,8 @@ _ROWS_PER_WEIGHT, _LEAST_CHUNKS = 3, 8
 FIRST_DAMPING = 1e-4  # Of the mean curvature of the loss.
 _LEAST_DAMPING, _MOST_DAMPING = 1e-6, 1.0  # Float32 allows no less.
 _TRIED = np.array([0.25, 1.5])  # Times the last damping.
-_HOLDING_UNITS, _IF_HELD = (
-    1e-5,
-    3.0,
-)  # The damping of a step that is linear; the next, if that wins.
+_HOLDING_UNITS = 1e-5  # The damping of a step that is linear.
+_IF_HELD = 3.0  # Times the last damping, if that step wins.
 _FROZEN = 1e8
 _OUTLYING = 5.0  # Times the mean size of a residual. Beyond it the loss grows only linearly.
 # A fit is of implicit steps in an artificial time. Their pace is in the time in which paths settle.
@@ -53,7 +51,7 @@ class Rows(NamedTuple):
         return LOCAL.put(cls(Partial(residual, *fixed), *chunks))
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return CHUNK * len(jax.tree.leaves(self.points)[0])
 
 
@@ -127,7 +125,7 @@ def _normal_equations(model: Model, rows: Rows) -> tuple[Array, Array, Scalar]:
         )(model.weights)
         return finite_or_zero((value, ravel_pytree(slopes)[0] * jnp.isfinite(value)))
 
-    def add(total: tuple[Array, Array, Array], points: Batch) -> tuple[tuple[Array, ...], None]:
+    def add(total: Tree, points: Batch) -> tuple[Tree, None]:
         values, slopes = jax.vmap(row)(points)
         scale = _OUTLYING * jnp.mean(jnp.abs(values)) + 1e-18
         roots = (1 + (values / scale) ** 2) ** -0.25
@@ -165,7 +163,7 @@ def _losses(candidates: Tree, model: Model, rows: Rows, scale: Scalar) -> Array:
     """Of the equation as it is linearised about the model. A better policy may miss it by more."""
 
     def residuals(weights: Tree) -> Array:
-        def at(share: Scalar) -> Array:
+        def at(share: Scalar) -> Batch:
             between = model.towards(weights, share)
             return jax.vmap(functools.partial(rows.residual, between))(rows.tested)
 

@@ -28,14 +28,8 @@ _WEIGHTS = (600, 2600, 5200)  # For each capacity, the most in the quadratic for
 _IN_SPLINES, _KNOTS = (400, 700, 1400), (10, 16, 28)  # Likewise, and the most for each state.
 _IN_UNITS, _UNITS = (150, 900, 2000), (12, 48, 96)
 _TERMS = (4, 6, 8)  # Of a polynomial in time.
-OF_UNITS = (
-    "directions",
-    "squares",
-    "shell",
-    "bias",
-    "lateness",
-    "turn",
-)  # u is linear in all others.
+# u is linear in all other weights.
+OF_UNITS = ("directions", "squares", "shell", "bias", "lateness", "turn")
 POLYNOMIAL = ("constant", "slope", "form", "powers", "rate")
 CAPACITIES = len(_UNITS)
 
@@ -176,8 +170,9 @@ class Model(struct.PyTreeNode):
 
     def with_rate(self, rate: Scalar) -> Self:
         """On the host."""
-        unit = self.replace(weights={"rate": np.ones((), self.weights["rate"].dtype)}).rate
-        return self.replace(weights=self.weights | {"rate": np.asarray(rate / unit, unit.dtype)})
+        dtype = self.weights["rate"].dtype
+        unit = self.replace(weights={"rate": np.ones((), dtype)}).rate
+        return self.replace(weights=self.weights | {"rate": np.asarray(rate / unit, dtype)})
 
     def levelled(self, rise: float, duration: float) -> Self:
         """On the host. What u gained in a step of that duration belongs to its `rate`."""

@@ -38,10 +38,7 @@ from dbr_jax.storage.journal import Journal
 
 NAME = "collocation"
 _MOST_STATES = 200  # Each point has a whole Hessian.
-_ENOUGH = (
-    2e-3,
-    0.02,
-)  # Relative errors of y0 and of the gradient, at which no larger model is tried.
+_ENOUGH = (2e-3, 0.02)  # Relative errors of y0 and the gradient that need no larger model.
 _UNRELIABLE = 5e-2
 _FOR_TRAINING, _FOR_CHECK = 0.2, 0.1  # Of the budget, for each capacity.
 _NEXT_CAPACITY = 2.0  # Times the work of the last.
@@ -101,15 +98,11 @@ def status_of(config: Config, record: CollocatedRecord) -> tuple[str, str | None
     if error > (config.tolerance or np.inf):
         return "tolerance_not_met", f"the error bound {error:.3g} is above the tolerance. {advice}"
     if answer.field.grad > (config.field_tolerance or np.inf):
-        return (
-            "tolerance_not_met",
-            f"the gradient's error {answer.field.grad:.3g} is above the `field_tolerance`. {advice}",
-        )
+        fault = f"the gradient's error {answer.field.grad:.3g} is above the `field_tolerance`"
+        return "tolerance_not_met", f"{fault}. {advice}"
     if error > _UNRELIABLE * size_of(record) or record.status == "unreliable":
-        return (
-            "unreliable",
-            f"the model misses the equation by much, so the bound {error:.3g} is uncertain. {advice}",
-        )
+        fault = f"the model misses the equation by much, so the bound {error:.3g} is uncertain"
+        return "unreliable", f"{fault}. {advice}"
     return "tolerance_met" if config.has_tolerance else "ok", None
 
 
@@ -290,11 +283,11 @@ def _loss_of_actions(problem: Problem, model: Model, training: Training) -> floa
     """In a unit of time. Fresh actions challenge those that the search finds."""
     if (hamiltonian := problem.generator.searched) is None:
         return 0.0
-    t, x = (array[0] for array in training.swarm.inside(1)[:2])
+    t, x = (np.asarray(array)[0] for array in training.swarm.inside(1)[:2])
     gradient, hessian = fetch(_slopes(model, t, x))
     losses = []
     for regime in range(problem.outputs):
-        own = hamiltonian.in_regime(np.int32(regime)) if problem.shape else hamiltonian
+        own = hamiltonian.in_regime(np.asarray(regime, np.int32)) if problem.shape else hamiltonian
         situations = Situations(
             t, x, gradient[:, regime], hessian[:, regime] if own.moves_noise else None
         )

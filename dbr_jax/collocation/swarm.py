@@ -44,7 +44,8 @@ class Swarm:
         centre = fetch(problem.chart(problem.x0)).astype(float)
         self.spread = Spread(centre, self.first_scale, horizon, horizon)
         self.trusted = Trusted(*[np.array([[-np.inf], [np.inf]]) + 0 * x0] * 2)
-        self._is_moving = self._is_noisy = np.zeros(problem.dim, bool)
+        self._is_noisy: Batch = np.zeros(problem.dim, bool)
+        self._is_moving = self._is_noisy
         self._paths, self._seen = self._starts(), list[Seen]()
 
     def begin(self, policy: Policy) -> None:
@@ -78,11 +79,11 @@ class Swarm:
         """Also returns whether any path has come near one of that kind."""
         is_met = any(np.any(seen.contacts[kind]) for seen in self._seen)
         sites = self._drawn(
-            chunks, lambda seen: (seen.faces[kind], abs(seen.contacts[kind]) ** 0.5)
+            chunks, lambda seen: (seen.faces[kind], np.abs(seen.contacts[kind]) ** 0.5)
         )
         return sites, is_met
 
-    def _drawn(self, chunks: int, pick: Callable[[Seen], tuple[Site, Array]]) -> Site:
+    def _drawn(self, chunks: int, pick: Callable[[Seen], tuple[Site, Batch]]) -> Site:
         """From the sites that `pick` takes of the last walks, by its weights, and shaken."""
         random = self._random.host
         sites, weights = jax.tree.map(
@@ -101,8 +102,8 @@ class Swarm:
 
     def _starts(self) -> Path:
         problem, random = self._problem, self._random.host
-        x = starting_points(problem, random, PATHS).reshape(-1, CHUNK, problem.dim)
-        x = self._shaken(x, np.full(CHUNK, _SHAKE)).reshape(PATHS, -1)
+        chunks = starting_points(problem, random, PATHS).reshape(-1, CHUNK, problem.dim)
+        x = self._shaken(chunks, np.full(CHUNK, _SHAKE)).reshape(PATHS, -1)
         components = random.integers(problem.outputs, size=PATHS, dtype=np.int32)
         return LOCAL.put(Path(np.zeros(PATHS), x, components, np.ones(PATHS)))
 
@@ -155,4 +156,4 @@ def _is_moved(problem: Problem, x: Batch, shares: Batch) -> Array:
             is_moved |= part.outcome(problem, 0.0, x, part.tried(share)).target != x
         return is_moved
 
-    return jax.vmap(at)(x, shares).any(axis=0)
+    return jnp.any(jax.vmap(at)(x, shares), axis=0)

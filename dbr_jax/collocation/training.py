@@ -18,7 +18,7 @@ from dbr_jax.collocation.swarm import Swarm
 from dbr_jax.collocation.trained import Trained
 from dbr_jax.collocation.walk import SITES, STRIDE
 from dbr_jax.errors import SolverError
-from dbr_jax.runtime.arrays import Array, Batch, Scalar
+from dbr_jax.runtime.arrays import ABSENT, Array, Batch, Scalar
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream
@@ -171,10 +171,10 @@ class Training:
         sites = self._with_actions(self.swarm.inside(fit.chunks_for(self.model)))
         points = sites, each_chunk(functools.partial(_values, old), sites)
         lengths = self._framed.settling * np.array([pace, min(pace, 1)])
-        return Rows.of(_implicit_step, points, self._policy._replace(model=None), *lengths)
+        return Rows.of(_implicit_step, points, self._policy._replace(model=ABSENT), *lengths)
 
     def _edges(self) -> list[Rows]:
-        policy, found = self._policy._replace(model=None), []
+        policy, found = self._policy._replace(model=ABSENT), []
         for kind, part in enumerate(conditions.with_conditions(self._placed)):
             sites, is_met = self.swarm.near_face(_EDGE_CHUNKS, kind)
             weight = is_met * _ON_EDGES * len(np.unique(sites.face)) ** 0.5

@@ -166,10 +166,10 @@ def _step(
         contacts.append(weight * contact)
 
     is_stuck = ~jnp.asarray(problem.can_stay(t, x))
-    if (part := problem.intervener) is not None:
+    if (intervener := problem.intervener) is not None:
         impulse = conditions.best_impulse(policy, t, x, component)
         acts = impulse.is_forced | (impulse.is_due & (to_act < policy.urgency * h))
-        at_random = part.outcome(problem, t, x, part.tried(share)).landing.x
+        at_random = intervener.outcome(problem, t, x, intervener.tried(share)).landing.x
         end = jnp.where(1 - to_act < manner.caprice * h, at_random, end)
         end = jnp.where(acts, impulse.outcome.landing.x, end)
         kept = jnp.where(acts, ~impulse.outcome.landing.is_lost, kept)

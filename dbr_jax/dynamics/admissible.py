@@ -16,7 +16,7 @@ import jax.numpy as jnp
 
 from dbr_jax.dynamics.base import in_noise
 from dbr_jax.numerics.calculus import finite_or_zero
-from dbr_jax.runtime.arrays import Array, Flag, Scalar, State
+from dbr_jax.runtime.arrays import Array, Flag, Scalar, State, Tree
 
 if TYPE_CHECKING:
     from dbr_jax.dynamics.hamiltonian import Hamiltonian
@@ -70,7 +70,7 @@ def best_admissible(
         slack = _ROUNDING * jnp.abs(normals) @ jnp.abs(at_rest)
         return jnp.nan_to_num(normals @ drift + slack, nan=-1)
 
-    def narrowed(state: tuple[int, Array, Array, Array]) -> tuple[int, Array, Array, Array]:
+    def narrowed(state: Tree) -> Tree:
         """Each multiplier grows until it suffices, and is then bisected."""
         turn, low, high, halvings = state
         is_open = jnp.isinf(high)
@@ -80,7 +80,7 @@ def best_admissible(
         low, high = jnp.where(suffices, low, tried), jnp.where(suffices, tried, high)
         return turn + 1, low, high, halvings + ~is_open
 
-    def goes_on(state: tuple[int, Array, Array, Array]) -> Array:
+    def goes_on(state: Tree) -> Array:
         turn, _, high, halvings = state
         return ((high > 0) & (halvings < _BISECTIONS)).any() & (turn < _MOST_GROWTHS + _BISECTIONS)
 
@@ -97,7 +97,7 @@ def best_admissible(
         slack = _ROUNDING * jnp.abs(normals) @ jnp.abs(own.drift(t, x, own.reference))
         inner = jnp.where((inwards(blend) + slack >= -inwards(inner) / 100).all(), blend, inner)
     sigma, usual = (functools.partial(_sigma, own, t, a) for a in (inner, own.box.inner))
-    exists = (inwards(ends.action[1]) >= 0).all() & keeps_inside(0 * x, sigma, usual, normals, x)
+    exists = jnp.all(inwards(ends.action[1]) >= 0) & keeps_inside(0 * x, sigma, usual, normals, x)
     return Admissible(inner, -sign * ends.multipliers[1] @ normals, exists)
 
 

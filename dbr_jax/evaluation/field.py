@@ -73,7 +73,7 @@ class Field(struct.PyTreeNode):
 
     @property
     def box(self) -> np.ndarray | None:
-        """On the host, (2, d): beyond it u says nothing of a policy at any time, if that is known."""
+        """On the host, (2, d): if known, the box beyond which u says nothing of a policy."""
         return None
 
     def u(self, t: Scalar, x: State) -> Value:

@@ -99,7 +99,7 @@ class Simulation(NamedTuple):
         n, last_h, jumps = problem.outputs * (waiting is not None), 0.0, 0.0
         weight = np.ones(n) if problem.is_book else np.eye(n)
         path = Path(problem.x0, weight, np.zeros(problem.noises))
-        start = Particle(path, True, np.zeros(n), True, np.zeros(n), np.int32(0), np.int32(0))
+        start = Particle(path, True, np.zeros(n), True, np.zeros(n), *np.zeros(2, np.int32))
         particles = jax.tree.map(lambda a: np.tile(a, (count, *[1] * np.ndim(a))), start)
         if self.starts is not None:
             particles = particles._replace(path=particles.path._replace(x=self.starts))
@@ -337,7 +337,7 @@ def _act(
     particles = jax.vmap(lambda own: _unless_ended(own, _follow(problem, u, t, last_h, own)[2]))(
         particles
     )
-    may_act = particles.is_alive & jax.vmap(functools.partial(field.may_act, now))(
+    may_act = jnp.asarray(particles.is_alive) & jax.vmap(functools.partial(field.may_act, now))(
         particles.path.x, particles.regime
     )
     (order,) = jnp.nonzero(may_act, size=len(may_act) + _ACTING, fill_value=len(may_act))

@@ -58,8 +58,8 @@ class Joint:
         moves_horizon = False
         for words, flat in box.trials():
             equation, other = _member(make, box, flat, words)
-            if part := _first_unlike(central, problem, equation, other):
-                raise InputError(f"a family's parameters cannot set {part}, as they do at {words}")
+            if name := _first_unlike(central, problem, equation, other):
+                raise InputError(f"a family's parameters cannot set {name}, as they do at {words}")
             moves_horizon |= horizon_of(equation) != horizon_of(central)
         return cls(
             make, box, central, problem.dynamics.real_noises or problem.noises, moves_horizon

@@ -33,6 +33,7 @@ from dbr_jax.tracing.traced import Role
 _BUMP, _SHRINKING, _MOST_SHRINKINGS = 1e-2, 4, 4  # Of a number; float32 allows no smaller one.
 _CURVED = 0.02  # The most second difference of y0, over the first.
 _ROUNDING = 3e-7  # Of y0, from the user's functions.
+_MOST_NOISE = 10  # Times that, where their terms cancel. Two bumps then disagree.
 _AGREES = 2e-3  # Of the sum of the effects of an array's entries.
 _ADJOINT = 5  # Its work for each component, in solves.
 _FOR_ADJOINT = 3 * work.OF_COMPILING  # It must spare so much, for its programs.
@@ -170,7 +171,7 @@ class _Slopes:
         self, ladder: Ladder, solved: Solved, shape: tuple[int, ...], direction: Slopes
     ) -> tuple[np.ndarray, np.ndarray]:
         """The slope of y0 along a direction, and what the length of the bump may add to it."""
-        bump = _BUMP * _SHRINKING
+        bump, firsts = _BUMP * _SHRINKING, []
         for _ in range(_MOST_SHRINKINGS + 1):
             bump /= _SHRINKING
             below, above = (
@@ -179,13 +180,15 @@ class _Slopes:
             )
             first, second = (above - below) / 2, above + below - 2 * solved.value
             noise = _ROUNDING * self._size
-            if np.abs(second).max() <= _CURVED * np.abs(first).max() + 10 * noise:
+            firsts.append(first / bump)
+            if np.abs(second).max() <= _CURVED * np.abs(first).max() + _MOST_NOISE * noise:
                 break
         if not np.isfinite(first).all():
             raise Unsuitable("the equation has no solution for numbers just beside these")
         # As for an exponential, whose third difference is the square of the second over the first.
         curved = np.minimum(second**2 / (np.abs(first) + noise), np.abs(second)) / 2
-        return first / bump, (noise + curved) / bump
+        seen = np.minimum(np.ptp(firsts[-2:], axis=0) * bump, _MOST_NOISE * noise)
+        return first / bump, (np.maximum(noise, seen) + curved) / bump
 
     def _value(
         self, ladder: Ladder, solved: Solved, shape: tuple[int, ...], change: Slopes

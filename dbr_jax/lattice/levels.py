@@ -143,8 +143,10 @@ class Ladder:
         changes = share * (tables[:, :, *strides] - coarse.tables)
         for axis, size in enumerate(tables.shape[2:], 2):
             changes = _interpolated(changes, axis, size)
-        thinned = {"growth": fine.growth[::every], "acting": fine.acting[::every]}
-        return fine._replace(timed=coarse.kept, tables=tables + changes, **thinned)
+        growth, acting = fine.growth[::every], fine.acting[::every]
+        return fine._replace(
+            timed=coarse.kept, tables=tables + changes, growth=growth, acting=acting
+        )
 
     @property
     def _continuous(self) -> tuple[int, ...]:

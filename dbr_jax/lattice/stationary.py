@@ -39,7 +39,7 @@ _KRYLOV = {"rtol": 1e-4, "restart": 60, "maxiter": 3}
 _KRYLOV_OF_ADJOINT = _KRYLOV | {"rtol": 1e-7}
 # SuperLU's relaxed supernodes take ten times as long on upwind weights.
 FACTORISING = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "relax": 1, "panel_size": 4}
-# The rate of impulses, over that at which a path leaves its node. The edge of waiting moves by about
+# The rate of impulses, over that at which a path leaves its node. The edge of waiting moves by
 # its reach in a turn, so it starts at the first, or near a guess at the second, and then grows.
 _EAGERNESS, _FIRST_EAGERNESS, _MORE_EAGER = 8.0, (1e-4, 0.1), 3.0
 _MOST_FACTORISED = 2  # States. With more, an incomplete factorisation has to do.
@@ -140,7 +140,8 @@ def rehearse(setting: Setting, lattice: Lattice) -> Array:
 
 
 def _no_impulses(problem: Problem, u: np.ndarray) -> np.ndarray | None:
-    return problem.intervener and np.zeros((*u.shape, len(problem.intervener.idle)))
+    part = problem.intervener
+    return None if part is None else np.zeros((*u.shape, len(part.idle)))
 
 
 def _no_policy(problem: Problem, lattice: Lattice) -> Slopes | None:

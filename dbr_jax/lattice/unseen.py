@@ -102,7 +102,7 @@ def loss_of_actions(reader: Reader, problem: Problem) -> Loss:
         hessian = jets.hessian[:, regime] if hamiltonian.moves_noise else None
         situations = Situations(jets.t, jets.x, jets.gradient[:, regime], hessian)
         visit = Visit(situations, jets.weights * len(jets.t))
-        own = hamiltonian.in_regime(np.int32(regime)) if problem.shape else hamiltonian
+        own = hamiltonian.in_regime(np.asarray(regime, np.int32)) if problem.shape else hamiltonian
         with jax.enable_x64(problem.x0.dtype == np.float64):
             losses.append(measure_loss(own, [visit], np.random.default_rng(0)))
     return max(losses, key=lambda loss: loss.bound)

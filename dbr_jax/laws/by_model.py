@@ -102,7 +102,7 @@ class _Fitter:
     def _step(
         self, model: Model, kinds: list[Rows], damping: float, only: Sequence[str] = ()
     ) -> Fitted:
-        spent = work.of_rows(model, sum(rows.count for rows in kinds))
+        spent = work.of_rows(model, sum(rows.size for rows in kinds))
         self.allowed -= spent
         self.spend(spent)
         return fit.fit_step(model, kinds, damping, only)
@@ -149,8 +149,9 @@ class _Fitter:
             kinds = [Rows.of(forward.implicit_step, (points, earlier), pace), *self._edges(points)]
             model, damping, misfit = self._step(model, kinds, damping)
             if source.is_stationary:
-                rise = np.mean(_values(model, points.t[:1], points.x[:1]) - earlier[:1])
-                model = model.levelled(rise, pace * np.mean(points.length))
+                held, before = kinds[0].tested
+                rise = np.mean(fetch(fit.values(model, held.t, held.x))[:, 0] - before)
+                model = model.levelled(rise, pace * float(np.mean(points.length)))
             misfits.append(misfit)
             pace = fit.next_pace(pace, misfits) if source.is_stationary else 2 * pace
             if fit.has_converged(pace, misfits) or self.allowed < least:

@@ -128,7 +128,7 @@ def _run(
         np.zeros(len(grid), int),
         u,
         starts=x[:, : problem.dim],
-        impulse=problem.intervener and field,
+        impulse=field if problem.traits.intervenes else None,
     )
     if source.regimes > 1:
         simulation = simulation._replace(regime=x[:, -1].astype(np.int32))

@@ -15,9 +15,7 @@ from dbr_jax.numerics.calculus import finite_or_zero, unit
 from dbr_jax.runtime.arrays import Array, Batch, Scalar, State
 from dbr_jax.runtime.programs import program
 
-_BESIDE = (
-    0.03  # In scales. A difference sees a drift that jumps, and an action that is searched for.
-)
+_BESIDE = 0.03  # In scales. A difference sees a drift that jumps, and a searched action.
 _ON_EDGES = 3.0  # The weight of the start and of a wall.
 _NEWTON_STEPS = 3
 
@@ -55,7 +53,7 @@ def points(source: Source, t: Scalar, x: State, scale: State, length: Scalar) ->
         return (above - below) / (2 * move[state])
 
     own, (divergence, twice) = source.coefficients(t, x, 0), source.with_slopes(t, x)
-    spreading = jax.vmap(slope)(jnp.arange(len(x))).sum()
+    spreading = jnp.sum(jax.vmap(slope)(jnp.arange(len(x))))
     return Point(t, x, scale, length, own.diffusion, 2 * divergence - own.drift, twice - spreading)
 
 

@@ -1,10 +1,9 @@
-"""What both routes give: the logarithm of a density, as a pure function, and ways to draw from it."""
+"""What both routes give: the logarithm of a density, as a pure function, and draws from it."""
 
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
 
 from dbr_jax.runtime.arrays import Array, Flag, Node, Scalar, State, static
 from dbr_jax.tracing.traced import Traced
@@ -13,7 +12,7 @@ COVERED = 0.95  # Of the mass, by an error bound.
 JUDGED_FROM = 0.1  # Of the horizon: the error is the worst from then on.
 
 
-class Region(struct.PyTreeNode):
+class Region(Node):
     """Where a density is not zero."""
 
     levels: tuple[Traced, ...]  # All positive inside.

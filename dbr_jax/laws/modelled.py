@@ -81,8 +81,9 @@ class ModelledLaw(Law):
     @classmethod
     def read(cls, saved: dict[str, Any], region: Region) -> Self:
         saved = dict(saved)
-        model = Model.read(saved["model"], Logarithm() if saved.pop("is_logarithmic") else Chart())
-        return cls(**saved | {"model": model}, region=region)
+        chart = Logarithm() if saved.pop("is_logarithmic") else Chart()
+        saved["model"] = Model.read(saved["model"], chart)
+        return cls(**saved, region=region)
 
 
 def log_density(law: Law, t: Scalar, x: State) -> Scalar:

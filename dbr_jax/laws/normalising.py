@@ -41,7 +41,7 @@ def normalised(sample: Sample, model: Model, errors: np.ndarray, is_steady: bool
     )
     places = np.unique(np.linspace(0, count - 1, _TIMES).round().astype(int))
     measured, noises = np.transpose([_log_mass(sample, law, place) for place in places])
-    logs = np.interp(every, places, measured)
+    logs: np.ndarray = np.interp(every, places, measured)
     if is_steady:
         logs = np.polyval(np.polyfit(places + 1, measured, min(len(places) - 1, 2)), every + 1)
     errors = errors + _OF_NOISE * noises.max() + np.abs(logs[places] - measured).max()

@@ -93,10 +93,8 @@ class _Solver:
             for axis, own in zip(states.axes, is_fixed, strict=True)
         ]
         self._states = states._replace(axes=axes)
-        if len(self._states.continuous) not in _CELLS:
-            raise Unsuitable(
-                f"it takes 1 or 2 states that vary continuously, found {len(self._states.continuous)}"
-            )
+        if (count := len(self._states.continuous)) not in _CELLS:
+            raise Unsuitable(f"it takes 1 or 2 states that vary continuously, found {count}")
 
     def find_mesh(self) -> tuple[Mesh, float]:
         """Also returns the mass at those edges of the box that are no limits of the process."""

@@ -37,7 +37,8 @@ class Found(NamedTuple):
 def find_law(source: Source, config: Config, started: float) -> Found:
     if config.scheme not in ("auto", "lattice", "dbr2", "collocation"):
         raise InputError(
-            f"the `scheme` of a density must be 'auto', 'lattice' or 'collocation', found {config.scheme!r}"
+            f"the `scheme` of a density must be 'auto', 'lattice' or 'collocation', "
+            f"found {config.scheme!r}"
         )
     if source.problem.dim > _MOST_STATES:
         raise InputError(

@@ -1,4 +1,4 @@
-"""A law as tables on a lattice: of the logarithm of its density, and of any masses on its limits."""
+"""A law as tables on a lattice: the logarithm of its density, and any masses on its limits."""
 
 import functools
 from typing import Any, Self
@@ -68,7 +68,8 @@ class TabulatedLaw(Law):
     @classmethod
     def read(cls, saved: dict[str, Any], region: Region) -> Self:
         nodes = Nodes.of(saved["nodes"]["along"], tuple(saved["nodes"]["continuous"]))
-        return cls(**saved | {"nodes": nodes}, region=region)
+        fields: dict[str, Any] = saved | {"nodes": nodes}
+        return cls(**fields, region=region)
 
     @functools.cached_property
     def _points(self) -> np.ndarray:
@@ -77,9 +78,5 @@ class TabulatedLaw(Law):
 
     def _at(self, t: float) -> list[np.ndarray]:
         places, weights = self.nodes.along_state(0, np.log1p(t / self.origin), 4, np)
-        return [
-            sum(w * table[p].astype(float) for p, w in zip(places, weights, strict=True)).clip(
-                min=0
-            )
-            for table in (self.masses, self.atoms)
-        ]
+        tables = (np.asarray(own)[np.array(places)] for own in (self.masses, self.atoms))
+        return [np.tensordot(np.array(weights, float), own, 1).clip(min=0) for own in tables]

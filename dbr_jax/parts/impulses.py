@@ -129,14 +129,14 @@ class ImpulseControl(Part, Intervener):
     ) -> Array:
         fixed, problem, t, x = jax.lax.stop_gradient((self, problem, t, x))
 
-        def cost(action: Array) -> Scalar:
+        def cost(action: Array) -> Array:
             value = fixed.outcome(problem, t, x, action).worth(u, component)
             return jnp.nan_to_num(
                 -self.sign * jax.lax.stop_gradient(value), nan=jnp.inf, posinf=jnp.inf
             )
 
         if self.choices is not None:
-            return jnp.asarray(self.choices)[jnp.argmin(jax.vmap(cost)(fixed.choices))]
+            return jnp.asarray(self.choices)[jnp.argmin(jax.vmap(cost)(jnp.asarray(fixed.choices)))]
         first = best_of(cost, jnp.asarray(fixed.ladder, x.dtype))
         starts = jnp.stack([first, first if earlier is None else earlier])
         return self.box.at_limits(global_search.search(cost, fixed.box, starts))
@@ -166,7 +166,7 @@ def _profits(part: ImpulseControl, problem: Problem, *points: Batch) -> Batch:
     def at(t: Scalar, start: State, shares: Array) -> Scalar:
         outcome = functools.partial(part.outcome, problem, t)
 
-        def act(x: State, share: Scalar) -> tuple[State, tuple[Array, ...]]:
+        def act(x: State, share: jax.Array) -> tuple[State, tuple[Array, Array]]:
             own = outcome(x, part.tried(jnp.abs(share) % 1))
             counts = (share >= 0) & own.is_allowed & ~own.landing.is_lost
             end = jnp.where(counts, own.target, x)
@@ -176,7 +176,7 @@ def _profits(part: ImpulseControl, problem: Problem, *points: Batch) -> Batch:
         x, (payments, moves) = jax.lax.scan(act, start, shares)
         size = moves.sum() + _CLOSED * jnp.abs(start).sum() + 1e-30
 
-        def miss(action: Array) -> Scalar:
+        def miss(action: Array) -> Array:
             own = outcome(x, action)
             is_back = own.is_allowed & ~own.landing.is_lost
             return jnp.where(is_back, jnp.abs(own.target - start).sum() / size, jnp.inf)
