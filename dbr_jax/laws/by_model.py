@@ -33,9 +33,10 @@ _LEAST_CURVATURE = 0.02  # Of a point's logistic loss, so that one far off has n
 _EDGE_CHUNKS = 3
 _MOST_ROUNDS, _FOR_CAPACITY = 80, 0.4  # The second is of the work that is left.
 _PACE_WITH_TIME = 2.0  # The equation's own time then does what short steps would.
+_SHORT_PACE, _OF_PATHS = 2.0, 1.5  # With more weight, their noise stalls the fit.
 _ENOUGH = 0.03
 _OF_PROBE, _MOST_PROBES = 2.0, 10.0  # See `collocation.check`. Its size is only estimated.
-_OF_MISFIT = 1.5  # The least error, for each unit of the residual.
+_OF_MISFIT = 3.0  # The least error, for each unit of the residual.
 _OF_CONTRAST = 1.5  # Two such models share some of their error.
 _FEW_STATES = 3  # In more, the points are too few for the larger one.
 _APART = 0.12  # Of a state's spread: more than sampling and Euler's steps move its moments.
@@ -116,14 +117,17 @@ class _Fitter:
             model = self._step(model, [rows], FIRST_DAMPING, ("constant", "slope", "form")).model
         return model
 
-    def _contrasted(self, model: Model, paths: slice, only: Sequence[str] = ()) -> Model:
-        sample, damping = self.sample, FIRST_DAMPING
-        places, x = sample.drawn(_CONTRAST_CHUNKS, paths)
+    def _contrast_rows(self, chunks: int, weight: float, paths: slice = slice(None)) -> Rows:
+        sample = self.sample
+        places, x = sample.drawn(chunks, paths)
         is_real = np.broadcast_to(np.arange(CHUNK) % 2 == 0, places.shape)
         x = np.where(is_real[..., None], x, sample.from_gaussian(places))
         is_inside, distances = sample.in_region(x)
         others = np.where(is_inside, sample.log_gaussian(places, x) - distances, np.nan)
-        rows = Rows.of(_contrasting, (sample.clouds.times[places], x, others, is_real))
+        return Rows.of(_contrasting, (sample.clouds.times[places], x, others, is_real), weight)
+
+    def _contrasted(self, model: Model, paths: slice, only: Sequence[str] = ()) -> Model:
+        rows, damping = self._contrast_rows(_CONTRAST_CHUNKS, 1.0, paths), FIRST_DAMPING
         # One chunk is too noisy to tell what a step gains.
         rows = rows._replace(tested=jax.tree.map(np.concatenate, fetch(rows.points)))
         for _ in range(_CONTRASTS):
@@ -147,11 +151,15 @@ class _Fitter:
             points = self._equation_points(fit.chunks_for(model))
             earlier = _values(model, points.t, points.x)
             kinds = [Rows.of(forward.implicit_step, (points, earlier), pace), *self._edges(points)]
-            model, damping, misfit = self._step(model, kinds, damping)
-            if source.is_stationary:
-                held, before = kinds[0].tested
-                rise = np.mean(fetch(fit.values(model, held.t, held.x))[:, 0] - before)
-                model = model.levelled(rise, pace * float(np.mean(points.length)))
+            only: list[str] = []
+            if source.is_stationary and pace < _SHORT_PACE:
+                # A false solution gains or loses mass. While this one does, the paths hold it.
+                gain = min(abs(float(model.rate * np.mean(points.length))), 1)
+                kinds.append(self._contrast_rows(fit.chunks_for(model), _OF_PATHS * gain / pace))
+            elif source.is_stationary:
+                model = model.with_rate(0.0)
+                only = [name for name in model.weights if name not in ("constant", "rate")]
+            model, damping, misfit = self._step(model, kinds, damping, only)
             misfits.append(misfit)
             pace = fit.next_pace(pace, misfits) if source.is_stationary else 2 * pace
             if fit.has_converged(pace, misfits) or self.allowed < least:
@@ -209,14 +217,14 @@ def _imitating(model: Model, point: tuple[Scalar, State, Scalar]) -> Scalar:
     return model(t, x)[0] - target
 
 
-def _contrasting(model: Model, point: tuple) -> Scalar:
+def _contrasting(weight: Scalar, model: Model, point: tuple) -> Scalar:
     """A row of Newton's method for logistic regression."""
     t, x, log_gaussian, is_real = point
     odds = model(t, x)[0] - log_gaussian
     fixed = jax.lax.stop_gradient(odds)
     chance = jax.nn.sigmoid(fixed)
     root = jnp.sqrt(jnp.maximum(chance * (1 - chance), _LEAST_CURVATURE))
-    return root * (odds - fixed) + (chance - is_real) / root
+    return weight * (root * (odds - fixed) + (chance - is_real) / root)
 
 
 def _values(model: Model, t: Batch, x: Batch) -> np.ndarray:
