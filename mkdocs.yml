@@ -9,6 +9,8 @@ nav:
       - contracts.md
       - control.md
       - boundaries.md
+      - long_run.md
+      - densities.md
       - nonlinear.md
       - lattice.md
       - whole_paths.md
@@ -31,9 +33,12 @@ nav:
       - examples/storage.md
       - examples/calibration.md
       - examples/smile.md
+      - examples/aiyagari.md
+      - examples/inventory.md
   - Methods and figures:
       - method.md
       - schemes.md
+      - collocation.md
       - benchmarks.md
       - paper.md
   - extending.md

@@ -315,7 +315,9 @@ def cut_off(equation: Equation, horizon: float) -> Equation:
     """For a stationary problem, one with a finite horizon, from which a time grid can be made."""
     if not is_stationary(equation):
         return equation
-    return dataclasses.replace(equation, horizon=float(horizon), terminal=lambda x: 0.0)
+    return dataclasses.replace(
+        equation, horizon=float(horizon), terminal=lambda x: 0.0, average=False
+    )
 
 
 def starting_point(equation: Equation) -> np.ndarray:

@@ -130,7 +130,10 @@ def equation(parts, numbers=NUMBERS):
         process = dbr.Controlled(lambda t, x, a: 0.0, lambda t, x, a: sigma * a, choices=[1, 1.3])
     elif "controlled" in parts:
         process = dbr.Controlled(
-            lambda t, x, a: a, lambda t, x, a: noise(t, x, 0.0), lambda t, x, a: a @ a / 2, (-0.4, 0.4)
+            lambda t, x, a: a,
+            lambda t, x, a: noise(t, x, 0.0),
+            lambda t, x, a: a @ a / 2,
+            (-0.4, 0.4),
         )
     ends = (math.inf, None) if "stationary" in parts else (1.0, lambda x: u(1.0, x))
     return dbr.Equation(process, X0, *ends, driver, average=is_average, **given)

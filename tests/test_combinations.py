@@ -21,6 +21,7 @@ NAMES = {
     "coupled": "Coupled",
     "hessian": "hessian_driver",
     "controlled": "Controlled",
+    "confined": "Confined",
 }
 # Between them these hold every pair of parts that the table allows.
 SOLVED = [
@@ -50,19 +51,24 @@ def cells(verdict):
 
 @pytest.mark.parametrize(("part", "other"), cells("no"))
 def test_a_refusal_names_its_part(part, other):
-    parts = [part, other, *["absorbing"] * (part == "stationary" and other == "paper schemes")]
-    with pytest.raises(
-        dbr.InputError, match="boundary|horizon" if parts[2:] else NAMES.get(part, part)
-    ):
+    parts, name = [part, other], NAMES.get(part, part)
+    if "average" in parts:
+        parts += ["stationary"]
+    if "confined" in parts:
+        parts += ["controlled"] if "paper" in other else ["impulses"]
+    if parts[:2] == ["stationary", "paper schemes"]:
+        parts, name = [*parts, "absorbing"], "boundary|horizon"
+    with pytest.raises(dbr.InputError, match=name):
         dbr.solve(
             manufactured.equation(parts), small(scheme="rdbr" if "paper" in other else "dbr2")
         )
 
 
 def test_every_allowed_pair_is_in_some_case():
-    """`test_lattice` solves them all. By regression five take minutes, and are slow tests."""
-    solved = [{*parts.split(), "derivatives"} for parts in SOLVED]
-    pairs = [{*cell} for cell in cells("yes") if "paper schemes" not in cell]  # See test_schemes.
+    """`test_lattice` and `test_long_run` solve them all. Most are slow tests."""
+    solved = [{*parts.split(), "derivatives"} for parts in SOLVED + COLLOCATED + ON_LATTICE_ONLY]
+    allowed = cells("yes") + cells("lattice")
+    pairs = [{*cell} for cell in allowed if "paper schemes" not in cell]  # See test_schemes.
     assert len(pairs) > 20 and all(any(pair <= parts for parts in solved) for pair in pairs)
 
 

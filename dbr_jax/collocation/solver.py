@@ -38,7 +38,8 @@ from dbr_jax.storage.journal import Journal
 
 NAME = "collocation"
 _MOST_STATES = 200  # Each point has a whole Hessian.
-_ENOUGH = (2e-3, 0.02)  # Relative errors of y0 and the gradient that need no larger model.
+# Relative errors at which no larger model is tried: of y0, for each capacity, and of the gradient.
+_ENOUGH, _ENOUGH_GRADIENT = (2e-3, 5e-3, 5e-3), 0.02
 _UNRELIABLE = 5e-2
 _FOR_TRAINING, _FOR_CHECK = 0.2, 0.1  # Of the budget, for each capacity.
 _NEXT_CAPACITY = 2.0  # Times the work of the last.
@@ -197,7 +198,8 @@ class _Solver:
         assert answer.field is not None
         if self.config.has_tolerance:
             return status_of(self.config, record)[0] == "tolerance_met"
-        return answer.worst_error < _ENOUGH[0] * size_of(record) and answer.field.grad < _ENOUGH[1]
+        goal = _ENOUGH[record.trained["capacity"]] * size_of(record)
+        return answer.worst_error < goal and answer.field.grad < _ENOUGH_GRADIENT
 
     def _spend(self, work: float) -> bool:
         self.budget.spend(work)

@@ -21,10 +21,7 @@ from dbr_jax.tracing.traced import Role
 
 _MOST_STATES = 200
 _FOR_LATTICE, _FOR_MODEL = 0.1, 0.5  # Of the budget.
-_LOOSE, _UNRELIABLE = (
-    0.05,
-    0.5,
-)  # Errors of the logarithm. From the first on, a model may do better.
+_LOOSE, _UNRELIABLE = 0.05, 0.5  # Errors of the logarithm. From the first, a model may do better.
 
 
 class Found(NamedTuple):

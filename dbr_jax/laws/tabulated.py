@@ -67,7 +67,7 @@ class TabulatedLaw(Law):
 
     @classmethod
     def read(cls, saved: dict[str, Any], region: Region) -> Self:
-        nodes = Nodes.of(saved["nodes"]["along"], tuple(saved["nodes"]["continuous"]))
+        nodes = Nodes.of(saved["nodes"]["along"], tuple(map(int, saved["nodes"]["continuous"])))
         fields: dict[str, Any] = saved | {"nodes": nodes}
         return cls(**fields, region=region)
 
