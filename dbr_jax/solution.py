@@ -28,6 +28,8 @@ from dbr_jax.solving.results import Collocated, Regressed, Result, Tabulated
 from dbr_jax.storage import solutions
 from dbr_jax.storage.format3 import AnyRecord, CollocatedRecord, LatticeRecord
 
+_OF_POLICY = 3.0  # Towards its tails, a law changes by more than its policy does.
+
 
 class Impulse(NamedTuple):
     """What `Solution.impulse` returns. Each gains the axes of a batch, and then that of a system.
@@ -206,8 +208,15 @@ class Solution:
         field = self._evaluator.field
         source = Source(problem, float(horizon))
         if problem.paths_read_solution:
-            source = Source(problem, float(horizon), None, field, field.box)
+            source = Source(problem, float(horizon), None, field, field.box, self._policy_error())
         return density_of(source, config, started)
+
+    def _policy_error(self) -> float:
+        """Relative. The edge of waiting is off by the root of the error of u."""
+        errors = self.field_error
+        return _OF_POLICY * max(
+            errors["grad"], self._problem.traits.intervenes * errors["u"] ** 0.5
+        )
 
     def in_region(self, t: Any, x: Any) -> jax.Array:
         """Whether x lies within what was solved for time t, so that u can be read there."""

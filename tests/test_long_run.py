@@ -74,8 +74,9 @@ def test_impulses_are_saved_and_signed(resets, tmp_path):
 
 def test_the_law_under_impulses_is_a_triangle(resets):
     radius, x = 6**0.25, np.linspace(-1.2, 1.2, 6)
-    density = np.exp(resets.density().log_pdf(0.0, x))
-    np.testing.assert_allclose(density, (radius - abs(x)) / radius**2, rtol=0.02)
+    law = resets.density()
+    errors = law.log_pdf(0.0, x) - np.log((radius - abs(x)) / radius**2)
+    assert np.abs(errors).max() <= law.error < 0.05
 
 
 @slow
@@ -177,7 +178,7 @@ def test_the_slope_of_an_average_in_a_fixed_cost(scheme):
         return average(dbr.Brownian(1.0), square, impulses=home)
 
     found = dbr.sensitivities(equation, 1.0, dbr.Config(scheme))
-    assert abs(found.grad - 6**-0.5) <= found.error < 0.06
+    assert abs(found.grad - 6**-0.5) <= found.error < (0.01 if scheme == "lattice" else 0.1)
 
 
 def test_collocation_gives_a_whole_solution(tmp_path):

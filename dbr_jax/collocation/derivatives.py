@@ -11,7 +11,7 @@ import numpy as np
 from dbr_jax.collocation import check
 from dbr_jax.collocation.check import FINENESS, Check
 from dbr_jax.collocation.conditions import Policy
-from dbr_jax.collocation.solver import checker, first_paths
+from dbr_jax.collocation.solver import checker, first_paths, size_of
 from dbr_jax.collocation.trained import Trained
 from dbr_jax.collocation.walk import PATHS, STRIDE, Path, Seen
 from dbr_jax.derivatives.numbers import Live, Numbers
@@ -53,14 +53,16 @@ def slopes(live: Live, problem: Problem, record: CollocatedRecord) -> Estimate:
     means = [jax.tree.map(lambda a: a.mean(axis=0), own) for own in (coarse, fine, by_probe)]
     samples = jax.tree.map(lambda a, b: 2 * b - a, coarse, fine)
     probes = _OF_PROBE * answer.field.grad / _probe_size(trained, paths)
-    # The edge of waiting lies off its place by the root of what that does to y0.
-    urgency = np.sqrt(answer.time_step.max() / (np.abs(answer.value).max() + 1e-30))
-    urgency *= problem.traits.intervenes or problem.traits.decides
+    of_u = _PLAUSIBLE * max(answer.worst_error / size_of(record), answer.field.u)
+    # At the edge of waiting u is flat beside its rival, so that edge is off by the root of as much.
+    urgency = np.sqrt(of_u) * (problem.traits.intervenes or problem.traits.decides)
     biases = {
         "steps": jax.tree.map(lambda a, b: (b - a) / 2, *means[:2]),
         "learned": jax.tree.map(lambda a: probes * a, means[2]),
         "urgency": jax.tree.map(lambda a: urgency * a, means[1]),
     }
+    for place in range(len(samples)):  # Errors of u in different terms need not cancel.
+        biases[f"term {place}"] = [2 * of_u * (k == place) * a for k, a in enumerate(means[1])]
     gradient = fetch(trained.model.expand(0.0, jnp.asarray(problem.x0)).gradient) * (
         not timeline.is_average
     )

@@ -80,6 +80,7 @@ def find_law(source: Source, config: Config, started: float) -> Found:
                 )
             )
     law = min(laws, key=lambda own: np.nan_to_num(own.error, nan=np.inf))
+    law = law.replace(errors=law.errors + source.policy_error)
     status = "ok" if config.tolerance is None else "tolerance_met"
     if not law.error <= (config.tolerance or _UNRELIABLE):
         status = "unreliable" if config.tolerance is None else "tolerance_not_met"

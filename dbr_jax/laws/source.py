@@ -27,6 +27,7 @@ class Source(struct.PyTreeNode):
     log_start: Traced | None = None
     field: Field | None = None  # The solution whose policy it follows,
     box: Array | None = None  # and (2, d): where that is known.
+    policy_error: float = 0.0  # What its distance from the best one adds to that of the law.
 
     @property
     def is_stationary(self) -> bool:

@@ -77,7 +77,10 @@ def true_errors(solved: Solved) -> Record:
         record["z0_error"] = _relative_l2(solution.z0, benchmark.reference_z0)
     if not benchmark.knows_field:
         return record
-    x0, t = np.asarray(benchmark.equation.x0), benchmark.equation.horizon / 2
+    x0, t = (
+        np.asarray(benchmark.equation.x0),
+        min(benchmark.equation.horizon, solution.times[-1]) / 2,
+    )
     if benchmark.points is None:
         x = fresh_points(benchmark, t, _FRESH_POINTS, solution)
     else:
@@ -110,7 +113,7 @@ def fresh_points(
     if benchmark.sample_states is not None:
         return benchmark.sample_states(t, np.random.default_rng(_FRESH_SEED), count)
     equation, exact = benchmark.equation, None
-    if isinstance(equation.process, Controlled) and solution is not None:
+    if (isinstance(equation.process, Controlled) or equation.impulses) and solution is not None:
         paths = solution.paths([t], count, _FRESH_SEED)
         return paths.x[paths.alive]
     if isinstance(equation.process, Coupled) and (formula := benchmark.exact) is not None:
