@@ -103,7 +103,7 @@ def order_quantity(fixed_cost: float = 2.0) -> Benchmark:
     orders = Impulses(lambda t, x, a: x + a, lambda t, x, a: fixed_cost, (0.0, 20.0))
     equation = Equation(
         Brownian(1.0, -1.0),
-        0.0,
+        np.zeros(1),
         math.inf,
         None,
         lambda t, x, y, z: x[0] ** 2,
@@ -126,7 +126,7 @@ def lump_dividends() -> Benchmark:
     )
     equation = Equation(
         Brownian(1.0, 1.0),
-        1.0,
+        np.ones(1),
         math.inf,
         None,
         lambda t, x, y, z: -0.1 * y,
