@@ -1,10 +1,12 @@
 """The GFlop/s of building labels and of fitting, as a share of a large matrix product.
 
-Each run solves twice: once to compile, and once with a clock around each compiled program.
+Each run solves once to compile, and once with a clock around each compiled program. Two more solves
+count what passes between the host and the device: as on this machine, and as on an accelerator.
 
 python -m experiments.throughput --problem=example1:dim=100
 """
 
+import contextlib
 import dataclasses
 import sys
 import time
@@ -16,7 +18,7 @@ import jax
 import dbr_jax as dbr
 from dbr_jax.runtime.programs import Program
 from dbr_jax.schemes import labels
-from experiments.harness import measures, summaries
+from experiments.harness import measures, summaries, traffic
 from experiments.harness.cases import add_problem_flag, expand
 from experiments.harness.cli import Command
 from experiments.harness.options import Options
@@ -34,6 +36,13 @@ _COLUMNS = (
     Column("gflops", "GFlop/s", ".1f"),
     Column("matmul_gflops", "Product GFlop/s", ".0f"),
     Column("rate_share", "Share of the product", ".0%"),
+)
+_TRAFFIC = (
+    summaries.PROBLEM,
+    Column("branches", "Branches"),
+    Column("dispatches", "Dispatches", ".0f"),
+    Column("waits", "Waits", ".0f"),
+    Column("megabytes", "MB read", ".1f"),
 )
 _NOTE = (
     "Warm times, on one device. Operations are XLA's count for one pass of a function's loop, "
@@ -87,7 +96,7 @@ def _metered_solve(solved: Solved) -> Record:
         elif name == "make_labels":
             part = "labels"
             passes = 1 if arguments[0].layout.whole_blocks else len(arguments[-1])
-        elif name.startswith("fit_"):
+        elif name.startswith(("fit_", "_fit_")):
             part = "least_squares"
         return (
             meters[part].call(program.jitted, arguments, passes)
@@ -109,6 +118,19 @@ def _metered_solve(solved: Solved) -> Record:
     return record | {"rest_seconds": rest}
 
 
+def _counted_solves(solved: Solved) -> Record:
+    record = Record()
+    for name, branches in (
+        ("own", contextlib.nullcontext),
+        ("accelerator", traffic.as_accelerator),
+    ):
+        with branches(), traffic.counting() as counts:
+            dbr.solve(solved.benchmark.equation, dbr.Config(**solved.case.settings))
+        record |= {f"{name}_dispatches": counts.dispatches, f"{name}_waits": counts.waits}
+        record[f"{name}_megabytes"] = counts.bytes_read / 1e6
+    return record
+
+
 def _define() -> Options:
     options = Options(defaults={"scheme": "dbr2"}, timed=True)
     add_problem_flag(options, "example1:dim=100,hjb:dim=100")
@@ -116,9 +138,9 @@ def _define() -> Options:
 
 
 def _body(study: Study) -> None:
-    rows: list[Row] = []
+    rows, counted = list[Row](), list[Row]()
     for case in expand(study.options, study.options.problem):
-        records = study.solve(case, [_metered_solve, measures.machine_speed])
+        records = study.solve(case, [_metered_solve, _counted_solves, measures.machine_speed])
         product = over(records, "matmul_gflops")
         for part in ("labels", "fitting", "least_squares", "rest"):
             seconds = over(records, f"{part}_seconds")
@@ -127,6 +149,10 @@ def _body(study: Study) -> None:
             row |= {"time_share": ratio(seconds, over(records, "warm_seconds")), "gflops": rate}
             rows.append(row | {"matmul_gflops": product, "rate_share": ratio(rate, product)})
         study.publish(Table("throughput", "Throughput", _COLUMNS, rows, _NOTE))
+        for name in ("own", "accelerator"):
+            counts = {each.key: over(records, f"{name}_{each.key}") for each in _TRAFFIC[2:]}
+            counted.append({"problem": case.name, "branches": name} | counts)
+        study.publish(Table("traffic", "Between the host and the device", _TRAFFIC, counted))
 
 
 main = Command("throughput", __doc__, _define, _body)

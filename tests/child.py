@@ -11,9 +11,9 @@ import pytest
 
 task, folder, *arguments = sys.argv[1:]
 folder = pathlib.Path(folder)
-if task in ("devices", "parts", "expectation"):
+if task in ("devices", "parts", "expectation", "routes"):
     jax.config.update("jax_num_cpu_devices", 4)
-if task in ("hosts", "parts_on_hosts"):
+if task in ("hosts", "parts_on_hosts", "routes_on_hosts"):
     jax.distributed.initialize(f"127.0.0.1:{arguments[0]}", 2, int(arguments[1]))
 
 from conftest import small, wave  # noqa: E402
@@ -42,6 +42,16 @@ if task.startswith("parts"):
         solved = dbr.solve(equation(parts), small(steps=24, inner_samples=16))
         found.append([abs(solved.y0 - solution(parts)(0.0, X0)).max().item(), solved.error])
     print(json.dumps(found))
+    sys.exit()
+
+if task.startswith("routes"):
+    from experiments.harness import traffic
+
+    solved = [dbr.solve(wave(), small(scheme="whole_paths"))]
+    with traffic.as_accelerator():
+        solved.append(dbr.solve(wave(), small()))
+    mean = dbr.expectation(wave(), 2**13)
+    print(json.dumps([*([s.y0, s.error] for s in solved), [float(mean.value), float(mean.error)]]))
     sys.exit()
 
 if task == "expectation":

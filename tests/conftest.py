@@ -21,6 +21,7 @@ import pytest
 
 import dbr_jax as dbr
 from dbr_jax.parts.bind import bind
+from dbr_jax.runtime.programs import Program
 from dbr_jax.sizes.budget import Budget
 from dbr_jax.sizes.plans import Effort, Planner
 
@@ -134,3 +135,18 @@ def saved_steps(monkeypatch):
 
     monkeypatch.setattr(pathlib.Path, "replace", note)
     return steps
+
+
+@pytest.fixture
+def lowered_for_cuda(monkeypatch):
+    """The programs that a test has run. Each is lowered for CUDA too, when first called."""
+    names, run = set(), Program.__call__
+
+    def call(program, *arguments):
+        if (name := f"{program.__module__}.{program.__name__}") not in names:
+            names.add(name)
+            program.jitted.trace(*arguments).lower(lowering_platforms=("cuda",))
+        return run(program, *arguments)
+
+    monkeypatch.setattr(Program, "__call__", call)
+    return names

@@ -11,7 +11,6 @@ from conftest import slow_but, small
 from manufactured import NUMBERS, X0
 
 import dbr_jax as dbr
-from dbr_jax.runtime.programs import Program
 
 PAGE = pathlib.Path(__file__).parents[1] / "docs" / "combinations.md"
 NAMES = {
@@ -70,21 +69,6 @@ def test_every_allowed_pair_is_in_some_case():
     allowed = cells("yes") + cells("lattice")
     pairs = [{*cell} for cell in allowed if "paper schemes" not in cell]  # See test_schemes.
     assert len(pairs) > 20 and all(any(pair <= parts for parts in solved) for pair in pairs)
-
-
-@pytest.fixture
-def lowered_for_cuda(monkeypatch):
-    """The programs that a test has run. Each is lowered for CUDA too, when first called."""
-    names, run = set(), Program.__call__
-
-    def call(program, *arguments):
-        if (name := f"{program.__module__}.{program.__name__}") not in names:
-            names.add(name)
-            program.jitted.trace(*arguments).lower(lowering_platforms=("cuda",))
-        return run(program, *arguments)
-
-    monkeypatch.setattr(Program, "__call__", call)
-    return names
 
 
 @pytest.mark.parametrize("parts", slow_but(SOLVED, "stationary controlled volatile"))

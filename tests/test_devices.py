@@ -67,3 +67,13 @@ def test_the_optional_parts_in_two_processes(tmp_path):
     first, second = run_together(*(["parts_on_hosts", tmp_path, port, i, *parts] for i in "01"))
     assert first[0] == second[0] and len(first[0]) == 2
     assert all(miss - 1e-5 <= error < 0.015 for miss, error in first[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("processes", [1, 2])
+def test_whole_paths_an_accelerators_fit_and_an_expectation_are_spread(processes, tmp_path):
+    port = free_port()
+    on_hosts = (["routes_on_hosts", tmp_path, port, i] for i in "01")
+    (first, _), *others = run_together(*(on_hosts if processes > 1 else [["routes", tmp_path]]))
+    assert all(found == first for found, _ in others) and len(first) == 3
+    assert all(abs(value - wave_y0()) <= error < 0.02 for value, error in first)

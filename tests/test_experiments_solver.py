@@ -46,6 +46,8 @@ def test_example1_and_throughput_share_a_cache(tmp_path):
     labels, fitting, least_squares, rest = result["tables"]["throughput"]
     assert labels["gflops"] > 0 and fitting["gflops"] > 0 and 0 < rest["time_share"] < 1
     assert 0 < least_squares["time_share"] < 1
+    own, accelerator = result["tables"]["traffic"]
+    assert 0 < 3 * accelerator["waits"] < own["waits"]
 
 
 @pytest.mark.slow

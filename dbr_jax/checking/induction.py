@@ -16,8 +16,9 @@ import numpy as np
 
 from dbr_jax.numerics.calculus import finite_or_zero, over_points
 from dbr_jax.runtime.arrays import Array, Batch, Flag, Value
-from dbr_jax.runtime.devices import Layout, fetch
+from dbr_jax.runtime.devices import Layout
 from dbr_jax.runtime.programs import program
+from dbr_jax.runtime.resident import read
 from dbr_jax.stepping.crossing import Crossing, Instant
 from dbr_jax.stepping.feynman_kac import size_of, weighted
 from dbr_jax.stepping.problem import Problem
@@ -58,11 +59,11 @@ def induct(
     layout: Layout, problem: Problem, collected: list[Collected], instants: list[Decided]
 ) -> ToCome:
     """`collected` has one entry before each of the `instants`, and one after the last."""
-    zeros = np.zeros_like(collected[0].residuals)
+    zeros = np.zeros(collected[0].residuals.shape)
     later, wins = layout.put_block((ToCome(*[zeros] * len(ToCome._fields)), zeros > 0))
     for after, (instant, is_regular, *arrays) in zip(collected[:0:-1], instants[::-1], strict=True):
         later, wins = _decide(problem, instant, is_regular, *arrays, after, later, wins)
-    return _with(collected[0], jax.tree.map(lambda a: a.astype(float), fetch(later)))
+    return _with(*read((collected[0], later)))
 
 
 def _with(collected: Collected, later: ToCome) -> ToCome:

@@ -53,7 +53,7 @@ class Draws(NamedTuple):
 
 
 class Seen(NamedTuple):
-    """What the host reads of each particle's move."""
+    """What the sums read of each particle's move."""
 
     weight: Array  # Γ on arrival, before any instant acts.
     centred: Array  # Γ for the residual, whose rule is implicit in what F keeps of ∂f/∂y.

@@ -21,7 +21,9 @@ _DATE_ERRORS = 3  # That the upper bound allows for.
 def at_start(sweeps: Sweeps, waiting: np.ndarray) -> np.ndarray:
     """u(0, x0), from the value of deciding nothing at time 0."""
     plan, rounded = sweeps.plan, waiting.astype(sweeps.problem.x0.dtype)
-    instant = sweeps.layout.put(Instant(0.0, 0, bool(plan.exercise[0])))
+    if not plan.exercise[0]:
+        return np.maximum(waiting, plan.floor)
+    instant = sweeps.layout.put(Instant(0.0, 0, True))
     decided = fetch(_decided(sweeps.problem, instant, rounded))
     return np.maximum(np.where(decided == rounded, waiting, decided), plan.floor)
 

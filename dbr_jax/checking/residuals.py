@@ -5,8 +5,8 @@ import numpy as np
 
 from dbr_jax.numerics.calculus import over_points
 from dbr_jax.runtime.arrays import ABSENT, Batch, Jet, Scalar, State, Value
-from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
+from dbr_jax.runtime.resident import namespace, near, resident
 from dbr_jax.sampling.expectation import (
     Arrival,
     Expectation,
@@ -49,11 +49,16 @@ def residuals(
         return _residuals(problem, *timing, chunk, arrival, early, late, halfway)
 
     chunks = expectation.chunks(start, groups)
-    found = fetch([[of_chunk(chunk) for chunk in chunks] for _ in range(sets)])
+    return _joined([[of_chunk(chunk) for chunk in chunks] for _ in range(sets)])
+
+
+@resident
+def _joined(sets: list[list[tuple[Batch, Batch]]]) -> tuple[np.ndarray, np.ndarray]:
+    xp = namespace()
     each, changes = zip(
-        *(map(np.concatenate, zip(*own, strict=True)) for own in found), strict=True
+        *(map(xp.concatenate, zip(*own, strict=True)) for own in near(sets)), strict=True
     )
-    return np.stack(each, axis=2), np.stack(changes, axis=2)
+    return xp.stack(each, axis=2), xp.stack(changes, axis=2)
 
 
 @program

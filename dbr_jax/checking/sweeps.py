@@ -22,6 +22,7 @@ from dbr_jax.planning.plan import GROUPS, halves_steps
 from dbr_jax.runtime.arrays import Batch, Jet
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.randomness import Random, Stream
+from dbr_jax.runtime.resident import namespace, near, read, resident
 from dbr_jax.sampling.expectation import Expectation
 from dbr_jax.sampling.quadrature import Rule
 from dbr_jax.schemes.levels import Levels
@@ -147,7 +148,7 @@ class Sweeps:
         *errors: np.ndarray,
     ) -> SweepMeans:
         found, to_come = self.particles(times, place, on_step, *errors)
-        means, scheme = found.sums.means(found.learned, to_come), self.levels.scheme
+        means, scheme = found.sums.means(read(found.learned)[:, 0], to_come), self.levels.scheme
         if found.visits:
             hamiltonian, random = self.problem.generator.searched, found.random.host
             assert hamiltonian is not None
@@ -206,7 +207,7 @@ class _Particles:
         self.sums = Accumulators(
             self._shape, sweeps.problem.outputs, sweeps.plan.times[-1], sweeps.problem.x0.dtype
         )
-        self.learned = np.zeros(0)
+        self.learned: Batch = None
         self._compression = getattr(sweeps.plan.model, "compression", None)
         rare = sweeps.rare
         self._tilting = None if rare is None else Tilting(rare, random.host, self._shape)
@@ -218,20 +219,16 @@ class _Particles:
             return NEVER
         is_uneven = problem.is_driven or problem.dynamics.is_skewed or problem.traits.ends_paths
         if not (stage.starts_step and is_uneven):
-            return NEVER._replace(order=np.asarray(seen.position))
-        # Along one direction, residuals arise where u is steep, so particles there are worth more.
-        steepness = np.sqrt(seen.squared_z.sum(axis=2))
-        steepness /= steepness.mean(axis=1, keepdims=True) + 1e-30
-        interest = _LEAST_INTEREST + float(self._sweeps.plan.cloud.lead_share) * steepness
-        return Resampling(order=np.asarray(seen.position), interest=interest)
+            return NEVER._replace(order=seen.position)
+        interest = _interest(seen.squared_z, float(self._sweeps.plan.cloud.lead_share))
+        return Resampling(order=seen.position, interest=interest)
 
     def move(self, stage: _Stage, selection: Selection) -> np.ndarray:
         """The weights are the matrices Γ, which stay on the device. This returns their sizes."""
         step_start, seen = self._advance(stage, selection)
         if stage.starts_step:
             self._add_residuals(stage.start, stage.end, step_start, seen)
-        with np.errstate(divide="ignore"):
-            return np.log(seen.size.astype(float))
+        return _logarithms(seen.size)
 
     def _add_residuals(self, start: float, end: float, step_start: StepStart, seen: Seen) -> None:
         sweeps, h, middle = self._sweeps, end - start, (start + end) / 2
@@ -253,11 +250,8 @@ class _Particles:
         is_within = h < plan.times[last] - plan.times[last - 1]
         is_rough = bool(is_within and plan.dates[last] and plan.profile.events_discontinuous)
         found = residuals(expectation, *models, step_start, check.sets, theta)
-        gains = 1.0
-        if self._compression is not None:
-            u = fetch(step_start.u.value)[:, :, None].astype(float)
-            gains = self._compression.gain(np.maximum(np.abs(u), np.abs(u + found[0])))
-        self.sums.add_residuals(seen, *found, gains, middle, is_rough)
+        compressed = self._compression and (self._compression, step_start.u.value)
+        self.sums.add_residuals(seen, found, compressed, middle, is_rough)
 
     def _advance(self, stage: _Stage, selection: Selection) -> tuple[StepStart, Seen]:
         sweeps, paths, t, h = self._sweeps, self.paths, stage.t, stage.h
@@ -296,13 +290,13 @@ class _Particles:
         self.paths, start, seen = particles.advance(
             layout, problem.without_payoffs, sweeps.cloud, move, paths, u, hessian, is_lost, draws
         )
-        self._seen, self._last_h = (seen := fetch(seen)), h
+        self._seen, self._last_h = seen, h
         if self._tilting is not None:
-            self._tilting.note(t, h, seen.noise)
+            self._tilting.note(t, h, fetch(seen.noise))
         if self._is_challenged:
             self._visit(t, h, paths, u, hessian)
-        if not self.learned.size:
-            self.learned = fetch(u.value)[:, 0].astype(float)
+        if self.learned is None:
+            self.learned = u.value
         if crossing is not None and decides:
             is_regular = layout.put(self._regular[index])
             kept = (crossing.for_values(), u.value, seen.weight)
@@ -328,7 +322,7 @@ class _Particles:
         if self._sweeps.is_paired:
             along = random.host.permuted(along, axis=1)
         elif seen is not None and self._sweeps.keeps_places:
-            np.put_along_axis(along, np.argsort(seen.position, axis=1), along.copy(), axis=1)
+            along = _by_rank(along, seen.position)
         elif seen is not None:
             # Only under a skewed step do particles crowd into a far tail.
             factors = selection.factors if problem.dynamics.is_skewed else None
@@ -346,6 +340,25 @@ class _Particles:
             random.uniforms(*self._shape, problem.draws) if problem.draws else None,
             shifts,
         )
+
+
+@resident
+def _interest(squared_z: Batch, lead_share: float) -> Batch:
+    """Along one direction, residuals arise where u is steep, so particles there are worth more."""
+    steepness = namespace().sqrt(near(squared_z).sum(axis=2))
+    return _LEAST_INTEREST + lead_share * (steepness / (steepness.mean(axis=1)[:, None] + 1e-30))
+
+
+@resident
+def _logarithms(sizes: Batch) -> Batch:
+    with np.errstate(divide="ignore"):
+        return namespace().log(read(sizes))
+
+
+@resident
+def _by_rank(values: Batch, keys: Batch) -> Batch:
+    xp = namespace()
+    return xp.take_along_axis(values, xp.argsort(xp.argsort(near(keys))), axis=1)
 
 
 def _join(sweeps: list[SweepMeans]) -> SweepMeans:

@@ -11,6 +11,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy import special
 
+from dbr_jax.runtime.resident import namespace, read, resident
+
 Stage = TypeVar("Stage")
 
 
@@ -67,18 +69,40 @@ def log_means(log_weights: np.ndarray) -> np.ndarray:
 
 def resample(random: np.random.Generator, log_weights: np.ndarray, rule: Resampling) -> Selection:
     """Systematic resampling (Kitagawa 1996). It keeps the mean of any weighted sum."""
-    groups, count = log_weights.shape
-    ancestors, factors = np.tile(np.arange(count), (groups, 1)), np.ones((groups, count))
-    if rule.order is not None:
-        ancestors = np.argsort(rule.order, axis=1)
+    chances = _chances(log_weights, rule)
+    if isinstance(is_uneven := chances.is_uneven, np.ndarray):
+        offsets = np.zeros(len(is_uneven))
+        offsets[is_uneven] = random.random(is_uneven.sum())
+    else:  # Which groups need one is known only on the device.
+        offsets = random.random(len(is_uneven))
+    return _selected(log_weights, chances, offsets)
+
+
+class _Chances(NamedTuple):
+    order: np.ndarray
+    shares: np.ndarray  # In that order.
+    is_uneven: np.ndarray  # For each group.
+
+
+@resident
+def _chances(log_weights: np.ndarray, rule: Resampling) -> _Chances:
+    xp, (log_weights, rule) = namespace(), read((log_weights, rule))
+    order = xp.indices(log_weights.shape)[1] if rule.order is None else xp.argsort(rule.order)
     with np.errstate(invalid="ignore"):  # A group with no weight left has no shares, and stays.
-        chances = special.softmax(log_weights + np.log(rule.interest), axis=1)
-    shares = np.take_along_axis(chances, ancestors, axis=1)
-    for group in np.flatnonzero(count * np.sum(shares**2, axis=1) > rule.most_uneven):
-        sums = np.cumsum(shares[group])
-        marks = (np.arange(count) + 1 - random.random()) / count  # In (0, 1]: no share of 0 is hit.
-        chosen = np.searchsorted(sums / sums[-1], marks)
-        ancestors[group] = ancestors[group, chosen]
-        factors[group] = 1 / (count * shares[group, chosen])
-    inherited = np.take_along_axis(log_weights, ancestors, axis=1)
-    return Selection(ancestors, factors, inherited + np.log(factors))
+        logs = log_weights + xp.log(rule.interest)
+        chances = xp.exp(logs - logs.max(axis=1, keepdims=True))
+        shares = xp.take_along_axis(chances / chances.sum(axis=1, keepdims=True), order, axis=1)
+    return _Chances(order, shares, shares.shape[1] * xp.sum(shares**2, axis=1) > rule.most_uneven)
+
+
+@resident
+def _selected(log_weights: np.ndarray, chances: _Chances, offsets: np.ndarray) -> Selection:
+    xp, (log_weights, (order, shares, is_uneven)) = namespace(), read((log_weights, chances))
+    count, is_uneven = order.shape[1], is_uneven[:, None]
+    sums = xp.cumsum(xp.where(is_uneven, shares, 1), axis=1)
+    marks = (xp.arange(count) + 1 - offsets[:, None]) / count  # In (0, 1]: no share of 0 is hit.
+    chosen = xp.stack(list(map(xp.searchsorted, sums / sums[:, -1:], marks)))
+    ancestors = xp.where(is_uneven, xp.take_along_axis(order, chosen, axis=1), order)
+    factors = 1 / xp.where(is_uneven, count * xp.take_along_axis(shares, chosen, axis=1), 1)
+    inherited = xp.take_along_axis(log_weights, ancestors, axis=1)
+    return Selection(ancestors, factors, inherited + xp.log(factors))

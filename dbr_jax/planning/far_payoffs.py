@@ -82,14 +82,14 @@ def _collect(
         noise = stretches[:, None] * random.host.normal(size=(count, problem.noises))
         draws = random.uniforms(count, problem.draws) if problem.draws else None
         given = (*LOCAL.put((t, end - t)), x, noise, draws, start, None)
-        x = fetch(step_paths(placed.without_payoffs, EXPLORING, *given).x)
+        x = step_paths(placed.without_payoffs, EXPLORING, *given).x
         if date := date_at.get(end):
             instant = LOCAL.put(Instant(end, date))
             crossing = cross_paths(placed, instant, x)
             paid = (
                 _worth_of_nothing(placed, instant, x) if problem.traits.updates else crossing.paid
             )
-            x, total = fetch(crossing.x), total + known(fetch(paid))
+            x, total = crossing.x, total + known(fetch(paid))
         if end in even[::every]:
             here = samples.at(t=np.full(count, end), x=x, y=0 * samples.y, z=0 * samples.z)
             if has_source:

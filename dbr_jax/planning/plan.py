@@ -11,6 +11,7 @@ from dbr_jax.config import Config
 from dbr_jax.planning import grid, work
 from dbr_jax.planning.profile import Profile
 from dbr_jax.regression import gauss_newton
+from dbr_jax.runtime import devices
 from dbr_jax.sampling.exploration import Exploration
 from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.stepping.problem import Problem
@@ -126,7 +127,7 @@ class Plan(Course):
         """It does not depend on the number of paths, so more of them compile nothing."""
         points = self.config.batch_size
         assert points
-        batches = 1 + min(max(_BLOCK_POINTS // points, 1), _BLOCK_BATCHES)
+        batches = 1 + min(max(_BLOCK_POINTS * devices.parallelism() // points, 1), _BLOCK_BATCHES)
         if self.model is None or self.small:
             return self.batches, points
         if batches * points * len(self.cloud.centre) > _MOST_BLOCK_NUMBERS:

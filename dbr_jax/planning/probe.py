@@ -15,8 +15,10 @@ from dbr_jax.planning.pilot import Feedback, Pilot, random_line, run_pilot
 from dbr_jax.planning.samples import CoefficientSamples, known
 from dbr_jax.planning.tails import Tails, measure_tails
 from dbr_jax.planning.time_scan import TimeScan
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.runtime.devices import LOCAL
 from dbr_jax.runtime.randomness import Stream, key_data
+from dbr_jax.runtime.resident import namespace, resident
 from dbr_jax.stepping.observer import Findings
 from dbr_jax.stepping.problem import Problem
 
@@ -129,6 +131,9 @@ def run_probe(
         y=y + size / 2 * random.normal(size=y.shape), z=z + z_size / 2 * random.normal(size=z.shape)
     )
     start = samples.at(t=0 * t, x=np.tile(problem.x0, (len(x), 1)))
+    for each in (samples, start):
+        each.begin("terminal", "reward", "process")
+    perturbed.begin("driver")
     line = random_line(problem, x, random)
 
     def is_discontinuous(
@@ -183,12 +188,17 @@ def _discontinuities(
 ) -> np.ndarray:
     """Prices are bisected in their logarithms, since they may differ by orders of magnitude."""
     in_chart = problem.chart.logarithmic and (at.x > 0).all()
-    there, back = (np.log, np.exp) if in_chart else (np.asarray, np.asarray)
+    there, back = (np.log, _exp) if in_chart else (lambda x: x,) * 2
 
     def values(x: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        return select(at.at(x=back(x), **dict(zip("yz", others, strict=False))))
+        return select(at.at(True, x=back(x), **dict(zip("yz", others, strict=False))))
 
     return back(find_discontinuities(values, there(at.x.astype(float)), *others))
+
+
+@resident
+def _exp(x: Array) -> Array:
+    return namespace().exp(x)
 
 
 def _has_concave_kink(problem: Problem, samples: CoefficientSamples, line: np.ndarray) -> bool:

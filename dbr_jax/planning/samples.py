@@ -1,7 +1,8 @@
 """The equation's coefficients and their slopes at many points. Slopes in x refer to the chart."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.calculus import value_and_jacobian
+from dbr_jax.runtime import devices
 from dbr_jax.runtime.arrays import Array, Scalar, State, Tree, Value, Z
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import Program, program
@@ -17,13 +19,27 @@ from dbr_jax.stepping.problem import Problem
 from dbr_jax.tracing.traced import Role
 
 
-class Sampled(NamedTuple):
+class _Results:
+    """Each is read from the device when it is first asked for, unless it `stays`."""
+
+    def __init__(self, arrays: Sequence[Array], stays: bool = False) -> None:
+        self._arrays, self._stays = dict(zip(self.__annotations__, arrays, strict=True)), stays
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in self.__annotations__:
+            raise AttributeError(name)
+        if not self._stays:
+            self._arrays[name] = fetch(self._arrays[name])
+        return self._arrays[name]
+
+
+class Sampled(_Results):
     value: np.ndarray  # (points, values)
     slope: np.ndarray  # (points, values, d)
     z: np.ndarray  # (points, values, m): the slope in the noise.
 
 
-class SampledDriver(NamedTuple):
+class SampledDriver(_Results):
     """For separate components, each has only its own column of `in_y` and of `in_z`."""
 
     value: np.ndarray
@@ -45,52 +61,68 @@ class SampledDriver(NamedTuple):
         return rates - own[..., None] * (1 if rates.shape[2] == 1 else np.eye(rates.shape[2]))
 
 
-class SampledProcess(NamedTuple):
+class SampledProcess(_Results):
     chart: np.ndarray
     unit: np.ndarray
     mixture: np.ndarray  # (points, 2): of the entries of μ, and of those of σ.
     is_noisy: np.ndarray  # (points, d): the states that noise moves.
 
 
+Results = TypeVar("Results", bound=_Results)
+
+
 class CoefficientSamples:
     """At points with one row each. A function is evaluated when it is first asked for."""
 
-    def __init__(self, placed: Problem, *point: np.ndarray) -> None:
-        self._problem = placed
-        self.t, self.x, self.y, self.z = (np.asarray(array, placed.x0.dtype) for array in point)
-
-    def at(self, **changed: np.ndarray) -> "CoefficientSamples":
-        return CoefficientSamples(
-            self._problem, *(changed.get(name, getattr(self, name)) for name in "txyz")
+    def __init__(self, placed: Problem, *point: Array, stays: bool = False) -> None:
+        """With `stays`, points and results may remain on an accelerator."""
+        self._problem, self._stays = placed, stays and devices.is_accelerated()
+        self.t, self.x, self.y, self.z = (
+            array.astype(placed.x0.dtype, copy=False) for array in point
         )
+
+    def at(self, stays: bool = False, **changed: Array) -> "CoefficientSamples":
+        point = (changed.get(name, getattr(self, name)) for name in "txyz")
+        return CoefficientSamples(self._problem, *point, stays=stays)
 
     @functools.cached_property
     def terminal(self) -> Sampled:
-        return self._evaluate(_terminal, self._problem)
+        return self._evaluate(Sampled, _terminal, self._problem)
 
     @functools.cached_property
     def reward(self) -> Sampled:
         """That for stopping, if there is one; then what any constraint makes of y."""
         traits = self._problem.traits
         is_given = traits.stops or traits.constrains
-        return self._evaluate(_reward, self._problem) if is_given else self._none
+        return self._evaluate(Sampled, _reward, self._problem) if is_given else self._none
 
     @functools.cached_property
     def others(self) -> Sampled:
         """Any whole generator for u = g, the data on a boundary, and rates of random moves."""
-        return self._evaluate(_others, self._generator) if self._problem.extensions else self._none
+        return (
+            self._evaluate(Sampled, _others, self._generator)
+            if self._problem.extensions
+            else self._none
+        )
 
     @functools.cached_property
     def driver(self) -> SampledDriver:
-        return self._evaluate(_driver, self._generator)
+        return self._evaluate(SampledDriver, _driver, self._generator)
 
     @functools.cached_property
     def process(self) -> SampledProcess:
-        return self._evaluate(_process, self._problem.without_payoffs)
+        return self._evaluate(SampledProcess, _process, self._problem.without_payoffs)
 
     def level_changes(self, drifts: np.ndarray) -> np.ndarray:
         """How fast each of these drifts of the noise changes the level of each face."""
-        return self.at(z=drifts[:, None])._evaluate(_level_changes, self._problem.without_payoffs)
+        z = drifts[:, None].astype(self.z.dtype)
+        return fetch(_level_changes(self._problem.without_payoffs, self.t, self.x, self.y, z))
+
+    def begin(self, *names: str) -> "CoefficientSamples":
+        """Sets these going, so that the host waits once for them all."""
+        for name in names:
+            getattr(self, name)
+        return self
 
     @property
     def _generator(self) -> Problem:
@@ -99,10 +131,11 @@ class CoefficientSamples:
 
     @property
     def _none(self) -> Sampled:
-        return Sampled(self.y[:, :0], self.x[:, None][:, :0], self.z[:, :0])
+        shapes = ((), self.x.shape[1:], self.z.shape[2:])
+        return Sampled([np.zeros((len(self.x), 0, *shape), self.x.dtype) for shape in shapes])
 
-    def _evaluate(self, function: Program, problem: Problem) -> Tree:
-        return fetch(function(problem, self.t, self.x, self.y, self.z))
+    def _evaluate(self, kind: type[Results], function: Program, problem: Problem) -> Results:
+        return kind(function(problem, self.t, self.x, self.y, self.z), self._stays)
 
 
 def known(slopes: np.ndarray) -> np.ndarray:
@@ -131,7 +164,7 @@ def _sampled(problem: Problem, t: Scalar, x: State, function: Tree) -> tuple[Arr
 
 @_at_points
 def _terminal(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
-    return Sampled._make(_sampled(problem, t, x, problem.g))
+    return _sampled(problem, t, x, problem.g)
 
 
 @_at_points
@@ -143,7 +176,7 @@ def _reward(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
             [problem.reward(t, x)] * traits.stops + [decided] * traits.constrains
         )
 
-    return Sampled._make(_sampled(problem, t, x, values))
+    return _sampled(problem, t, x, values)
 
 
 @_at_points
@@ -157,7 +190,7 @@ def _others(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
         ]
         return jnp.concatenate([x[:0] if whole is None else whole, *values])
 
-    return Sampled._make(_sampled(problem, t, x, others))
+    return _sampled(problem, t, x, others)
 
 
 @_at_points
@@ -172,9 +205,7 @@ def _driver(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
     if problem.traits.reads_solution:
         in_y = jax.jacrev(problem.generator.at_terminal, 3)(problem, t, x, y)
     squared_z = jnp.sum(problem.dynamics.z(t, x, in_x) ** 2, axis=1)
-    return SampledDriver._make(
-        (value, in_x * problem.chart.unit(x)[None], squared_z, in_t, in_y, in_z)
-    )
+    return value, in_x * problem.chart.unit(x)[None], squared_z, in_t, in_y, in_z
 
 
 @_at_points
@@ -188,4 +219,4 @@ def _process(problem: Problem, t: Scalar, x: State, y: Value, z: Z) -> Tree:
     states, noises = (1.5 + np.cos(np.arange(n)) for n in (len(x), problem.noises))
     noise = dynamics.diffuse(t, x, jnp.asarray(noises))
     mixture = jnp.stack([dynamics.drift(t, x), noise]) @ states
-    return SampledProcess._make((problem.chart(x), problem.chart.unit(x), mixture, noise != 0))
+    return problem.chart(x), problem.chart.unit(x), mixture, noise != 0

@@ -30,6 +30,8 @@ def measure_tails(problem: Problem, pilot: Pilot, near: CoefficientSamples) -> T
     """`near` is at the pilot's points."""
     x, traits, findings = pilot.x, problem.traits, pilot.findings
     clouds = [near, *(near.at(x=_stretched(problem, x, x, factor - 1)) for factor in _STRETCHES)]
+    at_zero = [cloud.at(y=0 * near.y, z=0 * near.z).begin("driver") for cloud in clouds[:2]]
+    clouds = [cloud.begin("terminal", "reward") for cloud in clouds]
     sizes = [known(np.abs(cloud.terminal.value).max(axis=1)) for cloud in clouds]
     first = next((index for index, size in enumerate(sizes) if size.any()), None)
     payoff = unseen = 0.0
@@ -49,7 +51,7 @@ def measure_tails(problem: Problem, pilot: Pilot, near: CoefficientSamples) -> T
         limits = (0.0 if min(limits[0], findings.exit_range[0]) >= 0 else -np.inf, np.inf)
     payoff = max(payoff, *map(abs, findings.exit_range))
     unseen = unseen + findings.unseen
-    sources = [cloud.at(y=0 * near.y, z=0 * near.z).driver.value for cloud in clouds[:2]]
+    sources = [cloud.driver.value for cloud in at_zero]
     collected = [*(cloud.terminal.value for cloud in clouds), *sources, findings.updated]
     collected += [np.array([*findings.payment_range, *findings.exit_range])]
     collected += [np.maximum(cloud.reward.value, 0) for cloud in clouds]
@@ -112,9 +114,9 @@ def _unseen(problem: Problem, near: CoefficientSamples, direction: np.ndarray) -
     noise = np.outer(distances, direction / np.linalg.norm(direction))
     x0 = np.tile(problem.x0, (count, 1))
     alone, t, h = LOCAL.put((problem.diffusion_alone, 0.0, problem.horizon))
-    far = fetch(step_paths(alone, EXPLORING, t, h, x0, noise, None, x0, None).x)
+    far = step_paths(alone, EXPLORING, t, h, x0, noise, None, x0, None).x
     sizes = known(np.abs(near.at(x=far).terminal.value).max(axis=1)).reshape(2, -1)
-    rays = far.reshape(2, len(along), -1).astype(float)
+    rays = fetch(far).reshape(2, len(along), -1).astype(float)
     in_noise = _above_line(sizes, distances.reshape(2, -1))
     in_state = _above_line(sizes, np.linalg.norm(rays - rays[:, :1], axis=2))
     growth = np.maximum(in_noise, 0) * (along > _CHECKED) / 2

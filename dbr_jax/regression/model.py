@@ -22,8 +22,10 @@ from dbr_jax.regression import knots, splines
 from dbr_jax.regression.basis import Basis
 from dbr_jax.regression.inputs import Input, Point, Weights
 from dbr_jax.runtime.arrays import ABSENT, Array, Batch, Jet, Scalar, State, Tree, Value, static
+from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program, program_with_static, stored
 from dbr_jax.runtime.randomness import as_key
+from dbr_jax.runtime.resident import namespace, resident
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.value_function import Link, Pointwise
 
@@ -270,7 +272,7 @@ def initial_params(problem: Problem, encoder: Encoder, key: np.ndarray) -> Param
     fed, weighted = len(basis.emphasis), count(lambda input_: not input_.splined)
     if encoder.network is not None:
         fed += count(lambda input_: input_.feeds_network)
-        weights |= jax.device_get(model_network_weights(encoder.network, fed, key))
+        weights |= fetch(model_network_weights(encoder.network, fed, key))
         weighted += len(weights["Dense_0"]["kernel"])
     ones = np.ones(count(lambda input_: input_.splined))
     rank = basis.directions.shape[1] * basis.quadratic
@@ -297,7 +299,7 @@ def initial_params(problem: Problem, encoder: Encoder, key: np.ndarray) -> Param
 
 def in_precision(params: Params) -> Params:
     dtype = jax.dtypes.canonicalize_dtype(float)
-    return jax.tree.map(lambda array: np.asarray(array, dtype), params)
+    return jax.tree.map(lambda array: namespace().asarray(array, dtype), params)
 
 
 def trained_of(params: Params, basis: Basis, inverse_time: Scalar) -> Trained:
@@ -311,26 +313,32 @@ def inverse_time_left(problem: Problem, t: Scalar, xp: Any = np) -> Scalar:
 
 def linear_of(weights: Params, on_output: np.ndarray | None) -> Linear:
     """From arrays as under `params["linear"]`, for one output or for all."""
-    polynomials = knots.to_polynomials(np.asarray(weights["table"], float))
+    polynomials = knots.to_polynomials(namespace().asarray(weights["table"], float))
     arrays = (weights["diagonal"], weights["quadratic"], polynomials, weights["readout"])
     return Linear._make([weights["slope"], *(a if a.size else None for a in arrays), on_output])
 
 
 def grid_of(placed: knots.Knots, cells: int) -> np.ndarray | None:
-    return np.stack(placed.grid(cells)) if len(placed.centre) else None
+    return namespace().stack(placed.grid(cells)) if len(placed.centre) else None
 
 
 def knots_of(params: Params) -> knots.Knots:
-    return knots.Knots(**{name: np.asarray(a, float) for name, a in params["knots"].items()})
+    return knots.Knots(
+        **{name: namespace().asarray(a, float) for name, a in params["knots"].items()}
+    )
 
 
+@resident
 def coefficients_of(params: Params, basis: Basis, inverse_time: Scalar) -> Coefficients:
+    cells = params["linear"]["table"].shape[-1] - knots.OVERLAP
     return Coefficients(
         trained=trained_of(params, basis, inverse_time),
         constant=params["linear"]["constant"],
         origin=params["origin"],
-        linear=linear_of(params["linear"], np.diag(params["scale"]) if basis.deep else None),
-        grid=grid_of(knots_of(params), basis.cells),
+        linear=linear_of(
+            params["linear"], namespace().diag(params["scale"]) if basis.deep else None
+        ),
+        grid=grid_of(knots_of(params), cells),
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from dbr_jax.regression import knots
 from dbr_jax.regression.basis import Basis
 from dbr_jax.regression.design import Sums
+from dbr_jax.runtime.resident import namespace
 
 Weights = dict[str, np.ndarray]  # The linear ones but for the constant, with a row for each output.
 
@@ -38,35 +39,41 @@ class Preconditioner:
         basis: Basis,
         sums: Sums,
         centred: np.ndarray,
+        count: np.ndarray,
+        size: int,
         placed: knots.Knots,
         scaled_count: int,
         stiffness: np.ndarray,
         importance: np.ndarray,
     ) -> "Preconditioner":
-        """`centred` has a row for each point. A spline resists bending by its `stiffness`."""
-        size, (of_values, of_gradients) = basis.cells + knots.OVERLAP, importance
-        data = roughness = np.zeros((0, size, size))
+        """`centred` has a row for each point, of which `count` are fitted and the others zero.
+
+        A spline has `size` coefficients, and resists bending by its `stiffness`.
+        """
+        xp = namespace()
+        of_values, of_gradients = importance
+        data = roughness = xp.zeros((0, size, size))
         if sums.moments is not None and sums.steepness is not None:
             resistance = stiffness * (sums.steepness + 1e-12)
             roughness = resistance[:, None, None] * knots.roughness(placed, size, scaled_count)
-            data = knots.gram(np.asarray(sums.moments), size)
+            data = knots.gram(xp.asarray(sums.moments), size)
         tables = _inverse(data + roughness)
         smoother = tables @ data
-        freedom = np.einsum("jaa->j", smoother)
-        of_noise = freedom - np.einsum("jab,jba->j", smoother, smoother)
+        freedom = xp.einsum("jaa->j", smoother)
+        of_noise = freedom - xp.einsum("jab,jba->j", smoother, smoother)
 
-        slopes = centred if sums.weighted_slopes is None else np.asarray(sums.weighted_slopes)
-        largest = np.maximum(np.abs(centred).max(axis=0), np.abs(slopes).max(axis=0))
-        gram = (of_values * centred.T @ centred + of_gradients * slopes.T @ slopes) / len(centred)
+        slopes = centred if sums.weighted_slopes is None else xp.asarray(sums.weighted_slopes)
+        largest = xp.maximum(xp.abs(centred).max(axis=0), xp.abs(slopes).max(axis=0))
+        gram = (of_values * centred.T @ centred + of_gradients * slopes.T @ slopes) / count
         # One or two of the user's functions may hold u exactly; many hidden units would cancel.
-        floor = 1e-2 * np.where(largest > 0, largest, 1) ** 2
-        ridge = (_RIDGE if basis.deep else _NUDGE**2) * (np.diag(gram) + floor)
+        floor = 1e-2 * xp.where(largest > 0, largest, 1) ** 2
+        ridge = (_RIDGE if basis.deep else _NUDGE**2) * (xp.diag(gram) + floor)
 
-        slope = of_gradients + of_values * (np.asarray(sums.variance) + 1e-6)
-        spectrum, axes = np.ones(1), np.zeros((0, 0))
+        slope = of_gradients + of_values * (xp.asarray(sums.variance) + 1e-6)
+        spectrum, axes = xp.ones(1), xp.zeros((0, 0))
         if sums.covariance is not None:
-            spectrum, axes = np.linalg.eigh(np.nan_to_num(sums.covariance))
-            spectrum = np.maximum(spectrum, 0) + 1e-3 * spectrum[-1] + 1e-6
+            spectrum, axes = xp.linalg.eigh(xp.nan_to_num(sums.covariance))
+            spectrum = xp.maximum(spectrum, 0) + 1e-3 * spectrum[-1] + 1e-6
         if basis.has_own_splines:
             tables, roughness = tables[:, None], roughness[:, None]
         first, second = spectrum[:, None], spectrum[None]
@@ -79,12 +86,13 @@ class Preconditioner:
             roughness=roughness,
             tables=tables,
             ridge=ridge,
-            readout=_inverse(gram + np.diag(ridge), _NUDGE if basis.deep else _COLLINEAR),
-            fair_penalty=of_noise + _SMOOTHING * np.maximum(freedom - _UNPENALISED, 0.3),
+            readout=_inverse(gram + xp.diag(ridge), _NUDGE if basis.deep else _COLLINEAR),
+            fair_penalty=of_noise + _SMOOTHING * xp.maximum(freedom - _UNPENALISED, 0.3),
         )
 
     def solve(self, sums: Weights) -> Weights:
-        directions, axes = np.asarray(self.basis.directions), self.axes
+        xp = namespace()
+        directions, axes = xp.asarray(self.basis.directions), self.axes
         slope = sums["slope"] / self.slope
         if self.basis.closed:
             slope = sums["slope"] @ directions @ directions.T / self.slope.mean()
@@ -92,19 +100,23 @@ class Preconditioner:
             "slope": slope,
             "diagonal": sums["diagonal"] / self.diagonal[: sums["diagonal"].shape[1]],
             "quadratic": axes @ (axes.T @ sums["quadratic"] @ axes / self.quadratic) @ axes.T,
-            "table": np.matvec(self.tables, sums["table"]),
+            "table": xp.matvec(self.tables, sums["table"]),
             "readout": sums["readout"] @ self.readout.T,
         }
 
     def penalty(self, weights: Weights) -> Weights:
         """The gradient of half the penalty, for the weights that have one."""
-        table = np.matvec(self.roughness, weights["table"])
+        xp = namespace()
+        table = xp.matvec(self.roughness, weights["table"])
         return {"table": table, "readout": self.ridge * weights["readout"]}
 
 
 def _inverse(gram: np.ndarray, nudge: float = _NUDGE) -> np.ndarray:
-    if not gram.size or not np.isfinite(gram).all():
-        return np.full_like(gram, np.nan)
-    root = (np.diagonal(gram, axis1=-2, axis2=-1) + 1e-30) ** -0.5
+    xp = namespace()
+    if not gram.size:
+        return gram
+    is_finite, identity = xp.isfinite(gram).all(), xp.eye(gram.shape[-1])
+    gram = xp.where(is_finite, gram, identity)
+    root = (xp.diagonal(gram, axis1=-2, axis2=-1) + 1e-30) ** -0.5
     scaling = root[..., :, None] * root[..., None, :]
-    return scaling * np.linalg.inv(gram * scaling + nudge * np.eye(gram.shape[-1]))
+    return xp.where(is_finite, scaling * xp.linalg.inv(gram * scaling + nudge * identity), xp.nan)

@@ -15,6 +15,8 @@ from threadpoolctl import threadpool_limits
 from dbr_jax.runtime.arrays import Tree
 from dbr_jax.runtime.host_memory import host_memory
 
+# It is not timed, so that a seed gives one result. A GPU has far more arithmetic than that.
+_ACCELERATOR_POINTS = 8
 _KEPT_SCALARS = 1024
 _SMALL_BYTES = 2**14  # A CPU's programs read so small a NumPy array faster than JAX can copy it.
 
@@ -53,6 +55,10 @@ class Layout:
         if not self.devices:
             return tree
         return jax.lax.with_sharding_constraint(tree, self._sharding(*[None] * axis, "points"))
+
+    def replicate(self, tree: Tree) -> Tree:
+        """In a program: as `put`."""
+        return jax.lax.with_sharding_constraint(tree, self._sharding()) if self.devices else tree
 
     def _sharding(self, *axes: str | None) -> NamedSharding | None:
         if not self.devices:
@@ -98,13 +104,27 @@ def _scalar(data: bytes, dtype: np.dtype, sharding: NamedSharding | None) -> jax
 
 def fetch(tree: Tree) -> Tree:
     """Copies arrays to the host. All processes must fetch an array that is split among them."""
+    if is_accelerated():  # The copies then overlap.
+        for leaf in jax.tree.leaves(tree):
+            if isinstance(leaf, jax.Array) and leaf.is_fully_addressable:
+                leaf.copy_to_host_async()
+    return jax.tree.map(to_host, tree)
 
-    def whole(leaf: Any) -> np.ndarray:
-        if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
-            return multihost_utils.process_allgather(leaf, tiled=True)
-        return np.asarray(leaf)
 
-    return jax.tree.map(whole if jax.process_count() > 1 else np.asarray, tree)
+def to_host(leaf: Any) -> np.ndarray:
+    if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
+        return multihost_utils.process_allgather(leaf, tiled=True)
+    return np.asarray(leaf)
+
+
+def is_accelerated() -> bool:
+    """Whether the host must wait for what it reads, and a large array costs little more."""
+    return jax.default_backend() != "cpu"
+
+
+def parallelism() -> int:
+    """So many points are taken to cost what one does on a CPU."""
+    return _ACCELERATOR_POINTS if is_accelerated() else 1
 
 
 def device_memory() -> int:

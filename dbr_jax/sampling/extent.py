@@ -9,8 +9,8 @@ import numpy as np
 from dbr_jax.dynamics.chart import Chart
 from dbr_jax.numerics.calculus import finite_or_zero, over_points
 from dbr_jax.runtime.arrays import Array, Batch, State
-from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
+from dbr_jax.runtime.resident import namespace, near, resident_with_static
 from dbr_jax.sampling.base_paths import Block
 
 _MARGIN = 0.1  # In spreads.
@@ -30,21 +30,9 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, chart: Chart, blocks: list[Block], parameters: int) -> "Extent":
-        charted = [
-            fetch(_in_chart(chart, block.x) if chart.logarithmic else block.x)[: block.used]
-            for block in blocks
-        ]
-        points = np.concatenate(charted).reshape(-1, charted[0].shape[-1])
-        centre, trends = points.mean(axis=0, dtype=float).astype(points.dtype), None
-        offsets, least = points - centre, 1e-4 * np.abs(centre) + 1e-15
-        if parameters:
-            trends = _trends(offsets, parameters, least)
-            offsets = _without_trends(offsets, trends, np)
-        spread = np.sqrt(np.einsum("pd,pd->d", offsets, offsets) / len(points)) + least
-        distances = np.divide(offsets, spread, out=offsets)
-        sides = np.stack([distances.min(axis=0), distances.max(axis=0)])
-        radius = np.sqrt(np.einsum("pd,pd->p", distances, distances).max() / len(centre))
-        return cls(centre, spread, np.abs(sides).max(), radius, sides, trends)
+        """On an accelerator it stays there."""
+        charted = [_in_chart(chart, own.x) if chart.logarithmic else own.x for own in blocks]
+        return _measured(charted, tuple(block.used for block in blocks), parameters)
 
     def contains(self, chart: Chart, x: State, counts: Array | bool = True) -> Array:
         """In the coordinates that `counts` marks."""
@@ -57,13 +45,31 @@ class Extent(NamedTuple):
         return in_box.all() & (jnp.sqrt(jnp.mean(distances**2)) <= self.radius + _MARGIN)
 
 
+@resident_with_static(1, 2)
+def _measured(blocks: list[Batch], used: tuple[int, ...], parameters: int) -> Extent:
+    xp = namespace()
+    points = xp.concatenate([x[:count] for x, count in zip(near(blocks), used, strict=True)])
+    points = points.reshape(-1, points.shape[-1])
+    centre, trends = points.mean(axis=0, dtype=float).astype(points.dtype), None
+    offsets, least = points - centre, 1e-4 * xp.abs(centre) + 1e-15
+    if parameters:
+        trends = _trends(offsets, parameters, least)
+        offsets = _without_trends(offsets, trends, xp)
+    spread = xp.sqrt(xp.einsum("pd,pd->d", offsets, offsets) / len(points)) + least
+    offsets /= spread
+    sides = xp.stack([offsets.min(axis=0), offsets.max(axis=0)])
+    radius = xp.sqrt(xp.einsum("pd,pd->p", offsets, offsets).max() / len(centre))
+    return Extent(centre, spread, xp.abs(sides).max(), radius, sides, trends)
+
+
 def _trends(offsets: np.ndarray, parameters: int, least: np.ndarray) -> np.ndarray:
+    xp = namespace()
     given = offsets[:, -parameters:].astype(float)
-    of_centre = np.linalg.lstsq(given, offsets)[0]
-    sizes = np.log(np.abs(offsets - given @ of_centre) + least)
-    of_spread = np.linalg.lstsq(given, sizes - sizes.mean(axis=0))[0]
-    of_spread[:, -parameters:] = 0
-    return np.stack([of_centre, of_spread]).astype(offsets.dtype)
+    of_centre = xp.linalg.lstsq(given, offsets)[0]
+    sizes = xp.log(xp.abs(offsets - given @ of_centre) + least)
+    of_spread = xp.linalg.lstsq(given, sizes - sizes.mean(axis=0))[0]
+    of_spread *= xp.arange(len(least)) < len(least) - parameters
+    return xp.stack([of_centre, of_spread]).astype(offsets.dtype)
 
 
 def _without_trends(offsets: Array, trends: Array, xp: ModuleType) -> Array:

@@ -55,6 +55,7 @@ def backward(
     level = Level(times[last], untrained(scheme, plan, last), *at_end)
     fitted, reports, extents = [level.params], list[Report](), []
     for index, blocks in paths.backward():
+        extents.append(Extent.of(scheme.problem.chart, blocks, scheme.problem.traits.parameters))
         finished = checkpoint.load(index)
         if finished is None:
             step = describe_step(plan, index, later=level)
@@ -74,9 +75,8 @@ def backward(
         level = Level(times[index], params, False, plan.exercise[index], plan.dates[index])
         fitted.append(params)
         reports.append(report)
-        extents.append(Extent.of(scheme.problem.chart, blocks, scheme.problem.traits.parameters))
         on_step(report)
-    return Fitted(*(stack(each[::-1]) for each in (fitted, reports, extents)))
+    return Fitted(*(stack(each[::-1]) for each in (fitted, reports, fetch(extents))))
 
 
 def untrained(scheme: BaseScheme, plan: Plan, index: int) -> Tree:

@@ -1,5 +1,6 @@
 """The default scheme: a trapezoid step under the Girsanov drift, fitted on values and gradients."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Self
@@ -11,17 +12,17 @@ import numpy as np
 
 from dbr_jax.networks import GroupSort, Mlp
 from dbr_jax.planning.plan import Plan, halves_steps
-from dbr_jax.regression import gauss_newton, least_squares, model
+from dbr_jax.regression import emphasis, gauss_newton, least_squares, model
 from dbr_jax.regression.basis import Basis
 from dbr_jax.regression.compression import compressed
 from dbr_jax.regression.design import Data
 from dbr_jax.regression.inputs import Axes
-from dbr_jax.regression.least_squares import Fit, LeastSquares
+from dbr_jax.regression.least_squares import Fit, LeastSquares, Quality, Rows
 from dbr_jax.regression.model import Coefficients, Columns, Encoder, Model, Params
 from dbr_jax.regression.modes import as_outputs, in_mode
 from dbr_jax.regression.training import Batches, Trainer, train
 from dbr_jax.regression.transport import transported
-from dbr_jax.runtime.arrays import Batch, Jet, Scalar, State, Tree, Value, static
+from dbr_jax.runtime.arrays import Array, Batch, Index, Jet, Scalar, State, Tree, Value, static
 from dbr_jax.runtime.devices import Layout, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
@@ -43,9 +44,6 @@ _PROGRESS = 0.8  # Training goes on while it multiplies the loss by less than th
 _AS_GOOD = 1.2  # Times the loss of an earlier solution's fit.
 _SETBACK = 1.5  # Training that multiplies the loss by more than this is undone.
 _UNTRUSTED_VALUES = 1e-4  # A discontinuity of f at the start of a step is in them, and not in u.
-_USUAL_DRIFTS = 4  # Times the lower quartile of the squared drift, plus the noise's own.
-_USUAL_VALUES = 3  # Times the distance from the median within which nine in ten lie.
-_LEAST_USUAL = 1e-5  # Of the largest distance. Float32 holds no smaller one beside it.
 _INPUT_GAIN = 0.6  # Puts the first layer's units in their curved range.
 _LIPSCHITZ = 8.0
 _BLUR = 1.3  # The largest noise that an equation may choose is usually above that of the probe.
@@ -64,6 +62,20 @@ class _OnHost(NamedTuple):
 
     def __hash__(self) -> int:
         return 0
+
+
+@dataclasses.dataclass
+class _Tally:
+    """Counts the work of a step's fits."""
+
+    solver: LeastSquares
+    passes: list[Index] = dataclasses.field(default_factory=list)
+    iterations: int = 0  # Of the optimiser.
+
+    def solve(self, params: Params, data: list[Data]) -> Fit:
+        fit = self.solver.solve(params, data)
+        self.passes.append(fit.passes)
+        return fit
 
 
 class Dbr2(BaseScheme):
@@ -181,24 +193,25 @@ class Dbr2(BaseScheme):
             return list(map(functools.partial(model.with_bounded_slopes, self.encoder), x, found))
 
         predictors = joined([own.predictor for own in each])
-        emphasis = [self._emphasis(each[0].starts), self._far_emphasis(blocks, predictors)]
-        emphasis.append(~np.stack(fetch(are_lost)) if are_lost else None)
-        given = [factors for factors in emphasis if factors is not None]
-        solver = self.least_squares(step, blocks, np.prod(given, axis=0) if given else None)
+        factors = self._emphasis(each[0].starts, blocks, predictors, are_lost)
+        solver = self.least_squares(step, blocks, factors)
         data = self.data(t, x, predictors)
-        predicted = solver.solve(params, data)
+        tally = _Tally(solver)
+        predicted = tally.solve(params, data)
 
         u = self.fitted(predicted.params, t)
         corrected, measures = zip(*(own.corrector(u) for own in each), strict=True)
         data = [old._replace(labels=new) for old, new in zip(data, joined(corrected), strict=True)]
-        params, (loss, approximation_error, variance), _ = self._refit(
-            solver, step.trainer, t, predicted, data, good_loss
-        )
-        growth, squared_drift, backward_share = np.mean(measures, axis=0)
-        plan, counts = self.host.plan, solver.counts
-        work = plan.step_work(
-            counts["passes"], counts["iterations"], plan.repeats(float(step.later.time))
-        )
+        batches = [
+            Batches(block, first=index == 0, used=count - (index == 0))
+            for index, (block, count) in enumerate(zip(data, used, strict=True))
+        ]
+        fit = self._refit(tally, step.trainer, t, predicted, batches, good_loss)
+        params, quality, passes, means = fetch((fit.params, fit.quality, tally.passes, measures))
+        growth, squared_drift, backward_share = np.mean(means, axis=0)
+        loss, approximation_error, variance = map(float, quality)
+        plan = self.host.plan
+        work = plan.step_work(sum(passes), tally.iterations, plan.repeats(float(step.later.time)))
         return params, Report(
             loss, growth, squared_drift, approximation_error, variance, backward_share, work
         )
@@ -224,7 +237,7 @@ class Dbr2(BaseScheme):
         return list(map(Data, x, read, jets))
 
     def least_squares(
-        self, step: Step, blocks: list[Block], emphasis: np.ndarray | None = None
+        self, step: Step, blocks: list[Block], factors: Sequence[Array] = ()
     ) -> LeastSquares:
         plan, problem, _ = self.host
         of_values = _UNTRUSTED_VALUES if plan.profile.driver_discontinuous else 1
@@ -232,37 +245,34 @@ class Dbr2(BaseScheme):
         has_slopes = (
             "gradient_labels" not in plan.config.without and self._basis.compression is None
         )
+        shape, is_far = blocks[0].x.shape[:2], None
+        if blocks[0].emphasis is not None:
+            is_far = np.array([block.emphasis for block in blocks]) < 1
         return LeastSquares(
             self._basis,
             self.encoder,
-            self.layout,
-            blocks[0].x.shape[:2],
-            [block.used for block in blocks],
-            emphasis,
+            Rows.of(shape, [block.used for block in blocks], is_far),
+            list(factors),
             trust=np.array([of_values, has_slopes], float),
-            iterations=least_squares.MOST_ITERATIONS * ("least_squares" not in plan.config.without),
             inverse_time=model.inverse_time_left(problem, step.t),
             blur=float(step.h / problem.horizon) ** 0.5,
+            layout=self.layout,
+            shape=shape,
+            iterations=least_squares.MOST_ITERATIONS * ("least_squares" not in plan.config.without),
             has_outliers=problem.traits.is_nonlocal,
-            is_far=None
-            if blocks[0].emphasis is None
-            else np.array([b.emphasis for b in blocks]) < 1,
         )
 
     def _refit(
         self,
-        solver: LeastSquares,
+        solver: _Tally,
         trainer: Trainer,
         t: float,
         fit: Fit,
-        data: list[Data],
+        batches: list[Batches],
         good_loss: float,
     ) -> Fit:
         """The optimiser and the least squares take turns, for as long as that pays."""
-        batches = [
-            Batches(block, first=index == 0, used=used - (index == 0))
-            for index, (block, used) in enumerate(zip(data, solver.batches, strict=True))
-        ]
+        data = [own.block for own in batches]
         # Without a network, inputs would be turned to make up for weights that are out of date.
         if is_corrected := not self._basis.deep or good_loss > 0:
             fit = solver.solve(fit.params, data)
@@ -270,7 +280,7 @@ class Dbr2(BaseScheme):
         for _ in range(
             _MOST_TURNS if trainer.iterations and jax.tree.leaves(fit.params["weights"]) else 0
         ):
-            loss, approximation_error, estimation_variance = fit.quality
+            loss, approximation_error, estimation_variance = fetch(fit.quality)
             is_held = not approximation_error > max(_NEGLIGIBLE_ERROR**2, estimation_variance)
             if is_corrected and (is_held or loss < good_loss):
                 break
@@ -282,42 +292,26 @@ class Dbr2(BaseScheme):
                 weights = gauss_newton.train(model.errors, steps, weights, context, batches)
             else:
                 weights = train(model.loss, trainer, self.layout, weights, context, batches)
-            solver.counts["iterations"] += int(trainer.iterations)
-            trained = solver.solve(fit.params | {"weights": fetch(weights)}, data)
+            solver.iterations += int(trainer.iterations)
+            trained = solver.solve(fit.params | {"weights": weights}, data)
+            trained = trained._replace(quality=Quality(*fetch(trained.quality)))
             if trained.quality.loss <= loss * (1 if is_corrected else _SETBACK):
                 fit, is_corrected = trained, True
             if not trained.quality.loss < _PROGRESS * loss:
                 break
         return fit if is_corrected else solver.solve(fit.params, data)
 
-    def _emphasis(self, starts: list[StepStart]) -> np.ndarray | None:
-        """Where the drift is far above the usual one, u is steep and controlled paths seldom go.
-
-        Errors there count only relative to that drift, or a few such points would decide the fit.
-        """
-        problem = self.host.problem
-        if self.host.plan.profile.linear or not problem.reads_z:
-            return None
-        drifts = np.stack(fetch([start.linearisation.drift for start in starts]))
-        squares = np.nan_to_num(np.einsum("...m,...m", drifts, drifts), nan=np.inf)
-        usual = _USUAL_DRIFTS * (np.quantile(squares, 0.25) + problem.noises / problem.settling)
-        return (
-            None
-            if squares.max() <= usual
-            else np.maximum(usual / np.maximum(squares, usual), 1e-12)
-        )
-
-    def _far_emphasis(self, blocks: list[Block], labels: list[Jet]) -> np.ndarray | None:
-        """In the tails, an error counts only relative to how far u is from its usual values."""
-        if blocks[0].emphasis is None:
-            return None
-        own = np.array([block.emphasis for block in blocks])
-        values = np.nan_to_num(np.stack(fetch([jet.value for jet in labels])).astype(float))
-        ordinary = values[0, 0]
-        distances = np.abs(values - np.median(ordinary, axis=0)).max(axis=3)
-        usual = _USUAL_VALUES * np.quantile(distances[0, 0], 0.9)
-        usual = usual + _LEAST_USUAL * distances.max() + 1e-300
-        return own / np.where(own < 1, 1 + (distances / usual) ** 2, 1)
+    def _emphasis(
+        self, starts: list[StepStart], blocks: list[Block], labels: list[Jet], are_lost: list[Batch]
+    ) -> list[Array]:
+        problem, factors = self.host.problem, []
+        if problem.reads_z and not self.host.plan.profile.linear:
+            drifts = [start.linearisation.drift for start in starts]
+            factors.append(emphasis.of_drifts(drifts, problem.noises / problem.settling))
+        if blocks[0].emphasis is not None:
+            own = np.array([block.emphasis for block in blocks])
+            factors.append(emphasis.of_tails(own, [jet.value for jet in labels], are_lost))
+        return factors
 
     def _labels(self, step: Step, x: list[Batch], used: list[int]) -> Labels:
         """Every call takes the same inner samples."""

@@ -27,8 +27,8 @@ from dbr_jax.numerics.calculus import (
     value_and_jacobian,
 )
 from dbr_jax.runtime.arrays import Array, Batch, Gradient, Jet, Noise, Scalar, State, Tree, Value
-from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program, stored
+from dbr_jax.runtime.resident import namespace, near, resident
 from dbr_jax.sampling.expectation import (
     Expectation,
     driver_weights,
@@ -83,8 +83,15 @@ class Labels:
                 self._expectation, predicted, start, count, means.explicit, self._theta
             )
             jets.append(jet)
-            measures.append(fetch(own)[:count])
-        return jets, np.concatenate(measures).mean(axis=(0, 1))
+            measures.append(own)
+        return jets, _mean_of_used(measures, np.array(self._used))
+
+
+@resident
+def _mean_of_used(blocks: list[Batch], used: np.ndarray) -> np.ndarray:
+    xp = namespace()
+    means = xp.stack(near(blocks)).mean(axis=2)
+    return means.mean(axis=(0, 1), where=(xp.arange(means.shape[1]) < used[:, None])[..., None])
 
 
 def sample_means(

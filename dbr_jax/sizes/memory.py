@@ -8,6 +8,7 @@ import numpy as np
 from dbr_jax.config import Config
 from dbr_jax.errors import InputError
 from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime import devices
 from dbr_jax.runtime.devices import device_memory
 from dbr_jax.stepping.problem import Problem
 
@@ -42,10 +43,17 @@ def _require(needed: int, advice: str) -> None:
         )
 
 
+def parallelism(problem: Problem, config: Config) -> int:
+    """The device's own, as far as a quarter of its memory allows."""
+    sizes = (max(problem.dim, problem.noises), problem.outputs, problem.traits.hessian_entries)
+    room = device_memory() // (4 * _bytes_needed(*sizes, config))
+    return min(devices.parallelism(), 2 ** max(room.bit_length() - 1, 0))
+
+
 def takes_whole_blocks(problem: Problem, plan: Plan) -> bool:
     """Otherwise inner samples are taken one batch at a time."""
     batches, points = plan.block_shape
-    if jax.default_backend() != "cpu":
+    if devices.is_accelerated():
         sizes = (max(problem.dim, problem.noises), problem.outputs, problem.traits.hessian_entries)
         return batches * _chunk_bytes(*sizes, plan.config) <= device_memory() // 4
     samples = max(int(np.max(plan.config.inner_samples or 0)), plan.check.samples)

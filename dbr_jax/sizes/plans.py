@@ -26,10 +26,10 @@ from dbr_jax.regression.basis import Basis
 from dbr_jax.schemes import scheme_class
 from dbr_jax.sizes import check_sizes, first_pass, relative_iteration, small_start
 from dbr_jax.sizes.explorer import Explorer
-from dbr_jax.sizes.memory import check_memory
+from dbr_jax.sizes.memory import check_memory, parallelism
 from dbr_jax.stepping.problem import Problem
 
-_BATCH = 256
+_BATCH, _BATCHES = 256, 8
 # Shares of the budget: the most for a usual first pass, and the aim of a coarse one in its place.
 _USUAL_SHARE, _COARSE_SHARE = 0.7, 0.1
 _REPEATED_SHARE = 0.45  # The most for one that may show a drift, which a second must then follow.
@@ -116,15 +116,17 @@ class Planner:
         has_lead = may_use_grid and (first_pass.has_lead(geometry) or geometry.has_one_noise)
         capacity = effort.capacity or 0
         model = None
-        provisional = False
+        provisional, parallel = False, 1
         settling = float(equation.horizon)
         if scheme_class(config.scheme).is_general:
             if isinstance(config.inner_samples, tuple):
                 raise InputError("`inner_samples` must be one number for the scheme 'dbr2'")
             if effort.capacity is None:
                 capacity = self._first_capacity(profile)
-            paths = config.paths or (small_start.PATHS if effort.small else first_pass.PATHS)
-            model = choose_basis(probe, geometry, config, capacity, paths)
+            if not (effort.small or problem.traits.parameters):
+                parallel = self._parallelism
+            paths = small_start.PATHS if effort.small else first_pass.PATHS * parallel
+            model = choose_basis(probe, geometry, config, capacity, config.paths or paths)
             if self.optima is not None:  # About it u is nearly quadratic, whatever g is.
                 model = model.replace(quadratic=True)
             is_exact = not halves_steps(problem, profile)
@@ -136,7 +138,8 @@ class Planner:
                 chosen["steps"] = max(chosen["steps"], first_pass.STEPS_TO_FAR_PAYOFFS)
             if effort.small:
                 chosen = small_start.shrink(chosen, problem, profile, config.tolerance, has_lead)
-            config = _fill(problem, config, chosen)
+            chosen["paths"] *= parallel
+            config = _fill(problem, config, chosen, _BATCH * parallel)
             shift = (
                 np.inf if problem.traits.reads_solution else profile.z_rate * float(problem.horizon)
             )
@@ -160,7 +163,7 @@ class Planner:
                     times = grid.resolving(times, self.optima.times, self.optima.step_rates)
                 times = relative_iteration.shortened(problem, times)
         else:
-            config = _fill(problem, config, first_pass.paper_sizes(equation, profile))
+            config = _fill(problem, config, first_pass.paper_sizes(equation, profile), _BATCH)
             assert config.steps
             each = work(problem, None, config.width or first_pass.WIDTH)
             times = grid.even_times(equation, config.steps)
@@ -174,6 +177,8 @@ class Planner:
                 f"grid has {len(times) - 1} steps"
             )
         on_grid = bool(has_lead and np.max(config.inner_samples or 0) >= first_pass.LEAST_GRID)
+        given = (model, on_grid, each, len(times) - 1, effort.small)
+        check = check_sizes.choose(problem, profile, config, geometry, *given)
         return Plan(
             config=config,
             profile=profile,
@@ -187,18 +192,8 @@ class Planner:
             american=is_american(equation),
             on_grid=on_grid,
             implicit_start=profile.rough and problem.reads_z,
-            check=check_sizes.choose(
-                problem,
-                profile,
-                config,
-                geometry,
-                model,
-                on_grid,
-                each,
-                len(times) - 1,
-                effort.small,
-            ),
-            work=each,
+            check=check._replace(points=check.points * parallel),
+            work=each / parallel,
             capacity=capacity,
             provisional=bool(provisional),
             small=effort.small,
@@ -214,6 +209,10 @@ class Planner:
     @functools.cached_property
     def _profiles(self) -> dict[bool, Profile]:
         return {}
+
+    @functools.cached_property
+    def _parallelism(self) -> int:
+        return parallelism(self.probe.problem, Config())
 
     @functools.cached_property
     def _scales(self) -> dict[str, np.ndarray]:
@@ -256,18 +255,20 @@ def _newton_weights(problem: Problem, basis: Basis | None, config: Config) -> in
     return int(count * (count * problem.outputs**0.5 <= gauss_newton.MOST_WEIGHTS))
 
 
-def _fill(problem: Problem, config: Config, chosen: dict[str, Any]) -> Config:
+def _fill(problem: Problem, config: Config, chosen: dict[str, Any], batch: int) -> Config:
     unset = {name: size for name, size in chosen.items() if getattr(config, name) is None}
     config = dataclasses.replace(config, **unset)
     assert config.paths
     check_memory(problem, config)
     devices = jax.device_count()
-    batch = min(config.batch_size or _even_batch(config.paths), config.paths)
+    batch = min(config.batch_size or _even_batch(config.paths, batch), config.paths)
     batch = max(batch, 1 + scheme_class(config.scheme).is_general)  # Held-back points are pairs.
     return dataclasses.replace(config, batch_size=-(-batch // devices) * devices)
 
 
-def _even_batch(paths: int) -> int:
+def _even_batch(paths: int, usual: int) -> int:
     """A batch near the usual one that divides the paths, if there is one."""
-    divisors = [size for size in range(_BATCH // 2, 2 * _BATCH + 1) if paths % size == 0]
-    return min(divisors, key=lambda size: abs(size - _BATCH), default=_BATCH)
+    if paths < _BATCHES * usual:  # Each step holds one batch back.
+        usual = max(paths // _BATCHES, _BATCH)
+    divisors = [size for size in range(usual // 2, 2 * usual + 1) if paths % size == 0]
+    return min(divisors, key=lambda size: abs(size - usual), default=usual)

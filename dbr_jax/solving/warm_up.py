@@ -1,7 +1,6 @@
 """Compiles the programs of the fit and of the check on another core, while the labels' compile."""
 
 import contextlib
-import dataclasses
 
 import jax
 import numpy as np
@@ -30,7 +29,6 @@ def warming_up(scheme: BaseScheme, plan: Plan) -> contextlib.AbstractContextMana
         outputs = problem.outputs * plan.model.anchors
         labels = Jet(np.zeros((*shape, outputs)), np.zeros((*shape, outputs, problem.dim)))
         solver = scheme.least_squares(step, [Block(x, shape[0])])
-        solver = dataclasses.replace(solver, iterations=0)
         solver.solve(params, scheme.data(step.t, *scheme.layout.put(([x], [labels]))))
 
     def check() -> None:
