@@ -35,7 +35,7 @@ def test_the_device_fits_what_the_host_does_and_seldom_waits(name, lowered_for_c
     assert 0.3 < device.error / host.error < 3
     losses = [each.diagnostics["loss"].mean() for each in (device, host)]
     assert losses[0] == pytest.approx(losses[1], rel=0.3 if name == "network" else 0.03)
-    assert 2 * by_device.waits < by_host.waits
+    assert by_device.waits < by_host.waits - 10 * len(host.times)
     assert any(each.endswith("_fit_linear") for each in lowered_for_cuda)
 
 

@@ -43,7 +43,7 @@ def slopes(live: Live, problem: Problem, record: CollocatedRecord) -> Estimate:
     trained = Trained.read(record.trained, problem)
     own = checker(numbers.problem, trained, record.course.config.seed, _SLOPES)
     paths = first_paths(problem, own)
-    spent, each = list[float](), []
+    spent, each = list[float](), list[Batch]()
     own.spend, own.most_work = spent.append, _OF_SOLVE * record.work
     while len(each) < _MOST_SWEEPS and sum(spent) < own.most_work:
         each.append([_sweep(numbers, own, paths, fineness) for fineness in FINENESS])

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy import special
 
+from dbr_jax.runtime.arrays import Array
 from dbr_jax.runtime.resident import namespace, read, resident
 
 Stage = TypeVar("Stage")
@@ -27,7 +28,7 @@ class Resampling(NamedTuple):
     """
 
     most_uneven: float = 1.3
-    order: np.ndarray | None = None
+    order: Array | None = None
     interest: np.ndarray | float = 1.0
 
 

@@ -166,7 +166,7 @@ def _profits(part: ImpulseControl, problem: Problem, *points: Batch) -> Batch:
     def at(t: Scalar, start: State, shares: Array) -> Scalar:
         outcome = functools.partial(part.outcome, problem, t)
 
-        def act(x: State, share: jax.Array) -> tuple[State, tuple[Array, Array]]:
+        def act(x: Batch, share: Batch) -> tuple[Batch, tuple[Batch, Batch]]:
             own = outcome(x, part.tried(jnp.abs(share) % 1))
             counts = (share >= 0) & own.is_allowed & ~own.landing.is_lost
             end = jnp.where(counts, own.target, x)

@@ -74,14 +74,14 @@ Results = TypeVar("Results", bound=_Results)
 class CoefficientSamples:
     """At points with one row each. A function is evaluated when it is first asked for."""
 
-    def __init__(self, placed: Problem, *point: Array, stays: bool = False) -> None:
+    def __init__(self, placed: Problem, *point: Batch, stays: bool = False) -> None:
         """With `stays`, points and results may remain on an accelerator."""
         self._problem, self._stays = placed, stays and devices.is_accelerated()
         self.t, self.x, self.y, self.z = (
             array.astype(placed.x0.dtype, copy=False) for array in point
         )
 
-    def at(self, stays: bool = False, **changed: Array) -> "CoefficientSamples":
+    def at(self, stays: bool = False, /, **changed: Array) -> "CoefficientSamples":
         point = (changed.get(name, getattr(self, name)) for name in "txyz")
         return CoefficientSamples(self._problem, *point, stays=stays)
 

@@ -23,7 +23,7 @@ class _State(NamedTuple):
     # Left in, that triples with each iteration, and soon steers the fit.
     slopes: Array
     duals: Array
-    count: Index
+    done: Index
     slow: Index  # Iterations in a row.
 
 
@@ -52,7 +52,7 @@ def minimise(
     def iterate(own: _State) -> _State:
         downhill = own.pull - penalty(own.weights) - _DAMPING * own.m_moved
         slopes, duals = (
-            resident.first_rows(rows, own.count).swapaxes(0, 1) for rows in (own.slopes, own.duals)
+            resident.first_rows(rows, own.done).swapaxes(0, 1) for rows in (own.slopes, own.duals)
         )
         downhill -= xp.vecmat(xp.matvec(duals, downhill), slopes)
         direction = precondition(downhill)
@@ -72,14 +72,17 @@ def minimise(
             m_search,
             own.m_moved + length * m_search,
             promise,
-            resident.with_row(own.slopes, own.count, downhill),
-            resident.with_row(own.duals, own.count, direction * ratio(1.0, promise)),
-            own.count + 1,
+            resident.with_row(own.slopes, own.done, downhill),
+            resident.with_row(own.duals, own.done, direction * ratio(1.0, promise)),
+            own.done + 1,
             (own.slow + 1) * ~gains,
         )
 
     pull, loss = residual(weights, True)
     loss, zeros, kept = loss[:, None], xp.zeros_like(pull), xp.zeros((2, iterations, *pull.shape))
-    first = _State(weights, pull, loss, *[zeros] * 3, loss + xp.inf, *kept, *xp.zeros(2, int))
-    last = resident.loop(lambda own: (own.count < iterations) & (own.slow < 2), iterate, first)
-    return last.weights, last.count + 1
+    none = xp.zeros((), int)
+    first = _State(
+        weights, pull, loss, zeros, zeros, zeros, loss + xp.inf, kept[0], kept[1], none, none
+    )
+    last = resident.loop(lambda own: (own.done < iterations) & (own.slow < 2), iterate, first)
+    return last.weights, last.done + 1

@@ -9,7 +9,7 @@ labels, which tells the error of the fit from the noise of the labels.
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -77,7 +77,7 @@ class LeastSquares(struct.PyTreeNode):
     emphasis: list[Array]  # Factors on the weights of the points, each (blocks, batches, points).
     trust: np.ndarray  # Factors on the importance of values and of gradients.
     inverse_time: Scalar
-    blur: Scalar  # The deviation of one step, over that of the whole horizon.
+    blur: float  # The deviation of one step, over that of the whole horizon.
     layout: Layout = static()
     shape: tuple[int, int] = static()
     iterations: int = static()
@@ -104,7 +104,7 @@ def _fit_linear(setting: LeastSquares, params: Params, blocks: list[Data]) -> Fi
     xp, basis, points = namespace(), setting.basis, _Points(setting, params, blocks)
     params = resident.near(params)
     scale, value_weight = points.sizes()
-    origin = points.summaries.mean.sum(axis=0, dtype=float)
+    origin = xp.sum(points.summaries.mean, axis=0, dtype=float)
     start = _about(origin, params, basis)
     table, placed = points.moved_splines(_by_spline(basis, start["table"]), model.knots_of(params))
     start["table"] = _by_spline(basis, table)
@@ -193,7 +193,7 @@ class _Points:
         measured = (slope_noise / rank + 1e-30 * largest**2) / (value_noise + 1e-30 * largest**2)
         return xp.sqrt(steepness), measured.clip(*(usual * end for end in _VALUE_WEIGHTS))
 
-    def moved_splines(self, table: Array, old: knots.Knots) -> tuple[Array, knots.Knots]:
+    def moved_splines(self, table: np.ndarray, old: knots.Knots) -> tuple[np.ndarray, knots.Knots]:
         xp, setting = namespace(), self.setting
         splined = self._rows(self.encoded.pick(lambda own: own.features.splined))
         seen, inputs = splined[setting.rows.seen], splined[setting.rows.ordinary].T.copy()
@@ -201,7 +201,7 @@ class _Points:
         return knots.move(table, old, inputs, ends, setting.blur, setting.has_outliers)
 
     def design(
-        self, importance: Array, origin: Array, placed: knots.Knots, table: Array, stiffness: Array
+        self, importance: Batch, origin: Array, placed: knots.Knots, table: Array, stiffness: Batch
     ) -> tuple[Blocks, Array, Preconditioner]:
         """Also returns the means of the features that have one weight each."""
         xp, setting, size = namespace(), self.setting, table.shape[-1]
@@ -263,9 +263,9 @@ class _Equations(NamedTuple):
     def split(self, flat: Array) -> Weights:
         return dict(zip(self.shapes, design.unpack(flat, (*self.shapes.values(),)), strict=True))
 
-    def join(self, weights: dict[str, Array | None]) -> Array:
+    def join(self, weights: Mapping[str, Array | None]) -> np.ndarray:
         """Those that are missing are zero."""
-        xp, outputs = namespace(), len(self.selection.output)
+        xp, outputs = namespace(), np.size(self.selection.output)
         sizes = {name: (outputs, math.prod(shape)) for name, shape in self.shapes.items()}
         given = ((weights.get(name), size) for name, size in sizes.items())
         return xp.hstack([xp.zeros(size) if a is None else a.reshape(size) for a, size in given])
