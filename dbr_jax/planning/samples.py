@@ -11,7 +11,7 @@ import numpy as np
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.calculus import value_and_jacobian
 from dbr_jax.runtime import devices
-from dbr_jax.runtime.arrays import Array, Scalar, State, Tree, Value, Z
+from dbr_jax.runtime.arrays import Array, Batch, Scalar, State, Tree, Value, Z
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import Program, program
 from dbr_jax.stepping.crossing import Instant
