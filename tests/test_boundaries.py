@@ -113,7 +113,7 @@ def test_a_stationary_problem_with_no_bounded_solution(boundary, driver):
             {"boundary": dbr.Absorbing(lambda x: x, lambda t, x: jnp.zeros(3))},
             "`value` must return a scalar",
         ),
-        ({"boundary": lambda x: x}, "must be an Absorbing or a Reflecting"),
+        ({"boundary": lambda x: x}, "must be an Absorbing, a Reflecting"),
         ({"horizon": math.inf}, "has no `terminal`"),
         ({"horizon": math.inf, "terminal": None, "boundary": None}, "needs an Absorbing"),
         ({"horizon": math.inf, "terminal": None, "driver": lambda t, x, y, z: t}, "depend on t"),

@@ -30,6 +30,7 @@ def test_each_problem_has_stored_results_which_pass():
         assert not verdict.faults(runs, runs, entry.reference_error), entry.name
 
 
+@pytest.mark.slow
 def test_the_problems_use_every_part():
     cases = [entry.case for entry in ENTRIES if entry.case.problem in problems.names()]
     used = [part for case in cases for part in bind(case.build().equation).parts]

@@ -14,9 +14,10 @@ from test_combinations import SOLVED
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.lattice import journal, step
+from dbr_jax.lattice import step
 from dbr_jax.lattice.mesh import Axis, Demand, placed
 from dbr_jax.lattice.refinement import limit
+from dbr_jax.storage import journal
 from experiments.harness import few_states
 
 LATTICE = dbr.Config(scheme="lattice")

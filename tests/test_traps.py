@@ -36,7 +36,7 @@ ROUGH_COSTS = {
 def test_the_best_action_is_found_whatever_its_cost(name):
     numbers, best = ROUGH_COSTS[name]
     benchmark = problems.get(name, **numbers)
-    hamiltonian, x = Hamiltonian.of(benchmark.equation, None)[0], jnp.zeros(6)
+    hamiltonian, x = Hamiltonian.of(benchmark.equation)[0], jnp.zeros(6)
     gradient = jax.grad(benchmark.exact, 1)(0.0, x)
     slopes = np.outer(1 + 1e-4 * np.arange(32), gradient)  # One alone may be lucky.
     search = jax.vmap(lambda h, slope: h.best(0.0, x, slope, None), (None, 0))

@@ -77,10 +77,8 @@ def true_errors(solved: Solved) -> Record:
         record["z0_error"] = _relative_l2(solution.z0, benchmark.reference_z0)
     if not benchmark.knows_field:
         return record
-    x0, t = (
-        np.asarray(benchmark.equation.x0),
-        min(benchmark.equation.horizon, solution.times[-1]) / 2,
-    )
+    x0, t = np.asarray(benchmark.equation.x0), benchmark.equation.horizon / 2
+    t = t if np.isfinite(t) else solution.times[-1] / 2
     if benchmark.points is None:
         x = fresh_points(benchmark, t, _FRESH_POINTS, solution)
     else:
