@@ -12,7 +12,7 @@ from dbr_jax.dynamics.coupled import CoupledDynamics
 from dbr_jax.equation import Equation, is_american
 from dbr_jax.errors import InputError
 from dbr_jax.parts.bind import bind
-from dbr_jax.runtime.arrays import Batch, Scalar, State, Tree, Value
+from dbr_jax.runtime.arrays import TINY64, Batch, Scalar, State, Tree, Value
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.lapack_batches import in_small_batches
 from dbr_jax.simulate import sample
@@ -80,7 +80,7 @@ def residual(
         misses = fetch(_mismatches(problem, u, t, x))
         g, at_end = jax.vmap(lambda x: (problem.g(x), u(times[-1], x).reshape(-1)))(end)
     shares = [
-        _size(miss[counts]) / max(_size(size), 1e-300)
+        _size(miss[counts]) / max(_size(size), TINY64)
         for miss, size, counts in misses
         if counts.any()
     ]
@@ -95,11 +95,11 @@ def residual(
     if part is not None:
         values = part.sign * np.fmax(part.sign * values, part.sign * gains / span)
     sizes = [_size(term) for term in terms.swapaxes(0, 1)]
-    terminal = _size(at_end - g) / max(_size(g), _size(at_end), 1e-300)
+    terminal = _size(at_end - g) / max(_size(g), _size(at_end), TINY64)
     if not problem.timeline.has_terminal:
         terminal = 0.0
         sizes.append(_size(curvatures))  # A harmonic function's only term is a sum that cancels.
-    pde = _size(values) / max(*sizes, 1e-300)
+    pde = _size(values) / max(*sizes, TINY64)
     if not np.isfinite([pde, terminal, boundary]).all():
         raise InputError("`candidate`, its derivatives or the `driver` are not finite on the paths")
     result = Residual(max(pde, terminal, boundary))

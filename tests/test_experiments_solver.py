@@ -11,7 +11,8 @@ import pytest
 from conftest import small
 
 import dbr_jax as dbr
-from experiments import contracts, derivatives, throughput
+from experiments import derivatives, throughput
+from experiments.harness import draws
 from experiments.harness.sobol_payoffs import CONTRACTS
 
 TINY = [
@@ -71,7 +72,7 @@ def test_a_contract_is_a_silent_miss_only_if_it_is_ok_and_far_outside():
     usual = {"error": 1.0, "reference_error": 0.1, "reference": 10.0, "seconds": 1.0}
     results = [(0.5, "ok"), (1.05, "ok"), (1.9, "ok"), (3.0, "ok"), (3.0, "unreliable")]
     records = [usual | {"true_error": error, "status": status} for error, status in results]
-    row = contracts.statistics([*records, {"failure": "blew up"}])
+    row = draws.statistics([*records, {"failure": "blew up"}])
     assert (row["coverage"], row["strict_coverage"]) == pytest.approx((2 / 6, 1 / 6))
     assert (row["silent_misses"], row["not_ok"]) == (1, 2)
 

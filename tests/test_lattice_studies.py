@@ -1,15 +1,13 @@
-"""The draws and the statistics of `experiments.lattice`. Nothing here calls the solver."""
+"""The draws with few states, and the times at equal error of `experiments.lattice`."""
 
 import json
-import types
 
 import jax
-import numpy as np
 import pytest
 
 import dbr_jax as dbr
-from experiments import lattice
-from experiments.harness import cache, few_states
+from experiments import lattice, robustness
+from experiments.harness import few_states
 from experiments.harness.grid_peers import Point, extrapolated, seconds_at
 
 KINDS = list(few_states.KINDS)
@@ -56,28 +54,13 @@ def test_extrapolation_takes_out_an_error_of_each_order():
     assert 0.1 < abs(limit - 3) <= error * (1 + 1e-9)
 
 
-def test_a_system_is_judged_by_its_worst_known_component():
-    record = {"y0": [10.1, 1.3], "error": 0.2, "status": "ok"}
-    both, first = lattice.judge(record, (10.0, 1.0)), lattice.judge(record, 10.0)
-    assert (both["relative_error"], both["is_covered"]) == (pytest.approx(0.03), False)
-    assert (first["slack"], first["is_covered"]) == (pytest.approx(2), True)
-    assert lattice.judge(record, (10.0, 1.0), uncertainty=0.15)["is_covered"]
-    assert not lattice.judge(record | {"error": None}, 10.0)["is_covered"]
-
-
-def test_coverage_counts_misses_and_failures(monkeypatch, capfd):
-    indices = KINDS.index("digital") + len(KINDS) * np.arange(4)
-    values = [few_states.draw(0, index).reference for index in indices]
-    answers = iter([(values[0], 1e-4), (values[1], 5e-4), (values[2], 2e-3)])
-
-    def solve(equation, config):
-        assert config.scheme == "auto"
-        value, error = next(answers)  # The fourth solve raises.
-        return types.SimpleNamespace(y0=value * (1 + error), error=1e-3 * value, status="ok")
-
-    monkeypatch.setattr(dbr, "solve", solve)
-    monkeypatch.setattr(cache, "enable", lambda folder: None)
-    assert lattice.main(["--study=coverage", "--kind=digital", "--draws=4", "--json"]) == 0
-    total = json.loads(capfd.readouterr().out)["tables"]["lattice_coverage"][-1]
-    assert (total["coverage"], total["raised"], total["silent_misses"]) == (0.5, 1, 1)
-    assert total["slack"] == pytest.approx(2)
+@pytest.mark.slow
+def test_linear_draws_can_go_to_expectation(monkeypatch, capfd):
+    monkeypatch.setattr("experiments.harness.cache.enable", lambda folder: None)
+    first = KINDS.index("digital")
+    flags = ["--few_states", "--expectation", f"--first={first}", "--draws=3", "--paths=4096"]
+    assert robustness.main([*flags, "--json"]) == 0
+    rows = json.loads(capfd.readouterr().out)["tables"]["robustness"]
+    groups = {row["group"]: row for row in rows}
+    assert groups["stationary_interval"]["raised"] == 1
+    assert (groups["by expectation"]["draws"], groups["by expectation"]["silent_misses"]) == (2, 0)

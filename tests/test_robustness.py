@@ -142,7 +142,8 @@ def test_the_command_counts_outcomes_and_resumes(tmp_path, monkeypatch, capfd):
             raise dbr.SolverError("blew up")
         true, stated = DRAWS[config.seed].reference * np.array(outcomes[config.seed])
         y0 = DRAWS[config.seed].reference + true
-        return types.SimpleNamespace(y0=y0, error=stated, status="ok", error_parts={}, times=[0, 1])
+        others = {"status": "ok", "error_parts": {}, "times": [0, 1], "config": config}
+        return types.SimpleNamespace(y0=y0, error=stated, **others)
 
     monkeypatch.setattr(dbr, "solve", solve)
     monkeypatch.setattr("experiments.harness.cache.disable", lambda: None)

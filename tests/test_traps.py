@@ -13,6 +13,7 @@ import dbr_jax as dbr
 from dbr_jax import problems
 from dbr_jax.dynamics.hamiltonian import Hamiltonian
 from dbr_jax.problems import term_structures
+from dbr_jax.problems.decisions import EMPTY_GAS_STORE
 
 REGRESSION = dbr.Config(scheme="dbr2")
 
@@ -138,5 +139,5 @@ def test_the_stated_error_of_a_far_delta():
 @pytest.mark.slow
 def test_an_update_that_pads_with_infinities():
     solution = dbr.solve(problems.gas_storage(days=52).equation, REGRESSION)
-    empty = 258.51  # On a grid.
+    empty = EMPTY_GAS_STORE[52]
     assert abs(solution.y0[0] - empty) <= min(solution.error, 0.02 * empty)

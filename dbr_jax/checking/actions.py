@@ -8,6 +8,7 @@ import numpy as np
 from dbr_jax.dynamics.challenge import LEAST_GAIN, POINTS, Situations, challenge
 from dbr_jax.dynamics.hamiltonian import Hamiltonian
 
+MOST_RESTARTS = 2  # Of a solve, with actions that have beaten its own.
 PER_GROUP = 8  # Particles that are kept at each step.
 _UNFOUND = 2  # The challengers are few, so they find only a part of the loss.
 

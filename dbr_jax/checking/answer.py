@@ -7,8 +7,9 @@ import numpy as np
 
 from dbr_jax.planning.plan import Plan
 from dbr_jax.regression.smoothing import Smooth
+from dbr_jax.runtime.arrays import TINY
 
-_SPREAD_AS_SIZE = 0.3
+SPREAD_AS_SIZE = 0.3  # An answer that is smaller beside the spread of u is judged against that.
 _IF_ONE_SIGNED = 0.1  # No terms cancel, but a far smaller value is beyond what more passes can do.
 
 
@@ -57,7 +58,7 @@ class RegionError:
 
     @property
     def relative(self) -> float:
-        return self.error / (self.size + 1e-30)
+        return self.error / (self.size + TINY)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,5 +124,5 @@ class Answer:
 
     def size(self, plan: Plan) -> float:
         """What an error is large or small beside, also where u(0, x0) happens to be zero."""
-        share = _IF_ONE_SIGNED if plan.profile.has_one_sign else _SPREAD_AS_SIZE
-        return max(np.abs(self.value).max(), share * plan.profile.spread, 1e-30)
+        share = _IF_ONE_SIGNED if plan.profile.has_one_sign else SPREAD_AS_SIZE
+        return max(np.abs(self.value).max(), share * plan.profile.spread, TINY)

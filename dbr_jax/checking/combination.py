@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from dbr_jax.checking.answer import Answer
+from dbr_jax.numerics.estimates import IMPLAUSIBLE
+from dbr_jax.runtime.arrays import TINY64
 
 _CLEARLY_BETTER = 0.7  # Bounds are noisy, so the least of two like ones would be too small.
-# Times a 95% bound: three deviations. Beyond the bound itself, one sound estimate in twenty lies.
-_IMPLAUSIBLE = 1.5
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class ValueEstimate:
     def contradicts(self, other: "ValueEstimate") -> bool:
         """For a system, the bound that users are given is that of the worst component."""
         gap = np.abs(self.value - other.value).max()
-        return bool(gap > _IMPLAUSIBLE * (self.error + other.error))
+        return bool(gap > IMPLAUSIBLE * (self.error + other.error))
 
     def overrules(self, other: "ValueEstimate") -> bool:
         """Whether there is a reason, known beforehand, to believe this one where the two differ."""
@@ -57,7 +57,7 @@ class ValueEstimate:
             if is_sound and self.error < _CLEARLY_BETTER * other.error:  # It is a refinement.
                 return True
         excess = (self.errs_towards * (other.value - self.value)).max()
-        if excess > max(other.error / 2, _IMPLAUSIBLE * self.sampling.max()):
+        if excess > max(other.error / 2, IMPLAUSIBLE * self.sampling.max()):
             return True
         return other.is_doubtful and not self.is_doubtful and self.contradicts(other)
 
@@ -91,7 +91,7 @@ def combine(
         errors = np.maximum(errors, np.abs(other.value - best.value) + other.errors)
     for other in standing:  # A small component may differ without showing in the largest bound.
         gaps = np.abs(other.value - best.value)
-        is_apart = gaps > _IMPLAUSIBLE * (best.errors + other.errors)
+        is_apart = gaps > IMPLAUSIBLE * (best.errors + other.errors)
         errors = np.maximum(errors, np.where(is_apart, gaps + other.errors, 0))
 
     # The limits come from plain paths, which miss a rare payoff.
@@ -101,7 +101,7 @@ def combine(
     correction, field = answer.correction + value - answer.value, answer.field
     if best.tilt is not None and field is not None:
         # Least squares do not resolve a u that is tiny beside its values elsewhere.
-        miss = min(np.abs(correction).max() / (np.abs(value).max() + 1e-300), 1)
+        miss = min(np.abs(correction).max() / (np.abs(value).max() + TINY64), 1)
         field = dataclasses.replace(field, grad=max(field.grad, miss))
     return dataclasses.replace(
         answer,

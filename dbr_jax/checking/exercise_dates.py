@@ -8,6 +8,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from dbr_jax.runtime.arrays import TINY
+
 # The loss per margin, and its deviation, before any measurement. With smooth pasting, waiting at
 # the boundary costs k h per step; dates lose k h / 4, and a path overshoots to win by k h / 2.
 _SMOOTH, _WITHOUT_PASTING = (0.5, 0.1), (1.0, 1.0)
@@ -82,5 +84,5 @@ def missing_value(
 
 def _coarseness(grid: ExerciseGrid[float]) -> float:
     """No expansion in the step holds once the margin is much of the value."""
-    share = min(grid.margin_size / (abs(grid.value) + 1e-30), 0.8)
+    share = min(grid.margin_size / (abs(grid.value) + TINY), 0.8)
     return share / (1 - share)

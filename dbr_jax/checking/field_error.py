@@ -11,6 +11,7 @@ from dbr_jax.checking.accumulators import FOR_ROUGH_ERRORS, relevance
 from dbr_jax.checking.answer import FieldError
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.numerics.estimates import SECOND_ORDER, standard_error
+from dbr_jax.runtime.arrays import TINY
 from dbr_jax.schemes.base import Report
 
 # In standard errors: how far a variance must exceed zero to count as measured, and otherwise how
@@ -50,7 +51,7 @@ def estimate_field_error(
     """`shift` bounds the error that u has at all points alike."""
     fine, coarse = sweeps.halved, sweeps.coarse
     rounding = _INDISTINCT * np.finfo(sweeps.problem.x0.dtype).eps * np.abs(value)
-    energy = fine.energy.mean(axis=0) + rounding**2 + 1e-100
+    energy = fine.energy.mean(axis=0) + rounding**2 + TINY**2
     if not np.isfinite(energy).all():  # A fit has run away. Beside it, any error would look small.
         return FieldError(1.0, 1.0, {"time_step": 1.0, "approximation": 0.0, "estimation": 0.0})
     expected = fit_errors(sweeps.plan.times, reports)

@@ -18,15 +18,15 @@ from dbr_jax.checking.answer import Answer, RegionError
 from dbr_jax.checking.exercise_dates import usual_loss
 from dbr_jax.checking.induction import ToCome
 from dbr_jax.checking.sweeps import Sweeps
-from dbr_jax.numerics.estimates import standard_error
+from dbr_jax.numerics.estimates import COVERED, standard_error
 from dbr_jax.planning.plan import GROUPS
 from dbr_jax.regression.smoothing import smoothed
+from dbr_jax.runtime.arrays import TINY64
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.randomness import Stream, key_data
 from dbr_jax.schemes.levels import Levels
 from dbr_jax.stepping.starts import region_points
 
-_COVERED = 0.95
 _HALVED_EVERY = 4  # Rounds.
 # Later rounds start from earlier points again. A small error shows better in fewer, quieter points.
 _SETS_OF_POINTS = 7
@@ -106,7 +106,7 @@ class RegionCheck:
         seen = seen._replace(error=seen.error + added)
         misses, correction, at_x0, freedom = seen.error, None, answer.correction, 0.0
         if corrects and plan.corrects and len(states) and np.isfinite(seen.error).all():
-            precision = seen.variance.mean() / ((answer.sampling.mean() / 2) ** 2 + 1e-300)
+            precision = seen.variance.mean() / ((answer.sampling.mean() / 2) ** 2 + TINY64)
             precisions = np.append(np.ones(len(seen.x)), np.clip(precision, 1, _MOST_PRECISION))
             given = (np.vstack([seen.x, x0]), np.vstack([seen.error, answer.correction]))
             correction, misses, freedom = smoothed(*given, precisions, states)
@@ -121,8 +121,8 @@ class RegionCheck:
             fit_noise = _ACROSS_REGION * noise * max(freedom, _LEAST_FREEDOM) / len(misses)
             own = np.minimum(own, np.maximum(squares - noise - allowance, 0) + fit_noise)
         # The quantile of a few hundred points is itself uncertain.
-        level = min(_COVERED + 2 * np.sqrt(_COVERED * (1 - _COVERED) / len(misses)), 1)
-        quantile = np.quantile(np.abs(misses), level, axis=0) * np.sqrt(own / (squares + 1e-300))
+        level = min(COVERED + 2 * np.sqrt(COVERED * (1 - COVERED) / len(misses)), 1)
+        quantile = np.quantile(np.abs(misses), level, axis=0) * np.sqrt(own / (squares + TINY64))
         of_fit = np.maximum(quantile, _NORMAL_QUANTILE * np.sqrt(own)) + np.abs(at_x0)
         of_grid = np.maximum(of_grid, answer.time_step)
         of_fit = np.hypot(of_fit, _NORMAL_QUANTILE * grid_noise)
@@ -132,7 +132,7 @@ class RegionCheck:
         rounding = np.finfo(np.float32).eps * size * GROUPS
         parts = np.nan_to_num([of_fit[worst] + rounding, of_grid[worst], size], nan=np.inf)
         regression, of_steps, size = parts.tolist()
-        noise_share = float(allowance[worst] / (own[worst] + 1e-300))
+        noise_share = float(allowance[worst] / (own[worst] + TINY64))
         return RegionError(regression, of_steps, size, correction, noise_share)
 
     def _from_grid(self, x: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, ...]:

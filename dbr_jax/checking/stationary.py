@@ -7,6 +7,7 @@ import numpy as np
 
 from dbr_jax.checking.accumulators import SweepMeans
 from dbr_jax.numerics.estimates import beyond_noise, standard_error
+from dbr_jax.runtime.arrays import TINY
 from dbr_jax.stepping.problem import Problem
 
 _SLOWEST_DECAY = 0.99  # Over the stretch that is continued.
@@ -19,7 +20,7 @@ def with_tail(problem: Problem, means: SweepMeans, times: np.ndarray) -> SweepMe
 
     def continued(share: float) -> np.ndarray:
         first = min(int(np.searchsorted(times, (1 - share) * times[-1])), len(times) - 2)
-        decay = means.weights[0, -1] / (means.weights[0, max(first - 1, 0)] + 1e-100)
+        decay = means.weights[0, -1] / (means.weights[0, max(first - 1, 0)] + TINY**2)
         decay = min(decay, _SLOWEST_DECAY)
         return means.residuals[:, first:].sum(axis=1) * decay / (1 - decay)
 
@@ -40,4 +41,4 @@ def errors(
 def tail_error(means: SweepMeans) -> np.ndarray:
     """If the residuals still drift, they may do so for as many such stretches as the tail lasts."""
     change = beyond_noise(means.tail_change.mean(axis=0), 2 * standard_error(means.tail_change))
-    return change * max(2, 8 / -np.log(np.clip(means.weights[:, -1].mean(), 1e-30, _SLOWEST_DECAY)))
+    return change * max(2, 8 / -np.log(np.clip(means.weights[:, -1].mean(), TINY, _SLOWEST_DECAY)))

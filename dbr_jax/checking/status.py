@@ -10,9 +10,10 @@ from dbr_jax.config import Config
 from dbr_jax.errors import AccuracyWarning, SolverError
 from dbr_jax.planning.plan import Plan
 from dbr_jax.planning.probe import Probe
+from dbr_jax.runtime.arrays import TINY
 
-_UNRELIABLE = 5e-2  # Of the answer, or of `Profile.magnitude` if terms may cancel in it.
-_LOOSE = 2e-2  # Likewise, for a solve that would have gone on.
+UNRELIABLE = 5e-2  # Of the answer, or of `Profile.magnitude` if terms may cancel in it.
+LOOSE = 2e-2  # Likewise, for a solve that would have gone on.
 _POOR_GRADIENT = 0.1
 _CAUSES = {
     "sampling": "the check's paths (`check_paths`)",
@@ -29,11 +30,11 @@ def about_the_bound(plan: Plan, answer: Answer) -> str | None:
     size = max(np.abs(answer.value).max(), profile.magnitude * (not profile.has_one_sign))
     if not (profile.share_of_paths or answer.value.any()):
         return "no path found anything to collect: u(0, x0) is zero, or comes from too rare paths"
-    if answer.tilt is None and profile.unseen > _UNRELIABLE * size / 2 + 1e-30:
+    if answer.tilt is None and profile.unseen > UNRELIABLE * size / 2 + TINY:
         return "much of the answer comes from paths that are too rare to be sampled"
-    if answer.error > _UNRELIABLE * size + 1e-30:
+    if answer.error > UNRELIABLE * size + TINY:
         return f"the error bound {answer.error:.3g} is large beside u, so it is itself uncertain"
-    if answer.region and answer.region.error > _UNRELIABLE * max(answer.region.size, size):
+    if answer.region and answer.region.error > UNRELIABLE * max(answer.region.size, size):
         return f"the bound {answer.region.error:.3g} on the error in the `region` is large beside u"
     if plan.implicit_stiffness >= 1:
         return f"the implicit step is ill-posed, with h·L_y = {plan.implicit_stiffness:.3g}"
@@ -86,6 +87,17 @@ def warn_if_implicit_step_is_ill_posed(plan: Plan) -> None:
         )
 
 
+def missed_tolerance(config: Config, answer: Answer) -> str | None:
+    assert answer.field is not None
+    if answer.error > (tolerance := config.tolerance or np.inf):
+        return f"the error bound {answer.error:.3g} is above the tolerance {tolerance:.3g}"
+    if answer.worst_error > tolerance:
+        return f"the bound {answer.worst_error:.3g} in the `region` is above the tolerance"
+    if answer.field.grad > (config.field_tolerance or np.inf):
+        return f"the gradient's error {answer.field.grad:.3g} is above the `field_tolerance`"
+    return None
+
+
 def status(config: Config, plan: Plan, answer: Answer | None, is_cut_short: bool) -> str:
     """`is_cut_short` says that the budget or the memory denied a pass that was wanted."""
     if answer is None or answer.field is None:
@@ -93,17 +105,8 @@ def status(config: Config, plan: Plan, answer: Answer | None, is_cut_short: bool
     status, message = "tolerance_met" if config.has_tolerance else "ok", None
     limit = f"the time limit of {config.time_limit:g} s or the memory allows no more refinement"
     advice = f"Most of it is from {_CAUSES[max(answer.parts, key=answer.parts.__getitem__)]}"
-    if answer.error > (config.tolerance or np.inf):
-        status = "tolerance_not_met"
-        message = (
-            f"the error bound {answer.error:.3g} is above the tolerance {config.tolerance:.3g}"
-        )
-    elif answer.worst_error > (config.tolerance or np.inf):
-        status = "tolerance_not_met"
-        message = f"the bound {answer.worst_error:.3g} in the `region` is above the tolerance"
-    elif answer.field.grad > (config.field_tolerance or np.inf):
-        status = "tolerance_not_met"
-        message = f"the gradient's error {answer.field.grad:.3g} is above the `field_tolerance`"
+    if missed := missed_tolerance(config, answer):
+        status, message = "tolerance_not_met", f"{missed}, and {limit}"
     elif answer.is_contradicted:
         status = "unreliable"
         message = (
@@ -112,13 +115,13 @@ def status(config: Config, plan: Plan, answer: Answer | None, is_cut_short: bool
         )
     elif reason := about_the_bound(plan, answer):
         status, message = "unreliable", f"{reason}. Raise the sizes, or set a `tolerance`"
-    elif is_cut_short and answer.error > _LOOSE * answer.size(plan):
+    elif is_cut_short and answer.error > LOOSE * answer.size(plan):
         status = "unreliable"
         message = (
             f"the budget ended with an error bound of {answer.error:.3g}. {advice}. Set a "
             "`tolerance`, and a `time_limit` that you can wait for"
         )
-    elif is_cut_short and answer.region and answer.region.relative > _LOOSE:
+    elif is_cut_short and answer.region and answer.region.relative > LOOSE:
         status = "unreliable"
         message = (
             f"the budget ended with a bound of {answer.region.error:.3g} in the `region`. "
@@ -126,8 +129,6 @@ def status(config: Config, plan: Plan, answer: Answer | None, is_cut_short: bool
         )
     elif is_cut_short and (reason := about_the_gradient(answer)):
         status, message = "unreliable", f"the budget ended, and {reason}"
-    if status == "tolerance_not_met":
-        message = f"{message}, and {limit}"
     if message := message or (None if config.field_tolerance else about_the_gradient(answer)):
         warnings.warn(message, AccuracyWarning, stacklevel=5)
     return status

@@ -19,7 +19,7 @@ from dbr_jax.checking.tilting import Tilting
 from dbr_jax.dynamics.challenge import Situations
 from dbr_jax.numerics.sweep import NEVER, Resampling, Selection, sweep
 from dbr_jax.planning.plan import GROUPS, halves_steps
-from dbr_jax.runtime.arrays import Batch, Jet
+from dbr_jax.runtime.arrays import TINY, Batch, Jet
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.randomness import Random, Stream
 from dbr_jax.runtime.resident import namespace, near, read, resident
@@ -346,7 +346,7 @@ class _Particles:
 def _interest(squared_z: Batch, lead_share: float) -> Batch:
     """Along one direction, residuals arise where u is steep, so particles there are worth more."""
     steepness = namespace().sqrt(near(squared_z).sum(axis=2))
-    return _LEAST_INTEREST + lead_share * (steepness / (steepness.mean(axis=1)[:, None] + 1e-30))
+    return _LEAST_INTEREST + lead_share * (steepness / (steepness.mean(axis=1)[:, None] + TINY))
 
 
 @resident

@@ -5,6 +5,7 @@ import numpy as np
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.numerics.estimates import SECOND_ORDER, Extrapolation, beyond_noise, standard_error
 from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime.arrays import TINY
 
 _FALLS = (2**0.5, 4)  # Of a forward step's bias when h is halved, for orders from a half to two.
 # The share of Richardson's shift that may be wrong: where u is smooth, where it is not, and at
@@ -86,5 +87,5 @@ def _forward_bias(sweeps: Sweeps) -> np.ndarray:
     coarse, fine = sweeps.coarse.step_change, sweeps.fine.step_change
     noise = np.hypot(standard_error(coarse), 2 * standard_error(fine))
     coarse, fine = coarse.mean(axis=0), fine.mean(axis=0)
-    fall = np.clip(np.abs(coarse) / (np.abs(fine) + 1e-100), *_FALLS)
+    fall = np.clip(np.abs(coarse) / (np.abs(fine) + TINY**2), *_FALLS)
     return beyond_noise(2 * fine - coarse, noise) * (1 / (fall - 1) - SECOND_ORDER.share)

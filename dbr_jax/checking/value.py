@@ -9,6 +9,7 @@ from dbr_jax.checking.answer import Anchor, Answer
 from dbr_jax.checking.field_error import estimate_field_error
 from dbr_jax.checking.sweeps import Sweeps
 from dbr_jax.numerics.estimates import SECOND_ORDER, student_factor, with_offset
+from dbr_jax.runtime.arrays import TINY
 from dbr_jax.schemes.base import Report
 
 _WEIGHT_ERROR = 0.05  # The correction is right to first order, and Γ itself is approximate.
@@ -66,7 +67,7 @@ def offsets(sweeps: Sweeps, answer: Answer) -> list[np.ndarray]:
     )
     at_times, midway = halved[::2], halved[1::2]
     found = SECOND_ORDER.limit(at_times, coarse) if sweeps.halves_steps else coarse
-    believed = np.clip(answer.correction * found[0] / (found[0] ** 2 + 1e-100), 0, 1)
+    believed = np.clip(answer.correction * found[0] / (found[0] ** 2 + TINY**2), 0, 1)
     at_midpoints = midway - (at_times[1:] + at_times[:-1]) / 2
     at_midpoints[-1] *= not sweeps.plan.profile.rough  # The check holds u still in that step.
     return [np.concatenate([answer.correction[None], believed * found[1:]]), at_midpoints]

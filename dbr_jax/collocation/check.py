@@ -20,7 +20,7 @@ from dbr_jax.collocation.model import Model
 from dbr_jax.collocation.walk import PATHS, STRIDE, Manner, Path, Seen, require_sound, walk
 from dbr_jax.numerics.calculus import finite_or_zero
 from dbr_jax.numerics.estimates import beyond_noise, standard_error, student_factor
-from dbr_jax.runtime.arrays import Array, Batch, Scalar
+from dbr_jax.runtime.arrays import TINY, Array, Batch, Scalar
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
@@ -151,8 +151,8 @@ def conclude(
     correction = means(fine.total) + believed
     residual, by_probe, probe_z, probe_slope, slope, *values = fine.squares.mean(axis=0)
     # The error in probes, squared. By Itô's isometry, the variance of the sums is that of its z.
-    multiple = max(residual / (by_probe + 1e-100), variance / probe_z if probe_z > 0 else 0)
-    size, time = float(policy.model.frame.size), np.abs(fine.time).mean() + 1e-100
+    multiple = max(residual / (by_probe + TINY**2), variance / probe_z if probe_z > 0 else 0)
+    size, time = float(policy.model.frame.size), np.abs(fine.time).mean() + TINY**2
     left = np.minimum(means(fine.left) * (not is_rate), 1 - _LEFT)
     regression = _OF_LOSS * multiple * np.abs(means(fine.loss)) + means(fine.astray) * size
     regression += left / (1 - left) * (np.abs(correction) + np.sqrt(residual * time))
@@ -165,7 +165,7 @@ def conclude(
         max(square / time - (mean / time) ** 2, 0) for mean, square in np.reshape(values, (2, 2))
     )
     u, grad = (
-        float(np.sqrt(multiple * a / (b + 1e-100)))
+        float(np.sqrt(multiple * a / (b + TINY**2)))
         for a, b in ((of_probe, of_u), (probe_slope, slope))
     )
     field = FieldError(u, grad, {"time_step": 0.0, "approximation": grad, "estimation": 0.0})
@@ -223,7 +223,7 @@ def _sums(policy: Policy, probe: Model, seen: Seen) -> Sums:
 
         inside, urgent, edges, gradients, values = jax.lax.map(read, jnp.array([0.0, 1.0, -1.0]))
         change, scale = gradients[1] - gradients[0], model.frame.at(t)[1] * problem.chart.unit(x)
-        size, discount = jnp.abs(weight), jnp.abs(seen.weight) / (h + 1e-30)
+        size, discount = jnp.abs(weight), jnp.abs(seen.weight) / (h + TINY)
         of_probe, of_u = values[1] - values[0], values[0] - at_start[component]
         squares = [
             (inside[0] / weight) ** 2,

@@ -18,7 +18,7 @@ from dbr_jax.derivatives.numbers import Live, Numbers
 from dbr_jax.errors import InputError
 from dbr_jax.numerics.calculus import finite_or_zero
 from dbr_jax.numerics.estimates import Estimate
-from dbr_jax.runtime.arrays import Array, Batch, Scalar
+from dbr_jax.runtime.arrays import TINY, Array, Batch, Scalar
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
@@ -118,7 +118,7 @@ def _probe_size(trained: Trained, paths: Path) -> float:
         fetch(jax.vmap(each.expand)(paths.t, x).gradient) * trained.spread.scale
         for each in (trained.model, trained.probe)
     )
-    return float(np.linalg.norm(other - own) / (np.linalg.norm(own) + 1e-30)) + 1e-30
+    return float(np.linalg.norm(other - own) / (np.linalg.norm(own) + TINY)) + TINY
 
 
 def _sweep(numbers: Numbers, own: Check, starts: Path, fineness: float) -> list[np.ndarray]:

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from dbr_jax.checking.actions import Visit, measure_loss
-from dbr_jax.checking.answer import Answer, RegionError
+from dbr_jax.checking.answer import SPREAD_AS_SIZE, Answer, RegionError
 from dbr_jax.checking.combination import ValueEstimate, combine
+from dbr_jax.checking.status import UNRELIABLE, missed_tolerance
 from dbr_jax.collocation import check
 from dbr_jax.collocation.check import FINENESS, Check, Sums
 from dbr_jax.collocation.model import CAPACITIES, Model
@@ -21,8 +22,9 @@ from dbr_jax.config import Config
 from dbr_jax.dynamics.challenge import Situations
 from dbr_jax.equation import Equation, is_american
 from dbr_jax.errors import InputError, SolverError
+from dbr_jax.numerics.estimates import COVERED
 from dbr_jax.planning.plan import Course
-from dbr_jax.runtime.arrays import Batch
+from dbr_jax.runtime.arrays import TINY, Batch
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.progress import Progress
@@ -40,14 +42,11 @@ NAME = "collocation"
 _MOST_STATES = 200  # Each point has a whole Hessian.
 # Relative errors at which no larger model is tried: of y0, for each capacity, and of the gradient.
 _ENOUGH, _ENOUGH_GRADIENT = (2e-3, 5e-3, 5e-3), 0.02
-_UNRELIABLE = 5e-2
 _FOR_TRAINING, _FOR_CHECK = 0.2, 0.1  # Of the budget, for each capacity.
 _NEXT_CAPACITY = 2.0  # Times the work of the last.
 _MOST_SWEEPS = 16
 SPAN = 8.0  # Of a sweep for a long-run average, in the time in which paths settle.
 _LIFETIMES, _STEPS = 8, 128  # For users' paths.
-_SPREAD_AS_SIZE = 0.3
-_COVERED = 0.95
 
 
 def solve_by_collocation(
@@ -93,15 +92,11 @@ def solve_by_collocation(
 
 def status_of(config: Config, record: CollocatedRecord) -> tuple[str, str | None]:
     """With any warning."""
-    answer, error = record.answer, record.answer.worst_error
-    assert answer.field is not None
+    error = record.answer.worst_error
     advice = "The time limit or the largest model allows no better fit"
-    if error > (config.tolerance or np.inf):
-        return "tolerance_not_met", f"the error bound {error:.3g} is above the tolerance. {advice}"
-    if answer.field.grad > (config.field_tolerance or np.inf):
-        fault = f"the gradient's error {answer.field.grad:.3g} is above the `field_tolerance`"
-        return "tolerance_not_met", f"{fault}. {advice}"
-    if error > _UNRELIABLE * size_of(record) or record.status == "unreliable":
+    if missed := missed_tolerance(config, record.answer):
+        return "tolerance_not_met", f"{missed}. {advice}"
+    if error > UNRELIABLE * size_of(record) or record.status == "unreliable":
         fault = f"the model misses the equation by much, so the bound {error:.3g} is uncertain"
         return "unreliable", f"{fault}. {advice}"
     return "tolerance_met" if config.has_tolerance else "ok", None
@@ -109,7 +104,7 @@ def status_of(config: Config, record: CollocatedRecord) -> tuple[str, str | None
 
 def size_of(record: CollocatedRecord) -> float:
     """What an error of y0 is large or small beside."""
-    return max(float(np.abs(record.answer.value).max()), _SPREAD_AS_SIZE * record.spread, 1e-30)
+    return max(float(np.abs(record.answer.value).max()), SPREAD_AS_SIZE * record.spread, TINY)
 
 
 def checker(problem: Problem, trained: Trained, seed: int, *place: int) -> Check:
@@ -254,7 +249,7 @@ class _Solver:
         expected = answer.correction[np.arange(PATHS) % problem.outputs] * (
             sums.time if problem.timeline.is_average else 1
         )
-        error = float(np.quantile(np.abs(sums.total - expected), _COVERED))
+        error = float(np.quantile(np.abs(sums.total - expected), COVERED))
         return RegionError(error, answer.error, float(np.abs(answer.value).max()), None)
 
     def _course(self, trained: Trained, value: np.ndarray, lifetime: float) -> Course:

@@ -11,7 +11,7 @@ from dbr_jax.collocation.conditions import Policy, Site, Trusted
 from dbr_jax.collocation.fit import CHUNK, each_chunk
 from dbr_jax.collocation.trained import Spread
 from dbr_jax.collocation.walk import PATHS, Manner, Path, Seen, require_sound, shaken, walk
-from dbr_jax.runtime.arrays import Array, Batch, Scalar
+from dbr_jax.runtime.arrays import TINY64, Array, Batch, Scalar
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
@@ -90,7 +90,7 @@ class Swarm:
             lambda *each: np.concatenate(each).reshape(-1, *each[0].shape[2:]),
             *map(pick, self._seen),
         )
-        sums = np.cumsum(weights.astype(float) + 1e-300)
+        sums = np.cumsum(weights.astype(float) + TINY64)
         marks = (np.arange(chunks * CHUNK) + random.random()) / (chunks * CHUNK)
         rows = random.permutation(np.searchsorted(sums, marks * sums[-1])).reshape(chunks, CHUNK)
         sites = jax.tree.map(lambda array: array[rows], sites)

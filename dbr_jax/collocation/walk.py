@@ -15,7 +15,7 @@ from dbr_jax.collocation.conditions import Policy, Site
 from dbr_jax.dynamics.base import Dynamics, in_noise, variances
 from dbr_jax.errors import InputError
 from dbr_jax.numerics.calculus import exponential, finite_or_zero, unit
-from dbr_jax.runtime.arrays import Array, Batch, Flag, Index, Scalar, State
+from dbr_jax.runtime.arrays import TINY, Array, Batch, Flag, Index, Scalar, State
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import as_key, normals
 from dbr_jax.stepping.faults import no_way_inside
@@ -234,7 +234,7 @@ def _linearised(
         sigma = problem.in_regime(component).generator.sigma(problem, t, x)
         return _Frozen(problem.noises, slopes[component], sigma), rates, is_mixed
     covariance = curvatures[component] + curvatures[component].T
-    root = jnp.linalg.cholesky(covariance + jnp.diag(1e-5 * jnp.diag(covariance) + 1e-30))
+    root = jnp.linalg.cholesky(covariance + jnp.diag(1e-5 * jnp.diag(covariance) + TINY))
     return _Frozen(len(x), slopes[component], finite_or_zero(root)), rates, is_mixed
 
 

@@ -13,7 +13,7 @@ from dbr_jax.derivatives.discontinuities import Site, draws_per_site
 from dbr_jax.derivatives.grid_motion import GridMotion
 from dbr_jax.derivatives.noise import Noise
 from dbr_jax.derivatives.numbers import Numbers
-from dbr_jax.runtime.arrays import Array, Batch
+from dbr_jax.runtime.arrays import TINY, Array, Batch
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.randomness import Random
 from dbr_jax.schemes.levels import Levels
@@ -131,7 +131,7 @@ class Adjoint:
         plan, times, put = self.levels.plan, self.times, LOCAL.put
         lengths = np.diff(times, prepend=times[0], append=times[-1])
         places = {time: place for place, time in enumerate(plan.times)}
-        memory = 1 / max(2 * plan.profile.process_rate, 1e-30)
+        memory = 1 / max(2 * plan.profile.process_rate, TINY)
         regular, sorted_at, points = plan.regular, times[0], []
         for index, t in enumerate(times):
             place, is_last = places.get(t), index == len(times) - 1
@@ -148,7 +148,7 @@ class Adjoint:
                 is_last,
                 -np.inf if is_last else plan.floor,
                 smooth,
-                smooth / max(min(t - times[0], memory), 1e-30),
+                smooth / max(min(t - times[0], memory), TINY),
             )
             u = self.levels.after(len(plan.times) - 1) if is_last else self.levels.leaving(t)
             points.append((put(point), u, bool(point.has_payoff)))

@@ -26,6 +26,7 @@ from dbr_jax.derivatives.step import Disturbance, Watched
 from dbr_jax.errors import SolverError
 from dbr_jax.numerics.estimates import Estimate, standard_error
 from dbr_jax.planning.plan import Plan
+from dbr_jax.runtime.arrays import TINY, TINY64
 from dbr_jax.runtime.devices import LOCAL
 from dbr_jax.schemes.levels import Levels
 
@@ -119,7 +120,7 @@ def differentiate(
 
 def _tilt(y: np.ndarray, z: np.ndarray, plan: Plan, duration: float) -> np.ndarray:
     """The drift z / y leads to where a payoff comes from, be it a rare event or a heavy tail."""
-    drift = np.nan_to_num(z[0].astype(float) / max(y[0], 1e-30))
+    drift = np.nan_to_num(z[0].astype(float) / max(y[0], TINY))
     deviations = np.linalg.norm(drift) * duration**0.5
     if not (plan.profile.nonnegative and deviations > _TILTS[0]):
         return 0 * drift
@@ -154,7 +155,7 @@ def _beyond_dates(estimate: Estimate, plan: Plan) -> Estimate:
     samples, mean = estimate.samples, estimate.mean
     loss = usual_loss(plan.profile.lacks_smooth_pasting) * mean.margin
     estimate = estimate._replace(samples=samples._replace(value=samples.value + loss))
-    share = loss / (np.abs(mean.value) + 1e-30)
+    share = loss / (np.abs(mean.value) + TINY)
     slopes = [_DATES_ERROR * (slope.T * share).T for slope in mean.slopes]
     return estimate.with_bias("dates", Outcome(loss / 2, slopes, 0 * loss))
 
@@ -165,7 +166,7 @@ def _noise_shares(samples: Outcome, dates: NamedTimes) -> list[float]:
     return [
         float(
             np.linalg.norm(standard_error(np.asarray(a)))
-            / (np.linalg.norm(a.mean(axis=0)) + 1e-300)
+            / (np.linalg.norm(a.mean(axis=0)) + TINY64)
         )
         for a in arrays
     ]

@@ -13,6 +13,7 @@ from dbr_jax.derivatives.numbers import NamedTimes, Numbers
 from dbr_jax.equation import TIME_ROUNDING
 from dbr_jax.errors import AccuracyWarning, SolverError
 from dbr_jax.numerics.estimates import Estimate
+from dbr_jax.runtime.arrays import TINY
 from dbr_jax.schemes.levels import Levels
 from dbr_jax.stepping.problem import Problem
 
@@ -96,7 +97,7 @@ def check_point(
     # Far from the solve's paths, the learned u is further off than the disturbance supposed.
     slope, error = estimate.mean.slopes[0], estimate.bound.slopes[0]
     off = np.linalg.norm(own_grad - slope) - np.linalg.norm(error)
-    excess = off / (answer.field.grad * np.linalg.norm(slope) + 1e-30)
+    excess = off / (answer.field.grad * np.linalg.norm(slope) + TINY)
     factor = np.clip(excess, 1, 1 / (answer.field.grad + 1e-6) + 1)
     estimate = estimate.with_bias(
         "learned", jax.tree.map(lambda a: factor * a, estimate.biases["learned"])

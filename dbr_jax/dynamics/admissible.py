@@ -16,7 +16,7 @@ import jax.numpy as jnp
 
 from dbr_jax.dynamics.base import in_noise
 from dbr_jax.numerics.calculus import finite_or_zero
-from dbr_jax.runtime.arrays import Array, Flag, Scalar, State, Tree
+from dbr_jax.runtime.arrays import ROUNDING, Array, Flag, Scalar, State, Tree
 
 if TYPE_CHECKING:
     from dbr_jax.dynamics.hamiltonian import Hamiltonian
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 _GROWTH, _MOST_GROWTHS = 8.0, 12  # Of a multiplier that is too small, from a tenth of the gradient.
 _BISECTIONS = 10  # A blend of the last two actions does the rest.
 _PROHIBITIVE = 1e7  # Times the size of the Hessian: the multiplier of the noise.
-_ROUNDING = 1e-5  # Of the terms of a drift.
 _QUIET = 1e-4  # Of the variance a little way inside, which is so far:
 _INSIDE = 1e-2
 
@@ -58,7 +57,7 @@ def best_admissible(
     sign, size = 1 - 2 * own.maximize, jnp.abs(gradient).max()
     if hessian is not None:
         across = normals.T @ normals if hessian.ndim == 2 else jnp.sum(normals**2, axis=0)
-        curvature = jnp.abs(hessian).max() + size / (1 + jnp.abs(x).max()) + _ROUNDING
+        curvature = jnp.abs(hessian).max() + size / (1 + jnp.abs(x).max()) + ROUNDING
         hessian += sign * _PROHIBITIVE * curvature * across
 
     def side(multipliers: Array) -> _Side:
@@ -67,14 +66,14 @@ def best_admissible(
     def inwards(action: Array) -> Array:
         """Negative for each face that the action leads through."""
         drift, at_rest = (own.drift(t, x, a) for a in (action, own.reference))
-        slack = _ROUNDING * jnp.abs(normals) @ jnp.abs(at_rest)
+        slack = ROUNDING * jnp.abs(normals) @ jnp.abs(at_rest)
         return jnp.nan_to_num(normals @ drift + slack, nan=-1)
 
     def narrowed(state: Tree) -> Tree:
         """Each multiplier grows until it suffices, and is then bisected."""
         turn, low, high, halvings = state
         is_open = jnp.isinf(high)
-        grown = jnp.maximum(_GROWTH * low, (turn > 0) * (size / 10 + _ROUNDING))
+        grown = jnp.maximum(_GROWTH * low, (turn > 0) * (size / 10 + ROUNDING))
         tried = jnp.where(is_open, grown, (low + high) / 2)
         suffices = inwards(side(tried).action) >= 0
         low, high = jnp.where(suffices, low, tried), jnp.where(suffices, tried, high)
@@ -94,7 +93,7 @@ def best_admissible(
         effects = jnp.abs(jax.jacfwd(lambda a: normals @ own.drift(t, x, a))(inner))
         effects *= (high > 0)[:, None]
         blend = inner + finite_or_zero(shares @ effects / effects.sum(axis=0)) * (outer - inner)
-        slack = _ROUNDING * jnp.abs(normals) @ jnp.abs(own.drift(t, x, own.reference))
+        slack = ROUNDING * jnp.abs(normals) @ jnp.abs(own.drift(t, x, own.reference))
         inner = jnp.where((inwards(blend) + slack >= -inwards(inner) / 100).all(), blend, inner)
     sigma, usual = (functools.partial(_sigma, own, t, a) for a in (inner, own.box.inner))
     exists = jnp.all(inwards(ends.action[1]) >= 0) & keeps_inside(0 * x, sigma, usual, normals, x)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.runtime.arrays import Array, Batch, Scalar, State
+from dbr_jax.runtime.arrays import TINY64, Array, Batch, Scalar, State
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 
@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
         winners = self.winners[np.argsort(-self.gains)[: max(np.count_nonzero(self.gains), 1)]]
         if known is not None:
             winners = np.concatenate([winners, known])
-        units = np.ptp(winners, axis=0).astype(float) + 1e-300
+        units = np.ptp(winners, axis=0).astype(float) + TINY64
         taken, distances = [0], np.full(len(winners), np.inf)
         for _ in range(KNOWN_ACTIONS - 1):
             gaps = np.abs((winners - winners[taken[-1]]) / units).max(axis=1)

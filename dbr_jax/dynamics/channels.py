@@ -12,7 +12,7 @@ from dbr_jax.dynamics.base import variances
 from dbr_jax.dynamics.hamiltonian import Hamiltonian, Trials
 from dbr_jax.equation import Equation, horizon_of, starting_point
 from dbr_jax.numerics.calculus import over_points
-from dbr_jax.runtime.arrays import Array, Batch, Noise, Scalar, State
+from dbr_jax.runtime.arrays import TINY, Array, Batch, Noise, Scalar, State
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program
 
@@ -30,7 +30,7 @@ class Channels(struct.PyTreeNode):
 
     def loadings(self, sigma: Array) -> Array:
         assert self.virtual is not None
-        own = jnp.sqrt(variances(sigma, len(self.virtual)) + 1e-30)
+        own = jnp.sqrt(variances(sigma, len(self.virtual)) + TINY)
         return jnp.where(self.virtual < 0, own[:, None], self.virtual)
 
     def gradient(self, sigma: Array, z: Noise) -> State:

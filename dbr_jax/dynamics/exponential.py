@@ -12,7 +12,7 @@ import numpy as np
 from dbr_jax.arguments import validation
 from dbr_jax.dynamics.diffusion import General
 from dbr_jax.numerics.calculus import apply, finite_or_zero, finite_slope, phi
-from dbr_jax.runtime.arrays import ABSENT, Array, Batch, Noise, Scalar, State, static
+from dbr_jax.runtime.arrays import ABSENT, TINY64, Array, Batch, Noise, Scalar, State, static
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program, stored
 
@@ -139,7 +139,7 @@ def stabilised(general: General, x0: np.ndarray, horizon: float) -> General:
     is_separable = agree(along, of_ones * scale * directions[1])
     is_diagonal = len(sigma.shape) < 2 or dim == 1 == general.noises
     if is_linear and is_constant and dim <= _MOST_COUPLED and not (is_separable and is_diagonal):
-        units = noise / (np.linalg.norm(noise, axis=1, keepdims=True) + 1e-300)
+        units = noise / (np.linalg.norm(noise, axis=1, keepdims=True) + TINY64)
         is_still = ~(along.any(axis=0) | noise.any(axis=1))
         least = np.linalg.eigvalsh(units @ units.T + np.diag(is_still))[0]
         return LinearDrift(*given, has_exact_noise=bool(least > _SINGULAR))

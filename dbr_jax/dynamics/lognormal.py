@@ -8,12 +8,11 @@ from dbr_jax.arguments import validation
 from dbr_jax.dynamics.base import variances
 from dbr_jax.dynamics.diffusion import General
 from dbr_jax.numerics.calculus import apply
-from dbr_jax.runtime.arrays import ABSENT, Array, Batch, Noise, Scalar, State
+from dbr_jax.runtime.arrays import ABSENT, ROUNDING, Array, Batch, Noise, Scalar, State
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program
 
 _POINTS = 3
-_ROUNDING = 1e-5
 
 
 class Lognormal(General):
@@ -48,7 +47,7 @@ def as_lognormal(general: General, dim: int) -> Lognormal | None:
         rows = fetch(_coefficients(generic, x))
 
     def are_same(rows: np.ndarray) -> np.ndarray:
-        return np.isclose(rows, rows[:1], _ROUNDING, 0).all(axis=(0, 2))
+        return np.isclose(rows, rows[:1], ROUNDING, 0).all(axis=(0, 2))
 
     is_constant = are_same(rows)
     if not (is_constant | are_same(rows / x[..., None])).all():

@@ -20,7 +20,7 @@ from dbr_jax.evaluation.field import Field
 from dbr_jax.numerics.calculus import over_points
 from dbr_jax.numerics.estimates import standard_error
 from dbr_jax.planning.plan import GROUPS
-from dbr_jax.runtime.arrays import Batch
+from dbr_jax.runtime.arrays import TINY64, Batch
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Stream, key_data
@@ -143,7 +143,7 @@ def _squared_errors(
     if not energy.any():
         return None
     # Half of the pairs are where the gradient is, since its error often is there too.
-    chances = (squares / (energy[:, None] + 1e-300)).sum(axis=1)
+    chances = (squares / (energy[:, None] + TINY64)).sum(axis=1)
     chances = chances / chances.sum() + counts / (counts.sum() * len(x))
     shape = (GROUPS, Sweeps(levels).points)
     drawn = random.choice(chances.size, shape, p=chances.ravel() / 2)
@@ -165,13 +165,13 @@ def _squared_errors(
         own = fetch(levels.leaving(t).value(sweeps.start.x)).astype(float) - shown("u", x)
         return own + np.array([each.residuals for each in to_come])
 
-    slopes = (errors(second) - errors(first)) / (lengths + 1e-300)
+    slopes = (errors(second) - errors(first)) / (lengths + TINY64)
     products = np.nan_to_num(slopes.prod(axis=0), posinf=0, neginf=0) * is_inside[..., None]
     if plan.american:  # Where a path stops at once, u is the user's own function.
         for each in (first, second):
             products *= shown("u", each) == shown("waiting", each)
     weights = 2 / (len(x) * chances.ravel()[drawn])
-    return np.mean(weights[..., None] * products, axis=1) / (energy + 1e-300)
+    return np.mean(weights[..., None] * products, axis=1) / (energy + TINY64)
 
 
 @program

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dbr_jax.checking.answer import FieldError
+from dbr_jax.checking.answer import SPREAD_AS_SIZE, FieldError
+from dbr_jax.checking.status import LOOSE
 from dbr_jax.config import Config
 from dbr_jax.lattice import field_error, unseen, work
 from dbr_jax.lattice.backward import Unstable
@@ -26,6 +27,7 @@ from dbr_jax.lattice.refinement import limit
 from dbr_jax.lattice.survey import Survey
 from dbr_jax.lattice.variants import Measured, has_lasting_steps, measure, variants
 from dbr_jax.planning.work import SECONDS_PER_WORK
+from dbr_jax.runtime.arrays import TINY64
 from dbr_jax.runtime.progress import Progress
 from dbr_jax.sizes.budget import Budget, Exhausted
 from dbr_jax.storage.format3 import LatticeRecord
@@ -34,13 +36,11 @@ from dbr_jax.tracing.switches import may_be_discontinuous
 from dbr_jax.tracing.traced import Role
 
 PARTS = ("sampling", "regression", "time_step")
-LOOSE = 2e-2  # A larger relative error is worth any level that the budget allows.
 _MOST_LEVELS = 12
 # A level may take so many seconds at this relative error, and more as the error to that power.
 _WORTH, _MOST_WORTH = (1.5, 1e-4, 0.85), 15.0
 _ROUGH_GRADIENT = 0.01  # A larger error of it counts as the usual one of y0.
 _ROUNDING = 2e-7  # The equation's own numbers may be in float32.
-_SPREAD_AS_SIZE = 0.3
 _MOST_SHARE_WITH_DECISIONS = 0.5  # More would make waiting look as good as stopping.
 _IF_OBLIQUE = 2.0  # Times the last change. Such a face leaves an uneven error of first order.
 _IF_IMPULSES = 0.5  # Likewise. Their edge and their landings lie anywhere in a cell.
@@ -248,7 +248,7 @@ def _size(value: np.ndarray, reader: Reader) -> float:
     low, high = np.quantile(along_paths, [0.05, 0.95])
     spread = min(-low, high) if value.any() else max(-low, high)
     spread /= reader.span
-    return max(float(np.abs(value).max()), _SPREAD_AS_SIZE * spread, 1e-300)
+    return max(float(np.abs(value).max()), SPREAD_AS_SIZE * spread, TINY64)
 
 
 def _scales(value: np.ndarray, reader: Reader) -> np.ndarray:

@@ -9,13 +9,11 @@ import numpy as np
 from dbr_jax.evaluation.evaluator import Evaluator
 from dbr_jax.evaluation.field import Field
 from dbr_jax.lattice.interpolation import LINEAR, Nodes
-from dbr_jax.runtime.arrays import ABSENT, Array, Flag, Index, Scalar, State, Value
+from dbr_jax.runtime.arrays import ABSENT, ROUNDING, Array, Flag, Index, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, at_once
 from dbr_jax.schemes.base import BaseScheme, Level
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.storage.format3 import LatticeRecord
-
-_ROUNDING = 1e-5  # Of a state, or of u.
 
 
 class Tables(BaseScheme):
@@ -46,7 +44,7 @@ class LatticeField(Field):
     def is_fitted(self, t: Scalar, x: State) -> Flag:
         assert isinstance(tables := self.scheme, Tables)
         low, high = jnp.asarray(self.ranges)[self._locate(t)[0]]
-        slack = _ROUNDING * (high - low + jnp.abs(x))
+        slack = ROUNDING * (high - low + jnp.abs(x))
         is_inside = ((low - slack <= x) & (x <= high + slack)).all()
         for state, nodes in enumerate(tables.nodes.along):
             if state not in tables.nodes.continuous:
@@ -62,7 +60,7 @@ class LatticeEvaluator(Evaluator):
     def field(self) -> Field:
         problem, record, course = self._problem, self._kept, self._kept.course
         count, tables = len(course.times), record.tables
-        is_positive = problem.traits.stops and tables.min() >= -_ROUNDING * tables.max()
+        is_positive = problem.traits.stops and tables.min() >= -ROUNDING * tables.max()
         floor = 0.0 if is_positive else -np.inf
         # The first time is repeated, so that solutions with other steps share their programs.
         places = np.arange(count - _padded(count), count).clip(min=0)

@@ -6,11 +6,12 @@ from dbr_jax.checking.answer import FieldError
 from dbr_jax.lattice import points
 from dbr_jax.lattice.reading import POINTS, Reader
 from dbr_jax.lattice.refinement import limit
+from dbr_jax.numerics.estimates import COVERED
+from dbr_jax.runtime.arrays import TINY64
 
 _SHARES_OF_HORIZON = (0.1, 0.5, 0.8)
 _BESIDE = 0.05  # Of a cell, for a slope.
 _LEAST_SHARE = 0.2  # Of the change. A read is of third order at best.
-_COVERED = 0.95
 _UNRESOLVED = 0.05  # Of u, as an error along the paths.
 
 
@@ -56,9 +57,9 @@ def region_error(levels: list[np.ndarray], read: np.ndarray, is_rough: bool) -> 
         return None
     found = limit(np.reshape(levels, (len(levels), -1)), is_rough)
     errors = (found.bound + np.abs(found.value - read.ravel())).reshape(read.shape)
-    return float(np.quantile(errors.max(axis=0), _COVERED))
+    return float(np.quantile(errors.max(axis=0), COVERED))
 
 
 def _relative(errors: np.ndarray, sizes: np.ndarray) -> list[float]:
     """A component that has nearly vanished is judged beside the largest."""
-    return list(errors / (np.maximum(sizes, errors).clip(min=1e-3 * sizes.max()) + 1e-300))
+    return list(errors / (np.maximum(sizes, errors).clip(min=1e-3 * sizes.max()) + TINY64))

@@ -13,6 +13,7 @@ from dbr_jax.lattice.mesh import padded_shape, shape_of
 from dbr_jax.lattice.survey import PILOT_CELLS, Survey
 from dbr_jax.lattice.work import OF_COMPILING
 from dbr_jax.planning.work import SECONDS_PER_WORK
+from dbr_jax.runtime.arrays import TINY64
 from dbr_jax.runtime.devices import device_memory
 from dbr_jax.sizes.budget import Budget
 from dbr_jax.storage.format3 import LatticeRecord
@@ -42,7 +43,7 @@ def first_ladder(
     """Each state gets cells by the root of the error that it showed in the pilot."""
     states, pilot = survey.states, survey.pilot
     moving = [state for state in states.continuous if not states.is_constant[state]]
-    errors = np.array([pilot.sights[state].error.sum() for state in moving]) + 1e-300
+    errors = np.array([pilot.sights[state].error.sum() for state in moving]) + TINY64
     shares = np.sqrt(errors / errors.max(initial=0)).clip(1 / _MOST_UNEVEN, 1)
     wanted = states.cells(_CELLS)[moving] * shares / np.prod(shares ** (1 / max(len(moving), 1)))
     cells = states.cells(_CELLS)

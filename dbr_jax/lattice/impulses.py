@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dbr_jax.lattice.geometry import Lattice
 from dbr_jax.lattice.interpolation import LINEAR
-from dbr_jax.runtime.arrays import Array, Index, Scalar, State
+from dbr_jax.runtime.arrays import TINY, Array, Index, Scalar, State
 from dbr_jax.stepping.problem import Problem
 
 _ROUNDING = 1e-6  # Of a state, which the user's `move` may have in float32.
@@ -84,7 +84,7 @@ def best_acts(
 
     may_wait = can_stay(problem, lattice, t)
     scale = jnp.abs(lattice.nodes.read(fixed, problem.x0, LINEAR))
-    cells = jnp.full(lattice.x.shape, 1e-30).at[states].set(lattice.arms.min(axis=1))
+    cells = jnp.full(lattice.x.shape, TINY).at[states].set(lattice.arms.min(axis=1))
     each = jax.vmap(jax.vmap(at, (None, 0, 1, 1, 0)), (0, None, None, None, 0))
     return each(jnp.arange(len(u)), jnp.arange(u.shape[1]), lattice.x, cells, earlier)
 

@@ -17,7 +17,7 @@ from scipy import special
 from dbr_jax.lattice.geometry import EDGE, Lattice
 from dbr_jax.lattice.interpolation import LINEAR
 from dbr_jax.lattice.points import held
-from dbr_jax.runtime.arrays import Array, Batch, Scalar, State
+from dbr_jax.runtime.arrays import TINY64, Array, Batch, Scalar, State
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
@@ -84,7 +84,7 @@ def quadrature(problem: Problem, states: int, seed: int) -> Quadrature | None:
     moves = fetch(_moves(problem, x, seeds)) - x
     moves = np.nan_to_num(moves - moves.mean(axis=0))
     spreads = moves.std(axis=0)
-    moves /= np.where(spreads > 1e-12 * np.abs(x), spreads + 1e-300, np.inf)
+    moves /= np.where(spreads > 1e-12 * np.abs(x), spreads + TINY64, np.inf)
     variances, axes = np.linalg.eigh(moves.T @ moves / _DRAWS)
     is_spread = variances > _FLAT * variances.max()
     scores = moves @ axes[:, is_spread] / np.sqrt(variances[is_spread])

@@ -16,6 +16,7 @@ from dbr_jax.lattice.impulses import Acts
 from dbr_jax.lattice.interpolation import LINEAR
 from dbr_jax.lattice.jumps import Landings
 from dbr_jax.lattice.stationary import Settled, along_states, between_components, ordering
+from dbr_jax.runtime.arrays import TINY64
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.stepping.problem import Problem
 
@@ -28,7 +29,7 @@ def placed_at(lattice: Lattice, x: np.ndarray, masses: np.ndarray) -> np.ndarray
     """Shares the masses at these points among the live nodes around each."""
     places, weights = lattice.nodes.stencil(x, LINEAR, np)
     shares = np.array(weights) * lattice.is_live[np.array(places)]
-    shares *= masses / (shares.sum(axis=0) + 1e-300)
+    shares *= masses / (shares.sum(axis=0) + TINY64)
     return np.bincount(np.ravel(places), shares.ravel(), len(lattice.is_live))
 
 
@@ -83,11 +84,11 @@ def occupation(lattice: Lattice, settled: Settled, start: np.ndarray) -> tuple[n
     law = times / times.sum()
     # What a law that starts elsewhere has in excess: x0's, and one tilted along each state.
     offsets = np.tile(lattice.x, rows) - np.tile(lattice.x, rows) @ law[:, None]
-    tilted = [law * own / (law @ np.abs(own) + 1e-300) for own in offsets]
+    tilted = [law * own / (law @ np.abs(own) + TINY64) for own in offsets]
     excess = factors.solve(np.transpose([start / start.sum() - law, *tilted]), "T").T
     excess = (excess - excess.sum(axis=1, keepdims=True) * law).clip(min=0)
     settling = max(
-        2 * float(excess.sum(axis=1).max()), 1 / (law @ speeds + 1e-300) * (law @ speeds > 0)
+        2 * float(excess.sum(axis=1).max()), 1 / (law @ speeds + TINY64) * (law @ speeds > 0)
     )
     return (law + _OF_THE_WAY * excess[0] / (settling or 1)).reshape(rows, -1), settling or 1.0
 

@@ -14,7 +14,7 @@ from dbr_jax.lattice.backward import Setting, Unstable
 from dbr_jax.lattice.interpolation import LINEAR, Nodes
 from dbr_jax.lattice.mesh import Mesh, padded_shape, shape_of
 from dbr_jax.lattice.times import Calendar, Times
-from dbr_jax.runtime.arrays import Array
+from dbr_jax.runtime.arrays import TINY64, Array
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import rehearsing
 from dbr_jax.storage.journal import Journal, Page
@@ -251,7 +251,7 @@ class Ladder:
         if may_stop:
             values = points.decided(problem, self.calendar.start, x, values)
         (below, above), (low, high) = np.split(values[1:], 2), np.split(x[1:], 2)
-        return values[0], (above - below).T / (np.diag(high - low) + 1e-300)
+        return values[0], (above - below).T / (np.diag(high - low) + TINY64)
 
 
 def _interpolated(array: np.ndarray, axis: int, size: int) -> np.ndarray:

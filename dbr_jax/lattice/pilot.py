@@ -11,6 +11,7 @@ from dbr_jax.lattice.generator import Weights, is_linear_in_slopes, upwind_rates
 from dbr_jax.lattice.geometry import CUT, EDGE, OPEN, Lattice
 from dbr_jax.lattice.impulses import Acts
 from dbr_jax.lattice.times import Times
+from dbr_jax.runtime.arrays import TINY64
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
@@ -129,7 +130,7 @@ _upwind_rates = program(upwind_rates)
 
 def _fastest(rates: np.ndarray, laws: np.ndarray) -> float:
     """The least rate to which paths can be slowed, and lose hardly any time."""
-    tried = np.geomspace(1e-3, 1, 40) * rates.max() + 1e-300
+    tried = np.geomspace(1e-3, 1, 40) * rates.max() + TINY64
     lost = np.array([np.sum(laws * (rates / rate - 1).clip(min=0)) for rate in tried])
     return float(tried[np.argmax(lost <= _LOST_TIME * laws.sum())])
 
@@ -183,7 +184,7 @@ class _Tally:
     ) -> Pilot:
         nodes = self.lattice.nodes
         totals = self._energy.sum(axis=1, keepdims=True)
-        energy = (self._energy / (totals + 1e-300)).sum(axis=0)
+        energy = (self._energy / (totals + TINY64)).sum(axis=0)
 
         def sight(state: int) -> Sight:
             others = tuple(i - problem.dim for i in range(problem.dim) if i != state)

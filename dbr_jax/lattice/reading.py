@@ -7,6 +7,7 @@ import numpy as np
 from dbr_jax.lattice import points
 from dbr_jax.lattice.levels import Ladder, Solved
 from dbr_jax.lattice.survey import Survey
+from dbr_jax.runtime.arrays import TINY64
 
 POINTS = 512
 
@@ -32,7 +33,7 @@ class Reader(NamedTuple):
         survey = self.survey
         index = 0 if survey.times is None else int(np.searchsorted(survey.times.times, t))
         return (
-            survey.pilot.laws[index] * survey.is_readable(index) + 1e-300 * survey.lattice.is_live
+            survey.pilot.laws[index] * survey.is_readable(index) + TINY64 * survey.lattice.is_live
         )
 
     def points_at(

@@ -6,16 +6,17 @@ import jax
 import numpy as np
 
 from dbr_jax.checking.answer import Answer, Bounds, RegionError
+from dbr_jax.checking.status import LOOSE, UNRELIABLE, missed_tolerance
 from dbr_jax.config import Config
-from dbr_jax.lattice.climb import LOOSE, PARTS, Reached
+from dbr_jax.lattice.climb import PARTS, Reached
 from dbr_jax.lattice.first_levels import ORDERED
 from dbr_jax.lattice.survey import Survey
 from dbr_jax.planning.plan import Course
+from dbr_jax.runtime.arrays import TINY
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.stepping.cloud import Cloud
 from dbr_jax.storage.format3 import LatticeRecord
 
-_UNRELIABLE = 5e-2  # Of the answer. It is `LOOSE` if a finer level was wanted.
 _DEVIATIONS_OF_RANGE = 13
 _LIFETIMES, _STATIONARY_STEPS = 8, 128  # For the paths of a stationary problem.
 
@@ -43,16 +44,13 @@ def status_of(
     config: Config, survey: Survey, reached: Reached, is_cut_short: bool
 ) -> tuple[str, str | None]:
     """With any warning."""
-    status, message = "tolerance_met" if config.has_tolerance else "ok", None
-    error = _answer(reached).worst_error
-    if error > (config.tolerance or np.inf):
-        status, message = "tolerance_not_met", f"the error bound {error:.3g} is above the tolerance"
-    elif reached.field.grad > (config.field_tolerance or np.inf):
+    status = "tolerance_met" if config.has_tolerance else "ok"
+    error = (answer := _answer(reached)).worst_error
+    if message := missed_tolerance(config, answer):
         status = "tolerance_not_met"
-        message = f"the gradient's error {reached.field.grad:.3g} is above the `field_tolerance`"
     elif not survey.is_settled:
         status, message = "unreliable", "no box was found that holds the paths"
-    elif reached.level < ORDERED or error > (LOOSE if is_cut_short else _UNRELIABLE) * reached.size:
+    elif reached.level < ORDERED or error > (LOOSE if is_cut_short else UNRELIABLE) * reached.size:
         status = "unreliable"
         message = (
             f"the values on the lattice have not settled, so the bound {error:.3g} is uncertain"
@@ -90,8 +88,8 @@ def course_of(survey: Survey, config: Config, reached: Reached | None = None) ->
         ends = survey.ranges[-1].clip(*survey.box)
         low, high = np.nan_to_num(fetch(jax.vmap(problem.chart)(ends)))
     value = survey.pilot.value if reached is None else reached.values[:, 0]
-    spread = np.full(problem.outputs, max(survey.pilot.size, np.abs(value).max(), 1e-30))
-    deviations = (high - low) / _DEVIATIONS_OF_RANGE + 1e-30
+    spread = np.full(problem.outputs, max(survey.pilot.size, np.abs(value).max(), TINY))
+    deviations = (high - low) / _DEVIATIONS_OF_RANGE + TINY
     return Course(
         config=dataclasses.replace(config, scheme="lattice"),
         cloud=Cloud((low + high) / 2, deviations, np.eye(problem.dim)[0], np.ones(())),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from dbr_jax.checking.actions import MOST_RESTARTS
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation, is_american, schedule
 from dbr_jax.lattice import jumps, unseen
@@ -34,7 +35,6 @@ _MOST_CONTINUOUS = 4
 _MOST_MOVING, _MOST_OF_BUDGET = 3, 0.5
 _MOST_STATES = 12  # With the flags and counters.
 _MILD_GRADING = 1.25  # Where the longest step limits the speed of a policy.
-_MOST_RESTARTS = 2
 _LOSS_OF_ACTIONS = 1e-4  # Of u. A smaller one only enters the bound.
 
 
@@ -61,7 +61,7 @@ def solve_on_lattice(
     earlier: LatticeRecord | None,
 ) -> Found:
     """Starts again whenever fresh actions beat those of the policy's search."""
-    for restarts in range(_MOST_RESTARTS + 1):
+    for restarts in range(MOST_RESTARTS + 1):
         climbed = climb(
             equation, problem, config, budget, is_forced, restarts=restarts, earlier=earlier
         )
@@ -71,7 +71,7 @@ def solve_on_lattice(
         goal = min(_LOSS_OF_ACTIONS * reached.size, config.tolerance or np.inf)
         counts = loss.bound > max(goal, reached.errors[:, 0].max()) / 2
         is_beaten = counts and loss.better_actions is not None
-        if not is_beaten or restarts == _MOST_RESTARTS or budget.allowance.left < budget.spent:
+        if not is_beaten or restarts == MOST_RESTARTS or budget.allowance.left < budget.spent:
             break
         problem = problem.with_known_actions(loss.better_actions)
     lasting = reached.lasting | {"regression": reached.lasting["regression"] + loss.bound}

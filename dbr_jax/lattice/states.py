@@ -7,6 +7,7 @@ import numpy as np
 from dbr_jax.lattice import jumps, points
 from dbr_jax.lattice.mesh import Axis
 from dbr_jax.lattice.times import Calendar
+from dbr_jax.planning.discrete_states import MOST_VALUES
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.roles import Nonlocal
@@ -15,7 +16,6 @@ _DEVIATIONS = 6
 _WIDEST_LOGARITHM = 8.0
 _OF_A_CONSTANT = 0.1  # Of itself, or of one: the room for a state that never moves.
 _NEAR_ZERO, _VANISHED = 1e-10, 1e-7  # Of a price, and of its drift and noise there.
-_MOST_VALUES = 64  # Of a flag or a counter.
 _SAME_VALUE = 1e-6  # Relative. Events may round a state to float32.
 _CONSTANT_CELLS = 4
 _BESIDE_CONSTANTS = 0.85  # For each, the other states get this share of their cells.
@@ -81,7 +81,7 @@ def survey_states(problem: Problem, calendar: Calendar) -> States:
         is_suspect |= bool((gains > _SAME_VALUE * np.abs(g).max()).any())
     is_price &= landed[0] > 0
     is_discrete = is_still & is_moved & (np.asarray(problem.low) == problem.high)
-    is_discrete &= np.array([len(own) <= _MOST_VALUES for own in values])
+    is_discrete &= np.array([len(own) <= MOST_VALUES for own in values])
     box[0] = np.where(is_moved & is_still, np.minimum(landed[0], problem.low), box[0])
     box[1] = np.where(is_moved & is_still, np.maximum(landed[1], problem.high), box[1])
     if problem.traits.intervenes:
@@ -112,16 +112,16 @@ def _reached_by_moves(
     moves = [(t, date) for date, t in enumerate(calendar.events, 1) if t > calendar.start]
     moves = moves * problem.traits.moves_state
     moves += [
-        (t, 0) for t in calendar.horizon * random.random(_MOST_VALUES * problem.traits.is_nonlocal)
+        (t, 0) for t in calendar.horizon * random.random(MOST_VALUES * problem.traits.is_nonlocal)
     ]
     moves += (
-        [(calendar.start, -1)] * problem.traits.intervenes * (_MOST_VALUES if is_still.any() else 1)
+        [(calendar.start, -1)] * problem.traits.intervenes * (MOST_VALUES if is_still.any() else 1)
     )
     for t, date in moves:
         for state in np.flatnonzero(is_still):
             x[:, state] = random.choice(values[state], len(x))
         if date < 0:
-            has_ended = any(len(values[state]) > _MOST_VALUES for state in np.flatnonzero(is_still))
+            has_ended = any(len(values[state]) > MOST_VALUES for state in np.flatnonzero(is_still))
             after, is_faulty = x, np.zeros(1, bool)
             if not has_ended:
                 after = points.after_any_impulse(problem, t, x, random.random(len(x)))

@@ -23,7 +23,7 @@ from dbr_jax.lattice.generator import Coefficients, Slopes, Weights
 from dbr_jax.lattice.geometry import Lattice
 from dbr_jax.lattice.impulses import Acts, best_acts
 from dbr_jax.lattice.step import decided
-from dbr_jax.runtime.arrays import Array, Scalar
+from dbr_jax.runtime.arrays import TINY64, Array, Scalar
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
@@ -83,7 +83,7 @@ def settle(setting: Setting, lattice: Lattice, guess: np.ndarray | None) -> Sett
         usual_stay = usual_stay or float(np.median(turn.stay[is_live]))
         change = _implicit_step(problem, lattice, landings, turn, u, length * usual_stay)
         u = u + change
-        size = np.abs(change).sum() / (np.abs(u).sum() + 1e-300)
+        size = np.abs(change).sum() / (np.abs(u).sum() + TINY64)
         if not size > _SETTLED and length >= _LONG_STEP and eagerness == _EAGERNESS:
             break
         eagerness = min(eagerness * _MORE_EAGER, _EAGERNESS)

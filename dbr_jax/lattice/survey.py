@@ -21,6 +21,7 @@ from dbr_jax.lattice.states import States, within_limits
 from dbr_jax.lattice.step import MOST_CROSSINGS
 from dbr_jax.lattice.times import Calendar
 from dbr_jax.planning.work import SECONDS_PER_WORK
+from dbr_jax.runtime.arrays import TINY64
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.faults import no_way_inside, unsettled_process
@@ -204,7 +205,7 @@ class Survey:
         """The error of the pilot's mesh, over that of the best one with as many nodes."""
         errors = [self.pilot.sights[state].error for state in self.continuous]
         least = sum(np.cbrt(error).sum() ** 3 / len(error) ** 2 for error in errors)
-        return float(sum(map(np.sum, errors)) / (least + 1e-300))
+        return float(sum(map(np.sum, errors)) / (least + TINY64))
 
     def _meets_non_finite(self) -> bool:
         """Whether noise takes paths to where the equation is not finite. No limit lies there."""
@@ -323,7 +324,7 @@ class Survey:
         if axis.is_discrete or self.states.is_constant[state]:
             return old
         nodes, is_limit = axis.warp(axis.nodes), self.is_limit[:, state]
-        usual = sight.laws / (sight.laws.sum(axis=1, keepdims=True) + 1e-300)
+        usual = sight.laws / (sight.laws.sum(axis=1, keepdims=True) + TINY64)
         if self._paths is not None:
             usual, new = usual.mean(axis=0), self._first_span(state)
             changing, centre, margin = (
@@ -449,5 +450,5 @@ def _demand(
     emphasis = np.where((body[0] <= marks) & (marks <= body[1]), 1, _IN_TAILS)
     densities = [emphasis * np.interp(marks, nodes, kind) for kind in kinds]
     totals = [np.trapezoid(Demand(marks, d, tuple(body)).at(marks), marks) for d in densities]
-    factors = np.array(shares) / (np.array(totals) + 1e-300)
+    factors = np.array(shares) / (np.array(totals) + TINY64)
     return Demand(marks, sum(map(np.multiply, factors, densities)), tuple(body))

@@ -22,7 +22,7 @@ from dbr_jax.laws.modelled import ModelledLaw
 from dbr_jax.laws.normalising import normalised
 from dbr_jax.laws.sample import Sample
 from dbr_jax.laws.source import Source
-from dbr_jax.runtime.arrays import Batch, Scalar, State
+from dbr_jax.runtime.arrays import TINY, Batch, Scalar, State
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream
@@ -87,7 +87,7 @@ class _Fitter:
             points = jax.tree.map(lambda array: array[0], self._equation_points(1))
             own, other = (fetch(forward.residuals(each, points)) for each in (model, probe))
             misfit, change = (np.sqrt(np.mean(a**2)) for a in (own, other - own))
-            probes = _OF_PROBE * min(misfit / (change + 1e-30), _MOST_PROBES)
+            probes = _OF_PROBE * min(misfit / (change + TINY), _MOST_PROBES)
             errors = np.maximum(probes * self._distances(model, probe), _OF_MISFIT * misfit)
             found.append((model, np.nan_to_num(errors, nan=np.inf)))
             if errors.max() < goal or self.allowed < 2 * (before - self.allowed):

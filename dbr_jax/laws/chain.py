@@ -22,11 +22,10 @@ from dbr_jax.lattice.mesh import Mesh, shape_of
 from dbr_jax.lattice.solver import in_float64
 from dbr_jax.lattice.stationary import ordering
 from dbr_jax.laws.source import Source
-from dbr_jax.runtime.arrays import Batch, Scalar
+from dbr_jax.runtime.arrays import ROUNDING, TINY64, Batch, Scalar
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 
-_ROUNDING = 1e-5  # A correlation.
 _LEAK, _LEAKS = 1e-13, 3  # Of a node's rate, to find a stationary law by inverse iteration.
 _EAGERNESS = 100.0  # Of impulses, over the fastest other rate at their node or the usual one.
 
@@ -129,7 +128,7 @@ class Chain:
         variances = np.einsum("rpii->rpi", at_nodes.diffusion)
         if (
             np.abs(at_nodes.diffusion * (1 - np.eye(len(self.x))))
-            > _ROUNDING * np.sqrt(variances[..., None] * variances[..., None, :])
+            > ROUNDING * np.sqrt(variances[..., None] * variances[..., None, :])
         ).any():
             raise Unsuitable("it takes no correlated noises for a density")
         short_drift = short_variance = np.zeros(self.x.shape)
@@ -221,7 +220,7 @@ class Chain:
             np.array, self.lattice.nodes.stencil(targets[nodes, regimes].astype(float), LINEAR, np)
         )
         weights = weights * (self.is_live | self._is_absorbed)[places]
-        weights = weights / (weights.sum(axis=0) + 1e-300) * self.is_live[places]
+        weights = weights / (weights.sum(axis=0) + TINY64) * self.is_live[places]
         rows, shape = regimes * count + nodes, (acts.size, acts.size)
         entries = (
             weights.ravel(),

@@ -12,7 +12,7 @@ from dbr_jax.errors import InputError
 from dbr_jax.evaluation import trajectories
 from dbr_jax.laws import langevin
 from dbr_jax.laws.source import Source
-from dbr_jax.runtime.arrays import Batch, Scalar, State
+from dbr_jax.runtime.arrays import TINY, Batch, Scalar, State
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
@@ -74,10 +74,10 @@ def _settled(source: Source, x: np.ndarray, random: Random) -> Clouds:
         spent, scale = spent + steps, x.std(axis=0)
         shortest, longest = _time_scales(source, 0.0, x)
         moved = np.abs([x.mean(axis=0) - before.mean(axis=0), scale - before.std(axis=0)]) / (
-            scale + 1e-30
+            scale + TINY
         )
         kept = np.mean((x - x.mean(axis=0)) * (before - before.mean(axis=0)), axis=0) / (
-            scale**2 + 1e-30
+            scale**2 + TINY
         )
         is_steady = moved.max() < 6 / PATHS**0.5
         if (is_steady and kept.max() < _FORGOTTEN) or spent > _MOST_STEPS:
@@ -141,7 +141,7 @@ def _time_scales(source: Source, t: float, x: np.ndarray) -> tuple[float, float]
     """The least and the longest in which a state crosses its spread."""
     dim = source.problem.dim
     drift, variance, events = fetch(_speeds(*LOCAL.put((source, t, x[: langevin.CHUNK, :dim]))))
-    scale = x[:, :dim].std(axis=0) + 1e-30
+    scale = x[:, :dim].std(axis=0) + TINY
     rates = np.nanmean(variance, axis=0) / scale**2 + np.nanstd(drift, axis=0) / scale
     rates = np.append(rates[(rates > 0) & (scale > 1e-29)], [events.mean()] * bool(events.any()))
     return (1 / rates.max(), 1 / rates.min()) if len(rates) else (1.0, 1.0)

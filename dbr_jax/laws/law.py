@@ -5,10 +5,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.runtime.arrays import Array, Flag, Node, Scalar, State, static
+from dbr_jax.numerics.estimates import COVERED
+from dbr_jax.runtime.arrays import TINY, Array, Flag, Node, Scalar, State, static
 from dbr_jax.tracing.traced import Traced
 
-COVERED = 0.95  # Of the mass, by an error bound.
 JUDGED_FROM = 0.1  # Of the horizon: the error is the worst from then on.
 
 
@@ -35,9 +35,7 @@ class Region(Node):
         """A density vanishes at an absorbing face as this says, and the rest of it is smooth."""
         pairs = zip(self.levels, self.absorbs, strict=True)
         levels = [
-            jnp.maximum(own(x[: own.inputs[0].shape[0]]), 1e-30)
-            for own, absorbs in pairs
-            if absorbs
+            jnp.maximum(own(x[: own.inputs[0].shape[0]]), TINY) for own, absorbs in pairs if absorbs
         ]
         return sum((jnp.log(each).sum() for each in levels), jnp.zeros(()))
 

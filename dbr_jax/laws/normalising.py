@@ -11,7 +11,7 @@ from dbr_jax.collocation.model import Model
 from dbr_jax.laws import langevin
 from dbr_jax.laws.modelled import ModelledLaw, log_density
 from dbr_jax.laws.sample import FAR_SHAKE, Sample
-from dbr_jax.runtime.arrays import Batch, Scalar
+from dbr_jax.runtime.arrays import TINY64, Batch, Scalar
 from dbr_jax.runtime.devices import LOCAL
 from dbr_jax.runtime.programs import program
 
@@ -74,7 +74,7 @@ def _log_mass(sample: Sample, law: ModelledLaw, place: int) -> tuple[float, floa
     ends = (-2 * _FARTHEST, 2 * _FARTHEST)
     found = optimize.brentq(lambda log_mass: np.subtract(*mistaken(log_mass).mean(axis=1)), *ends)
     shares = mistaken(found)
-    variances = shares.var(axis=1) / (shares.mean(axis=1) ** 2 + 1e-300)
+    variances = shares.var(axis=1) / (shares.mean(axis=1) ** 2 + TINY64)
     return found, float(np.sqrt(variances.sum() / len(places)))
 
 

@@ -19,6 +19,7 @@ from dbr_jax.laws.chain import Chain
 from dbr_jax.laws.law import JUDGED_FROM, Region, covering
 from dbr_jax.laws.source import Source
 from dbr_jax.laws.tabulated import TabulatedLaw
+from dbr_jax.runtime.arrays import ROUNDING, TINY64
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.stepping.faults import unsettled_process
 
@@ -35,7 +36,6 @@ _MOST_LEVELS = 7
 _PER_NODE, _PER_COEFFICIENT, _PER_LEAP, _PER_FACTORISED = 40, 500, 3, 300  # Work.
 _PER_STEP = 4e4
 _LEAST_LOG = -600.0
-_ROUNDING = 1e-5
 
 
 class _Level(NamedTuple):
@@ -124,7 +124,7 @@ class _Solver:
             level = self.solve(mesh, 0)
             masses = (level.masses + level.atoms).reshape(len(self._clock), *map(len, level.nodes))
             masses = masses / (
-                masses.sum(axis=tuple(range(1, masses.ndim)), keepdims=True) + 1e-300
+                masses.sum(axis=tuple(range(1, masses.ndim)), keepdims=True) + TINY64
             )
             steady, at_edges = steady + 1, 0.0
             for state in states.continuous:
@@ -201,7 +201,7 @@ class _Solver:
         )
         with jax.enable_x64():
             distances = fetch(jax.vmap(self._region.log_distance)(chain.x.T))
-        logs = np.maximum(np.log(masses / chain.volumes + 1e-300), _LEAST_LOG) - distances
+        logs = np.maximum(np.log(masses / chain.volumes + TINY64), _LEAST_LOG) - distances
         for stride in chain.lattice.strides:  # The density beside an atom stands for that at it.
             for way in (-1, 1):
                 is_source = np.roll(chain.is_live & ~is_atom, way * stride, axis=2)
@@ -241,7 +241,7 @@ class _Solver:
             covering(change[is_judged], own.masses[is_judged])
             for change, own in zip(changes, levels, strict=False)
         ]
-        ratio = sizes[0] / (sizes[1] + 1e-300)
+        ratio = sizes[0] / (sizes[1] + TINY64)
         share = 1 / 3 if ratio > 3 else 1.0 if ratio > 1.5 else 0.0
         earlier, logs = (
             own.logs + change + share * change.clip(-1, 1)
@@ -261,14 +261,14 @@ class _Solver:
             covering(np.abs(a) + np.abs(b), m)
             for a, b, m in zip(misses, between, middle.masses, strict=True)
         ]
-        errors = np.array(errors) * (1 if share else 3) + _ROUNDING + at_edges
+        errors = np.array(errors) * (1 if share else 3) + ROUNDING + at_edges
 
         inside = [own.masses.sum(axis=1) for own in (middle, last)]
         on_limit = (1 - inside[1] - share * (inside[1] - inside[0])).clip(0, 1)
         masses = middle.masses * np.exp((logs - middle.logs).clip(max=2))
-        masses *= ((1 - on_limit) / (masses.sum(axis=1) + 1e-300))[:, None]
+        masses *= ((1 - on_limit) / (masses.sum(axis=1) + TINY64))[:, None]
         atoms = [own.atoms.sum(axis=1) for own in (middle, last)]
-        kept = (atoms[1] + share * (atoms[1] - atoms[0])).clip(0, 1) / (atoms[0] + 1e-300)
+        kept = (atoms[1] + share * (atoms[1] - atoms[0])).clip(0, 1) / (atoms[0] + TINY64)
         values = tuple(
             np.zeros(0) if state in continuous else own for state, own in enumerate(middle.nodes)
         )

@@ -16,12 +16,12 @@ from dbr_jax.laws.clouds import Clouds
 from dbr_jax.laws.law import Region
 from dbr_jax.laws.source import Source
 from dbr_jax.numerics.independent_axes import independent_axes, negentropy
+from dbr_jax.planning.discrete_states import MOST_VALUES
 from dbr_jax.runtime.arrays import Batch
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
 
-_MOST_VALUES = 64  # Of a discrete state.
 _LEAST_INSIDE = 0.02  # Of the paths.
 _FRAME_TERMS = 6
 _WIDER = 0.2  # The Gaussian beside the points, in up to nine states. It must cover their tails.
@@ -50,7 +50,7 @@ class Sample:
     def __init__(self, source: Source, region: Region, clouds: Clouds, random: Random) -> None:
         self.source, self.clouds, self.random = source, clouds, random
         each = [np.unique(own.astype(np.float32)) for own in clouds.x[-1].T]
-        values = tuple(own if len(own) <= _MOST_VALUES else own[:0] for own in each)
+        values = tuple(own if len(own) <= MOST_VALUES else own[:0] for own in each)
         self.is_free, self.dim = np.array([not len(own) for own in values]), len(values)
         if not self.is_free.any() or clouds.has_density.mean(axis=1).min() < _LEAST_INSIDE:
             raise InputError("the law has no density: its paths do not spread, or few stay inside")

@@ -16,7 +16,7 @@ from dbr_jax.errors import InputError
 from dbr_jax.linear import sobol
 from dbr_jax.linear.grid import Grid
 from dbr_jax.numerics.calculus import finite_or_zero, unit
-from dbr_jax.runtime.arrays import Array, Batch, Index
+from dbr_jax.runtime.arrays import TINY, Array, Batch, Index
 from dbr_jax.runtime.programs import stored
 from dbr_jax.runtime.randomness import normal_quantile, normals
 from dbr_jax.stepping.problem import Problem
@@ -118,7 +118,7 @@ def _axes(problem: Problem) -> tuple[Array, Array]:
     # Only a constant process is likely to have all its states in one unit.
     scales = problem.chart.unit(x0) if dynamics.is_constant else jnp.linalg.norm(rows, axis=1)
     rows = finite_or_zero(rows / scales[:, None])
-    rows /= jnp.abs(rows).max() + 1e-30
+    rows /= jnp.abs(rows).max() + TINY
     if sigma.ndim < 2:
         lead = jnp.abs(rows[:, 0])
         # The mirror takes the first noise that is not idle to the lead.

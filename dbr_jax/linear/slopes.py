@@ -13,7 +13,7 @@ from dbr_jax.arguments import validation
 from dbr_jax.errors import InputError
 from dbr_jax.linear.mean import Mean, Sizes, inputs_of, mean
 from dbr_jax.linear.path import IN_BLOCK, Claim, Watched, collect
-from dbr_jax.runtime.arrays import Array, Batch, Flag, Scalar, Tree
+from dbr_jax.runtime.arrays import TINY, Array, Batch, Flag, Scalar, Tree
 from dbr_jax.runtime.programs import program_with_static
 from dbr_jax.stepping.transition import INNER_SAMPLES, Increment, transition
 from dbr_jax.tracing.switches import Reach, reach_in, switches
@@ -180,7 +180,7 @@ def _jumps(read: Callable[[Tree], tuple[Batch, Batch]], points: Tree, argument: 
         is_switched = (signs[0] != signs[2]).any(axis=1)
         return low + width * (changes[1] > changes[0]), (changes.max(axis=0), is_switched)
 
-    size = jnp.abs(read(points)[0]).max(axis=0) + 1e-30
+    size = jnp.abs(read(points)[0]).max(axis=0) + TINY
     changes, is_switched = jax.lax.scan(halve, jnp.zeros(_SEGMENTS), np.arange(_HALVINGS))[1]
     survives = changes[-1] > jnp.maximum(_SURVIVES * changes[-1 - _LOOK_BACK], _NEGLIGIBLE)
     return jnp.any(survives & ~is_switched[-1])

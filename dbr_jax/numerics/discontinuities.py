@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.runtime.arrays import Array
+from dbr_jax.runtime.arrays import TINY, Array
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.resident import is_on_accelerator, namespace, near, resident
 
@@ -63,7 +63,7 @@ def _on_segments(segments: list[tuple[Array, Array]], *ends: Array) -> list[Arra
 def _opened(at_low: Array, at_high: Array) -> _Brackets:
     xp, (at_low, at_high) = namespace(), near((at_low, at_high))
     known, zeros = xp.nan_to_num(at_low, posinf=0, neginf=0).astype(float), xp.zeros(len(at_low))
-    size = known.std(axis=0) + 1e-2 * xp.abs(known).max(axis=0) + 1e-30
+    size = known.std(axis=0) + 1e-2 * xp.abs(known).max(axis=0) + TINY
     return _Brackets(
         zeros, zeros + 1, at_low, at_high, size, xp.stack([zeros] * (1 + _OVER_HALVINGS))
     )

@@ -9,7 +9,10 @@ from scipy import special
 
 from dbr_jax.runtime.arrays import Tree
 
-_ONE_TAILED = float(special.ndtri(0.95) / special.ndtri(0.975))
+COVERED = 0.95  # By every bound: a chance, or a share of the points.
+IMPLAUSIBLE = 1.5  # Times such a bound: three deviations.
+_QUANTILE = (1 + COVERED) / 2
+_ONE_TAILED = float(special.ndtri(COVERED) / special.ndtri(_QUANTILE))
 
 
 def standard_error(samples: np.ndarray) -> np.ndarray:
@@ -19,7 +22,7 @@ def standard_error(samples: np.ndarray) -> np.ndarray:
 
 def student_factor(count: int) -> float:
     """From the standard error of so many samples to a 95% bound."""
-    return special.stdtrit(count - 1, 0.975)
+    return special.stdtrit(count - 1, _QUANTILE)
 
 
 def with_offset(bound: np.ndarray, offset: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.runtime.arrays import Array, Index
+from dbr_jax.runtime.arrays import TINY, Array, Index
 
 Objective = Callable[[Array], Array]
 
@@ -121,7 +121,7 @@ def projected_newton(objective: Objective, box: SearchBox, start: Array, steps: 
         hessian = jax.vmap(push)(jnp.eye(len(point)))
         # Without curvature, a step is as long as the way to the inner point, or across the box.
         length = jnp.minimum(high - low, 1 + jnp.abs(point - box.inner))
-        sizes = jnp.maximum(jnp.abs(jnp.diag(hessian)), _DAMPING * jnp.abs(slope) / length) + 1e-30
+        sizes = jnp.maximum(jnp.abs(jnp.diag(hessian)), _DAMPING * jnp.abs(slope) / length) + TINY
         hessian = jnp.where(is_free[:, None] & is_free[None], hessian, 0)
         root = jnp.linalg.cholesky(hessian + jnp.diag(jnp.where(is_free, _DAMPING * sizes, 1)))
         newton = -jax.scipy.linalg.cho_solve((root, True), slope)

@@ -20,7 +20,7 @@ from dbr_jax.errors import SolverError
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope
 from dbr_jax.parts.boundary import Boundary, BoundaryObserver, mills_ratio
 from dbr_jax.parts.decisions import Decisions
-from dbr_jax.runtime.arrays import Array, Batch, Flag, Noise, Scalar, State, Value
+from dbr_jax.runtime.arrays import TINY, Array, Batch, Flag, Noise, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
@@ -118,7 +118,7 @@ class AbsorbingBoundary(Boundary):
             radius = 2 / jnp.maximum(curvatures * jnp.sqrt(h), _FLAT)
             passes = jnp.exp(-2 * (before + radius) * (jnp.maximum(after, 0) + radius))
             touches = (touches - passes) / jnp.maximum(1 - passes, 1e-6)
-        survival = jnp.exp(jnp.sum(jnp.log(jnp.maximum(1 - touches, 1e-30))))
+        survival = jnp.exp(jnp.sum(jnp.log(jnp.maximum(1 - touches, TINY))))
         survival = jnp.where(is_inside, survival, 0)
         # The mean share of the step that a bridge lives, given that it touches.
         shares = before * mills_ratio(before + jnp.abs(after))

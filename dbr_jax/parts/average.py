@@ -13,7 +13,7 @@ from dbr_jax.arguments import validation
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
 from dbr_jax.parts.infinite_horizon import InfiniteHorizon, require_no_time
-from dbr_jax.runtime.arrays import Array, Batch
+from dbr_jax.runtime.arrays import ROUNDING, Array, Batch
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.part import Traits
@@ -21,7 +21,6 @@ from dbr_jax.stepping.problem import Problem
 from dbr_jax.tracing.traced import Traced, UserFunction
 
 _POINTS = 64
-_ROUNDING = 1e-5  # Of the terms of a function.
 
 
 class LongRunAverage(InfiniteHorizon):
@@ -72,7 +71,7 @@ def _ignores_level(function: UserFunction, problem: Problem) -> bool:
     with at_once():
         level, usual = (np.nan_to_num(fetch(_slopes(traced, points, m))) for m in (moves, uneven))
     expected = function.name == "constraint"
-    return bool(np.abs(level - expected).max() <= _ROUNDING * np.abs(usual).max())
+    return bool(np.abs(level - expected).max() <= ROUNDING * np.abs(usual).max())
 
 
 @program

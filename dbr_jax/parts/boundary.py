@@ -15,7 +15,7 @@ from dbr_jax.arguments import validation
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.errors import InputError
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, unit
-from dbr_jax.runtime.arrays import Array, Batch, Index, Noise, Scalar, State
+from dbr_jax.runtime.arrays import TINY, Array, Batch, Index, Noise, Scalar, State
 from dbr_jax.runtime.devices import LOCAL, at_once, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
@@ -267,7 +267,7 @@ class BoundaryObserver(Observer):
         self._room = max(self._room, float(distances.min(axis=1).max()))
 
     def report(self, findings: Findings, line: np.ndarray) -> None:
-        findings.boundary_rate = max(findings.boundary_rate, _CROSSINGS / (self._room**2 + 1e-30))
+        findings.boundary_rate = max(findings.boundary_rate, _CROSSINGS / (self._room**2 + TINY))
         earlier = np.zeros(0) if findings.face_slopes is None else findings.face_slopes
         findings.face_slopes = np.append(earlier, np.mean(self.slopes, axis=0))
 

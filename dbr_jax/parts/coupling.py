@@ -22,6 +22,8 @@ from dbr_jax.errors import InputError
 from dbr_jax.numerics.calculus import finite_or_zero, finite_slope, value_and_jacobian
 from dbr_jax.numerics.estimates import Extrapolation
 from dbr_jax.runtime.arrays import (
+    ROUNDING,
+    TINY,
     Array,
     Batch,
     Gradient,
@@ -45,7 +47,6 @@ from dbr_jax.stepping.second_order import ERRORS_PER_SPREAD, SecondOrder
 from dbr_jax.tracing.traced import SCALAR, Role, Traced, UserFunction, trace
 
 _TRIED_HESSIANS = 96  # On which a driver must ignore all but the diagonal.
-_ROUNDING = 1e-5  # Of the variances: how far below zero a covariance may be.
 _LEAST_STEPS = 24  # Their error is of first order too, and twice as large at a kink of g.
 _WORK_FACTOR = 1.5
 # A step errs at first order, whose share is 1, and at second, whose share is a third. With a
@@ -341,10 +342,10 @@ def _half_trace(sigma: Array, hessian: Array) -> Value:
 def _root(covariance: Array) -> tuple[Array, Array]:
     """Also returns whether it has none."""
     if covariance.ndim == 1:
-        slack = _ROUNDING * jnp.abs(covariance).max()
+        slack = ROUNDING * jnp.abs(covariance).max()
         return jnp.sqrt(jnp.maximum(covariance, 0)), jnp.any(covariance < -slack)
     diagonal = jnp.abs(jnp.diag(covariance))
-    slack = _ROUNDING * (diagonal + _ROUNDING * diagonal.max()) + 1e-30
+    slack = ROUNDING * (diagonal + ROUNDING * diagonal.max()) + TINY
     root = jnp.linalg.cholesky((covariance + covariance.T) / 2 + jnp.diag(slack))
     return root, jnp.isfinite(covariance).all() & ~jnp.isfinite(root).all()
 

@@ -21,7 +21,7 @@ from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError
 from dbr_jax.numerics import global_search
 from dbr_jax.numerics.minimisation import SearchBox, best_of, inner_point
-from dbr_jax.runtime.arrays import Array, Batch, Index, Scalar, State, static
+from dbr_jax.runtime.arrays import TINY, Array, Batch, Index, Scalar, State, static
 from dbr_jax.runtime.devices import at_once, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.part import Part, Traits
@@ -174,7 +174,7 @@ def _profits(part: ImpulseControl, problem: Problem, *points: Batch) -> Batch:
 
         start = problem.brought_inside(start)
         x, (payments, moves) = jax.lax.scan(act, start, shares)
-        size = moves.sum() + _CLOSED * jnp.abs(start).sum() + 1e-30
+        size = moves.sum() + _CLOSED * jnp.abs(start).sum() + TINY
 
         def miss(action: Array) -> Array:
             own = outcome(x, action)

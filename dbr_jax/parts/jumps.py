@@ -18,7 +18,7 @@ from dbr_jax.arguments.validation import brief
 from dbr_jax.equation import Equation
 from dbr_jax.errors import InputError, SolverError
 from dbr_jax.numerics.calculus import affine, finite_or_zero, over_points, value_and_jacobian
-from dbr_jax.runtime.arrays import Array, Batch, Index, Jet, Scalar, State, Value
+from dbr_jax.runtime.arrays import ROUNDING, Array, Batch, Index, Jet, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, at_once, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random
@@ -41,7 +41,6 @@ _MOVES_OF_FORMULA = 2**14  # Their mean then has a noise of about a percent.
 _SIGNED_POINTS, _SIGNED_DRAWS, _SIGNED_STATES = 4, 2**14, 16
 _QUANTILES = np.array([0.02, 0.15, 0.5, 0.85, 0.98])
 _CHANCE = 5  # Standard errors by which quantiles must differ.
-_ROUNDING = 1e-5  # Of a state.
 
 
 class PoissonJumps(Part, Mover, Nonlocal, Observed):
@@ -183,10 +182,10 @@ class PoissonJumps(Part, Mover, Nonlocal, Observed):
         """A key gives other draws in another precision, and may in another release of JAX. Moves
         are then compared in law, which shows a change of about a twentieth of their spread."""
         moves, witness = self._signed_moves(problem, saved)
-        slack = _ROUNDING * np.abs(saved["quantiles"]).max(axis=0)
+        slack = ROUNDING * np.abs(saved["quantiles"]).max(axis=0)
         if np.allclose(witness, saved["witness"], rtol=0, atol=1e-5):
             first = np.abs(moves[:, :_SIGNED_STATES] - saved["first"])
-            if (first > slack[:, None] + _ROUNDING * np.abs(saved["first"])).any():
+            if (first > slack[:, None] + ROUNDING * np.abs(saved["first"])).any():
                 return False
         noise = _CHANCE * np.sqrt(2 * _QUANTILES * (1 - _QUANTILES) / _SIGNED_DRAWS)
         low, high = (np.quantile(moves, _QUANTILES + way * noise, axis=1) for way in (-1, 1))

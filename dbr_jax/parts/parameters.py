@@ -10,7 +10,7 @@ import numpy as np
 
 from dbr_jax.dynamics.parametric import Parametric
 from dbr_jax.equation import Equation
-from dbr_jax.runtime.arrays import Array, Batch, State
+from dbr_jax.runtime.arrays import TINY, Array, Batch, State
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.part import Part, Traits
@@ -60,7 +60,7 @@ class Parameters(Part, Starter):
         offsets = np.where(sizes < 1, sizes * (drawn - x0), x - x0)[:, :moving] * (not is_fair)
         own = fetch(_starts(self, drawn.astype(x0.dtype)))
         if problem.dynamics.keeps_positive:
-            offsets = np.where(x0[:moving] > 0, offsets * own / (x0[:moving] + 1e-30), offsets)
+            offsets = np.where(x0[:moving] > 0, offsets * own / (x0[:moving] + TINY), offsets)
         return np.hstack([own + offsets, drawn[:, moving:]])
 
     def signature_values(self, problem: Problem, point: dict[str, Array]) -> dict[str, Array]:

@@ -27,6 +27,7 @@ from dbr_jax.regression.inputs import (
     TensorProduct,
     TerminalValue,
 )
+from dbr_jax.runtime.arrays import TINY
 
 _MOST_SPLINED_AXES = 2048  # Unless the program asks for them.
 _MOST_IN_LAYER = 2  # Inputs: the states, and the directions or the ridges that come next.
@@ -248,11 +249,11 @@ def _log_sum_exp(group: Group, points: Points) -> LogSumExp:
     values = group.gain * raw.reshape(-1, *group.gain.shape) + group.bias
     standard = standard.reshape(values.shape)
     gain = np.sum(standard * (values - values.mean(axis=0)), axis=0)
-    gain /= np.sum(standard**2, axis=0) + 1e-30
+    gain /= np.sum(standard**2, axis=0) + TINY
     # The softest maximum blurs over half of the distance by which the members move apart.
     apart = values - values.mean(axis=0)
     apart = np.sqrt(apart.var(axis=2, ddof=1).mean(axis=0))[:, None]
-    sharpness = 2 / (apart + 1e-3 * np.abs(gain).max() + 1e-30)
+    sharpness = 2 / (apart + 1e-3 * np.abs(gain).max() + TINY)
     level = values.max(axis=2).mean(axis=0)[:, None]
     return LogSumExp(members, sharpness * gain, sharpness * (values.mean(axis=0) - level))
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dbr_jax.planning.structure import Points, Ridge
+from dbr_jax.runtime.arrays import TINY64
 
 SAME = 1 - 1e-6  # A cosine.
 _NEARLY_SAME = 0.985  # Ten degrees: splines on both add nothing to a spline on one.
@@ -23,7 +24,7 @@ def sort_ridges(
     """The distinct directions, and the distinct other ridges, that lie within the subspace."""
     points, dim = points.at(slice(0, 4, 2)), len(points.typical)
     slopes = np.reshape([ridge.slopes(points) for ridge in ridges], (len(ridges), 2, dim))
-    slopes /= np.linalg.norm(slopes, axis=(1, 2), keepdims=True) + 1e-300
+    slopes /= np.linalg.norm(slopes, axis=(1, 2), keepdims=True) + TINY64
     inside = np.ones(len(ridges), bool)
     if subspace is not None:
         inside = np.sum((slopes @ subspace.T) ** 2, axis=(1, 2)) > SAME

@@ -16,7 +16,7 @@ from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.profile import summarize
 from dbr_jax.planning.samples import known
 from dbr_jax.regression.modes import Modes
-from dbr_jax.runtime.arrays import Batch, State, Value
+from dbr_jax.runtime.arrays import TINY, Batch, State, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream
@@ -24,7 +24,7 @@ from dbr_jax.stepping.crossing import Instant
 from dbr_jax.stepping.problem import Problem
 from dbr_jax.stepping.transition import EXPLORING, step_paths
 
-_MOST_VALUES = 64  # Of one state.
+MOST_VALUES = 64  # Of one state.
 _MOST_MODES = 128
 _MOST_ANCHORS = 13  # Each costs a solve. A count of months still fits.
 _SIDE_BY_SIDE = 4  # Modes that share one batch of paths.
@@ -39,7 +39,7 @@ def find_modes(probe: Probe, dates: Sequence[float]) -> Modes | None:
         return None
     seen = np.sort(np.concatenate([probe.x, problem.x0[None]]), axis=0)
     counts = 1 + np.sum(np.diff(seen, axis=0) > _ROUNDING * np.ptp(seen, axis=0), axis=0)
-    is_discrete = (counts > 1) & (counts <= _MOST_VALUES) & (problem.low == problem.high)
+    is_discrete = (counts > 1) & (counts <= MOST_VALUES) & (problem.low == problem.high)
     if not is_discrete.any():
         return None
     walk = _DatedPaths(probe, dates, is_discrete)
@@ -95,7 +95,7 @@ class _DatedPaths:
     def modes_from(self, first: np.ndarray, is_growing: bool) -> np.ndarray:
         """With those that one date leads to, or with `is_growing` all dates in turn."""
         modes, x, random = first, self._start(), Random(LOCAL, 0, Stream.PROBE, 3)
-        rounding = _ROUNDING * np.abs(self._probe.x[:, self.is_discrete]).max(axis=0) + 1e-30
+        rounding = _ROUNDING * np.abs(self._probe.x[:, self.is_discrete]).max(axis=0) + TINY
         for start, end in itertools.pairwise(self._times):
             sources = modes if is_growing else first
             x[:, self.is_discrete] = sources[random.host.integers(len(sources), size=len(x))]
@@ -114,7 +114,7 @@ class _DatedPaths:
         records = []
         for kind in zip(*found, strict=True):  # Each is (modes, times, points, columns).
             values = np.concatenate([np.stack(group, axis=1) for group in kind])[: len(modes)]
-            values /= np.abs(values).max(axis=(0, 1, 2)) + 1e-30
+            values /= np.abs(values).max(axis=(0, 1, 2)) + TINY
             values = values.reshape(len(modes), -1)
             records.append(values[:, (values != 0).any(axis=0)])
         return records
@@ -127,7 +127,7 @@ class _DatedPaths:
         first_step = np.tile(np.arange(count) % steps, _SIDE_BY_SIDE)[:, None]
         held = modes.repeat(count, axis=0)
         mixture = random.host.normal(size=probe.problem.dim)
-        mixture *= ~self.is_discrete / (probe.x.std(axis=0) + 1e-30)
+        mixture *= ~self.is_discrete / (probe.x.std(axis=0) + TINY)
         y, z = (
             np.concatenate([a[:count]] * _SIDE_BY_SIDE)
             for a in (probe.perturbed.y, probe.perturbed.z)

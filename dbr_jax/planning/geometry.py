@@ -8,6 +8,7 @@ from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.samples import known
 from dbr_jax.planning.structure import POINTS, Points, Structure, find_structure
 from dbr_jax.regression.modes import Modes
+from dbr_jax.runtime.arrays import TINY, TINY64
 from dbr_jax.stepping.cloud import Cloud
 
 WHOLE_BASIS = 128  # Up to this d a model's basis has every direction; beyond, half this many.
@@ -41,7 +42,7 @@ def measure_geometry(probe: Probe, modes: Modes | None) -> Geometry:
         moves_state = bool((probe.findings.moved & is_continuous).any())
     x, logarithmic = probe.x.astype(float), problem.chart.logarithmic
     unit = scale * samples.process.unit
-    typical = np.maximum(np.abs(x).mean(axis=0), 1e-30)
+    typical = np.maximum(np.abs(x).mean(axis=0), TINY)
     points = Points(x, (probe.chart - centre) / scale, unit, typical, logarithmic)
     few = slice(0, 2 * POINTS, 2)  # Neighbours in the probe mirror each other.
     structure = find_structure(
@@ -95,7 +96,7 @@ def measure_geometry(probe: Probe, modes: Modes | None) -> Geometry:
     lead, lead_share = axes[0], shares[0]
     if (is_still := probe.pilot.parameters).any():  # Samples can lie only where noise leads.
         moving, turned = _principal_axes(np.concatenate(slopes) * ~is_still)
-        lead, lead_share = turned[0], moving[0] ** 2 / (np.sum(moving**2) + 1e-300)
+        lead, lead_share = turned[0], moving[0] ** 2 / (np.sum(moving**2) + TINY64)
     cloud = Cloud(centre, scale, lead / scale, np.asarray(lead_share))
     noises = min(problem.noises, samples.process.is_noisy.any(axis=0).sum())
     return Geometry(

@@ -18,6 +18,7 @@ from dbr_jax.equation import (
 from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.profile import Profile
 from dbr_jax.planning.time_scan import TimeScan
+from dbr_jax.runtime.arrays import TINY64
 from dbr_jax.stepping.cloud import Cloud
 
 MOST_STEPS = 600
@@ -63,7 +64,7 @@ def settling_time(equation: Equation, probe: Probe, cloud: Cloud, has_lead: bool
     if not (is_american(equation) and has_lead) or equation.events:
         return horizon
     positions = (probe.chart - probe.start.process.chart[0]) @ cloud.lead
-    share = positions.var() / max(positions.mean() ** 2, 1e-300)
+    share = positions.var() / max(positions.mean() ** 2, TINY64)
     return horizon * (1 if share < _SETTLING_RANGE[0] else np.clip(share, _SETTLING_RANGE[1], 1))
 
 

@@ -17,7 +17,7 @@ from dbr_jax.dynamics.extrapolation import extrapolated_step
 from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.profile import curvatures
 from dbr_jax.planning.samples import known
-from dbr_jax.runtime.arrays import Array, Batch, Noise, Scalar, State, Value
+from dbr_jax.runtime.arrays import TINY, TINY64, Array, Batch, Noise, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.hessians import Stencil
@@ -56,7 +56,7 @@ class Optima(NamedTuple):
     def step_rates(self) -> np.ndarray:
         """(times,): what a grid must resolve. Steps also gather where the cost accrues."""
         accruing = np.abs(np.gradient(self.value[:, 0], self.times))
-        share = accruing / (np.trapezoid(accruing, self.times) + 1e-300)
+        share = accruing / (np.trapezoid(accruing, self.times) + TINY64)
         return self.rates.max(axis=1) + _FOR_COST * share
 
     def feedback(self, t: float, h: float, x: np.ndarray) -> np.ndarray:
@@ -194,7 +194,7 @@ class _Path(NamedTuple):
         """Of Pontryagin's condition in each step, relative to the whole drift."""
         roots = np.sqrt(np.diff(self.nodes))[:, None]
         gaps = roots * ((self.implied[1:] + self.implied[:-1]) / 2 - self.drift)
-        return np.linalg.norm(gaps, axis=1) / (np.linalg.norm(roots * self.drift) + 1e-30)
+        return np.linalg.norm(gaps, axis=1) / (np.linalg.norm(roots * self.drift) + TINY)
 
 
 def _equidistributed(nodes: np.ndarray, defects: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from dbr_jax.arguments.validation import brief
 from dbr_jax.errors import SolverError
 from dbr_jax.numerics.discontinuities import neighbours
-from dbr_jax.runtime.arrays import ABSENT
+from dbr_jax.runtime.arrays import ABSENT, TINY
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.randomness import Random, Stream
 from dbr_jax.stepping.crossing import Instant
@@ -134,7 +134,7 @@ def run_pilot(
 
 def random_line(problem: Problem, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """A direction in the chart, on the scale of the points x."""
-    unit = np.abs(x).mean(axis=0) + 1e-30 if problem.chart.logarithmic else 1
+    unit = np.abs(x).mean(axis=0) + TINY if problem.chart.logarithmic else 1
     return random.normal(size=problem.dim) * x.std(axis=0) / unit
 
 
@@ -146,7 +146,7 @@ def _process_rate(
     def gap(array: np.ndarray) -> np.ndarray:
         return array.astype(float) - neighbours(array)
 
-    spread = np.maximum(gap(moved).std(axis=0), 1e-30)
+    spread = np.maximum(gap(moved).std(axis=0), TINY)
     drift = gap(still) - gap(x)
     noise = moved.astype(float) - neighbour - gap(still)
     # A state that only integrates another moves fast relative to its young spread, harmlessly.

@@ -7,6 +7,7 @@ import numpy as np
 from dbr_jax.numerics.discontinuities import neighbours
 from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.samples import CoefficientSamples, known
+from dbr_jax.runtime.arrays import TINY, TINY64
 from dbr_jax.tracing.traced import Role
 from dbr_jax.tracing.zeros import vanishes
 
@@ -239,7 +240,7 @@ def flux_rate(probe: Probe) -> float:
         return 0.0
     samples, perturbed = probe.samples, probe.perturbed
     change = known(perturbed.others.value) - known(samples.others.value)
-    slope = np.linalg.norm(change) / (np.linalg.norm(perturbed.y - samples.y) + 1e-30)
+    slope = np.linalg.norm(change) / (np.linalg.norm(perturbed.y - samples.y) + TINY)
     return float(slope**2 * probe.x.var(axis=0).max() / probe.problem.settling)
 
 
@@ -271,7 +272,7 @@ def _aversion(probe: Probe) -> float:
     # Paths under a strong control meet a larger z than the probe's do.
     z = perturbed.z * np.geomspace(0.01, 100, len(perturbed.z))[:, None, None]
     tilts = at_rest - perturbed.at(z=z).driver.in_z[:, 0]
-    aversion = np.sum(tilts * z) / (np.sum(z.astype(float) ** 2) + 1e-300)
+    aversion = np.sum(tilts * z) / (np.sum(z.astype(float) ** 2) + TINY64)
     sizes = (np.abs(tilts) + np.abs(at_rest)).max(axis=(1, 2), keepdims=True)
     misfit = np.abs(tilts - aversion * z) - 1e-4 * sizes
     return float(aversion) if (misfit <= 0).all() else 0.0
@@ -310,7 +311,7 @@ def _curvature_rate(f_z: np.ndarray, horizon: float) -> float:
     slopes = slopes - slopes.mean(axis=0)
     others = np.sum(slopes * neighbours(slopes), axis=1)
     return float(
-        np.sqrt(np.mean(others**2) / (np.mean(np.sum(slopes**2, axis=1)) + 1e-100) / horizon)
+        np.sqrt(np.mean(others**2) / (np.mean(np.sum(slopes**2, axis=1)) + TINY**2) / horizon)
     )
 
 
@@ -342,4 +343,4 @@ def _radius(matrices: np.ndarray) -> np.ndarray:
 
 def _variance(values: np.ndarray) -> np.ndarray:
     values = values.astype(float)
-    return values.var(axis=0) + 1e-10 * np.mean(values**2, axis=0) + 1e-100
+    return values.var(axis=0) + 1e-10 * np.mean(values**2, axis=0) + TINY**2

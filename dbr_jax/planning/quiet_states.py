@@ -9,6 +9,7 @@ import numpy as np
 from dbr_jax.planning.geometry import Geometry
 from dbr_jax.planning.probe import Probe
 from dbr_jax.planning.samples import known
+from dbr_jax.runtime.arrays import TINY64
 
 _MATTERS = 0.02  # A share of the squared gradient.
 _NEGLECTED = 100  # Times that share, over the one that a fit gives it.
@@ -28,7 +29,7 @@ def start_spread(probe: Probe, geometry: Geometry) -> np.ndarray | None:
         return None
     is_quiet = (plain > _MATTERS * plain.sum()) & geometry.is_continuous & ~probe.findings.moved
     is_quiet &= _NEGLECTED * fitted / fitted.sum() < plain / plain.sum()
-    wanted = np.minimum(np.sqrt(fitted.sum()) / (slopes + 1e-300), (spread * unit).max() / unit)
+    wanted = np.minimum(np.sqrt(fitted.sum()) / (slopes + TINY64), (spread * unit).max() / unit)
     if problem.chart.logarithmic or problem.dynamics.keeps_positive:
         wanted = np.minimum(wanted, _OF_A_PRICE * np.abs(problem.x0) / unit)
     is_quiet &= wanted > 3 * spread

@@ -11,7 +11,7 @@ import numpy as np
 from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.calculus import value_and_jacobian
 from dbr_jax.runtime import devices
-from dbr_jax.runtime.arrays import Array, Batch, Scalar, State, Tree, Value, Z
+from dbr_jax.runtime.arrays import TINY64, Array, Batch, Scalar, State, Tree, Value, Z
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import Program, program
 from dbr_jax.stepping.crossing import Instant
@@ -145,7 +145,7 @@ def known(slopes: np.ndarray) -> np.ndarray:
 def noises_along(problem: Problem, rows: np.ndarray) -> np.ndarray:
     """For each direction in the chart, the noise that moves x0 along it most: of unit length."""
     noises = known(fetch(_noises_along(*LOCAL.put((problem.dynamics, problem.x0, rows)))))
-    return noises / (np.linalg.norm(noises, axis=1, keepdims=True) + 1e-300)
+    return noises / (np.linalg.norm(noises, axis=1, keepdims=True) + TINY64)
 
 
 @program

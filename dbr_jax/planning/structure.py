@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.runtime.arrays import Array, Batch, Scalar, State, Tree, Value, Z
+from dbr_jax.runtime.arrays import TINY, Array, Batch, Scalar, State, Tree, Value, Z
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.problem import Problem
@@ -156,7 +156,7 @@ def _recognise(slopes: np.ndarray, points: Points) -> list[Ridge]:
             return [Ridge({name: axes[0]}), *[linear] * (name != "linear")]
 
     offset = points.coordinates - points.coordinates.mean(axis=0)
-    rise = np.sum(offset * slopes, axis=0) / (np.sum(offset**2, axis=0) + 1e-30)
+    rise = np.sum(offset * slopes, axis=0) / (np.sum(offset**2, axis=0) + TINY)
     start = slopes.mean(axis=0) - rise * points.coordinates.mean(axis=0)
     if np.linalg.norm(start + rise * points.coordinates - slopes) < _EXACT * np.linalg.norm(slopes):
         return [Ridge({"linear": start, "square": rise / 2})]
@@ -188,7 +188,7 @@ def _group(operand: Operand, ridges: list[Ridge], points: Points) -> Iterator[Gr
     if points.logarithmic and (values > 0).all() and all("level" not in f.weights for f in ridges):
         values = np.log(values)
     offset = against - against.mean(axis=0)
-    gain = np.sum(offset * values, axis=0) / (np.sum(offset**2, axis=0) + 1e-30)
+    gain = np.sum(offset * values, axis=0) / (np.sum(offset**2, axis=0) + TINY)
     bias = values.mean(axis=0) - gain * against.mean(axis=0)
     if np.isfinite([gain, bias]).all() and gain.any():
         yield Group(ridges, operand.extremum * gain, operand.extremum * bias)

@@ -15,7 +15,7 @@ from dbr_jax.dynamics.base import Dynamics
 from dbr_jax.numerics.calculus import finite_or_zero
 from dbr_jax.planning.geometry import Geometry
 from dbr_jax.planning.probe import Probe
-from dbr_jax.runtime.arrays import Array, Batch, Scalar, State
+from dbr_jax.runtime.arrays import TINY, Array, Batch, Scalar, State
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.tracing.traced import Role
@@ -44,7 +44,7 @@ def find_pairs(probe: Probe, geometry: Geometry, leads: np.ndarray) -> np.ndarra
         x, scale = probe.x[: 2 * _POINTS : 2], geometry.cloud.scale
         placed = LOCAL.put((problem.dynamics, problem.horizon / 2, x, leads / scale))
         variance, slopes = (np.asarray(a, float) for a in fetch(_variances(*placed)))
-        slopes = slopes * scale * geometry.is_continuous / (variance[:, None] + 1e-30)
+        slopes = slopes * scale * geometry.is_continuous / (variance[:, None] + TINY)
         slopes -= np.sum(slopes * leads, axis=1, keepdims=True) * leads
         sizes = np.linalg.norm(slopes, axis=1)
         pairs += [(leads[j], slopes[j] / sizes[j]) for j in np.flatnonzero(sizes > _VARIES)]

@@ -17,7 +17,7 @@ from dbr_jax.numerics.calculus import finite_or_zero, hashed_signs
 from dbr_jax.regression import splines
 from dbr_jax.regression.inputs import Point, Ridges
 from dbr_jax.regression.model import Encoder, Features, Linear, Trained
-from dbr_jax.runtime.arrays import ABSENT, Array, Batch, Index, Jet, Scalar, State, Tree
+from dbr_jax.runtime.arrays import ABSENT, TINY, Array, Batch, Index, Jet, Scalar, State, Tree
 from dbr_jax.runtime.programs import program, program_with_static, stored
 
 _OUTPUTS_AT_ONCE = 32  # The arrays of more would not stay in a CPU's cache.
@@ -108,7 +108,7 @@ def fit_encode(
         return Encoded(x, coordinates, columns, features, goal), fed
 
     encoded, fed = jax.vmap(encode)(x, columns, labels)
-    largest = jnp.abs(labels.value).max(axis=0, keepdims=True) + 1e-30  # Squares may overflow.
+    largest = jnp.abs(labels.value).max(axis=0, keepdims=True) + TINY  # Squares may overflow.
     gradients = encoded.goal.gradient / largest[..., None]
     steepness, noise = (
         largest * jnp.sqrt(jnp.sum(a**2, axis=2))

@@ -1,6 +1,6 @@
 """Factors on the weights of a fit's points, (blocks, batches, points), from a list by block."""
 
-from dbr_jax.runtime.arrays import Array, Batch, Scalar
+from dbr_jax.runtime.arrays import TINY64, Array, Batch, Scalar
 from dbr_jax.runtime.resident import namespace, near, read, resident
 
 _USUAL_DRIFTS = 4  # Times the lower quartile of the squared drift, plus the noise's own.
@@ -28,5 +28,5 @@ def of_tails(own: Array, values: list[Batch], are_lost: list[Batch]) -> Array:
     labels = xp.nan_to_num(xp.stack(read(values)))
     distances = xp.abs(labels - xp.median(labels[0, 0], axis=0)).max(axis=3)
     usual = _USUAL_VALUES * xp.quantile(distances[0, 0], 0.9)
-    usual = usual + _LEAST_USUAL * distances.max() + 1e-300
+    usual = usual + _LEAST_USUAL * distances.max() + TINY64
     return own / xp.where(own < 1, 1 + (distances / usual) ** 2, 1) * ~xp.stack(near(are_lost))

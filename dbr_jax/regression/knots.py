@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dbr_jax.regression.splines import Grid
+from dbr_jax.runtime.arrays import TINY64
 from dbr_jax.runtime.resident import namespace
 
 OVERLAP = 3  # A table has this many more coefficients than cells.
@@ -170,7 +171,7 @@ def _bulk(
     xp = namespace()
     for _ in range(_NARROWINGS):
         offsets = inputs - mean[:, None]
-        weights = xp.exp(-((offsets / deviation[:, None]) ** 2) / 2) + 1e-300
+        weights = xp.exp(-((offsets / deviation[:, None]) ** 2) / 2) + TINY64
         weights /= weights.sum(axis=1, keepdims=True)
         shift = xp.sum(weights * offsets, axis=1)
         variance = xp.sum(weights * (offsets - shift[:, None]) ** 2, axis=1)

@@ -23,7 +23,7 @@ from dbr_jax.regression.design import Data, Selection, Summary
 from dbr_jax.regression.model import Encoder, Linear, Params, Trained
 from dbr_jax.regression.preconditioner import Preconditioner, Weights
 from dbr_jax.runtime import resident
-from dbr_jax.runtime.arrays import Array, Batch, Index, Scalar, static
+from dbr_jax.runtime.arrays import TINY, Array, Batch, Index, Scalar, static
 from dbr_jax.runtime.devices import Layout
 from dbr_jax.runtime.resident import Blocks, namespace, read, run
 
@@ -132,7 +132,7 @@ def _fit_linear(setting: LeastSquares, params: Params, blocks: list[Data]) -> Fi
     last, weights = equations.residual(flat, is_flipped=True), equations.split(flat)
     penalties = xp.sum(weights["table"] * preconditioner.penalty(weights)["table"], axis=2)
     noise = last.square[:, None] * xp.sum(points.weights**2) / basis.rank
-    allowed = _by_spline(basis, noise / (penalties + 1e-30)).min(axis=0)
+    allowed = _by_spline(basis, noise / (penalties + TINY)).min(axis=0)
     stiffening = (allowed * preconditioner.fair_penalty).clip(0, _FASTEST_STIFFENING)
     variance = xp.vecdot(last.pull, equations.precondition(last.pull))
     # Splines that outnumber the directions each claim some of the same noise.
@@ -180,7 +180,7 @@ class _Points:
         """The size of each output's gradient, and the weight of its values beside its gradients."""
         xp, values, weights, rank = namespace(), self.values, self.weights, self.setting.basis.rank
         # Points that only pad a block are scaled too, and must not overflow.
-        largest = xp.abs(xp.where(xp.isfinite(values), values, 0)).max(axis=0, initial=1e-30)
+        largest = xp.abs(xp.where(xp.isfinite(values), values, 0)).max(axis=0, initial=TINY)
         rounding = 100 * np.finfo(self.summaries.mean.dtype).eps * largest
         variance = weights @ (values - weights @ values) ** 2 + rounding**2
         steepness = weights @ read(_joined(self.summaries.steepness)) ** 2 + 1e-2 * variance
@@ -190,7 +190,7 @@ class _Points:
         twins = design.twins(values[: math.prod(self.setting.shape)], self.setting.shape[0])
         value_noise = self.twin_weights @ xp.subtract(*twins) ** 2
         slope_noise = self.twin_weights @ read(self.summaries.noise[0]) ** 2
-        measured = (slope_noise / rank + 1e-30 * largest**2) / (value_noise + 1e-30 * largest**2)
+        measured = (slope_noise / rank + TINY * largest**2) / (value_noise + TINY * largest**2)
         return xp.sqrt(steepness), measured.clip(*(usual * end for end in _VALUE_WEIGHTS))
 
     def moved_splines(self, table: np.ndarray, old: knots.Knots) -> tuple[np.ndarray, knots.Knots]:
@@ -335,7 +335,7 @@ def _standardize(emphasis: Array, fed: Array, rows: Rows) -> np.ndarray:
     """The shift and gain of each of the network's inputs, of which the directions come first."""
     xp = namespace()
     fed, counts = read(fed), rows.is_fitted[:, None]
-    largest = xp.abs(fed).max(axis=0, where=counts, initial=1e-30)
+    largest = xp.abs(fed).max(axis=0, where=counts, initial=TINY)
     deviation = fed.std(axis=0, where=counts) + 1e-4 * largest
     rank = len(emphasis)
     gain = xp.concatenate([emphasis / xp.maximum(deviation[:rank], 0.1), 1 / deviation[rank:]])

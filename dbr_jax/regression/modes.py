@@ -6,7 +6,7 @@ fixed combination of those.
 
 import jax.numpy as jnp
 
-from dbr_jax.runtime.arrays import Array, Batch, Index, Jet, State, Value
+from dbr_jax.runtime.arrays import TINY, Array, Batch, Index, Jet, State, Value
 from dbr_jax.runtime.programs import program
 from dbr_jax.stepping.value_function import Link
 
@@ -33,7 +33,7 @@ class Modes(Link):
         return jnp.sum(weights[:, None] * value.reshape(len(weights), -1), axis=0)
 
     def _distances(self, x: State) -> Array:
-        sizes = jnp.abs(self.values).max(axis=0) + 1e-30
+        sizes = jnp.abs(self.values).max(axis=0) + TINY
         gaps = jnp.where(self.is_discrete[None], (x[None] - self.values) / sizes[None], 0)
         return jnp.sum(gaps**2, axis=1)
 

@@ -7,6 +7,7 @@ import numpy as np
 from dbr_jax.regression import knots
 from dbr_jax.regression.basis import Basis
 from dbr_jax.regression.design import Sums
+from dbr_jax.runtime.arrays import TINY
 from dbr_jax.runtime.resident import namespace
 
 Weights = dict[str, np.ndarray]  # The linear ones but for the constant, with a row for each output.
@@ -117,6 +118,6 @@ def _inverse(gram: np.ndarray, nudge: float = _NUDGE) -> np.ndarray:
         return gram
     is_finite, identity = xp.isfinite(gram).all(), xp.eye(gram.shape[-1])
     gram = xp.where(is_finite, gram, identity)
-    root = (xp.diagonal(gram, axis1=-2, axis2=-1) + 1e-30) ** -0.5
+    root = (xp.diagonal(gram, axis1=-2, axis2=-1) + TINY) ** -0.5
     scaling = root[..., :, None] * root[..., None, :]
     return xp.where(is_finite, scaling * xp.linalg.inv(gram * scaling + nudge * identity), xp.nan)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from dbr_jax.runtime.arrays import Array, Batch
+from dbr_jax.runtime.arrays import TINY, TINY64, Array, Batch
 
 _MOST_BUMPS, _POINTS_PER_BUMP = 384, 2
 _BUMPS_PER_AXIS = 14
@@ -43,12 +43,12 @@ def smoothed(
     degrees of freedom."""
     low, high = x[:, states].min(axis=0), x[:, states].max(axis=0)
     centre = (low + high) / 2
-    radius = (high - low) / 2 + 1e-30
+    radius = (high - low) / 2 + TINY
     roots = np.sqrt(precisions)[:, None]
     count = min(len(x) // _POINTS_PER_BUMP, _MOST_BUMPS, _BUMPS_PER_AXIS ** min(len(states), 3))
     count *= len(states) <= _MOST_BUMPED
     bumps = (x[:count, states] - centre) / radius
-    scale, best = np.sqrt(np.mean(values**2, axis=0)) + 1e-300, None
+    scale, best = np.sqrt(np.mean(values**2, axis=0)) + TINY64, None
     for width in _WIDTHS[: 1 + 2 * bool(len(bumps))]:
         sharpness = np.asarray(3 / (4 * len(states) * width**2))
         shape = Smooth(states, centre, radius, bumps, sharpness, np.zeros(0))

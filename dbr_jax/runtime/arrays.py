@@ -26,6 +26,11 @@ Batch: TypeAlias = PyTree[Shaped[Array, "..."]]  # Any of the above, after leadi
 
 ABSENT: Any = None  # In place of an array that nothing reads, so that no program passes it on.
 
+# Keep a divisor, or the argument of a logarithm, from zero. One over them is still finite, in
+# float32 and in float64.
+TINY, TINY64 = 1e-30, 1e-300
+ROUNDING = 1e-5  # A relative error that the float32 operations of a user's function may add up to.
+
 
 class Jet(NamedTuple):
     """A function's expansion to first order, at one point or at a batch."""

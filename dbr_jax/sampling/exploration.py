@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dbr_jax.runtime.arrays import TINY64
+
 _TAIL_SHARE, _RARE_SHARE = 16, 4  # One path in so many.
 _DEVIATIONS = (2.0, 6.5)  # By which a path to the tails is shifted.
 _TAIL_HEAD_START = 0.3  # Of the time in which paths spread.
@@ -79,7 +81,7 @@ class Shifts(NamedTuple):
             mixtures = random.normal(size=(*shape, len(tails)))
             mixtures[..., 1:] *= random.random((*shape, 1)) < 0.5
             directions = mixtures @ tails
-            directions /= np.linalg.norm(directions, axis=2, keepdims=True) + 1e-300
+            directions /= np.linalg.norm(directions, axis=2, keepdims=True) + TINY64
             to_tail = (is_far * random.uniform(*_DEVIATIONS, shape))[..., None] * directions
             head_start = np.where(is_far, _TAIL_HEAD_START * settling, head_start)
         if rare is not None:
@@ -94,7 +96,7 @@ class Shifts(NamedTuple):
     def of_noise(self, start: float, end: float) -> np.ndarray:
         """What is added to the standard normals of the step between these times."""
         before, after = (np.maximum(t + self.head_start, 0) for t in (start, end))
-        spreading = (np.sqrt(after) - np.sqrt(before)) / (np.sqrt(after - before) + 1e-300)
+        spreading = (np.sqrt(after) - np.sqrt(before)) / (np.sqrt(after - before) + TINY64)
         holding = np.sqrt(self.exploration.rate / 2 * (after - before))
         shift = np.maximum(spreading, holding)[..., None] * self.to_tail
         if (rare := self.exploration.rare) is not None:

@@ -19,6 +19,7 @@ from dbr_jax.config import Config
 from dbr_jax.planning import grid
 from dbr_jax.planning.plan import Plan
 from dbr_jax.regression import gauss_newton
+from dbr_jax.runtime.arrays import TINY
 from dbr_jax.sizes.first_pass import FEW_DIRECTIONS
 from dbr_jax.sizes.plans import Effort
 
@@ -79,7 +80,7 @@ def shortfall(asked: Config, plan: Plan, answer: Answer) -> float:
     # A wild value has a wild size, beside which its error would look small.
     size = min(
         answer.size(plan),
-        max(abs(answer.value).max() - answer.error, plan.profile.magnitude, 1e-30),
+        max(abs(answer.value).max() - answer.error, plan.profile.magnitude, TINY),
     )
     relative = answer.error / max(size, answer.size(plan) * POOR_VALUE)
     relative = max(relative, answer.region.relative if answer.region else 0)
@@ -147,7 +148,7 @@ def excess(asked: Config, plan: Plan, answer: Answer, sampling: float) -> Excess
             for name in field
         }
         found = {
-            name: max(found[name], 1.01 * part / min(max(*poor.values(), 1e-30), 1))
+            name: max(found[name], 1.01 * part / min(max(*poor.values(), TINY), 1))
             for name, part in poor.items()
         }
     # Tensor products already hold any function of two states, and a polynomial spoils their tails.

@@ -13,6 +13,7 @@ import numpy as np
 
 from dbr_jax.config import Config
 from dbr_jax.errors import InputError
+from dbr_jax.numerics.estimates import IMPLAUSIBLE
 from dbr_jax.planning.plan import Plan
 from dbr_jax.sizes import refinement, whole_paths
 from dbr_jax.sizes.budget import Allowance
@@ -25,7 +26,6 @@ _WORTH_TRAINING = (0.04, 0.12)
 # Of the budget: the most for backward passes before whole paths, and for the first training.
 _BACKWARD_SHARE, TRAINING_SHARE = 0.2, 0.35
 _CLEARLY_WORSE = 3  # Two checks of a good model can differ twofold.
-_IMPLAUSIBLE = 1.5  # Times a 95% bound: three deviations.
 
 
 def next_turn(
@@ -57,7 +57,7 @@ def costs_more(trained: Checked, earlier: Sequence[Outcome]) -> bool:
     others = (each.estimates[0] for each in earlier if isinstance(each, Checked))
     return any(
         trained.plan.profile.cost_sign * (own.value - other.value)[0]
-        > _IMPLAUSIBLE * (own.error + (other.sampling + other.time_step)[0])
+        > IMPLAUSIBLE * (own.error + (other.sampling + other.time_step)[0])
         for other in others
     )
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dbr_jax.checking import status
+from dbr_jax.checking.actions import MOST_RESTARTS
 from dbr_jax.checking.combination import combine
 from dbr_jax.config import Config
 from dbr_jax.equation import Equation
@@ -38,7 +39,6 @@ from dbr_jax.storage.checkpoint import Checkpoint
 from dbr_jax.storage.models import build_scheme
 from dbr_jax.storage.record import Record
 
-_MOST_RESTARTS = 2
 _RESUMED = -1  # The number of such a pass in a checkpoint.
 
 
@@ -182,7 +182,7 @@ class Solver:
             return Provisional(plan, surprise(plan, record.reports))
         if not is_checked:
             return record
-        may_restart = self._restarts < _MOST_RESTARTS
+        may_restart = self._restarts < MOST_RESTARTS
         checker = Checker(
             self.problem, asked, self._budget, lambda: self._planner, self._passes, may_restart
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from dbr_jax.errors import InputError
 from dbr_jax.numerics.sweep import ALWAYS, NEVER, Selection, sweep
-from dbr_jax.runtime.arrays import Array, Batch, Noise, Scalar, State, Value
+from dbr_jax.runtime.arrays import TINY, Array, Batch, Noise, Scalar, State, Value
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.runtime.randomness import Random, Stream
@@ -65,7 +65,7 @@ class _Paths:
 
     def steps(self) -> Iterator[float]:
         while len(self.rows) <= _MOST_STEPS and not (self.has_decayed or self.has_failed):
-            yield min(_GROWTH * self.t, _STIFFEST / (self._fastest + 1e-30))
+            yield min(_GROWTH * self.t, _STIFFEST / (self._fastest + TINY))
 
     def move(self, h: float, selection: Selection) -> np.ndarray:
         problem, random = self._problem, self.random
@@ -79,7 +79,7 @@ class _Paths:
         growth = np.linalg.eigvals(seen.rate.mean(axis=0)).real.max()
         own = np.einsum("pii->p", seen.rate) / problem.outputs
         factors = np.exp(np.clip(h * (growth + own - own.mean()), -30, 30))
-        log_weights = selection.log_weights + np.log(seen.survival * factors + 1e-30)
+        log_weights = selection.log_weights + np.log(seen.survival * factors + TINY)
         weights = np.exp(log_weights[0])
 
         self._x, self._y, self.t = seen.x, self._y + seen.change.mean(axis=0), self.t + h

@@ -19,7 +19,7 @@ from dbr_jax.planning import grid
 from dbr_jax.planning.breaks import find_breaks
 from dbr_jax.planning.plan import Course
 from dbr_jax.planning.samples import CoefficientSamples
-from dbr_jax.runtime.arrays import Array, Tree
+from dbr_jax.runtime.arrays import TINY, Array, Tree
 from dbr_jax.runtime.devices import LOCAL, fetch
 from dbr_jax.runtime.programs import program
 from dbr_jax.schemes.base import BaseScheme
@@ -197,7 +197,7 @@ def _part_with_other_breaks(saved: Signature, problem: Problem) -> str | None:
     )
     changes = {
         name: np.nan_to_num(
-            np.abs(after[name] - values) / (np.abs(after[name]) + np.abs(values) + 1e-30)
+            np.abs(after[name] - values) / (np.abs(after[name]) + np.abs(values) + TINY)
         ).max(initial=0)
         for name, values in before.items()
     }

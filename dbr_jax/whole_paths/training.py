@@ -11,7 +11,7 @@ from dbr_jax.numerics.estimates import standard_error
 from dbr_jax.planning.noiseless_optimum import Optima
 from dbr_jax.planning.plan import Plan
 from dbr_jax.runtime import hosts
-from dbr_jax.runtime.arrays import Array
+from dbr_jax.runtime.arrays import TINY, Array
 from dbr_jax.runtime.devices import fetch
 from dbr_jax.runtime.randomness import Stream, key_data
 from dbr_jax.sampling.base_paths import Block
@@ -131,7 +131,7 @@ class _Rounds:
         misfit, energy = (
             mean_by_step(paths, np.sum(jet.gradient**2, axis=3)) for jet in (errors, paths.model)
         )
-        loss = np.max(misfit / (energy + 1e-30), axis=1)
+        loss = np.max(misfit / (energy + TINY), axis=1)
         extents = [Extent.of(self._problem.chart, [Block(x[None], 1)], 0) for x in paths.x]
         reports = Report(loss, *[0 * loss] * (len(Report._fields) - 1))
         return Fitted(self._scheme.shifted(slices, gaps), reports, stack(extents))

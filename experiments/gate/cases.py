@@ -12,6 +12,7 @@ class Entry(NamedTuple):
         is_quick: Whether CI runs it.
         checks_gradient: The gradient is that of `Solution.check` at x0, from paths with an adjoint.
         checks_field_error: Whether `field_error`, which is dear, is set beside the true error.
+        checks_tails: Whether the error of u is measured where only one path in very many goes.
     """
 
     case: Case
@@ -19,6 +20,7 @@ class Entry(NamedTuple):
     is_quick: bool = False
     checks_gradient: bool = False
     checks_field_error: bool = False
+    checks_tails: bool = False
 
     @property
     def name(self) -> str:

@@ -14,7 +14,7 @@ from experiments.gate.cases import Entry
 from experiments.harness import measures
 from experiments.harness.runs import Record, Solved
 
-_FAMILY_POINTS = 200
+_FAMILY_POINTS, _TAIL_POINTS = 200, 2**19
 _COVERED = 0.9  # A bound holds 95% of a box, and these few points show at least this share.
 
 
@@ -74,8 +74,17 @@ def _errors(entry: Entry, solved: Solved) -> Record:
         "noise": _noise(solution),
         "gradient_error": gradient_error,
         "stated_gradient_error": solution.field_error["grad"] if entry.checks_field_error else None,
+        "tail_error": _tail_error(solved) if entry.checks_tails else None,
     }
     return {name: error for name, error in errors.items() if error is not None}
+
+
+def _tail_error(solved: Solved) -> float:
+    """The largest error of u at T/2 among very many paths, over the spread of u."""
+    t = solved.benchmark.equation.horizon / 2
+    x = measures.fresh_points(solved.benchmark, t, _TAIL_POINTS)
+    u = solved.benchmark.field(t, x)[0]
+    return float(np.abs(solved.solution.u(t, x, extrapolate=True) - u).max() / u.std())
 
 
 def _noise(solution: dbr.Solution) -> float:

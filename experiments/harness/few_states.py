@@ -33,19 +33,11 @@ from experiments.harness.blocks import (
     Spikes,
     log_uniform,
 )
+from experiments.harness.draws import Known
 
 _TREE_STEPS = 8000
 _BERMUDAN_DATES = 6
 _BERMUDAN_GRID = (10, 2**14)  # Deviations and nodes on each side of the spot.
-
-
-class Known(NamedTuple):
-    """An equation, and what only its judge may read."""
-
-    equation: dbr.Equation
-    reference: float  # u(0, x0).
-    reference_error: float = 0.0  # Zero where it is below 1e-7 of the reference.
-    exact: Callable[[Any, Array], Array] | None = None
 
 
 def _blocks(random: Random, layout: list[tuple[type[Block], int, str | None]]) -> Known:

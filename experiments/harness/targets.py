@@ -223,6 +223,16 @@ BENCHMARK: Suites = {
         (Case("worst_of_by_modes"), Target(seconds=60, runs=3)),
         (Case("plant", {"dim": 10}), Target(seconds=300, runs=3)),
     ],
+    "few_states": _timed(
+        *((name, 5e-4, 6) for name in ("escape", "dividend_rate", "growth", "logistic")),
+        *((name, 2e-3, 20) for name in ("mueller", "pendulum", "tarf", "trading_costs")),
+        ("smile", 5e-4, 30),
+        ("least_time", 5e-3, 60),
+    ),
+    "long_run": _timed(
+        *((name, 3e-3, 90) for name in ("ring_regulator", "average_queues", "resets")),
+        *((name, 1e-3, 20) for name in ("saving", "lump_dividends")),
+    ),
     "large": [
         *_rows("hjb:strength=1", [1000], Target(relative=1e-4, seconds=60)),
         *_rows("allen_cahn", [1000], Target(relative=5e-4, gigabytes=None)),
