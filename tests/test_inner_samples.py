@@ -44,12 +44,6 @@ def test_a_function_of_one_noise_has_far_less_noise_than_with_plain_pairs(noise)
     assert means.var() < of_plain_pairs / 8
 
 
-def test_ripples_that_fade_get_more_samples_next_to_the_horizon():
-    plan = plan_for(problems.oscillating(dim=20).equation)
-    assert [plan.repeats(t) > 1 for t in (0.5, 1.0)] == [False, True]
-    assert plan_for(problems.hjb(dim=20).equation).repeats(1.0) == 1
-
-
 def test_samples_at_a_crest_lie_along_the_wave():
     equation = problems.example2(dim=8).equation
     problem, cloud = bind(equation).completed(), plan_for(equation).cloud

@@ -65,20 +65,6 @@ def _of_higher_order(plan: Plan) -> float:
     return min((_IF_ROUGH if is_rough else _IF_SMOOTH) + plan.stiffness**2 / 2, _AT_MOST)
 
 
-def step_errors(sweeps: Sweeps) -> np.ndarray | None:
-    """What each of the solver's steps adds to the error of y0, as far as it stands out from noise.
-
-    `None` where the grid should stay even: for a holder's dates, a stationary u, or exact steps.
-    """
-    is_even = sweeps.problem.traits.decides or not sweeps.problem.timeline.has_terminal
-    if is_even or not sweeps.halves_steps or sweeps.plan.model is None:
-        return None
-    coarse, halved = sweeps.coarse.residuals, sweeps.halved.residuals
-    halved = halved[:, ::2] + halved[:, 1::2]
-    noise = np.hypot(standard_error(coarse), standard_error(halved))
-    return beyond_noise(halved.mean(axis=0) - coarse.mean(axis=0), noise).max(axis=1)
-
-
 def _forward_bias(sweeps: Sweeps) -> np.ndarray:
     """What both extrapolations leave of a forward step's bias that is not of first order.
 

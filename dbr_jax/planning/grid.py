@@ -31,7 +31,6 @@ _THINNING = 4
 _TRANSIENT_STEP = 0.25  # Of the time since a transient began, plus its own time.
 _RESOLVED_STEP = 0.5  # Times the rate of a feedback, which a step holds fixed.
 _SHORTEST = 1e-6  # Of the horizon. Float32 cannot tell much closer times apart.
-_EVEN_SHARE = 0.4  # Of a refined grid's steps go where the old ones were, for the gradient's sake.
 
 
 def paper_steps(equation: Equation, profile: Profile) -> int:
@@ -120,16 +119,9 @@ def resolving(times: np.ndarray, at: np.ndarray, rates: np.ndarray) -> np.ndarra
     return np.union1d(times, np.concatenate(extra))
 
 
-def refined(
-    times: np.ndarray, is_fixed: np.ndarray, factor: float, errors: np.ndarray
-) -> np.ndarray:
-    """With `factor` times the steps, placed so that each adds about the same error.
-
-    A step's error is of third order, so n steps in place of one leave 1 / n² of it.
-    """
-    roots = np.convolve(np.pad(errors ** (1 / 3), 1, "edge"), [0.25, 0.5, 0.25], "valid")
-    shares = _EVEN_SHARE + (1 - _EVEN_SHARE) * (roots / roots.mean() if roots.any() else 1 + roots)
-    counts = np.minimum(factor * shares, np.diff(times) / (_SHORTEST * times[-1]) + 1e-3)
+def refined(times: np.ndarray, is_fixed: np.ndarray, factor: float) -> np.ndarray:
+    """With `factor` times the steps, graded as these are."""
+    counts = np.minimum(factor, np.diff(times) / (_SHORTEST * times[-1]) + 1e-3)
     total = np.append(0, np.cumsum(counts))
     time_at, pieces = interpolate.PchipInterpolator(total, times), [times[-1:]]
     for first, last in itertools.pairwise(

@@ -30,8 +30,6 @@ _ITERATIONS = 1500
 _MOST_STATES = 256  # The Riccati equation costs d³.
 _FAR = 3.5  # Deviations of one noise over the horizon. Plain paths reach a nearer optimum.
 _CONVERGED = 0.1  # The share of the drift by which Pontryagin's condition may fail.
-# Between these shares the steps are placed anew, so many times at most, and partly evenly.
-_WELL_CONVERGED, _HOPELESS, _REGRIDS, _EVEN = 0.02, 3.0, 2, 0.5
 _FOR_COST = 8.0  # In ∫ rate dt: the steps that go where the cost accrues.
 _SHORT = 0.7
 _SAME = 1.0  # Optima whose drifts differ by less than this many deviations are one.
@@ -137,13 +135,6 @@ class _Search(NamedTuple):
         """The cost in that unit, and the optimum if it is a regular one."""
         nodes = np.linspace(0, float(self.placed.horizon), _STEPS + 1)
         cost, costates = self._minimised(nodes, np.tile(z, (_STEPS, 1)))
-        for _ in range(_REGRIDS):
-            defects = _Path.of(self.placed, self.y, nodes, costates).defects
-            if not _WELL_CONVERGED < np.linalg.norm(defects) < _HOPELESS:
-                break
-            earlier, nodes = nodes, _equidistributed(nodes, defects)
-            within = np.searchsorted(earlier, (nodes[1:] + nodes[:-1]) / 2) - 1
-            cost, costates = self._minimised(nodes, costates[within])
         found = _Path.of(self.placed, self.y, nodes, costates)
         if not np.linalg.norm(found.defects) <= _CONVERGED or (path := _expand(found)) is None:
             return cost, None
@@ -195,13 +186,6 @@ class _Path(NamedTuple):
         roots = np.sqrt(np.diff(self.nodes))[:, None]
         gaps = roots * ((self.implied[1:] + self.implied[:-1]) / 2 - self.drift)
         return np.linalg.norm(gaps, axis=1) / (np.linalg.norm(roots * self.drift) + TINY)
-
-
-def _equidistributed(nodes: np.ndarray, defects: np.ndarray) -> np.ndarray:
-    """A second-order step's defect grows as the power 5/2 of its length."""
-    wanted = defects**0.4 / np.sum(defects**0.4) + _EVEN * np.diff(nodes) / nodes[-1]
-    total = np.append(0, np.cumsum(wanted))
-    return np.interp(np.linspace(0, total[-1], len(nodes)), total, nodes)
 
 
 def _mean_in_time(path: Optima, array: np.ndarray) -> np.ndarray:

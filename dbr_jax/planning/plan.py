@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import statistics
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,7 +18,6 @@ from dbr_jax.stepping.problem import Problem
 # Passes of least squares over the points in one step, and turns of the optimiser.
 _USUAL_PASSES, _USUAL_TURNS = 24, 1.5
 _FOR_TENSOR_PRODUCTS = 2.5  # Their fits converge slowly.
-_MOST_REPEATS = 8
 _BLOCK_POINTS, _BLOCK_BATCHES = 2048, 8
 # Of the check's paths. They then have the shape of a block of base points, and share its programs.
 GROUPS = _BLOCK_BATCHES + 1
@@ -154,23 +152,12 @@ class Plan(Course):
             np.max(steps * np.maximum(profile.lasting_rate, profile.curvature_rate / flattening))
         )
 
-    def repeats(self, end: float) -> int:
-        """Of the inner samples of the step that ends then.
-
-        Ripples in g soon fade, but the noise that they put into the labels stays in u.
-        """
-        rate, horizon = self.profile.terminal_rate, self.times[-1]
-        wanted = min(rate * horizon, _MOST_REPEATS) * math.exp(-rate * (horizon - end))
-        return (
-            1 if self.profile.rough or self.on_grid or self.model is None else max(int(wanted), 1)
-        )
-
-    def step_work(self, passes: float, iterations: float, repeats: float) -> float:
+    def step_work(self, passes: float, iterations: float) -> float:
         """Of a backward step with so many passes of least squares and iterations of training."""
         config = self.config
         assert config.paths and config.inner_samples and config.batch_size
         anchors = getattr(self.model, "anchors", 1)
-        samples = int(np.max(config.inner_samples)) * repeats * (1 + self.has_midpoint)
+        samples = int(np.max(config.inner_samples)) * (1 + self.has_midpoint)
         labels = anchors * config.paths * samples
         calls = anchors * -(-self.batches // self.block_shape[0])
         trained, of_newton = config.batch_size * iterations, 0.0
@@ -196,8 +183,7 @@ class Plan(Course):
         if self.model is not None:
             passes = _USUAL_PASSES * (_FOR_TENSOR_PRODUCTS if self.model.has_tensor_products else 1)
             turns = _USUAL_TURNS * self.model.deep
-        repeats = statistics.fmean(map(self.repeats, self.times[1:]))
-        each = self.step_work(passes, turns * (self.config.iterations or 0), repeats)
+        each = self.step_work(passes, turns * (self.config.iterations or 0))
         return (len(self.times) - 1) * each
 
     @property

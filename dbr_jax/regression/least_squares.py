@@ -28,8 +28,6 @@ from dbr_jax.runtime.devices import Layout
 from dbr_jax.runtime.resident import Blocks, namespace, read, run
 
 MOST_ITERATIONS = 40
-_STIFFNESS = (0.3, 1e4)  # In points: from what bridges empty cells, to what leaves a cubic.
-_FASTEST_STIFFENING = 4  # In one fit, since the estimate is noisy.
 _VALUE_WEIGHTS = (0.3, 100)
 _CHANCE = 2  # Standard errors by which an approximation error must exceed what noise explains.
 _SETUP_PASSES = 4  # What the features and the preconditioner cost.
@@ -109,8 +107,7 @@ def _fit_linear(setting: LeastSquares, params: Params, blocks: list[Data]) -> Fi
     table, placed = points.moved_splines(_by_spline(basis, start["table"]), model.knots_of(params))
     start["table"] = _by_spline(basis, table)
     importance = setting.trust * xp.array([value_weight.mean(), 1])
-    stiffness = params["stiffness"] * points.weights.max()
-    designs, means, preconditioner = points.design(importance, origin, placed, table, stiffness)
+    designs, means, preconditioner = points.design(importance, origin, placed, table)
 
     level = points.weights @ points.values
     equations = _Equations(
@@ -129,21 +126,16 @@ def _fit_linear(setting: LeastSquares, params: Params, blocks: list[Data]) -> Fi
         setting.iterations,
     )
     # Flipping the residuals' signs at random shows how far their noise moves the fit.
-    last, weights = equations.residual(flat, is_flipped=True), equations.split(flat)
-    penalties = xp.sum(weights["table"] * preconditioner.penalty(weights)["table"], axis=2)
-    noise = last.square[:, None] * xp.sum(points.weights**2) / basis.rank
-    allowed = _by_spline(basis, noise / (penalties + TINY)).min(axis=0)
-    stiffening = (allowed * preconditioner.fair_penalty).clip(0, _FASTEST_STIFFENING)
+    last = equations.residual(flat, is_flipped=True)
     variance = xp.vecdot(last.pull, equations.precondition(last.pull))
     # Splines that outnumber the directions each claim some of the same noise.
-    variance /= max(penalties.shape[1] / basis.rank, 1) ** 0.5
+    variance /= max(start["table"].shape[1] / basis.rank, 1) ** 0.5
     qualities = xp.array([last.square, _approximation_error(last, variance), variance])
 
     weights = equations.split(scale[:, None] * flat)
     fitted = {
         "linear": weights | {"constant": level + scale * last.level - weights["readout"] @ means},
         "knots": placed._asdict(),
-        "stiffness": (params["stiffness"] * stiffening).clip(*_STIFFNESS),
         "origin": origin,
     }
     params, quality = resident.agreed([model.in_precision(params | fitted), qualities.max(axis=1)])
@@ -201,7 +193,7 @@ class _Points:
         return knots.move(table, old, inputs, ends, setting.blur, setting.has_outliers)
 
     def design(
-        self, importance: Batch, origin: Array, placed: knots.Knots, table: Array, stiffness: Batch
+        self, importance: Batch, origin: Array, placed: knots.Knots, table: Array
     ) -> tuple[Blocks, Array, Preconditioner]:
         """Also returns the means of the features that have one weight each."""
         xp, setting, size = namespace(), self.setting, table.shape[-1]
@@ -225,7 +217,7 @@ class _Points:
             size,
             placed,
             factors[0].shape[-1] if factors else 0,
-            stiffness,
+            self.weights.max(),
             importance,
         )
         return found.pick(lambda own: own[0]), means, preconditioner

@@ -289,7 +289,6 @@ def initial_params(problem: Problem, encoder: Encoder, key: np.ndarray) -> Param
             "weights": weights,
             "linear": {name: np.zeros((n, *shape)) for name, shape in shapes.items()},
             "knots": knots.Knots(0 * ones, ones, -ones, ones)._asdict(),
-            "stiffness": ones,
             "origin": np.zeros(dim),
             "standard": np.zeros((2, fed)),
             "scale": np.ones(n),

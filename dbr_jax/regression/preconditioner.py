@@ -15,9 +15,6 @@ Weights = dict[str, np.ndarray]  # The linear ones but for the constant, with a 
 _RIDGE = 1e-4  # On the readout, relative to the square of each feature.
 _NUDGE = 1e-5  # Keeps a matrix with a unit diagonal positive definite, though float32 summed it.
 _COLLINEAR = 1e-2  # Likewise for the user's functions, which have no ridge and may be collinear.
-# A spline is smoothed a quarter as much as would suit one fit, since the steps add up its bias.
-_SMOOTHING = 0.25
-_UNPENALISED = 3  # The degrees of freedom of a spline whose slope is a straight line.
 
 
 @dataclasses.dataclass
@@ -31,8 +28,6 @@ class Preconditioner:
     tables: np.ndarray  # (J, size, size): inverses.
     ridge: np.ndarray  # (H,)
     readout: np.ndarray  # (H, H): an inverse.
-    # What each spline's penalty would be, per unit of noise, if its stiffness were right.
-    fair_penalty: np.ndarray
 
     @classmethod
     def of(
@@ -49,7 +44,7 @@ class Preconditioner:
     ) -> "Preconditioner":
         """`centred` has a row for each point, of which `count` are fitted and the others zero.
 
-        A spline has `size` coefficients, and resists bending by its `stiffness`.
+        A spline has `size` coefficients, and resists bending as a point of weight `stiffness` does.
         """
         xp = namespace()
         of_values, of_gradients = importance
@@ -59,9 +54,6 @@ class Preconditioner:
             roughness = resistance[:, None, None] * knots.roughness(placed, size, scaled_count)
             data = knots.gram(xp.asarray(sums.moments), size)
         tables = _inverse(data + roughness)
-        smoother = tables @ data
-        freedom = xp.einsum("jaa->j", smoother)
-        of_noise = freedom - xp.einsum("jab,jba->j", smoother, smoother)
 
         slopes = centred if sums.weighted_slopes is None else xp.asarray(sums.weighted_slopes)
         largest = xp.maximum(xp.abs(centred).max(axis=0), xp.abs(slopes).max(axis=0))
@@ -88,7 +80,6 @@ class Preconditioner:
             tables=tables,
             ridge=ridge,
             readout=_inverse(gram + xp.diag(ridge), _NUDGE if basis.deep else _COLLINEAR),
-            fair_penalty=of_noise + _SMOOTHING * xp.maximum(freedom - _UNPENALISED, 0.3),
         )
 
     def solve(self, sums: Weights) -> Weights:

@@ -24,8 +24,6 @@ from dbr_jax.runtime.randomness import Random, as_key, normal_quantile
 _GRID_REACH = 4.8  # Standard deviations.
 # A normal that is cut off there lacks 4e-5 of its variance, which would bias every convex payoff.
 _GRID_STRETCH = float((special.chdtr(1, _GRID_REACH**2) / special.chdtr(3, _GRID_REACH**2)) ** 0.5)
-_MOST_WHITENED = 64  # Noises. With more, the product would cost more than the samples it saves.
-_DRAWS_PER_NOISE = 16  # With fewer, whitening would bias the higher moments.
 
 
 @jax.tree_util.register_static
@@ -142,20 +140,10 @@ def _stratified(
         weights = jnp.full_like(position, 0.5 / pairs)
     if normals is None or directions is None:
         return Samples(weights, along, None)
-    noise = _whiten(normals)
-    across = noise - jnp.sum(noise * directions[None], axis=2, keepdims=True) * directions[None]
+    across = normals - jnp.sum(normals * directions[None], axis=2, keepdims=True) * directions[None]
     # Matching the second moment over the batch removes the noise of the Laplacian term.
     moment = 2 * jnp.sum(weights[:pairs] * jnp.sum(across**2, axis=2)) / len(shifts)
-    return Samples(weights, along, across * jnp.sqrt((noise.shape[2] - 1) / moment))
-
-
-def _whiten(noise: Batch) -> Batch:
-    """Brings a batch's covariance near the identity: the mean Hessian then causes no noise."""
-    count, noises = noise.shape[0] * noise.shape[1], noise.shape[2]
-    if noises > min(_MOST_WHITENED, count // _DRAWS_PER_NOISE):
-        return noise
-    excess = jnp.einsum("kpi,kpj->ij", noise, noise) / count - jnp.eye(noises)
-    return noise @ (jnp.eye(noises) - excess / 2 + 3 / 8 * excess @ excess)
+    return Samples(weights, along, across * jnp.sqrt((normals.shape[2] - 1) / moment))
 
 
 @program

@@ -210,8 +210,7 @@ class Dbr2(BaseScheme):
         params, quality, passes, means = fetch((fit.params, fit.quality, tally.passes, measures))
         growth, squared_drift, backward_share = np.mean(means, axis=0)
         loss, approximation_error, variance = map(float, quality)
-        plan = self.host.plan
-        work = plan.step_work(sum(passes), tally.iterations, plan.repeats(float(step.later.time)))
+        work = self.host.plan.step_work(sum(passes), tally.iterations)
         return params, Report(
             loss, growth, squared_drift, approximation_error, variance, backward_share, work
         )
@@ -320,9 +319,8 @@ class Dbr2(BaseScheme):
         given = (expectation.problem, self.cloud, later, stencil, expectation.t, expectation.h)
         starts = [self.problem.generator.look_ahead(*given, points) for points in x]
         theta, discontinuities = self.layout.put((self._theta(step), self._discontinuities(step)))
-        plan = self.host.plan
-        sizes = (plan.has_midpoint, plan.repeats(float(step.later.time)))
-        return Labels(expectation, later, starts, used, theta, discontinuities, *sizes)
+        has_midpoint = self.host.plan.has_midpoint
+        return Labels(expectation, later, starts, used, theta, discontinuities, has_midpoint)
 
     def _expectation(self, step: Step) -> Expectation:
         plan = self.host.plan

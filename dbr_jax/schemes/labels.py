@@ -63,16 +63,13 @@ class Labels:
         theta: Scalar,
         discontinuities: Discontinuities,
         has_midpoint: bool,
-        repeats: int,
     ) -> None:
         self.starts, self._expectation, self._used, self._theta = starts, expectation, used, theta
-        means, self._means = _simpson_means if has_midpoint else sample_means, []
-        for start, count in zip(starts, used, strict=True):
-            given = (expectation, later, start, count, theta, discontinuities)
-            mean = means(*given)
-            for done in range(1, repeats):
-                mean = _blended(mean, means(*given), expectation.layout.put(1 / (done + 1)))
-            self._means.append(mean)
+        means_of = _simpson_means if has_midpoint else sample_means
+        self._means = [
+            means_of(expectation, later, start, count, theta, discontinuities)
+            for start, count in zip(starts, used, strict=True)
+        ]
         self.predictor = [means.predictor for means in self._means]
 
     def corrector(self, predicted: ValueFunction) -> tuple[list[Jet], np.ndarray]:
@@ -113,11 +110,6 @@ def sample_means(
         timing = (expectation.t, expectation.h, theta)
         found.append(_means(problem, discontinuities, *timing, chunk, samples, u, through_z, term))
     return _joined(expectation, found, batches)
-
-
-@program
-def _blended(old: Means, new: Means, share: Scalar) -> Means:
-    return jax.tree.map(lambda old, new: old + share * (new - old), old, new)
 
 
 def _simpson_means(

@@ -2,8 +2,6 @@
 
 import dataclasses
 
-import numpy as np
-
 from dbr_jax.checking.answer import Answer
 from dbr_jax.checking.combination import ValueEstimate
 from dbr_jax.planning.plan import Plan
@@ -31,7 +29,6 @@ class Checked:
     answer: Answer
     surprise: float = 1.0
     noise: float = 0.0  # The part of the sampling error that must be left to a better model.
-    step_errors: np.ndarray | None = None  # See `time_step.step_errors`.
     is_too_short: bool = False  # For a stationary u to settle.
     is_final: bool = False  # No further pass could improve y0.
     estimates: tuple[ValueEstimate, ...] = ()  # Those behind the answer, with its own check first.

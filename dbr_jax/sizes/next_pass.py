@@ -143,7 +143,7 @@ class _Choice:
             # Coarse grids show nothing of the solution, so the usual one may exceed the budget.
             is_owed = is_coarse and not has_answer
             return self._affordable([usual], self.allowance.left_by_clock) if is_owed else None
-        remedies = refinement.remedies(Config(), plan, {"time_step": 2.0}, None)
+        remedies = refinement.remedies(Config(), plan, {"time_step": 2.0})
         efforts = [each._replace(small=plan.small) for each in remedies]
         if is_trial or is_coarse:
             efforts.insert(0, usual)
@@ -155,8 +155,7 @@ class _Choice:
         asked, plan, problem = self.asked, last.plan, self.planner.probe.problem
         fixed = Config() if asked.has_tolerance else asked
         efforts = []
-        step_errors = last.step_errors if refinement.steps_limit_y0(plan, last.answer) else None
-        for effort in refinement.remedies(fixed, plan, excess, step_errors):
+        for effort in refinement.remedies(fixed, plan, excess):
             if effort.times is not None and len(effort.times) > len(plan.times):
                 times = relative_iteration.refined(problem, plan, effort.times, last.is_too_short)
                 config = dataclasses.replace(effort.config, steps=len(times) - 1)

@@ -1,6 +1,6 @@
 """The one rule by which sizes grow: each cause of error has its remedy, and the large ones get it.
 
-    the time step    more steps, placed where the residuals show the error
+    the time step    more steps
     approximation    the next capacity of the model
     estimation       more paths and inner samples
 
@@ -37,7 +37,6 @@ _MOST_WIDTH = 128
 _TRAINING_ORDER, _TRAINING_FACTORS = 0.25, (16, 8, 4)
 _FAR_OFF = 8  # Times the goal. Twice the steps would cut a second-order error only fourfold.
 _MARGIN = 1.4  # The other causes, and the check's own factor, add to the largest.
-_MINOR = 0.1  # Of another error, beside which one does not say where steps should go.
 _MISLEADING = 0.5  # An error of the gradient, from which a pass guides no other.
 _REASONS = {
     "time_step": "more steps",
@@ -59,13 +58,6 @@ def is_poor(plan: Plan, answer: Answer) -> bool:
 
 def can_guide(answer: Answer) -> bool:
     return answer.field is not None and answer.field.grad < _MISLEADING
-
-
-def steps_limit_y0(plan: Plan, answer: Answer) -> bool:
-    """Otherwise they limit u between the times, and what they add to y0 is mostly noise."""
-    assert answer.field is not None
-    of_value = answer.parts["time_step"] / (_VALUE_GOAL * answer.size(plan))
-    return of_value > _MINOR * answer.field.causes["time_step"]
 
 
 def shortfall(asked: Config, plan: Plan, answer: Answer) -> float:
@@ -174,29 +166,25 @@ def main_causes(excess: Excess) -> list[str]:
     return [name for name, size in excess.items() if size >= max(excess.values()) / 2]
 
 
-def remedies(
-    fixed: Config, plan: Plan, excess: Excess, step_errors: np.ndarray | None
-) -> Iterator[Effort]:
+def remedies(fixed: Config, plan: Plan, excess: Excess) -> Iterator[Effort]:
     """Passes that would help, the most ambitious first. They keep the sizes that `fixed` sets."""
     worst = max(excess, key=excess.__getitem__)
     causes = main_causes(excess)
     if excess.get("time_step", 0) > _FAR_OFF and "time_step" in causes:
-        yield _grown(fixed, plan, causes, 2.0, 4.0, step_errors)
+        yield _grown(fixed, plan, causes, 2.0, 4.0)
     if worst == "approximation" and excess[worst] > _FAR_OFF and not plan.capacity:
-        yield _grown(fixed, plan, causes, 2.0, 2.0, step_errors)._replace(capacity=_MOST_CAPACITY)
+        yield _grown(fixed, plan, causes, 2.0, 2.0)._replace(capacity=_MOST_CAPACITY)
     has_optimizer = plan.model and plan.model.deep and not plan.newton_weights
     if worst == "approximation" and has_optimizer and fixed.iterations is None:
         needed = (_MARGIN * excess[worst]) ** (1 / _TRAINING_ORDER)
-        doubled = _grown(fixed, plan, causes, 2.0, 2.0, step_errors)
+        doubled = _grown(fixed, plan, causes, 2.0, 2.0)
         for times in _TRAINING_FACTORS:
             if times <= 2 * needed:
                 yield _trained_longer(fixed, doubled, times / 2)
     singly = [[name] for name in sorted(causes, key=excess.__getitem__, reverse=True)]
     for some in [causes] * (len(causes) > 1) + singly:
         for factor in (2.0, 1.5):
-            yield _grown(fixed, plan, some, factor, factor, step_errors)
-    if "time_step" in causes and step_errors is not None:
-        yield _grown(fixed, plan, ["time_step"], 1.0, 1.0, step_errors)
+            yield _grown(fixed, plan, some, factor, factor)
 
 
 def _trained_longer(fixed: Config, effort: Effort, factor: float) -> Effort:
@@ -210,12 +198,7 @@ def _trained_longer(fixed: Config, effort: Effort, factor: float) -> Effort:
 
 
 def _grown(
-    fixed: Config,
-    plan: Plan,
-    causes: list[str],
-    factor: float,
-    step_factor: float,
-    step_errors: np.ndarray | None,
+    fixed: Config, plan: Plan, causes: list[str], factor: float, step_factor: float
 ) -> Effort:
     config, times = plan.config, plan.times
     assert config.paths and config.width and config.batch_size and config.iterations is not None
@@ -237,8 +220,7 @@ def _grown(
     if "time_step" not in causes:  # A first-order scheme's approximation error holds its bias too.
         step_factor = 1.5 if "approximation" in causes and plan.model is None else 0
     if step_factor and fixed.steps is None:
-        errors = np.zeros(len(times) - 1) if step_errors is None else step_errors
-        times = grid.refined(times, plan.fixed_times, step_factor, errors)
+        times = grid.refined(times, plan.fixed_times, step_factor)
         larger["steps"] = len(times) - 1
     larger = {"inner_samples": samples} | {
         name: size for name, size in larger.items() if getattr(fixed, name) is None

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from dbr_jax.checking import rare_events, stationary, status, time_step, value
+from dbr_jax.checking import rare_events, stationary, status, value
 from dbr_jax.checking.answer import Answer
 from dbr_jax.checking.combination import ValueEstimate, combine
 from dbr_jax.checking.region import RegionCheck
@@ -102,7 +102,6 @@ class Checker:
             noise=rounds.lasting_noise(
                 sweeps, answer.on_own_scales(sweeps.plan), self.budget.allowance
             ),
-            step_errors=time_step.step_errors(sweeps),
             is_too_short=2 * stationary.tail_error(sweeps.fine).max() > answer.parts["time_step"],
         )
 

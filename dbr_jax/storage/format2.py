@@ -84,7 +84,7 @@ def write_record(record: Record) -> Content:
 
 def read_record(saved: Content, own_code: OwnCode) -> Record:
     return Record(
-        **_read(_RECORD, saved),
+        **_read(_RECORD, saved) | {"params": _read_params(saved["params"])},
         plan=read_plan(saved["plan"], own_code),
         reports=Report(**_read(_REPORT, saved["reports"])),
         extents=Extent(**_read(_EXTENT, saved["extents"])),
@@ -181,11 +181,17 @@ def write_step(step: tuple[Any, Report]) -> Content:
 
 
 def read_step(saved: Content) -> tuple[Any, Report]:
-    return saved["params"], Report(**_read(_REPORT | _names("work"), saved["report"]))
+    report = Report(**_read(_REPORT | _names("work"), saved["report"]))
+    return _read_params(saved["params"]), report
 
 
 def own_code_of(config: Config) -> OwnCode:
     return {"scheme": config.scheme, "network": config.network, "optimizer": config.optimizer}
+
+
+def _read_params(saved: Content) -> Content:
+    """Format 2 also holds each spline's stiffness, on which no value of u depends."""
+    return {name: arrays for name, arrays in saved.items() if name != "stiffness"}
 
 
 def _name(code: Any) -> Any:

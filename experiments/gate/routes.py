@@ -13,7 +13,7 @@ from dbr_jax.storage.format3 import CollocatedRecord, LatticeRecord
 _ESTIMATORS = [module.METHOD for module in (annealing, cole_hopf, plain, rare_events)]
 _SCHEMES = ["dbr2", "dbr", "rdbr", "dbdp1", "lattice", "whole_paths", "collocation"]
 _OTHERS: dict[str, Callable[[Any], bool]] = {
-    "single index": lambda record: record.plan.check.on_line,
+    "samples on a line": lambda record: record.plan.check.on_line,
     "inner grid": lambda record: record.plan.on_grid,
     "network": lambda record: getattr(record.plan.model, "deep", False),
     "own splines": lambda record: getattr(record.plan.model, "has_own_splines", False),
