@@ -1,6 +1,10 @@
-"""What each part of the default scheme buys: the error and time with that part switched off.
+"""What each part of the solver buys: the error and time with that part switched off.
+
+--parts are those that `Config(without=...)` names. --mechanisms are all the others, each on a
+problem of its own.
 
 python -m experiments.ablation --problem=example1:dim=100 --out=results/ablation
+python -m experiments.ablation --mechanisms=all --nocache --out=results/mechanisms
 """
 
 import sys
@@ -9,6 +13,8 @@ import numpy as np
 
 from dbr_jax.config import PARTS
 from dbr_jax.errors import InputError
+from experiments.gate import ablation
+from experiments.gate.mechanisms import MECHANISMS
 from experiments.harness import measures, summaries
 from experiments.harness.cases import add_problem_flag, expand
 from experiments.harness.cli import Command
@@ -38,10 +44,23 @@ def _define() -> Options:
     options = Options(runs=3, defaults={"scheme": "dbr2"}, timed=True)
     add_problem_flag(options, _PROBLEMS)
     options.add_list("parts", ",".join(PARTS), "The parts to switch off in turn.", one_of(PARTS))
+    text = f"In place of the parts: all, or any of {', '.join(MECHANISMS)}."
+    options.add_list("mechanisms", None, text, one_of(("all", *MECHANISMS)))
     return options
 
 
 def _body(study: Study) -> None:
+    options = study.options
+    if not options.mechanisms:
+        return _of_parts(study)
+    settings = options.single_setting()
+    if len(settings) > 1 or any(map(options.given, ("problem", "parts", "runs", "scheme"))):
+        raise InputError("--mechanisms have their own problems and settings, and take one seed")
+    names = list(MECHANISMS) if "all" in options.mechanisms else options.mechanisms
+    ablation.run(study, names, {"seed": options.seed})
+
+
+def _of_parts(study: Study) -> None:
     cases = expand(study.options, study.options.problem)
     if any(case.scheme != "dbr2" for case in cases):
         raise InputError("only --scheme=dbr2 has parts to switch off")

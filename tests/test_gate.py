@@ -2,19 +2,20 @@
 
 import dataclasses
 import json
+import pkgutil
 import shutil
 
 import pytest
 
 import dbr_jax as dbr
 from dbr_jax import problems
-from dbr_jax.checking import rare_events
 from dbr_jax.parts import PARTS, Parameters
 from dbr_jax.parts.bind import bind
 from experiments import gate
-from experiments.gate import results, routes, verdict
+from experiments.gate import ablation, results, routes, verdict
 from experiments.gate.cases import ENTRIES
 from experiments.gate.measure import measure
+from experiments.gate.mechanisms import MECHANISMS
 from experiments.harness import cache, isolation
 
 STORED = results.read(results.PATH)
@@ -85,9 +86,23 @@ def test_a_halved_bound_is_caught(monkeypatch):
     assert "bound fell" in faults_of("barrier scheme=dbr2")
 
 
-def test_a_route_that_is_switched_off_is_caught(monkeypatch):
-    monkeypatch.setattr(rare_events, "solve", lambda *given: None)
-    assert "the status is unreliable" in faults_of("rare_digital scheme=dbr2")
+def test_a_route_that_is_switched_off_is_caught():
+    with MECHANISMS["rare_paths"].switched_off():
+        assert "the status is unreliable" in faults_of("rare_digital scheme=dbr2")
+
+
+def test_each_switch_names_something_that_exists():
+    for name, mechanism in MECHANISMS.items():
+        with mechanism.switched_off():
+            for target, replacement in mechanism.replaced.items():
+                assert pkgutil.resolve_name(f"dbr_jax.{target}") is replacement, name
+
+
+def test_an_ablation_gives_ratios_and_says_what_broke():
+    row = ablation.compared(RUN | {"error": 30.0, "bound": 20.0, "status": "unreliable"}, RUN)
+    assert (row["error"], row["bound"], row["work"], row["seconds"]) == (30, 2, 1, None)
+    assert row["outcome"] == "unreliable, beyond its bound"
+    assert ablation.compared({"status": "raised"}, RUN)["outcome"] == "raised"
 
 
 @pytest.fixture

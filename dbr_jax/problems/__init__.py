@@ -38,6 +38,7 @@ from dbr_jax.problems.driver_kinds import (
     kinked_driver,
     linear_quadratic,
     long_horizon,
+    rippled_cost,
     time_dependent_driver,
 )
 from dbr_jax.problems.early_exercise import (
@@ -256,6 +257,7 @@ __all__ = [
     "resets",
     "restated",
     "ring_regulator",
+    "rippled_cost",
     "robin_cap",
     "rosenbrock",
     "rough_put",
@@ -316,6 +318,7 @@ _CATALOGUE: tuple[Callable[..., Benchmark], ...] = (
     kinked_driver,
     discontinuous_driver,
     time_dependent_driver,
+    rippled_cost,
     long_horizon,
     linear_quadratic,
     state_dependent,

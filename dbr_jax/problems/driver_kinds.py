@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from scipy import stats
 
 from dbr_jax.arguments import validation
 from dbr_jax.equation import Equation
@@ -134,3 +135,20 @@ def linear_quadratic(dim: int = 10) -> Benchmark:
         driver=lambda t, x, y, z: jnp.sum(x**2 * running - (z / sigma) ** 2) / 2,
     )
     return Benchmark("linear_quadratic", equation, "closed form (Riccati equation)", exact)
+
+
+def rippled_cost() -> Benchmark:
+    """A discounted running cost in which six states all interact, and little noise smooths it."""
+    mixing, x0, sigma = np.random.default_rng(0).normal(size=(6, 6)) / 2, np.full(6, 0.3), 0.2
+
+    def cost(x: Array) -> Array:
+        return jnp.log(1 + jnp.sum(jnp.tanh(mixing @ x) ** 2) * jnp.sum(jnp.cos(x) ** 2))
+
+    def reference() -> float:
+        points = stats.qmc.Sobol(7, seed=0).random(2**18)
+        t, noise = points[:, 0], stats.norm.ppf(points[:, 1:])
+        costs = np.asarray(jax.vmap(cost)(x0 + sigma * np.sqrt(t)[:, None] * noise), float)
+        return float(np.mean(np.exp(-t) * costs))
+
+    equation = Equation(Brownian(sigma), x0, 1.0, lambda x: 0.0, lambda t, x, y, z: cost(x) - y)
+    return Benchmark("rippled_cost", equation, "Sobol quadrature", compute_reference=reference)

@@ -1,18 +1,14 @@
 """Runs the problems of the gate side by side, and reports on each."""
 
 import functools
-import queue
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-
-import jax
 
 from dbr_jax.config import Config
 from dbr_jax.errors import InputError
 from experiments.gate import results, routes, verdict
 from experiments.gate.cases import ENTRIES, Entry
 from experiments.gate.measure import measure
-from experiments.harness import isolation, machine
+from experiments.gate.workers import Workers
 from experiments.harness.options import Options, Settings, one_of
 from experiments.harness.runs import Record
 from experiments.harness.study import Study
@@ -54,25 +50,21 @@ def body(study: Study) -> None:
         and (options.only is None or entry.case.problem in options.only)
     ]
     stored, rows, taken = results.read(results.PATH), list[Row](), set[str]()
-    cores = _free_cores(options.jobs)
-    solve = functools.partial(_solve, study, settings, cores)
+    workers = Workers(study, options.jobs)
+    solve = functools.partial(_solve, workers, settings)
     examine = functools.partial(_runs, solve, stored, options.update)
-    pool = ThreadPoolExecutor(cores.qsize())
-    try:
-        for entry, runs in zip(entries, pool.map(examine, entries), strict=True):
-            faults = _faults(entry, runs, stored)
-            study.say(f"{entry.name}: {'; '.join(faults) or 'no worse'}")
-            rows.append(runs[0] | {"problem": entry.name, "faults": "; ".join(faults)})
-            study.publish(Table("gate", "The gate, by each problem's first seed", _COLUMNS, rows))
-            taken.update(route for run in runs for route in run.get("routes", ()))
-            if options.update:
-                kept = stored | {entry.name: runs}
-                stored = {each.name: kept[each.name] for each in ENTRIES if each.name in kept}
-                results.write(results.PATH, stored)
-            elif faults:
-                study.fail(entry.name)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    for entry, runs in zip(entries, workers.map(examine, entries), strict=True):
+        faults = _faults(entry, runs, stored)
+        study.say(f"{entry.name}: {'; '.join(faults) or 'no worse'}")
+        rows.append(runs[0] | {"problem": entry.name, "faults": "; ".join(faults)})
+        study.publish(Table("gate", "The gate, by each problem's first seed", _COLUMNS, rows))
+        taken.update(route for run in runs for route in run.get("routes", ()))
+        if options.update:
+            kept = stored | {entry.name: runs}
+            stored = {each.name: kept[each.name] for each in ENTRIES if each.name in kept}
+            results.write(results.PATH, stored)
+        elif faults:
+            study.fail(entry.name)
     if len(entries) == len(ENTRIES) and (missed := sorted(routes.known() - taken)):
         study.fail(f"no problem takes {', '.join(missed)}")
 
@@ -98,33 +90,6 @@ def _faults(entry: Entry, runs: Sequence[Record], stored: dict[str, list[Record]
     return verdict.faults(runs, stored[entry.name], entry.reference_error)
 
 
-def _solve(
-    study: Study, settings: Settings, cores: "queue.Queue[int | None]", entry: Entry, seed: int
-) -> Record:
+def _solve(workers: Workers, settings: Settings, entry: Entry, seed: int) -> Record:
     seeded = settings | {"seed": seed}
-
-    def compute() -> Record:
-        core = cores.get()
-        try:
-            return {"seed": seed} | isolation.call_in_child(measure, entry, seeded, core=core)
-        finally:
-            cores.put(core)
-
-    # Unlike a table's runs, these are of no use once the code has changed.
-    identity = [
-        entry.name,
-        entry.checks_gradient,
-        entry.checks_field_error,
-        seeded,
-        machine.versions(),
-    ]
-    return study.remember(entry.case.problem, identity, compute)
-
-
-def _free_cores(jobs: int | None) -> "queue.Queue[int | None]":
-    """A solve has one core to itself, since XLA's idle threads would slow down the others."""
-    usable = machine.usable_cores() if jax.default_backend() == "cpu" else []
-    cores: queue.Queue[int | None] = queue.Queue()
-    for job in range(jobs or len(usable) or 1):
-        cores.put(usable[job % len(usable)] if usable else None)
-    return cores
+    return {"seed": seed} | workers.call(entry.case.problem, measure, entry, seeded)
