@@ -11,6 +11,7 @@ from dbr_jax.lattice.earlier import same_mesh
 from dbr_jax.lattice.levels import Guess, Ladder, Solved
 from dbr_jax.lattice.mesh import padded_shape, shape_of
 from dbr_jax.lattice.survey import PILOT_CELLS, Survey
+from dbr_jax.lattice.work import OF_COMPILING
 from dbr_jax.planning.work import SECONDS_PER_WORK
 from dbr_jax.runtime.arrays import TINY64
 from dbr_jax.runtime.devices import device_memory
@@ -25,6 +26,7 @@ _LEAST_STEPS, _MOST_STEPS, _STEPS_PER_JUMP = {1: 16, 2: 16, 3: 8, 4: 8}, 1024, 2
 _SMALL_CHANGE = 1e-4  # Of u on level 0. No more steps are taken for it.
 _IF_LASTING = 0.4  # Of the cells' error, for one of the steps that levels do not remove.
 _FOR_ORDERED = 0.15  # Of the budget: cells are dropped until that level takes no more.
+_REPEATS = (4, 2)
 _HELD_FROM = 4  # Dates for each step that is wanted.
 _MOST_BYTES, _BYTES_PER_NUMBER = 1.2e9, 8 * 40  # A step holds about 40 arrays for each state.
 
@@ -60,7 +62,7 @@ def first_ladder(
         is_small = cheapest.work(ORDERED) < _FOR_ORDERED * budget.total
         if (is_small and fits_memory(ladder, ORDERED)) or (cells[moving] <= _LEAST_CELLS).all():
             _require_room(cheapest, budget)
-            return ladder
+            return _with_shape_for_repeats(ladder)
         wanted *= _FEWER
 
 
@@ -69,6 +71,17 @@ def _held(ladder: Ladder) -> Ladder | None:
     if len(ladder.calendar.instants) <= _HELD_FROM * ladder.steps * 2 ** ladder.time_levels[0]:
         return None
     return dataclasses.replace(ladder, time_levels=ladder.time_levels[:1])
+
+
+def _with_shape_for_repeats(ladder: Ladder) -> Ladder:
+    """The first two levels are solved several times, which may repay a program of their own."""
+    spared = sum(
+        count * (ladder.work(level, ladder.shape(level)) - ladder.work(level))
+        for level, count in enumerate(_REPEATS)
+    )
+    if spared < OF_COMPILING:
+        return ladder
+    return dataclasses.replace(ladder, shapes=(*ladder.shapes, padded_shape(ladder.mesh, 1)))
 
 
 def solve_first_levels(

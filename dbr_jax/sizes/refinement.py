@@ -116,9 +116,9 @@ def excess(asked: Config, plan: Plan, answer: Answer, sampling: float) -> Excess
         }
 
     size = answer.size(plan)
-    # A larger model does not hold the last few percent of a kink in many directions either.
+    # A larger model does not hold a kink in many directions either, so it is for a poor one only.
     is_wide = plan.model is not None and plan.model.rank > FEW_DIRECTIONS
-    if is_wide and profile.rough and field["approximation"] < _PLAIN_APPROXIMATION:
+    if is_wide and profile.rough and _MARGIN * field["approximation"] < POOR_GRADIENT:
         field = field | {"approximation": 0.0}
     goal = _GRADIENT_GOAL * max(1, 2 * plan.pass_work / _SMALL_WORK)
     found = {
