@@ -84,7 +84,7 @@ def write_record(record: Record) -> Content:
 
 def read_record(saved: Content, own_code: OwnCode) -> Record:
     return Record(
-        **_read(_RECORD, saved) | {"params": _read_params(saved["params"])},
+        **_read(_RECORD, saved | {"params": _read_params(saved["params"])}),
         plan=read_plan(saved["plan"], own_code),
         reports=Report(**_read(_REPORT, saved["reports"])),
         extents=Extent(**_read(_EXTENT, saved["extents"])),

@@ -11,7 +11,8 @@ from experiments.harness import isolation, machine
 from experiments.harness.runs import Record
 from experiments.harness.study import Study
 
-_Task, _Result = TypeVar("_Task"), TypeVar("_Result")
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
 
 
 class Workers:
