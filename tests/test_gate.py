@@ -71,6 +71,7 @@ def faults_of(problem):
     return "; ".join(found)
 
 
+@pytest.mark.slow
 def test_a_driver_of_the_wrong_sign_is_caught(monkeypatch):
     def solve(equation, config, original=dbr.solve):
         flipped = dataclasses.replace(equation, driver=lambda *given: -equation.driver(*given))

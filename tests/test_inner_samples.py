@@ -54,6 +54,7 @@ def test_samples_at_a_crest_lie_along_the_wave():
     assert abs(start.direction @ wave) > 0.999
 
 
+@pytest.mark.slow
 def test_a_fast_source_is_followed_by_steps_as_long_as_its_own_time():
     benchmark = problems.example2(dim=8)
     solution = dbr.solve(benchmark.equation, small(steps=16))

@@ -99,7 +99,7 @@ def test_an_american_put():
     assert solution.exercise(0.5, [30.0, 40.0, 70.0]).tolist() == [True, False, False]
 
 
-@pytest.mark.parametrize("parts", SOLVED)
+@pytest.mark.parametrize("parts", slow_but(SOLVED, *SOLVED[1:]))
 def test_parts_are_right_together(parts):
     parts = parts.split()
     u = manufactured.solution(parts)

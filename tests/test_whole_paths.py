@@ -158,6 +158,7 @@ def mixture(tmp_path_factory):
     return benchmark, config, dbr.solve(benchmark.equation, config)
 
 
+@pytest.mark.slow
 def test_a_mixture_is_learned_saved_and_resumed(mixture, tmp_path, monkeypatch):
     benchmark, config, solution = mixture
     assert abs(solution.y0) <= 1.5 * solution.error < 0.03

@@ -150,5 +150,7 @@ def rippled_cost() -> Benchmark:
         costs = np.asarray(jax.vmap(cost)(x0 + sigma * np.sqrt(t)[:, None] * noise), float)
         return float(np.mean(np.exp(-t) * costs))
 
-    equation = Equation(Brownian(sigma), x0, 1.0, lambda x: 0.0, lambda t, x, y, z: cost(x) - y)
+    equation = Equation(
+        Brownian(sigma), x0, 1.0, lambda x: jnp.zeros(()), lambda t, x, y, z: cost(x) - y
+    )
     return Benchmark("rippled_cost", equation, "Sobol quadrature", compute_reference=reference)
