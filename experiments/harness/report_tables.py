@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from experiments.harness import draws
 from experiments.harness.summaries import COLD, PEAK, PROBLEM, SECONDS, WARM
 from experiments.harness.tables import Column
 
@@ -52,18 +53,6 @@ _DERIVATIVES = (
     Column("bound", "Stated", ".2%"),
     Column("coverage", "Covered", ".0%"),
     Column("first_cost", "Cost", ".2f"),
-)
-_DRAWS = (
-    Column("group", "Kind"),
-    Column("draws", "Draws", "d"),
-    Column("raised", "Raised", "d"),
-    Column("accurate", "Within 1%", "d"),
-    Column("covered", "Covered", "d"),
-    Column("coverage", "Covered", ".0%"),
-    Column("silent_misses", "Silent misses", "d"),
-    Column("slack", "Bound / error", ".1f"),
-    Column("median_seconds", "Median s", ".0f"),
-    Column("longest_seconds", "Longest s", ".0f"),
 )
 _SOBOL = (
     PROBLEM,
@@ -123,13 +112,13 @@ TABLES = {
     ),
     "derivatives": Recipe("Derivatives", "derivatives --runs=1", "derivatives", _DERIVATIVES),
     "equations": Recipe(
-        "Random equations", "robustness --draws=24 --equation_seed=1", "robustness", _DRAWS
+        "Random equations", "robustness --draws=24 --equation_seed=1", "robustness", draws.COLUMNS
     ),
     "options": Recipe(
         "Random options, a third starved",
         "contracts --draws=24 --contract_seed=1 --starve",
         "contracts",
-        _DRAWS,
+        draws.COLUMNS,
     ),
     "sobol": Recipe("Beside Sobol Monte Carlo", "sobol --runs=2", "sobol", _SOBOL),
     "scaling": Recipe("Ten times each size", "scaling", "scaling", _SCALING),
